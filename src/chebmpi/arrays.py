@@ -1,0 +1,42 @@
+"""The array type of the package, and helpers that belong to no one stage."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def batches(count: int, size: float) -> Iterator[slice]:
+    """Cut ``range(count)`` into slices of at most ``size`` items, and of at least one."""
+    step = max(int(size), 1)
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def runs(values: Array) -> list[slice]:
+    """Slices of ``values`` (n,) over which the integers rise by one."""
+    edges = [0, *(np.flatnonzero(np.diff(values) != 1) + 1).tolist(), len(values)]
+    return [slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False) if stop > start]
+
+
+def row_dots(first: Array, second: Array) -> Array:
+    """Inner product of each item of two real batches (B, ...), as (B,)."""
+    return np.vecdot(first.reshape(len(first), -1), second.reshape(len(second), -1))
+
+
+def row_norms(batch: Array) -> Array:
+    """Euclidean norm of each item of a real batch (B, ...), as (B,)."""
+    return np.sqrt(row_dots(batch, batch))
+
+
+def per_item(values: Array, batch: Array) -> Array:
+    """Shape ``values`` (B,) so that it broadcasts against ``batch`` (B, ...)."""
+    return values.reshape(-1, *[1] * (batch.ndim - 1))
+
+
+def divide(numerator: Array | float, denominator: Array | float) -> Array:
+    """Quotient that is 0 where the denominator is 0."""
+    zero = np.asarray(denominator) == 0
+    return np.where(zero, 0, numerator / np.where(zero, 1, denominator))

@@ -1,0 +1,1 @@
+"""Files, to and from the types of the core."""

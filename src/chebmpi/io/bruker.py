@@ -1,0 +1,238 @@
+"""Bruker ParaVision scan folders."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from chebmpi.arrays import Array
+from chebmpi.errors import ChebMPIError
+from chebmpi.io.files import read_text
+from chebmpi.io.jcampdx import Parameters
+from chebmpi.io.layouts import ProcessedSource, RawSource, meander
+from chebmpi.io.mdf_metadata import iron_mass
+from chebmpi.io.transfer import read_transfer_function
+from chebmpi.physics.grid import Grid
+from chebmpi.runtime import require_memory
+from chebmpi.scan import Acquisition, CalibrationGrid, Scan
+from chebmpi.signal.chain import resample
+from chebmpi.signal.geometry import MIN_DRIVE
+
+# The scanner records neither these nor its cosine drive.
+BASE_FREQUENCY = 2.5e6
+DIVIDERS = np.array([102, 96, 99])
+#: Tesla per unit of ACQ_MPI_frame_list on scanners that state no calibration of their focus field.
+_FOCUS_FIELD_SCALE = (4.39947e-4, -4.39947e-4, -1.060445e-3)
+_FOCUS_FIELD_SIGN = np.array([-1, -1, 1])
+_BACKGROUND = "PVM_MPI_NrBackgroundMeasurementCalibration"
+_LABELS = {
+    "experiment/name": "ACQ_scan_name",
+    "experiment/subject": "VisuSubjectId",
+    "study/name": "VisuStudyId",
+    "scanner/operator": "ACQ_operator",
+    "scanner/facility": "ACQ_institution",
+    "scanner/name": "ACQ_station",
+    "tracer/name": "PVM_MPI_Tracer",
+    "tracer/batch": "PVM_MPI_TracerBatch",
+}
+
+
+def _entry(folder: Path, *names: str) -> Path:
+    """The path below ``folder``, whatever letter case a copy has given it."""
+    for name in names:
+        if not (folder / name).exists() and folder.is_dir():
+            name = next((item.name for item in folder.iterdir() if item.name.lower() == name.lower()), name)
+        folder = folder / name
+    return folder
+
+
+def is_bruker_folder(folder: Path) -> bool:
+    """Whether ``folder`` is a ParaVision scan of an MPI scanner, not of an MRI one."""
+    acqp = _entry(folder, "acqp")
+    return acqp.is_file() and _entry(folder, "method").is_file() and "acq_mpi_" in read_text(acqp).lower()
+
+
+def _offsets(parameters: Parameters, patches: int) -> Array:
+    """(patches, 3) in tesla."""
+    keys = [f"MPI_FocusField{axis}" for axis in "XYZ"]
+    if all(key in parameters for key in keys):
+        return np.stack([parameters.numbers(key, patches)[:patches] for key in keys], -1) * _FOCUS_FIELD_SIGN * 1e-3
+    if "ACQ_MPI_frame_list" not in parameters:
+        return np.zeros((patches, 3))
+    values = parameters.numbers("ACQ_MPI_frame_list", 4 * patches)[: 4 * patches].reshape(-1, 4)[:, 1:]
+    if "CONFIG_MPI_FF_calibration" not in parameters:
+        return values * _FOCUS_FIELD_SCALE
+    calibration = np.resize(parameters.numbers("CONFIG_MPI_FF_calibration"), 3)
+    if not calibration.all():
+        raise ChebMPIError(f"{parameters.folder}: CONFIG_MPI_FF_calibration is zero, so the patches cannot be placed.")
+    return values * _FOCUS_FIELD_SIGN / (1e5 * calibration)
+
+
+def _acquisition(parameters: Parameters) -> tuple[Acquisition, int]:
+    """Also returns the cycles in one record: a 1D or 2D scan that ran as 3D repeats itself within it."""
+    strength = parameters.numbers("ACQ_MPI_drive_field_strength", 3)[:3] * 1e-3
+    switches = parameters.switches("PVM_MPI_ChannelSelect")
+    selected = np.array([*switches, False, False][:3]) if switches else np.abs(strength) >= MIN_DRIVE
+    strength = strength * selected
+    repeats = math.lcm(*DIVIDERS[selected]) // math.lcm(*DIVIDERS[np.abs(strength) >= MIN_DRIVE])
+    record = parameters.count("ACQ_size")
+    if record % repeats or record < 4 * repeats:
+        raise ChebMPIError(f"{parameters.folder}: ACQ_size is {record}, which does not hold {repeats} whole cycles.")
+    receivers = "".join(axis for axis, on in zip("xyz", parameters.switches("ACQ_ReceiverSelect"), strict=False) if on)
+    if not receivers:
+        raise ChebMPIError(f"{parameters.folder}: ACQ_ReceiverSelect is missing or selects no receive channel.")
+    patches, repetitions = parameters.count("MPI_NSteps", 1), parameters.count("MPI_RepetitionsPerStep", 1)
+    require_memory(64.0 * patches * repetitions + 96 * record, f"{parameters.folder}: the layout of a frame")
+    key = "ACQ_MPI_selection_field_gradient"
+    acquisition = Acquisition(
+        topology="FFP",
+        base_frequency=BASE_FREQUENCY,
+        dividers=DIVIDERS[:, None],
+        strength=strength.reshape(1, 3, 1),
+        phase=np.full((1, 3, 1), np.pi / 2),
+        waveforms=np.full((3, 1), "sine"),
+        cycle=parameters.number("PVM_MPI_DriveFieldCycle") * 1e-3 / repeats,
+        gradient=np.diag([-0.5, -0.5, 1])[None, None] * parameters.number(key) if key in parameters else None,
+        offset=np.repeat(_offsets(parameters, patches), repetitions, axis=0)[:, None],
+        samples=record // repeats,
+        channels=len(receivers),
+        periods=patches * repetitions,
+        averages=parameters.count("NA", 1),
+        receive_axes=receivers,
+    )
+    # The cycle is stored rounded; the dividers give it exactly.
+    exact = math.lcm(*DIVIDERS[selected]) / BASE_FREQUENCY / repeats
+    if not math.isclose(acquisition.cycle, exact, rel_tol=1e-3):
+        raise ChebMPIError(f"{parameters.folder}: PVM_MPI_DriveFieldCycle does not fit the dividers 102, 96 and 99.")
+    return replace(acquisition, cycle=exact), repeats
+
+
+def _metadata(parameters: Parameters) -> dict[str, Any]:
+    metadata: dict[str, Any] = {name: text for name, key in _LABELS.items() if (text := parameters.text(key))}
+    metadata |= {"scanner/manufacturer": "Bruker", "acquisition/receiver/unit": "a.u."}
+    for name, key in (("study/number", "VisuStudyNumber"), ("experiment/number", "VisuExperimentNumber")):
+        metadata[name] = parameters.count(key, 0, minimum=0)
+    if "PVM_MPI_TracerConcentration" in parameters:
+        metadata["tracer/concentration"] = parameters.number("PVM_MPI_TracerConcentration")
+        metadata["tracer/volume"] = parameters.number("PVM_MPI_TracerVolume", 0) * 1e-6
+    if (time := parameters.text("ACQ_time")) and time[10:11] == "T":
+        metadata["acquisition/startTime"] = time[:23].replace(",", ".")
+    return metadata
+
+
+def _require_size(path: Path, size: float) -> None:
+    if not path.is_file():
+        raise ChebMPIError(f"{path}: this data file is missing.")
+    if path.stat().st_size < size:
+        raise ChebMPIError(f"{path}: the file is cut short: it has {path.stat().st_size} of {size:.0f} bytes.")
+
+
+def _raw_source(folder: Path, acquisition: Acquisition, frames: int, repeats: int) -> RawSource:
+    if frames < 1:
+        raise ChebMPIError(f"{folder}: the parameters give no complete frame.")
+    dtype = "<i2" if acquisition.averages == 1 else "<i4"
+    shape = (frames, acquisition.periods, acquisition.channels, repeats, acquisition.samples)
+    path = _entry(folder, "rawdata.job0")
+    _require_size(path, math.prod(shape) * np.dtype(dtype).itemsize)
+    return RawSource(path, dtype, shape)
+
+
+def _calibration_frames(parameters: Parameters, scan: Scan, repeats: int, padding: int) -> Scan:
+    """``scan`` with the frames of a system matrix: ParaVision's processed ones if there are any, else the raw ones."""
+    folder, acquisition = parameters.folder, scan.acquisition
+    shape = tuple(max(int(size), 1) for size in parameters.numbers("PVM_Matrix", 3)[2::-1])
+    empty = max(parameters.count(_BACKGROUND + "AllScans", padding, minimum=0) - padding, 0)
+    voxels = math.prod(shape)
+    require_memory(64.0 * (voxels + empty), f"{folder}: a calibration of {voxels} positions")
+    centre = parameters.numbers("PVM_MPI_FovCenter", 3)[2::-1] if "PVM_MPI_FovCenter" in parameters else np.zeros(3)
+    grid = Grid.from_extent(shape, parameters.numbers("PVM_Fov", 3)[2::-1] * 1e-3, centre * 1e-3)
+    step = parameters.count("PVM_MPI_BackgroundMeasurementCalibrationIncrement", voxels) + 1
+    is_background = np.zeros(voxels + empty, bool)
+    is_background[np.minimum(np.arange(empty) * step, voxels + np.arange(empty))] = True
+    frames = np.flatnonzero(~is_background)[meander(shape)]
+    iron = iron_mass(scan.metadata.get("tracer/concentration"), scan.metadata.get("tracer/volume"))
+
+    corrected, plain, background, snr = (
+        _entry(folder, "pdata", "1", name) for name in ("systemMatrixBG", "systemMatrix", "background", "snr")
+    )
+    if not (corrected.is_file() or plain.is_file()):
+        return replace(
+            scan,
+            source=_raw_source(folder, acquisition, len(is_background), repeats),
+            is_background=is_background,
+            acquired=np.arange(len(is_background)),
+            calibration=CalibrationGrid(grid, frames, sample_iron=iron),
+        )
+    spectra = (acquisition.channels, acquisition.samples * repeats // 2 + 1)
+    files = [(corrected if corrected.is_file() else plain, (*spectra, voxels))]
+    acquired = frames.ravel()
+    if empty and background.is_file():
+        files.append((background, (*spectra, empty)))
+        acquired = np.append(acquired, np.flatnonzero(is_background))
+    for path, size in files:
+        _require_size(path, 16 * math.prod(size))
+    stated_snr = None
+    if snr.is_file():
+        _require_size(snr, 8 * math.prod(spectra))
+        stated_snr = np.fromfile(snr, "<f8", math.prod(spectra)).reshape(spectra)[:, ::repeats]
+    return replace(
+        scan,
+        source=ProcessedSource(tuple(files), repeats),
+        is_background=np.arange(len(acquired)) >= voxels,
+        acquired=np.argsort(np.argsort(acquired)),
+        stored_bins=np.arange(acquisition.bin_count),
+        background_corrected=corrected.is_file(),
+        calibration=CalibrationGrid(grid, np.arange(voxels).reshape(shape), stated_snr, iron),
+    )
+
+
+def _with_named_transfer_function(parameters: Parameters, scan: Scan) -> Scan:
+    """By custom, the scan's comment is the path of its transfer function."""
+    comment = parameters.text("ACQ_comment") or ""
+    if not comment.lower().endswith((".h5", ".hdf5")):
+        return scan
+    acquisition = scan.acquisition
+    try:
+        function = read_transfer_function(parameters.folder / comment)
+        rows = ["xyz".index(axis) for axis in acquisition.receive_axes or ""]
+        values = function.values[rows if len(function.values) > max(rows) else np.arange(len(rows))]
+    except (ChebMPIError, OSError, IndexError, ValueError) as error:
+        return replace(scan, notes=(f"The transfer function that the scan's comment names was not used: {error}",))
+    frequencies = np.arange(acquisition.bin_count) / acquisition.cycle
+    return replace(
+        scan, transfer_function=np.array([resample(function.frequencies, row, frequencies)[0] for row in values])
+    )
+
+
+def read_bruker(folder: Path) -> Scan:
+    """The header of a scan folder; its frames are read later."""
+    folder = folder.absolute()
+    parameters = Parameters(folder, [_entry(folder, name) for name in ("mpi.par", "visu_pars", "method", "acqp")])
+    acquisition, repeats = _acquisition(parameters)
+    scan = Scan(
+        path=folder,
+        format="Bruker ParaVision",
+        acquisition=acquisition,
+        source=None,
+        is_background=np.zeros(0, bool),
+        acquired=np.zeros(0, int),
+        gain=np.full(acquisition.channels, 1 / acquisition.averages),
+        induction=np.ones(acquisition.channels),
+        metadata=_metadata(parameters),
+    )
+    scan = _with_named_transfer_function(parameters, scan)
+    padding = parameters.count(_BACKGROUND + "AdditionalScans", 0, minimum=0)
+    if "mpicalibration" in read_text(_entry(folder, "acqp")).lower():
+        if not _entry(folder, "ismeasurement").exists():
+            return _calibration_frames(parameters, scan, repeats, padding)
+        records = parameters.count("PVM_MPI_NrCalibrationScans")
+    else:
+        job = parameters.words("ACQ_jobs")
+        if len(job) < 8 or not (job[7].isascii() and job[7].isdigit() and len(job[7]) < 15):
+            raise ChebMPIError(f"{folder}: ACQ_jobs is missing or does not state the number of scans.")
+        records = int(job[7])
+    frames = (records - padding) // acquisition.periods
+    source = _raw_source(folder, acquisition, frames, repeats)
+    return replace(scan, source=source, is_background=np.zeros(frames, bool), acquired=np.arange(frames))

@@ -1,0 +1,89 @@
+"""Reading text, and writing files without ever losing one."""
+
+import codecs
+import os
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from chebmpi.errors import ChebMPIError
+from chebmpi.runtime import require_memory
+
+PathLike = str | os.PathLike[str]
+
+# UTF-32 first: its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def existing_file(path: PathLike) -> Path:
+    """``path`` if it is a regular file; otherwise a refusal."""
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise ChebMPIError(f"{path}: {'this is not a file' if path.exists() else 'there is no such file'}.")
+    return path
+
+
+def decode(raw: bytes) -> str:
+    """Text in the encoding that its byte-order mark names, or else UTF-8, or else Latin-1."""
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return raw.decode(encoding, errors="replace")
+    raw = raw.removeprefix(codecs.BOM_UTF8)
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        return raw.decode("latin-1")
+
+
+def read_text(path: PathLike) -> str:
+    """A text file, decoded, with plain line ends and spaces."""
+    path = existing_file(path)
+    require_memory(20 * path.stat().st_size, f"The text file {path}")
+    try:
+        text = decode(path.read_bytes())
+    except OSError as error:
+        raise ChebMPIError(f"{path}: cannot be read ({error.strerror}).") from None
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def check_output(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = ()) -> Path:
+    """Refuse an output that is an input, a file inside an input folder, or without ``overwrite`` any file."""
+    path = Path(path).expanduser()
+    if path.is_dir():
+        raise ChebMPIError(f"{path}: this is a folder; name a file to write.")
+    if not path.parent.is_dir():
+        raise ChebMPIError(f"{path}: the folder {path.parent} does not exist.")
+    if not os.path.lexists(path):
+        return path
+    for source in (Path(item).expanduser() for item in inputs):
+        inside = source.is_dir() and path.resolve().is_relative_to(source.resolve()) and path.suffix != ".mdf"
+        if inside or (source.exists() and path.exists() and path.samefile(source)):
+            raise ChebMPIError(f"{path}: this is an input, and inputs are never overwritten.")
+    if not overwrite:
+        raise ChebMPIError(f"{path}: the file exists. Choose another name, or pass --overwrite (overwrite=True).")
+    return path
+
+
+@contextmanager
+def atomic_output(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = ()) -> Iterator[Path]:
+    """A temporary path that takes the place of ``path`` only once the block has finished."""
+    inputs = list(inputs)
+    path = check_output(path, overwrite, inputs)
+    temporary = path.with_name(f".{uuid.uuid4().hex}.partial{path.suffix}")
+    try:
+        temporary.touch()
+        yield temporary
+        with temporary.open("r+b") as file:
+            os.fsync(file.fileno())
+        temporary.replace(check_output(path, overwrite, inputs))
+    except OSError as error:
+        raise ChebMPIError(f"{path}: cannot be written ({error.strerror or error}).") from None
+    finally:
+        with suppress(OSError):
+            temporary.unlink()

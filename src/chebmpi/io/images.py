@@ -1,0 +1,167 @@
+"""Images in the /reconstruction group of MDF, and pictures as phantoms."""
+
+import math
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from chebmpi.arrays import Array
+from chebmpi.errors import ChebMPIError
+from chebmpi.image import ARBITRARY_UNIT, MOMENT_UNIT, Image
+from chebmpi.io.files import PathLike, atomic_output, existing_file
+from chebmpi.io.hdf5 import Hdf5, open_hdf5, write_datasets
+from chebmpi.io.mdf_metadata import DESCRIPTIVE_GROUPS, complete, grid_datasets, read_grid, read_groups, require_mdf
+from chebmpi.io.settings_file import check_version, settings_from_text, settings_to_text
+from chebmpi.physics.grid import SLICE_THICKNESS, Grid
+from chebmpi.runtime import report, require_memory
+
+FORMAT_VERSION = 1
+DATA = "reconstruction/data"
+_RECORD = "reconstruction/_chebmpi/_"
+_ACQUISITION_GROUPS = ("acquisition", "acquisition/drivefield", "acquisition/receiver")
+#: Blocks per worker thread that are computed before any is written; this bounds the memory of a series.
+_BLOCKS_PER_THREAD = 4
+
+
+def _computed_blocks(image: Image, scheduler: Any) -> Iterator[tuple[Array, Array | None]]:
+    """Yield frames and their residuals in order, a few blocks of a lazy image at a time."""
+    if not image.is_lazy:
+        yield image.data, image.residual
+        return
+    import dask
+    from dask.system import CPU_COUNT
+    from threadpoolctl import threadpool_limits
+
+    blocks = image.data.rechunk(dict.fromkeys((1, 2, 3), -1)).to_delayed(optimize_graph=False).ravel()
+    residuals = [None] * len(blocks)
+    if image.residual is not None:
+        lazy = dask.array.asarray(image.residual).rechunk(image.data.chunks[:1])
+        residuals = list(lazy.to_delayed(optimize_graph=False))
+    window = _BLOCKS_PER_THREAD * max(sum(scheduler.nthreads().values()) if scheduler else CPU_COUNT, 1)
+    # Blocks run side by side, so threads within a matrix product would only compete.
+    with threadpool_limits(1 if len(blocks) > 1 else None):
+        for start in range(0, len(blocks), window):
+            pairs = zip(blocks[start : start + window], residuals[start : start + window], strict=True)
+            yield from dask.compute(*pairs, scheduler=scheduler)
+
+
+def _record(image: Image) -> dict[str, Any]:
+    record = {
+        "formatVersion": FORMAT_VERSION,
+        "unit": image.unit,
+        "settings": image.settings and settings_to_text(image.settings),
+        "lambda": image.lambda_,
+        "rank": image.rank,
+        "times": image.times,
+        "changes": image.changes or None,
+        "notes": image.notes or None,
+    }
+    return {_RECORD + name: value for name, value in record.items()}
+
+
+def save_image(
+    image: Image, path: PathLike, *, overwrite: bool = False, inputs: Iterable[PathLike] = (), scheduler: Any = None
+) -> None:
+    """Write ``image`` as MDF 2.1, atomically, and never over one of its inputs or of ``inputs``.
+
+    A lazy series is streamed, and computed on ``scheduler``, a `distributed.Client`, if one is given.
+    """
+    count, voxels = len(image.data), math.prod(image.grid.shape)
+    if image.data.shape[1:] != image.grid.shape:
+        raise ChebMPIError(f"The image has the shape {image.data.shape[1:]}, but its grid has {image.grid.shape}.")
+    with atomic_output(path, overwrite, [*image.inputs, *inputs]) as temporary, h5py.File(temporary, "w") as file:
+        write_datasets(file, complete(image.metadata) | grid_datasets("reconstruction", image.grid) | _record(image))
+        data, done = file.create_dataset(DATA, (count, voxels, 1), np.float32), 0
+        for frames, residuals in _computed_blocks(image, scheduler):
+            rows = slice(done, done + len(frames))
+            data[rows] = frames.reshape(-1, voxels, 1)
+            if residuals is not None:
+                file.require_dataset(_RECORD + "residual", (count,), np.float32)[rows] = residuals
+            done = rows.stop
+            report("Saving", done, count)
+        if image.unit == MOMENT_UNIT and image.settings:
+            write_datasets(file, {_RECORD + "ironPerUnit": 1 / image.settings.magnetisation_per_iron})
+
+
+def _read_record(file: Hdf5) -> dict[str, Any]:
+    if file.dataset(_RECORD + "formatVersion") is None:
+        return {}
+    check_version(int(file.number(_RECORD + "formatVersion")), FORMAT_VERSION, f"{file.path}: the image")
+    text = file.text(_RECORD + "settings")
+    try:
+        settings = settings_from_text(text) if text else None
+    except ChebMPIError as error:
+        raise file.refusal(f"the stored settings cannot be read. {error}") from None
+    changes, notes = file.array(_RECORD + "changes"), file.value(_RECORD + "notes")
+    return {
+        "unit": file.text(_RECORD + "unit", default=ARBITRARY_UNIT),
+        "settings": settings,
+        "residual": file.array(_RECORD + "residual"),
+        "lambda_": file.number(_RECORD + "lambda", default=0) or None,
+        "rank": int(file.number(_RECORD + "rank", default=0)) or None,
+        "times": file.array(_RECORD + "times"),
+        "changes": () if changes is None else tuple(changes.tolist()),
+        "notes": () if notes is None else tuple(map(str, notes.flat)),
+    }
+
+
+def read_images(path: PathLike) -> list[Image]:
+    """Every channel of a stored reconstruction."""
+    with open_hdf5(path) as file:
+        require_mdf(file)
+        data = file.value(DATA)
+        if data is None:
+            raise file.refusal(f"the file holds no image (/{DATA}).")
+        if data.ndim not in (2, 3) or data.dtype.kind not in "iufc":
+            raise file.refusal(f"/{DATA} should hold numbers by frame, voxel and channel.")
+        layout = read_grid(file, "reconstruction", data.shape[1])
+        if layout is None:
+            raise file.refusal("the image states no regular grid (size and fieldOfView, or positions).")
+        fields = _read_record(file)
+        if np.iscomplexobj(data):
+            data, fields["notes"] = np.abs(data), ("The stored image is complex; this is its magnitude.",)
+        metadata = read_groups(file, DESCRIPTIVE_GROUPS + _ACQUISITION_GROUPS)
+        channels = np.moveaxis(np.atleast_3d(data).astype(np.float32), 2, 0)
+        inputs = (file.path.absolute(),)
+        return [
+            Image(values[:, layout[1]], layout[0], metadata=metadata, inputs=inputs, **fields) for values in channels
+        ]
+
+
+def read_picture(path: PathLike, width: float) -> tuple[Array, Grid]:
+    """A picture, or a NumPy array ([z,] y, x), as (z, y, x) with y rising, and a grid ``width`` metres wide."""
+    path = existing_file(path)
+    try:
+        values = _read_array(path) if path.suffix.lower() == ".npy" else _read_bitmap(path)
+    except ChebMPIError:
+        raise
+    except Exception as error:  # Pillow's decoders raise many types.
+        raise ChebMPIError(f"{path}: this is no picture or NumPy array that can be read ({error}).") from None
+    if values.ndim not in (2, 3) or not values.size:
+        raise ChebMPIError(f"{path}: the array has the shape {values.shape}, not (y, x) or (z, y, x).")
+    pixel = width / values.shape[-1]
+    thickness = pixel if values.ndim == 3 else SLICE_THICKNESS
+    values = values.reshape(-1, *values.shape[-2:])
+    return values, Grid(values.shape, (thickness, pixel, pixel))
+
+
+def _read_array(path: Path) -> Array:
+    values = np.load(path, mmap_mode="r")
+    require_memory(64.0 * values.size, f"{path}: the array")
+    return np.array(values, float)
+
+
+def _read_bitmap(path: Path) -> Array:
+    from PIL import Image as Pillow
+    from PIL import ImageOps
+
+    with Pillow.open(path) as opened:
+        require_memory(64.0 * opened.width * opened.height, f"{path}: the picture")
+        picture = ImageOps.exif_transpose(opened)
+        if not picture.has_transparency_data:
+            return np.asarray(picture.convert("F"), float)[::-1]
+        picture = picture.convert("RGBA")
+        return (np.asarray(picture.convert("F"), float) * np.asarray(picture.getchannel("A")))[::-1]

@@ -1,0 +1,115 @@
+"""Frame sources for the ways in which MDF and Bruker files lay out their data."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from chebmpi.arrays import Array, batches, runs
+from chebmpi.errors import ChebMPIError
+from chebmpi.io.hdf5 import as_number, from_pairs, open_hdf5
+from chebmpi.runtime import CHUNK_BYTES, require_memory
+
+
+def meander(shape: tuple[int, ...]) -> Array:
+    """For each voxel (z, y, x), its place along a robot path that reverses x in every row and y in every plane."""
+    z, y, x = np.indices(shape)
+    row = np.where(z % 2, shape[1] - 1 - y, y)
+    return np.where((y + z) % 2, shape[2] - 1 - x, x) + shape[2] * (row + shape[1] * z)
+
+
+@dataclass(frozen=True)
+class Hdf5Source:
+    """A dataset whose ``axes`` are named in order: n frames, j periods, c channels, k samples or bins, r real/imag."""
+
+    path: Path
+    name: str
+    axes: str
+
+    def read(self, frames: slice, periods: slice, columns: Array | None) -> Array:
+        parts = [slice(None)] if columns is None else [slice(columns[r][0], columns[r][-1] + 1) for r in runs(columns)]
+        with open_hdf5(self.path) as file:
+            dataset = file.dataset(self.name)
+            pieces = [
+                dataset[tuple({"n": frames, "j": periods, "k": part}.get(axis, slice(None)) for axis in self.axes)]
+                for part in parts
+            ]
+        values = as_number(pieces[0] if len(pieces) == 1 else np.concatenate(pieces, self.axes.index("k")))
+        axes = self.axes.removesuffix("r")
+        if axes != self.axes:
+            values = from_pairs(values)
+        if "j" not in axes:
+            values, axes = values[None], "j" + axes
+        return values.transpose([axes.index(axis) for axis in "njck"])
+
+
+@dataclass(frozen=True)
+class SparseSource:
+    """A system matrix stored as its ``kept`` largest cosine coefficients over ``shape``, then background frames."""
+
+    values: Hdf5Source
+    indices: Hdf5Source
+    shape: tuple[int, ...]
+    kept: int
+    transform: int
+    bin_count: int
+    channels: int
+
+    def read(self, frames: slice, periods: slice, columns: Array | None) -> Array:
+        from scipy.fft import idctn
+
+        columns = np.arange(self.bin_count) if columns is None else columns
+        voxels = math.prod(self.shape)
+        axes = [axis for axis, size in enumerate(self.shape) if size > 1]
+        pieces = []
+        for part in batches(len(columns), CHUNK_BYTES / (16 * voxels * self.channels)):
+            stored = self.values.read(slice(None), periods, columns[part])
+            indices = self.indices.read(slice(None), periods, columns[part]).astype(int) - 1
+            if indices.min() < 0 or indices.max() >= voxels:
+                raise ChebMPIError(f"{self.values.path}: subsamplingIndices must count from 1 to {voxels}.")
+            require_memory(32 * voxels * stored[0].size, f"{self.values.path}: the decompressed system matrix")
+            full = np.zeros((voxels, *stored.shape[1:]), np.complex64)
+            np.put_along_axis(full, indices, stored[: self.kept], axis=0)
+            restored = idctn(full.reshape(*self.shape, -1), self.transform, axes=axes, norm="ortho")
+            pieces.append(np.concatenate([restored.reshape(full.shape), stored[self.kept :]])[frames].copy())
+        return np.concatenate(pieces, axis=-1)
+
+
+def _map(path: Path, dtype: str, shape: tuple[int, ...]) -> Array:
+    try:
+        return np.memmap(path, dtype, "r", shape=shape)
+    except (OSError, ValueError) as error:
+        raise ChebMPIError(f"{path}: cannot be read ({error}).") from None
+
+
+@dataclass(frozen=True)
+class RawSource:
+    """A headerless file of ``shape`` (N, J, C, R, V), whose R sub-periods are averaged."""
+
+    path: Path
+    dtype: str
+    shape: tuple[int, ...]
+
+    def read(self, frames: slice, periods: slice, columns: Array | None) -> Array:
+        block = _map(self.path, self.dtype, self.shape)[frames, periods]
+        values = np.array(block[..., 0, :]) if self.shape[3] == 1 else np.asarray(block.mean(axis=3))
+        return values if columns is None else values[..., columns]
+
+
+@dataclass(frozen=True)
+class ProcessedSource:
+    """Headerless spectra (C, L, frames), one file after another, of which every ``stride``-th bin belongs to a cycle."""
+
+    files: tuple[tuple[Path, tuple[int, ...]], ...]
+    stride: int
+
+    def read(self, frames: slice, periods: slice, columns: Array | None) -> Array:
+        pieces, first = [], 0
+        for path, shape in self.files:
+            part = _map(path, "<c16", shape)[
+                :, :: self.stride, max(frames.start - first, 0) : max(frames.stop - first, 0)
+            ]
+            pieces.append(np.array(part if columns is None else part[:, columns]) / self.stride)
+            first += shape[2]
+        return np.moveaxis(np.concatenate(pieces, axis=2), 2, 0)[:, None]

@@ -1,0 +1,128 @@
+"""The descriptive groups of MDF, and the grids of /calibration and /reconstruction."""
+
+import math
+import uuid
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+
+from chebmpi.arrays import Array
+from chebmpi.io.hdf5 import Hdf5
+from chebmpi.io.mdf_acquisition import acquisition_datasets
+from chebmpi.physics.grid import Grid
+from chebmpi.runtime import require_memory
+from chebmpi.scan import Scan
+
+DESCRIPTIVE_GROUPS = ("study", "experiment", "scanner", "tracer")
+_IRON_MOLAR_MASS = 55.845e-3
+_VERSION_1_NAMES = {
+    "scanner/model": "scanner/name",
+    "tracer/time": "tracer/injectionTime",
+    "study/experiment": "experiment/name",
+    "study/subject": "experiment/subject",
+    "study/simulation": "experiment/isSimulation",
+    "study/reference": "study/_reference",
+}
+_TEXTS = (
+    "study/name study/description experiment/name experiment/description experiment/subject "
+    "scanner/facility scanner/manufacturer scanner/name scanner/operator"
+)
+
+
+def require_mdf(file: Hdf5) -> str:
+    """The file's MDF version; anything else is refused."""
+    version = file.text("version")
+    if not version:
+        raise file.refusal("this is not an MDF file: it is HDF5, but has no /version.")
+    if version.split(".")[0] not in ("1", "2"):
+        raise file.refusal(f"MDF version {version!r} is not supported; versions 1 and 2 are.")
+    return version
+
+
+def read_groups(file: Hdf5, groups: tuple[str, ...]) -> dict[str, Any]:
+    """The numbers and texts directly inside ``groups``, by their MDF 2 paths."""
+    found = {}
+    for name in (name for group in groups for name in file.members(group)):
+        dataset = file.dataset(name)
+        if dataset is not None and dataset.dtype.kind in "biufcSO":
+            values = file.value(name)
+            single = values.size == 1 and (values.ndim == 0 or name.startswith(("study", "experiment", "scanner")))
+            found[_VERSION_1_NAMES.get(name, name)] = values.flat[0] if single else values
+    return found
+
+
+def iron_mass(concentration: Any, volume: Any) -> float | None:
+    """Iron in kg from mol/L and litres, if they give any."""
+    try:
+        mass = float(np.sum(np.asarray(concentration, float) * np.asarray(volume, float))) * _IRON_MOLAR_MASS
+    except ValueError:
+        return None
+    return mass if 0 < mass < math.inf else None
+
+
+def scan_datasets(scan: Scan) -> dict[str, Any]:
+    """All that describes ``scan``, as MDF 2.1 datasets."""
+    return scan.metadata | acquisition_datasets(scan.acquisition, len(scan.is_background))
+
+
+def complete(datasets: dict[str, Any]) -> dict[str, Any]:
+    """``datasets`` with the header of a new file, and placeholders for whatever else MDF 2.1 requires."""
+    now = datetime.now(UTC).replace(tzinfo=None).isoformat(timespec="milliseconds")
+    result: dict[str, Any] = dict.fromkeys(_TEXTS.split(), "n.a.")
+    result |= {f"{group}/uuid": str(uuid.uuid4()) for group in ("study", "experiment")}
+    result |= {"study/number": 0, "experiment/number": 0, "experiment/isSimulation": False, "scanner/topology": "FFP"}
+    result |= {"acquisition/startTime": now, "acquisition/receiver/unit": "V"}
+    result |= {name: value for name, value in datasets.items() if value is not None}
+    if any(name.startswith("tracer/") for name in result):
+        blank = dict.fromkeys(("name", "batch", "vendor", "solute"), "n.a.") | {"concentration": 0.0, "volume": 0.0}
+        result = {f"tracer/{name}": value for name, value in blank.items()} | result
+        result |= {name: np.atleast_1d(value) for name, value in result.items() if name.startswith("tracer/")}
+    return result | {"version": "2.1.0", "uuid": str(uuid.uuid4()), "time": now}
+
+
+def _grid_of_positions(positions: Array) -> tuple[Grid, Array] | None:
+    """The regular grid that ``positions`` (voxels, 3) fill, if there is one."""
+    axes, indices = zip(*(np.unique(column.round(7), return_inverse=True) for column in positions.T[::-1]), strict=True)
+    shape = tuple(map(len, axes))
+    steps = [np.diff(axis) for axis in axes]
+    if math.prod(shape) != len(positions) or any(np.ptp(step) > 0.02 * step.max() for step in steps if len(step)):
+        return None
+    voxels = np.full(shape, -1)
+    voxels[indices] = np.arange(len(positions))
+    extent = np.array([np.ptp(axis) * len(axis) / max(len(axis) - 1, 1) for axis in axes])
+    grid = Grid.from_extent(shape, extent, np.array([axis.mean() for axis in axes]))
+    return (grid, voxels) if voxels.min() >= 0 else None
+
+
+def read_grid(file: Hdf5, group: str, count: int) -> tuple[Grid, Array] | None:
+    """The grid of ``count`` voxels in ``group``, and for each voxel (z, y, x) its place in the stored order."""
+    require_memory(64 * count, f"{file.path}: the grid of /{group}")
+    size, extent, centre, positions = (
+        file.array(f"{group}/{name}") for name in ("size", "fieldOfView", "fieldOfViewCenter", "positions")
+    )
+    if positions is not None and positions.shape == (count, 3) and (size is None or extent is None):
+        return _grid_of_positions(positions) if np.isfinite(positions).all() else None
+    if size is None or extent is None:
+        return None
+    centre = np.zeros(3) if centre is None else centre
+    if any(values.size != 3 or not np.isfinite(values).all() for values in (size, extent, centre)) or size.min() < 1:
+        raise file.refusal(f"size, fieldOfView and fieldOfViewCenter of /{group} must be three finite numbers each.")
+    sizes = dict(zip("xyz", map(int, size.flat), strict=True))
+    if math.prod(sizes.values()) != count:
+        raise file.refusal(f"/{group}/size is {tuple(sizes.values())}, but the data have {count} voxels.")
+    order = (file.text(f"{group}/order").lower() or "xyz")[::-1]
+    if sorted(order) != list("xyz"):
+        raise file.refusal(f"/{group}/order is {order[::-1]!r}, which is no order of x, y and z.")
+    voxels = np.arange(count).reshape([sizes[axis] for axis in order]).transpose([order.index(axis) for axis in "zyx"])
+    return Grid.from_extent(voxels.shape, extent.ravel()[::-1], centre.ravel()[::-1]), voxels
+
+
+def grid_datasets(group: str, grid: Grid) -> dict[str, Any]:
+    """The inverse of `read_grid`."""
+    return {
+        f"{group}/size": np.array(grid.shape[::-1], np.int64),
+        f"{group}/fieldOfView": grid.extent[::-1],
+        f"{group}/fieldOfViewCenter": np.array(grid.centre[::-1]),
+        f"{group}/order": "xyz",
+    }

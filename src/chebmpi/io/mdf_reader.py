@@ -1,0 +1,221 @@
+"""Scans and system matrices from MDF 1 and 2."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from chebmpi.arrays import Array
+from chebmpi.io.hdf5 import Hdf5, from_pairs, open_hdf5
+from chebmpi.io.layouts import Hdf5Source, SparseSource, meander
+from chebmpi.io.mdf_acquisition import RECEIVER, read_acquisition
+from chebmpi.io.mdf_metadata import DESCRIPTIVE_GROUPS, iron_mass, read_grid, read_groups, require_mdf
+from chebmpi.runtime import require_memory
+from chebmpi.scan import CalibrationGrid, FrameSource, Scan
+
+SAMPLE_MOMENT = "calibration/_sampleMoment"
+#: MDF 1: dataset, and its axes if it has periods.
+_VERSION_1_DATA = {
+    "calibration/dataFD": "jcknr",
+    "calibration/dataTD": "jckn",
+    "measurement/dataTD": "njck",
+    "measurement/dataFD": "njckr",
+}
+_COSINE_TRANSFORMS = {"DCT-I": 1, "DCT-II": 2, "DCT-III": 3, "DCT-IV": 4}
+
+
+@dataclass(frozen=True)
+class _Data:
+    """Where the frames are, and how many there are along each axis of `Hdf5Source`."""
+
+    source: FrameSource | None
+    sizes: dict[str, int]
+    is_spectrum: bool = False
+
+
+def _locate(file: Hdf5) -> _Data:
+    name = next((name for name in ("measurement/data", *_VERSION_1_DATA) if file.dataset(name) is not None), None)
+    if name is None:
+        counts = ("acquisition/numPeriodsPerFrame", "acquisition/numPeriods", "acquisition/numPatches")
+        periods, channels = file.number(*counts, default=1), file.number(RECEIVER + "numChannels")
+        samples = file.number(RECEIVER + "numSamplingPoints")
+        return _Data(None, {"n": 0, "j": max(int(periods), 1), "c": max(int(channels), 1), "k": int(samples)})
+    dataset = file.dataset(name)
+    is_complex = dataset.dtype.kind == "c" or len(dataset.dtype.names or ()) == 2
+    if not is_complex and dataset.dtype.kind not in "iuf":
+        raise file.refusal(f"/{name} should hold numbers.")
+    if name in _VERSION_1_DATA:
+        axes, is_spectrum = _VERSION_1_DATA[name], name.endswith("FD")
+    else:
+        is_spectrum = file.flag("measurement/isFourierTransformed")
+        axes = "jckn" if file.flag("measurement/isFastFrameAxis", "measurement/isTransposed") else "njck"
+        axes += "r" * is_spectrum
+    if is_complex:
+        if not is_spectrum:
+            raise file.refusal(f"/{name} is complex, but not marked as Fourier transformed.")
+        axes = axes.removesuffix("r")
+    if dataset.ndim == len(axes) - 1:
+        axes = axes.replace("j", "")
+    if dataset.ndim != len(axes) or (axes.endswith("r") and dataset.shape[-1] != 2):
+        kind = "complex spectra" if is_spectrum else "samples"
+        raise file.refusal(f"/{name} has the shape {dataset.shape}, not {kind} by frame, period and channel.")
+    sizes = {"j": 1} | dict(zip(axes, dataset.shape, strict=True))
+    return _Data(Hdf5Source(file.path.absolute(), name, axes), sizes, is_spectrum)
+
+
+def _samples_and_bins(file: Hdf5, data: _Data) -> tuple[int, Array | None]:
+    """Samples per period, and the bin of each stored column of a spectrum."""
+    width = data.sizes["k"]
+    stated = int(file.number(RECEIVER + "numSamplingPoints", default=0))
+    samples = (stated or 2 * (width - 1)) if data.is_spectrum else width
+    if samples < 4:
+        raise file.refusal(f"a period of {samples} samples is too short.")
+    require_memory(32.0 * max(samples, width) * data.sizes["c"], f"{file.path}: a period of {samples} samples")
+    if not data.is_spectrum:
+        if stated and width % stated and stated % width:
+            raise file.refusal(
+                f"the data have {width} samples per period, but numSamplingPoints is {stated}; check isFastFrameAxis."
+            )
+        return samples, None
+    if file.flag("measurement/isFrequencySelection"):
+        bins = file.required("measurement/frequencySelection").ravel() - 1
+    elif width != samples // 2 + 1 and (frequencies := file.array(RECEIVER + "frequencies")) is not None:
+        bins = (frequencies.reshape(-1, width)[0] * samples / (2 * file.number(RECEIVER + "bandwidth"))).round()
+    else:
+        bins = np.arange(samples // 2 + 1)
+    if len(bins) != width:
+        raise file.refusal(f"the data have {width} frequency bins, but the receiver's settings give {len(bins)}.")
+    if not np.isin(bins, np.arange(samples // 2 + 1)).all() or len(np.unique(bins)) < width:
+        raise file.refusal(f"frequencySelection must list different bins, counting from 1 to {samples // 2 + 1}.")
+    return samples, bins.astype(int)
+
+
+def _decompressed(file: Hdf5, data: _Data) -> tuple[_Data, int]:
+    """The frames behind a sparsity transformation, and how many of them are positions."""
+    name = file.text("measurement/sparsityTransformation", "measurement/basisTransformation")
+    indices = file.dataset("measurement/subsamplingIndices", "measurement/basisIndices")
+    if name.upper() not in _COSINE_TRANSFORMS:
+        raise file.refusal(f"the sparsity transformation {name!r} is not supported; DCT-I to DCT-IV are.")
+    expected = tuple(data.sizes[axis] for axis in "jck")
+    if not isinstance(data.source, Hdf5Source) or indices is None or indices.shape[:-1] != expected:
+        raise file.refusal("the data are marked as sparsity transformed, but subsamplingIndices do not fit them.")
+    shape, kept = tuple(int(size) for size in file.required("calibration/size").ravel()[::-1]), indices.shape[-1]
+    if min(shape) < 1 or kept > data.sizes["n"]:
+        raise file.refusal("the data are marked as sparsity transformed, but their sizes do not fit together.")
+    index_source = Hdf5Source(data.source.path, indices.name, "jckn")
+    transform = _COSINE_TRANSFORMS[name.upper()]
+    source = SparseSource(data.source, index_source, shape, kept, transform, data.sizes["k"], data.sizes["c"])
+    return _Data(source, data.sizes | {"n": math.prod(shape) + data.sizes["n"] - kept}, True), math.prod(shape)
+
+
+def _frame_order(file: Hdf5, count: int, positions: int | None) -> tuple[Array, Array]:
+    """Which frames are background, and when each was acquired."""
+    require_memory(32.0 * count, f"{file.path}: a list of {count} frames")
+    marks = file.array("measurement/isBackgroundFrame") if count else None
+    if positions is not None:
+        marks = np.arange(count) >= positions
+    elif marks is None:
+        marks = np.full(count, file.flag("study/reference"))
+    elif marks.size != count:
+        raise file.refusal(f"isBackgroundFrame has {marks.size} entries, but the data have {count} frames.")
+    acquired = np.arange(count)
+    if count and file.flag("measurement/isFramePermutation", "measurement/isFramePermution"):
+        permutation = file.required("measurement/framePermutation").ravel() - 1
+        if np.array_equal(np.sort(permutation), acquired):
+            acquired = permutation.astype(int)
+        elif positions is None:
+            raise file.refusal(f"framePermutation must list each of the {count} frames once, counting from 1.")
+    return marks.ravel() != 0, acquired
+
+
+def _transfer_function(file: Hdf5, channels: int, count: int, bins: Array | None, notes: list[str]) -> Array | None:
+    values = file.array(RECEIVER + "transferFunction")
+    if values is None:
+        return None
+    if not np.iscomplexobj(values) and values.ndim == 3 and values.shape[-1] == 2:
+        values = from_pairs(values)
+    values = np.atleast_2d(values)
+    result = np.full((channels, count), np.nan, complex)
+    if bins is not None and values.shape == (channels, len(bins)):
+        result[:, bins] = values
+    elif values.ndim == 2 and len(values) >= channels and values.shape[1] > 1 and (
+        (count - 1) % (values.shape[1] - 1) == 0
+    ):  # fmt: skip
+        # Grouping periods multiplies the bins, and leaves the function on those of one cycle.
+        result[:, :: (count - 1) // (values.shape[1] - 1)] = values[:channels]
+    else:
+        notes.append(f"The transfer function has the shape {values.shape}, not ({channels}, {count}); it was ignored.")
+        return None
+    return result
+
+
+def _channel_factors(file: Hdf5, name: str, channels: int, columns: int) -> Array:
+    """The first of ``columns`` numbers per channel; 1 if absent."""
+    if file.dataset(RECEIVER + name) is None:
+        return np.ones(channels)
+    values = file.required(RECEIVER + name).ravel()[::columns]
+    if 1 < len(values) < channels or not np.isfinite(values).all():
+        raise file.refusal(f"/{RECEIVER}{name} must hold finite numbers for each of the {channels} channels.")
+    return np.resize(values, channels)
+
+
+def _calibration(file: Hdf5, data: _Data, is_background: Array, acquired: Array) -> CalibrationGrid | None:
+    if data.source is None or file.dataset("calibration/method", "calibration/dataFD", "calibration/dataTD") is None:
+        return None
+    frames = np.flatnonzero(~is_background)
+    grid, voxels = read_grid(file, "calibration", len(frames)) or (None, None)
+    # The flag stays set after sorting, and Fourier-transformed or permuted files are sorted.
+    unsorted = not data.is_spectrum and (np.diff(acquired[frames]) > 0).all()
+    if voxels is not None and unsorted and file.flag("calibration/isMeanderingGrid"):
+        voxels = meander(voxels.shape)
+    snr = file.array("calibration/snr", "calibration/snrFD")
+    return CalibrationGrid(
+        grid,
+        None if voxels is None else frames[voxels],
+        snr=None if snr is None or snr.ndim < 2 else snr.reshape(-1, *snr.shape[-2:])[0],
+        sample_iron=iron_mass(file.value("tracer/concentration"), file.value("tracer/volume")),
+        sample_moment=file.number(SAMPLE_MOMENT, default=0) or None,
+    )
+
+
+def read_mdf(path: Path) -> Scan:
+    """The header of an MDF file; its frames are read later."""
+    with open_hdf5(path) as file:
+        version, notes = require_mdf(file), list[str]()
+        data, positions = _locate(file), None
+        channels = data.sizes["c"]
+        require_memory(64.0 * data.sizes["j"], f"{path}: a frame of {data.sizes['j']} periods")
+        samples, bins = _samples_and_bins(file, data)
+        if file.flag("measurement/isSparsityTransformed", "measurement/isBasisTransformed"):
+            data, positions = _decompressed(file, data)
+        acquisition = read_acquisition(file, data.sizes["j"], channels, samples, notes)
+        is_background, acquired = _frame_order(file, data.sizes["n"], positions)
+        calibration = _calibration(file, data, is_background, acquired)
+        gain, induction = (
+            _channel_factors(file, name, channels, columns)
+            for name, columns in (("dataConversionFactor", 2), ("inductionFactor", 1))
+        )
+        if data.is_spectrum and (gain != 1).any():
+            notes.append("Converters may have applied dataConversionFactor to this spectrum; its scale is uncertain.")
+        metadata = read_groups(file, DESCRIPTIVE_GROUPS)
+        metadata["acquisition/startTime"] = file.text("acquisition/startTime", "acquisition/time", "date") or None
+        metadata[RECEIVER + "unit"] = file.text(RECEIVER + "unit") or None
+        return Scan(
+            path=file.path.absolute(),
+            format=f"MDF {version}",
+            acquisition=acquisition,
+            source=data.source,
+            is_background=is_background,
+            acquired=acquired,
+            gain=gain,
+            induction=np.where(induction == 0, 1, induction),  # 0 is a placeholder.
+            stored_bins=bins,
+            transfer_function=_transfer_function(file, channels, acquisition.bin_count, bins, notes),
+            background_corrected=file.flag("measurement/isBackgroundCorrected"),
+            transfer_corrected=file.flag("measurement/isTransferFunctionCorrected"),
+            leakage_corrected=file.flag("measurement/isSpectralLeakageCorrected"),
+            calibration=calibration,
+            metadata=metadata,
+            notes=tuple(notes),
+        )

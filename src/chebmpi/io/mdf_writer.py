@@ -1,0 +1,80 @@
+"""Scans and system matrices to MDF 2.1."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import h5py
+import numpy as np
+
+from chebmpi.arrays import batches
+from chebmpi.io.files import PathLike, atomic_output
+from chebmpi.io.hdf5 import write_datasets
+from chebmpi.io.mdf_acquisition import RECEIVER
+from chebmpi.io.mdf_metadata import complete, grid_datasets, scan_datasets
+from chebmpi.io.mdf_reader import SAMPLE_MOMENT
+from chebmpi.runtime import CHUNK_BYTES, report, require_memory
+from chebmpi.scan import Scan
+
+
+def _measurement_datasets(scan: Scan) -> dict[str, Any]:
+    bins = scan.stored_bins
+    selected = bins is not None and not np.array_equal(bins, np.arange(scan.acquisition.bin_count))
+    permuted = bool((np.diff(scan.acquired) != 1).any())
+    transfer = scan.transfer_function
+    return {
+        RECEIVER + "dataConversionFactor": np.outer(scan.gain, [1, 0]) if (scan.gain != 1).any() else None,
+        RECEIVER + "inductionFactor": scan.induction,
+        RECEIVER + "transferFunction": transfer[:, bins] if selected and transfer is not None else transfer,
+        "measurement/isBackgroundFrame": scan.is_background,
+        "measurement/isBackgroundCorrected": scan.background_corrected,
+        "measurement/isTransferFunctionCorrected": scan.transfer_corrected,
+        "measurement/isSpectralLeakageCorrected": scan.leakage_corrected,
+        "measurement/isFourierTransformed": bins is not None,
+        "measurement/isFastFrameAxis": scan.calibration is not None,
+        "measurement/isSparsityTransformed": False,
+        "measurement/isFrequencySelection": selected,
+        "measurement/frequencySelection": bins + 1 if selected and bins is not None else None,
+        "measurement/isFramePermutation": permuted,
+        "measurement/framePermutation": scan.acquired + 1 if permuted else None,
+    }
+
+
+def _calibration_datasets(scan: Scan) -> dict[str, Any]:
+    calibration = scan.calibration
+    if calibration is None:
+        return {}
+    if calibration.grid is None or calibration.frames is None:
+        raise scan.refusal("a system matrix whose positions form no grid cannot be saved.")
+    in_raster_order = (np.diff(calibration.frames.ravel()) > 0).all()
+    datasets = grid_datasets("calibration", calibration.grid)
+    if not in_raster_order:
+        datasets = {"calibration/positions": calibration.grid.positions()[np.argsort(calibration.frames.ravel())]}
+    return datasets | {
+        "calibration/method": "simulation" if scan.metadata.get("experiment/isSimulation") else "robot",
+        "calibration/snr": None if calibration.snr is None else calibration.snr[None],
+        SAMPLE_MOMENT: calibration.sample_moment,
+    }
+
+
+def save_scan(scan: Scan, path: PathLike, *, overwrite: bool = False, inputs: Iterable[PathLike] = ()) -> None:
+    """Write ``scan`` as MDF 2.1, atomically, and never over its own file or one of ``inputs``."""
+    if scan.source is None:
+        raise scan.refusal("there are no frames to save.")
+    acquisition, count = scan.acquisition, len(scan.is_background)
+    width = acquisition.samples if scan.stored_bins is None else len(scan.stored_bins)
+    shape = (acquisition.periods, acquisition.channels, width)
+    frame_bytes = 16 * np.prod(shape, dtype=float)
+    require_memory(frame_bytes, f"One frame of {scan.name}")
+    datasets = complete(scan_datasets(scan) | _measurement_datasets(scan) | _calibration_datasets(scan))
+    protected = [*inputs, *([scan.path] if scan.path else [])]
+    with atomic_output(path, overwrite, protected) as temporary, h5py.File(temporary, "w") as file:
+        write_datasets(file, datasets)
+        for frames in batches(count, CHUNK_BYTES / frame_bytes):
+            report("Saving", frames.start, count)
+            block = scan.source.read(frames, slice(0, acquisition.periods), None)
+            if scan.calibration:
+                file.require_dataset("measurement/data", (*shape, count), block.dtype)[..., frames] = np.moveaxis(
+                    block, 0, -1
+                )
+            else:
+                file.require_dataset("measurement/data", (count, *shape), block.dtype)[frames] = block

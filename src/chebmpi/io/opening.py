@@ -1,0 +1,58 @@
+"""Opening a path, whatever it holds."""
+
+from pathlib import Path
+from typing import Literal
+
+from chebmpi.errors import ChebMPIError
+from chebmpi.image import Image
+from chebmpi.io.bruker import is_bruker_folder, read_bruker
+from chebmpi.io.files import PathLike
+from chebmpi.io.hdf5 import open_hdf5
+from chebmpi.io.images import DATA, read_images
+from chebmpi.io.mdf_reader import read_mdf
+from chebmpi.runtime import memory_limit
+from chebmpi.scan import Scan
+
+SUFFIXES = (".mdf", ".h5", ".hdf", ".hdf5")
+
+
+def open_scan(path: PathLike, *, memory_limit_gb: float | None = None) -> Scan:
+    """Open an MDF 1 or 2 file or a Bruker ParaVision folder, scan or system matrix. Only the header is read."""
+    path = Path(path).expanduser()
+    with memory_limit(memory_limit_gb):
+        if not path.is_dir():
+            return read_mdf(path)
+        if not is_bruker_folder(path):
+            raise ChebMPIError(f"{path}: this folder is not a Bruker MPI scan, which has the files acqp and method.")
+        return read_bruker(path)
+
+
+def open_image(path: PathLike, *, channel: int = 0, memory_limit_gb: float | None = None) -> Image:
+    """Read the reconstruction stored in an MDF file, with its settings if this package wrote it."""
+    with memory_limit(memory_limit_gb):
+        images = read_images(path)
+    if not 0 <= channel < len(images):
+        raise ChebMPIError(f"{path}: there is no channel {channel}; the image has {len(images)}, counted from 0.")
+    return images[channel]
+
+
+def contents(path: Path) -> Literal["scan", "image"] | None:
+    """What ``path`` holds, or None if it is no MPI data. A damaged ``.mdf`` counts as a scan, to be refused by name."""
+    try:
+        if path.is_dir():
+            return "scan" if is_bruker_folder(path) else None
+        with open_hdf5(path) as file:
+            if file.dataset("version") is not None:
+                if file.dataset(DATA) is not None:
+                    return "image"
+                if file.members("acquisition/drivefield"):
+                    return "scan"
+    except (ChebMPIError, OSError):
+        pass
+    return "scan" if path.suffix.lower() == ".mdf" else None
+
+
+def find_scans(folder: Path) -> list[Path]:
+    """The MDF scans and Bruker folders directly inside ``folder``."""
+    entries = (path for path in sorted(folder.iterdir()) if not path.name.startswith("."))
+    return [path for path in entries if (path.is_dir() or path.suffix.lower() in SUFFIXES) and contents(path) == "scan"]

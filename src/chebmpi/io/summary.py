@@ -1,0 +1,85 @@
+"""A scan or an image in a few labelled lines."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from chebmpi.errors import ChebMPIError
+from chebmpi.image import MOMENT_UNIT, Image
+from chebmpi.physics.grid import Grid
+from chebmpi.scan import Scan
+from chebmpi.settings import GeometrySettings
+from chebmpi.signal.geometry import imaging_geometry
+
+
+def printable(text: object) -> str:
+    """``text`` without control characters, which a file could use to steer a terminal."""
+    return "".join(letter if letter.isprintable() else " " if letter.isspace() else "?" for letter in str(text))
+
+
+def _listed(values: Iterable[float], separator: str = ", ") -> str:
+    return separator.join(f"{value:.6g}" for value in values)
+
+
+def _describe_grid(grid: Grid) -> str:
+    return (
+        f"{_listed(grid.shape[::-1], ' × ')} over {_listed(grid.extent[::-1] * 1e3, ' × ')} mm, "
+        f"centre ({_listed(np.array(grid.centre[::-1]) * 1e3)}) mm"
+    )
+
+
+def _imaging(scan: Scan, settings: GeometrySettings) -> str:
+    try:
+        geometry = imaging_geometry(scan, settings)
+    except ChebMPIError as error:
+        return f"not possible: {str(error).removeprefix(str(scan.refusal('')))}"
+    if not len(scan.frames()):
+        return "not possible: the scan has only background frames."
+    sequence = geometry.sequence
+    extent = sequence.driven(sequence.grid(sequence.image_shape("auto")).extent[::-1])[::-1]
+    patches = f", {len(geometry.offsets)} patches" if len(geometry.offsets) > 1 else ""
+    return f"{len(sequence.axes)}D, field of view {_listed((extent * 1e3).round(1), ' × ')} mm{patches}"
+
+
+def describe_scan(scan: Scan, settings: GeometrySettings | None = None) -> dict[str, str]:
+    """What ``chebmpi info`` prints for a scan, by label."""
+    acquisition, metadata = scan.acquisition, scan.metadata
+    dividers = acquisition.dividers.ravel()
+    transfer = "none" if scan.transfer_function is None else "stored"
+    rows = {
+        "Format": scan.format + (", system matrix" if scan.calibration else ""),
+        "Experiment": f"{metadata.get('experiment/name', 'n.a.')}"
+        + (" (simulated)" if metadata.get("experiment/isSimulation") else ""),
+        "Scanner": f"{metadata.get('scanner/name', 'n.a.')}, topology {acquisition.topology}",
+        "Drive": f"{_listed(acquisition.strength[0].ravel() * 1e3)} mT at "
+        f"{_listed((acquisition.base_frequency / 1e3 / dividers[dividers > 0]).round(2))} kHz",
+        "Gradient": "not stated"
+        if acquisition.gradient is None
+        else f"{_listed(acquisition.gradient[0, 0].diagonal())} T/m",
+        "Frames": f"{len(scan.frames())} with tracer, {scan.is_background.sum()} background"
+        + (" (removed)" if scan.background_corrected else "")
+        + (f", {acquisition.periods} periods each" if acquisition.periods > 1 else ""),
+        "Receiver": f"{acquisition.channels} × {acquisition.samples} samples in {acquisition.cycle * 1e3:.6g} ms",
+        "Transfer function": "already applied" if scan.transfer_corrected else transfer,
+    }
+    if scan.calibration and scan.calibration.grid:
+        rows["Calibration grid"] = _describe_grid(scan.calibration.grid)
+    rows["Imaging"] = _imaging(scan, settings or GeometrySettings())
+    return {label: printable(value) for label, value in rows.items()}
+
+
+def describe_image(image: Image) -> dict[str, str]:
+    """What ``chebmpi info`` prints for an image, by label. A lazy series is not computed for it."""
+    rows = {"Image": f"{len(image.data)} × ({_describe_grid(image.grid)})", "Unit": image.unit}
+    if image.settings:
+        details = [image.settings.method]
+        details += [f"rank {image.rank}"] if image.rank else []
+        details += [f"λ = {image.lambda_:.3g}"] if image.lambda_ else []
+        rows["Method"] = ", ".join(details)
+    if not image.is_lazy:
+        if image.residual is not None:
+            rows["Residual"] = f"{np.mean(image.residual):.3g}"
+        if image.unit == MOMENT_UNIT:
+            moment, iron = (values.sum() / len(values) for values in (image.data, image.iron_mass()))
+            rows["Amount"] = f"{moment:.3g} A m², or {iron * 1e9:.3g} µg of iron"
+    return {label: printable(value) for label, value in rows.items()}

@@ -1,0 +1,134 @@
+"""Transfer functions in HDF5 and Touchstone files, and saved receive chains."""
+
+import io
+import re
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from chebmpi.arrays import Array
+from chebmpi.errors import ChebMPIError
+from chebmpi.io.files import PathLike, atomic_output, read_text
+from chebmpi.io.hdf5 import from_pairs, open_hdf5, write_datasets
+from chebmpi.io.mdf_reader import read_mdf
+from chebmpi.io.settings_file import check_version
+from chebmpi.signal.chain import ReceiveChain, TransferFunction, resample
+
+FORMAT_VERSION = 1
+_RECORD = "_chebmpi/_"
+
+
+def is_touchstone(path: Path) -> bool:
+    """By its extension, which is also what states the number of ports."""
+    return bool(re.fullmatch(r"\.(s\d+p|ts)", path.suffix.lower()))
+
+
+def _sorted(path: Path, frequencies: Array, values: Array) -> tuple[Array, Array]:
+    if len(frequencies) < 2 or not np.isfinite(frequencies).all():
+        raise ChebMPIError(f"{path}: a transfer function needs at least two finite frequencies.")
+    frequencies, first = np.unique(frequencies, return_index=True)
+    return frequencies, values[..., first]
+
+
+class _FiniteText(io.StringIO):
+    """Raises when read past its end again and again, as scikit-rf does for an unfinished [Reference] line."""
+
+    name = ""
+    _ends = 0
+
+    def readline(self, size: int | None = -1) -> str:  # type: ignore[override]
+        line = super().readline()
+        self._ends += not line
+        if self._ends > 10:
+            raise ValueError("it ends too early")
+        return line
+
+
+def _read_touchstone(path: Path, radians: bool) -> tuple[Array, Array, list[str]]:
+    from skrf.io.touchstone import Touchstone
+
+    # Comments go first: scikit-rf reads some as data of one vendor's solver.
+    lines = [line.partition("!")[0].strip().replace("−", "-") for line in read_text(path).split("\n")]
+    if not any(line.startswith("#") for line in lines):
+        raise ChebMPIError(f"{path}: the Touchstone option line, such as '# Hz S MA R 50', is missing.")
+    if path.suffix.lower() == ".s1p":
+        for number, line in enumerate(lines, start=1):
+            if line[:1] not in ("", "#", "[") and len(line.split()) != 3:
+                raise ChebMPIError(f"{path}: line {number} should hold a frequency and two numbers: {line[:60]!r}.")
+    stream = _FiniteText("\n".join(lines) + "\n")
+    stream.name = path.name
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            parsed = Touchstone(stream)
+            frequencies, parameters = parsed.get_sparameter_arrays()
+            values = parameters[:, -1, 0]
+    except Exception as error:  # The parser has no error type of its own.
+        raise ChebMPIError(f"{path}: this is not a valid Touchstone file ({error}).") from None
+    if parsed.rank > 2:
+        raise ChebMPIError(f"{path}: the file has {parsed.rank} ports; give one file of one or two ports per channel.")
+    notes = []
+    if parsed.format == "ma":
+        stated = np.degrees(np.angle(values))
+        if radians:
+            values = np.abs(values) * np.exp(1j * stated)
+        elif 0 < np.abs(np.nan_to_num(stated)).max(initial=0) <= 2 * np.pi:
+            notes.append(f"All angles in {path.name} are within ±2π. If they are radians, set touchstone_angles.")
+    return *_sorted(path, frequencies, values), notes
+
+
+def read_touchstone(paths: Iterable[Path], radians: bool = False) -> TransferFunction:
+    """One channel per file: S11 of a one-port file, S21 of a two-port file."""
+    paths = list(paths)
+    parts = [_read_touchstone(path, radians) for path in paths]
+    frequencies = np.unique(np.concatenate([part[0] for part in parts]))
+    values = np.array([resample(part[0], part[1], frequencies)[0] for part in parts])
+    notes = tuple(note for part in parts for note in part[2])
+    return TransferFunction(frequencies, values, ", ".join(path.name for path in paths), notes=notes)
+
+
+def read_transfer_function(path: Path) -> TransferFunction:
+    """From a transfer-function ``.h5`` file, a saved receive chain, or the one stored in another scan."""
+    with open_hdf5(path, "a transfer function in HDF5 or Touchstone (.s1p, .s2p)") as file:
+        values = file.array("transferFunction")
+        if values is None:
+            scan = read_mdf(path) if file.dataset("version") is not None else None
+            if scan is None or scan.transfer_function is None:
+                raise file.refusal("the file holds no transfer function.")
+            frequencies = np.arange(scan.acquisition.bin_count) / scan.acquisition.cycle
+            return TransferFunction(frequencies, scan.transfer_function * scan.induction[:, None], path.name)
+        frequencies = file.required("frequencies").ravel()
+        if not np.iscomplexobj(values) and values.shape[-2:] == (len(frequencies), 2):
+            values = from_pairs(values)
+        values = np.atleast_2d(values)
+        if values.ndim != 2 or values.shape[1] != len(frequencies):
+            raise file.refusal(f"/transferFunction has the shape {values.shape}, not (channels, {len(frequencies)}).")
+        if (induction := file.array("inductionFactor")) is not None:
+            with np.errstate(invalid="ignore"):
+                values = values * np.resize(np.where(induction == 0, 1, induction), (len(values), 1))
+        if file.dataset(_RECORD + "formatVersion") is None:
+            return TransferFunction(*_sorted(path, frequencies, values), path.name)
+        check_version(int(file.number(_RECORD + "formatVersion")), FORMAT_VERSION, f"{path}: the receive chain")
+        absolute = file.flag(_RECORD + "isAbsolute")
+        return TransferFunction(*_sorted(path, frequencies, values), path.name, absolute, convention="voltage")
+
+
+def save_chain(
+    chain: ReceiveChain, path: PathLike, *, overwrite: bool = False, inputs: Iterable[PathLike] = ()
+) -> None:
+    """Write ``chain`` as a transfer-function ``.h5`` file, for the setting ``transfer_function``."""
+    values = np.zeros((max(chain.channels) + 1, len(chain.bins)), complex)
+    values[list(chain.channels)] = chain.transfer
+    datasets = {
+        "frequencies": chain.frequencies,
+        "transferFunction": values,
+        "inductionFactor": np.ones(len(values)),
+        _RECORD + "formatVersion": FORMAT_VERSION,
+        _RECORD + "isAbsolute": chain.absolute,
+        _RECORD + "findings": [str(finding) for finding in chain.findings] or None,
+    }
+    with atomic_output(path, overwrite, inputs) as temporary, h5py.File(temporary, "w") as file:
+        write_datasets(file, datasets)

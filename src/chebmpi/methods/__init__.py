@@ -1,0 +1,1 @@
+"""The reconstruction methods, one module each, behind the interface in `base`."""

@@ -1,0 +1,34 @@
+"""The Chebyshev fit: the measured bins themselves, with no c̃ in between and no system matrix."""
+
+import numpy as np
+
+from chebmpi.methods.weighted_fit import WeightedFit
+from chebmpi.operators.compression import compress
+from chebmpi.operators.kernel import Kernel
+from chebmpi.operators.signal_model import spectrum_operator
+from chebmpi.physics.grid import pixel_centres
+from chebmpi.physics.sequence import scaled_pixels
+from chebmpi.settings import KernelSettings, ParticleSettings
+from chebmpi.signal.chain import Setup
+
+MARGIN = 2
+#: By number of driven axes; volumes trade some accuracy for size.
+RANK_TOLERANCE = {1: 5e-5, 2: 5e-5, 3: 5e-2}
+_COMPRESSION = 1e-5
+
+
+class ChebyshevFit(WeightedFit):
+    """S is the rank-p convolution with E, a cosine transform, and the sum of all mixing terms of each bin."""
+
+    def __init__(self, setup: Setup, particles: ParticleSettings, settings: KernelSettings) -> None:
+        shape = setup.sequence.image_shape(settings.grid)
+        self.grid = setup.sequence.grid(shape)
+        self.margin = scaled_pixels(settings.margin, MARGIN, shape)
+        self.matrix_free, self.basis = spectrum_operator(
+            Kernel(setup.sequence, particles, setup.channels, derivative=False),
+            list(map(pixel_centres, shape, self.margin)),
+            np.array(setup.bins),
+            settings.rank,
+            RANK_TOLERANCE[len(shape)] if settings.rank_tolerance == "auto" else settings.rank_tolerance,
+        )
+        self.operator = compress(self.matrix_free, False, _COMPRESSION)

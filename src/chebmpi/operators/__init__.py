@@ -1,0 +1,1 @@
+"""Linear maps from tracer to signal, each with its adjoint."""

@@ -1,0 +1,152 @@
+"""The operator interface, and the operators that are plain matrices."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from chebmpi.arrays import Array, batches
+from chebmpi.runtime import report, require_memory
+
+_LANCZOS_STEPS = 12
+
+
+class Operator(ABC):
+    """A real linear map in single precision. It acts on batches: (B, *input_shape) to (B, *output_shape)."""
+
+    input_shape: tuple[int, ...]
+    output_shape: tuple[int, ...]
+
+    @abstractmethod
+    def forward(self, batch: Array) -> Array:
+        """K x."""
+
+    @abstractmethod
+    def adjoint(self, batch: Array) -> Array:
+        """Kᵀ y."""
+
+    @cached_property
+    def norm(self) -> float:
+        """The largest singular value, estimated from below by Lanczos steps on KᵀK."""
+        vector = np.random.default_rng(0).standard_normal(math.prod(self.input_shape))
+        basis, images = [], []
+        for step in range(min(_LANCZOS_STEPS, len(vector))):
+            report("Operator norm", step, _LANCZOS_STEPS)
+            basis.append(vector / np.linalg.norm(vector))
+            output = self.forward(basis[-1].astype(np.float32).reshape(1, *self.input_shape))
+            images.append(self.adjoint(output).ravel().astype(float))
+            vector = images[-1]
+            for _ in range(2):
+                vector = vector - np.transpose(basis) @ (np.array(basis) @ vector)
+            if np.linalg.norm(vector) <= 1e-6 * np.linalg.norm(images[-1]):
+                break
+        return math.sqrt(max(np.linalg.eigvalsh(np.array(basis) @ np.transpose(images))[-1], 0))
+
+    def matrix(self) -> Array:
+        """The explicit matrix (outputs, inputs)."""
+        rows, columns = math.prod(self.output_shape), math.prod(self.input_shape)
+        require_memory(4 * rows * columns, f"A matrix of {rows} × {columns}")
+        by_rows = rows < columns
+        apply, shape = (self.adjoint, self.output_shape) if by_rows else (self.forward, self.input_shape)
+        result = np.empty(sorted((rows, columns)), np.float32)
+        for batch in batches(len(result), 16):
+            report("Operator matrix", batch.start, len(result))
+            units = np.eye(batch.stop - batch.start, len(result), batch.start, np.float32)
+            result[batch] = apply(units.reshape(-1, *shape)).reshape(len(units), -1)
+        return result if by_rows else result.T
+
+    def as_linear_operator(self) -> Any:
+        """The same map on flat vectors, as a `scipy.sparse.linalg.LinearOperator`."""
+        from scipy.sparse.linalg import LinearOperator
+
+        return LinearOperator(
+            (math.prod(self.output_shape), math.prod(self.input_shape)),
+            matvec=lambda x: self.forward(x.astype(np.float32).reshape(1, *self.input_shape)).ravel(),
+            rmatvec=lambda y: self.adjoint(y.astype(np.float32).reshape(1, *self.output_shape)).ravel(),
+            dtype=np.float32,
+        )
+
+
+class Chain(Operator):
+    """Operators applied one after another, the first given first."""
+
+    def __init__(self, *parts: Operator) -> None:
+        self.parts = parts
+        self.input_shape, self.output_shape = parts[0].input_shape, parts[-1].output_shape
+
+    def forward(self, batch: Array) -> Array:
+        for part in self.parts:
+            batch = part.forward(batch)
+        return batch
+
+    def adjoint(self, batch: Array) -> Array:
+        for part in reversed(self.parts):
+            batch = part.adjoint(batch)
+        return batch
+
+
+class Matrix(Operator):
+    """An explicit matrix (outputs, inputs), dense or sparse."""
+
+    def __init__(self, values: Any, input_shape: tuple[int, ...], output_shape: tuple[int, ...]) -> None:
+        self.values = values.astype(np.float32, copy=False)
+        self.input_shape, self.output_shape = input_shape, output_shape
+
+    def forward(self, batch: Array) -> Array:
+        return (batch.reshape(len(batch), -1) @ self.values.T).reshape(-1, *self.output_shape)
+
+    def adjoint(self, batch: Array) -> Array:
+        return (batch.reshape(len(batch), -1) @ self.values).reshape(-1, *self.input_shape)
+
+    def matrix(self) -> Array:
+        return self.values if isinstance(self.values, np.ndarray) else self.values.toarray()
+
+
+class Diagonal(Operator):
+    """Multiplication by ``weights``, element by element."""
+
+    def __init__(self, weights: Array) -> None:
+        self.weights = weights.astype(np.float32)
+        self.input_shape = self.output_shape = weights.shape
+
+    def forward(self, batch: Array) -> Array:
+        return batch * self.weights
+
+    adjoint = forward
+
+
+def along_axes(array: Array, matrices: Sequence[Array | None]) -> Array:
+    """Apply one matrix (new, old) to each of the last axes of ``array``; None leaves an axis alone."""
+    for axis, matrix in enumerate(matrices, start=array.ndim - len(matrices)):
+        if matrix is None:
+            continue
+        shape = array.shape
+        if axis == array.ndim - 1:
+            array = array.reshape(-1, shape[axis]) @ matrix.T
+        else:
+            array = matrix @ array.reshape(-1, shape[axis], math.prod(shape[axis + 1 :]))
+        array = array.reshape(*shape[:axis], len(matrix), *shape[axis + 1 :])
+    return array
+
+
+def _is_identity(matrix: Array) -> bool:
+    return matrix.shape[0] == matrix.shape[1] and np.allclose(matrix, np.eye(len(matrix)), rtol=0, atol=1e-9)
+
+
+class Separable(Operator):
+    """One small matrix per axis. ``leading`` axes, such as channels, pass through."""
+
+    def __init__(self, matrices: Sequence[Array], leading: tuple[int, ...] = ()) -> None:
+        self.input_shape = (*leading, *(matrix.shape[1] for matrix in matrices))
+        self.output_shape = (*leading, *(matrix.shape[0] for matrix in matrices))
+        self._matrices = [None if _is_identity(matrix) else matrix.astype(np.float32) for matrix in matrices]
+        self._transposed = [None if matrix is None else matrix.T for matrix in self._matrices]
+
+    def forward(self, batch: Array) -> Array:
+        return along_axes(batch, self._matrices)
+
+    def adjoint(self, batch: Array) -> Array:
+        return along_axes(batch, self._transposed)

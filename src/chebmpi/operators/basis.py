@@ -1,0 +1,149 @@
+"""The rank-p approximation K(position, offset) ≈ Σ w_i(position)·b_i(offset), by principal components.
+
+All N × M kernel values are never built. The kernel is smooth in position, so Chebyshev points sample it; a thinned
+set of offsets gives the weights; and only a few well-chosen kernels are then evaluated at every offset.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from chebmpi.arrays import Array
+from chebmpi.operators.base import along_axes
+from chebmpi.operators.interpolation import chebyshev_nodes, polynomial_interpolation
+from chebmpi.operators.kernel import Kernel
+from chebmpi.physics.particles import varies_in_space
+
+#: Most offsets per axis that take part in the decomposition, by number of driven axes.
+_PROBES = {1: 400, 2: 41, 3: 11}
+_MAX_SAMPLES = {1: 41, 2: 31, 3: 11}
+#: Little tracer lies outside the drive field of view, so the kernel may be less exact there.
+_OUTSIDE_WEIGHT = 0.2
+# Single precision resolves no component weaker than this.
+_NOISE_FLOOR = 2e-8
+
+
+@dataclass(frozen=True, eq=False)
+class KernelBasis:
+    """The bases b_i and weights w_i, on tensor grids in drive units.
+
+    E is odd and ``offsets`` are symmetric, so only the first half of each flattened basis is kept in ``half_bases``.
+    ``sampled_weights`` (1 or channels, p, *samples) are the weights at the Chebyshev points ``samples``.
+    ``errors`` (ranks,) is the relative Frobenius error at rank 1, 2, …, also beyond p.
+    """
+
+    kernel: Kernel
+    offsets: list[Array]
+    half_bases: Array
+    samples: list[Array]
+    sampled_weights: Array
+    errors: Array
+
+    @property
+    def rank(self) -> int:
+        """The number of terms p."""
+        return int(self.half_bases.shape[1])
+
+    @property
+    def bases(self) -> Array:
+        """b_i as (channels, p, *offsets)."""
+        shape = tuple(map(len, self.offsets))
+        parity = 1 if self.kernel.derivative and len(shape) % 2 else -1
+        mirrored = parity * self.half_bases[..., : math.prod(shape) // 2][..., ::-1]
+        return np.concatenate([self.half_bases, mirrored], axis=-1).reshape(*self.half_bases.shape[:2], *shape)
+
+    @property
+    def nbytes(self) -> int:
+        """Memory that the stored kernel takes."""
+        return self.half_bases.nbytes + self.sampled_weights.nbytes
+
+    def weights(self, positions: list[Array]) -> Array:
+        """w_i as (1 or channels, p, *positions)."""
+        matrices = [polynomial_interpolation(*pair) for pair in zip(self.samples, positions, strict=True)]
+        return along_axes(self.sampled_weights, matrices).astype(np.float32)
+
+    def approximation(self, positions: list[Array], rank: int | None = None) -> Array:
+        """Kernels (points, channels, *offsets) from the first ``rank`` terms, on the tensor grid of ``positions``."""
+        weights, bases = self.weights(positions)[:, :rank], self.bases[:, :rank]
+        values = weights.reshape(*weights.shape[:2], -1).swapaxes(1, 2) @ bases.reshape(*bases.shape[:2], -1)
+        return values.swapaxes(0, 1).reshape(-1, len(bases), *bases.shape[2:])
+
+
+def _sample_points(kernel: Kernel, positions: list[Array]) -> list[Array]:
+    if not varies_in_space(kernel.particles):
+        return [np.zeros(1) for _ in positions]
+    reach = [np.abs(axis).max() for axis in positions]
+    root_alpha = np.linalg.norm(kernel.anisotropy([np.array([value]) for value in reach]))
+    count = 5 + 2.5 * root_alpha if len(positions) == 3 else 10 + 4 * root_alpha
+    return [value * chebyshev_nodes(min(round(count), _MAX_SAMPLES[len(positions)])) for value in reach]
+
+
+def _thinned(offsets: Array, most: int) -> Array:
+    stride = math.ceil(len(offsets) / most)
+    return offsets[(len(offsets) - 1) // 2 % stride :: stride]
+
+
+def _skeleton(rows: Array, count: int) -> list[int]:
+    """Up to ``count`` rows that span the others best, by pivoted Cholesky steps on their Gram matrix."""
+    gram = rows @ rows.T
+    floor = _NOISE_FLOOR**2 * gram.diagonal().max()
+    remaining, factors, chosen = gram.diagonal().copy(), np.zeros((0, len(rows))), list[int]()
+    while len(chosen) < count and remaining[best := int(remaining.argmax())] > floor:
+        factors = np.vstack([factors, (gram[best] - factors[:, best] @ factors) / math.sqrt(remaining[best])])
+        remaining -= factors[-1] ** 2
+        chosen.append(best)
+    return chosen or [0]
+
+
+def _principal_components(probed: Array, metric: list[Array]) -> tuple[Array, Array]:
+    """Energies (n,) and orthonormal components (n, probes) of kernels (probes, *samples) under ``metric``."""
+    weighted = along_axes(probed, metric).reshape(len(probed), -1)
+    energies, vectors = np.linalg.eigh(weighted.T @ weighted)
+    energies = np.maximum(energies[::-1], max(_NOISE_FLOOR**2 * energies[-1], 1e-300))
+    return energies, (weighted @ (vectors[:, ::-1] / np.sqrt(energies))).T
+
+
+def decompose(
+    kernel: Kernel, positions: list[Array], offsets: list[Array], rank: int | None, tolerance: float, shared: bool
+) -> KernelBasis:
+    """Approximate ``kernel`` over the tensor grids ``positions`` and ``offsets``, the latter symmetric about 0.
+
+    With ``rank`` None, p is the least whose relative error is within ``tolerance``. With ``shared``, all channels
+    have the same weights; otherwise each is decomposed alone, as in the paper.
+    """
+    samples = _sample_points(kernel, positions)
+    sample_shape = tuple(map(len, samples))
+    anisotropy = kernel.anisotropy(samples)
+    probed = kernel.values(anisotropy, [_thinned(axis, _PROBES[len(offsets)]) for axis in offsets]).astype(float)
+    if not kernel.derivative:
+        # E is mostly a smooth step that no bin in the band sees; its mixed difference is what must be exact.
+        for axis in range(2, probed.ndim):
+            probed = np.diff(probed, axis=axis)
+    groups = probed.reshape(len(probed), 1 if shared else len(kernel.channels), -1).swapaxes(0, 1)
+    # With this metric, sums over the samples equal sums over the positions that they interpolate.
+    metric = [
+        np.linalg.qr(np.where(np.abs(axis) > 1, _OUTSIDE_WEIGHT, 1)[:, None] * polynomial_interpolation(nodes, axis))[1]
+        for nodes, axis in zip(samples, positions, strict=True)
+    ]
+    parts = [_principal_components(group.T.reshape(-1, *sample_shape), metric) for group in groups]
+    energies = sum(part[0] for part in parts)
+    errors = np.sqrt(np.append(np.cumsum(energies[:0:-1])[::-1], 0) / energies.sum())
+    usable = max(int((energies > 100 * _NOISE_FLOOR**2 * energies[0]).sum()), 1)
+    rank = min(rank or int(np.argmax(errors <= tolerance)) + 1, usable)
+
+    chosen = _skeleton(probed.reshape(len(probed), -1), 3 * rank + 12)
+    exact = kernel.values(anisotropy[chosen], offsets).reshape(len(chosen), len(groups), -1)
+    size = math.prod(map(len, offsets))
+    weights, bases = [], []
+    for index, (group, (_, components)) in enumerate(zip(groups, parts, strict=True)):
+        weight = components[:rank] @ group.T
+        # Unit RMS and a positive mean give weights the same scale and sign on every machine.
+        scale = np.sqrt((weight**2).mean(axis=1) + 1e-300) * np.where(weight.sum(axis=1) < 0, -1, 1)
+        mixture = np.linalg.lstsq(group[chosen].T, components[:rank].T * scale, rcond=1e-7)[0]
+        basis = (mixture.T @ exact[:, index]).reshape(rank, -1, size)
+        bases.append(basis[..., : (size + 1) // 2].swapaxes(0, 1))
+        weights.append((weight / scale[:, None]).reshape(rank, *sample_shape))
+    return KernelBasis(
+        kernel, offsets, np.concatenate(bases).astype(np.float32), samples, np.array(weights, np.float32), errors
+    )

@@ -1,0 +1,63 @@
+"""From the total moment Φ(v) to its Chebyshev coefficients, and from those to frequency bins.
+
+With Φ = Σ a_n Π T_{n_a}(v_a), Fourier coefficient k of the moment is the sum of a_|n|·exp(i n·ψ)/Π ε_{n_a} over the
+signed orders n with n·k_drive = k, where ε₀ = 1 and ε = 2 otherwise.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from chebmpi.arrays import Array
+from chebmpi.operators.base import along_axes
+from chebmpi.operators.interpolation import chebyshev_nodes
+from chebmpi.operators.kernel import Kernel
+from chebmpi.physics.orders import drive_phase, mixing_terms
+from chebmpi.physics.sequence import Sequence
+
+
+@dataclass(frozen=True, eq=False)
+class ChebyshevTransform:
+    """Φ at the field-free-point positions ``nodes`` (drive units) to Fourier coefficients.
+
+    ``analysis`` holds one matrix (orders, nodes) per axis; ``mixing`` is sparse and complex, (bins, all orders).
+    """
+
+    nodes: list[Array]
+    analysis: list[Array]
+    mixing: Any
+
+    @classmethod
+    def for_kernel(cls, kernel: Kernel, bins: Array, decades: float) -> "ChebyshevTransform":
+        """The transform to the rising ``bins`` with all orders until they have fallen by about ``decades``."""
+        sequence = kernel.sequence
+        # Poles of E near ξ = ±2i set the rate at which the coefficients fall.
+        limits = tuple(math.ceil(decades * math.log(10) / math.asinh(2 / drive)) + 2 for drive in kernel.drive)
+        nodes = [chebyshev_nodes(limit + 6) for limit in limits]
+        analysis = []
+        for points, limit, sign in zip(nodes, limits, np.sign(sequence.driven(sequence.gradient)), strict=True):
+            matrix = np.polynomial.chebyshev.chebvander(-sign * points, limit).T * (2 / len(points))
+            matrix[0] /= 2
+            analysis.append(matrix)
+        rows, orders = mixing_terms(sequence, bins, limits)
+        shape = tuple(limit + 1 for limit in limits)
+        values = drive_phase(sequence, orders) / 2.0 ** np.count_nonzero(orders, axis=1)
+        columns = np.ravel_multi_index(tuple(np.abs(orders).T), shape)
+        return cls(nodes, analysis, sparse.csr_array((values, (rows, columns)), (len(bins), math.prod(shape))))
+
+    def to_bins(self, moment: Array) -> Array:
+        """Real (..., *nodes) to complex (..., bins)."""
+        coefficients = along_axes(moment, self.analysis).reshape(-1, self.mixing.shape[1])
+        return (self.mixing @ coefficients.T).T.reshape(*moment.shape[: -len(self.nodes)], -1)
+
+
+def derivative_synthesis(sequence: Sequence, positions: list[Array], limits: Array) -> list[Array]:
+    """Per axis, dT_n/dv = n·U_{n−1}(v) as (positions, n = 1 … limit), at ``positions`` inside (−1, 1)."""
+    matrices = []
+    for points, limit, sign in zip(positions, limits, np.sign(sequence.driven(sequence.gradient)), strict=True):
+        angle, orders = np.arccos(-sign * points)[:, None], np.arange(1, limit + 1)
+        matrices.append(orders * np.sin(orders * angle) / np.sin(angle))
+    return matrices

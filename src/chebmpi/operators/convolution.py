@@ -1,0 +1,72 @@
+"""The space-variant convolution as p ordinary ones, in O(p N log N)."""
+
+import math
+
+import numpy as np
+
+from chebmpi.arrays import Array
+from chebmpi.operators.base import Operator
+from chebmpi.operators.basis import KernelBasis
+from chebmpi.operators.fourier import PaddedTransform, transform_lengths
+from chebmpi.runtime import require_memory
+
+
+def offsets_between(inputs: list[Array], outputs: list[Array]) -> list[Array]:
+    """Every output minus every input, per axis, for uniform lattices of one spacing."""
+    return [
+        np.linspace(after[0] - before[-1], after[-1] - before[0], len(before) + len(after) - 1)
+        for before, after in zip(inputs, outputs, strict=True)
+    ]
+
+
+def _combine(spectra: Array, batch: Array) -> Array:
+    """Σ_j spectra[i, j]·batch[b, j] as (B, i, ...). The loop keeps temporaries small enough for the cache."""
+    total = spectra[:, 0] * batch[:, :1]
+    term = np.empty_like(total)
+    for index in range(1, spectra.shape[1]):
+        total += np.multiply(spectra[:, index], batch[:, index : index + 1], out=term)
+    return total
+
+
+class RankConvolution(Operator):
+    """Tracer on the lattice ``inputs`` to the response (channels, *outputs) on a lattice of the same spacing.
+
+    With the anisotropy at the particle, K c = Σ b_i ∗ (w_i c), which needs weights shared by the channels.
+    With the anisotropy at the field-free point, K c = Σ w_i (b_i ∗ c).
+    """
+
+    def __init__(self, basis: KernelBasis, inputs: list[Array], outputs: list[Array], at_particle: bool) -> None:
+        self.basis, self.at_particle = basis, at_particle
+        bases = basis.bases
+        self.input_shape = tuple(map(len, inputs))
+        self.output_shape = (len(bases), *map(len, outputs))
+        lengths = transform_lengths(bases.shape[2:])
+        require_memory(12 * math.prod(bases.shape[:2] + lengths), "The spectra of the kernel")
+        axes = tuple(range(-len(inputs), 0))
+        padding = [(0, length - size) for length, size in zip(lengths, bases.shape[2:], strict=True)]
+        wrapped = np.roll(np.pad(bases, [(0, 0), (0, 0), *padding]), [1 - n for n in self.input_shape], axes)
+        self._spectra = np.fft.rfftn(wrapped, axes=axes).astype(np.complex64, copy=False)
+        self._weights = basis.weights(inputs if at_particle else outputs)
+        self._inputs = PaddedTransform(self.input_shape, lengths)
+        self._outputs = PaddedTransform(self.output_shape[1:], lengths)
+
+    @property
+    def nbytes(self) -> int:
+        """Memory that the spectra and the weights take."""
+        return self._spectra.nbytes + self._weights.nbytes
+
+    def forward(self, batch: Array) -> Array:
+        if self.at_particle:
+            return self._outputs.inverse(_combine(self._spectra, self._inputs.forward(batch[:, None] * self._weights)))
+        blurred = self._outputs.inverse(self._inputs.forward(batch)[:, None, None] * self._spectra)
+        return (blurred * self._weights).sum(axis=2)
+
+    def adjoint(self, batch: Array) -> Array:
+        # conj(S)·Y is computed as conj(S·conj(Y)), which spares a second copy of the spectra.
+        if self.at_particle:
+            spectrum = _combine(self._spectra.swapaxes(0, 1), self._outputs.forward(batch).conj())
+            return (self._inputs.inverse(np.conjugate(spectrum, out=spectrum)) * self._weights).sum(axis=1)
+        spectrum = self._outputs.forward(batch[:, :, None] * self._weights)
+        np.conjugate(spectrum, out=spectrum)
+        spectrum *= self._spectra
+        return self._inputs.inverse(spectrum.sum(axis=(1, 2)).conj())

@@ -1,0 +1,64 @@
+"""Tracer to Fourier coefficients of the moment: matrix-free, and by brute force."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from chebmpi.arrays import Array, batches
+from chebmpi.operators.base import Chain, Matrix, Operator
+from chebmpi.operators.basis import KernelBasis
+from chebmpi.operators.chebyshev import ChebyshevTransform
+from chebmpi.operators.kernel import Kernel
+from chebmpi.operators.response import response_operator
+from chebmpi.physics.particles import anisotropy_vectors
+from chebmpi.runtime import CHUNK_BYTES, report, require_memory
+
+
+def as_real(spectra: Array) -> Array:
+    """Complex (..., bins) as real (..., bins, 2), the form in which operators hold spectra."""
+    return np.ascontiguousarray(spectra, np.complex64).view(np.float32).reshape(*spectra.shape, 2)
+
+
+def as_complex(parts: Array) -> Array:
+    """The inverse of `as_real`."""
+    return np.ascontiguousarray(parts, np.float32).view(np.complex64)[..., 0]
+
+
+def spectrum_operator(
+    kernel: Kernel, pixels: list[Array], bins: Array, rank: int | str, tolerance: float
+) -> tuple[Operator, KernelBasis | None]:
+    """Tracer on ``pixels`` (drive units) to (channels, bins, 2): convolution with E, cosine transform, mixing."""
+    transform = ChebyshevTransform.for_kernel(kernel, bins, decades=3.5)
+    response, basis = response_operator(kernel, pixels, transform.nodes, rank, tolerance, readout=transform.analysis)
+    parts = sparse.kron(transform.mixing.real, [[1], [0]]) + sparse.kron(transform.mixing.imag, [[0], [1]])
+    mixing = sparse.kron(sparse.eye_array(len(kernel.channels)), parts, format="csr")
+    return Chain(response, Matrix(mixing, response.output_shape, (len(kernel.channels), len(bins), 2))), basis
+
+
+def _point_responses(kernel: Kernel, static_field: Array, nodes: list[Array]) -> Iterator[tuple[slice, Array]]:
+    """E (points, channels, *nodes), a batch of points at a time."""
+    anisotropy = anisotropy_vectors(kernel.particles, kernel.sequence, static_field)
+    for batch in batches(len(static_field), CHUNK_BYTES / (12 * np.prod([len(axis) for axis in nodes]))):
+        report("Simulating", batch.start, len(static_field))
+        yield batch, kernel.values(anisotropy[batch], nodes, static_field[batch])
+
+
+def system_matrix(kernel: Kernel, static_field: Array, bins: Array) -> Array:
+    """Spectra (points, channels, bins) of unit moments in ``static_field`` (points, 3) in tesla, with no rank limit."""
+    shape = (len(static_field), len(kernel.channels), len(bins))
+    require_memory(24.0 * np.prod(shape, dtype=float), f"A system matrix of {shape[0]} voxels and {shape[2]} bins")
+    transform = ChebyshevTransform.for_kernel(kernel, bins, decades=5)
+    matrix = np.empty(shape, np.complex64)
+    for batch, values in _point_responses(kernel, static_field, transform.nodes):
+        matrix[batch] = transform.to_bins(values)
+    return matrix
+
+
+def total_spectrum(kernel: Kernel, static_field: Array, moments: Array, bins: Array) -> Array:
+    """Spectrum (channels, bins) of ``moments`` (points,) in A m²: the system matrix times them, never built."""
+    transform = ChebyshevTransform.for_kernel(kernel, bins, decades=6)
+    total = np.zeros((len(kernel.channels), *map(len, transform.nodes)))
+    for batch, values in _point_responses(kernel, static_field, transform.nodes):
+        total += np.tensordot(moments[batch], values, 1)
+    return transform.to_bins(total)

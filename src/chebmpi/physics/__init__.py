@@ -1,0 +1,1 @@
+"""Sequences, particles, magnetisation, mixing orders and grids."""

@@ -1,0 +1,53 @@
+"""Regular voxel grids in scanner coordinates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from chebmpi.arrays import Array
+
+AXIS_NAMES = "xyz"
+#: Thickness in metres given to an axis that a scan does not resolve.
+SLICE_THICKNESS = 1e-3
+
+
+def pixel_centres(count: int, margin: int = 0) -> Array:
+    """Centres of ``count`` pixels that tile [−1, 1], and of ``margin`` more on each side."""
+    return (2 * np.arange(-margin, count + margin) + 1) / count - 1
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Voxel counts, voxel size (m) and centre (m), each in array order (z, y, x). Coordinates rise with the index."""
+
+    shape: tuple[int, ...]
+    spacing: tuple[float, ...]
+    centre: tuple[float, ...] = (0.0, 0.0, 0.0)
+
+    @classmethod
+    def from_extent(cls, shape: Array | tuple[int, ...], extent: Array, centre: Array) -> "Grid":
+        """The grid that tiles ``extent`` (z, y, x) in metres; an axis without extent becomes one slice thick."""
+        spacing = np.where(extent > 0, extent / np.asarray(shape), SLICE_THICKNESS)
+        return cls(tuple(map(int, shape)), tuple(spacing.tolist()), tuple(map(float, centre)))
+
+    @property
+    def extent(self) -> Array:
+        """Field of view (z, y, x) in metres."""
+        return np.multiply(self.shape, self.spacing)
+
+    def coordinates(self, axis: int) -> Array:
+        """Voxel centres in metres along array axis 0 (z), 1 (y) or 2 (x)."""
+        return self.centre[axis] + pixel_centres(self.shape[axis]) * self.extent[axis] / 2
+
+    def positions(self) -> Array:
+        """All voxel centres (voxels, 3) as (x, y, z) in metres, with x varying fastest."""
+        z, y, x = np.meshgrid(*map(self.coordinates, range(3)), indexing="ij")
+        return np.stack([x, y, z], axis=-1).reshape(-1, 3)
+
+    def overlap(self, source: "Grid", axis: int) -> Array:
+        """Share of each voxel of ``source`` (columns) that lies in each of ours (rows) along one array axis."""
+        if self.shape[axis] == source.shape[axis] == 1:
+            return np.ones((1, 1))
+        distance = np.abs(self.coordinates(axis)[:, None] - source.coordinates(axis))
+        ours, theirs = self.spacing[axis], source.spacing[axis]
+        return np.clip((ours + theirs) / 2 - distance, 0, min(ours, theirs)) / theirs

@@ -1,0 +1,115 @@
+"""The equilibrium magnetisation with uniaxial anisotropy, and its mixed derivative.
+
+E(ξ) is the mean of the unit vector m under the weight exp(ξ·m + (a·m)²), with ξ = βH and a = √α·n; a = 0 is the
+Langevin model. On a tensor grid of fields exp(ξ·m) is a product of one factor per axis, so quadrature over the sphere
+becomes two matrix products. Derivatives in ξ are cumulants of m, so they need no finite differences.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from functools import cache, lru_cache
+
+import numpy as np
+
+from chebmpi.arrays import Array, batches
+from chebmpi.errors import ChebMPIError
+from chebmpi.runtime import report, require_memory
+
+# Each factor is scaled by its own maximum; their product must stay above the smallest float, exp(−708).
+_MAX_EXPONENT_LOSS = 650
+_BATCH_VALUES = 3e5
+
+
+@lru_cache(maxsize=16)
+def _sphere(degree: int) -> tuple[Array, Array]:
+    """Nodes (3, rings, per ring), polar component first, and weights (rings,) exact to this harmonic degree."""
+    polar, weights = np.polynomial.legendre.leggauss(degree // 2 + 1)
+    angle = 2 * np.pi * (np.arange(degree) + 0.5) / degree
+    radius = np.sqrt(1 - polar**2)[:, None]
+    return np.stack(np.broadcast_arrays(polar[:, None], radius * np.cos(angle), radius * np.sin(angle))), weights
+
+
+def _mixed_derivative(moment: Callable[[tuple[int, ...]], Array], component: int, over: tuple[int, ...]) -> Array:
+    """The joint cumulant of m[component] and m[over], by Leibniz's rule on ⟨m_j⟩·Z = ∂_j Z."""
+
+    @cache
+    def cumulant(subset: tuple[int, ...]) -> Array:
+        value = moment(tuple(sorted((component, *subset))))
+        for size in range(1, len(subset) + 1):
+            for taken in itertools.combinations(subset, size):
+                value = value - moment(taken) * cumulant(tuple(axis for axis in subset if axis not in taken))
+        return value
+
+    result = cumulant(over)
+    cumulant.cache_clear()  # The closure refers to itself, so its arrays would wait for the garbage collector.
+    return result
+
+
+class _Quadrature:
+    """Moments of m on one tensor grid of fields. Components are numbered in the order of the grid's axes."""
+
+    def __init__(self, fields: list[Array], sharpness: float) -> None:
+        # Spherical harmonics of exp(s cos γ) fall as exp(−l²/2s); this degree leaves about 1e-11.
+        self.nodes, self.ring_weights = _sphere(2 * math.ceil(3.5 * math.sqrt(sharpness) + 7))
+        self.shape = tuple(map(len, fields))
+        require_memory(8 * self.nodes[0].size * math.prod(self.shape[1:]), "The table of the magnetisation")
+        self.polar = np.exp(np.outer(fields[0], self.nodes[0, :, 0]) - np.abs(fields[0])[:, None])
+        self.rest = np.ones((*self.nodes.shape[1:], 1))
+        for component, values in enumerate(fields[1:], start=1):
+            factor = np.exp(self.nodes[component, :, :, None] * values - np.abs(values))
+            self.rest = (self.rest[..., None] * factor[:, :, None, :]).reshape(*self.nodes.shape[1:], -1)
+
+    def moments(self, shifts: Array, anisotropy: Array) -> Callable[[tuple[int, ...]], Array]:
+        """A function from components to ⟨Π m_component⟩, shaped (first axis, particles, other axes)."""
+        nodes = self.nodes.transpose(1, 0, 2)
+        exponent = shifts @ nodes + (anisotropy @ nodes) ** 2
+        weights = np.exp(exponent - exponent.max(axis=(0, 2), keepdims=True)) * self.ring_weights[:, None, None]
+
+        @cache
+        def around_rings(components: tuple[int, ...]) -> Array:
+            factor = np.prod(self.nodes[list(components)], axis=0)[:, None, :]
+            return ((weights * factor) @ self.rest).reshape(len(weights), -1)
+
+        def integral(components: tuple[int, ...]) -> Array:
+            polar = self.polar * self.nodes[0, :, 0] ** components.count(0)
+            return polar @ around_rings(tuple(component for component in components if component))
+
+        inverse = 1 / integral(())
+        return cache(lambda components: integral(components) * inverse)
+
+
+def magnetisation_batches(
+    axes: tuple[int, ...],
+    fields: list[Array],
+    anisotropy: Array,
+    channels: tuple[int, ...],
+    shifts: Array | None = None,
+    derivative: bool = False,
+) -> Iterator[tuple[slice, Array]]:
+    """Yield (particles, values), values being E as (particles, channels, *grid) for a batch of particles.
+
+    The dimensionless field is ``shifts`` (particles, 3) plus the tensor grid of ``fields``, one array for each of
+    ``axes`` (0 is x). ``anisotropy`` is √α·n as (particles, 3), and ``channels`` are the components of E wanted.
+    With ``derivative``, E is differentiated once along each of ``axes``.
+    """
+    order = [*axes, *(axis for axis in range(3) if axis not in axes)]
+    shifts = np.zeros(anisotropy.shape) if shifts is None else shifts
+    reach = [float(np.abs(values).max()) for values in fields]
+    shift = float(np.linalg.norm(shifts, axis=1).max(initial=0))
+    alpha = float((anisotropy**2).sum(axis=1).max(initial=0))
+    if sum(reach) - math.hypot(*reach) + 2 * min(shift + alpha / 2, math.hypot(*reach)) > _MAX_EXPONENT_LOSS:
+        raise ChebMPIError(
+            f"The field is too strong for these particles (βH = {math.hypot(*reach) + shift:.0f}). "
+            "Check the core diameter, and that the drive amplitudes are in tesla."
+        )
+    quadrature = _Quadrature(fields, math.hypot(*reach) + shift + 3 * alpha)
+    over = tuple(range(len(axes))) if derivative else ()
+    size = math.prod(quadrature.shape)
+    require_memory(8 * size * (40 if derivative else 10), "The kernel")
+    for batch in batches(len(anisotropy), _BATCH_VALUES / max(size, quadrature.nodes[0].size)):
+        report("Magnetisation", batch.start, len(anisotropy))
+        moment = quadrature.moments(shifts[batch][:, order], anisotropy[batch][:, order])
+        values = np.stack([_mixed_derivative(moment, order.index(channel), over) for channel in channels])
+        values = values.reshape(len(channels), quadrature.shape[0], -1, *quadrature.shape[1:])
+        yield batch, np.moveaxis(values, 2, 0)

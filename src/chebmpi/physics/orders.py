@@ -1,0 +1,49 @@
+"""Mixing orders: which products of Chebyshev polynomials sound in which frequency bin."""
+
+import math
+
+import numpy as np
+
+from chebmpi.arrays import Array
+from chebmpi.physics.sequence import Sequence
+from chebmpi.runtime import require_memory
+
+_MAX_SEARCH = 4e6
+
+
+def mixing_terms(sequence: Sequence, bins: Array, limits: tuple[int, ...]) -> tuple[Array, Array]:
+    """All signed orders n with |n_a| ≤ ``limits`` whose bin Σ n_a k_a is among the rising ``bins``.
+
+    Returns the index into ``bins`` (terms,) and the orders (terms, driven axes).
+    """
+    shape = [2 * limit + 1 for limit in limits]
+    require_memory(24 * math.prod(shape), "The table of mixing orders")
+    ranges = np.ix_(*(np.arange(-limit, limit + 1) for limit in limits))
+    target = np.ravel(sum(n * k for n, k in zip(ranges, sequence.driven(sequence.harmonics), strict=True)))
+    terms = np.flatnonzero(np.isin(target, bins))
+    return np.searchsorted(bins, target[terms]), np.stack(np.unravel_index(terms, shape), axis=-1) - limits
+
+
+def lowest_orders(sequence: Sequence, bins: Array) -> Array:
+    """The signed orders (bins, driven axes) of least Σ n² for each of the rising ``bins``; zeros where none exist."""
+    count = len(sequence.axes)
+    harmonics = sequence.driven(sequence.harmonics)
+    orders = np.zeros((len(bins), count), int)
+    reachable = bins % math.gcd(*harmonics) == 0
+    limit = math.ceil(bins.max(initial=1) / np.linalg.norm(harmonics)) + 8
+    while True:
+        index, terms = mixing_terms(sequence, bins, (limit,) * count)
+        norms = (terms**2).sum(axis=1)
+        ranked = np.argsort(norms, kind="stable")
+        found, first = np.unique(index[ranked], return_index=True)
+        orders[found] = terms[ranked[first]]
+        # A better term outside the searched cube is possible only while the best lies outside its inner sphere.
+        settled = len(found) == reachable.sum() and norms[ranked[first]].max(initial=0) <= limit**2
+        limit = math.ceil(limit * 1.5)
+        if settled or (2 * limit + 1) ** count > _MAX_SEARCH:
+            return orders
+
+
+def drive_phase(sequence: Sequence, orders: Array) -> Array:
+    """exp(i Σ n_a ψ_a) for ``orders`` (..., driven axes)."""
+    return np.exp(1j * (orders @ sequence.driven(sequence.phases)))

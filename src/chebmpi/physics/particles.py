@@ -1,0 +1,39 @@
+"""From particle parameters to the dimensionless quantities of the equilibrium model."""
+
+import math
+
+import numpy as np
+
+from chebmpi.arrays import Array, divide
+from chebmpi.physics.sequence import Sequence
+from chebmpi.settings import ParticleSettings
+
+BOLTZMANN = 1.380649e-23
+
+
+def _volume_over_energy(particles: ParticleSettings) -> float:
+    return math.pi * (particles.core_diameter_nm * 1e-9) ** 3 / 6 / (BOLTZMANN * particles.temperature)
+
+
+def field_scale(particles: ParticleSettings) -> float:
+    """β = Ms V/(kB T) in 1/T, so that ξ = βH."""
+    return particles.saturation_ka_per_m * 1e3 * _volume_over_energy(particles)
+
+
+def varies_in_space(particles: ParticleSettings) -> bool:
+    """Whether the kernel depends on position."""
+    return particles.tracer == "fluid" and particles.anisotropy > 0
+
+
+def anisotropy_vectors(particles: ParticleSettings, sequence: Sequence, static_field: Array) -> Array:
+    """√α·n (points, 3) for particles in ``static_field`` (points, 3) in tesla, with α = K V/(kB T) and easy axis n.
+
+    In a fluid n follows the static field H, and K = K_max (|H|/|A|)^γ with the drive amplitudes A.
+    """
+    root = math.sqrt(particles.anisotropy * _volume_over_energy(particles))
+    if particles.tracer == "immobilised":
+        axis = np.array(particles.easy_axis) / math.hypot(*particles.easy_axis)
+        return np.broadcast_to(root * axis, static_field.shape)
+    strength = np.linalg.norm(static_field, axis=-1, keepdims=True)
+    relative = strength / math.hypot(*sequence.amplitudes)
+    return root * relative ** (particles.anisotropy_exponent / 2) * divide(static_field, strength)

@@ -1,0 +1,1 @@
+"""From stored frames to spectra of the magnetic moment."""

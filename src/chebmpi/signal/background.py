@@ -1,0 +1,82 @@
+"""What the scanner receives with no tracer in it, and how much that scatters."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from chebmpi.arrays import Array, runs
+from chebmpi.runtime import require_memory
+from chebmpi.signal.frames import FrameReader
+
+#: Enough empty frames for the noise; more only cost time.
+_NOISE_FRAMES = 32
+_SMOOTHING_BINS = 21
+#: Tracer gives next to no signal above this multiple of the drive frequency.
+_QUIET_HARMONIC = 22
+
+
+@dataclass(frozen=True, eq=False)
+class Background:
+    """Mean ``spectra`` (blocks, patches, channels, bins) of blocks of ``counts`` empty frames around ``times``."""
+
+    spectra: Array
+    times: Array
+    counts: Array
+
+    @classmethod
+    def read(cls, reader: FrameReader, frames: Array, as_one_block: bool = False) -> "Background":
+        """From the stored ``frames``, which are in order of acquisition."""
+        acquired = reader.scan.acquired[frames]
+        blocks = [slice(None)] if as_one_block else runs(acquired)
+        size = len(reader.geometry.offsets) * len(reader.geometry.channels) * len(reader.bins)
+        require_memory(32 * len(blocks) * size, f"The background of {reader.scan.name}")
+        counts = np.array([len(frames[block]) for block in blocks])
+        if len(blocks) == len(frames) > 2:
+            spectra = reader.spectra(frames)
+        else:
+            spectra = np.stack([reader.mean(frames[block]) for block in blocks])
+        return cls(spectra, np.array([acquired[block].mean() for block in blocks]), counts)
+
+    def weights(self, acquired: Array) -> sparse.csr_array:
+        """(frames, blocks): linear in time between blocks, and constant before the first and after the last."""
+        place = np.interp(acquired, self.times, np.arange(len(self.times)))
+        before = place.astype(int)
+        columns = np.concatenate([before, np.minimum(before + 1, len(self.times) - 1)])
+        values = np.concatenate([1 - (place - before), place - before])
+        return sparse.csr_array((values, (np.tile(np.arange(len(place)), 2), columns)), (len(place), len(self.times)))
+
+    def at(self, acquired: Array) -> Array:
+        """(frames, patches, channels, bins) at the given places in time."""
+        flat = self.weights(acquired) @ self.spectra.reshape(len(self.spectra), -1)
+        return flat.reshape(-1, *self.spectra.shape[1:])
+
+    def restricted(self, columns: Array) -> "Background":
+        """Only those columns of the bin axis."""
+        return replace(self, spectra=self.spectra[..., columns])
+
+
+def noise_from_frames(reader: FrameReader, frames: Array) -> Array:
+    """Standard deviation (channels, bins) of one frame, from two or more empty ``frames``.
+
+    Differences of successive frames are blind to slow drift. Few frames give a rough estimate per bin, so it is
+    smoothed over frequency, except in bins that are clearly noisier, such as harmonics of the drive.
+    """
+    from scipy.special import gammaincinv
+
+    steps = np.nan_to_num(np.diff(reader.spectra(frames[:_NOISE_FRAMES]), axis=0), posinf=0, neginf=0)
+    variance = (np.abs(steps).astype(float) ** 2).mean(axis=(0, 1)) / 2
+    freedom = max(2 * len(steps) / 3, 1) * steps.shape[1]
+    median, outlier = gammaincinv(freedom, [0.5, 0.999]) / freedom
+    padded = np.pad(variance, [(0, 0), (_SMOOTHING_BINS // 2,) * 2], mode="reflect")
+    smooth = np.median(np.lib.stride_tricks.sliding_window_view(padded, _SMOOTHING_BINS, axis=1), axis=2) / median
+    return np.sqrt(np.where(variance > outlier * smooth, variance, smooth))
+
+
+def noise_from_unused_bins(reader: FrameReader, spectra: Array) -> Array | None:
+    """White noise (channels, bins) of ``spectra`` (patches, channels, bins), or None if every bin may hold signal."""
+    quiet = spectra[..., reader.bins > _QUIET_HARMONIC * max(reader.geometry.sequence.harmonics)]
+    if quiet.shape[-1] < 8:
+        return None
+    level = np.median(np.nan_to_num(np.abs(quiet), posinf=0), axis=(0, 2)) / np.sqrt(np.log(2))
+    return np.repeat(level[:, None], len(reader.bins), axis=1)

@@ -1,0 +1,129 @@
+"""Stored frames to spectra, read in pieces of bounded size."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import fft, sparse
+
+from chebmpi.arrays import Array, batches, runs
+from chebmpi.runtime import CHUNK_BYTES, report, require_memory
+from chebmpi.scan import Scan
+from chebmpi.signal.geometry import Geometry
+
+
+def _hann(periods: int, samples: int) -> Array:
+    """The weights (periods, samples) of a Hann window over that many periods; they add up to about one."""
+    length = periods * samples
+    window = (1 - np.cos(2 * np.pi * np.arange(length) / (length - 1))) * length / (length - 1)
+    return (window / periods).reshape(periods, samples)
+
+
+def correct_leakage(block: Array, labels: Array) -> Array:
+    """Blend each period of ``block`` (periods, ..., samples) with those neighbours that share its label."""
+    linked = np.concatenate([[False], labels[1:] == labels[:-1], [False]])
+    result = block.astype(np.float32)
+    for before, after in ((1, 1), (1, 0), (0, 1)):
+        chosen = np.flatnonzero((linked[:-1] == before) & (linked[1:] == after))
+        window = _hann(1 + before + after, block.shape[-1])
+        result[chosen] = sum(weights * block[chosen + step - before] for step, weights in enumerate(window))
+    return result
+
+
+@dataclass(frozen=True, eq=False)
+class FrameReader:
+    """Reads the rising ``bins`` of the channels of ``geometry`` as rfft(u)/samples, averaged within each patch."""
+
+    scan: Scan
+    geometry: Geometry
+    bins: Array
+    leakage_correction: bool = False
+
+    @cached_property
+    def _columns(self) -> tuple[Array | None, Array]:
+        """The stored columns to read, and where each of ``bins`` is among them or their transform."""
+        stored = self.scan.stored_bins
+        if stored is None:
+            return None, self.bins
+        order = np.argsort(stored)
+        wanted = order[np.searchsorted(stored[order], self.bins)]
+        return np.sort(wanted), np.argsort(np.argsort(wanted))
+
+    @property
+    def _width(self) -> int:
+        return self.scan.acquisition.samples if self.scan.stored_bins is None else len(self.bins)
+
+    @property
+    def _period_bytes(self) -> int:
+        return 8 * self.scan.acquisition.channels * self._width
+
+    def _read(self, frames: slice, periods: slice) -> Array:
+        """Stored values (frames, periods, used channels, width)."""
+        scan, count = self.scan, self.scan.acquisition.periods
+        assert scan.source is not None
+        channels = list(self.geometry.channels)
+        if not self.leakage_correction or scan.leakage_corrected or scan.stored_bins is not None:
+            return scan.source.read(frames, periods, self._columns[0])[:, :, channels]
+        # Neighbours must be as alike as the period itself: never blend tracer with background, or patch with patch.
+        inner = periods if count > 1 else frames
+        outer = slice(max(inner.start - 1, 0), inner.stop + 1)
+        keep = slice(inner.start - outer.start, inner.stop - outer.start)
+        if count > 1:
+            block = scan.source.read(frames, outer, None)[:, :, channels].swapaxes(0, 1)
+            return correct_leakage(block, self.geometry.patch_of_period[outer])[keep].swapaxes(0, 1)
+        block = scan.source.read(outer, periods, None)[:, :, channels]
+        breaks = (np.diff(scan.acquired[outer]) != 1) | np.diff(scan.is_background[outer]) | bool(scan.calibration)
+        return correct_leakage(block, np.cumsum([0, *breaks]))[keep]
+
+    def _patch_means(self, frames: slice) -> Array:
+        """(frames, patches, channels, width)."""
+        patch = self.geometry.patch_of_period
+        if len(patch) == 1:
+            return self._read(frames, slice(0, 1))
+        share = 1 / np.bincount(patch)[patch]
+        averaging = sparse.csc_array((share, (patch, np.arange(len(patch)))))
+        total = np.zeros(())
+        for periods in batches(len(patch), CHUNK_BYTES / self._period_bytes):
+            report("Reading", periods.start, len(patch))
+            block = self._read(frames, periods).swapaxes(0, 1)
+            total = total + (averaging[:, periods] @ block.reshape(len(block), -1)).reshape(-1, *block.shape[1:])
+        return total.swapaxes(0, 1)
+
+    def _blocks(self, frames: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield places in ``frames``, and those frames' `_patch_means`."""
+        require_memory(4 * len(self.geometry.offsets) * self._period_bytes, f"One frame of {self.scan.name}")
+        order = np.argsort(frames)
+        for run in runs(frames[order]):
+            for part in batches(run.stop - run.start, CHUNK_BYTES / self._period_bytes / self.scan.acquisition.periods):
+                report("Reading", run.start + part.start, len(frames))
+                places = order[run][part]
+                with np.errstate(invalid="ignore", over="ignore"):
+                    block = self._patch_means(slice(frames[places[0]], frames[places[-1]] + 1))
+                if self.scan.stored_bins is None and block.dtype.kind == "f" and not np.isfinite(block).all():
+                    frame = frames[places[np.argwhere(~np.isfinite(block))[0, 0]]]
+                    raise self.scan.refusal(f"stored frame {frame} holds non-finite samples (NaN or Inf).")
+                yield places, block
+
+    def _transform(self, block: Array) -> Array:
+        if self.scan.stored_bins is None:
+            block = fft.rfft(block if block.dtype.kind == "f" else block.astype(np.float32))
+        scale = self.scan.gain[list(self.geometry.channels), None] / self.scan.acquisition.samples
+        with np.errstate(invalid="ignore"):
+            return block[..., self._columns[1]] * scale.astype(block.real.dtype)
+
+    def spectra(self, frames: Array) -> Array:
+        """(frames, patches, channels, bins) for stored frame indices."""
+        shape = (len(frames), len(self.geometry.offsets), len(self.geometry.channels), len(self.bins))
+        require_memory(8 * np.prod(shape, dtype=float), f"The spectra of {len(frames)} frames of {self.scan.name}")
+        result = np.empty(shape, np.complex64)
+        for places, block in self._blocks(frames):
+            result[places] = self._transform(block)
+        return result
+
+    def mean(self, frames: Array) -> Array:
+        """(patches, channels, bins): the mean over stored frame indices, in double precision."""
+        dtype = float if self.scan.stored_bins is None else complex
+        with np.errstate(invalid="ignore"):
+            total = sum(block.sum(axis=0, dtype=dtype) for _, block in self._blocks(frames))
+            return self._transform(np.asarray(total) / len(frames))

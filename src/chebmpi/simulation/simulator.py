@@ -1,0 +1,131 @@
+"""Scans and system matrices from the equilibrium model with anisotropy, with no rank limit."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from chebmpi.arrays import Array
+from chebmpi.errors import ChebMPIError
+from chebmpi.image import Image
+from chebmpi.operators.kernel import Kernel
+from chebmpi.operators.signal_model import system_matrix, total_spectrum
+from chebmpi.physics.grid import Grid
+from chebmpi.runtime import require_memory
+from chebmpi.scan import Acquisition, CalibrationGrid, MemorySource, Scan
+from chebmpi.settings import GeometrySettings, ParticleSettings, SimulationSettings
+from chebmpi.signal.geometry import imaging_geometry
+from chebmpi.simulation import phantoms
+
+#: Moment in A m² of the point sample of a simulated system matrix.
+SAMPLE_MOMENT = 1e-6
+
+
+def _simulated_scan(acquisition: Acquisition, data: Array, is_background: Array, subject: str) -> Scan:
+    """A scan with an ideal receive chain."""
+    return Scan(
+        path=None,
+        format="simulation",
+        acquisition=acquisition,
+        source=MemorySource(data),
+        is_background=is_background,
+        acquired=np.arange(len(data)),
+        gain=np.ones(acquisition.channels),
+        induction=np.ones(acquisition.channels),
+        transfer_function=np.ones((acquisition.channels, acquisition.bin_count), complex),
+        metadata={
+            "experiment/name": f"simulated {subject}",
+            "experiment/subject": subject,
+            "experiment/description": "Simulated with the equilibrium model; not a measurement.",
+            "experiment/isSimulation": np.int8(1),
+            "scanner/name": "napari-chebmpi simulator",
+        },
+    )
+
+
+def empty_scanner(settings: SimulationSettings) -> Scan:
+    """A scan without frames that describes the simulated scanner."""
+    samples = math.lcm(
+        *(d for d, amplitude in zip(settings.dividers, settings.amplitudes_mt, strict=True) if amplitude)
+    )
+    require_memory(200 * samples, f"A cycle of {samples} samples")
+    acquisition = Acquisition(
+        topology="FFP",
+        base_frequency=settings.base_frequency_khz * 1e3,
+        dividers=np.reshape(settings.dividers, (3, 1)),
+        strength=np.reshape(settings.amplitudes_mt, (1, 3, 1)) * 1e-3,
+        phase=(np.reshape(settings.phases, (1, 3, 1)) + np.pi) % (2 * np.pi) - np.pi,
+        waveforms=np.full((3, 1), "sine"),
+        cycle=samples / (settings.base_frequency_khz * 1e3),
+        gradient=np.diag(settings.gradient)[None, None],
+        offset=np.reshape(settings.offset_mt, (1, 1, 3)) * 1e-3,
+        samples=samples,
+        channels=3,
+    )
+    return _simulated_scan(acquisition, np.zeros((0, 1, 3, samples)), np.zeros(0, bool), "scanner")
+
+
+def simulate(phantom: str | Image, settings: SimulationSettings | None = None, **changes: Any) -> Scan:
+    """The scan of a built-in phantom, or of an `Image` whose values are saturation moments per voxel in A m².
+
+    Keywords change single settings. Each voxel is a point at its centre, and negative values count as no tracer.
+    The name "helix" drives all three axes unless the amplitudes are given.
+    """
+    settings = (settings or SimulationSettings()).replace(**changes)
+    if phantom == "helix" and settings.amplitudes_mt == SimulationSettings().amplitudes_mt:
+        settings = settings.replace(amplitudes_mt=(settings.amplitudes_mt[0],) * 3)
+    image = phantoms.phantom(phantom) if isinstance(phantom, str) else phantom
+    moments = image.mean().ravel().astype(float)
+    if not np.isfinite(moments).all():
+        raise ChebMPIError("The phantom holds non-finite values (NaN or Inf).")
+    scanner = empty_scanner(settings)
+    geometry, samples = imaging_geometry(scanner, GeometrySettings()), scanner.acquisition.samples
+    count = settings.frame_count + 2 * settings.background_count
+    require_memory(24 * count * samples, f"A scan of {count} frames")
+
+    filled = moments > 0
+    static_field = image.grid.positions()[filled] * settings.gradient + geometry.offsets[0]
+    kernel = Kernel(geometry.sequence, settings.part(ParticleSettings), (0, 1, 2), derivative=False)
+    bins = np.arange((samples + 1) // 2)
+    spectrum = 2j * np.pi * bins * total_spectrum(kernel, static_field, moments[filled], bins)
+
+    is_background = np.ones(count, bool)
+    is_background[settings.background_count : count - settings.background_count] = False
+    data = np.zeros((count, 1, 3, samples), np.float32)
+    if settings.noise:
+        harmonics = spectrum[np.ix_(geometry.channels, bins > 3 * max(geometry.sequence.harmonics))]
+        level = settings.noise * math.sqrt(2 * (np.abs(harmonics) ** 2).sum() / len(harmonics))
+        data += level * np.random.default_rng(settings.seed).standard_normal(data.shape, np.float32)
+    data[~is_background] += np.fft.irfft(spectrum * samples, samples).astype(np.float32)
+    return _simulated_scan(scanner.acquisition, data, is_background, image.metadata.get("experiment/subject", "image"))
+
+
+def simulate_calibration(like: Scan, grid: Grid, particles: ParticleSettings, settings: GeometrySettings) -> Scan:
+    """The system matrix of the sequence of ``like`` for a point sample on ``grid``, about the first patch's centre."""
+    geometry = imaging_geometry(like, settings)
+    sequence, samples = geometry.sequence, like.acquisition.samples
+    bins = np.arange(like.acquisition.bin_count)
+    require_memory(72.0 * math.prod(grid.shape) * len(bins), f"A system matrix of {math.prod(grid.shape)} voxels")
+    kernel = Kernel(sequence, particles, (0, 1, 2), derivative=False)
+    matrix = system_matrix(kernel, grid.positions() * sequence.gradient, bins)
+    matrix *= (2j * np.pi * bins * samples * SAMPLE_MOMENT).astype(np.complex64)
+    acquisition = replace(
+        like.acquisition,
+        strength=like.acquisition.strength[:1],
+        phase=like.acquisition.phase[:1],
+        gradient=np.diag(sequence.gradient)[None, None],
+        offset=geometry.offsets[:1, None],
+        channels=3,
+        periods=1,
+        averages=1,
+        receive_axes=None,
+    )
+    grid = replace(grid, centre=tuple((grid.centre + geometry.centres[0, ::-1]).tolist()))
+    frames = np.arange(len(matrix)).reshape(grid.shape)
+    return replace(
+        _simulated_scan(acquisition, matrix[:, None], np.zeros(len(matrix), bool), "system matrix"),
+        stored_bins=bins,
+        background_corrected=True,
+        calibration=CalibrationGrid(grid, frames, sample_moment=SAMPLE_MOMENT),
+    )

@@ -1,0 +1,54 @@
+"""Regularisers, as their proximal maps."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from chebmpi.arrays import Array, divide, per_item
+
+_DUAL_STEPS = 10
+
+
+def gradient(batch: Array) -> Array:
+    """Forward differences (axes, B, ...) of a batch of images, zero at the far edge."""
+    return np.stack([np.diff(batch, axis=axis, append=batch.take([-1], axis)) for axis in range(1, batch.ndim)])
+
+
+def gradient_adjoint(field: Array) -> Array:
+    """The adjoint of `gradient`, for fields that are zero at the far edge."""
+    return -np.sum([np.diff(part, axis=axis, prepend=part.dtype.type(0)) for axis, part in enumerate(field, 1)], axis=0)
+
+
+@dataclass
+class Regulariser:
+    """g(c) = w‖c‖²/2 (tikhonov), w‖c‖₁ (l1) or w Σ|∇c| (tv), with c ≥ 0 if ``non_negative``.
+
+    ``weight`` is w for each item of the batch, (B,). One instance serves one run, since tv keeps its dual variable.
+    """
+
+    kind: str
+    weight: Array
+    non_negative: bool
+    _dual: Array | None = None
+
+    def prox(self, batch: Array, step: float) -> Array:
+        """argmin_c ‖c − batch‖²/2 + step·g(c)."""
+        amount = per_item((self.weight * step).astype(np.float32), batch)
+        if self.kind == "tv":
+            return self._denoise(batch, amount)
+        if self.kind == "l1":
+            return self._project(batch - np.clip(batch, -amount, amount))
+        return self._project(batch * (1 / (1 + amount)))
+
+    def _project(self, batch: Array) -> Array:
+        return np.maximum(batch, 0, out=batch) if self.non_negative else batch
+
+    def _denoise(self, batch: Array, amount: Array) -> Array:
+        """Projected gradient steps on the dual (Chambolle). Few suffice, as each call goes on from the last."""
+        dual = np.zeros((batch.ndim - 1, *batch.shape), np.float32) if self._dual is None else self._dual
+        rate = divide(1 / (2.05 * (batch.ndim - 1)), amount).astype(np.float32)
+        for _ in range(_DUAL_STEPS):
+            dual = dual + rate * gradient(self._project(batch - amount * gradient_adjoint(dual)))
+            dual /= np.maximum(np.sqrt((dual**2).sum(axis=0)), 1)
+        self._dual = dual
+        return self._project(batch - amount * gradient_adjoint(dual))

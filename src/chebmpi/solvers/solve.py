@@ -1,0 +1,120 @@
+"""Choice of solver, scaling and the stopping rule."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from chebmpi.arrays import Array, divide, per_item, row_norms
+from chebmpi.errors import ChebMPIError
+from chebmpi.operators.base import Operator
+from chebmpi.operators.compression import DenseOperator
+from chebmpi.runtime import report
+from chebmpi.settings import SolverSettings
+from chebmpi.solvers import iterations
+from chebmpi.solvers.regularisers import Regulariser
+
+#: Iteration limit and tolerance of each solver, unless the settings give them.
+_STOPPING = {"cg": (200, 1e-3), "fista": (2000, 1e-4), "admm": (300, 2e-3), "kaczmarz": (10, 0.0)}
+#: On volumes an iteration is dear, and little changes after these.
+_VOLUME_ITERATIONS = 60
+#: ADMM's penalty over the regulariser's weight.
+_PENALTY = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """``images`` (B, *input_shape), ‖Kc − y‖/‖y‖ as (B,), and the batch's largest relative change per iteration."""
+
+    images: Array
+    residuals: Array
+    changes: tuple[float, ...]
+    solver: str
+
+
+def choose_solver(operator: Operator, settings: SolverSettings) -> str:
+    """The solver that ``settings`` ask for or that suits them best; one that cannot serve them is refused."""
+    dense = isinstance(operator, DenseOperator)
+    linear = settings.regulariser == "tikhonov" and settings.non_negative is not True
+    name = settings.solver
+    if name == "auto":
+        return ("closed-form" if dense else "cg") if linear else ("admm" if dense else "fista")
+    if name in ("closed-form", "cg") and not linear:
+        raise ChebMPIError(f"The solver {name} needs the regulariser tikhonov with non_negative = false.")
+    if name == "kaczmarz" and settings.regulariser != "tikhonov":
+        raise ChebMPIError("The solver kaczmarz needs the regulariser tikhonov.")
+    if name in ("closed-form", "admm") and not dense:
+        raise ChebMPIError(f"The solver {name} needs a factorised matrix, and this problem is too large; use fista.")
+    return name
+
+
+def _iterates(
+    name: str, operator: Operator, data: Array, settings: SolverSettings, lambda_: float, start: Array
+) -> Iterator[Array]:
+    weight = lambda_ * operator.norm**2
+    non_negative = settings.non_negative is True
+    if name == "cg":
+        return iterations.conjugate_gradients(operator, data, weight, start)
+    if name == "kaczmarz":
+        return (
+            flat.reshape(start.shape) for flat in iterations.kaczmarz(operator.matrix(), data, weight, non_negative)
+        )
+    weights = np.full(len(data), weight)
+    if settings.regulariser != "tikhonov":
+        weights = lambda_ * np.abs(operator.adjoint(data)).reshape(len(data), -1).max(axis=1)
+    regulariser = Regulariser(settings.regulariser, weights, non_negative)
+    if name == "admm" and isinstance(operator, DenseOperator):
+        penalty = _PENALTY * weight if settings.regulariser == "tikhonov" else weight
+        return iterations.admm(operator, data, regulariser, min(penalty, operator.norm**2), start)
+    return iterations.fista(operator, data, regulariser, start)
+
+
+def _converge(iterates: Iterator[Array], start: Array, limit: int, tolerance: float) -> tuple[Array, list[float]]:
+    """Each item stops by itself, so its result does not depend on the batch it is in."""
+    result, previous = np.empty_like(start), start
+    running, changes = np.ones(len(start), bool), []
+    for step, image in zip(range(limit), iterates, strict=False):
+        report("Solving", step, limit)
+        change = divide(row_norms(image - previous), np.maximum(row_norms(image), row_norms(previous)))
+        changes.append(float(change[running].max()))
+        # An image that is still zero may be held there by the threshold while ADMM's state grows.
+        done = running & (change <= tolerance) & ((change > 0) | (step >= 20))
+        result[done] = image[done]
+        running &= ~done
+        previous = image
+        if not running.any():
+            break
+    result[running] = previous[running]
+    return result, changes
+
+
+def solve(
+    operator: Operator, data: Array, lambda_: float, settings: SolverSettings, start: Array | None = None
+) -> Solution:
+    """Minimise ‖Kc − y‖²/2 + λ·R(c) for each y of ``data`` (B, *output_shape).
+
+    R is ‖K‖²‖c‖²/2 for tikhonov, and max|Kᵀy| times ‖c‖₁ or Σ|∇c| for l1 and tv, so λ has no unit.
+    ``start`` (1 or B, *input_shape) is a first guess.
+    """
+    name = choose_solver(operator, settings)
+    # Data of unit size keep single precision far from its limits, whatever their unit.
+    scale = per_item(np.abs(data).reshape(len(data), -1).max(axis=1), data)
+    data = (data * divide(1, scale)).astype(np.float32, copy=False)
+    scale = scale.reshape(-1, *[1] * len(operator.input_shape))
+    changes: list[float] = []
+    if name == "closed-form" and isinstance(operator, DenseOperator):
+        images = iterations.closed_form(operator, data, lambda_ * operator.norm**2)
+    else:
+        limit, tolerance = _STOPPING[name]
+        if name == "fista" and len(operator.input_shape) == 3:
+            limit = _VOLUME_ITERATIONS
+        guess = np.zeros((len(data), *operator.input_shape)) if start is None else start * divide(1, scale)
+        guess = guess.astype(np.float32)
+        images, changes = _converge(
+            _iterates(name, operator, data, settings, lambda_, guess),
+            guess,
+            limit if settings.max_iterations == "auto" else settings.max_iterations,
+            tolerance if settings.tolerance == "auto" else settings.tolerance,
+        )
+    residuals = divide(row_norms(operator.forward(images) - data), row_norms(data))
+    return Solution(images * scale, residuals, tuple(changes), name)
