@@ -1,4 +1,4 @@
-"""What the package raises and warns with."""
+"""What the package raises and warns with, and text that is safe to show."""
 
 
 class ChebMPIError(Exception):
@@ -11,3 +11,8 @@ class Cancelled(Exception):
 
 class ChebMPIWarning(UserWarning):
     """Something about a result that its user should know."""
+
+
+def printable(text: object) -> str:
+    """``text`` without control characters, which a file could use to steer a terminal."""
+    return "".join(letter if letter.isprintable() else " " if letter.isspace() else "?" for letter in str(text))

@@ -22,8 +22,8 @@ class Image:
 
     ``unit`` is "A m²" (saturation moment per voxel) or "arbitrary". ``residual`` (frames,) is the relative misfit of
     the data, ``lambda_`` and ``rank`` are the values used, and ``changes`` is the relative change per iteration.
-    ``times`` (frames,) are seconds since the scan began. ``notes`` are warnings, ``metadata`` the scan's MDF
-    datasets by path, and ``inputs`` the files behind the image, which saving will never replace.
+    ``times`` (frames,) are seconds since the scan began. ``findings`` are self-calibration's, ``notes`` are warnings,
+    ``metadata`` holds the scan's MDF datasets by path, and ``inputs`` are the files that saving will never replace.
     """
 
     data: Any
@@ -35,6 +35,7 @@ class Image:
     rank: int | None = None
     times: Array | None = None
     changes: tuple[float, ...] = ()
+    findings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     metadata: dict[str, Any] = field(default_factory=dict)
     inputs: tuple[Path, ...] = ()

@@ -7,12 +7,16 @@ Each stage has a model of its own, so that a cache can tell which stages a chang
 import difflib
 import re
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self, TypeVar, get_args
+from typing import Annotated, Any, Literal, Self, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
+from pydantic.fields import FieldInfo
 
 from chebmpi.errors import ChebMPIError
 from chebmpi.runtime import DEFAULT_MEMORY_LIMIT_GB
+
+#: Width given to a picture that is used as a phantom: the default drive field of view.
+PICTURE_WIDTH_MM = 24.0
 
 MethodName = Literal["dcr-eqanis", "dcr-eq", "chebfit", "sm-eqanis", "sm-eq", "sm-measured"]
 METHOD_NAMES: tuple[str, ...] = get_args(MethodName)
@@ -20,6 +24,7 @@ Auto = Literal["auto"]
 Vector = tuple[float, float, float]
 Model = TypeVar("Model", bound="SettingsModel")
 
+_MAX_FRAMES = 10**9
 _FRAME_RANGE = re.compile(r"(\d{0,12}):(\d{0,12})")
 _PATH_KEYS = ("background", "calibration", "transfer_function")
 _LIST_KEYS = ("gradient", "gradient_scale", "easy_axis", "grid", "dividers", "amplitudes_mt", "phases", "offset_mt")
@@ -34,6 +39,32 @@ def setting(default: Any, title: str, description: str, unit: str = "", advanced
 def public_key(name: str) -> str:
     """A field's name in files and flags: ``lambda_`` has its underscore for Python only."""
     return name.rstrip("_")
+
+
+def _extra(field: FieldInfo, key: str) -> Any:
+    return field.json_schema_extra[key] if isinstance(field.json_schema_extra, dict) else None
+
+
+def unit(field: FieldInfo) -> str:
+    """The unit of a setting, or an empty string."""
+    return str(_extra(field, "unit"))
+
+
+def is_advanced(field: FieldInfo) -> bool:
+    """Whether front ends fold this setting away."""
+    return bool(_extra(field, "advanced"))
+
+
+def choices(field: FieldInfo) -> tuple[str, ...]:
+    """The words that a setting can take, if it takes nothing else."""
+    return get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
+
+
+def as_text(value: Any) -> str:
+    """A setting's value as one would type it."""
+    if isinstance(value, tuple):
+        return ", ".join(map(as_text, value))
+    return "" if value is None else str(value).lower() if isinstance(value, bool) else str(value).removesuffix(".0")
 
 
 class SettingsModel(BaseModel):
@@ -92,7 +123,7 @@ class FrameSettings(SettingsModel):
         "mean", "Frames", "mean: one image of all frames. all: one image per frame. A:B: frames A to B-1, "
         "counted from 0 without the background frames."
     )  # fmt: skip
-    average: int = setting(1, "Average", "Frames per image with all or A:B.", "frames", ge=1, le=10**9)
+    average: int = setting(1, "Average", "Frames per image with all or A:B.", "frames", ge=1, le=_MAX_FRAMES)
     background: Path | None = setting(None, "Empty scan", "An empty scan to subtract instead of marked frames.")
     subtract_background: bool = setting(True, "Subtract background", "Subtract marked frames or the empty scan.")
     leakage_correction: bool = setting(
@@ -277,6 +308,10 @@ class Settings(
     memory_limit_gb: float = setting(
         DEFAULT_MEMORY_LIMIT_GB, "Memory limit", "No single step may need more.", "GB", advanced=True, ge=1e-3, le=1e6
     )
+
+    def of_mean(self) -> Self:
+        """These settings with one image of all the frames that they choose."""
+        return self if self.frames == "mean" else self.replace(average=_MAX_FRAMES)
 
     def input_paths(self) -> list[Path]:
         """The files that these settings name."""

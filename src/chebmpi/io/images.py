@@ -1,8 +1,7 @@
-"""Images in the /reconstruction group of MDF, and pictures as phantoms."""
+"""Images in the /reconstruction group of MDF."""
 
 import math
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 from typing import Any
 
 import h5py
@@ -11,12 +10,11 @@ import numpy as np
 from chebmpi.arrays import Array
 from chebmpi.errors import ChebMPIError
 from chebmpi.image import ARBITRARY_UNIT, MOMENT_UNIT, Image
-from chebmpi.io.files import PathLike, atomic_output, existing_file
+from chebmpi.io.files import PathLike, atomic_output
 from chebmpi.io.hdf5 import Hdf5, open_hdf5, write_datasets
 from chebmpi.io.mdf_metadata import DESCRIPTIVE_GROUPS, complete, grid_datasets, read_grid, read_groups, require_mdf
 from chebmpi.io.settings_file import check_version, settings_from_text, settings_to_text
-from chebmpi.physics.grid import SLICE_THICKNESS, Grid
-from chebmpi.runtime import report, require_memory
+from chebmpi.runtime import report
 
 FORMAT_VERSION = 1
 DATA = "reconstruction/data"
@@ -57,6 +55,7 @@ def _record(image: Image) -> dict[str, Any]:
         "rank": image.rank,
         "times": image.times,
         "changes": image.changes or None,
+        "findings": image.findings or None,
         "notes": image.notes or None,
     }
     return {_RECORD + name: value for name, value in record.items()}
@@ -95,7 +94,8 @@ def _read_record(file: Hdf5) -> dict[str, Any]:
         settings = settings_from_text(text) if text else None
     except ChebMPIError as error:
         raise file.refusal(f"the stored settings cannot be read. {error}") from None
-    changes, notes = file.array(_RECORD + "changes"), file.value(_RECORD + "notes")
+    changes = file.array(_RECORD + "changes")
+    findings, notes = (file.value(_RECORD + name) for name in ("findings", "notes"))
     return {
         "unit": file.text(_RECORD + "unit", default=ARBITRARY_UNIT),
         "settings": settings,
@@ -104,6 +104,7 @@ def _read_record(file: Hdf5) -> dict[str, Any]:
         "rank": int(file.number(_RECORD + "rank", default=0)) or None,
         "times": file.array(_RECORD + "times"),
         "changes": () if changes is None else tuple(changes.tolist()),
+        "findings": () if findings is None else tuple(map(str, findings.flat)),
         "notes": () if notes is None else tuple(map(str, notes.flat)),
     }
 
@@ -129,39 +130,3 @@ def read_images(path: PathLike) -> list[Image]:
         return [
             Image(values[:, layout[1]], layout[0], metadata=metadata, inputs=inputs, **fields) for values in channels
         ]
-
-
-def read_picture(path: PathLike, width: float) -> tuple[Array, Grid]:
-    """A picture, or a NumPy array ([z,] y, x), as (z, y, x) with y rising, and a grid ``width`` metres wide."""
-    path = existing_file(path)
-    try:
-        values = _read_array(path) if path.suffix.lower() == ".npy" else _read_bitmap(path)
-    except ChebMPIError:
-        raise
-    except Exception as error:  # Pillow's decoders raise many types.
-        raise ChebMPIError(f"{path}: this is no picture or NumPy array that can be read ({error}).") from None
-    if values.ndim not in (2, 3) or not values.size:
-        raise ChebMPIError(f"{path}: the array has the shape {values.shape}, not (y, x) or (z, y, x).")
-    pixel = width / values.shape[-1]
-    thickness = pixel if values.ndim == 3 else SLICE_THICKNESS
-    values = values.reshape(-1, *values.shape[-2:])
-    return values, Grid(values.shape, (thickness, pixel, pixel))
-
-
-def _read_array(path: Path) -> Array:
-    values = np.load(path, mmap_mode="r")
-    require_memory(64.0 * values.size, f"{path}: the array")
-    return np.array(values, float)
-
-
-def _read_bitmap(path: Path) -> Array:
-    from PIL import Image as Pillow
-    from PIL import ImageOps
-
-    with Pillow.open(path) as opened:
-        require_memory(64.0 * opened.width * opened.height, f"{path}: the picture")
-        picture = ImageOps.exif_transpose(opened)
-        if not picture.has_transparency_data:
-            return np.asarray(picture.convert("F"), float)[::-1]
-        picture = picture.convert("RGBA")
-        return (np.asarray(picture.convert("F"), float) * np.asarray(picture.getchannel("A")))[::-1]

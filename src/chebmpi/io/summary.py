@@ -4,17 +4,12 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from chebmpi.errors import ChebMPIError
+from chebmpi.errors import ChebMPIError, printable
 from chebmpi.image import MOMENT_UNIT, Image
 from chebmpi.physics.grid import Grid
 from chebmpi.scan import Scan
 from chebmpi.settings import GeometrySettings
 from chebmpi.signal.geometry import imaging_geometry
-
-
-def printable(text: object) -> str:
-    """``text`` without control characters, which a file could use to steer a terminal."""
-    return "".join(letter if letter.isprintable() else " " if letter.isspace() else "?" for letter in str(text))
 
 
 def _listed(values: Iterable[float], separator: str = ", ") -> str:
@@ -76,6 +71,7 @@ def describe_image(image: Image) -> dict[str, str]:
         details += [f"rank {image.rank}"] if image.rank else []
         details += [f"λ = {image.lambda_:.3g}"] if image.lambda_ else []
         rows["Method"] = ", ".join(details)
+    rows |= {f"Receive chain {text[:1]}": text[3:] for text in image.findings}
     if not image.is_lazy:
         if image.residual is not None:
             rows["Residual"] = f"{np.mean(image.residual):.3g}"

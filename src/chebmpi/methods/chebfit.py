@@ -7,7 +7,7 @@ from chebmpi.operators.compression import compress
 from chebmpi.operators.kernel import Kernel
 from chebmpi.operators.signal_model import spectrum_operator
 from chebmpi.physics.grid import pixel_centres
-from chebmpi.physics.sequence import scaled_pixels
+from chebmpi.physics.sequence import Sequence, scaled_pixels
 from chebmpi.settings import KernelSettings, ParticleSettings
 from chebmpi.signal.chain import Setup
 
@@ -20,10 +20,15 @@ _COMPRESSION = 1e-5
 class ChebyshevFit(WeightedFit):
     """S is the rank-p convolution with E, a cosine transform, and the sum of all mixing terms of each bin."""
 
+    @staticmethod
+    def layout(sequence: Sequence, settings: KernelSettings) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """Pixels across the drive field of view, and of the margin that absorbs tracer outside it, per driven axis."""
+        shape = sequence.image_shape(settings.grid)
+        return shape, scaled_pixels(settings.margin, MARGIN, shape)
+
     def __init__(self, setup: Setup, particles: ParticleSettings, settings: KernelSettings) -> None:
-        shape = setup.sequence.image_shape(settings.grid)
+        shape, self.margin = self.layout(setup.sequence, settings)
         self.grid = setup.sequence.grid(shape)
-        self.margin = scaled_pixels(settings.margin, MARGIN, shape)
         self.matrix_free, self.basis = spectrum_operator(
             Kernel(setup.sequence, particles, setup.channels, derivative=False),
             list(map(pixel_centres, shape, self.margin)),

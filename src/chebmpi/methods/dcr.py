@@ -16,7 +16,7 @@ from chebmpi.signal.chain import Measurement, Setup
 LAMBDA = 1e-3
 PADDING = 2
 #: By number of driven axes; volumes trade some accuracy for size.
-MARGIN = {1: 6, 2: 6, 3: 4}
+MARGIN = {1: 8, 2: 8, 3: 4}
 RANK_TOLERANCE = {1: 2e-3, 2: 2e-3, 3: 4e-2}
 _COMPRESSION = 2e-4
 

@@ -5,14 +5,13 @@ import math
 import numpy as np
 
 from chebmpi.arrays import Array
-from chebmpi.methods.chebfit import MARGIN
+from chebmpi.methods.chebfit import ChebyshevFit
 from chebmpi.methods.weighted_fit import WeightedFit
 from chebmpi.operators.base import Matrix, Operator
 from chebmpi.operators.compression import MAX_DENSE_SIDE, DenseOperator
 from chebmpi.operators.kernel import Kernel
 from chebmpi.operators.signal_model import as_real, system_matrix
 from chebmpi.physics.grid import pixel_centres
-from chebmpi.physics.sequence import scaled_pixels
 from chebmpi.runtime import require_memory
 from chebmpi.settings import KernelSettings, ParticleSettings
 from chebmpi.signal.chain import Setup
@@ -28,9 +27,8 @@ class SimulatedMatrix(WeightedFit):
     """S holds the spectrum of a point at each voxel centre."""
 
     def __init__(self, setup: Setup, particles: ParticleSettings, settings: KernelSettings) -> None:
-        shape = setup.sequence.image_shape(settings.grid)
+        shape, self.margin = ChebyshevFit.layout(setup.sequence, settings)
         self.grid = setup.sequence.grid(shape)
-        self.margin = scaled_pixels(settings.margin, MARGIN, shape)
         pixels = list(map(pixel_centres, shape, self.margin))
         require_memory(100.0 * math.prod(map(len, pixels)), "This grid")
         kernel = Kernel(setup.sequence, particles, setup.channels, derivative=False)

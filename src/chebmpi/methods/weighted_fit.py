@@ -16,11 +16,11 @@ from chebmpi.signal.chain import Measurement
 from chebmpi.solvers.solve import Solution, solve
 
 #: The model is taken to be wrong by this share of each bin's typical size, and of a small part of the largest's.
-MODEL_ERROR = 0.03
-_WEAKEST_ROW = 3e-3
+MODEL_ERROR = 0.02
+_WEAKEST_ROW = {1: 0.02, 2: 0.02, 3: 2e-3}
 _PILOT_LAMBDA = 1e-4
 _PILOT = SolverSettings(non_negative=True, max_iterations=30)
-_LAMBDA_PER_MISFIT = 1.0
+_LAMBDA_PER_MISFIT = 20
 _LAMBDA_RANGE = (1e-5, 1.0)
 _ROW_PROBES = 12
 
@@ -61,7 +61,7 @@ class WeightedFit(Model):
         The second term also evens out the rows, whose sizes span five decades, and so speeds up iterative solvers.
         """
         usable = measurement.usable & (self.row_norms > 0)
-        rows = np.hypot(self.row_norms, _WEAKEST_ROW * self.row_norms.max())
+        rows = np.hypot(self.row_norms, _WEAKEST_ROW[len(self.margin)] * self.row_norms.max())
         signal = np.abs(measurement.strongest().moments[0]) / rows
         typical = math.sqrt(np.mean(signal[usable & (self.row_norms >= np.median(self.row_norms[usable]))] ** 2))
         weights = divide(usable, np.hypot(measurement.noise, MODEL_ERROR * typical * rows))

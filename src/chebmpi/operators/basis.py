@@ -24,12 +24,24 @@ _OUTSIDE_WEIGHT = 0.2
 _NOISE_FLOOR = 2e-8
 
 
+def _half(axes: list[Array]) -> slice:
+    """The part of a flattened, symmetric tensor grid that its mirror image through the origin completes."""
+    return slice((math.prod(map(len, axes)) + 1) // 2)
+
+
+def _unfold(half: Array, axes: list[Array], parity: int = 1) -> Array:
+    """Values (..., `_half`) on the whole grid, (..., *axes)."""
+    shape = tuple(map(len, axes))
+    mirrored = parity * half[..., : math.prod(shape) // 2][..., ::-1]
+    return np.concatenate([half, mirrored], axis=-1).reshape(*half.shape[:-1], *shape)
+
+
 @dataclass(frozen=True, eq=False)
 class KernelBasis:
     """The bases b_i and weights w_i, on tensor grids in drive units.
 
-    E is odd and ``offsets`` are symmetric, so only the first half of each flattened basis is kept in ``half_bases``.
-    ``sampled_weights`` (1 or channels, p, *samples) are the weights at the Chebyshev points ``samples``.
+    E is odd in the offset and even in position, so only the first half of each flattened array is kept:
+    ``half_bases`` on ``offsets``, and ``half_weights`` at the Chebyshev points ``samples``.
     ``errors`` (ranks,) is the relative Frobenius error at rank 1, 2, …, also beyond p.
     """
 
@@ -37,7 +49,7 @@ class KernelBasis:
     offsets: list[Array]
     half_bases: Array
     samples: list[Array]
-    sampled_weights: Array
+    half_weights: Array
     errors: Array
 
     @property
@@ -48,24 +60,21 @@ class KernelBasis:
     @property
     def bases(self) -> Array:
         """b_i as (channels, p, *offsets)."""
-        shape = tuple(map(len, self.offsets))
-        parity = 1 if self.kernel.derivative and len(shape) % 2 else -1
-        mirrored = parity * self.half_bases[..., : math.prod(shape) // 2][..., ::-1]
-        return np.concatenate([self.half_bases, mirrored], axis=-1).reshape(*self.half_bases.shape[:2], *shape)
+        return _unfold(self.half_bases, self.offsets, 1 if self.kernel.derivative and len(self.offsets) % 2 else -1)
 
     @property
     def nbytes(self) -> int:
         """Memory that the stored kernel takes."""
-        return self.half_bases.nbytes + self.sampled_weights.nbytes
+        return self.half_bases.nbytes + self.half_weights.nbytes
 
     def weights(self, positions: list[Array]) -> Array:
         """w_i as (1 or channels, p, *positions)."""
         matrices = [polynomial_interpolation(*pair) for pair in zip(self.samples, positions, strict=True)]
-        return along_axes(self.sampled_weights, matrices).astype(np.float32)
+        return along_axes(_unfold(self.half_weights, self.samples), matrices).astype(np.float32)
 
-    def approximation(self, positions: list[Array], rank: int | None = None) -> Array:
-        """Kernels (points, channels, *offsets) from the first ``rank`` terms, on the tensor grid of ``positions``."""
-        weights, bases = self.weights(positions)[:, :rank], self.bases[:, :rank]
+    def approximation(self, positions: list[Array], rank: int | None = None, part: tuple[slice, ...] = ()) -> Array:
+        """Kernels (points, channels, *offsets[part]) from the first ``rank`` terms, on the grid of ``positions``."""
+        weights, bases = self.weights(positions)[:, :rank], self.bases[(slice(None), slice(rank), *part)]
         values = weights.reshape(*weights.shape[:2], -1).swapaxes(1, 2) @ bases.reshape(*bases.shape[:2], -1)
         return values.swapaxes(0, 1).reshape(-1, len(bases), *bases.shape[2:])
 
@@ -113,8 +122,7 @@ def decompose(
     have the same weights; otherwise each is decomposed alone, as in the paper.
     """
     samples = _sample_points(kernel, positions)
-    sample_shape = tuple(map(len, samples))
-    anisotropy = kernel.anisotropy(samples)
+    anisotropy = kernel.anisotropy(samples)[_half(samples)]
     probed = kernel.values(anisotropy, [_thinned(axis, _PROBES[len(offsets)]) for axis in offsets]).astype(float)
     if not kernel.derivative:
         # E is mostly a smooth step that no bin in the band sees; its mixed difference is what must be exact.
@@ -126,24 +134,23 @@ def decompose(
         np.linalg.qr(np.where(np.abs(axis) > 1, _OUTSIDE_WEIGHT, 1)[:, None] * polynomial_interpolation(nodes, axis))[1]
         for nodes, axis in zip(samples, positions, strict=True)
     ]
-    parts = [_principal_components(group.T.reshape(-1, *sample_shape), metric) for group in groups]
+    parts = [_principal_components(_unfold(group.T, samples), metric) for group in groups]
     energies = sum(part[0] for part in parts)
     errors = np.sqrt(np.append(np.cumsum(energies[:0:-1])[::-1], 0) / energies.sum())
-    usable = max(int((energies > 100 * _NOISE_FLOOR**2 * energies[0]).sum()), 1)
-    rank = min(rank or int(np.argmax(errors <= tolerance)) + 1, usable)
+    usable = np.clip((energies > 100 * _NOISE_FLOOR**2 * energies[0]).sum(), 1, len(probed))
+    rank = int(min(rank or np.argmax(errors <= tolerance) + 1, usable))
 
     chosen = _skeleton(probed.reshape(len(probed), -1), 3 * rank + 12)
     exact = kernel.values(anisotropy[chosen], offsets).reshape(len(chosen), len(groups), -1)
-    size = math.prod(map(len, offsets))
     weights, bases = [], []
     for index, (group, (_, components)) in enumerate(zip(groups, parts, strict=True)):
         weight = components[:rank] @ group.T
         # Unit RMS and a positive mean give weights the same scale and sign on every machine.
         scale = np.sqrt((weight**2).mean(axis=1) + 1e-300) * np.where(weight.sum(axis=1) < 0, -1, 1)
         mixture = np.linalg.lstsq(group[chosen].T, components[:rank].T * scale, rcond=1e-7)[0]
-        basis = (mixture.T @ exact[:, index]).reshape(rank, -1, size)
-        bases.append(basis[..., : (size + 1) // 2].swapaxes(0, 1))
-        weights.append((weight / scale[:, None]).reshape(rank, *sample_shape))
+        basis = (mixture.T @ exact[:, index]).reshape(rank, -1, math.prod(map(len, offsets)))
+        bases.append(basis[..., _half(offsets)].swapaxes(0, 1))
+        weights.append(weight / scale[:, None])
     return KernelBasis(
         kernel, offsets, np.concatenate(bases).astype(np.float32), samples, np.array(weights, np.float32), errors
     )

@@ -34,7 +34,7 @@ class TransferFunction:
 class ChannelFinding:
     """What self-calibration found for the receive channel along ``axis``, beyond the transfer function.
 
-    ``delay`` is in seconds and ``phase`` in radians at the band's centre of signal, within ±π/2 after ``polarity``.
+    ``delay`` is in seconds and ``phase`` in radians at 0 Hz, within ±π/2 after ``polarity``.
     ``gain`` is the factor at the lower and the upper end of the band. ``status`` is "corrected", "unchanged" or "weak".
     """
 

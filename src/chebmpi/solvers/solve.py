@@ -20,6 +20,7 @@ _STOPPING = {"cg": (200, 1e-3), "fista": (2000, 1e-4), "admm": (300, 2e-3), "kac
 _VOLUME_ITERATIONS = 60
 #: ADMM's penalty over the regulariser's weight.
 _PENALTY = 10
+_UNSETTLED = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +30,7 @@ class Solution:
     images: Array
     residuals: Array
     changes: tuple[float, ...]
-    solver: str
+    notes: tuple[str, ...]
 
 
 def choose_solver(operator: Operator, settings: SolverSettings) -> str:
@@ -102,6 +103,7 @@ def solve(
     data = (data * divide(1, scale)).astype(np.float32, copy=False)
     scale = scale.reshape(-1, *[1] * len(operator.input_shape))
     changes: list[float] = []
+    notes: tuple[str, ...] = ()
     if name == "closed-form" and isinstance(operator, DenseOperator):
         images = iterations.closed_form(operator, data, lambda_ * operator.norm**2)
     else:
@@ -110,11 +112,10 @@ def solve(
             limit = _VOLUME_ITERATIONS
         guess = np.zeros((len(data), *operator.input_shape)) if start is None else start * divide(1, scale)
         guess = guess.astype(np.float32)
-        images, changes = _converge(
-            _iterates(name, operator, data, settings, lambda_, guess),
-            guess,
-            limit if settings.max_iterations == "auto" else settings.max_iterations,
-            tolerance if settings.tolerance == "auto" else settings.tolerance,
-        )
+        limit = limit if settings.max_iterations == "auto" else settings.max_iterations
+        tolerance = tolerance if settings.tolerance == "auto" else settings.tolerance
+        images, changes = _converge(_iterates(name, operator, data, settings, lambda_, guess), guess, limit, tolerance)
+        if changes[-1] > max(tolerance, _UNSETTLED):
+            notes = (f"The image still changed by {changes[-1]:.0%} in the last of {limit} iterations.",)
     residuals = divide(row_norms(operator.forward(images) - data), row_norms(data))
-    return Solution(images * scale, residuals, tuple(changes), name)
+    return Solution(images * scale, residuals, tuple(changes), notes)

@@ -1,0 +1,5 @@
+"""``python -m chebmpi``."""
+
+from chebmpi.cli import main
+
+main()

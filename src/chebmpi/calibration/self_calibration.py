@@ -1,0 +1,139 @@
+"""The receive chain from the scan itself: phase from realness, then polarity and gain from a non-negative fit."""
+
+import itertools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from chebmpi.arrays import Array, divide, row_norms
+from chebmpi.calibration.phase import PhaseError, band_polynomials, estimate_phase
+from chebmpi.methods.weighted_fit import WeightedFit, pilot_fit
+from chebmpi.operators.base import Operator
+from chebmpi.operators.signal_model import as_complex, as_real
+from chebmpi.physics.grid import AXIS_NAMES
+from chebmpi.physics.orders import drive_phase, lowest_orders
+from chebmpi.runtime import report
+from chebmpi.signal.chain import ChannelFinding, Measurement, ReceiveChain
+from chebmpi.signal.spectrum import Spectrum
+
+#: Polynomial degrees of phase and log gain, with a transfer function and without.
+_PHASE_DEGREE = {True: 2, False: 5}
+_GAIN_DEGREE = {True: 1, False: 3}
+#: Alternations of image and gain, by number of driven axes. A line has too few bins to tell gain from blur.
+_ROUNDS = {1: 0, 2: 12, 3: 3}
+#: A chain whose phase is right is changed only for a fit that is this much better.
+_CLEARLY_BETTER = 0.6
+_GOOD_ENOUGH = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class _Trials:
+    """Candidate chains: real ``factors`` (trials, channels, bins), and each one's fit."""
+
+    factors: Array
+    images: Array
+    residuals: Array
+
+    @classmethod
+    def fit(cls, operator: Operator, data: Array, factors: Array, start: Array | None = None) -> "_Trials":
+        solution = pilot_fit(operator, as_real(data / factors), start)
+        return cls(factors, solution.images, solution.residuals)
+
+    def take(self, indices: list[int]) -> "_Trials":
+        return _Trials(self.factors[indices], self.images[indices], self.residuals[indices])
+
+    @property
+    def spread(self) -> Array:
+        """‖c‖₁/‖c‖₂, which is large for an image that fills the field of view."""
+        images = self.images.astype(float)
+        return divide(images.reshape(len(images), -1).sum(axis=1), row_norms(images))
+
+
+def _update_gain(operator: Operator, data: Array, trials: _Trials, basis: Array) -> Array:
+    """One Gauss-Newton step of data/factor ≈ exp(basis·θ)·Kc for each trial and channel, at a fixed overall scale."""
+    predicted = as_complex(operator.forward(trials.images)).astype(complex)
+    corrected = data / trials.factors
+    energy = np.abs(predicted) ** 2
+    energy_scale = energy.sum(axis=(1, 2))[:, None, None]
+    normal = np.einsum("tck,ki,kj->tcij", divide(energy, energy_scale), basis, basis) + 1e-4 * np.eye(basis.shape[1])
+    gradient = divide((predicted.conj() * (corrected - predicted)).real, energy_scale) @ basis
+    step = np.clip(np.linalg.solve(normal, gradient[..., None])[..., 0] @ basis.T, -1, 1)
+    logarithm = np.log(np.abs(trials.factors)) + step
+    share = np.abs(data) ** 2 / (np.abs(data) ** 2).sum()
+    return np.sign(trials.factors) * np.exp(logarithm - (share * logarithm).sum(axis=(1, 2), keepdims=True))
+
+
+def _polarity_and_gain(
+    model: WeightedFit, measurement: Measurement, bins: Array, free: Array, stated: bool, trusted: bool
+) -> Array:
+    """The real factor (channels, bins) that the chain lacks. Only ``free`` channels may change."""
+    operator, weigh = model.weighted(measurement)
+    data = measurement.moments[0] * weigh.weights
+    data /= np.abs(data).max()
+    signs = np.array(list(itertools.product(*([1.0, -1.0] if item else [1.0] for item in free))))
+    ones = np.ones(data.shape)
+    unchanged = _Trials.fit(operator, data, ones[None])
+    trials = _Trials.fit(operator, data, signs[:, :, None] * ones)
+    # The residual settles the relative signs. The list of signs is symmetric, so −1 − i is the opposite of i.
+    best = int(trials.residuals.argmin())
+    trials = trials.take(sorted({best, len(signs) - 1 - best}))
+    basis = band_polynomials(np.log(bins), _GAIN_DEGREE[stated])
+    rounds = 0 if trusted and trials.residuals.min() < _GOOD_ENOUGH else _ROUNDS[len(operator.input_shape)]
+    for step in range(rounds):
+        report("Self-calibration", step, rounds)
+        factors = np.where(free[:, None], _update_gain(operator, data, trials, basis), 1)
+        trials = _Trials.fit(operator, data, factors, trials.images)
+    # A filled background can hide a negative image, so the overall sign also asks which image is sparser.
+    best = int((trials.residuals * trials.spread**2).argmin())
+    if trusted and trials.residuals[best] > _CLEARLY_BETTER * unchanged.residuals[0]:
+        return ones
+    return trials.factors[best]
+
+
+def _equalising_factor(model: WeightedFit, measurement: Measurement) -> Array:
+    """(channels, 1): with no transfer function, start from channels that are equally strong relative to the model."""
+    levels = divide(np.linalg.norm(measurement.moments[0], axis=1), np.linalg.norm(model.row_norms, axis=1))
+    return np.where(levels > 0, divide(levels, levels.max()), 1)[:, None]
+
+
+def _finding(axis: int, error: PhaseError | None, factor: Array, cycle: float) -> ChannelFinding:
+    name = AXIS_NAMES[axis]
+    if error is None:
+        return ChannelFinding(name, "weak")
+    if not error.significant and (factor == 1).all():
+        return ChannelFinding(name, "unchanged")
+    delay, phase = (error.delay * cycle, error.constant) if error.significant else (0.0, 0.0)
+    gain = (float(abs(factor[0])), float(abs(factor[-1])))
+    return ChannelFinding(name, "corrected", delay, phase, int(np.sign(factor[0])), gain)
+
+
+def self_calibrate(spectrum: Spectrum, chain: ReceiveChain, model: WeightedFit) -> ReceiveChain:
+    """``chain`` with the delay, phase, polarity and smooth gain that the strongest patch of ``spectrum`` shows.
+
+    The gain has a mean of one over the signal, so an absolute scale stays what it was.
+    """
+    geometry, bins, stated = spectrum.geometry, spectrum.bins, chain.source is not None
+    measurement = Measurement.of(replace(spectrum, image_noise=spectrum.noise), chain).strongest()
+    real = measurement.moments[0] / drive_phase(geometry.sequence, lowest_orders(geometry.sequence, bins))
+    errors = [
+        estimate_phase(*channel, bins, _PHASE_DEGREE[stated]) for channel in zip(real, measurement.noise, strict=True)
+    ]
+    rotation = np.exp(1j * np.array([error.phase if error and error.significant else 0 * bins for error in errors]))
+    free = np.array([error is not None for error in errors])
+    factor = np.ones(rotation.shape)
+    if free.any():
+        if not stated and free.all():
+            factor *= _equalising_factor(model, measurement)
+        trusted = stated and not any(error and error.significant for error in errors)
+        factor *= _polarity_and_gain(model, measurement.divided(rotation * factor), bins, free, stated, trusted)
+    findings = tuple(
+        _finding(axis, error, row, geometry.sequence.cycle)
+        for axis, error, row, live in zip(
+            geometry.channel_axes, errors, factor, chain.transfer.any(axis=1), strict=True
+        )
+        if live
+    )
+    notes = chain.notes
+    if weak := [finding.axis for finding in findings if finding.status == "weak"]:
+        notes += (f"The signal is too weak to self-calibrate channel {' and '.join(weak)}, which was left as it is.",)
+    return replace(chain, transfer=chain.transfer * rotation * factor, findings=findings, notes=notes)

@@ -1,0 +1,30 @@
+"""The ``chebmpi`` command. Commands import the core only when they run, which keeps ``--help`` quick."""
+
+import typer
+
+from chebmpi.cli import analysis, imaging
+
+app = typer.Typer(
+    help="Magnetic particle imaging without a calibration scan.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+for _command in (
+    analysis.demo,
+    imaging.info,
+    imaging.reconstruct,
+    imaging.simulate,
+    analysis.compare,
+    imaging.calibrate,
+    imaging.fit_particles,
+    imaging.system_matrix,
+    analysis.studies,
+    analysis.fetch,
+):
+    app.command()(_command)
+
+
+def main() -> None:
+    """The entry point."""
+    app(prog_name="chebmpi")

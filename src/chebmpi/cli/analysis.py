@@ -1,0 +1,114 @@
+"""Commands that compare, demonstrate and download."""
+
+import itertools
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import chebmpi
+from chebmpi.cli.console import command, say, show_rows, warn
+from chebmpi.cli.imaging import checked_inputs
+from chebmpi.cli.options import Overwrite, ScanArgument, Width, output_option, with_settings
+from chebmpi.settings import PICTURE_WIDTH_MM, Settings
+
+if TYPE_CHECKING:
+    from chebmpi.comparison import Comparison
+
+
+def _report(comparison: "Comparison", reference: "chebmpi.Image | None") -> None:
+    from chebmpi.comparison import format_cell
+
+    table = comparison.table(reference)
+    show_rows([table[0], *(map(format_cell, row.values()) for row in table)])
+    warn(note for image in comparison.images.values() for note in image.notes)
+    warn(f"{label} was skipped. {reason}" for label, reason in comparison.skipped.items())
+
+
+@command
+@with_settings(Settings)
+def compare(
+    scan: ScanArgument,
+    output: Annotated[Path, output_option("The figure: .png, .pdf or .svg.")],
+    reference: Annotated[
+        str | None, typer.Option(help="For error and SSIM: an MDF image, a picture, an .npy array or a phantom's name.")
+    ] = None,
+    width_mm: Width = PICTURE_WIDTH_MM,
+    table: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Also write the table.")] = None,
+    overwrite: Overwrite = False,
+    *,
+    settings: Settings,
+    settings_file: Path | None,
+) -> None:
+    """Reconstruct with every method that applies, and draw them side by side."""
+    from chebmpi.comparison import save_table
+    from chebmpi.figures.comparison import comparison_figure
+    from chebmpi.figures.panels import check_figure_output, save_figure
+    from chebmpi.io.pictures import load_phantom
+
+    truth = load_phantom(reference, width_mm) if reference else None
+    inputs = checked_inputs(table, overwrite, settings, scan, settings_file, *(truth.inputs if truth else ()))
+    check_figure_output(output, overwrite, inputs)
+    pipeline = chebmpi.Pipeline(scan)
+    comparison = chebmpi.compare(pipeline, settings)
+    title = pipeline.scan.name + (" (simulated)" if pipeline.scan.metadata.get("experiment/isSimulation") else "")
+    _report(comparison, truth)
+    save_figure(comparison_figure(comparison, title, truth), output, overwrite, inputs)
+    say(f"Wrote {output}")
+    if table:
+        save_table(comparison.table(truth), table, overwrite=overwrite, inputs=[*inputs, output])
+        say(f"Wrote {table}")
+
+
+@command
+def demo(
+    output: Annotated[Path | None, output_option("Write this PNG and open no window.")] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Compare the methods on a simulated scan, in napari if a window can open, and otherwise as a PNG."""
+    from chebmpi.plugin.display import window_problem
+
+    if output is None:
+        problem = window_problem()
+        if problem is None:
+            from chebmpi.plugin.demo import run_demo
+
+            say("Opening napari with a simulated scan.")
+            run_demo()
+            return
+        say(f"No window can open, so the comparison is written as a PNG. {problem}")
+        names = (Path(f"chebmpi-demo{f'-{count}' if count > 1 else ''}.png") for count in itertools.count(1))
+        output = next(name for name in names if overwrite or not name.exists())
+
+    from chebmpi.figures.comparison import comparison_figure
+    from chebmpi.figures.panels import check_figure_output, save_figure
+
+    check_figure_output(output, overwrite)
+    comparison, truth = chebmpi.compare(chebmpi.sample_path("snake")), chebmpi.phantom("snake")
+    _report(comparison, truth)
+    save_figure(comparison_figure(comparison, "The snake phantom (simulated)", truth), output, overwrite)
+    say(f"Wrote {output}")
+
+
+@command
+def studies(
+    output: Annotated[Path, output_option("A folder for the figures and their numbers.")],
+    largest_grid: Annotated[int, typer.Option(min=11, max=101, help="Of the timing study.")] = 61,
+    overwrite: Overwrite = False,
+) -> None:
+    """Reproduce the paper's studies with the built-in simulator."""
+    from chebmpi.studies import run_studies
+
+    for path in run_studies(output, largest_grid, overwrite):
+        say(f"Wrote {path}")
+
+
+@command
+def fetch(
+    output: Annotated[Path | None, output_option("A folder; the default is the user's cache.")] = None,
+) -> None:
+    """Download the paper's measurements (80 MB)."""
+    from chebmpi.samples import PAPER_CREDIT
+
+    show_rows((name, str(path)) for name, path in chebmpi.fetch_paper_data(output).items())
+    say(PAPER_CREDIT)

@@ -1,0 +1,172 @@
+"""Commands that read or write scans, images and calibrations."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import chebmpi
+from chebmpi.cli.console import command, say, show_rows, warn
+from chebmpi.cli.options import Overwrite, ScanArgument, Width, output_option, with_settings
+from chebmpi.settings import (
+    PICTURE_WIDTH_MM,
+    FrameSettings,
+    GeometrySettings,
+    KernelSettings,
+    ParticleSettings,
+    Settings,
+    SignalSettings,
+    SimulationSettings,
+)
+
+
+def checked_inputs(output: Path | None, overwrite: bool, settings: Settings, *paths: Path | None) -> list[Path]:
+    """All files that a command reads. An output that cannot be written is refused now, before the work."""
+    from chebmpi.io.files import check_output
+
+    inputs = [*filter(None, paths), *settings.input_paths()]
+    if output:
+        check_output(output, overwrite, inputs)
+    return inputs
+
+
+@command
+@with_settings(GeometrySettings)
+def info(scan: ScanArgument, *, settings: Settings) -> None:
+    """Summarise a scan, a system matrix or an image, and say whether it can be imaged."""
+    from chebmpi.io.opening import contents
+    from chebmpi.io.summary import describe_image, describe_scan
+
+    if contents(scan) == "image":
+        image = chebmpi.open_image(scan)
+        show_rows(describe_image(image).items())
+        warn(image.notes)
+    else:
+        opened = chebmpi.open_scan(scan)
+        show_rows(describe_scan(opened, settings).items())
+        warn(opened.notes)
+
+
+@command
+@with_settings(Settings)
+def reconstruct(
+    scan: Annotated[Path, typer.Argument(metavar="SCAN", help="An MDF file, a Bruker folder, or a folder of these.")],
+    output: Annotated[Path, output_option("The MDF image; for a folder of scans, a folder.")],
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Compute on this dask scheduler.")] = None,
+    overwrite: Overwrite = False,
+    *,
+    settings: Settings,
+    settings_file: Path | None,
+) -> None:
+    """Turn a scan into an image."""
+    from chebmpi.batch import connect, folder_jobs, reconstruct_files
+    from chebmpi.io.bruker import is_bruker_folder
+    from chebmpi.io.summary import describe_image
+
+    many = scan.is_dir() and not is_bruker_folder(scan)
+    jobs, failures = folder_jobs(scan, output, settings) if many else {scan: output}, 0
+    with connect(scheduler) as client:
+        for path, result in reconstruct_files(jobs, settings, overwrite, client, tuple(filter(None, [settings_file]))):
+            if isinstance(result, chebmpi.ChebMPIError):
+                failures += 1
+                say(f"Error: {result}" if not many or path.name in str(result) else f"Error: {path}: {result}", True)
+                continue
+            warn(f"{path.name}: {note}" if many else note for note in result.notes)
+            if not many:
+                show_rows(describe_image(result).items())
+            say(f"Wrote {jobs[path]}")
+    if failures:
+        if many:
+            say(f"{failures} of {len(jobs)} scans failed.", error=True)
+        raise typer.Exit(1)
+
+
+@command
+@with_settings(SimulationSettings)
+def simulate(
+    phantom: Annotated[
+        str,
+        typer.Argument(
+            metavar="PHANTOM",
+            help="snake, rods3, rods5, rods7, icecream, dot, letter, helix (3D), or a picture, .npy array or MDF image.",
+        ),
+    ],
+    output: Annotated[Path, output_option("The MDF scan.")],
+    width_mm: Width = PICTURE_WIDTH_MM,
+    overwrite: Overwrite = False,
+    *,
+    settings: SimulationSettings,
+) -> None:
+    """Simulate the scan of a phantom."""
+    from chebmpi.io.pictures import load_phantom
+
+    image = load_phantom(phantom, width_mm)
+    inputs = checked_inputs(output, overwrite, Settings(), *image.inputs)
+    scan = chebmpi.simulate(image if image.inputs else phantom.lower(), settings)
+    chebmpi.save_scan(scan, output, overwrite=overwrite, inputs=inputs)
+    say(f"Wrote {output} (simulated)")
+
+
+@command
+@with_settings(FrameSettings, GeometrySettings, SignalSettings, ParticleSettings)
+def calibrate(
+    scan: ScanArgument,
+    output: Annotated[Path | None, output_option("An .h5 file for --transfer-function.")] = None,
+    overwrite: Overwrite = False,
+    *,
+    settings: Settings,
+    settings_file: Path | None,
+) -> None:
+    """Find the receive chain from a scan, and save it for other scans."""
+    inputs = checked_inputs(output, overwrite, settings, scan, settings_file)
+    pipeline = chebmpi.Pipeline(scan)
+    if pipeline.scan.calibration and not settings.transfer_function:
+        settings = settings.replace(transfer_function=scan, self_calibrate=False, frames="0:1")
+    chain = pipeline.receive_chain(settings)
+    warn(pipeline.scan.notes + chain.notes)
+    for line in (f"Transfer function: {chain.source or 'none'}", *chain.findings):
+        say(line)
+    if output:
+        chebmpi.save_chain(chain, output, overwrite=overwrite, inputs=inputs)
+        say(f"Wrote {output}")
+
+
+@command
+@with_settings(FrameSettings, GeometrySettings, SignalSettings, ParticleSettings)
+def fit_particles(
+    scan: Annotated[Path, typer.Argument(metavar="SCAN", help="A calibration scan, or a scan of a point sample.")],
+    output: Annotated[Path | None, output_option("A TOML file for --settings.")] = None,
+    position_mm: Annotated[str | None, typer.Option(metavar="X,Y", help="Where the point sample was.")] = None,
+    sample_size_mm: Annotated[float, typer.Option(min=0, max=20, help="Edge of the point sample.")] = 0.0,
+    overwrite: Overwrite = False,
+    *,
+    settings: Settings,
+    settings_file: Path | None,
+) -> None:
+    """Fit core diameter, anisotropy and gradient scale."""
+    checked_inputs(output, overwrite, settings, scan, settings_file)
+    try:
+        position = tuple(map(float, position_mm.split(","))) if position_mm else None
+    except ValueError:
+        raise chebmpi.ChebMPIError(f"--position-mm should be numbers such as 6,6, not {position_mm!r}.") from None
+    fit = chebmpi.fit_particles(scan, settings, position_mm=position, sample_size_mm=sample_size_mm)
+    say(f"Fitted: {fit}")
+    if output:
+        chebmpi.save_settings(fit.settings, output, overwrite=overwrite)
+        say(f"Wrote {output}")
+
+
+@command
+@with_settings(GeometrySettings, ParticleSettings, KernelSettings)
+def system_matrix(
+    scan: ScanArgument,
+    output: Annotated[Path, output_option("The MDF calibration.")],
+    overwrite: Overwrite = False,
+    *,
+    settings: Settings,
+    settings_file: Path | None,
+) -> None:
+    """Simulate the system matrix of a scan's sequence; --anisotropy 0 gives the Langevin model."""
+    inputs = checked_inputs(output, overwrite, settings, scan, settings_file)
+    chebmpi.save_scan(chebmpi.Pipeline(scan).system_matrix(settings), output, overwrite=overwrite, inputs=inputs)
+    say(f"Wrote {output} (simulated)")

@@ -1,0 +1,79 @@
+"""Plots of what happens inside the stages, drawn on given axes so that any front end can host them."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from chebmpi.arrays import Array
+from chebmpi.methods.blurred import chosen_bins
+from chebmpi.operators.basis import KernelBasis
+from chebmpi.physics.grid import AXIS_NAMES
+from chebmpi.physics.orders import lowest_orders
+from chebmpi.settings import SignalSettings
+from chebmpi.signal.chain import ReceiveChain
+from chebmpi.signal.spectrum import Spectrum
+
+
+def _positive(values: Array) -> Array:
+    """NaN where a logarithmic axis has no place."""
+    return np.where(np.isfinite(values) & (values > 0), values, np.nan)
+
+
+def draw_spectrum(axes: Axes, spectrum: Spectrum, settings: SignalSettings) -> None:
+    """Magnitude of the strongest patch per channel, with the noise floor and the band."""
+    shown = spectrum.frequencies < 1.6e3 * settings.max_frequency_khz
+    frequencies, values = spectrum.frequencies[shown] / 1e3, np.abs(spectrum.values).max(axis=0)[:, shown]
+    for axis, row, noise in zip(spectrum.geometry.channel_axes, values, spectrum.noise[:, shown], strict=True):
+        axes.plot(frequencies, _positive(row), ".", markersize=2, color=f"C{axis}", label=AXIS_NAMES[axis])
+        axes.plot(frequencies, _positive(noise), linewidth=0.8, color=f"C{axis}")
+    axes.plot([], [], linewidth=0.8, color="gray", label="noise")
+    axes.axvspan(settings.min_frequency_khz, settings.max_frequency_khz, color="gray", alpha=0.25, lw=0, label="band")
+    axes.set(xlabel="frequency (kHz)", ylabel="magnitude", yscale="log")
+    axes.legend(loc="upper right", ncols=2, markerscale=3, columnspacing=0.8, handlelength=1)
+
+
+def draw_orders(axes: Axes, spectrum: Spectrum, chain: ReceiveChain) -> None:
+    """The lowest mixing orders of the bins in use, along the last two driven axes."""
+    sequence, usable = spectrum.geometry.sequence, chain.transfer.any(axis=0)
+    orders = lowest_orders(sequence, chain.bins)
+    chosen = chosen_bins(orders, usable)
+    others = np.setdiff1d(np.flatnonzero(usable), chosen)
+    names = [AXIS_NAMES[axis] for axis in sequence.axes]
+    for bins, marker, label in ((chosen, "o", "in c̃"), (others, "x", "fits only")):
+        vertical = orders[bins, -2] if len(names) > 1 else chain.frequencies[bins] / 1e3
+        axes.plot(orders[bins, -1], vertical, marker, markersize=2.5, label=f"{label}: {len(bins)}")
+    axes.set(xlabel=f"order in {names[-1]}", ylabel=f"order in {names[-2]}" if len(names) > 1 else "frequency (kHz)")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.legend(loc="upper right")
+
+
+def draw_chain(gain: Axes, phase: Axes, spectrum: Spectrum, chain: ReceiveChain) -> None:
+    """Gain and phase of the transfer function in use, self-calibration included."""
+    for axis, values in zip(spectrum.geometry.channel_axes, chain.transfer, strict=True):
+        frequencies, values = chain.frequencies[values != 0] / 1e3, values[values != 0]
+        gain.plot(frequencies, 20 * np.log10(np.abs(values)), color=f"C{axis}", label=AXIS_NAMES[axis])
+        phase.plot(frequencies, np.degrees(np.unwrap(np.angle(values))), color=f"C{axis}")
+    gain.set(ylabel="gain (dB)")
+    gain.legend(ncols=3, handlelength=1)
+    phase.set(xlabel="frequency (kHz)", ylabel="phase (°)")
+
+
+def draw_rank_errors(axes: Axes, basis: KernelBasis) -> None:
+    """Relative kernel error against rank, with the rank in use."""
+    errors = np.maximum(basis.errors[: max(40, basis.rank + 5)], 1e-7)
+    axes.semilogy(np.arange(1, len(errors) + 1), errors)
+    axes.plot(basis.rank, errors[basis.rank - 1], "o", label=f"rank {basis.rank}")
+    axes.set(xlabel="rank", ylabel="kernel error")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.legend()
+
+
+def draw_convergence(axes: Axes, changes: tuple[float, ...]) -> None:
+    """Relative change of the image per iteration."""
+    if not changes:
+        axes.text(0.5, 0.5, "Solved in closed form,\nwith no iterations", ha="center", va="center")
+        axes.set_axis_off()
+        return
+    axes.semilogy(np.arange(1, len(changes) + 1), np.maximum(changes, 1e-8), ".-", markersize=3)
+    axes.set(xlabel="iteration", ylabel="relative change")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))

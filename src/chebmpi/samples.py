@@ -1,0 +1,80 @@
+"""The simulated scans that ship with the package, and the download of the paper's measurements."""
+
+import shutil
+import tarfile
+from importlib.resources import files
+from pathlib import Path
+
+from chebmpi.errors import ChebMPIError
+from chebmpi.io.files import PathLike, atomic_output
+from chebmpi.runtime import ProgressCallback, monitor, report
+
+SAMPLE_NAMES = ("snake", "letter")
+PAPER_URL = "https://zenodo.org/records/10646064/files/MDFStore.tar.gz"
+PAPER_SHA256 = "046e0506e0b6fdb31b36e0363a981ee15c2c60d9002c11ea343d5d70e591aff2"
+PAPER_CREDIT = "Data: Maass et al. 2024, Zenodo record 10646064, CC BY 4.0."
+_PAPER_SCANS = ("empty", "snake", "resolution1", "resolution2", "resolution3", "icecream", "dot")
+_PAPER_MEMBERS = {"calibration": "calibrations/13.mdf"} | {
+    name: f"measurements/20230613_150948_model based fluid/{number}.mdf" for number, name in enumerate(_PAPER_SCANS, 1)
+}
+
+
+def sample_path(name: str = "snake") -> Path:
+    """The MDF file of a simulated sample scan, "snake" or "letter"."""
+    if name not in SAMPLE_NAMES:
+        raise ChebMPIError(f"Unknown sample {name!r}. Choose one of {', '.join(SAMPLE_NAMES)}.")
+    return Path(str(files("chebmpi_assets") / "sample_data" / f"simulated-{name}.mdf"))
+
+
+class _DownloadProgress:
+    """The part of tqdm's interface that pooch calls."""
+
+    total = done = 0
+
+    def update(self, count: int) -> None:
+        self.done += count
+        report("Downloading", min(self.done, self.total), self.total)
+
+    def reset(self) -> None:
+        self.done = 0
+
+    def close(self) -> None:
+        """Nothing is held open."""
+
+
+def _unpack(archive: str, paths: dict[str, Path]) -> None:
+    """Copy out the known members under our own names, so that no path in the archive is ever trusted."""
+    with tarfile.open(archive) as opened:
+        members = [member for member in opened if member.isfile()]
+        for name, ending in _PAPER_MEMBERS.items():
+            member = next((item for item in members if f"/{item.name}".endswith(f"/{ending}")), None)
+            source = member and opened.extractfile(member)
+            if source is None:
+                raise ChebMPIError(f"{archive}: the archive lacks {ending}.")
+            if not paths[name].exists():
+                with atomic_output(paths[name], overwrite=False) as temporary, temporary.open("wb") as target:
+                    shutil.copyfileobj(source, target)
+
+
+def fetch_paper_data(folder: PathLike | None = None, *, progress: ProgressCallback | None = None) -> dict[str, Path]:
+    """Download the paper's measurements (80 MB) once, into ``folder`` or the user's cache.
+
+    Returns MDF files by name: calibration, empty, snake, resolution1 to resolution3, icecream and dot.
+    The data are by Maass et al. (2024), under CC BY 4.0.
+    """
+    import pooch
+
+    folder = Path(folder or pooch.os_cache("chebmpi")).expanduser()
+    paths = {name: folder / f"paper-{name}.mdf" for name in _PAPER_MEMBERS}
+    if all(path.is_file() for path in paths.values()):
+        return paths
+    try:
+        with monitor(progress):
+            downloader = pooch.HTTPDownloader(progressbar=_DownloadProgress(), chunk_size=2**18, timeout=30)
+            archive = pooch.retrieve(PAPER_URL, f"sha256:{PAPER_SHA256}", path=folder, downloader=downloader)
+        _unpack(archive, paths)
+    except ValueError:
+        raise ChebMPIError(f"The download from {PAPER_URL} has the wrong checksum and was discarded.") from None
+    except (OSError, tarfile.TarError) as error:
+        raise ChebMPIError(f"The paper's data could not be fetched from {PAPER_URL}: {error}") from None
+    return paths
