@@ -62,6 +62,19 @@ class Comparison:
             raise ChebMPIError("The reference has no positive, finite values inside the image's field of view.")
         return values
 
+    def stack(self) -> Array:
+        """All images (images, z, y, x) on the common grid, each relative to its own maximum."""
+        values = np.stack([image.resampled(self.grid) for image in self.images.values()])
+        return divide(values, values.max(axis=(1, 2, 3), keepdims=True))
+
+    def differences(self, reference: Image | None = None) -> dict[str, Array]:
+        """Each image (z, y, x), at its best scale, less ``reference`` or the first image, over that one's maximum."""
+        labels = list(self.images)[reference is None :]
+        base = np.maximum(self.on_grid(reference or next(iter(self.images.values()))), 0)
+        return {
+            label: (scaled_to(self.images[label].resampled(self.grid), base) - base) / base.max() for label in labels
+        }
+
     def table(self, reference: Image | None = None, region: Array | None = None) -> Table:
         """One row per image. Amounts are of quantitative images only, inside ``region``, a mask on the common grid."""
         truth = None if reference is None else self.on_grid(reference)
@@ -134,3 +147,17 @@ def compare(
     if not result.images:
         raise ChebMPIError(next(iter(result.skipped.values())))
     return result
+
+
+def combinations(
+    methods: Iterable[str], ranks: Iterable[int | str], lambdas: Iterable[float]
+) -> dict[str, dict[str, Any]]:
+    """Labelled variants for `compare`: each method at each of ``ranks``, if it has a rank, and each of ``lambdas``."""
+    ranks, lambdas, variants = list(ranks), list(lambdas), {}
+    for method in methods:
+        for rank in (method in ("dcr-eqanis", "chebfit") and ranks) or [None]:
+            for lambda_ in lambdas or [None]:
+                label = ", ".join(filter(None, [method, rank and f"rank {rank}", lambda_ and f"λ {lambda_:g}"]))
+                variant = {"method": method, "rank": rank, "lambda_": lambda_}
+                variants[label] = {key: value for key, value in variant.items() if value is not None}
+    return variants

@@ -29,7 +29,7 @@ from chebmpi.operators.basis import KernelBasis
 from chebmpi.physics.grid import AXIS_NAMES, Grid
 from chebmpi.runtime import ProgressCallback, memory_limit, monitor, report
 from chebmpi.scan import Scan
-from chebmpi.series import Reconstructor
+from chebmpi.series import BlurredSeries, Reconstructor
 from chebmpi.settings import (
     FrameSettings,
     GeometrySettings,
@@ -92,7 +92,7 @@ class Pipeline:
         return self._run(self._chain, settings, changes)
 
     def blurred(self, settings: Settings | None = None, **changes: Any) -> dict[str, Image]:
-        """c̃ of the mean of the chosen frames, by the axis ("x", "y", "z") of each receive channel."""
+        """c̃ by the axis ("x", "y", "z") of each receive channel. It is lazy if ``frames`` asks for a series."""
         return self._run(self._blurred, settings, changes)
 
     def kernel_basis(self, settings: Settings | None = None, **changes: Any) -> KernelBasis:
@@ -206,13 +206,18 @@ class Pipeline:
         grid = sequence.grid(*ChebyshevFit.layout(sequence, settings))
         return simulate_calibration(self.scan, grid, _particles(settings), settings)
 
-    def _described(self, data: Any, grid: Grid, settings: Settings, notes: tuple[str, ...], **fields: Any) -> Image:
+    def _described(
+        self, data: Any, grid: Grid, settings: Settings, chain: ReceiveChain, notes: tuple[str, ...] = (), **fields: Any
+    ) -> Image:
         """An image with the provenance of this scan."""
+        spectrum = self._spectrum(settings)
         return Image(
             data,
             grid,
             settings=settings,
-            notes=self.scan.notes + self._spectrum(settings).notes + notes,
+            times=spectrum.times,
+            findings=tuple(map(str, chain.findings)),
+            notes=self.scan.notes + spectrum.notes + chain.notes + notes,
             metadata=scan_datasets(self.scan),
             inputs=tuple(filter(None, (self.scan.path, *settings.input_paths()))),
             **fields,
@@ -223,42 +228,48 @@ class Pipeline:
         geometry, measurement = band.geometry, Measurement.of(band, chain)
         shape = geometry.sequence.image_shape(settings.grid)
         grid = geometry.sequence.grid(shape)
-        values = BlurredImage.of(Setup.of(band), measurement, shape, (0,) * len(shape))(measurement.moments)
+        blur = BlurredImage.of(Setup.of(band), measurement, shape, (0,) * len(shape))
         placement = Placement.of(grid, geometry.centres)
-        channels = placement.combine(values.swapaxes(0, 1).reshape(-1, len(values), *grid.shape))
+        channels = BlurredSeries(band, chain.inverse, blur, grid, placement).channels(settings.memory_limit_gb)
         return {
-            AXIS_NAMES[axis]: self._described(data[None], placement.grid, settings, chain.notes)
+            AXIS_NAMES[axis]: self._described(data, placement.grid, settings, chain)
             for axis, data in zip(geometry.channel_axes, channels, strict=True)
         }
 
-    def _image(self, settings: Settings) -> Image:
+    def _matching_chain(self, model: Model, settings: Settings) -> ReceiveChain:
+        return model.chain if isinstance(model, MeasuredMatrix) else self._chain(settings)
+
+    def _reconstructor(self, settings: Settings) -> Reconstructor:
         band, model = self._band(settings), self._model(settings)
-        chain = model.chain if isinstance(model, MeasuredMatrix) else self._chain(settings)
+        chain = self._matching_chain(model, settings)
         problem: Problem = self._cached("problem", (model, chain), lambda: model.problem(Measurement.of(band, chain)))
         placement = self._cached("placement", (model, band), lambda: Placement.of(model.grid, band.geometry.centres))
         solver = settings.part(SolverSettings)
         if solver.non_negative == "auto":
             solver = solver.replace(non_negative=model.non_negative and solver.solver not in ("closed-form", "cg"))
         lambda_ = problem.lambda_ if settings.lambda_ == "auto" else settings.lambda_
-        reconstructor = Reconstructor(
+        return Reconstructor(
             band, chain.inverse, problem, model.grid, model.margin, placement, lambda_, solver, settings.memory_limit_gb
         )
+
+    def _image(self, settings: Settings) -> Image:
+        reconstructor, model = self._reconstructor(settings), self._model(settings)
+        band, chain = reconstructor.spectrum, self._matching_chain(model, settings)
         # For a series this also factorises the operator and refuses bad settings, before any frame is asked for.
         data, residual, solution = reconstructor.apply(band.values[None])
         if len(band.times) > 1:
             data, residual = reconstructor.lazy()
         return self._described(
             data,
-            placement.grid,
+            reconstructor.placement.grid,
             settings,
-            chain.notes + model.notes + solution.notes,
+            chain,
+            model.notes + solution.notes,
             unit=MOMENT_UNIT if model.quantitative and chain.absolute else ARBITRARY_UNIT,
             residual=residual,
-            lambda_=lambda_,
+            lambda_=reconstructor.lambda_,
             rank=model.basis and model.basis.rank,
-            times=band.times,
             changes=solution.changes,
-            findings=tuple(map(str, chain.findings)),
         )
 
 

@@ -2,22 +2,45 @@
 
 import math
 import uuid
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from chebmpi.arrays import Array, divide, row_norms
+from chebmpi.arrays import Array, divide, row_dots, row_norms
 from chebmpi.methods.base import Problem, crop
+from chebmpi.methods.blurred import BlurredImage
+from chebmpi.operators.signal_model import as_complex, as_real
 from chebmpi.physics.grid import Grid
 from chebmpi.runtime import CHUNK_BYTES, memory_limit, require_memory
 from chebmpi.settings import SolverSettings
 from chebmpi.signal.patches import Placement
 from chebmpi.signal.spectrum import Spectrum
-from chebmpi.solvers.solve import Solution, solve
+from chebmpi.solvers.solve import Solution, choose_solver, solve
 
 #: Images per block: enough for matrix products to pay, and few enough to stay in the cache and to answer a slider.
 _BLOCK = 256
+_MAX_LINEAR_VALUES = 1e7
+
+
+@dataclass(frozen=True, eq=False)
+class _LinearMap:
+    """A whole closed-form reconstruction as matrices on the real and imaginary parts ``used`` of a spectrum.
+
+    For these parts s, the image is s·``images``, and the squared misfit and data norm are s·G·s for the two ``grams``.
+    """
+
+    used: Array
+    images: Array
+    grams: tuple[Array, Array]
+
+    def __call__(self, spectra: Array) -> tuple[Array, Array]:
+        parts = as_real(spectra).reshape(len(spectra), -1).take(self.used, axis=1)
+        unit = parts * divide(1, np.abs(parts).max(axis=1, keepdims=True))
+        misfit, size = (np.maximum(row_dots(unit @ gram, unit), 0) for gram in self.grams)
+        return parts @ self.images, np.sqrt(divide(misfit, size))
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,48 +72,108 @@ class Reconstructor:
             residuals = divide(row_norms(sizes * residuals.reshape(count, patches)), row_norms(sizes))
         return self.placement.combine(images), residuals, solution
 
-    def block(self, indices: Array) -> Array:
-        """Rows of voxels and then the residual, for successive images. One array keeps the two in one task."""
+    @cached_property
+    def _linear(self) -> _LinearMap | None:
+        """Found by reconstructing unit spectra, which pays once a series has more frames than there are of those."""
+        operator, count = self.problem.operator, 2 * self.inverse_chain.size
+        size = count * (count + math.prod(operator.input_shape) + math.prod(operator.output_shape))
+        if len(self.spectrum.values) > 1 or len(self.spectrum.times) < count or size > _MAX_LINEAR_VALUES:
+            return None
+        if choose_solver(operator, self.settings) != "closed-form":
+            return None
+        data = self.problem.data(
+            as_complex(np.eye(count).reshape(count, *self.inverse_chain.shape, 2)) * self.inverse_chain
+        )
+        used = np.flatnonzero(row_norms(data))
+        unknowns = solve(operator, data[used], self.lambda_, self.settings).images
+        pair = [
+            values.reshape(len(used), -1) / np.abs(data).max()
+            for values in (operator.forward(unknowns) - data[used], data[used])
+        ]
+        images = crop(unknowns, self.margin, self.grid).reshape(len(used), -1)
+        return _LinearMap(used, images, (pair[0] @ pair[0].T, pair[1] @ pair[1].T))
+
+    def rows(self, spectra: Array) -> Array:
+        """Voxels and then the residual, per image. One array keeps the two in one task."""
+        images, residuals = self._linear(spectra) if self._linear else self.apply(spectra)[:2]
+        return np.column_stack([images.reshape(len(images), -1), residuals])
+
+    def lazy(self) -> tuple[Any, Any]:
+        """Dask arrays of all images (frames, z, y, x) and of their residuals (frames,)."""
+        shape, unknowns = self.placement.grid.shape, self.problem.operator.input_shape
+        _ = self._linear  # Before the workers get their copies.
+        size = 1 if len(unknowns) == 3 else CHUNK_BYTES / (16 * math.prod(unknowns))
+        rows = _Task(self.spectrum, self.rows, self.memory_limit_gb).lazy(math.prod(shape) + 1, size)
+        return _unpack(rows, 0, shape), rows[:, -1]
+
+
+@dataclass(frozen=True, eq=False)
+class BlurredSeries:
+    """All that turns spectra into c̃ on the grid of ``placement``; ``grid`` is that of one patch."""
+
+    spectrum: Spectrum
+    inverse_chain: Array
+    blur: BlurredImage
+    grid: Grid
+    placement: Placement
+
+    def rows(self, spectra: Array) -> Array:
+        """(B, patches, channels, bins) to (B, channels × voxels)."""
+        count, patches, channels = spectra.shape[:3]
+        values = self.blur(spectra.reshape(-1, *spectra.shape[2:]) * self.inverse_chain)
+        by_channel = values.reshape(count, patches, channels, -1).swapaxes(1, 2)
+        return self.placement.combine(by_channel.reshape(-1, patches, *self.grid.shape)).reshape(count, -1)
+
+    def channels(self, memory_limit_gb: float) -> list[Any]:
+        """One array (frames, z, y, x) per channel; lazy if there is more than one frame."""
+        shape, channels = self.placement.grid.shape, len(self.inverse_chain)
+        if len(self.spectrum.times) == 1:
+            return list(self.rows(self.spectrum.values[None]).reshape(channels, 1, *shape))
+        width = channels * math.prod(shape)
+        rows = _Task(self.spectrum, self.rows, memory_limit_gb).lazy(width, CHUNK_BYTES / (64 * width))
+        return [_unpack(rows, channel * math.prod(shape), shape) for channel in range(channels)]
+
+
+class _Task:
+    """Reads a block of images' spectra and turns them into rows.
+
+    This is no dataclass, because dask takes those apart and builds them anew, which loses what they have cached.
+    """
+
+    def __init__(self, spectrum: Spectrum, rows: Callable[[Array], Array], memory_limit_gb: float) -> None:
+        self.spectrum, self.rows, self.memory_limit_gb = spectrum, rows, memory_limit_gb
+
+    def run(self, indices: Array) -> Array:
         with memory_limit(self.memory_limit_gb):
             spectra = self.spectrum.of_images(int(indices[0]), int(indices[-1]) + 1)
             if not np.isfinite(spectra).all():
                 raise self.spectrum.reader.scan.refusal("a frame holds non-finite values (NaN or Inf) in the band.")
-            images, residuals, _ = self.apply(spectra)
-        return np.column_stack([images.reshape(len(images), -1), residuals]).astype(np.float32, copy=False)
+            return self.rows(spectra).astype(np.float32, copy=False)
 
-    def lazy(self) -> tuple[Any, Any]:
-        """Dask arrays of all images (frames, z, y, x) and of their residuals (frames,)."""
+    def lazy(self, width: int, most: float) -> Any:
+        """A dask array (images, ``width``) in blocks of at most ``most`` images."""
         import dask
         import dask.array
 
-        shape, count = self.placement.grid.shape, len(self.spectrum.times)
-        unknowns = self.problem.operator.input_shape
-        size = 1 if len(unknowns) == 3 else CHUNK_BYTES / (16 * math.prod(unknowns))
-        size = max(int(min(size, _BLOCK) / len(self.spectrum.values)), 1)
-        indices = dask.array.arange(count, chunks=size)
-        # Naming the key spares dask a hash of the operators, and sends them to each worker once.
+        size = max(int(min(most, _BLOCK) / len(self.spectrum.values)), 1)
+        indices = dask.array.arange(len(self.spectrum.times), chunks=size)
+        # Naming the keys spares dask a hash of the operators, which then reach a worker as one key, not in each task.
         token = uuid.uuid4().hex
-        rows = dask.array.map_blocks(
-            Reconstructor.block,
-            dask.delayed(_Opaque(self), name=f"prepared-{token}", traverse=False).value,
+        return dask.array.map_blocks(
+            _Task.run,
+            dask.delayed(self, name=f"prepared-{token}", traverse=False),
             indices,
             name=f"reconstruct-{token}",
             new_axis=1,
-            chunks=(indices.chunks[0], (math.prod(shape) + 1,)),
+            chunks=(indices.chunks[0], (width,)),
             meta=np.empty((0, 0), np.float32),
         )
-        images = rows.map_blocks(
-            _unpack, shape, new_axis=(2, 3), chunks=(indices.chunks[0], *shape), meta=np.empty((0,) * 4, np.float32)
-        )
-        return images, rows[:, -1]
 
 
-class _Opaque:
-    """Dask takes dataclasses apart and builds them anew, which would lose what they have cached."""
-
-    def __init__(self, value: Reconstructor) -> None:
-        self.value = value
+def _columns_as_images(rows: Array, start: int, shape: tuple[int, ...]) -> Array:
+    return rows[:, start : start + math.prod(shape)].reshape(-1, *shape)
 
 
-def _unpack(rows: Array, shape: tuple[int, ...]) -> Array:
-    return rows[:, :-1].reshape(-1, *shape)
+def _unpack(rows: Any, start: int, shape: tuple[int, ...]) -> Any:
+    chunks, meta = (rows.chunks[0], *shape), np.empty((0,) * 4, np.float32)
+    return rows.map_blocks(_columns_as_images, start, shape, new_axis=(2, 3), chunks=chunks, meta=meta)

@@ -120,10 +120,10 @@ class FrameSettings(SettingsModel):
     """Which frames are read, and what is subtracted from them."""
 
     frames: str = setting(
-        "mean", "Frames", "mean: one image of all frames. all: one image per frame. A:B: frames A to B-1, "
+        "mean", "Frames", "mean: one image of all frames. all: one image per frame. 10:20 means frames 10 to 19, "
         "counted from 0 without the background frames."
     )  # fmt: skip
-    average: int = setting(1, "Average", "Frames per image with all or A:B.", "frames", ge=1, le=_MAX_FRAMES)
+    average: int = setting(1, "Average", "Frames per image, with all or a range of frames.", ge=1, le=_MAX_FRAMES)
     background: Path | None = setting(None, "Empty scan", "An empty scan to subtract instead of marked frames.")
     subtract_background: bool = setting(True, "Subtract background", "Subtract marked frames or the empty scan.")
     leakage_correction: bool = setting(

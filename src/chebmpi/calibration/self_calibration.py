@@ -13,8 +13,10 @@ from chebmpi.operators.signal_model import as_complex, as_real
 from chebmpi.physics.grid import AXIS_NAMES
 from chebmpi.physics.orders import drive_phase, lowest_orders
 from chebmpi.runtime import report
+from chebmpi.settings import SolverSettings
 from chebmpi.signal.chain import ChannelFinding, Measurement, ReceiveChain
 from chebmpi.signal.spectrum import Spectrum
+from chebmpi.solvers.solve import solve
 
 #: Polynomial degrees of phase and log gain, with a transfer function and without.
 _PHASE_DEGREE = {True: 2, False: 5}
@@ -24,6 +26,8 @@ _ROUNDS = {1: 0, 2: 12, 3: 3}
 #: A chain whose phase is right is changed only for a fit that is this much better.
 _CLEARLY_BETTER = 0.6
 _GOOD_ENOUGH = 0.02
+_SIGN_LAMBDA = 1e-3
+_SIGN_FIT = SolverSettings(non_negative=False, max_iterations=6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,9 +42,6 @@ class _Trials:
     def fit(cls, operator: Operator, data: Array, factors: Array, start: Array | None = None) -> "_Trials":
         solution = pilot_fit(operator, as_real(data / factors), start)
         return cls(factors, solution.images, solution.residuals)
-
-    def take(self, indices: list[int]) -> "_Trials":
-        return _Trials(self.factors[indices], self.images[indices], self.residuals[indices])
 
     @property
     def spread(self) -> Array:
@@ -63,6 +64,15 @@ def _update_gain(operator: Operator, data: Array, trials: _Trials, basis: Array)
     return np.sign(trials.factors) * np.exp(logarithm - (share * logarithm).sum(axis=(1, 2), keepdims=True))
 
 
+def _relative_signs(operator: Operator, data: Array, free: Array) -> Array:
+    """The signs (channels,) under which one image, of either sign, explains all channels best."""
+    options = [[1.0, -1.0] if item else [1.0] for item in free]
+    if free.all():
+        options[0] = [1.0]
+    signs = np.array(list(itertools.product(*options)))
+    return signs[solve(operator, as_real(data * signs[:, :, None]), _SIGN_LAMBDA, _SIGN_FIT).residuals.argmin()]
+
+
 def _polarity_and_gain(
     model: WeightedFit, measurement: Measurement, bins: Array, free: Array, stated: bool, trusted: bool
 ) -> Array:
@@ -70,13 +80,10 @@ def _polarity_and_gain(
     operator, weigh = model.weighted(measurement)
     data = measurement.moments[0] * weigh.weights
     data /= np.abs(data).max()
-    signs = np.array(list(itertools.product(*([1.0, -1.0] if item else [1.0] for item in free))))
     ones = np.ones(data.shape)
-    unchanged = _Trials.fit(operator, data, ones[None])
-    trials = _Trials.fit(operator, data, signs[:, :, None] * ones)
-    # The residual settles the relative signs. The list of signs is symmetric, so −1 − i is the opposite of i.
-    best = int(trials.residuals.argmin())
-    trials = trials.take(sorted({best, len(signs) - 1 - best}))
+    signs = _relative_signs(operator, data, free)[:, None] * ones
+    trials = _Trials.fit(operator, data, np.stack([signs, np.where(free[:, None], -signs, 1)]))
+    unchanged = trials.residuals[0] if (signs > 0).all() else _Trials.fit(operator, data, ones[None]).residuals[0]
     basis = band_polynomials(np.log(bins), _GAIN_DEGREE[stated])
     rounds = 0 if trusted and trials.residuals.min() < _GOOD_ENOUGH else _ROUNDS[len(operator.input_shape)]
     for step in range(rounds):
@@ -85,7 +92,7 @@ def _polarity_and_gain(
         trials = _Trials.fit(operator, data, factors, trials.images)
     # A filled background can hide a negative image, so the overall sign also asks which image is sparser.
     best = int((trials.residuals * trials.spread**2).argmin())
-    if trusted and trials.residuals[best] > _CLEARLY_BETTER * unchanged.residuals[0]:
+    if trusted and trials.residuals[best] > _CLEARLY_BETTER * unchanged:
         return ones
     return trials.factors[best]
 

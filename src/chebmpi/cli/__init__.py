@@ -7,6 +7,7 @@ from chebmpi.cli import analysis, imaging
 app = typer.Typer(
     help="Magnetic particle imaging without a calibration scan.",
     no_args_is_help=True,
+    rich_markup_mode=None,
     add_completion=False,
     pretty_exceptions_enable=False,
 )

@@ -36,12 +36,12 @@ def _flag(name: str, field: FieldInfo) -> inspect.Parameter:
     kind: Any = bool if is_switch else list[str] if name == "transfer_function" else str
     words = choices(field)
     details = [f"One of {', '.join(words)}." if words else "", f"Unit: {unit(field)}." if unit(field) else ""]
+    details += [f"Default: {as_text(field.default)}."] if as_text(field.default) else []
     option = typer.Option(
         f"--{flag}/--no-{flag}" if is_switch else f"--{flag}",
         help=" ".join(filter(None, [field.description, *details])),
         metavar=None if is_switch else "FILE" if is_path else "VALUE",
-        show_default=as_text(field.default) or False,
-        rich_help_panel="Advanced settings" if is_advanced(field) else "Settings",
+        show_default=False,
     )
     return _keyword(name, Annotated[kind | None, option])
 
@@ -74,7 +74,10 @@ def with_settings(*models: type[SettingsModel]) -> Callable[[Callable[..., None]
                     settings=base.replace(**{k: v for k, v in given.items() if k in kind.model_fields}), **arguments
                 )
 
-        flags = [_flag(name, field) for name, field in (fields | extra).items()]
+        flags = [
+            _flag(name, field)
+            for name, field in sorted((fields | extra).items(), key=lambda item: is_advanced(item[1]))
+        ]
         run.__signature__ = inspect.Signature([*parameters.values(), *flags])  # type: ignore[attr-defined]
         run.__annotations__ = {item.name: item.annotation for item in (*parameters.values(), *flags)}
         return run

@@ -43,7 +43,7 @@ def draw_orders(axes: Axes, spectrum: Spectrum, chain: ReceiveChain) -> None:
         vertical = orders[bins, -2] if len(names) > 1 else chain.frequencies[bins] / 1e3
         axes.plot(orders[bins, -1], vertical, marker, markersize=2.5, label=f"{label}: {len(bins)}")
     axes.set(xlabel=f"order in {names[-1]}", ylabel=f"order in {names[-2]}" if len(names) > 1 else "frequency (kHz)")
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     axes.legend(loc="upper right")
 
 
@@ -64,7 +64,7 @@ def draw_rank_errors(axes: Axes, basis: KernelBasis) -> None:
     axes.semilogy(np.arange(1, len(errors) + 1), errors)
     axes.plot(basis.rank, errors[basis.rank - 1], "o", label=f"rank {basis.rank}")
     axes.set(xlabel="rank", ylabel="kernel error")
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     axes.legend()
 
 
@@ -76,4 +76,4 @@ def draw_convergence(axes: Axes, changes: tuple[float, ...]) -> None:
         return
     axes.semilogy(np.arange(1, len(changes) + 1), np.maximum(changes, 1e-8), ".-", markersize=3)
     axes.set(xlabel="iteration", ylabel="relative change")
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))

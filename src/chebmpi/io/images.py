@@ -43,7 +43,7 @@ def _computed_blocks(image: Image, scheduler: Any) -> Iterator[tuple[Array, Arra
     with threadpool_limits(1 if len(blocks) > 1 else None):
         for start in range(0, len(blocks), window):
             pairs = zip(blocks[start : start + window], residuals[start : start + window], strict=True)
-            yield from dask.compute(*pairs, scheduler=scheduler)
+            yield from dask.compute(*pairs, scheduler=scheduler or "threads")
 
 
 def _record(image: Image) -> dict[str, Any]:

@@ -77,5 +77,5 @@ def describe_image(image: Image) -> dict[str, str]:
             rows["Residual"] = f"{np.mean(image.residual):.3g}"
         if image.unit == MOMENT_UNIT:
             moment, iron = (values.sum() / len(values) for values in (image.data, image.iron_mass()))
-            rows["Amount"] = f"{moment:.3g} A m², or {iron * 1e9:.3g} µg of iron"
+            rows["Amount"] = f"{moment:.3g} A m², or {iron * 1e9:.4g} µg of iron"
     return {label: printable(value) for label, value in rows.items()}

@@ -18,7 +18,7 @@ PADDING = 2
 #: By number of driven axes; volumes trade some accuracy for size.
 MARGIN = {1: 8, 2: 8, 3: 4}
 RANK_TOLERANCE = {1: 2e-3, 2: 2e-3, 3: 4e-2}
-_COMPRESSION = 2e-4
+COMPRESSION = 2e-4
 
 
 class DirectChebyshev(Model):
@@ -41,7 +41,7 @@ class DirectChebyshev(Model):
             RANK_TOLERANCE[len(self.shape)] if settings.rank_tolerance == "auto" else settings.rank_tolerance,
             at_particle=settings.kernel_at == "particle",
         )
-        self._compression = 0 if settings.rank == "full" else _COMPRESSION
+        self._compression = 0 if settings.rank == "full" else COMPRESSION
         self.operator = compress(self.convolution, True, self._compression)
 
     def problem(self, measurement: Measurement) -> Problem:

@@ -52,11 +52,15 @@ class Operator(ABC):
         by_rows = rows < columns
         apply, shape = (self.adjoint, self.output_shape) if by_rows else (self.forward, self.input_shape)
         result = np.empty(sorted((rows, columns)), np.float32)
-        for batch in batches(len(result), 16):
+        for batch in batches(len(result), 2**18 / max(rows, columns)):
             report("Operator matrix", batch.start, len(result))
             units = np.eye(batch.stop - batch.start, len(result), batch.start, np.float32)
             result[batch] = apply(units.reshape(-1, *shape)).reshape(len(units), -1)
         return result if by_rows else result.T
+
+    def explicit(self) -> "Operator":
+        """The same map with small convolutions written out as matrices, which is faster for large batches."""
+        return self
 
     def as_linear_operator(self) -> Any:
         """The same map on flat vectors, as a `scipy.sparse.linalg.LinearOperator`."""
@@ -87,6 +91,9 @@ class Chain(Operator):
             batch = part.adjoint(batch)
         return batch
 
+    def explicit(self) -> Operator:
+        return Chain(*(part.explicit() for part in self.parts))
+
 
 class Matrix(Operator):
     """An explicit matrix (outputs, inputs), dense or sparse."""
@@ -116,6 +123,22 @@ class Diagonal(Operator):
         return batch * self.weights
 
     adjoint = forward
+
+
+class Scatter(Operator):
+    """Places a vector at the true entries of ``mask``, with zeros elsewhere."""
+
+    def __init__(self, mask: Array) -> None:
+        self._places = np.flatnonzero(mask)
+        self.input_shape, self.output_shape = self._places.shape, mask.shape
+
+    def forward(self, batch: Array) -> Array:
+        result = np.zeros((len(batch), math.prod(self.output_shape)), batch.dtype)
+        result[:, self._places] = batch
+        return result.reshape(-1, *self.output_shape)
+
+    def adjoint(self, batch: Array) -> Array:
+        return batch.reshape(len(batch), -1).take(self._places, axis=1)
 
 
 def along_axes(array: Array, matrices: Sequence[Array | None]) -> Array:

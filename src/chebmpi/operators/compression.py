@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from chebmpi.arrays import Array
-from chebmpi.operators.base import Chain, Matrix, Operator, Separable
+from chebmpi.operators.base import Chain, Matrix, Operator, Scatter, Separable
 
 #: Most rows or columns, whichever are fewer, of a matrix that is worth factorising.
 MAX_DENSE_SIDE = 3000
@@ -30,24 +30,22 @@ class DenseOperator(Chain):
     def weighted(self, weights: Array) -> "DenseOperator":
         """diag(``weights``)·K, for an operator whose outputs are not compressed."""
         values = self.core.values * np.broadcast_to(weights, self.output_shape).reshape(-1, 1).astype(np.float32)
-        return DenseOperator(Matrix(values, self.core.input_shape, self.output_shape), self.reduce)
+        # Rows that are zero, such as the imaginary parts under a cosine drive, only cost time.
+        size = np.abs(values).max(axis=1)
+        rows = size >= 1e-9 * size.max()
+        scatter = Scatter(rows.reshape(self.output_shape))
+        return DenseOperator(Matrix(values[rows], self.core.input_shape, scatter.input_shape), self.reduce, scatter)
 
     @cached_property
     def factors(self) -> tuple[Array, Array, Array]:
         """The thin SVD of the core: left vectors (r, outputs), falling singular values (r,), right ones (r, inputs)."""
-        # Rows that are zero, such as the imaginary parts under a cosine drive, only cost time.
-        size = np.abs(self.core.values).max(axis=1)
-        rows = size >= 1e-9 * size.max()
-        matrix = self.core.values[rows].astype(float)
-        wide = matrix.shape[0] < matrix.shape[1]
-        matrix = matrix if wide else matrix.T
+        wide = self.core.values.shape[0] < self.core.values.shape[1]
+        matrix = (self.core.values if wide else self.core.values.T).astype(float)
         squares, vectors = np.linalg.eigh(matrix @ matrix.T)
         keep = np.flatnonzero(squares > 1e-13 * squares[-1])[::-1]
         values, short = np.sqrt(squares[keep]), vectors[:, keep].T
-        long = short @ matrix / values[:, None]
-        left = np.zeros((len(keep), len(rows)), np.float32)
-        left[:, rows] = short if wide else long
-        return left, values, np.ascontiguousarray(long if wide else short, np.float32)
+        short, long = (np.ascontiguousarray(item, np.float32) for item in (short, short @ matrix / values[:, None]))
+        return (short, values, long) if wide else (long, values, short)
 
     @cached_property
     def norm(self) -> float:
@@ -74,15 +72,16 @@ def compress(operator: Operator, image_outputs: bool, tolerance: float) -> Opera
     axes = len(operator.input_shape)
     if axes == 3:
         return operator
+    explicit = operator.explicit()
     random = np.random.default_rng(0)
     probes = _PROBES if axes == 2 else 4 * _PROBES
-    seen = operator.adjoint(random.standard_normal((probes, *operator.output_shape), np.float32))
+    seen = explicit.adjoint(random.standard_normal((probes, *operator.output_shape), np.float32))
     inward = _axis_bases(seen, axes, tolerance)
     outward = []
     if image_outputs:
-        outward = _axis_bases(operator.forward(random.standard_normal(seen.shape, np.float32)), axes, tolerance)
+        outward = _axis_bases(explicit.forward(random.standard_normal(seen.shape, np.float32)), axes, tolerance)
     leading = operator.output_shape[: len(operator.output_shape) - len(outward)]
-    core = Chain(Separable([basis.T for basis in inward]), operator, Separable(outward, leading))
+    core = Chain(Separable([basis.T for basis in inward]), explicit, Separable(outward, leading))
     if min(math.prod(core.input_shape), math.prod(core.output_shape)) > MAX_DENSE_SIDE:
         return operator
     return DenseOperator(

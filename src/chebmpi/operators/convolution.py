@@ -1,14 +1,19 @@
 """The space-variant convolution as p ordinary ones, in O(p N log N)."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from chebmpi.arrays import Array
-from chebmpi.operators.base import Operator
+from chebmpi.arrays import Array, batches
+from chebmpi.operators.base import Matrix, Operator
 from chebmpi.operators.basis import KernelBasis
 from chebmpi.operators.fourier import PaddedTransform, transform_lengths
 from chebmpi.runtime import require_memory
+
+_MAX_EXPLICIT = 3e7
+_PIECE_BYTES = 4e6
 
 
 def offsets_between(inputs: list[Array], outputs: list[Array]) -> list[Array]:
@@ -55,13 +60,36 @@ class RankConvolution(Operator):
         """Memory that the spectra and the weights take."""
         return self._spectra.nbytes + self._weights.nbytes
 
+    def explicit(self) -> Operator:
+        if math.prod(self.input_shape + self.output_shape) > _MAX_EXPLICIT:
+            return self
+        count = len(self.input_shape)
+        inputs, outputs = "ijk"[:count], "xyz"[:count]
+        # A window of the bases, slid against the input's index, is the response to that input.
+        windows = sliding_window_view(self.basis.bases, self.output_shape[1:], tuple(range(2, 2 + count)))
+        windows = np.flip(windows, tuple(range(2, 2 + count)))
+        weighted = f"cp{inputs if self.at_particle else outputs}"
+        values = np.einsum(f"cp{inputs}{outputs},{weighted}->{inputs}c{outputs}", windows, self._weights, order="C")
+        return Matrix(values.reshape(math.prod(self.input_shape), -1).T, self.input_shape, self.output_shape)
+
+    def _in_pieces(self, apply: Callable[[Array], Array], batch: Array) -> Array:
+        """Each item needs temporaries as large as the spectra, so a long batch must not go at once."""
+        pieces = [apply(batch[part]) for part in batches(len(batch), _PIECE_BYTES / self._spectra.nbytes)]
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+
     def forward(self, batch: Array) -> Array:
+        return self._in_pieces(self._forward, batch)
+
+    def adjoint(self, batch: Array) -> Array:
+        return self._in_pieces(self._adjoint, batch)
+
+    def _forward(self, batch: Array) -> Array:
         if self.at_particle:
             return self._outputs.inverse(_combine(self._spectra, self._inputs.forward(batch[:, None] * self._weights)))
         blurred = self._outputs.inverse(self._inputs.forward(batch)[:, None, None] * self._spectra)
         return (blurred * self._weights).sum(axis=2)
 
-    def adjoint(self, batch: Array) -> Array:
+    def _adjoint(self, batch: Array) -> Array:
         # conj(S)·Y is computed as conj(S·conj(Y)), which spares a second copy of the spectra.
         if self.at_particle:
             spectrum = _combine(self._spectra.swapaxes(0, 1), self._outputs.forward(batch).conj())

@@ -48,9 +48,10 @@ class Spectrum:
 
     @property
     def times(self) -> Array:
-        """Mean time in seconds of the frames behind each image."""
+        """Mean time in seconds of the frames behind each image, from the first frame with tracer."""
         scan, image = self.reader.scan, np.arange(len(self.frames)) // self.average
-        return np.bincount(image, scan.acquired[self.frames]) / np.bincount(image) * scan.acquisition.frame_duration
+        elapsed = scan.acquired[self.frames] - scan.acquired[~scan.is_background].min()
+        return np.bincount(image, elapsed) / np.bincount(image) * scan.acquisition.frame_duration
 
     def in_band(self, settings: SignalSettings) -> "Spectrum":
         """Only the bins in the band that the drive can excite."""

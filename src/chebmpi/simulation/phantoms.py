@@ -11,6 +11,7 @@ from chebmpi.physics.grid import SLICE_THICKNESS, Grid
 
 #: Saturation moment per volume in A/m, about that of tracer with 10 mg of iron per ml.
 MOMENT_DENSITY = 1.27e3
+_CANVAS_PIXELS = 84
 _PLANE = Grid((1, 201, 201), (SLICE_THICKNESS, 34e-3 / 201, 34e-3 / 201))
 _VOLUME = Grid((36, 36, 36), (14e-3 / 36, 28e-3 / 36, 28e-3 / 36))
 
@@ -42,7 +43,7 @@ def _helix(x: Array, y: Array, z: Array) -> Array:
 
 _SHAPES: dict[str, Shape] = {
     "snake": _bars(
-        (-10, 7.5, 20, 2.5), (-10, -10, 2.5, 17.5), (-7, -10, 15, 2.5), (5.5, -7, 2.5, 8.75), (0, -0.75, 5, 2.5)
+        (-10, 7.5, 20, 2.5), (-10, -10.5, 2.5, 17.5), (-7, -10.5, 15, 2.5), (5.5, -7.5, 2.5, 8.75), (0, -1.25, 5, 2.5)
     ),
     "rods3": _rods(3),
     "rods5": _rods(5),
@@ -76,3 +77,8 @@ def picture_phantom(values: Array, grid: Grid, name: str) -> Image:
         raise ChebMPIError(f"{name}: the picture has no positive value, so it holds no tracer.")
     data = np.maximum(values, 0) / values.max() * MOMENT_DENSITY * np.prod(grid.spacing)
     return Image(data[None].astype(np.float32), grid, MOMENT_UNIT, metadata={"experiment/subject": name})
+
+
+def blank_canvas(width: float) -> Grid:
+    """A square grid to paint on, ``width`` metres wide."""
+    return Grid((1, _CANVAS_PIXELS, _CANVAS_PIXELS), (SLICE_THICKNESS, *[width / _CANVAS_PIXELS] * 2))

@@ -68,7 +68,7 @@ def admm(
     operator: DenseOperator, data: Array, regulariser: Regulariser, penalty: float, start: Array
 ) -> Iterator[Array]:
     """Over-relaxed ADMM in Douglas-Rachford form, with the data step solved exactly by the SVD."""
-    left, values, right = _significant_factors(operator, penalty, 1e-4)
+    left, values, right = _significant_factors(operator, penalty, 2e-3)
     gain = _OVER_RELAXATION * values / (values**2 + penalty)
     target = (operator.expand.adjoint(data).reshape(len(data), -1) @ left.T) * gain
     gain *= values

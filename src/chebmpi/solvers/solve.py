@@ -17,9 +17,9 @@ from chebmpi.solvers.regularisers import Regulariser
 #: Iteration limit and tolerance of each solver, unless the settings give them.
 _STOPPING = {"cg": (200, 1e-3), "fista": (2000, 1e-4), "admm": (300, 2e-3), "kaczmarz": (10, 0.0)}
 #: On volumes an iteration is dear, and little changes after these.
-_VOLUME_ITERATIONS = 60
+_VOLUME_ITERATIONS = 45
 #: ADMM's penalty over the regulariser's weight.
-_PENALTY = 10
+_PENALTY = 5
 _UNSETTLED = 0.05
 
 

@@ -50,7 +50,7 @@ def cost_study(largest_grid: int) -> Study:
             row[1].plot(sizes, costs[:, index], ".-", **style)
         row[1].set(xlabel="grid size n", xticks=sizes)
         for axes in row:
-            axes.set(ylabel=label, yscale="log")
+            axes.set(ylabel=label, yscale="linear" if axes is row[0] and index == 0 else "log")
             axes.grid(alpha=0.3)
             axes.legend()
     return figure, {

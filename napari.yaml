@@ -1,0 +1,99 @@
+name: napari-chebmpi
+display_name: ChebMPI
+categories: ["Image Processing", "IO"]
+contributions:
+  commands:
+    - id: napari-chebmpi.read
+      python_name: chebmpi.plugin.files:get_reader
+      title: Open MPI data
+    - id: napari-chebmpi.write
+      python_name: chebmpi.plugin.files:write_images
+      title: Save images as MDF
+    - id: napari-chebmpi.snake_sample
+      python_name: chebmpi.plugin.files:snake_sample
+      title: Snake, 2D (simulated)
+    - id: napari-chebmpi.letter_sample
+      python_name: chebmpi.plugin.files:letter_sample
+      title: Letter F, 2D (simulated)
+    - id: napari-chebmpi.volume_sample
+      python_name: chebmpi.plugin.files:volume_sample
+      title: Helix, 3D (simulated)
+    - id: napari-chebmpi.paper_sample
+      python_name: chebmpi.plugin.files:paper_sample
+      title: The paper's snake (measured, 80 MB download)
+    - id: napari-chebmpi.workbench
+      python_name: chebmpi.plugin.widgets.dock:WorkbenchWidget
+      title: MPI workbench
+    - id: napari-chebmpi.scan
+      python_name: chebmpi.plugin.widgets.scan:ScanWidget
+      title: MPI scan
+    - id: napari-chebmpi.signal
+      python_name: chebmpi.plugin.widgets.signal:SignalWidget
+      title: MPI signal
+    - id: napari-chebmpi.blurred
+      python_name: chebmpi.plugin.widgets.blurred:BlurredWidget
+      title: MPI blurred image
+    - id: napari-chebmpi.kernels
+      python_name: chebmpi.plugin.widgets.kernels:KernelWidget
+      title: MPI kernels
+    - id: napari-chebmpi.reconstruct
+      python_name: chebmpi.plugin.widgets.reconstruct:ReconstructWidget
+      title: MPI reconstruct
+    - id: napari-chebmpi.compare
+      python_name: chebmpi.plugin.widgets.compare:CompareWidget
+      title: MPI compare
+    - id: napari-chebmpi.simulate
+      python_name: chebmpi.plugin.widgets.simulate:SimulateWidget
+      title: MPI simulate
+  readers:
+    - command: napari-chebmpi.read
+      accepts_directories: true
+      filename_patterns: ["*.mdf", "*.MDF", "*.h5", "*.H5", "*.hdf", "*.HDF", "*.hdf5", "*.HDF5"]
+  writers:
+    - command: napari-chebmpi.write
+      display_name: MDF image
+      layer_types: ["image+"]
+      filename_extensions: [".mdf"]
+  sample_data:
+    - key: snake
+      display_name: Snake, 2D (simulated)
+      command: napari-chebmpi.snake_sample
+    - key: letter
+      display_name: Letter F, 2D (simulated)
+      command: napari-chebmpi.letter_sample
+    - key: volume
+      display_name: Helix, 3D (simulated)
+      command: napari-chebmpi.volume_sample
+    - key: paper
+      display_name: The paper's snake (measured, 80 MB download)
+      command: napari-chebmpi.paper_sample
+  widgets:
+    - command: napari-chebmpi.workbench
+      display_name: Workbench
+    - command: napari-chebmpi.scan
+      display_name: Scan
+    - command: napari-chebmpi.signal
+      display_name: Signal
+    - command: napari-chebmpi.blurred
+      display_name: Blurred image
+    - command: napari-chebmpi.kernels
+      display_name: Kernels
+    - command: napari-chebmpi.reconstruct
+      display_name: Reconstruct
+    - command: napari-chebmpi.compare
+      display_name: Compare
+    - command: napari-chebmpi.simulate
+      display_name: Simulate
+  menus:
+    napari/layers/data:
+      - command: napari-chebmpi.scan
+    napari/layers/measure:
+      - command: napari-chebmpi.signal
+      - command: napari-chebmpi.compare
+    napari/layers/transform:
+      - command: napari-chebmpi.blurred
+      - command: napari-chebmpi.reconstruct
+    napari/layers/visualize:
+      - command: napari-chebmpi.kernels
+    napari/layers/generate:
+      - command: napari-chebmpi.simulate

@@ -1,0 +1,1 @@
+"""One widget per stage, and a dock that holds them all."""

@@ -1,0 +1,163 @@
+"""What every stage's widget has: a choice of scan, a form, a button, a status line and a job."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, ClassVar
+
+from magicgui.widgets import ComboBox, Container, PushButton
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QFileDialog, QFrame, QScrollArea, QSizePolicy, QVBoxLayout, QWidget
+
+from chebmpi.errors import ChebMPIError, printable
+from chebmpi.plugin.forms import SettingsForm, plain_label
+from chebmpi.plugin.jobs import JobBar, in_main_window, notify
+from chebmpi.plugin.study import Study
+from chebmpi.plugin.workbench import Workbench
+from chebmpi.settings import FrameSettings, GeometrySettings, ParticleSettings, SettingsModel, SignalSettings
+
+MINIMUM_WIDTH = 350
+
+
+def fields_of(*models: type[SettingsModel]) -> tuple[str, ...]:
+    """The names of all their fields."""
+    return tuple(name for model in models for name in model.model_fields)
+
+
+#: What the receive chain depends on.
+CHAIN_FIELDS = fields_of(FrameSettings, GeometrySettings, SignalSettings, ParticleSettings)
+
+
+def button(text: str, tooltip: str, action: Callable[[], object]) -> PushButton:
+    """A button whose refusals arrive as notifications."""
+
+    def guarded() -> None:
+        try:
+            action()
+        except ChebMPIError as error:
+            notify(error)
+
+    widget = PushButton(text=text, tooltip=tooltip)
+    widget.changed.connect(guarded)
+    return widget
+
+
+def ask_path(parent: Any, caption: str, pattern: str, suggestion: str | None = None) -> Path | None:
+    """A file to open, or with a ``suggestion`` one to save to; that dialog asks before it overwrites."""
+    if suggestion is None:
+        name = QFileDialog.getOpenFileName(parent.native, caption, "", pattern)[0]
+    else:
+        name = QFileDialog.getSaveFileName(parent.native, caption, suggestion, pattern)[0]
+    return Path(name) if name else None
+
+
+class ScanChooser(ComboBox):
+    """The open scans; it follows the selected layer."""
+
+    def __init__(self, workbench: Workbench) -> None:
+        self._workbench = workbench
+        super().__init__(choices=self._scans, tooltip="The scan that the controls act on.")
+        self.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        self._follow()
+        self.changed.connect(self._choose)
+        workbench.switched.connect(self._follow)
+
+    def _scans(self, _: Any = None) -> list[tuple[str, Any]]:
+        return [(printable(study.name), study) for study in self._workbench.studies] or [("No scan is open", "")]
+
+    def _follow(self) -> None:
+        with self.changed.blocked():
+            self.reset_choices()
+            self.value = self._workbench.current or ""
+
+    def _choose(self, study: Any) -> None:
+        if study in self._workbench.studies:
+            self._workbench.select(study)
+
+
+class StageWidget(Container):
+    """Subclasses name their ``fields``, add parts with `add`, and start work in `run`."""
+
+    fields: ClassVar[tuple[str, ...]] = ()
+    #: A change of one of these settings calls `refresh`.
+    depends_on: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(self, napari_viewer: Any, alone: bool = True) -> None:
+        super().__init__(labels=False)
+        self.margins = (4, 4, 4, 4)
+        self.workbench = Workbench.of(napari_viewer)
+        self.workbench.widgets.add(self)
+        self.status, self.job = plain_label(), JobBar()
+        self.form: SettingsForm | None = None
+        self._parts: list[Any] = []
+        body, area = QWidget(), QScrollArea()
+        self._layout = QVBoxLayout(body)
+        self._layout.setContentsMargins(0, 0, 4, 0)
+        area.setWidget(body)
+        area.setWidgetResizable(True)
+        area.setFrameShape(QFrame.Shape.NoFrame)
+        area.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        self.scroll_area = area
+        if alone:
+            self.scans = ScanChooser(self.workbench)
+            self.native.layout().addWidget(self.scans.native)
+            self.native.setMinimumWidth(MINIMUM_WIDTH)
+            self.native.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
+        self.native.layout().addWidget(area, 1)
+        self.native.layout().addWidget(self.job.native)
+        if self.fields:
+            self.form = SettingsForm(self.fields, lambda: self.workbench.settings, self._apply)
+        self.build()
+        self._layout.addStretch(1)
+        self.workbench.changed.connect(self._on_changed)
+        self.workbench.switched.connect(self._on_switched)
+        self.switch()
+
+    @property
+    def is_docked(self) -> bool:
+        """False once its dock is closed; the widget then ignores the workbench."""
+        try:
+            return in_main_window(self.native)
+        except RuntimeError:  # Qt has deleted it.
+            return False
+
+    @property
+    def controls(self) -> dict[str, Any]:
+        """The form's controls by the name of their setting."""
+        return {} if self.form is None else self.form.controls
+
+    def add(self, *parts: Any) -> None:
+        """Append magicgui or Qt widgets to the scrolling body."""
+        self._parts += parts
+        for part in parts:
+            self._layout.addWidget(getattr(part, "native", part))
+
+    def say(self, *lines: str) -> None:
+        """Set the status text."""
+        self.status.value = "\n".join(map(printable, lines))
+
+    def build(self) -> None:
+        """Create the parts."""
+        raise NotImplementedError
+
+    def refresh(self, study: Study) -> None:
+        """Bring up to date what is already shown for ``study``."""
+
+    def switch(self) -> None:
+        """Another scan has become the current one."""
+        self.say()
+
+    def _apply(self, settings: Any) -> None:
+        self.workbench.settings = settings
+
+    def _on_changed(self, names: set[str]) -> None:
+        if not self.is_docked:
+            return
+        if self.form is not None:
+            self.form.show_values()
+        if self.workbench.current and names.intersection(self.depends_on):
+            self.refresh(self.workbench.current)
+
+    def _on_switched(self) -> None:
+        if self.is_docked:
+            self._on_changed(set())
+            self.switch()

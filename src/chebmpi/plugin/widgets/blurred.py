@@ -1,0 +1,32 @@
+"""Stage 3: the blurred image c̃."""
+
+from chebmpi.plugin.forms import plain_label
+from chebmpi.plugin.study import BLURRED, Study
+from chebmpi.plugin.widgets.base import CHAIN_FIELDS, StageWidget, button
+
+
+class BlurredWidget(StageWidget):
+    """A layer per receive channel."""
+
+    fields = ("grid",)
+    depends_on = (*CHAIN_FIELDS, "grid")
+
+    def build(self) -> None:
+        self.run_button = button("Show c̃", "Sum the Chebyshev series of each receive channel.", self.run)
+        explanation = plain_label(
+            "c̃ is the tracer blurred by the kernel, taken straight from the spectrum. Red is positive and blue "
+            "negative: the x channel marks horizontal edges, and the y channel vertical ones."
+        )
+        self.add(explanation, self.form, self.run_button)
+
+    def run(self, focus: bool = True) -> None:
+        """Compute and show the layers."""
+        study = self.workbench.require_study()
+        settings = study.settings
+        self.job.start(
+            lambda: study.blurred_layers(settings), lambda layers: self.workbench.show(study, BLURRED, layers, focus)
+        )
+
+    def refresh(self, study: Study) -> None:
+        if self.workbench.layers(study, BLURRED):
+            self.run(focus=False)

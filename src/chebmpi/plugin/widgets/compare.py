@@ -1,0 +1,188 @@
+"""Stage 6: methods, ranks and values of λ side by side."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from magicgui.widgets import CheckBox
+from napari import layers as napari_layers
+from qtpy.QtWidgets import QGridLayout, QLabel, QWidget
+
+from chebmpi.comparison import Comparison, Table, combinations, compare, save_table
+from chebmpi.errors import ChebMPIError
+from chebmpi.image import Image
+from chebmpi.plugin.forms import labelled, row
+from chebmpi.plugin.jobs import notify
+from chebmpi.plugin.layers import image_layer, placement
+from chebmpi.plugin.plots import Plot
+from chebmpi.plugin.study import Study
+from chebmpi.plugin.widgets.base import StageWidget, ask_path, button
+from chebmpi.plugin.widgets.measuring import LayerChooser, ResultTable, profile_painter, reference_of, region_of
+from chebmpi.settings import METHOD_NAMES
+
+COMPARED = "compared"
+_TICKED = ("dcr-eqanis", "dcr-eq", "chebfit")
+_RANKS = (1, 3, 5, 10, "full")
+_LAMBDAS = (1e-5, 1e-4, 1e-3, 1e-2)
+
+
+def _ticks(values: Iterable[Any], tooltip: str) -> dict[Any, CheckBox]:
+    texts = {value: f"{value:.0e}".replace("e-0", "e-") if isinstance(value, float) else str(value) for value in values}
+    return {value: CheckBox(value=value in _TICKED, text=text, tooltip=tooltip) for value, text in texts.items()}
+
+
+def _ticked(boxes: dict[Any, CheckBox]) -> list[Any]:
+    return [value for value, box in boxes.items() if box.value]
+
+
+class CompareWidget(StageWidget):
+    """Every ticked method runs at every ticked rank and λ; what is not ticked comes from the other stages."""
+
+    def build(self) -> None:
+        self._result: tuple[Study, Comparison] | None = None
+        self._watched: Any = None
+        self.rows: Table = []
+        self.methods = _ticks(METHOD_NAMES, "Include this method.")
+        self.ranks = _ticks(_RANKS, "Run dcr-eqanis and chebfit at this rank.")
+        self.lambdas = _ticks(_LAMBDAS, "Run each method with this λ.")
+        self.differences = CheckBox(text="Differences", tooltip="Add each image less the reference, or less the first.")
+        self.sweep = CheckBox(text="As a slider", tooltip="Put all images in one layer, along a slider axis.")
+        self.reference = LayerChooser(
+            self.workbench,
+            (napari_layers.Image, napari_layers.Labels),
+            lambda: self.is_docked,
+            label="Reference",
+            tooltip="The layer that error and SSIM are measured against.",
+        )
+        self.region = LayerChooser(
+            self.workbench,
+            (napari_layers.Labels, napari_layers.Shapes),
+            lambda: self.is_docked,
+            label="Region or line",
+            tooltip="Amounts are summed inside its labels or closed shapes; its last line gives the profile.",
+        )
+        self.run_button = button("Compare", "Reconstruct every ticked combination.", self.run)
+        self.line_button = button("Add line", "Add a Shapes layer with a line for the profile.", self._add_line)
+        self.export_button = button("Export…", "Save the table as CSV.", self._export)
+        self.table, self.plot = ResultTable(), Plot(self.workbench.viewer, 170)
+        for control in (self.differences, self.sweep, self.reference):
+            control.changed.connect(self._present)
+        self.region.changed.connect(self._watch_region)
+        self.add(self._tick_panel(), row(self.differences, self.sweep), labelled([self.reference, self.region]))
+        self.add(row(self.run_button, self.line_button, self.export_button), self.table, self.plot, self.status)
+
+    def _tick_panel(self) -> QWidget:
+        panel = QWidget()
+        layout = QGridLayout(panel)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.setSpacing(2)
+        for index, box in enumerate(self.methods.values()):
+            layout.addWidget(box.native, index // 3, 2 * (index % 3), 1, 2)
+        for line, (title, boxes) in enumerate((("Rank", self.ranks), ("λ", self.lambdas)), start=2):
+            layout.addWidget(QLabel(title), line, 0)
+            for column, box in enumerate(boxes.values(), start=1):
+                layout.addWidget(box.native, line, column)
+        return panel
+
+    def run(self) -> None:
+        """Reconstruct what is ticked."""
+        study = self.workbench.require_study()
+        settings = study.settings
+        variants = combinations(_ticked(self.methods), _ticked(self.ranks), _ticked(self.lambdas))
+
+        def done(comparison: Comparison) -> None:
+            self._result = study, comparison
+            self._present()
+
+        self.job.start(lambda: compare(study.pipeline, settings, variants=variants), done)
+
+    def _reference(self, comparison: Comparison) -> Image | None:
+        layer = self.reference.layer
+        return None if layer is None else reference_of(layer, self.workbench, comparison.grid)
+
+    def _present(self) -> None:
+        """Make the layers; a change of what to show needs no new reconstruction."""
+        if not self._result or self._result[0] not in self.workbench.studies:
+            return
+        study, comparison = self._result
+        first = next(iter(comparison.images.values()))
+
+        def derived(data: Any) -> Image:
+            return Image(data, comparison.grid, settings=first.settings, metadata=first.metadata, inputs=first.inputs)
+
+        notes = [f"{study.name}: {len(comparison.images)} images."]
+        if self.sweep.value:
+            layers = [image_layer(derived(comparison.stack()), f"sweep · {study.name}", COMPARED, study, index="sweep")]
+            layers[0][1]["metadata"]["sweep"] = list(comparison.images)
+            notes = ["Slider: " + "; ".join(f"{index}: {label}" for index, label in enumerate(comparison.images))]
+        else:
+            layers = [
+                image_layer(image, label, f"{COMPARED} {label}", study) for label, image in comparison.images.items()
+            ]
+        try:
+            differences = comparison.differences(self._reference(comparison)) if self.differences.value else {}
+        except ChebMPIError:
+            differences = {}  # Measuring reports it.
+        for label, values in differences.items():
+            image = replace(derived(values[None]), settings=comparison.images[label].settings)
+            layers.append(image_layer(image, f"Δ {label}", f"{COMPARED} difference {label}", study, signed=True))
+            layers[-1][1]["contrast_limits"] = (-1, 1)
+        self.say(*notes, *(f"{label} was skipped. {reason}" for label, reason in comparison.skipped.items()))
+        self.workbench.show(study, COMPARED, layers, focus=True, keep=self.reference.layer)
+        self._measure()
+
+    def _watch_region(self) -> None:
+        for layer, action in ((self._watched, "disconnect"), (self.region.layer, "connect")):
+            if layer is not None:
+                getattr(layer.events.data, action)(self._measure)
+                if isinstance(layer, napari_layers.Labels):
+                    getattr(layer.events.paint, action)(self._measure)
+        self._watched = self.region.layer
+        self._measure()
+
+    def _measure(self) -> None:
+        if not self._result or not self.is_docked:
+            return
+        comparison, layer = self._result[1], self.region.layer
+        try:
+            region = None if layer is None else region_of(layer, self.workbench, comparison.grid)
+            self.rows = comparison.table(self._reference(comparison), region if np.any(region) else None)
+        except ChebMPIError as error:
+            notify(error)
+            self.rows = comparison.table()
+        self.table.show_rows(self.rows)
+        point = self.workbench.viewer.dims.point
+        is_shapes = isinstance(layer, napari_layers.Shapes)
+        self.plot.plot(
+            profile_painter(comparison, layer, point[-3] * 1e-3 if len(point) > 2 else 0) if is_shapes else None
+        )
+
+    def _require_result(self) -> tuple[Study, Comparison]:
+        if self._result is None:
+            raise ChebMPIError("There is no comparison yet. Press Compare first.")
+        return self._result
+
+    def _add_line(self) -> None:
+        study, comparison = self._require_result()
+        _, rows, columns = comparison.grid.shape
+        ends = [[(rows - 1) / 2, 0], [(rows - 1) / 2, columns - 1]]
+        viewer = self.workbench.viewer
+        layer = viewer.add_shapes(
+            [ends],
+            shape_type="line",
+            name="profile",
+            edge_color="cyan",
+            edge_width=0.25,
+            **placement(comparison.grid, 2),
+        )
+        layer.mode = "direct"
+        self.region.value = layer
+        # In a grid the line would have a cell of its own, so it is drawn over the top image instead.
+        self.workbench.focus([*self.workbench.layers(study, COMPARED)[-1:], layer], hide=list(viewer.layers))
+        viewer.canvas.grid.enabled = False
+
+    def _export(self) -> None:
+        _, comparison = self._require_result()
+        if path := ask_path(self, "Export the table", "CSV (*.csv)", "comparison.csv"):
+            save_table(self.rows, path, overwrite=True, inputs=next(iter(comparison.images.values())).inputs)

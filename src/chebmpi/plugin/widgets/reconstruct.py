@@ -1,0 +1,82 @@
+"""Stage 5: the image."""
+
+import math
+
+from magicgui.widgets import CheckBox, FloatSlider, Label
+
+from chebmpi.figures.stages import draw_convergence
+from chebmpi.image import Image
+from chebmpi.io.summary import describe_image
+from chebmpi.plugin.forms import row
+from chebmpi.plugin.layers import KEY, LayerData, tag_of
+from chebmpi.plugin.plots import Plot
+from chebmpi.plugin.study import IMAGE, Study
+from chebmpi.plugin.widgets.base import StageWidget, button, fields_of
+from chebmpi.settings import MethodSettings, Settings, SolverSettings
+
+_SLIDER_DECADES = (-7, 0)
+
+
+class ReconstructWidget(StageWidget):
+    """With "Live" on, an image that is shown follows every setting."""
+
+    fields = tuple(
+        dict.fromkeys(("method", "grid", "rank", *fields_of(MethodSettings, SolverSettings), "padding", "margin"))
+    )
+    depends_on = fields_of(Settings)
+
+    def build(self) -> None:
+        self._focus_on: Study | None = None
+        low, high = _SLIDER_DECADES
+        self.slider = FloatSlider(value=high, min=low, max=high, step=0.05, readout=False)
+        self.slider.tooltip = "λ on a logarithmic scale; further right is smoother."
+        self.slider.changed.connect(self._slide)
+        self.auto_button = button("Auto λ", "Let the method choose λ.", self._reset_lambda)
+        self.live = CheckBox(value=True, text="Live", tooltip="Update the image whenever a setting changes.")
+        self.run_button = button("Reconstruct", "Compute the image with these settings.", self.run)
+        self.plot = Plot(self.workbench.viewer, 130)
+        ends = [Label(value=text) for text in (f"λ = 1e{low}", f"{10**high}")]
+        self.add(self.form, row(ends[0], self.slider, ends[1], self.auto_button), row(self.run_button, self.live))
+        self.add(self.status, self.plot)
+        self.live.native.setFixedWidth(70)
+
+    def _slide(self, exponent: float) -> None:
+        self.workbench.settings = self.workbench.settings.replace(lambda_=float(f"{10**exponent:.2g}"))
+
+    def _reset_lambda(self) -> None:
+        self.workbench.settings = self.workbench.settings.replace(lambda_="auto")
+
+    def run(self, focus: bool = True) -> None:
+        """Compute and show the image."""
+        study = self.workbench.require_study()
+        settings = study.settings
+        self._focus_on = study if focus else None
+        self.job.start(lambda: study.image_layer(settings), lambda layer: self._show(study, layer, focus))
+
+    def refresh(self, study: Study) -> None:
+        awaited = self.job.busy and self._focus_on is study
+        if self.live.value and (awaited or self.workbench.layers(study, IMAGE)):
+            self.run(focus=awaited)
+
+    def switch(self) -> None:
+        tags = [tag_of(layer) for layer in self.workbench.layers(self.workbench.current, IMAGE)]
+        self._describe(tags[0].image if tags and tags[0] else None)
+
+    def _show(self, study: Study, layer: LayerData, focus: bool) -> None:
+        self.workbench.show(study, IMAGE, [layer], focus)
+        if study is self.workbench.current:
+            self._describe(layer[1]["metadata"][KEY].image)
+
+    def _describe(self, image: Image | None) -> None:
+        if image is None:
+            self.say()
+            self.plot.plot(None)
+            return
+        rows = describe_image(image)
+        self.say(
+            *(f"{label}: {rows[label]}" for label in ("Method", "Residual", "Amount") if label in rows), *image.notes
+        )
+        self.plot.plot(lambda figure: draw_convergence(figure.subplots(), image.changes), soon=True)
+        if image.lambda_ and abs(math.log10(image.lambda_) - self.slider.value) > self.slider.step:
+            with self.slider.changed.blocked():
+                self.slider.value = min(max(math.log10(image.lambda_), self.slider.min), self.slider.max)

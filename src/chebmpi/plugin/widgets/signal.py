@@ -1,0 +1,82 @@
+"""Stage 2: spectrum, mixing orders and receive chain."""
+
+from functools import partial
+
+from magicgui.widgets import RadioButtons
+from matplotlib.figure import Figure
+
+from chebmpi.figures.stages import draw_chain, draw_orders, draw_spectrum
+from chebmpi.io.transfer import save_chain
+from chebmpi.plugin.forms import row
+from chebmpi.plugin.plots import Plot
+from chebmpi.plugin.study import Study
+from chebmpi.plugin.widgets.base import CHAIN_FIELDS, StageWidget, ask_path, button, fields_of
+from chebmpi.settings import Settings, SignalSettings
+from chebmpi.signal.chain import ReceiveChain
+from chebmpi.signal.spectrum import Spectrum
+
+
+class SignalWidget(StageWidget):
+    """One plot at a time, so that each is large enough to read."""
+
+    fields = fields_of(SignalSettings)
+    depends_on = CHAIN_FIELDS
+
+    def build(self) -> None:
+        self._result: tuple[Spectrum, ReceiveChain, Settings] | None = None
+        self.run_button = button("Show signal", "Plot the spectrum and the receive chain.", self.run)
+        self.save_button = button("Save chain…", "Save the receive chain for use with other scans.", self._save)
+        self.view = RadioButtons(
+            choices=("Spectrum", "Orders", "Chain"), value="Spectrum", orientation="horizontal", tooltip="What to plot."
+        )
+        self.view.changed.connect(self._draw)
+        self.plot = Plot(self.workbench.viewer, 220)
+        self.add(self.form, row(self.run_button, self.save_button), self.view, self.plot, self.status)
+
+    def run(self) -> None:
+        """Compute and plot."""
+        study = self.workbench.require_study()
+        pipeline, settings = study.pipeline, study.settings
+        self.job.start(lambda: (pipeline.spectrum(settings), pipeline.receive_chain(settings), settings), self._show)
+
+    def refresh(self, study: Study) -> None:
+        if self._result or self.job.busy:
+            self.run()
+
+    def switch(self) -> None:
+        was_shown, self._result = self._result, None
+        self.job.cancel()
+        self.plot.plot(None)
+        self.say()
+        if was_shown and self.workbench.current:
+            self.run()
+
+    def _show(self, result: tuple[Spectrum, ReceiveChain, Settings]) -> None:
+        spectrum, chain, _ = self._result = result
+        sources = f"Noise: {spectrum.noise_source}. Transfer function: {chain.source or 'none'}."
+        self.say(sources, *map(str, chain.findings), *spectrum.notes, *chain.notes)
+        self._draw()
+
+    def _draw(self) -> None:
+        if self._result:
+            self.plot.plot(partial(self._paint, self.view.value, *self._result))
+
+    @staticmethod
+    def _paint(view: str, spectrum: Spectrum, chain: ReceiveChain, settings: Settings, figure: Figure) -> None:
+        if view == "Spectrum":
+            draw_spectrum(figure.subplots(), spectrum, settings)
+        elif view == "Orders":
+            draw_orders(figure.subplots(), spectrum, chain)
+        else:
+            gain, phase = figure.subplots(2, sharex=True)
+            draw_chain(gain, phase, spectrum, chain)
+
+    def _save(self) -> None:
+        study = self.workbench.require_study()
+        pipeline, settings = study.pipeline, study.settings
+        if path := ask_path(self, "Save the receive chain", "HDF5 (*.h5)", "receive-chain.h5"):
+            inputs = list(filter(None, (pipeline.scan.path, *settings.input_paths())))
+            self.job.start(
+                lambda: save_chain(pipeline.receive_chain(settings), path, overwrite=True, inputs=inputs),
+                lambda _: self.say(f"Saved {path}"),
+            )

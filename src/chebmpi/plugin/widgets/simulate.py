@@ -1,0 +1,94 @@
+"""Stage 7: any picture or painting as a scan."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from magicgui.widgets import ComboBox, FloatSpinBox
+from napari import layers as napari_layers
+
+from chebmpi.image import MOMENT_UNIT, Image
+from chebmpi.io.mdf_writer import save_scan
+from chebmpi.plugin.forms import SettingsForm, labelled, row
+from chebmpi.plugin.layers import LayerData, image_layer, picture_of_layer, placement
+from chebmpi.plugin.study import BLURRED, Study
+from chebmpi.plugin.widgets.base import StageWidget, ask_path, button, fields_of
+from chebmpi.plugin.widgets.measuring import LayerChooser
+from chebmpi.settings import PICTURE_WIDTH_MM, ParticleSettings, SimulationSettings
+from chebmpi.simulation.phantoms import PHANTOM_NAMES, blank_canvas, phantom, picture_phantom
+from chebmpi.simulation.simulator import simulate
+
+PHANTOM = "phantom"
+
+
+class SimulateWidget(StageWidget):
+    """The scan opens like any other, with its phantom as a hidden layer that Compare can use as the reference."""
+
+    def build(self) -> None:
+        self.settings = SimulationSettings()
+        names = [name for name in fields_of(SimulationSettings) if name not in fields_of(ParticleSettings)]
+        self.form = SettingsForm([*names, *fields_of(ParticleSettings)], lambda: self.settings, self._apply)
+        self.source = LayerChooser(
+            self.workbench,
+            (napari_layers.Image, napari_layers.Labels),
+            lambda: self.is_docked,
+            label="Layer",
+            tooltip="The tracer: an image's positive values, or wherever labels are painted.",
+        )
+        self.phantom = ComboBox(choices=PHANTOM_NAMES, label="Or phantom", tooltip="Used if no layer is chosen.")
+        self.picture_width = FloatSpinBox(
+            value=PICTURE_WIDTH_MM, min=0.1, label="Width (mm)", tooltip="Of a layer in pixels; others keep their size."
+        )
+        self.paint_button = button("Paint", "Add an empty Labels layer to paint tracer in.", self._add_canvas)
+        self.run_button = button("Simulate", "Compute the scan and open it.", self.run)
+        self.save_button = button("Save scan…", "Save the current scan as MDF.", self._save)
+        self.add(labelled([self.source, self.phantom, self.picture_width]), self.form)
+        self.add(row(self.paint_button, self.run_button, self.save_button), self.status)
+
+    def _apply(self, settings: Any) -> None:
+        self.settings = settings
+
+    def _add_canvas(self) -> None:
+        grid, viewer = blank_canvas(self.picture_width.value * 1e-3), self.workbench.viewer
+        layer = viewer.add_labels(np.zeros(grid.shape[1:], np.uint8), name="painted tracer", **placement(grid, 2))
+        layer.mode, layer.brush_size, layer.bounding_box.visible = "paint", grid.shape[2] // 10, True
+        self.workbench.focus([layer], hide=list(viewer.layers))
+        self.source.value = layer
+
+    def _tracer(self) -> tuple[str | Image, str]:
+        layer = self.source.layer
+        if layer is None:
+            return self.phantom.value, self.phantom.value
+        image = picture_of_layer(layer, self.workbench.y_up, self.picture_width.value)
+        if image.unit != MOMENT_UNIT:
+            values = image.mean()
+            image = picture_phantom(
+                values > 0 if isinstance(layer, napari_layers.Labels) else values, image.grid, layer.name
+            )
+        return image, layer.name
+
+    def run(self) -> None:
+        """Simulate, and open the result."""
+        (tracer, name), simulation = self._tracer(), self.settings
+        settings = self.workbench.settings_for_new_scan().replace(**dict(simulation.part(ParticleSettings)))
+
+        def work() -> tuple[Study, list[LayerData], LayerData]:
+            study = Study.of(simulate(tracer, simulation), settings)
+            truth = replace(phantom(tracer) if isinstance(tracer, str) else tracer, settings=settings)
+            return study, study.blurred_layers(settings), image_layer(truth, f"phantom · {name}", PHANTOM, study)
+
+        self.job.start(work, lambda result: self._show(*result))
+
+    def _show(self, study: Study, layers: list[LayerData], truth: LayerData) -> None:
+        self.workbench.select(study)
+        self.workbench.show(study, PHANTOM, [truth], focus=True)
+        self.workbench.show(study, BLURRED, layers, focus=True)
+        self.say(f"Opened {study.name}.")
+
+    def _save(self) -> None:
+        scan = self.workbench.require_study().pipeline.scan
+        if path := ask_path(self, "Save the scan", "MDF (*.mdf)", "simulated.mdf"):
+            inputs = [item for study in self.workbench.studies if (item := study.pipeline.scan.path)]
+            self.job.start(
+                lambda: save_scan(scan, path, overwrite=True, inputs=inputs), lambda _: self.say(f"Saved {path}")
+            )

@@ -1,0 +1,221 @@
+"""What all widgets of one viewer share: the open scans, their settings and their layers."""
+
+import weakref
+from collections.abc import Iterable
+from typing import Any
+
+from napari.utils.notifications import show_info, show_warning
+from psygnal import Signal
+from qtpy.QtCore import QTimer
+
+from chebmpi.errors import ChebMPIError
+from chebmpi.plugin.layers import KEY, LayerData, inert, tag_of
+from chebmpi.plugin.study import BLURRED, KERNEL, MATRIX, STORED, Study
+from chebmpi.settings import Settings
+
+_LAYOUT_MILLISECONDS = 100
+_workbenches: "weakref.WeakKeyDictionary[Any, Workbench]" = weakref.WeakKeyDictionary()
+
+
+class Workbench:
+    """Get one with `Workbench.of`. ``changed`` carries the names of the settings that the user changed."""
+
+    changed = Signal(object)
+    switched = Signal()
+
+    def __init__(self, viewer: Any) -> None:
+        self._viewer = weakref.ref(viewer)
+        self.studies: list[Study] = []
+        self.current: Study | None = None
+        self.widgets: weakref.WeakSet[Any] = weakref.WeakSet()
+        self._settings = Settings()
+        self._warned: set[tuple[str, str]] = set()
+        self._arranging = False
+        for layer in viewer.layers:
+            self._adopt(layer)
+        viewer.layers.events.inserted.connect(self._on_inserted, position="last")
+        viewer.layers.selection.events.active.connect(self._on_selected)
+        viewer.dims.events.current_step.connect(self._follow_slider, position="last")
+
+    @classmethod
+    def of(cls, viewer: Any) -> "Workbench":
+        """The one workbench of ``viewer``, which napari may have wrapped in a proxy."""
+        viewer = getattr(viewer, "__wrapped__", viewer)
+        if viewer not in _workbenches:
+            _workbenches[viewer] = cls(viewer)
+        return _workbenches[viewer]
+
+    @property
+    def viewer(self) -> Any:
+        """The viewer."""
+        return self._viewer()
+
+    @property
+    def y_up(self) -> bool:
+        """Whether y rises on the screen."""
+        return str(self.viewer.scene.camera.orientation2d[0]) == "up"
+
+    @property
+    def settings(self) -> Settings:
+        """Those of the current scan; with none open, those that the next will get."""
+        return self.current.settings if self.current else self._settings
+
+    @settings.setter
+    def settings(self, settings: Settings) -> None:
+        names = {name for name, value in settings if value != getattr(self.settings, name)}
+        if self.current:
+            self.current.settings = settings
+        else:
+            self._settings = settings
+        self.changed.emit(names)
+
+    def settings_for_new_scan(self) -> Settings:
+        """A second scan starts from the defaults, since an empty scan or a gradient belongs to one scan."""
+        return Settings(memory_limit_gb=self.settings.memory_limit_gb) if self.current else self._settings
+
+    def require_study(self) -> Study:
+        """The current scan."""
+        if self.current is None:
+            raise ChebMPIError("No scan is open. Drop an MDF file on napari, or choose File > Open Sample > ChebMPI.")
+        return self.current
+
+    def select(self, study: Study | None) -> None:
+        """Make ``study`` the current scan, and list it if it is new."""
+        if study and study not in self.studies:
+            taken = [other.name for other in self.studies]
+            names = (study.name, *(f"{study.name} ({count})" for count in range(2, len(taken) + 2)))
+            study.name = next(name for name in names if name not in taken)
+            self.studies.append(study)
+        if study is not self.current:
+            self.current = study
+            self.switched.emit()
+
+    def close_current(self) -> None:
+        """Forget the current scan and remove its layers."""
+        study = self.require_study()
+        for layer in self.layers(study):
+            self.viewer.layers.remove(layer)
+        self.studies.remove(study)
+        self.current = self.studies[-1] if self.studies else None
+        self.switched.emit()
+
+    def layers(self, study: Study | None, role: str = "") -> list[Any]:
+        """The layers of ``study`` whose role begins with ``role``."""
+        tagged = ((layer, tag_of(layer)) for layer in self.viewer.layers)
+        return [layer for layer, tag in tagged if tag and tag.study is study and tag.role.startswith(role)]
+
+    def show(self, study: Study, family: str, layers: Iterable[LayerData], focus: bool, keep: Any = None) -> None:
+        """Replace the layers of ``study`` in this ``family`` of roles; with ``focus``, show them and no other stage.
+
+        Without ``focus`` this is an update, which neither brings a deleted layer back nor changes the view.
+        The layer ``keep`` stays, and stays in view.
+        """
+        if study not in self.studies:
+            return
+        old = {tag.role: layer for layer in self.layers(study, family) if (tag := tag_of(layer))}
+        shown, self._arranging = [], True
+        try:
+            for data, keywords, _ in layers:
+                tag = keywords["metadata"][KEY]
+                if focus or tag.role in old:
+                    shown.append(self._replace(old.pop(tag.role, None), data, keywords))
+                    self.warn(study.name, tag.image.notes)
+            for layer in old.values():
+                if layer is not keep:
+                    self.viewer.layers.remove(layer)
+            if focus and shown:
+                # Finished images of other scans stay, for comparison.
+                stages = [
+                    layer for other in self.studies for layer in self.layers(other, "" if other is study else BLURRED)
+                ]
+                self.focus(shown if keep is None else [keep, *shown], hide=[*stages, *self.layers(None, MATRIX)])
+        finally:
+            self._arranging = False
+
+    def _replace(self, layer: Any, data: Any, keywords: dict[str, Any]) -> Any:
+        keywords["metadata"]["default_name"] = keywords["name"]
+        if layer is None:
+            return self.viewer.add_image(data, **keywords)
+        default = layer.metadata.get("default_name", layer.name)
+        if layer.name.removeprefix(default)[:2] not in ("", " [") or default == keywords["name"]:
+            keywords = keywords | {"name": layer.name}
+        if layer.ndim != data.ndim:
+            keywords = keywords | {"visible": layer.visible, "colormap": layer.colormap}
+            self.viewer.layers.remove(layer)
+            return self.viewer.add_image(data, **keywords)
+        layer.metadata, layer.name = keywords["metadata"], keywords["name"]
+        for name in ("scale", "translate"):
+            if tuple(getattr(layer, name)) != keywords[name]:
+                setattr(layer, name, keywords[name])
+        layer.data = data
+        layer.contrast_limits_range = layer.contrast_limits = keywords["contrast_limits"]
+        return layer
+
+    def focus(self, layers: list[Any], hide: Iterable[Any] = ()) -> None:
+        """Show ``layers`` side by side with y up, and hide the rest of ``hide``."""
+        viewer = self.viewer
+        for layer in (*hide, *layers):
+            layer.visible = layer in layers
+        viewer.scene.camera.orientation2d = ("up", "right")
+        viewer.canvas.grid.enabled = sum(layer.visible for layer in viewer.layers) > 1
+        viewer.canvas.grid.spacing = 4
+        viewer.canvas.overlays.scale_bar.visible = True
+        sizes = layers[-1].data.shape[-3:]
+        if len(sizes) == 3 and 1 in sizes[1:] and sizes[0] > 1:
+            flat = viewer.dims.ndim - 3 + sizes.index(1)
+            viewer.dims.order = (flat, *(axis for axis in range(viewer.dims.ndim) if axis != flat))
+        viewer.dims.ndisplay = 3 if layers[-1].ndim == 3 and min(sizes) > 1 and self._is_volume(layers[-1]) else 2
+        viewer.layers.selection.active = layers[-1]
+        viewer.fit_to_view()
+        # Docks and sliders that have just appeared resize the canvas only on the next turn of the event loop.
+        QTimer.singleShot(_LAYOUT_MILLISECONDS, self._fit)
+
+    def _fit(self) -> None:
+        if self.viewer is not None and len(self.viewer.layers):
+            self.viewer.fit_to_view()
+
+    @staticmethod
+    def _is_volume(layer: Any) -> bool:
+        """A maximum projection suits an image, but not the signed c̃."""
+        tag = tag_of(layer)
+        return bool(tag and not tag.role.startswith(BLURRED))
+
+    def warn(self, source: str, notes: Iterable[str]) -> None:
+        """Show each note once."""
+        for note in notes:
+            if (source, note) not in self._warned:
+                self._warned.add((source, note))
+                show_warning(inert(f"{source}: {note}"))
+
+    def _adopt(self, layer: Any) -> None:
+        if not (tag := tag_of(layer)):
+            return
+        layer.name_overlay.visible = True
+        if tag.study:
+            if tag.study not in self.studies:
+                self.select(tag.study)
+            self.warn(tag.study.name, tag.image.notes)
+        elif tag.role == STORED and tag.image.settings:
+            self.settings = tag.image.settings
+            show_info(inert(f"The settings of {layer.name} were restored."))
+
+    def _on_inserted(self, event: Any) -> None:
+        self._adopt(event.value)
+        tag = tag_of(event.value)
+        if tag and tag.role != "copy" and event.value.visible and not self._arranging:
+            self.focus([event.value])
+
+    def _on_selected(self, event: Any) -> None:
+        tag = event.value is not None and tag_of(event.value)
+        if tag and tag.study in self.studies and not self._arranging:
+            self.select(tag.study)
+
+    def _follow_slider(self) -> None:
+        """Terms and bins differ by decades, so their contrast follows the slider."""
+        for layer in self.viewer.layers:
+            tag = tag_of(layer)
+            if tag and layer.visible and layer.ndim == 5 and tag.role.startswith((KERNEL, f"{MATRIX} magnitude")):
+                index = min(max(round(self.viewer.dims.point[-5]), 0), len(layer.data) - 1)
+                if top := float(abs(layer.data[index]).max()):
+                    limits = (-top if tag.role.startswith(KERNEL) else 0, top)
+                    layer.contrast_limits_range = layer.contrast_limits = limits

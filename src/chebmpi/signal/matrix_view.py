@@ -1,0 +1,47 @@
+"""A system matrix as a lazy array, for browsing. It need not be one that can image."""
+
+import uuid
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from chebmpi.arrays import Array
+from chebmpi.physics.grid import Grid
+from chebmpi.physics.sequence import Sequence
+from chebmpi.runtime import CHUNK_BYTES, require_memory
+from chebmpi.scan import Scan
+from chebmpi.signal.background import Background
+from chebmpi.signal.frames import FrameReader
+from chebmpi.signal.geometry import Geometry
+
+
+def lazy_matrix(scan: Scan, channel: int) -> tuple[Any, Grid]:
+    """Complex spectra (all bins, z, y, x) of one stored channel, without background; bins not stored are 0."""
+    import dask.array
+
+    layout = scan.calibration
+    if layout is None or layout.grid is None or layout.frames is None:
+        raise scan.refusal("the positions of this system matrix form no regular grid, so it cannot be shown.")
+    frames, shape, empty = layout.frames.ravel(), layout.grid.shape, scan.frames(background=True)
+    no_drive = Sequence((), (), (), (), scan.acquisition.cycle)
+    geometry = Geometry(no_drive, np.zeros((1, 3)), np.zeros(scan.acquisition.periods, int), (channel,), ())
+    reader = FrameReader(scan, geometry, scan.bins)
+
+    def read(bins: Array) -> Array:
+        stored, result = np.isin(bins, scan.bins), np.zeros((len(bins), len(frames)), np.complex64)
+        if stored.any():
+            part = replace(reader, bins=bins[stored])
+            values = part.spectra(frames)
+            if len(empty) and not scan.background_corrected:
+                values -= Background.read(part, empty).at(scan.acquired[frames])
+            result[stored] = np.nan_to_num(values[:, 0, 0].T, posinf=0, neginf=0)
+        return result.reshape(-1, *shape)
+
+    count = scan.acquisition.bin_count
+    require_memory(24.0 * len(frames) * count if scan.stored_bins is None else 0, f"The spectra of {scan.name}")
+    # Time-domain data must be read whole for any bin.
+    size = count if scan.stored_bins is None else max(int(CHUNK_BYTES / (256 * len(frames))), 1)
+    bins = dask.array.arange(count, chunks=size)
+    options = {"new_axis": (1, 2, 3), "chunks": (bins.chunks[0], *shape), "meta": np.empty((0,) * 4, np.complex64)}
+    return bins.map_blocks(read, name=f"matrix-{uuid.uuid4().hex}", **options), layout.grid

@@ -1,0 +1,24 @@
+"""Print the tables of docs/performance.md and docs/validation.md; arguments choose benchmarks by name."""
+
+import shutil
+import sys
+import tempfile
+from importlib import import_module
+from pathlib import Path
+
+BENCHMARKS = {
+    "operators": ("against_matrix", "against_peers", "stored_kernel", "growth"),
+    "scans": ("long_series", "against_kaczmarz", "many_patches", "volume"),
+    "viewer": ("responsiveness",),
+    "accuracy": ("accuracy",),
+}
+
+print("| Benchmark | Measured | Target | |\n|---|---|---|---|")
+with tempfile.TemporaryDirectory() as folder:
+    for module, names in BENCHMARKS.items():
+        for name in names:
+            if name in sys.argv[1:] or len(sys.argv) == 1:
+                for line in getattr(import_module(f"benchmarks.{module}"), name)(Path(folder)):
+                    print(line, flush=True)
+    for plot in Path(folder).glob("*.png"):
+        shutil.copy(plot, Path(__file__).parents[2] / "docs" / "images")
