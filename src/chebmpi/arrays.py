@@ -1,6 +1,7 @@
 """The array type of the package, and helpers that belong to no one stage."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ def batches(count: int, size: float) -> Iterator[slice]:
 def runs(values: Array) -> list[slice]:
     """Slices of ``values`` (n,) over which the integers rise by one."""
     edges = [0, *(np.flatnonzero(np.diff(values) != 1) + 1).tolist(), len(values)]
-    return [slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False) if stop > start]
+    return [slice(start, stop) for start, stop in pairwise(edges) if stop > start]
 
 
 def row_dots(first: Array, second: Array) -> Array:

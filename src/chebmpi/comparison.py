@@ -153,11 +153,12 @@ def combinations(
     methods: Iterable[str], ranks: Iterable[int | str], lambdas: Iterable[float]
 ) -> dict[str, dict[str, Any]]:
     """Labelled variants for `compare`: each method at each of ``ranks``, if it has a rank, and each of ``lambdas``."""
-    ranks, lambdas, variants = list(ranks), list(lambdas), {}
-    for method in methods:
-        for rank in (method in ("dcr-eqanis", "chebfit") and ranks) or [None]:
-            for lambda_ in lambdas or [None]:
-                label = ", ".join(filter(None, [method, rank and f"rank {rank}", lambda_ and f"λ {lambda_:g}"]))
-                variant = {"method": method, "rank": rank, "lambda_": lambda_}
-                variants[label] = {key: value for key, value in variant.items() if value is not None}
-    return variants
+    by_rank = {f", rank {rank}": {"rank": rank} for rank in ranks}
+    by_lambda = {f", λ {value:g}": {"lambda_": value} for value in lambdas}
+    unchanged: dict[str, Any] = {"": {}}
+    return {
+        method + rank_label + lambda_label: {"method": method, **rank, **lambda_}
+        for method in methods
+        for rank_label, rank in ((method in ("dcr-eqanis", "chebfit") and by_rank) or unchanged).items()
+        for lambda_label, lambda_ in (by_lambda or unchanged).items()
+    }

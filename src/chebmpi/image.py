@@ -22,8 +22,9 @@ class Image:
 
     ``unit`` is "A m²" (saturation moment per voxel) or "arbitrary". ``residual`` (frames,) is the relative misfit of
     the data, ``lambda_`` and ``rank`` are the values used, and ``changes`` is the relative change per iteration.
-    ``times`` (frames,) are seconds from the first frame with tracer. ``findings`` are self-calibration's, ``notes`` are warnings,
-    ``metadata`` holds the scan's MDF datasets by path, and ``inputs`` are the files that saving will never replace.
+    ``times`` (frames,) are seconds from the first frame with tracer. ``findings`` are self-calibration's,
+    ``notes`` are warnings, ``metadata`` holds the scan's MDF datasets by path, and ``inputs`` are the files
+    that saving will never replace.
     """
 
     data: Any

@@ -133,7 +133,8 @@ class Pipeline:
     def _spectrum(self, settings: Settings) -> Spectrum:
         def compute() -> Spectrum:
             geometry = imaging_geometry(self.scan, settings)
-            return read_spectrum(self.scan, geometry, settings, settings.background and open_scan(settings.background))
+            empty = open_scan(settings.background) if settings.background else None
+            return read_spectrum(self.scan, geometry, settings, empty)
 
         key = (settings.part(FrameSettings), settings.part(GeometrySettings), _stamp(settings.background))
         return self._cached("spectrum", key, compute)
@@ -166,16 +167,16 @@ class Pipeline:
                 chain = self_calibrate(band, chain, model)
             if chain.source is None:
                 note = (
-                    "With no transfer function the scale is arbitrary, and a mirrored axis cannot be detected (see flip)."
+                    "With no transfer function the scale is arbitrary, and a mirrored axis cannot be detected."
                     if settings.self_calibrate
                     else "With no transfer function and no self-calibration, the receive chain is taken as ideal."
                 )
                 chain = replace(chain, notes=(*chain.notes, note))
             return chain
 
-        key = (band, settings.part(SignalSettings), particles, _stamp(*settings.transfer_function))
-        if settings.transfer_function:
-            key += (settings.sample_moment, settings.magnetisation_per_iron)  # type: ignore[assignment]
+        files = settings.transfer_function
+        fitted = files and (_stamp(*files), settings.sample_moment, settings.magnetisation_per_iron)
+        key = (band, settings.part(SignalSettings), particles, fitted)
         return self._cached("receive chain", key, compute)
 
     def _built(
@@ -244,10 +245,7 @@ class Pipeline:
         chain = self._matching_chain(model, settings)
         problem: Problem = self._cached("problem", (model, chain), lambda: model.problem(Measurement.of(band, chain)))
         placement = self._cached("placement", (model, band), lambda: Placement.of(model.grid, band.geometry.centres))
-        solver = settings.part(SolverSettings)
-        if solver.non_negative == "auto":
-            solver = solver.replace(non_negative=model.non_negative and solver.solver not in ("closed-form", "cg"))
-        lambda_ = problem.lambda_ if settings.lambda_ == "auto" else settings.lambda_
+        lambda_, solver = problem.resolve(settings.part(SolverSettings), model.non_negative)
         return Reconstructor(
             band, chain.inverse, problem, model.grid, model.margin, placement, lambda_, solver, settings.memory_limit_gb
         )

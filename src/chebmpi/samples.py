@@ -45,10 +45,10 @@ class _DownloadProgress:
 def _unpack(archive: str, paths: dict[str, Path]) -> None:
     """Copy out the known members under our own names, so that no path in the archive is ever trusted."""
     with tarfile.open(archive) as opened:
-        members = [member for member in opened if member.isfile()]
+        members = [member for member in opened if member.isfile() or member.islnk()]
         for name, ending in _PAPER_MEMBERS.items():
             member = next((item for item in members if f"/{item.name}".endswith(f"/{ending}")), None)
-            source = member and opened.extractfile(member)
+            source = opened.extractfile(member) if member else None
             if source is None:
                 raise ChebMPIError(f"{archive}: the archive lacks {ending}.")
             if not paths[name].exists():

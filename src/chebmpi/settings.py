@@ -72,7 +72,7 @@ class SettingsModel(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
-    def __init__(self, **values: Any) -> None:
+    def __init__(self, /, **values: Any) -> None:
         try:
             super().__init__(**self._normalise(values))
         except ValidationError as error:
@@ -96,7 +96,7 @@ class SettingsModel(BaseModel):
             result[names[key]] = value
         return result
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, /, **changes: Any) -> Self:
         """A validated copy with some values changed."""
         return type(self)(**(dict(self) | self._normalise(changes)))
 
@@ -256,6 +256,8 @@ class KernelSettings(SettingsModel):
     @field_validator("grid", mode="before")
     @classmethod
     def _accept_one_size(cls, value: Any) -> Any:
+        if isinstance(value, list | tuple) and not 1 <= len(value) <= 3:
+            raise ValueError("give one, two or three sizes")
         return (value,) if isinstance(value, int) else value
 
 
@@ -286,6 +288,14 @@ class SolverSettings(SettingsModel):
     lambda_: Auto | Annotated[float, Field(ge=1e-12, le=1e3)] = setting(
         "auto", "λ", "Relative weight of the regulariser. auto: fixed for DCR, otherwise chosen from the data."
     )
+    ridge: Auto | Annotated[float, Field(ge=0, le=1e3)] = setting(
+        "auto", "Ridge", "Tikhonov weight kept beside l1 or tv; 0 gives the pure forms. auto: the method's own λ.",
+        advanced=True,
+    )  # fmt: skip
+    floor_penalty: Auto | Annotated[float, Field(ge=0, le=1)] = setting(
+        "auto", "Floor penalty", "With c ≥ 0, a small cost on the total amount, which removes a uniform floor.",
+        advanced=True,
+    )  # fmt: skip
     non_negative: Auto | bool = setting(
         "auto", "Non-negative", "Constrain the image to c ≥ 0. auto: for every method but DCR.", advanced=True
     )

@@ -49,7 +49,8 @@ def against_matrix(folder):
             off = distance(chosen.forward(image), matrix.forward(image))
             yield row(
                 f"Forward plus adjoint against the matrix ({slow:.3g} ms), n = {size}",
-                f"{slow / fast:.1f}× ({set_up:.1f} s to compress, {off:.1%} off); convolutions alone {slow / middle:.1f}×",
+                f"{slow / fast:.1f}× ({set_up:.1f} s to compress, {off:.1%} off); "
+                f"convolutions alone {slow / middle:.1f}×",
                 f"{targets[size]}×",
                 slow / fast >= targets[size],
             )
@@ -64,7 +65,7 @@ def against_matrix(folder):
 
 
 def pylops_operator(size):
-    """Pad, one FFT, and per channel and term a product, an inverse FFT, a crop and a weight, all in single precision."""
+    """Pad, one FFT, and per channel and term a product, an inverse FFT, a crop and a weight, in float32."""
     inputs, outputs = [pixel_centres(size, size - 1)] * 2, [pixel_centres(size)] * 2
     basis = decompose(paper_kernel(), outputs, offsets_between(inputs, outputs), 10, 0, shared=False)
     wide, length = len(inputs[0]), fft.next_fast_len(len(basis.offsets[0]), real=True)
@@ -150,7 +151,8 @@ def stored_kernel(folder):
     for size, target in ((21, 165), (51, 1000)):
         model = default_model(size, rank=10)
         stored, paper = model.basis.nbytes / 1e3, paper_operator(size, 10)[1].nbytes / 1e3
-        working = f"{model.convolution.parts[1].nbytes / 1e6:.1f} MB as spectra, {model.operator.core.values.nbytes / 1e6:.1f}"
+        working = f"{model.convolution.parts[1].nbytes / 1e6:.1f} MB as spectra, "
+        working += f"{model.operator.core.values.nbytes / 1e6:.1f}"
         yield row(
             f"Stored rank-10 kernel, both channels, n = {size}",
             f"{stored:.0f} kB (at work {working} MB dense); with the paper's margin {paper:.0f} kB",

@@ -75,5 +75,7 @@ def write_open_mpi_look_alike(path, repetitions):
             rows = slice(index * repetitions, (index + 1) * repetitions)
             background = 300 * np.sin(np.arange(1632) * 2 * np.pi * 5 / 102 + index)
             for frame, amount in enumerate(((index + 1) / 19, 0)):
-                data[frame, rows] = amount * period + background + random.integers(-2, 3, (repetitions, 3, 1632))
+                data[frame, rows] = np.rint(
+                    amount * period + background + random.uniform(-1, 1, (repetitions, 3, 1632))
+                )
     return path

@@ -47,7 +47,7 @@ class ParticleFit:
 def _model(
     geometry: Geometry, particles: ParticleSettings, positions: Array, bins: Array, scale: Array | float = 1
 ) -> Array:
-    """Voltage spectra (voxels, channels, bins) of unit moments at ``positions`` (voxels, 3) about the patch's centre."""
+    """Voltage spectra (voxels, channels, bins) of unit moments at ``positions`` (voxels, 3) from the centre."""
     kernel = Kernel(geometry.sequence, particles, geometry.channel_axes, derivative=False)
     return 2j * np.pi * bins * system_matrix(kernel, positions * geometry.sequence.gradient * scale, bins)
 

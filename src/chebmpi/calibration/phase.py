@@ -68,7 +68,7 @@ def estimate_phase(values: Array, noise: Array, bins: Array, degree: int) -> Pha
     size = np.abs(values)
     snr = divide(size, np.hypot(noise, 3e-4 * (size * bins).max() / bins))
     weights = np.where(snr > _MIN_SNR, snr**2 / (snr**2 + _FULL_SNR**2), 0)
-    count = np.count_nonzero(weights)
+    count = int(np.count_nonzero(weights))
     if count < max(_MIN_BINS, 0.01 * len(bins)):
         return None
     squares = np.exp(2j * np.angle(values))

@@ -23,8 +23,9 @@ _PHASE_DEGREE = {True: 2, False: 5}
 _GAIN_DEGREE = {True: 1, False: 3}
 #: Alternations of image and gain, by number of driven axes. A line has too few bins to tell gain from blur.
 _ROUNDS = {1: 0, 2: 12, 3: 3}
-#: A chain whose phase is right is changed only for a fit that is this much better.
-_CLEARLY_BETTER = 0.6
+#: Where the phase is right, polarity and gain change only if that brings the score, or the residual, down this far.
+_SIGN_MARGIN = 0.85
+_GAIN_MARGIN = 0.6
 _GOOD_ENOUGH = 0.02
 _SIGN_LAMBDA = 1e-3
 _SIGN_FIT = SolverSettings(non_negative=False, max_iterations=6)
@@ -44,10 +45,11 @@ class _Trials:
         return cls(factors, solution.images, solution.residuals)
 
     @property
-    def spread(self) -> Array:
-        """‖c‖₁/‖c‖₂, which is large for an image that fills the field of view."""
+    def scores(self) -> Array:
+        """The residual times (‖c‖₁/‖c‖₂)². A filled background can hide a negative image, but it is not sparse."""
         images = self.images.astype(float)
-        return divide(images.reshape(len(images), -1).sum(axis=1), row_norms(images))
+        spread = divide(images.reshape(len(images), -1).sum(axis=1), row_norms(images))
+        return np.where(spread > 0, self.residuals * spread**2, np.inf)
 
 
 def _update_gain(operator: Operator, data: Array, trials: _Trials, basis: Array) -> Array:
@@ -83,18 +85,22 @@ def _polarity_and_gain(
     ones = np.ones(data.shape)
     signs = _relative_signs(operator, data, free)[:, None] * ones
     trials = _Trials.fit(operator, data, np.stack([signs, np.where(free[:, None], -signs, 1)]))
-    unchanged = trials.residuals[0] if (signs > 0).all() else _Trials.fit(operator, data, ones[None]).residuals[0]
+    plain = trials
     basis = band_polynomials(np.log(bins), _GAIN_DEGREE[stated])
     rounds = 0 if trusted and trials.residuals.min() < _GOOD_ENOUGH else _ROUNDS[len(operator.input_shape)]
     for step in range(rounds):
         report("Self-calibration", step, rounds)
         factors = np.where(free[:, None], _update_gain(operator, data, trials, basis), 1)
         trials = _Trials.fit(operator, data, factors, trials.images)
-    # A filled background can hide a negative image, so the overall sign also asks which image is sparser.
-    best = int((trials.residuals * trials.spread**2).argmin())
-    if trusted and trials.residuals[best] > _CLEARLY_BETTER * unchanged:
-        return ones
-    return trials.factors[best]
+    best = int(trials.scores.argmin())
+    if not trusted:
+        return trials.factors[best]
+    unchanged = plain if (signs > 0).all() else _Trials.fit(operator, data, ones[None])
+    if plain.scores[best] > _SIGN_MARGIN * unchanged.scores[0]:
+        if unchanged is not plain:
+            return ones
+        best = 0
+    return (trials if trials.residuals[best] < _GAIN_MARGIN * plain.residuals[best] else plain).factors[best]
 
 
 def _equalising_factor(model: WeightedFit, measurement: Measurement) -> Array:
@@ -135,10 +141,8 @@ def self_calibrate(spectrum: Spectrum, chain: ReceiveChain, model: WeightedFit) 
         factor *= _polarity_and_gain(model, measurement.divided(rotation * factor), bins, free, stated, trusted)
     findings = tuple(
         _finding(axis, error, row, geometry.sequence.cycle)
-        for axis, error, row, live in zip(
-            geometry.channel_axes, errors, factor, chain.transfer.any(axis=1), strict=True
-        )
-        if live
+        for axis, error, row, usable in zip(geometry.channel_axes, errors, factor, chain.usable, strict=True)
+        if usable.any()
     )
     notes = chain.notes
     if weak := [finding.axis for finding in findings if finding.status == "weak"]:

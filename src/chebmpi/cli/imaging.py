@@ -88,7 +88,7 @@ def simulate(
         str,
         typer.Argument(
             metavar="PHANTOM",
-            help="snake, rods3, rods5, rods7, icecream, dot, letter, helix (3D), or a picture, .npy array or MDF image.",
+            help="snake, rods3, rods5, rods7, icecream, dot, letter, helix (3D), a picture, .npy array or MDF image.",
         ),
     ],
     output: Annotated[Path, output_option("The MDF scan.")],

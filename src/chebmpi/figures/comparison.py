@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from chebmpi.comparison import Comparison, format_cell
@@ -19,7 +20,7 @@ def comparison_figure(comparison: Comparison, title: str, reference: Image | Non
     columns = math.ceil(len(panels) / rows)
     heights = (3.0 * rows, 0.3 * (len(table) + 2))
     figure = Figure((max(3.1 * columns, 9.5), sum(heights) + 0.6), layout="constrained")
-    pictures, below = figure.subfigures(2, 1, height_ratios=heights)
+    pictures, below = np.asarray(figure.subfigures(2, 1, height_ratios=heights))
     for index, (label, values) in enumerate(panels.items(), start=1):
         axes = pictures.add_subplot(rows, columns, index)
         draw_image(axes, values, grid)

@@ -34,7 +34,7 @@ def draw_spectrum(axes: Axes, spectrum: Spectrum, settings: SignalSettings) -> N
 
 def draw_orders(axes: Axes, spectrum: Spectrum, chain: ReceiveChain) -> None:
     """The lowest mixing orders of the bins in use, along the last two driven axes."""
-    sequence, usable = spectrum.geometry.sequence, chain.transfer.any(axis=0)
+    sequence, usable = spectrum.geometry.sequence, np.asarray(chain.usable.any(axis=0))
     orders = lowest_orders(sequence, chain.bins)
     chosen = chosen_bins(orders, usable)
     others = np.setdiff1d(np.flatnonzero(usable), chosen)

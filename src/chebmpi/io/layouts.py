@@ -99,7 +99,7 @@ class RawSource:
 
 @dataclass(frozen=True)
 class ProcessedSource:
-    """Headerless spectra (C, L, frames), one file after another, of which every ``stride``-th bin belongs to a cycle."""
+    """Headerless spectra (C, L, frames), file after file, of which every ``stride``-th bin belongs to a cycle."""
 
     files: tuple[tuple[Path, tuple[int, ...]], ...]
     stride: int

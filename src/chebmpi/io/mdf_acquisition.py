@@ -125,6 +125,11 @@ def read_acquisition(file: Hdf5, periods: int, channels: int, samples: int, note
     )
 
 
+def cycles_per_period(file: Hdf5, acquisition: Acquisition) -> int:
+    """How many of the cycles that the file states lie in one stored period."""
+    return max(round(acquisition.cycle / (file.number(DRIVE + "cycle", DRIVE + "period", default=0) or math.inf)), 1)
+
+
 def acquisition_datasets(acquisition: Acquisition, frames: int) -> dict[str, Any]:
     """``acquisition`` as the datasets of MDF 2.1, at full rank."""
 

@@ -9,7 +9,7 @@ import numpy as np
 from chebmpi.arrays import Array
 from chebmpi.io.hdf5 import Hdf5, from_pairs, open_hdf5
 from chebmpi.io.layouts import Hdf5Source, SparseSource, meander
-from chebmpi.io.mdf_acquisition import RECEIVER, read_acquisition
+from chebmpi.io.mdf_acquisition import RECEIVER, cycles_per_period, read_acquisition
 from chebmpi.io.mdf_metadata import DESCRIPTIVE_GROUPS, iron_mass, read_grid, read_groups, require_mdf
 from chebmpi.runtime import require_memory
 from chebmpi.scan import CalibrationGrid, FrameSource, Scan
@@ -196,6 +196,8 @@ def read_mdf(path: Path) -> Scan:
             _channel_factors(file, name, channels, columns)
             for name, columns in (("dataConversionFactor", 2), ("inductionFactor", 1))
         )
+        # The induction factor goes with the bin index of one cycle, which grouped periods multiply.
+        induction = np.where(induction == 0, 1, induction) / cycles_per_period(file, acquisition)  # 0 is a placeholder.
         if data.is_spectrum and (gain != 1).any():
             notes.append("Converters may have applied dataConversionFactor to this spectrum; its scale is uncertain.")
         metadata = read_groups(file, DESCRIPTIVE_GROUPS)
@@ -209,7 +211,7 @@ def read_mdf(path: Path) -> Scan:
             is_background=is_background,
             acquired=acquired,
             gain=gain,
-            induction=np.where(induction == 0, 1, induction),  # 0 is a placeholder.
+            induction=induction,
             stored_bins=bins,
             transfer_function=_transfer_function(file, channels, acquisition.bin_count, bins, notes),
             background_corrected=file.flag("measurement/isBackgroundCorrected"),

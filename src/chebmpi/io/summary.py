@@ -67,7 +67,7 @@ def describe_image(image: Image) -> dict[str, str]:
     """What ``chebmpi info`` prints for an image, by label. A lazy series is not computed for it."""
     rows = {"Image": f"{len(image.data)} × ({_describe_grid(image.grid)})", "Unit": image.unit}
     if image.settings:
-        details = [image.settings.method]
+        details: list[str] = [image.settings.method]
         details += [f"rank {image.rank}"] if image.rank else []
         details += [f"λ = {image.lambda_:.3g}"] if image.lambda_ else []
         rows["Method"] = ", ".join(details)

@@ -8,6 +8,7 @@ from chebmpi.arrays import Array
 from chebmpi.operators.base import Operator
 from chebmpi.operators.basis import KernelBasis
 from chebmpi.physics.grid import Grid
+from chebmpi.settings import SolverSettings
 from chebmpi.signal.chain import Measurement
 
 
@@ -15,13 +16,28 @@ from chebmpi.signal.chain import Measurement
 class Problem:
     """Find c with ``operator`` c ≈ ``data``(moments), where moments are complex (B, channels, bins).
 
-    ``lambda_`` is the method's own choice, and ``start`` (1, *unknowns) a guess for the mean of the frames.
+    ``lambda_`` and ``floor_penalty`` are the method's own choices.
+    ``start`` (1, *unknowns) is a guess for the mean of the frames.
     """
 
     operator: Operator
     data: Callable[[Array], Array]
     lambda_: float
     start: Array | None = None
+    floor_penalty: float = 0.0
+
+    def resolve(self, settings: SolverSettings, non_negative: bool) -> tuple[float, SolverSettings]:
+        """λ, and ``settings`` with the method's choices wherever they say "auto"."""
+        lambda_ = self.lambda_ if settings.lambda_ == "auto" else settings.lambda_
+        own = {
+            "non_negative": non_negative and settings.solver not in ("closed-form", "cg"),
+            "ridge": self.lambda_,
+            # Without enough of a ridge beside it, the penalty would break the image into spikes.
+            "floor_penalty": self.floor_penalty * min(lambda_ / self.lambda_, 1),
+        }
+        return lambda_, settings.replace(
+            **{key: value for key, value in own.items() if getattr(settings, key) == "auto"}
+        )
 
 
 class Model(ABC):

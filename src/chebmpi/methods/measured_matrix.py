@@ -48,12 +48,12 @@ def _plane(calibration: Scan, geometry: Geometry, flip: str) -> tuple[Array, Gri
         nearest = np.abs(grid.coordinates(axis) - grid.centre[axis] + centre[axis]).argmin()
         frames = frames.take([nearest], axis)
         centre[axis] += grid.coordinates(axis)[nearest] - grid.centre[axis]
-    frames = np.flip(frames, np.flatnonzero(mirror < 0))
+    frames = np.flip(frames, tuple(np.flatnonzero(mirror < 0).tolist()))
     return frames, Grid(frames.shape, grid.spacing, tuple((centre * mirror + 0.0).tolist())), notes
 
 
 def _stated_snr(calibration: Scan, geometry: Geometry, bins: Array) -> Array | None:
-    snr = calibration.calibration and calibration.calibration.snr
+    snr = calibration.calibration.snr if calibration.calibration else None
     stored = (
         np.arange(calibration.acquisition.bin_count) if calibration.stored_bins is None else calibration.stored_bins
     )
@@ -61,7 +61,7 @@ def _stated_snr(calibration: Scan, geometry: Geometry, bins: Array) -> Array | N
         return None
     full = np.zeros((len(snr), calibration.acquisition.bin_count))
     full[:, stored] = snr
-    return full[np.ix_(geometry.channels, bins)]
+    return full[list(geometry.channels)][:, bins]
 
 
 def read_calibration(
@@ -118,9 +118,9 @@ def sample_moment(calibration: Scan, settings: MethodSettings) -> float | None:
     if settings.sample_moment != "auto":
         return settings.sample_moment
     layout = calibration.calibration
-    if layout is None or layout.sample_moment:
-        return layout and layout.sample_moment  # type: ignore[return-value]
-    return layout.sample_iron and layout.sample_iron * settings.magnetisation_per_iron
+    if layout is None:
+        return None
+    return layout.sample_moment or (layout.sample_iron and layout.sample_iron * settings.magnetisation_per_iron)
 
 
 class MeasuredMatrix(WeightedFit):

@@ -21,7 +21,11 @@ _WEAKEST_ROW = {1: 0.02, 2: 0.02, 3: 2e-3}
 _PILOT_LAMBDA = 1e-4
 _PILOT = SolverSettings(non_negative=True, max_iterations=30)
 _LAMBDA_PER_MISFIT = 20
-_LAMBDA_RANGE = (1e-5, 1.0)
+_LAMBDA_RANGE = (1e-5, 0.3)
+#: The band hardly sees a uniform floor, so a small cost on the amount must remove it. This is that cost over λ.
+_FLOOR = 0.7
+#: Volumes get few iterations, and need a larger cost to lose the floor within them.
+_VOLUME_FLOOR = 3e-3
 _ROW_PROBES = 12
 
 
@@ -75,9 +79,15 @@ class WeightedFit(Model):
         operator, weigh = self.weighted(measurement)
         data = weigh(measurement.strongest().moments)
         pilot = pilot_fit(operator, data)
-        noise = divide(np.linalg.norm(measurement.noise * weigh.weights), np.linalg.norm(data.astype(float)))
+        noise = divide(
+            *(float(np.linalg.norm(item)) for item in (measurement.noise * weigh.weights, data.astype(float)))
+        )
         misfit = max(float(noise), float(pilot.residuals[0]))
         # The ratio of noise to signal per row, in units of ‖WS‖², is what a Gaussian prior would choose.
         mean_row = np.mean((weigh.weights * self.row_norms)[weigh.weights > 0] ** 2) / operator.norm**2
         lambda_ = float(np.clip(_LAMBDA_PER_MISFIT * misfit**2 * mean_row, *_LAMBDA_RANGE))
-        return Problem(operator, weigh, lambda_, pilot.images if len(measurement.moments) == 1 else None)
+        if isinstance(operator, DenseOperator):
+            # ADMM's first step lands closer to a frame than the mean of a moving tracer is.
+            return Problem(operator, weigh, lambda_, floor_penalty=_FLOOR * lambda_)
+        floor = _VOLUME_FLOOR if len(self.margin) == 3 else _FLOOR * lambda_
+        return Problem(operator, weigh, lambda_, pilot.images if len(measurement.moments) == 1 else None, floor)

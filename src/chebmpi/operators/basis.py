@@ -17,6 +17,8 @@ from chebmpi.physics.particles import varies_in_space
 
 #: Most offsets per axis that take part in the decomposition, by number of driven axes.
 _PROBES = {1: 400, 2: 41, 3: 11}
+#: Half the width of the kernel's peak in ξ = βH.
+_PEAK_WIDTH = 2
 _MAX_SAMPLES = {1: 41, 2: 31, 3: 11}
 #: Little tracer lies outside the drive field of view, so the kernel may be less exact there.
 _OUTSIDE_WEIGHT = 0.2
@@ -88,9 +90,25 @@ def _sample_points(kernel: Kernel, positions: list[Array]) -> list[Array]:
     return [value * chebyshev_nodes(min(round(count), _MAX_SAMPLES[len(positions)])) for value in reach]
 
 
-def _thinned(offsets: Array, most: int) -> Array:
-    stride = math.ceil(len(offsets) / most)
-    return offsets[(len(offsets) - 1) // 2 % stride :: stride]
+def _probe_points(offsets: Array, drive: float, most: int) -> Array:
+    """``offsets``, or ``most`` points over their range that crowd where the kernel has its peak."""
+    if len(offsets) <= most:
+        return offsets
+    width = _PEAK_WIDTH / drive
+    return width * np.sinh(np.linspace(-1, 1, most) * np.arcsinh(offsets[-1] / width))
+
+
+def _probe(kernel: Kernel, anisotropy: Array, offsets: list[Array]) -> Array:
+    """Kernels (points, channels, *probes), weighted so that sums of squares stand for sums over all offsets."""
+    points = [_probe_points(*pair, _PROBES[len(offsets)]) for pair in zip(offsets, kernel.drive, strict=True)]
+    # E is mostly a smooth step that no bin in the band sees; its mixed difference is what must be exact.
+    matrices = [
+        np.diag(np.sqrt(np.gradient(axis)))
+        if kernel.derivative
+        else np.diff(np.eye(len(axis)), axis=0) / np.sqrt(np.diff(axis))[:, None]
+        for axis in points
+    ]
+    return along_axes(kernel.values(anisotropy, points).astype(float), matrices)
 
 
 def _skeleton(rows: Array, count: int) -> list[int]:
@@ -123,11 +141,7 @@ def decompose(
     """
     samples = _sample_points(kernel, positions)
     anisotropy = kernel.anisotropy(samples)[_half(samples)]
-    probed = kernel.values(anisotropy, [_thinned(axis, _PROBES[len(offsets)]) for axis in offsets]).astype(float)
-    if not kernel.derivative:
-        # E is mostly a smooth step that no bin in the band sees; its mixed difference is what must be exact.
-        for axis in range(2, probed.ndim):
-            probed = np.diff(probed, axis=axis)
+    probed = _probe(kernel, anisotropy, offsets)
     groups = probed.reshape(len(probed), 1 if shared else len(kernel.channels), -1).swapaxes(0, 1)
     # With this metric, sums over the samples equal sums over the positions that they interpolate.
     metric = [
@@ -135,7 +149,7 @@ def decompose(
         for nodes, axis in zip(samples, positions, strict=True)
     ]
     parts = [_principal_components(_unfold(group.T, samples), metric) for group in groups]
-    energies = sum(part[0] for part in parts)
+    energies = np.sum([part[0] for part in parts], axis=0)
     errors = np.sqrt(np.append(np.cumsum(energies[:0:-1])[::-1], 0) / energies.sum())
     usable = np.clip((energies > 100 * _NOISE_FLOOR**2 * energies[0]).sum(), 1, len(probed))
     rank = int(min(rank or np.argmax(errors <= tolerance) + 1, usable))

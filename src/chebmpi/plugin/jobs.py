@@ -55,6 +55,11 @@ class _Job(threading.Thread):
             self.error = error
 
 
+def _cancel(jobs: list[_Job]) -> None:
+    while jobs:
+        jobs.pop().cancelled = True
+
+
 class JobBar(Container):
     """Runs one job at a time. A new job cancels the one before, whose result is then never delivered."""
 
@@ -71,7 +76,7 @@ class JobBar(Container):
         self._timer = QTimer(self.native, interval=_POLL_MILLISECONDS)
         self._timer.timeout.connect(self._poll)
         self.cancel_button.changed.connect(self.cancel)
-        self.native.destroyed.connect(lambda: [setattr(job, "cancelled", True) for job in jobs])
+        self.native.destroyed.connect(lambda: _cancel(jobs))
 
     @property
     def busy(self) -> bool:
@@ -88,8 +93,7 @@ class JobBar(Container):
 
     def cancel(self) -> None:
         """Drop the running job."""
-        while self._jobs:
-            self._jobs.pop().cancelled = True
+        _cancel(self._jobs)
         self._timer.stop()
         self.native.hide()
 

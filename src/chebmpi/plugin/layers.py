@@ -32,8 +32,8 @@ class Tag:
     study: Any = None
 
     def __deepcopy__(self, memo: Any) -> "Tag":
-        """A duplicated layer keeps its provenance, but no widget will update it."""
-        return Tag("copy", self.image, self.study)
+        """A tag never changes, and a study cannot be copied."""
+        return self
 
 
 def tag_of(layer: Any) -> Tag | None:
@@ -98,7 +98,7 @@ def metres_per_unit(units: Any) -> Array | None:
 
 
 def world_points(layer: Any, points: Array) -> Array:
-    """Data coordinates (n, axes) of ``layer`` as (z, y, x) in metres. Pixels count as millimetres, as napari draws them."""
+    """Data coordinates (n, axes) of ``layer`` as (z, y, x) in metres. Pixels count as mm, as napari draws them."""
     factor = metres_per_unit(layer.units)
     world = np.array([layer.data_to_world(point) for point in points])[:, -3:] * (1e-3 if factor is None else factor)
     return np.pad(np.nan_to_num(world), [(0, 0), (3 - world.shape[1], 0)])

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import qtpy  # noqa: F401  # Matplotlib must find napari's Qt binding already imported.
-from matplotlib import cycler, rc_context
+from cycler import cycler
+from matplotlib import rc_context
 from matplotlib.backends.backend_qtagg import FigureCanvasQTAgg
 from matplotlib.figure import Figure
 from napari.utils.theme import get_theme

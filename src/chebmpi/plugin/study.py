@@ -14,7 +14,7 @@ from chebmpi.scan import Scan
 from chebmpi.settings import Settings
 from chebmpi.signal.matrix_view import lazy_matrix
 
-BLURRED, IMAGE, KERNEL, MATRIX, STORED = "blurred", "image", "kernel", "matrix", "stored"
+BLURRED, IMAGE, KERNEL, MATRIX, STORED, COPY = "blurred", "image", "kernel", "matrix", "stored", "copy"
 
 
 @dataclass(eq=False)

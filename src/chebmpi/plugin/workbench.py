@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 from napari.utils.notifications import show_info, show_warning
@@ -10,7 +11,7 @@ from qtpy.QtCore import QTimer
 
 from chebmpi.errors import ChebMPIError
 from chebmpi.plugin.layers import KEY, LayerData, inert, tag_of
-from chebmpi.plugin.study import BLURRED, KERNEL, MATRIX, STORED, Study
+from chebmpi.plugin.study import BLURRED, COPY, IMAGE, KERNEL, MATRIX, STORED, Study
 from chebmpi.settings import Settings
 
 _LAYOUT_MILLISECONDS = 100
@@ -115,6 +116,8 @@ class Workbench:
         old = {tag.role: layer for layer in self.layers(study, family) if (tag := tag_of(layer))}
         shown, self._arranging = [], True
         try:
+            if focus:
+                self.viewer.canvas.grid.enabled = False
             for data, keywords, _ in layers:
                 tag = keywords["metadata"][KEY]
                 if focus or tag.role in old:
@@ -151,20 +154,25 @@ class Workbench:
         layer.contrast_limits_range = layer.contrast_limits = keywords["contrast_limits"]
         return layer
 
-    def focus(self, layers: list[Any], hide: Iterable[Any] = ()) -> None:
-        """Show ``layers`` side by side with y up, and hide the rest of ``hide``."""
+    def focus(self, layers: list[Any], hide: Iterable[Any] = (), grid: bool = True) -> None:
+        """Show ``layers`` with y up, side by side or on top of each other, and hide the rest of ``hide``."""
         viewer = self.viewer
         for layer in (*hide, *layers):
-            layer.visible = layer in layers
+            if layer.visible != (layer in layers):
+                viewer.canvas.grid.enabled = False  # A grid would be rebuilt for each change.
+                layer.visible = layer in layers
         viewer.scene.camera.orientation2d = ("up", "right")
-        viewer.canvas.grid.enabled = sum(layer.visible for layer in viewer.layers) > 1
         viewer.canvas.grid.spacing = 4
         viewer.canvas.overlays.scale_bar.visible = True
-        sizes = layers[-1].data.shape[-3:]
+        sizes: Any = getattr(layers[0].data, "shape", ())[-3:]
+        order = list(range(viewer.dims.ndim))
         if len(sizes) == 3 and 1 in sizes[1:] and sizes[0] > 1:
-            flat = viewer.dims.ndim - 3 + sizes.index(1)
-            viewer.dims.order = (flat, *(axis for axis in range(viewer.dims.ndim) if axis != flat))
-        viewer.dims.ndisplay = 3 if layers[-1].ndim == 3 and min(sizes) > 1 and self._is_volume(layers[-1]) else 2
+            order.insert(-2, order.pop(sizes.index(1) - 3))  # An upright plane: its flat axis must not be displayed.
+        viewer.dims.order = tuple(order)
+        viewer.dims.ndisplay = (
+            3 if len(layers) == 1 and len(sizes) == 3 and min(sizes) > 1 and self._projects(layers[0]) else 2
+        )
+        viewer.canvas.grid.enabled = grid and sum(layer.visible for layer in viewer.layers) > 1
         viewer.layers.selection.active = layers[-1]
         viewer.fit_to_view()
         # Docks and sliders that have just appeared resize the canvas only on the next turn of the event loop.
@@ -175,10 +183,10 @@ class Workbench:
             self.viewer.fit_to_view()
 
     @staticmethod
-    def _is_volume(layer: Any) -> bool:
-        """A maximum projection suits an image, but not the signed c̃."""
+    def _projects(layer: Any) -> bool:
+        """A maximum projection suits an image, but not signed values such as c̃."""
         tag = tag_of(layer)
-        return bool(tag and not tag.role.startswith(BLURRED))
+        return bool(tag and tag.role in (IMAGE, STORED))
 
     def warn(self, source: str, notes: Iterable[str]) -> None:
         """Show each note once."""
@@ -200,10 +208,14 @@ class Workbench:
             show_info(inert(f"The settings of {layer.name} were restored."))
 
     def _on_inserted(self, event: Any) -> None:
-        self._adopt(event.value)
-        tag = tag_of(event.value)
-        if tag and tag.role != "copy" and event.value.visible and not self._arranging:
-            self.focus([event.value])
+        layer, tag = event.value, tag_of(event.value)
+        if tag and sum(tag_of(other) is tag for other in self.viewer.layers) > 1:
+            # A duplicate keeps its provenance, but no widget updates it.
+            layer.metadata = layer.metadata | {KEY: replace(tag, role=COPY)}
+        elif tag:
+            self._adopt(layer)
+            if layer.visible and not self._arranging:
+                self.focus([layer])
 
     def _on_selected(self, event: Any) -> None:
         tag = event.value is not None and tag_of(event.value)

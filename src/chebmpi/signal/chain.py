@@ -72,6 +72,11 @@ class ReceiveChain:
     notes: tuple[str, ...] = ()
 
     @property
+    def usable(self) -> Array:
+        """Whether each (channel, bin) is in use."""
+        return np.asarray(self.transfer != 0)
+
+    @property
     def inverse(self) -> Array:
         """The factor (channels, bins) from spectrum to moment."""
         return divide(1, self.transfer * 2j * np.pi * self.bins)
@@ -103,7 +108,7 @@ class Measurement:
     def of(cls, spectrum: Spectrum, chain: ReceiveChain) -> "Measurement":
         """The mean spectrum through ``chain``, with the noise of one image."""
         inverse = chain.inverse
-        return cls(spectrum.values * inverse, spectrum.image_noise * np.abs(inverse), inverse != 0)
+        return cls(spectrum.values * inverse, spectrum.image_noise * np.abs(inverse), chain.usable)
 
     def strongest(self) -> "Measurement":
         """Only the patch with the most signal."""
@@ -178,7 +183,7 @@ def stated_chain(
     live = live > 1e-9 * live.max()
     if not live.any():
         raise scan.refusal("every receive channel is zero in the band, so the scan holds no signal.")
-    transfer, notes = np.ones(spectrum.noise.shape, complex), []
+    transfer, notes = np.ones(spectrum.noise.shape, complex), list[str]()
     if function := function or _own_function(spectrum):
         values, notes = _sampled(function, spectrum)
         if values[live].any(axis=1).all():

@@ -122,7 +122,7 @@ def _choose_frames(scan: Scan, settings: FrameSettings) -> tuple[Array, int]:
 def _empty_scan_reader(reader: FrameReader, empty: Scan) -> FrameReader:
     """A reader that takes from ``empty`` what ``reader`` takes from its scan."""
     ours, scan = reader.geometry, reader.scan
-    theirs = imaging_geometry(empty, GeometrySettings(gradient=ours.sequence.gradient))
+    theirs = imaging_geometry(empty, GeometrySettings().replace(gradient=ours.sequence.gradient))
     difference = sequence_difference(theirs.sequence, ours.sequence)
     if empty.acquisition.channels <= max(ours.channels):
         difference = f"{empty.acquisition.channels} receive channels against {scan.acquisition.channels}"

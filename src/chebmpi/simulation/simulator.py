@@ -94,7 +94,7 @@ def simulate(phantom: str | Image, settings: SimulationSettings | None = None, *
     is_background[settings.background_count : count - settings.background_count] = False
     data = np.zeros((count, 1, 3, samples), np.float32)
     if settings.noise:
-        harmonics = spectrum[np.ix_(geometry.channels, bins > 3 * max(geometry.sequence.harmonics))]
+        harmonics = spectrum[list(geometry.channels)][:, bins > 3 * max(geometry.sequence.harmonics)]
         level = settings.noise * math.sqrt(2 * (np.abs(harmonics) ** 2).sum() / len(harmonics))
         data += level * np.random.default_rng(settings.seed).standard_normal(data.shape, np.float32)
     data[~is_background] += np.fft.irfft(spectrum * samples, samples).astype(np.float32)

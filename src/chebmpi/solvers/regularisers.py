@@ -21,24 +21,28 @@ def gradient_adjoint(field: Array) -> Array:
 
 @dataclass
 class Regulariser:
-    """g(c) = w‖c‖²/2 (tikhonov), w‖c‖₁ (l1) or w Σ|∇c| (tv), with c ≥ 0 if ``non_negative``.
+    """g(c) = ``ridge``·‖c‖²/2, plus w‖c‖₁ for the kind l1 or w Σ|∇c| for tv, with c ≥ 0 if ``non_negative``.
 
-    ``weight`` is w for each item of the batch, (B,). One instance serves one run, since tv keeps its dual variable.
+    ``weight`` is w for each item of the batch, (B,), and ``floor`` that of one more term Σc.
+    One instance serves one run, since tv keeps its dual variable.
     """
 
-    kind: str
-    weight: Array
+    ridge: float
     non_negative: bool
+    kind: str = "tikhonov"
+    weight: Array | None = None
+    floor: Array | None = None
     _dual: Array | None = None
 
     def prox(self, batch: Array, step: float) -> Array:
         """argmin_c ‖c − batch‖²/2 + step·g(c)."""
-        amount = per_item((self.weight * step).astype(np.float32), batch)
-        if self.kind == "tv":
-            return self._denoise(batch, amount)
-        if self.kind == "l1":
-            return self._project(batch - np.clip(batch, -amount, amount))
-        return self._project(batch * (1 / (1 + amount)))
+        if self.floor is not None:
+            batch = batch - per_item((self.floor * step).astype(np.float32), batch)
+        if self.weight is not None:
+            amount = per_item((self.weight * step).astype(np.float32), batch)
+            batch = self._denoise(batch, amount) if self.kind == "tv" else batch - np.clip(batch, -amount, amount)
+        # The other terms are homogeneous, so the ridge only scales their result.
+        return self._project(batch * (1 / (1 + step * self.ridge)))
 
     def _project(self, batch: Array) -> Array:
         return np.maximum(batch, 0, out=batch) if self.non_negative else batch

@@ -60,12 +60,16 @@ def _iterates(
         return (
             flat.reshape(start.shape) for flat in iterations.kaczmarz(operator.matrix(), data, weight, non_negative)
         )
-    weights = np.full(len(data), weight)
-    if settings.regulariser != "tikhonov":
-        weights = lambda_ * np.abs(operator.adjoint(data)).reshape(len(data), -1).max(axis=1)
-    regulariser = Regulariser(settings.regulariser, weights, non_negative)
+    regulariser, penalty = Regulariser(weight, non_negative), _PENALTY * weight
+    floor = settings.floor_penalty if non_negative and settings.floor_penalty != "auto" else 0
+    if floor or settings.regulariser != "tikhonov":
+        peaks = np.abs(operator.adjoint(data)).reshape(len(data), -1).max(axis=1)
+        if settings.regulariser != "tikhonov":
+            ridge = (0 if settings.ridge == "auto" else settings.ridge) * operator.norm**2
+            regulariser = Regulariser(ridge, non_negative, settings.regulariser, lambda_ * peaks)
+            penalty = _PENALTY * ridge + weight
+        regulariser.floor = floor * peaks if floor else None
     if name == "admm" and isinstance(operator, DenseOperator):
-        penalty = _PENALTY * weight if settings.regulariser == "tikhonov" else weight
         return iterations.admm(operator, data, regulariser, min(penalty, operator.norm**2), start)
     return iterations.fista(operator, data, regulariser, start)
 
@@ -95,6 +99,8 @@ def solve(
     """Minimise ‖Kc − y‖²/2 + λ·R(c) for each y of ``data`` (B, *output_shape).
 
     R is ‖K‖²‖c‖²/2 for tikhonov, and max|Kᵀy| times ‖c‖₁ or Σ|∇c| for l1 and tv, so λ has no unit.
+    The last two keep a Tikhonov term of weight ``settings.ridge``, if that is a number.
+    With c ≥ 0, every solver but kaczmarz adds ``settings.floor_penalty``·max|Kᵀy|·Σc, if that is a number.
     ``start`` (1 or B, *input_shape) is a first guess.
     """
     name = choose_solver(operator, settings)

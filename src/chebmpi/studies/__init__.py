@@ -1,20 +1,20 @@
 """The studies of Droigk et al. (2025), repeated with the built-in simulator."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
 from chebmpi.figures.panels import save_figure
 from chebmpi.io.files import atomic_output, check_output
 from chebmpi.studies.cost import cost_study
-from chebmpi.studies.kernels import basis_study, kernel_study, rank_study
+from chebmpi.studies.kernels import Study, basis_study, kernel_study, rank_study
 from chebmpi.studies.phantoms import phantom_study
 
 
 def run_studies(folder: Path, largest_grid: int, overwrite: bool) -> Iterator[Path]:
     """Write one figure per study and all their numbers to ``folder``, and yield each file."""
-    studies = {
+    studies: dict[str, Callable[[], Study]] = {
         "kernels": kernel_study,
         "rank": rank_study,
         "basis": basis_study,

@@ -57,7 +57,7 @@ def rank_study() -> Study:
     errors = {rank: np.linalg.norm(basis.approximation(positions, rank) - exact) for rank in range(1, 61)}
     errors = {rank: error / np.linalg.norm(exact) for rank, error in errors.items()}
     figure = Figure((12, 5.2), layout="constrained")
-    left, right = figure.subfigures(1, 2, width_ratios=(2, 3))
+    left, right = np.asarray(figure.subfigures(1, 2, width_ratios=(2, 3)))
     axes = left.subplots()
     axes.semilogy(list(errors), list(errors.values()), ".-")
     axes.set(xlabel="rank p", ylabel="relative Frobenius error", title="All 21² × 41² values of the x channel")

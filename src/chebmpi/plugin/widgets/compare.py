@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from magicgui.widgets import CheckBox
 from napari import layers as napari_layers
+from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QGridLayout, QLabel, QWidget
 
 from chebmpi.comparison import Comparison, Table, combinations, compare, save_table
@@ -22,6 +23,7 @@ from chebmpi.plugin.widgets.measuring import LayerChooser, ResultTable, profile_
 from chebmpi.settings import METHOD_NAMES
 
 COMPARED = "compared"
+_EDIT_MILLISECONDS = 50
 _TICKED = ("dcr-eqanis", "dcr-eq", "chebfit")
 _RANKS = (1, 3, 5, 10, "full")
 _LAMBDAS = (1e-5, 1e-4, 1e-3, 1e-2)
@@ -42,7 +44,11 @@ class CompareWidget(StageWidget):
     def build(self) -> None:
         self._result: tuple[Study, Comparison] | None = None
         self._watched: Any = None
+        self._stale = False
         self.rows: Table = []
+        self._timer = QTimer(self.native)
+        self._timer.setSingleShot(True)
+        self._timer.timeout.connect(self._catch_up)
         self.methods = _ticks(METHOD_NAMES, "Include this method.")
         self.ranks = _ticks(_RANKS, "Run dcr-eqanis and chebfit at this rank.")
         self.lambdas = _ticks(_LAMBDAS, "Run each method with this λ.")
@@ -66,8 +72,9 @@ class CompareWidget(StageWidget):
         self.line_button = button("Add line", "Add a Shapes layer with a line for the profile.", self._add_line)
         self.export_button = button("Export…", "Save the table as CSV.", self._export)
         self.table, self.plot = ResultTable(), Plot(self.workbench.viewer, 170)
-        for control in (self.differences, self.sweep, self.reference):
-            control.changed.connect(self._present)
+        for control in (self.differences, self.sweep):
+            control.changed.connect(lambda: self._present())
+        self.reference.changed.connect(self._on_reference)
         self.region.changed.connect(self._watch_region)
         self.add(self._tick_panel(), row(self.differences, self.sweep), labelled([self.reference, self.region]))
         self.add(row(self.run_button, self.line_button, self.export_button), self.table, self.plot, self.status)
@@ -101,9 +108,24 @@ class CompareWidget(StageWidget):
         layer = self.reference.layer
         return None if layer is None else reference_of(layer, self.workbench, comparison.grid)
 
-    def _present(self) -> None:
+    def _on_reference(self) -> None:
+        if self.reference.layer is not None:
+            self._present()
+        elif self._result:
+            # Its layer may be in the middle of being removed, perhaps with all the others.
+            self._stale = True
+            self._measure_soon()
+
+    def _catch_up(self) -> None:
+        stale, self._stale = self._stale, False
+        if stale:
+            self._present(focus=False)
+        else:
+            self._measure()
+
+    def _present(self, focus: bool = True) -> None:
         """Make the layers; a change of what to show needs no new reconstruction."""
-        if not self._result or self._result[0] not in self.workbench.studies:
+        if not self._result or not self.is_docked or self._result[0] not in self.workbench.studies:
             return
         study, comparison = self._result
         first = next(iter(comparison.images.values()))
@@ -129,17 +151,22 @@ class CompareWidget(StageWidget):
             layers.append(image_layer(image, f"Δ {label}", f"{COMPARED} difference {label}", study, signed=True))
             layers[-1][1]["contrast_limits"] = (-1, 1)
         self.say(*notes, *(f"{label} was skipped. {reason}" for label, reason in comparison.skipped.items()))
-        self.workbench.show(study, COMPARED, layers, focus=True, keep=self.reference.layer)
+        self.workbench.show(study, COMPARED, layers, focus, keep=self.reference.layer)
         self._measure()
 
     def _watch_region(self) -> None:
         for layer, action in ((self._watched, "disconnect"), (self.region.layer, "connect")):
             if layer is not None:
-                getattr(layer.events.data, action)(self._measure)
+                getattr(layer.events.data, action)(self._measure_soon)
                 if isinstance(layer, napari_layers.Labels):
-                    getattr(layer.events.paint, action)(self._measure)
+                    getattr(layer.events.paint, action)(self._measure_soon)
         self._watched = self.region.layer
         self._measure()
+
+    def _measure_soon(self) -> None:
+        """napari announces a stroke before it is in the data."""
+        if self.is_docked:
+            self._timer.start(_EDIT_MILLISECONDS)
 
     def _measure(self) -> None:
         if not self._result or not self.is_docked:
@@ -179,8 +206,9 @@ class CompareWidget(StageWidget):
         layer.mode = "direct"
         self.region.value = layer
         # In a grid the line would have a cell of its own, so it is drawn over the top image instead.
-        self.workbench.focus([*self.workbench.layers(study, COMPARED)[-1:], layer], hide=list(viewer.layers))
-        viewer.canvas.grid.enabled = False
+        self.workbench.focus(
+            [*self.workbench.layers(study, COMPARED)[-1:], layer], hide=list(viewer.layers), grid=False
+        )
 
     def _export(self) -> None:
         _, comparison = self._require_result()

@@ -25,6 +25,8 @@ _NONE = "none"
 class LayerChooser(ComboBox):
     """The viewer's layers of some kinds, or none. It follows their names and their removal."""
 
+    value: Any
+
     def __init__(
         self, workbench: Workbench, kinds: tuple[type, ...], is_open: Callable[[], bool], **options: Any
     ) -> None:
@@ -40,7 +42,7 @@ class LayerChooser(ComboBox):
         return None if isinstance(self.value, str) else self.value
 
     def _layers(self, _: Any = None) -> list[tuple[str, Any]]:
-        layers = [layer for layer in self._workbench.viewer.layers if isinstance(layer, self._kinds)]
+        layers: list[Any] = [layer for layer in self._workbench.viewer.layers if isinstance(layer, self._kinds)]
         return [(_NONE, _NONE), *((printable(layer.name), layer) for layer in layers)]
 
     def _update(self) -> None:
@@ -99,7 +101,9 @@ class ResultTable(Table):
         self.native.setEditTriggers(QAbstractItemView.EditTrigger.NoEditTriggers)
         self.native.horizontalHeader().setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
         self.native.verticalHeader().setDefaultSectionSize(20)
-        self.native.setStyleSheet("QTableView, QHeaderView { font-size: 8pt; } QHeaderView::section { padding: 1px; margin: 0; border: 0; }")
+        self.native.setStyleSheet(
+            "QTableView, QHeaderView { font-size: 8pt; } QHeaderView::section { padding: 1px; margin: 0; border: 0; }"
+        )
         self.native.setItemDelegate(QStyledItemDelegate(self.native))  # magicgui's own would reformat the numbers.
         self.native.hide()
 

@@ -1,0 +1,60 @@
+"""How quickly the widgets answer in a real viewer."""
+
+import time
+
+import numpy as np
+
+from benchmarks.measure import row
+from chebmpi.plugin.display import window_problem
+
+
+def responsiveness(folder):
+    if window_problem():
+        yield row("Viewer", f"skipped: {window_problem()}")
+        return
+    import napari
+    from qtpy.QtCore import QTimer
+    from qtpy.QtWidgets import QApplication, QOpenGLWidget
+    from support.window import PLUGIN, click, open_dock, pause, settle
+
+    for method in ("dcr-eqanis", "chebfit"):
+        viewer = napari.Viewer()
+        viewer.open_sample(PLUGIN, "letter")
+        dock = open_dock(viewer)
+        stage = dock.stages["Reconstruct"]
+        stage.controls["method"].value = method
+        canvas = max(dock.native.window().findChildren(QOpenGLWidget), key=lambda item: item.width() * item.height())
+        pause(0.5)
+
+        def until_drawn(action, stage=stage, canvas=canvas):
+            start = time.perf_counter()
+            action()
+            settle(stage)
+            QApplication.processEvents()
+            canvas.repaint()
+            return time.perf_counter() - start
+
+        first = until_drawn(lambda stage=stage: click(stage.run_button))
+        pause(0.5)
+        later = np.median(
+            [until_drawn(lambda s=stage, v=value: setattr(s.slider, "value", v)) for value in np.linspace(-4, -2, 15)]
+        )
+        measured = f"{later / first:.3f} ({later * 1e3:.0f} ms of {first:.2f} s)"
+        yield row(
+            f"λ change over first reconstruction, to the redrawn canvas, `{method}`",
+            measured,
+            "0.1",
+            later < first / 10,
+        )
+        if method == "chebfit":
+            viewer.open_sample(PLUGIN, "volume")
+            pause(0.5)
+            ticks, timer = [], QTimer(interval=10)
+            timer.timeout.connect(lambda ticks=ticks, stage=stage: stage.job.busy and ticks.append(time.perf_counter()))
+            timer.start()
+            seconds = until_drawn(lambda stage=stage: click(stage.run_button))
+            timer.stop()
+            gap = np.diff(ticks).max()
+            measured = f"{len(ticks)} ticks in {seconds:.1f} s; longest gap {gap * 1e3:.0f} ms"
+            yield row("A 10 ms timer during a 3D reconstruction", measured, "keeps running", gap < 0.25)
+        viewer.close()

@@ -1,0 +1,62 @@
+import os
+import shutil
+
+import pytest
+from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
+from support.realistic import through_scanner
+
+import chebmpi
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=int(os.environ.get("CHEBMPI_EXAMPLES", 40)),
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+if "PYTEST_XDIST_WORKER" in os.environ:
+    threadpool_limits(1)  # The workers already share the cores.
+
+
+def pytest_addoption(parser):
+    parser.addoption("--no-skips", action="store_true", help="Fail if any test is skipped.")
+
+
+def pytest_sessionfinish(session):
+    reporter = session.config.pluginmanager.get_plugin("terminalreporter")
+    if session.config.getoption("--no-skips") and reporter.stats.get("skipped"):
+        session.exitstatus = pytest.ExitCode.TESTS_FAILED
+
+
+@pytest.fixture(scope="session")
+def letter():
+    """An ideal simulated scan of an F."""
+    return chebmpi.simulate("letter")
+
+
+@pytest.fixture(scope="session")
+def scanner_letter(letter):
+    """The same through a stored receive chain, in 8 frames between empty ones."""
+    return through_scanner(letter)
+
+
+@pytest.fixture(scope="session")
+def clean_file(scanner_letter, tmp_path_factory):
+    """`scanner_letter` as a file that no test may change."""
+    path = tmp_path_factory.mktemp("clean") / "clean.mdf"
+    chebmpi.save_scan(scanner_letter, path)
+    return path
+
+
+@pytest.fixture
+def scan_file(clean_file, tmp_path):
+    """A copy of `clean_file` to edit."""
+    return shutil.copy(clean_file, tmp_path / "scan.mdf")
+
+
+@pytest.fixture(scope="session")
+def clean_image(clean_file):
+    return chebmpi.reconstruct(clean_file, method="chebfit")

@@ -1,0 +1,119 @@
+import uuid
+from dataclasses import replace
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from support.files import edit, read
+
+import chebmpi
+from chebmpi.io.transfer import read_transfer_function
+
+STORED = Path(__file__).parent / "stored"
+MANDATORY = {
+    "": "version uuid time",
+    "study/": "name description uuid number",
+    "experiment/": "name description subject uuid number isSimulation",
+    "scanner/": "facility manufacturer name operator topology",
+    "acquisition/": "numFrames numPeriodsPerFrame numAverages startTime",
+    "acquisition/drivefield/": "numChannels divider baseFrequency cycle strength phase waveform",
+    "acquisition/receiver/": "numChannels numSamplingPoints bandwidth unit",
+}
+
+
+@pytest.mark.parametrize("kind", ["scan", "image"])
+def test_files_are_valid_mdf(clean_file, clean_image, tmp_path, kind):
+    chebmpi.save_image(clean_image, tmp_path / "image.mdf")
+    with h5py.File(clean_file if kind == "scan" else tmp_path / "image.mdf") as file:
+        assert not [
+            group + name for group, names in MANDATORY.items() for name in names.split() if group + name not in file
+        ]
+        assert uuid.UUID(file["uuid"][()].decode()).version == 4
+        assert (file["experiment/isSimulation"].dtype, file["experiment/isSimulation"].shape) == (np.int8, ())
+        assert file["acquisition/drivefield/waveform"].shape == file["acquisition/drivefield/divider"].shape == (3, 1)
+        assert file["acquisition/gradient"].shape == (1, 1, 3, 3)
+        assert file["measurement/data" if kind == "scan" else "reconstruction/data"].chunks is None
+
+
+def test_an_image_is_stored_with_x_fastest_and_comes_back_whole(clean_file, tmp_path):
+    image = chebmpi.Pipeline(clean_file).image(method="chebfit", grid="9x7", lambda_=1e-3)
+    image = replace(image, notes=("größer",))
+    chebmpi.save_image(image, tmp_path / "image.mdf")
+    assert read(tmp_path / "image.mdf", "reconstruction/size").tolist() == [9, 7, 1]
+    np.testing.assert_array_equal(read(tmp_path / "image.mdf", "reconstruction/data")[0, :9, 0], image.data[0, 0, 0])
+    again = chebmpi.open_image(tmp_path / "image.mdf")
+    for name in ("data", "unit", "residual", "lambda_", "rank", "times", "changes", "findings", "notes"):
+        np.testing.assert_array_equal(getattr(again, name), getattr(image, name))
+    assert again.settings == image.settings
+    assert again.grid.extent == pytest.approx(image.grid.extent)
+    assert again.metadata["experiment/subject"] == "letter"
+
+
+def test_a_foreign_reconstruction_with_channels(scan_file):
+    values = np.arange(24.0).reshape(2, 6, 2)
+    edit(
+        scan_file,
+        {
+            "reconstruction/data": values,
+            "reconstruction/size": [3, 2, 1],
+            "reconstruction/fieldOfView": [0.03, 0.01, 0],
+        },
+    )
+    image = chebmpi.open_image(scan_file, channel=1)
+    np.testing.assert_array_equal(image.data, values[..., 1].reshape(2, 1, 2, 3))
+    assert (image.grid.spacing[1:], image.unit, image.settings) == ((0.005, 0.01), "arbitrary", None)
+
+
+def test_files_of_format_version_1_open_whole():
+    image = chebmpi.open_image(STORED / "image-1.mdf")
+    np.testing.assert_array_equal(image.data.ravel(), read(STORED / "image-1.mdf", "reconstruction/data").ravel())
+    assert (image.data.shape, image.unit, image.lambda_, image.rank) == ((1, 1, 5, 7), "A m²", 0.002, 12)
+    assert image.findings == ("x: correct as it is", "y: correct as it is")
+    expected = {
+        "method": "chebfit",
+        "grid": (7, 5),
+        "rank": 12,
+        "lambda_": 0.002,
+        "flip": "x",
+        "max_frequency_khz": 200,
+    }
+    for settings in (image.settings, chebmpi.load_settings(STORED / "settings-1.toml")):
+        assert {name: getattr(settings, name) for name in expected} == expected
+    chain = read_transfer_function(STORED / "chain-1.h5")
+    assert (chain.absolute, chain.convention, chain.values.shape) == (True, "voltage", (2, 78))
+    assert (chain.values == 1).all()
+
+
+def test_a_later_format_is_refused(tmp_path):
+    for name, key, reader in (
+        ("image-1.mdf", "reconstruction/_chebmpi/_formatVersion", chebmpi.open_image),
+        ("chain-1.h5", "_chebmpi/_formatVersion", read_transfer_function),
+    ):
+        (tmp_path / name).write_bytes((STORED / name).read_bytes())
+        with pytest.raises(chebmpi.ChebMPIError, match="format version 99"):
+            reader(edit(tmp_path / name, {key: 99}))
+
+
+def test_only_overwrite_replaces_a_file_and_nothing_replaces_an_input(clean_image, clean_file, tmp_path):
+    path = tmp_path / "image.mdf"
+    path.write_text("precious")
+    with pytest.raises(chebmpi.ChebMPIError, match="--overwrite"):
+        chebmpi.save_image(clean_image, path)
+    assert path.read_text() == "precious"
+    chebmpi.save_image(clean_image, path, overwrite=True)
+    assert chebmpi.open_image(path).unit == "A m²"
+    (tmp_path / "soft.mdf").symlink_to(clean_file)
+    (tmp_path / "hard.mdf").hardlink_to(clean_file)
+    for alias in (clean_file, tmp_path / "soft.mdf", tmp_path / "hard.mdf"):
+        with pytest.raises(chebmpi.ChebMPIError, match="is an input"):
+            chebmpi.save_image(clean_image, alias, overwrite=True)
+
+
+def test_a_failure_part_way_leaves_the_old_file_and_no_other(scan_file, tmp_path):
+    series = chebmpi.reconstruct(scan_file, method="dcr-eq", frames="all")
+    scan_file.unlink()
+    (tmp_path / "image.mdf").write_text("precious")
+    with pytest.raises(chebmpi.ChebMPIError, match="no such file"):
+        chebmpi.save_image(series, tmp_path / "image.mdf", overwrite=True)
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"image.mdf": "precious"}

@@ -1,0 +1,204 @@
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.fft import dctn
+from support.files import DATA, DRIVE, RECEIVER, distance, edit, read, write_bruker
+from support.realistic import error
+
+import chebmpi
+from chebmpi.io.layouts import Hdf5Source, meander
+from chebmpi.settings import GeometrySettings, ParticleSettings
+from chebmpi.simulation.simulator import SAMPLE_MOMENT, simulate_calibration
+
+GRID = chebmpi.Grid((3, 13, 14), (2e-3, 1.9e-3, 1.8e-3), (2e-3, 0, 0))
+VOXELS = 3 * 13 * 14
+
+
+@pytest.fixture(scope="module")
+def original(letter, tmp_path_factory):
+    """A 3D calibration whose first slice is the plane of the scan."""
+    path = tmp_path_factory.mktemp("calibration") / "calibration.mdf"
+    chebmpi.save_scan(simulate_calibration(letter, GRID, ParticleSettings(), GeometrySettings()), path)
+    return path
+
+
+@pytest.fixture
+def calibration(original, tmp_path):
+    return shutil.copy(original, tmp_path / "calibration.mdf")
+
+
+def image_by(calibration, scan, **changes):
+    return chebmpi.reconstruct(scan, method="sm-measured", calibration=calibration, **changes)
+
+
+@pytest.fixture(scope="module")
+def expected(original, letter):
+    return image_by(original, letter)
+
+
+def test_takes_the_slice_in_the_plane_of_the_scan(expected):
+    assert expected.grid.shape == (1, 13, 14)
+    assert expected.grid.centre == pytest.approx((0, 0, 0))
+    assert error(expected, "letter") < 0.2
+    assert expected.data.sum() == pytest.approx(chebmpi.phantom("letter").data.sum(), rel=0.15)
+
+
+def test_a_saved_simulated_matrix_gives_the_image_of_sm_eqanis(letter, tmp_path):
+    pipeline = chebmpi.Pipeline(letter)
+    chebmpi.save_scan(pipeline.system_matrix(), tmp_path / "matrix.mdf")
+    assert (
+        distance(image_by(tmp_path / "matrix.mdf", letter).data[..., 2:-2, 2:-2], pipeline.image(method="sm-eqanis"))
+        < 0.01
+    )
+
+
+def test_flip_mirrors_the_image(original, letter, expected):
+    assert distance(image_by(original, letter, flip="y").data[..., ::-1, :], expected) < 0.01
+
+
+def test_reads_only_the_plane_and_the_bins_that_reach_the_snr(calibration, letter, monkeypatch):
+    edit(calibration, {"calibration/snr": np.broadcast_to(np.where(np.arange(817) < 200, 9.0, 2), (1, 3, 817))})
+    requests, original_read = [], Hdf5Source.read
+    monkeypatch.setattr(
+        Hdf5Source, "read", lambda *arguments: requests.append(arguments[1:]) or original_read(*arguments)
+    )
+    assert error(image_by(calibration, letter), "letter") < 0.3
+    ((frames, _, columns),) = requests
+    assert (frames.start, frames.stop, columns.tolist()) == (0, 13 * 14, list(range(53, 200)))
+    with pytest.raises(chebmpi.ChebMPIError, match="SNR of at least 10"):
+        image_by(calibration, letter, min_snr=10)
+
+
+def time_domain_meander(path):
+    frames = np.fft.irfft(np.moveaxis(read(path, DATA), -1, 0))
+    stored = np.empty_like(frames)
+    rows = [(z, y if z % 2 == 0 else 12 - y) for z in range(3) for y in range(13)]
+    path_order = [(z * 13 + y) * 14 + (13 - x if (y + z) % 2 else x) for z, y in rows for x in range(14)]
+    stored[:] = frames[path_order]
+    flags = {"measurement/isFourierTransformed": 0, "measurement/isFastFrameAxis": 0, "calibration/isMeanderingGrid": 1}
+    return flags | {DATA: stored}
+
+
+def drifting_background_last(path):
+    """Acquired before and after the positions, and stored after them."""
+    acquired = np.array([*range(1, VOXELS + 1), 0, VOXELS + 1])
+    data = np.pad(read(path, DATA), [(0, 0)] * 3 + [(0, 2)])
+    return {
+        DATA: data + np.abs(data).max() * 0.01 * (1 + acquired / VOXELS),
+        "calibration/snr": np.full((1, 3, 817), 100.0),
+        "calibration/isMeanderingGrid": 1,
+        "measurement/isBackgroundCorrected": 0,
+        "measurement/isBackgroundFrame": np.arange(VOXELS + 2) >= VOXELS,
+        "measurement/isFramePermutation": 1,
+        "measurement/framePermutation": acquired + 1,
+    }
+
+
+def sparse(transform, old=False):
+    def changes(path):
+        cube = read(path, DATA).reshape(1, 3, 817, 3, 13, 14)
+        coefficients = dctn(cube, transform, axes=(3, 4, 5), norm="ortho").reshape(1, 3, 817, -1)
+        indices = np.argsort(-np.abs(coefficients))[..., :-3]
+        names = (
+            ("isBasisTransformed", "basisIndices", "basisTransformation")
+            if old
+            else ("isSparsityTransformed", "subsamplingIndices", "sparsityTransformation")
+        )
+        values = (1, (indices + 1).astype(np.int32), "DCT-" + ["I", "II", "III", "IV"][transform - 1])
+        return {
+            DATA: np.take_along_axis(coefficients, indices, -1),
+            "measurement/isBackgroundFrame": np.zeros(VOXELS - 3, np.int8),
+            "measurement/isSparsityTransformed": None,
+        } | {f"measurement/{name}": value for name, value in zip(names, values, strict=True)}
+
+    return changes
+
+
+def version_1(path):
+    data = read(path, DATA)[0]
+    return {
+        "version": "1.0.5",
+        "measurement": None,
+        "calibration/method": None,
+        DRIVE + "phase": None,
+        "calibration/dataFD": np.stack([data.real, data.imag], -1),
+    }
+
+
+LAYOUTS = {
+    "time domain, meandering": time_domain_meander,
+    "permuted background": drifting_background_last,
+    "DCT-I": sparse(1),
+    "DCT-II, 2019 names": sparse(2, old=True),
+    "DCT-III": sparse(3),
+    "DCT-IV": sparse(4),
+    "MDF 1": version_1,
+    "z fastest": lambda _: {
+        "calibration/order": "zyx",
+        DATA: lambda d: d.reshape(1, 3, 817, 3, 13, 14).swapaxes(3, 5).reshape(d.shape),
+    },
+    "positions only": lambda _: {
+        "calibration/size": None,
+        "calibration/positions": GRID.positions()[::-1],
+        DATA: lambda d: d[..., ::-1],
+    },
+    "another chain": lambda _: {DATA: lambda d: d * 3j, RECEIVER + "transferFunction": lambda t: t * 3j},
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_layouts_give_the_same_image(calibration, letter, expected, layout):
+    edit(calibration, LAYOUTS[layout](calibration))
+    assert distance(image_by(calibration, letter), expected) < 0.02
+
+
+@pytest.mark.parametrize("processed", [False, True])
+def test_bruker_calibration(original, letter, expected, tmp_path, processed):
+    spectra = read(original, DATA)[0].astype(complex)
+    scale = 2e9 / np.abs(np.fft.irfft(spectra, axis=1)).max() / 2
+    is_background = np.arange(VOXELS + 4) % 183 == 0
+    raw = np.zeros((VOXELS + 4, 1, 3, 1632))
+    raw[np.flatnonzero(~is_background)[meander(GRID.shape).ravel()], 0] = np.fft.irfft(np.moveaxis(spectra, -1, 0))
+    parameters = {
+        "ACQ_method": "<Bruker:MPICalibration>",
+        "NA": 2,
+        "PVM_Matrix": [14, 13, 3],
+        "PVM_Fov": list(GRID.extent[::-1] * 1e3),
+        "PVM_MPI_FovCenter": [0, 0, 2],
+        "PVM_MPI_NrBackgroundMeasurementCalibrationAllScans": 6,
+        "PVM_MPI_NrBackgroundMeasurementCalibrationAdditionalScans": 2,
+        "PVM_MPI_BackgroundMeasurementCalibrationIncrement": 182,
+        "PVM_MPI_TracerConcentration": 0.1,
+        "PVM_MPI_TracerVolume": SAMPLE_MOMENT * scale / 127 / 55.845e-3 / 0.1 * 1e6,
+    }
+    folder = write_bruker(tmp_path / "7", np.rint(2 * scale * raw * (not processed)).astype("<i4"), **parameters)
+    if processed:
+        (folder / "pdata/1").mkdir(parents=True)
+        (2 * scale * spectra + 5).tofile(folder / "pdata/1/systemMatrix")
+        np.full((3, 817, 4), 5 + 0j).tofile(folder / "pdata/1/background")
+        np.full((3, 817), 50.0).tofile(folder / "pdata/1/snr")
+    assert distance(image_by(folder, replace(letter, transfer_function=None)), expected) < 0.02
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({DRIVE + "strength": lambda s: s * 1.2}, r"drive strength \(14.4, 14.4, 0\) against \(12, 12, 0\) mT"),
+        ({DRIVE + "phase": lambda p: p * 0}, "drive phase"),
+        ({DRIVE + "divider": [[96], [102], [99]]}, "dividers"),
+        ({"acquisition/gradient": lambda g: g * 2}, "gradient"),
+        ({"acquisition/offsetField": [[[0.003, 0, 0]]]}, "offset field"),
+        ({"calibration/method": None}, "not a calibration"),
+    ],
+)
+def test_another_sequence_is_refused_by_name(calibration, letter, changes, message):
+    with pytest.raises(chebmpi.ChebMPIError, match=f"calibration.mdf.*{message}"):
+        image_by(edit(calibration, changes), letter)
+
+
+def test_without_a_calibration_or_a_sample_moment(calibration, letter):
+    with pytest.raises(chebmpi.ChebMPIError, match="--calibration"):
+        chebmpi.reconstruct(letter, method="sm-measured")
+    assert image_by(edit(calibration, {"calibration/_sampleMoment": None}), letter).unit == "arbitrary"

@@ -1,0 +1,41 @@
+import sys
+
+import pytest
+
+
+@pytest.fixture
+def messages():
+    """The notifications that appear."""
+    from napari.utils.notifications import notification_manager
+
+    notification_manager.records.clear()
+    return lambda: [record.message for record in notification_manager.records]
+
+
+@pytest.fixture
+def viewer(monkeypatch, messages):
+    """A real window. An exception in a Qt callback, or an unexpected one in a job, fails the test."""
+    import napari
+    from napari.settings import get_settings
+    from support.window import pause
+
+    errors = []
+    monkeypatch.setattr(sys, "excepthook", lambda *details: errors.append(details[1]))
+    get_settings().application.save_window_geometry = False
+    viewer = napari.Viewer()
+    viewer.window.set_geometry(0, 0, 1366, 768)
+    yield viewer
+    pause(0.05)
+    viewer.close()
+    if errors:
+        raise errors[0]
+    assert not [text for text in messages() if "Unexpected" in text]
+
+
+@pytest.fixture
+def dock(viewer):
+    """The workbench, with the simulated letter open."""
+    from support.window import PLUGIN, open_dock
+
+    viewer.open_sample(PLUGIN, "letter")
+    return open_dock(viewer)

@@ -1,0 +1,113 @@
+import threading
+
+import pytest
+from support.window import PLUGIN, click, open_dock, pause, press, settle, type_text, wait_until
+
+import chebmpi
+
+# isort: split
+from support.realistic import error
+
+from chebmpi.plugin.study import Study
+
+
+def workers():
+    return [thread for thread in threading.enumerate() if thread.name == "chebmpi"]
+
+
+def start_endless(stage):
+    stage.controls["method"].value = "dcr-eq"
+    stage.controls["solver"].value = "fista"
+    stage.controls["regulariser"].value = "tv"
+    stage.controls["max_iterations"].value = "1000000"
+    stage.controls["tolerance"].value = "0"
+    click(stage.run_button)
+    wait_until(lambda: stage.job.bar.isVisible() and stage.job.bar.format() == "Solving")
+
+
+def test_progress_and_cancel(viewer, dock, messages):
+    stage = dock.stages["Reconstruct"]
+    start_endless(stage)
+    click(stage.job.cancel_button)
+    wait_until(lambda: not workers(), 20)
+    assert (len(viewer.layers), stage.job.bar.isVisible(), messages()) == (2, False, [])
+
+
+def test_closing_the_dock_mid_run_stops_the_work_and_a_new_dock_goes_on(viewer, dock):
+    start_endless(dock.stages["Reconstruct"])
+    viewer.window.remove_dock_widget(dock.native)
+    wait_until(lambda: not workers(), 20)
+    viewer.add_labels(chebmpi.phantom("dot").data[0, 0] > 0, units="mm")
+    again = open_dock(viewer)
+    assert again is not dock
+    assert again.stages["Reconstruct"].controls["solver"].value == "fista"
+    click(again.reset_button)
+    press(again.stages["Reconstruct"])
+    assert viewer.layers[-1].name.startswith("dcr-eqanis")
+
+
+def test_a_late_result_never_replaces_a_newer_one(viewer, dock, monkeypatch):
+    stage, release, computed, original = (
+        dock.stages["Reconstruct"],
+        threading.Event(),
+        threading.Event(),
+        Study.image_layer,
+    )
+
+    def late(study, settings):
+        layer = original(study, settings)
+        if settings.lambda_ == 0.5:
+            computed.set()
+            release.wait(60)
+        return layer
+
+    monkeypatch.setattr(Study, "image_layer", late)
+    type_text(stage.controls["lambda_"], "0.5")
+    click(stage.run_button)
+    wait_until(computed.is_set)
+    type_text(stage.controls["lambda_"], "0.002")
+    settle(stage)
+    release.set()
+    wait_until(lambda: not workers())
+    pause(0.1)
+    assert viewer.layers[-1].metadata["lambda"] == 0.002
+
+
+def test_renamed_duplicated_and_deleted_layers(viewer, dock):
+    stage = press(dock.stages["Reconstruct"])
+    layer = viewer.layers[-1]
+    stage.controls["method"].value = "dcr-eq"
+    settle(stage)
+    assert layer.name == "dcr-eq · simulated-letter"
+    layer.name = "mine"
+    snapshot = viewer.add_layer(layer.__copy__())
+    stage.controls["method"].value = "chebfit"
+    settle(stage)
+    assert (layer.name, layer.metadata["settings"]["method"]) == ("mine", "chebfit")
+    assert snapshot.metadata["settings"]["method"] == "dcr-eq"
+    viewer.layers.clear()
+    stage.slider.value = -2
+    settle(stage)
+    assert not viewer.layers
+    press(stage)
+    assert len(viewer.layers) == 1
+
+
+def test_two_scans_keep_their_own_settings_and_layers(viewer, dock):
+    stage = dock.stages["Reconstruct"]
+    stage.controls["method"].value = "chebfit"
+    click(stage.run_button)
+    viewer.open_sample(PLUGIN, "snake")
+    settle(stage)
+    letter = viewer.layers["chebfit · simulated-letter"]
+    assert (dock.scans.current_choice, stage.controls["method"].value) == ("simulated-snake", "dcr-eqanis")
+    press(stage)
+    snake = viewer.layers["dcr-eqanis · simulated-snake"]
+    assert error(letter.metadata["chebmpi"].image, "letter") < 0.25
+    assert error(snake.metadata["chebmpi"].image, "snake") < 0.4
+    viewer.layers.selection.active = letter
+    assert stage.controls["method"].value == "chebfit"
+    assert letter.metadata["residual"] == pytest.approx(float(stage.status.value.splitlines()[1].split()[1]), rel=0.01)
+    click(dock.stages["Scan"].close_button)
+    assert all("snake" in layer.name for layer in viewer.layers)
+    assert dock.scans.current_choice == "simulated-snake"

@@ -1,0 +1,64 @@
+"""A real viewer, and ways to use it as a person would. Importing this skips a test module if no window can open."""
+
+import time
+
+import pytest
+
+from chebmpi.plugin.display import window_problem
+
+if window_problem():
+    pytest.skip(window_problem(), allow_module_level=True)
+
+from qtpy.QtCore import Qt
+from qtpy.QtTest import QTest
+from qtpy.QtWidgets import QFileDialog
+
+PLUGIN = "napari-chebmpi"
+
+
+def wait_until(condition, seconds=120):
+    end = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < end, "timed out"
+        QTest.qWait(1)
+        time.sleep(0.001)  # PySide6 holds the interpreter lock while it waits.
+
+
+def pause(seconds):
+    end = time.monotonic() + seconds
+    wait_until(lambda: time.monotonic() > end)
+
+
+def settle(*stages):
+    wait_until(lambda: not any(stage.job.busy for stage in stages))
+
+
+def click(widget):
+    QTest.mouseClick(widget.native, Qt.MouseButton.LeftButton)
+
+
+def press(stage):
+    click(stage.run_button)
+    settle(stage)
+    return stage
+
+
+def type_text(control, text):
+    editor = getattr(control, "line_edit", control).native
+    editor.selectAll()
+    QTest.keyClicks(editor, text)
+    QTest.keyClick(editor, Qt.Key.Key_Return)
+
+
+def choose_file(monkeypatch, path):
+    """Make the next file dialogs answer with ``path``."""
+    for dialog in ("getOpenFileName", "getSaveFileName"):
+        monkeypatch.setattr(QFileDialog, dialog, lambda *_: (str(path), ""))
+
+
+def open_dock(viewer, name="Workbench"):
+    return viewer.window.add_plugin_dock_widget(PLUGIN, name)[1]
+
+
+def visible_names(viewer):
+    return [layer.name for layer in viewer.layers if layer.visible]

@@ -1,0 +1,89 @@
+from contextlib import suppress
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import chebmpi
+from chebmpi.io.settings_file import settings_from_text, settings_to_text
+from chebmpi.settings import Settings
+
+TEXT = '# Größe\nmethod = "chebfit"\nlambda = 1e-4\ngrid = "31x21"\nself_calibrate = false\ncore_diameter_nm = 19.5\n'
+EXPECTED = Settings(method="chebfit", lambda_=1e-4, grid=(31, 21), self_calibrate=False, core_diameter_nm=19.5)
+
+
+@pytest.mark.parametrize(
+    "raw",
+    [
+        TEXT.encode(),
+        TEXT.encode("utf-8-sig"),
+        TEXT.encode("utf-16"),
+        TEXT.encode("latin-1"),
+        TEXT.replace("\n", "\r\n").encode(),
+        TEXT.upper().encode(),
+        TEXT.replace("_", "-").replace("false", "False").encode(),
+    ],
+)
+def test_files_as_people_save_them(tmp_path, raw):
+    (tmp_path / "s.toml").write_bytes(raw)
+    assert chebmpi.load_settings(tmp_path / "s.toml") == EXPECTED
+
+
+def test_round_trip_and_paths_relative_to_the_file(tmp_path):
+    settings = EXPECTED.replace(
+        background=tmp_path / "Leer Ä.mdf", gradient=(-1, -1, 2), transfer_function=tmp_path / "a.h5"
+    )
+    chebmpi.save_settings(settings, tmp_path / "s.toml")
+    assert chebmpi.load_settings(tmp_path / "s.toml") == settings
+    (tmp_path / "s.toml").write_text('background = "Empty.mdf"')
+    assert chebmpi.load_settings(tmp_path / "s.toml").background == tmp_path / "Empty.mdf"
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("lamda = 1", "Unknown setting 'lamda'. The nearest valid one is 'lambda'"),
+        ("core_diameter_nm = 21e-9", "'core_diameter_nm' cannot be 2.1e-08.*greater than or equal to 5"),
+        ("lambda = nan", "'lambda' cannot be nan"),
+        ("rank = true", "'rank' cannot be true or false"),
+        ("rank = 0", "'rank' cannot be 0"),
+        ("grid = []", "'grid' cannot be"),
+        ('method = "magic"', "chebfit"),
+        ('frames = "1-5"', "10:20"),
+        ("min_frequency_khz = 500", "band is empty"),
+        ("rank = 1\nRANK = 2", "twice"),
+        ("[solver]\nlambda = 1", r"remove the heading \[solver\]"),
+        ("rank = ", "not valid TOML"),
+        ("format_version = 2", "format version 2"),
+    ],
+)
+def test_mistakes_are_named(tmp_path, text, message):
+    (tmp_path / "s.toml").write_text(text)
+    with pytest.raises(chebmpi.ChebMPIError, match=rf"s\.toml: .*{message}"):
+        chebmpi.load_settings(tmp_path / "s.toml")
+
+
+@given(
+    st.sampled_from([*Settings.model_fields, "self"]),
+    st.sampled_from(
+        [
+            "0",
+            "1",
+            "-2.5",
+            "inf",
+            '""',
+            '"auto"',
+            '"1,2,3"',
+            "[1, 2, 3]",
+            "[[1]]",
+            "TRUE",
+            "1979-05-27",
+            '"\\u0000"',
+            '"~nobody-here/a"',
+        ]
+    ),
+)
+def test_any_value_is_refused_or_survives_a_round_trip(key, value):
+    with suppress(chebmpi.ChebMPIError):
+        settings = settings_from_text(f"{key} = {value}")
+        assert settings_from_text(settings_to_text(settings)) == settings
