@@ -3,8 +3,8 @@ import shutil
 
 import pytest
 from hypothesis import HealthCheck, settings
-from threadpoolctl import threadpool_limits
 from support.realistic import through_scanner
+from threadpoolctl import threadpool_limits
 
 import chebmpi
 

@@ -58,6 +58,7 @@ _MODELS: dict[str, tuple[Callable[[Setup, ParticleSettings, KernelSettings], Mod
 }
 #: Results kept per stage, so that going back and forth between settings is free.
 _CACHED = 4
+_POOR_FIT = 0.7
 
 
 def _stamp(*paths: Path | None) -> Hashable:
@@ -152,7 +153,7 @@ class Pipeline:
             return read_touchstone(paths, radians=settings.touchstone_angles == "radians")
         if len(paths) > 1:
             raise ChebMPIError("Several transfer function files must all be Touchstone files, one per channel.")
-        if contents(paths[0]) == "scan" and (calibration := open_scan(paths[0])).calibration:
+        if "scan" in contents(paths[0]) and (calibration := open_scan(paths[0])).calibration:
             return fit_transfer_function(calibration, self._band(settings), settings)
         return read_transfer_function(paths[0])
 
@@ -196,11 +197,9 @@ class Pipeline:
         return self._cached("model", key, lambda: MeasuredMatrix(open_scan(path), band, settings, settings))
 
     def _basis(self, settings: Settings) -> KernelBasis:
-        if not settings.method.startswith(("dcr", "chebfit")):
-            settings = settings.replace(method=Settings().method)
-        basis = self._model(settings.replace(rank="auto") if settings.rank == "full" else settings).basis
-        assert basis is not None
-        return basis
+        settings = settings.replace(rank="auto") if settings.rank == "full" else settings
+        basis = None if settings.method.startswith("sm-") else self._model(settings).basis
+        return basis or self._basis(settings.replace(method=Settings().method))
 
     def _system_matrix(self, settings: Settings) -> Scan:
         sequence = imaging_geometry(self.scan, settings).sequence
@@ -255,6 +254,9 @@ class Pipeline:
         band, chain = reconstructor.spectrum, self._matching_chain(model, settings)
         # For a series this also factorises the operator and refuses bad settings, before any frame is asked for.
         data, residual, solution = reconstructor.apply(band.values[None])
+        notes = model.notes + solution.notes
+        if residual[0] > _POOR_FIT:
+            notes += (f"The image explains little of the signal (residual {residual[0]:.2f}); check the settings.",)
         if len(band.times) > 1:
             data, residual = reconstructor.lazy()
         return self._described(
@@ -262,7 +264,7 @@ class Pipeline:
             reconstructor.placement.grid,
             settings,
             chain,
-            model.notes + solution.notes,
+            notes,
             unit=MOMENT_UNIT if model.quantitative and chain.absolute else ARBITRARY_UNIT,
             residual=residual,
             lambda_=reconstructor.lambda_,

@@ -6,7 +6,7 @@ from importlib.resources import files
 from pathlib import Path
 
 from chebmpi.errors import ChebMPIError
-from chebmpi.io.files import PathLike, atomic_output
+from chebmpi.io.files import PathLike, as_path, atomic_output
 from chebmpi.runtime import ProgressCallback, monitor, report
 
 SAMPLE_NAMES = ("snake", "letter")
@@ -64,7 +64,7 @@ def fetch_paper_data(folder: PathLike | None = None, *, progress: ProgressCallba
     """
     import pooch
 
-    folder = Path(folder or pooch.os_cache("chebmpi")).expanduser()
+    folder = as_path(folder or pooch.os_cache("chebmpi"))
     paths = {name: folder / f"paper-{name}.mdf" for name in _PAPER_MEMBERS}
     if all(path.is_file() for path in paths.values()):
         return paths

@@ -110,6 +110,11 @@ class Scan:
         return self.path.name if self.path else str(self.metadata.get("experiment/name", "scan"))
 
     @property
+    def is_simulated(self) -> bool:
+        """Whether the file says so."""
+        return bool(np.array_equal(self.metadata.get("experiment/isSimulation", 0), 1))
+
+    @property
     def bins(self) -> Array:
         """The rising bins for which there are data."""
         return np.arange(self.acquisition.bin_count) if self.stored_bins is None else np.sort(self.stored_bins)

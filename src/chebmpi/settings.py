@@ -109,7 +109,11 @@ def _explain(error: ValidationError) -> str:
     """One sentence on the first bad field; a field of several types has one complaint for each."""
     problems = error.errors()
     first = problems[0]
-    reasons = [p["msg"].removeprefix("Value error, ") for p in problems if p["loc"][:1] == first["loc"][:1]]
+    reasons = [
+        p["msg"].removeprefix("Value error, ").replace("Field required", "it has too few values")
+        for p in problems
+        if p["loc"][:1] == first["loc"][:1]
+    ]
     reason = ", or ".join(dict.fromkeys(text[0].lower() + text[1:] for text in reasons))
     if not first["loc"]:
         return f"Settings do not fit together: {reason}."

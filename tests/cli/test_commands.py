@@ -72,6 +72,7 @@ def test_flags_take_precedence_over_the_settings_file(clean_file, tmp_path):
     [
         (["--rank", "many"], "'rank' cannot be 'many'"),
         (["--background", "absent.mdf"], "absent.mdf: there is no such file"),
+        (["--background", "~absent.mdf"], "~absent.mdf: there is no such file"),
         (["--frames", "5:99"], "out of range"),
         (["--memory-limit-gb", "0.001"], "memory limit of 0.001 GB"),
     ],

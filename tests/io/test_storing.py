@@ -8,6 +8,7 @@ import pytest
 from support.files import edit, read
 
 import chebmpi
+from chebmpi.io.opening import contents
 from chebmpi.io.transfer import read_transfer_function
 
 STORED = Path(__file__).parent / "stored"
@@ -60,6 +61,7 @@ def test_a_foreign_reconstruction_with_channels(scan_file):
             "reconstruction/fieldOfView": [0.03, 0.01, 0],
         },
     )
+    assert contents(scan_file) == {"scan", "image"}
     image = chebmpi.open_image(scan_file, channel=1)
     np.testing.assert_array_equal(image.data, values[..., 1].reshape(2, 1, 2, 3))
     assert (image.grid.spacing[1:], image.unit, image.settings) == ((0.005, 0.01), "arbitrary", None)

@@ -98,6 +98,13 @@ def test_lambda_follows_the_noise_and_can_be_overridden():
     assert error(chosen, "rods5") < error(small, "rods5") - 0.1
 
 
+def test_large_cores_and_a_warning_where_the_model_does_not_fit():
+    scan = chebmpi.simulate("dot", core_diameter_nm=32)
+    assert error(chebmpi.reconstruct(scan, method="chebfit", core_diameter_nm=32), "dot") < 0.25
+    with pytest.warns(chebmpi.ChebMPIWarning, match="explains little"):
+        chebmpi.reconstruct(scan, method="chebfit", core_diameter_nm=5, self_calibrate=False)
+
+
 def test_iron_mass(clean_image, clean_file):
     assert clean_image.iron_mass().sum() == pytest.approx(chebmpi.phantom("letter").data.sum() / 127, rel=0.1)
     other = chebmpi.reconstruct(clean_file, method="chebfit", magnetisation_per_iron=63.5)
@@ -109,7 +116,7 @@ def test_iron_mass(clean_image, clean_file):
 @pytest.mark.parametrize("method", MODEL_BASED)
 def test_noise_alone_and_a_dead_channel_give_finite_images_with_a_warning(letter, method):
     noise = np.random.default_rng(0).standard_normal((1, 1, 3, 1632))
-    with pytest.warns(chebmpi.ChebMPIWarning, match="too weak"):
+    with pytest.warns(chebmpi.ChebMPIWarning, match="too weak|explains little"):
         empty = chebmpi.reconstruct(replace(letter, source=MemorySource(noise)), method=method, grid=11)
     with pytest.warns(chebmpi.ChebMPIWarning, match="channel y is zero"):
         half = chebmpi.reconstruct(

@@ -8,12 +8,14 @@ from support.window import PLUGIN, choose_file, click, open_dock, pause, press, 
 import chebmpi
 
 # isort: split
+from napari.components import ViewerModel
 from support.command import run
 from support.download import look_alike_archive
 from support.files import distance, edit, write_bruker
 from support.realistic import error
 
 from chebmpi.plugin.files import get_reader
+from chebmpi.plugin.layers import image_layer
 
 
 def test_from_sample_to_saved_image_in_one_click(viewer, tmp_path):
@@ -88,6 +90,16 @@ def test_many_frames_get_a_lazy_time_slider(viewer, clean_file, tmp_path):
     assert layer.get_value(viewer.dims.point, world=True) == pytest.approx(float(layer.data[6, 0, 10, 10]))
     viewer.layers.save(str(tmp_path / "series.mdf"), selected=True, plugin=PLUGIN)
     assert len(chebmpi.open_image(tmp_path / "series.mdf").residual) == 8
+
+
+def test_sliders_reach_the_last_frame_and_slice():
+    for count in range(2, 60):
+        grid = chebmpi.Grid((count, 2, 2), (0.012 / count, 1e-3, 1e-3), (1e-3, 0, 0))
+        image = chebmpi.Image(np.ones((count, *grid.shape)), grid, times=(np.arange(count) + 3) * 652.8e-6)
+        model = ViewerModel()
+        data, keywords, _ = image_layer(image, "series", "image")
+        model.add_image(data, **keywords)
+        assert model.dims.nsteps[:2] == (count, count)
 
 
 def test_a_system_matrix_is_browsable(viewer, letter, tmp_path):

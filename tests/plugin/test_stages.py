@@ -51,7 +51,7 @@ def test_the_dock_fits_a_small_screen_and_advanced_controls_fold_away(viewer, do
         pause(0.05)
         assert viewer.window.geometry()[2:] == (1366, 768)
         assert stage.scroll_area.widget().width() <= stage.scroll_area.viewport().width(), title
-        assert stage.scroll_area.verticalScrollBar().maximum() == 0, title
+        assert not stage.scroll_area.verticalScrollBar().isVisible(), title
     assert dock.native.width() < 430
     form = dock.open_stage("Reconstruct").form
     assert form.controls["solver"].native.visibleRegion().isEmpty()

@@ -1,5 +1,8 @@
 """The ``chebmpi`` command. Commands import the core only when they run, which keeps ``--help`` quick."""
 
+import io
+import sys
+
 import typer
 
 from chebmpi.cli import analysis, imaging
@@ -28,4 +31,7 @@ for _command in (
 
 def main() -> None:
     """The entry point."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")  # Not every terminal has λ and µ.
     app(prog_name="chebmpi")

@@ -51,7 +51,7 @@ def compare(
     check_figure_output(output, overwrite, inputs)
     pipeline = chebmpi.Pipeline(scan)
     comparison = chebmpi.compare(pipeline, settings)
-    title = pipeline.scan.name + (" (simulated)" if pipeline.scan.metadata.get("experiment/isSimulation") else "")
+    title = pipeline.scan.name + (" (simulated)" if pipeline.scan.is_simulated else "")
     _report(comparison, truth)
     save_figure(comparison_figure(comparison, title, truth), output, overwrite, inputs)
     say(f"Wrote {output}")

@@ -13,10 +13,8 @@ from chebmpi.runtime import Progress, monitor
 
 
 def say(text: object, error: bool = False) -> None:
-    """Print one line; what the terminal's encoding lacks is replaced."""
-    stream = sys.stderr if error else sys.stdout
-    encoding = stream.encoding or "utf-8"
-    print(printable(text).encode(encoding, errors="replace").decode(encoding), file=stream)
+    """Print one line."""
+    print(printable(text), file=sys.stderr if error else sys.stdout)
 
 
 def warn(notes: Iterable[str]) -> None:

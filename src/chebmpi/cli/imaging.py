@@ -37,14 +37,15 @@ def info(scan: ScanArgument, *, settings: Settings) -> None:
     from chebmpi.io.opening import contents
     from chebmpi.io.summary import describe_image, describe_scan
 
-    if contents(scan) == "image":
-        image = chebmpi.open_image(scan)
-        show_rows(describe_image(image).items())
-        warn(image.notes)
-    else:
+    kinds = contents(scan)
+    if kinds != {"image"}:
         opened = chebmpi.open_scan(scan)
         show_rows(describe_scan(opened, settings).items())
         warn(opened.notes)
+    if "image" in kinds:
+        image = chebmpi.open_image(scan)
+        show_rows(describe_image(image).items())
+        warn(image.notes)
 
 
 @command

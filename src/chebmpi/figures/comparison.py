@@ -26,7 +26,7 @@ def comparison_figure(comparison: Comparison, title: str, reference: Image | Non
         draw_image(axes, values, grid)
         axes.set_title(printable(label), parse_math=False)
     projection = ", maximum along z" if min(grid.shape) > 1 else ""
-    figure.suptitle(f"{printable(title)}\neach panel from 0 to its own maximum{projection}", parse_math=False)
+    figure.suptitle(f"{printable(title)}\neach panel on its own scale{projection}", parse_math=False)
     axes = below.add_subplot()
     axes.set_axis_off()
     cells = [[printable(format_cell(value)) for value in row.values()] for row in table]

@@ -21,9 +21,14 @@ _MARKS = (
 )
 
 
+def as_path(path: PathLike) -> Path:
+    """``path`` with a leading ~ expanded. Unlike pathlib, this takes ~backup.mdf for the file name that it is."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111
+
+
 def existing_file(path: PathLike) -> Path:
     """``path`` if it is a regular file; otherwise a refusal."""
-    path = Path(path).expanduser()
+    path = as_path(path)
     if not path.is_file():
         raise ChebMPIError(f"{path}: {'this is not a file' if path.exists() else 'there is no such file'}.")
     return path
@@ -54,14 +59,14 @@ def read_text(path: PathLike) -> str:
 
 def check_output(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = ()) -> Path:
     """Refuse an output that is an input, a file inside an input folder, or without ``overwrite`` any file."""
-    path = Path(path).expanduser()
+    path = as_path(path)
     if path.is_dir():
         raise ChebMPIError(f"{path}: this is a folder; name a file to write.")
     if not path.parent.is_dir():
         raise ChebMPIError(f"{path}: the folder {path.parent} does not exist.")
     if not os.path.lexists(path):
         return path
-    for source in (Path(item).expanduser() for item in inputs):
+    for source in (as_path(item) for item in inputs):
         inside = source.is_dir() and path.resolve().is_relative_to(source.resolve()) and path.suffix != ".mdf"
         if inside or (source.exists() and path.exists() and path.samefile(source)):
             raise ChebMPIError(f"{path}: this is an input, and inputs are never overwritten.")

@@ -122,6 +122,9 @@ def read_images(path: PathLike) -> list[Image]:
         if layout is None:
             raise file.refusal("the image states no regular grid (size and fieldOfView, or positions).")
         fields = _read_record(file)
+        for name in ("residual", "times"):
+            if fields.get(name) is not None and fields[name].shape != (len(data),):
+                fields[name] = None  # Another program has changed the frames.
         if np.iscomplexobj(data):
             data, fields["notes"] = np.abs(data), ("The stored image is complex; this is its magnitude.",)
         metadata = read_groups(file, DESCRIPTIVE_GROUPS + _ACQUISITION_GROUPS)

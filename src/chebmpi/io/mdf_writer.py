@@ -50,7 +50,7 @@ def _calibration_datasets(scan: Scan) -> dict[str, Any]:
     if not in_raster_order:
         datasets = {"calibration/positions": calibration.grid.positions()[np.argsort(calibration.frames.ravel())]}
     return datasets | {
-        "calibration/method": "simulation" if scan.metadata.get("experiment/isSimulation") else "robot",
+        "calibration/method": "simulation" if scan.is_simulated else "robot",
         "calibration/snr": None if calibration.snr is None else calibration.snr[None],
         SAMPLE_MOMENT: calibration.sample_moment,
     }

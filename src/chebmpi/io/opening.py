@@ -1,12 +1,12 @@
 """Opening a path, whatever it holds."""
 
+from contextlib import suppress
 from pathlib import Path
-from typing import Literal
 
 from chebmpi.errors import ChebMPIError
 from chebmpi.image import Image
 from chebmpi.io.bruker import is_bruker_folder, read_bruker
-from chebmpi.io.files import PathLike
+from chebmpi.io.files import PathLike, as_path
 from chebmpi.io.hdf5 import open_hdf5
 from chebmpi.io.images import DATA, read_images
 from chebmpi.io.mdf_reader import read_mdf
@@ -18,7 +18,7 @@ SUFFIXES = (".mdf", ".h5", ".hdf", ".hdf5")
 
 def open_scan(path: PathLike, *, memory_limit_gb: float | None = None) -> Scan:
     """Open an MDF 1 or 2 file or a Bruker ParaVision folder, scan or system matrix. Only the header is read."""
-    path = Path(path).expanduser()
+    path = as_path(path)
     with memory_limit(memory_limit_gb):
         if not path.is_dir():
             return read_mdf(path)
@@ -36,23 +36,22 @@ def open_image(path: PathLike, *, channel: int = 0, memory_limit_gb: float | Non
     return images[channel]
 
 
-def contents(path: Path) -> Literal["scan", "image"] | None:
-    """What ``path`` holds, or None if it is no MPI data. A damaged ``.mdf`` counts as a scan, to be refused by name."""
-    try:
+def contents(path: Path) -> set[str]:
+    """Which of "scan" and "image" ``path`` holds. A damaged ``.mdf`` counts as a scan, to be refused by name."""
+    found = set()
+    with suppress(ChebMPIError, OSError):
         if path.is_dir():
-            return "scan" if is_bruker_folder(path) else None
+            return {"scan"} if is_bruker_folder(path) else set()
         with open_hdf5(path) as file:
             if file.dataset("version") is not None:
                 if file.dataset(DATA) is not None:
-                    return "image"
-                if file.members("acquisition/drivefield"):
-                    return "scan"
-    except (ChebMPIError, OSError):
-        pass
-    return "scan" if path.suffix.lower() == ".mdf" else None
+                    found.add("image")
+                if file.members("measurement") or (not found and file.members("acquisition/drivefield")):
+                    found.add("scan")
+    return found or ({"scan"} if path.suffix.lower() == ".mdf" else set())
 
 
 def find_scans(folder: Path) -> list[Path]:
     """The MDF scans and Bruker folders directly inside ``folder``."""
     entries = (path for path in sorted(folder.iterdir()) if not path.name.startswith("."))
-    return [path for path in entries if (path.is_dir() or path.suffix.lower() in SUFFIXES) and contents(path) == "scan"]
+    return [path for path in entries if (path.is_dir() or path.suffix.lower() in SUFFIXES) and "scan" in contents(path)]

@@ -7,7 +7,7 @@ from typing import Any
 import tomli_w
 
 from chebmpi.errors import ChebMPIError
-from chebmpi.io.files import PathLike, atomic_output, read_text
+from chebmpi.io.files import PathLike, as_path, atomic_output, read_text
 from chebmpi.settings import Settings, public_key
 
 FORMAT_VERSION = 1
@@ -58,7 +58,7 @@ def anchored(settings: Settings, folder: Path) -> Settings:
     """``settings`` with relative paths taken from ``folder``."""
 
     def absolute(path: Path | None) -> Path | None:
-        return path and (folder / path.expanduser()).absolute()
+        return path and (folder / as_path(path)).absolute()
 
     return settings.replace(
         background=absolute(settings.background),
@@ -71,7 +71,7 @@ def load_settings(path: PathLike) -> Settings:
     """Settings from a TOML file. Paths in it are relative to its folder."""
     text = read_text(path)
     try:
-        return anchored(settings_from_text(text), Path(path).expanduser().parent)
+        return anchored(settings_from_text(text), as_path(path).parent)
     except ChebMPIError as error:
         raise ChebMPIError(f"{path}: {error}") from None
 

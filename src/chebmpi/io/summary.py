@@ -43,8 +43,7 @@ def describe_scan(scan: Scan, settings: GeometrySettings | None = None) -> dict[
     transfer = "none" if scan.transfer_function is None else "stored"
     rows = {
         "Format": scan.format + (", system matrix" if scan.calibration else ""),
-        "Experiment": f"{metadata.get('experiment/name', 'n.a.')}"
-        + (" (simulated)" if metadata.get("experiment/isSimulation") else ""),
+        "Experiment": f"{metadata.get('experiment/name', 'n.a.')}" + (" (simulated)" if scan.is_simulated else ""),
         "Scanner": f"{metadata.get('scanner/name', 'n.a.')}, topology {acquisition.topology}",
         "Drive": f"{_listed(acquisition.strength[0].ravel() * 1e3)} mT at "
         f"{_listed((acquisition.base_frequency / 1e3 / dividers[dividers > 0]).round(2))} kHz",

@@ -14,6 +14,9 @@ from chebmpi.signal.chain import Setup
 MARGIN = 2
 #: By number of driven axes; volumes trade some accuracy for size.
 RANK_TOLERANCE = {1: 5e-5, 2: 5e-5, 3: 5e-2}
+#: With few pixels that are this wide in ξ = βH, the exact matrix costs less than a lattice that resolves the kernel.
+_SHARP = 1.35
+_FEW_PIXELS = 40
 _COMPRESSION = 1e-5
 
 
@@ -29,11 +32,13 @@ class ChebyshevFit(WeightedFit):
     def __init__(self, setup: Setup, particles: ParticleSettings, settings: KernelSettings) -> None:
         shape, self.margin = self.layout(setup.sequence, settings)
         self.grid = setup.sequence.grid(shape)
-        self.matrix_free, self.basis = spectrum_operator(
-            Kernel(setup.sequence, particles, setup.channels, derivative=False),
+        kernel = Kernel(setup.sequence, particles, setup.channels, derivative=False)
+        sharp = len(shape) == 2 and (2 * kernel.drive / shape).min() > _SHARP and max(shape) < _FEW_PIXELS
+        operator, self.basis = spectrum_operator(
+            kernel,
             list(map(pixel_centres, shape, self.margin)),
             np.array(setup.bins),
-            settings.rank,
+            "full" if sharp and settings.rank == "auto" else settings.rank,
             RANK_TOLERANCE[len(shape)] if settings.rank_tolerance == "auto" else settings.rank_tolerance,
         )
-        self.operator = compress(self.matrix_free, False, _COMPRESSION)
+        self.operator = compress(operator, False, _COMPRESSION)

@@ -1,7 +1,7 @@
 """The reader, the writer and the samples that the manifest names."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import napari
@@ -48,14 +48,15 @@ def _scan_layers(scan: Scan, settings: Settings) -> list[LayerData]:
     return layers
 
 
-def _layers(path: Path) -> list[LayerData]:
-    settings = _new_settings()
+def _layers(path: Path) -> Iterator[LayerData]:
+    settings, kinds = _new_settings(), contents(path)
     with memory_limit(settings.memory_limit_gb):
-        if contents(path) != "image":
-            return _scan_layers(open_scan(path), settings)
-        images = read_images(path)
-    names = [f"{path.stem} {channel + 1}" for channel in range(len(images))] if len(images) > 1 else [path.stem]
-    return [image_layer(image, name, STORED) for image, name in zip(images, names, strict=True)]
+        if "image" in kinds:
+            images = read_images(path)
+            for channel, image in enumerate(images, start=1):
+                yield image_layer(image, f"{path.stem} {channel}" if len(images) > 1 else path.stem, STORED)
+        if kinds != {"image"}:
+            yield from _scan_layers(open_scan(path), settings)
 
 
 def _paths(path: str | list[str]) -> list[Path]:
@@ -64,7 +65,7 @@ def _paths(path: str | list[str]) -> list[Path]:
 
 def read(path: str | list[str]) -> list[LayerData]:
     """The layers of each path. A bad file among good ones is reported, and the others still open."""
-    layers, problems = [], []
+    layers, problems = list[LayerData](), []
     for item in _paths(path):
         try:
             layers += _layers(item)
@@ -88,7 +89,7 @@ def write_images(path: str, layers: list[LayerData]) -> list[str]:
     targets = [target.with_stem(f"{target.stem}-{number + 1}") for number in range(len(layers))]
     written = []
     for (data, state, _), output in zip(layers, targets if len(layers) > 1 else [target], strict=True):
-        if output.is_file() and output.stat().st_size and contents(output) == "scan":
+        if output.is_file() and output.stat().st_size and "scan" in contents(output):
             raise ChebMPIError(inert(f"{output}: this file may be a scan, and scans are never overwritten."))
         save_image(image_of_layer(data, state), output, overwrite=output == Path(path))
         written.append(str(output))

@@ -51,9 +51,12 @@ def placement(
     grid: Grid, count: int, start: float = 0.0, step: float = _ALWAYS, index: str = "index"
 ) -> dict[str, Any]:
     """Layer keywords that put the last ``count`` axes on ``grid``; ``start`` and ``step`` are in seconds."""
+    scale = [1, step, *np.multiply(grid.spacing, 1e3)]
+    translate = [0, start, *(grid.coordinates(axis)[0] * 1e3 for axis in range(3))]
+    # napari rounds range/step down, and so can lose a slider's last step. Single-precision numbers divide exactly.
     keywords = {
-        "scale": (1, step, *(size * 1e3 for size in grid.spacing)),
-        "translate": (0, start, *(float(grid.coordinates(axis)[0]) * 1e3 for axis in range(3))),
+        "scale": tuple(np.array(scale, np.float32).tolist()),
+        "translate": tuple(np.array(translate, np.float32).tolist()),
         "units": _UNITS,
         "axis_labels": (index, "t", "z", "y", "x"),
     }
@@ -130,6 +133,12 @@ def image_of_layer(data: Any, state: dict[str, Any], width_mm: float = PICTURE_W
         spacing[-count:] = scale * factor[-count:]
         centre[-count:] = (state["translate"][-count:] + scale * (np.array(shape) - 1) / 2) * factor[-count:]
     grid = Grid((1, *shape)[-3:], tuple(spacing.tolist()), tuple(centre.tolist()))
+    if (
+        known
+        and grid.shape == known.grid.shape
+        and np.allclose([spacing, centre], [known.grid.spacing, known.grid.centre])
+    ):
+        grid = known.grid
     data = (data if hasattr(data, "dask") else np.asarray(data)).reshape(-1, *grid.shape)
     if known and data.shape == known.data.shape:
         return replace(known, data=data, grid=grid)

@@ -50,6 +50,14 @@ def ask_path(parent: Any, caption: str, pattern: str, suggestion: str | None = N
     return Path(name) if name else None
 
 
+class _ScrollArea(QScrollArea):
+    def showEvent(self, event: Any) -> None:
+        """A tab that was first laid out while tiny keeps a scroll bar that it no longer needs."""
+        super().showEvent(event)
+        for policy in (Qt.ScrollBarPolicy.ScrollBarAlwaysOff, Qt.ScrollBarPolicy.ScrollBarAsNeeded):
+            self.setVerticalScrollBarPolicy(policy)
+
+
 class ScanChooser(ComboBox):
     """The open scans; it follows the selected layer."""
 
@@ -89,7 +97,7 @@ class StageWidget(Container):
         self.status, self.job = plain_label(), JobBar()
         self.form: SettingsForm | None = None
         self._parts: list[Any] = []
-        body, area = QWidget(), QScrollArea()
+        body, area = QWidget(), _ScrollArea()
         self._layout = QVBoxLayout(body)
         self._layout.setContentsMargins(0, 0, 4, 0)
         area.setWidget(body)

@@ -35,7 +35,7 @@ class ReconstructWidget(StageWidget):
         self.live = CheckBox(value=True, text="Live", tooltip="Update the image whenever a setting changes.")
         self.run_button = button("Reconstruct", "Compute the image with these settings.", self.run)
         self.plot = Plot(self.workbench.viewer, 130)
-        ends = [Label(value=text) for text in (f"λ = 1e{low}", f"{10**high}")]
+        ends = [Label(value=text) for text in (f"λ from 1e{low}", f"to {10**high}")]
         self.add(self.form, row(ends[0], self.slider, ends[1], self.auto_button), row(self.run_button, self.live))
         self.add(self.status, self.plot)
         self.live.native.setFixedWidth(70)
