@@ -13,9 +13,9 @@ def responsiveness(folder):
         yield row("Viewer", f"skipped: {window_problem()}")
         return
     import napari
-    from qtpy.QtCore import QTimer
+    from qtpy.QtCore import QEventLoop, QTimer
     from qtpy.QtWidgets import QApplication, QOpenGLWidget
-    from support.window import PLUGIN, click, open_dock, pause, settle
+    from support.window import PLUGIN, click, open_dock, pause
 
     for method in ("dcr-eqanis", "chebfit"):
         viewer = napari.Viewer()
@@ -29,7 +29,9 @@ def responsiveness(folder):
         def until_drawn(action, stage=stage, canvas=canvas):
             start = time.perf_counter()
             action()
-            settle(stage)
+            loop = QEventLoop()
+            while stage.job.busy:
+                loop.processEvents(QEventLoop.ProcessEventsFlag.WaitForMoreEvents)
             QApplication.processEvents()
             canvas.repaint()
             return time.perf_counter() - start

@@ -100,7 +100,9 @@ def test_lambda_follows_the_noise_and_can_be_overridden():
 
 def test_large_cores_and_a_warning_where_the_model_does_not_fit():
     scan = chebmpi.simulate("dot", core_diameter_nm=32)
-    assert error(chebmpi.reconstruct(scan, method="chebfit", core_diameter_nm=32), "dot") < 0.25
+    fit, matrix = (chebmpi.reconstruct(scan, method=name, core_diameter_nm=32) for name in ("chebfit", "sm-eqanis"))
+    assert distance(fit, matrix) < 0.02
+    assert peak(fit) == pytest.approx([6e-3, 6e-3, 0], abs=1e-3)
     with pytest.warns(chebmpi.ChebMPIWarning, match="explains little"):
         chebmpi.reconstruct(scan, method="chebfit", core_diameter_nm=5, self_calibrate=False)
 

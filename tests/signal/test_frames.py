@@ -52,7 +52,7 @@ def test_one_background_frame_an_empty_scan_and_a_removed_background(letter, tmp
     ):
         assert distance(values, expected(signal)) < 1e-5
     assert distance(spectra(marked, subtract_background=False), expected(signal + background)) < 1e-5
-    assert error(chebmpi.reconstruct(marked, method="chebfit"), "letter") < 0.15
+    assert distance(*(chebmpi.reconstruct(scan, method="chebfit") for scan in (marked, letter))) < 1e-3
     with pytest.raises(chebmpi.ChebMPIError, match=r"empty\.mdf.*drive strength"):
         spectra(marked, background=edit(tmp_path / "empty.mdf", {DRIVE + "strength": lambda value: value / 2}))
 

@@ -13,9 +13,10 @@ from chebmpi.errors import Cancelled, ChebMPIError
 from chebmpi.plugin.layers import inert
 from chebmpi.runtime import Progress, monitor
 
-_POLL_MILLISECONDS = 4
-#: A bar that flashes up for shorter work only distracts.
-_SHOW_AFTER_POLLS = 40
+#: Short work is polled quickly and shows no bar. Longer work is polled slowly, since each poll takes time from it.
+_QUICK_POLLS = 40
+_QUICK_MILLISECONDS = 4
+_SLOW_MILLISECONDS = 40
 
 
 def notify(error: Exception) -> None:
@@ -73,7 +74,7 @@ class JobBar(Container):
         # A list, so that the handler of `destroyed` needs no reference to this widget.
         self._jobs = jobs = list[_Job]()
         self._polls, self._docked = 0, False
-        self._timer = QTimer(self.native, interval=_POLL_MILLISECONDS)
+        self._timer = QTimer(self.native)
         self._timer.timeout.connect(self._poll)
         self.cancel_button.changed.connect(self.cancel)
         self.native.destroyed.connect(lambda: _cancel(jobs))
@@ -89,7 +90,7 @@ class JobBar(Container):
         self._jobs.append(_Job(work, done))
         self._polls, self._docked = 0, in_main_window(self.native)
         self._jobs[0].start()
-        self._timer.start()
+        self._timer.start(_QUICK_MILLISECONDS)
 
     def cancel(self) -> None:
         """Drop the running job."""
@@ -110,7 +111,8 @@ class JobBar(Container):
                 job.done(job.result)
             except Exception as error:
                 notify(error)
-        elif self._polls >= _SHOW_AFTER_POLLS and self._polls % 10 == 0:
+        elif self._polls >= _QUICK_POLLS:
+            self._timer.setInterval(_SLOW_MILLISECONDS)
             self.bar.setMaximum(max(job.progress.total, 1))
             self.bar.setValue(job.progress.done)
             self.bar.setFormat(job.progress.stage)

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from magicgui.widgets import ComboBox, Container, PushButton
-from qtpy.QtCore import Qt
+from qtpy.QtCore import Qt, QTimer
 from qtpy.QtWidgets import QFileDialog, QFrame, QScrollArea, QSizePolicy, QVBoxLayout, QWidget
 
 from chebmpi.errors import ChebMPIError, printable
@@ -51,9 +51,18 @@ def ask_path(parent: Any, caption: str, pattern: str, suggestion: str | None = N
 
 
 class _ScrollArea(QScrollArea):
+    def __init__(self) -> None:
+        super().__init__()
+        self._timer = QTimer(self)
+        self._timer.setSingleShot(True)
+        self._timer.timeout.connect(self._lay_out)
+
     def showEvent(self, event: Any) -> None:
         """A tab that was first laid out while tiny keeps a scroll bar that it no longer needs."""
         super().showEvent(event)
+        self._timer.start(0)
+
+    def _lay_out(self) -> None:
         for policy in (Qt.ScrollBarPolicy.ScrollBarAlwaysOff, Qt.ScrollBarPolicy.ScrollBarAsNeeded):
             self.setVerticalScrollBarPolicy(policy)
 
