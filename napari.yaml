@@ -87,6 +87,7 @@ contributions:
   menus:
     napari/layers/data:
       - command: napari-chebmpi.scan
+      - command: napari-chebmpi.simulate
     napari/layers/measure:
       - command: napari-chebmpi.signal
       - command: napari-chebmpi.compare
@@ -95,5 +96,3 @@ contributions:
       - command: napari-chebmpi.reconstruct
     napari/layers/visualize:
       - command: napari-chebmpi.kernels
-    napari/layers/generate:
-      - command: napari-chebmpi.simulate

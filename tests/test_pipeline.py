@@ -90,6 +90,9 @@ def test_sizes_that_a_user_asks_for_are_checked(clean_file, changes):
 def test_a_grid_of_the_wrong_dimension_is_refused(clean_file):
     with pytest.raises(chebmpi.ChebMPIError, match="3 sizes, but the scan has 2"):
         chebmpi.reconstruct(clean_file, grid="9x9x9")
+    with pytest.raises(chebmpi.ChebMPIError, match="at least 2 pixels"):
+        chebmpi.reconstruct(clean_file, grid="9x1")
+    assert chebmpi.reconstruct(clean_file, grid="9x7x1").data.shape == (1, 1, 7, 9)
 
 
 def test_the_whole_api_and_the_command_line_work_without_gui_packages():

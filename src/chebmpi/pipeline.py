@@ -192,7 +192,7 @@ class Pipeline:
                 _MODELS[settings.method][0], Setup.of(band), _particles(settings), settings.part(KernelSettings)
             )
         if (path := settings.calibration) is None:
-            raise ChebMPIError("The method sm-measured needs a calibration scan: give --calibration FILE.")
+            raise ChebMPIError("The method sm-measured needs a calibration scan: set calibration (--calibration).")
         key = (band, settings.part(MethodSettings), _stamp(path))
         return self._cached("model", key, lambda: MeasuredMatrix(open_scan(path), band, settings, settings))
 

@@ -238,7 +238,7 @@ class ParticleSettings(SettingsModel):
 class KernelSettings(SettingsModel):
     """The grid and the approximation of the kernel."""
 
-    grid: Auto | tuple[Annotated[int, Field(ge=2, le=10**5)], ...] = setting(
+    grid: Auto | tuple[Annotated[int, Field(ge=1, le=10**5)], ...] = setting(
         "auto", "Grid", "Pixels across the drive field of view, x first, such as 21x21. auto: 21 per driven axis."
     )
     rank: Literal["auto", "full"] | Annotated[int, Field(ge=1, le=1000)] = setting(

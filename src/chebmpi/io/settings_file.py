@@ -20,7 +20,7 @@ def check_version(found: Any, known: int, what: str) -> None:
 
 
 def settings_to_text(settings: Settings) -> str:
-    """Every setting, so that a later change of defaults leaves the result alone."""
+    """Every setting, not only those that differ from the defaults."""
     values = settings.model_dump(mode="json", exclude_none=True)
     return tomli_w.dumps({"format_version": FORMAT_VERSION} | {public_key(key): value for key, value in values.items()})
 

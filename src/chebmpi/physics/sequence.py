@@ -59,6 +59,10 @@ class Sequence:
         count = len(self.axes)
         if isinstance(sizes, str):
             return (DEFAULT_PIXELS,) * count
+        if len(sizes) == 3 and all(sizes[axis] == 1 for axis in range(3) if axis not in self.axes):
+            sizes = tuple(sizes[axis] for axis in self.axes[::-1])
+        if min(sizes) < 2:
+            raise ChebMPIError("The grid needs at least 2 pixels along each driven axis.")
         if len(sizes) not in (1, count):
             raise ChebMPIError(f"The grid has {len(sizes)} sizes, but the scan has {count} driven axes.")
         return sizes[::-1] * (count // len(sizes))

@@ -12,9 +12,9 @@ class BlurredWidget(StageWidget):
     depends_on = (*CHAIN_FIELDS, "grid")
 
     def build(self) -> None:
-        self.run_button = button("Show c̃", "Sum the Chebyshev series of each receive channel.", self.run)
+        self.run_button = button("Show blurred image", "Sum the Chebyshev series of each receive channel.", self.run)
         explanation = plain_label(
-            "c̃ is the tracer blurred by the kernel, taken straight from the spectrum. Red is positive and blue "
+            "The spectrum gives the tracer as blurred by the kernel, one layer per channel. Red is positive and blue "
             "negative: the x channel marks horizontal edges, and the y channel vertical ones."
         )
         self.add(explanation, self.form, self.run_button)
