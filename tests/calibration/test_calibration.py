@@ -65,6 +65,18 @@ def test_a_correct_chain_is_left_alone_whatever_the_phantom(filled):
     assert (chebmpi.Pipeline(scan).receive_chain().transfer == 1).all()
 
 
+@pytest.mark.parametrize("stored", [True, False])
+def test_feed_through_is_left_out_when_there_is_no_background_to_subtract(letter, stored):
+    scan = through_scanner(letter, 2e-6, 1.0, (1, -1, 1), stored=stored)
+    angles = 2 * np.pi * np.outer([4 * 16, 5 * 17, 7 * 16], np.arange(1632)) / 1632 + [[0.3], [2], [4]]
+    scan = replace(scan, source=MemorySource(scan.source.data + scan.source.data.std() * np.cos(angles).sum(axis=0)))
+    pipeline = chebmpi.Pipeline(scan)
+    fit, direct = (pipeline.image(method=name, subtract_background=False) for name in ("chebfit", "dcr-eqanis"))
+    assert "feed-through" in fit.notes[0]
+    assert error(fit, "letter") < 0.3
+    assert error(direct, "letter") < 0.45
+
+
 def test_a_saved_chain_serves_a_scan_too_weak_to_calibrate(letter, tmp_path):
     faults = {"delay": 2e-6, "phase": 2.5, "stored": False}
     strong = chebmpi.Pipeline(through_scanner(letter, **faults))

@@ -27,6 +27,8 @@ _ROUNDS = {1: 0, 2: 12, 3: 3}
 _SIGN_MARGIN = 0.85
 _GAIN_MARGIN = 0.6
 _GOOD_ENOUGH = 0.02
+#: Imaginary parts of the harmonics above this share of the whole signal cannot come from tracer.
+_FEED_THROUGH = 0.1
 _SIGN_LAMBDA = 1e-3
 _SIGN_FIT = SolverSettings(non_negative=False, max_iterations=6)
 
@@ -109,6 +111,13 @@ def _equalising_factor(model: WeightedFit, measurement: Measurement) -> Array:
     return np.where(levels > 0, divide(levels, levels.max()), 1)[:, None]
 
 
+def _has_feed_through(real: Array, noise: Array, suspect: Array) -> bool:
+    """Whether the ``suspect`` bins of ``real`` (channels, bins) are far from real, as tracer alone would make them."""
+    imaginary = np.linalg.norm(real[:, suspect].imag)
+    explained = max(_FEED_THROUGH * np.linalg.norm(real), 3 * np.linalg.norm(noise[:, suspect]))
+    return bool(imaginary > explained) and not suspect.all()
+
+
 def _finding(axis: int, error: PhaseError | None, factor: Array, cycle: float) -> ChannelFinding:
     name = AXIS_NAMES[axis]
     if error is None:
@@ -127,11 +136,20 @@ def self_calibrate(spectrum: Spectrum, chain: ReceiveChain, model: WeightedFit) 
     """
     geometry, bins, stated = spectrum.geometry, spectrum.bins, chain.source is not None
     measurement = Measurement.of(replace(spectrum, image_noise=spectrum.noise), chain).strongest()
-    real = measurement.moments[0] / drive_phase(geometry.sequence, lowest_orders(geometry.sequence, bins))
+    orders = lowest_orders(geometry.sequence, bins)
+    real = measurement.moments[0] / drive_phase(geometry.sequence, orders)
+    # With no background removed, the harmonics of each drive may hold feed-through. A line has no other bins.
+    unsubtracted = spectrum.background is None and not spectrum.reader.scan.background_corrected
+    suspect = (np.count_nonzero(orders, axis=1) == 1) & (unsubtracted and orders.shape[1] > 1)
     errors = [
-        estimate_phase(*channel, bins, _PHASE_DEGREE[stated]) for channel in zip(real, measurement.noise, strict=True)
+        estimate_phase(*channel, bins, _PHASE_DEGREE[stated])
+        for channel in zip(real * ~suspect, measurement.noise, strict=True)
     ]
     rotation = np.exp(1j * np.array([error.phase if error and error.significant else 0 * bins for error in errors]))
+    if _has_feed_through(real / rotation, measurement.noise, suspect):
+        note = "No background was subtracted, and the drive's harmonics hold feed-through, so they were left out."
+        chain = replace(chain, transfer=chain.transfer * ~suspect, notes=(*chain.notes, note))
+        measurement = replace(measurement, moments=measurement.moments * ~suspect, usable=chain.usable)
     free = np.array([error is not None for error in errors])
     factor = np.ones(rotation.shape)
     if free.any():
