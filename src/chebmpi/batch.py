@@ -61,7 +61,7 @@ def reconstruct_files(
     Workers only compute, and this process writes, so a worker that dies leaves nothing half written.
     """
     settings = anchored(settings, Path.cwd())
-    inputs = (*jobs, *inputs, *settings.input_paths())
+    inputs = tuple(settings.input_paths(*jobs, *inputs))
     pending = []
     for scan, output in jobs.items():
         try:

@@ -219,7 +219,7 @@ class Pipeline:
             findings=tuple(map(str, chain.findings)),
             notes=self.scan.notes + spectrum.notes + chain.notes + notes,
             metadata=scan_datasets(self.scan),
-            inputs=tuple(filter(None, (self.scan.path, *settings.input_paths()))),
+            inputs=tuple(settings.input_paths(self.scan.path)),
             **fields,
         )
 

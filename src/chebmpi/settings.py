@@ -327,9 +327,9 @@ class Settings(
         """These settings with one image of all the frames that they choose."""
         return self if self.frames == "mean" else self.replace(average=_MAX_FRAMES)
 
-    def input_paths(self) -> list[Path]:
-        """The files that these settings name."""
-        return [path for path in (self.background, self.calibration, *self.transfer_function) if path]
+    def input_paths(self, *others: Path | None) -> list[Path]:
+        """Those of ``others`` that are given, and the files that these settings name."""
+        return [path for path in (*others, self.background, self.calibration, *self.transfer_function) if path]
 
 
 class SimulationSettings(ParticleSettings):

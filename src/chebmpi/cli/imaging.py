@@ -24,7 +24,7 @@ def checked_inputs(output: Path | None, overwrite: bool, settings: Settings, *pa
     """All files that a command reads. An output that cannot be written is refused now, before the work."""
     from chebmpi.io.files import check_output
 
-    inputs = [*filter(None, paths), *settings.input_paths()]
+    inputs = settings.input_paths(*paths)
     if output:
         check_output(output, overwrite, inputs)
     return inputs

@@ -25,6 +25,14 @@ def notify(error: Exception) -> None:
     show_error(inert(error if expected else f"Unexpected {type(error).__name__}: {error}"))
 
 
+def one_shot_timer(parent: Any, action: Callable[[], object]) -> QTimer:
+    """A timer that calls ``action`` once after its last start, unless ``parent`` is deleted first."""
+    timer = QTimer(parent)
+    timer.setSingleShot(True)
+    timer.timeout.connect(action)
+    return timer
+
+
 def in_main_window(widget: Any) -> bool:
     """Whether a Qt widget is docked; closing a dock takes its widget out."""
     while widget is not None and not isinstance(widget, QMainWindow):

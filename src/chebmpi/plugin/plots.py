@@ -9,7 +9,8 @@ from matplotlib import rc_context
 from matplotlib.backends.backend_qtagg import FigureCanvasQTAgg
 from matplotlib.figure import Figure
 from napari.utils.theme import get_theme
-from qtpy.QtCore import QTimer
+
+from chebmpi.plugin.jobs import one_shot_timer
 
 _COLOURS = ("#3d9be9", "#f28e2b", "#4cb963", "#e15759", "#b07aa1", "#d4b106", "#17becf", "#999999")
 #: Drawing takes longer than a change of λ, so it waits until the user pauses.
@@ -26,9 +27,7 @@ class Plot(FigureCanvasQTAgg):
         self.hide()
         self._theme = viewer.theme
         self._painter: Callable[[Figure], object] | None = None
-        self._timer = QTimer(self)
-        self._timer.setSingleShot(True)
-        self._timer.timeout.connect(self._redraw)
+        self._timer = one_shot_timer(self, self._redraw)
         viewer.events.theme.connect(self._on_theme)
 
     def plot(self, painter: Callable[[Figure], object] | None, soon: bool = False) -> None:

@@ -16,7 +16,7 @@ from chebmpi.solvers.regularisers import Regulariser
 
 #: Iteration limit and tolerance of each solver, unless the settings give them.
 _STOPPING = {"cg": (200, 1e-3), "fista": (2000, 1e-4), "admm": (300, 2e-3), "kaczmarz": (10, 0.0)}
-#: On volumes an iteration is dear, and little changes after these.
+#: On volumes an iteration is dear, so FISTA stops here, short of convergence.
 _VOLUME_ITERATIONS = 45
 #: ADMM's penalty over the regulariser's weight.
 _PENALTY = 5
@@ -49,6 +49,20 @@ def choose_solver(operator: Operator, settings: SolverSettings) -> str:
     return name
 
 
+def _regulariser(operator: Operator, data: Array, settings: SolverSettings, lambda_: float) -> Regulariser:
+    """The terms that `solve` describes, with absolute weights."""
+    non_negative, plain = settings.non_negative is True, settings.regulariser == "tikhonov"
+    floor = settings.floor_penalty if non_negative and settings.floor_penalty != "auto" else 0
+    if plain and not floor:
+        return Regulariser(lambda_ * operator.norm**2, non_negative)
+    ridge = lambda_ if plain else 0 if settings.ridge == "auto" else settings.ridge
+    peaks = np.abs(operator.adjoint(data)).reshape(len(data), -1).max(axis=1)
+    weight = None if plain else lambda_ * peaks
+    return Regulariser(
+        ridge * operator.norm**2, non_negative, settings.regulariser, weight, floor * peaks if floor else None
+    )
+
+
 def _iterates(
     name: str, operator: Operator, data: Array, settings: SolverSettings, lambda_: float, start: Array
 ) -> Iterator[Array]:
@@ -60,16 +74,9 @@ def _iterates(
         return (
             flat.reshape(start.shape) for flat in iterations.kaczmarz(operator.matrix(), data, weight, non_negative)
         )
-    regulariser, penalty = Regulariser(weight, non_negative), _PENALTY * weight
-    floor = settings.floor_penalty if non_negative and settings.floor_penalty != "auto" else 0
-    if floor or settings.regulariser != "tikhonov":
-        peaks = np.abs(operator.adjoint(data)).reshape(len(data), -1).max(axis=1)
-        if settings.regulariser != "tikhonov":
-            ridge = (0 if settings.ridge == "auto" else settings.ridge) * operator.norm**2
-            regulariser = Regulariser(ridge, non_negative, settings.regulariser, lambda_ * peaks)
-            penalty = _PENALTY * ridge + weight
-        regulariser.floor = floor * peaks if floor else None
+    regulariser = _regulariser(operator, data, settings, lambda_)
     if name == "admm" and isinstance(operator, DenseOperator):
+        penalty = _PENALTY * regulariser.ridge + (0 if regulariser.weight is None else weight)
         return iterations.admm(operator, data, regulariser, min(penalty, operator.norm**2), start)
     return iterations.fista(operator, data, regulariser, start)
 

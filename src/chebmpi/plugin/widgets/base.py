@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from magicgui.widgets import ComboBox, Container, PushButton
-from qtpy.QtCore import Qt, QTimer
+from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFileDialog, QFrame, QScrollArea, QSizePolicy, QVBoxLayout, QWidget
 
 from chebmpi.errors import ChebMPIError, printable
 from chebmpi.plugin.forms import SettingsForm, plain_label
-from chebmpi.plugin.jobs import JobBar, in_main_window, notify
+from chebmpi.plugin.jobs import JobBar, in_main_window, notify, one_shot_timer
 from chebmpi.plugin.study import Study
 from chebmpi.plugin.workbench import Workbench
 from chebmpi.settings import FrameSettings, GeometrySettings, ParticleSettings, SettingsModel, SignalSettings
@@ -53,9 +53,7 @@ def ask_path(parent: Any, caption: str, pattern: str, suggestion: str | None = N
 class _ScrollArea(QScrollArea):
     def __init__(self) -> None:
         super().__init__()
-        self._timer = QTimer(self)
-        self._timer.setSingleShot(True)
-        self._timer.timeout.connect(self._lay_out)
+        self._timer = one_shot_timer(self, self._lay_out)
 
     def showEvent(self, event: Any) -> None:
         """A tab that was first laid out while tiny keeps a scroll bar that it no longer needs."""

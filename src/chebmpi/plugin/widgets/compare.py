@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 from magicgui.widgets import CheckBox
 from napari import layers as napari_layers
-from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QGridLayout, QLabel, QWidget
 
 from chebmpi.comparison import Comparison, Table, combinations, compare, save_table
 from chebmpi.errors import ChebMPIError
 from chebmpi.image import Image
 from chebmpi.plugin.forms import labelled, row
-from chebmpi.plugin.jobs import notify
+from chebmpi.plugin.jobs import notify, one_shot_timer
 from chebmpi.plugin.layers import image_layer, placement
 from chebmpi.plugin.plots import Plot
 from chebmpi.plugin.study import Study
@@ -46,25 +45,21 @@ class CompareWidget(StageWidget):
         self._watched: Any = None
         self._stale = False
         self.rows: Table = []
-        self._timer = QTimer(self.native)
-        self._timer.setSingleShot(True)
-        self._timer.timeout.connect(self._catch_up)
+        self._timer = one_shot_timer(self.native, self._catch_up)
         self.methods = _ticks(METHOD_NAMES, "Include this method.")
         self.ranks = _ticks(_RANKS, "Run dcr-eqanis and chebfit at this rank.")
         self.lambdas = _ticks(_LAMBDAS, "Run each method with this λ.")
         self.differences = CheckBox(text="Differences", tooltip="Add each image less the reference, or less the first.")
         self.sweep = CheckBox(text="As a slider", tooltip="Put all images in one layer, along a slider axis.")
         self.reference = LayerChooser(
-            self.workbench,
+            self,
             (napari_layers.Image, napari_layers.Labels),
-            lambda: self.is_docked,
             label="Reference",
             tooltip="The layer that error and SSIM are measured against.",
         )
         self.region = LayerChooser(
-            self.workbench,
+            self,
             (napari_layers.Labels, napari_layers.Shapes),
-            lambda: self.is_docked,
             label="Region or line",
             tooltip="Amounts are summed inside its labels or closed shapes; its last line gives the profile.",
         )

@@ -16,6 +16,7 @@ from chebmpi.errors import printable
 from chebmpi.image import Image
 from chebmpi.physics.grid import Grid
 from chebmpi.plugin.layers import picture_of_layer, world_points
+from chebmpi.plugin.widgets.base import StageWidget
 from chebmpi.plugin.workbench import Workbench
 from chebmpi.regions import line_profile, outline_mask, painted_mask
 
@@ -27,12 +28,10 @@ class LayerChooser(ComboBox):
 
     value: Any
 
-    def __init__(
-        self, workbench: Workbench, kinds: tuple[type, ...], is_open: Callable[[], bool], **options: Any
-    ) -> None:
-        self._workbench, self._kinds, self._is_open = workbench, kinds, is_open
+    def __init__(self, stage: StageWidget, kinds: tuple[type, ...], **options: Any) -> None:
+        self._stage, self._kinds = stage, kinds
         super().__init__(choices=self._layers, **options)
-        events = workbench.viewer.layers.events
+        events = stage.workbench.viewer.layers.events
         for event in (events.inserted, events.removed, events.renamed):
             event.connect(self._update)
 
@@ -42,11 +41,11 @@ class LayerChooser(ComboBox):
         return None if isinstance(self.value, str) else self.value
 
     def _layers(self, _: Any = None) -> list[tuple[str, Any]]:
-        layers: list[Any] = [layer for layer in self._workbench.viewer.layers if isinstance(layer, self._kinds)]
+        layers: list[Any] = [layer for layer in self._stage.workbench.viewer.layers if isinstance(layer, self._kinds)]
         return [(_NONE, _NONE), *((printable(layer.name), layer) for layer in layers)]
 
     def _update(self) -> None:
-        if not self._is_open():
+        if not self._stage.is_docked:
             return
         chosen = self.value
         with self.changed.blocked():

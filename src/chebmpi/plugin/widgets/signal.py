@@ -75,7 +75,7 @@ class SignalWidget(StageWidget):
         study = self.workbench.require_study()
         pipeline, settings = study.pipeline, study.settings
         if path := ask_path(self, "Save the receive chain", "HDF5 (*.h5)", "receive-chain.h5"):
-            inputs = list(filter(None, (pipeline.scan.path, *settings.input_paths())))
+            inputs = settings.input_paths(pipeline.scan.path)
             self.job.start(
                 lambda: save_chain(pipeline.receive_chain(settings), path, overwrite=True, inputs=inputs),
                 lambda _: self.say(f"Saved {path}"),

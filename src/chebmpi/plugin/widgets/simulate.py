@@ -29,9 +29,8 @@ class SimulateWidget(StageWidget):
         names = [name for name in fields_of(SimulationSettings) if name not in fields_of(ParticleSettings)]
         self.form = SettingsForm([*names, *fields_of(ParticleSettings)], lambda: self.settings, self._apply)
         self.source = LayerChooser(
-            self.workbench,
+            self,
             (napari_layers.Image, napari_layers.Labels),
-            lambda: self.is_docked,
             label="Layer",
             tooltip="The tracer: an image's positive values, or wherever labels are painted.",
         )
