@@ -1,12 +1,15 @@
 import os
 import shutil
 
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 from support.realistic import through_scanner
 from threadpoolctl import threadpool_limits
 
 import chebmpi
+
+SEED = int(os.environ.get("CHEBMPI_SEED", 0))
 
 settings.register_profile(
     "seeded",
@@ -29,6 +32,12 @@ def pytest_sessionfinish(session):
     reporter = session.config.pluginmanager.get_plugin("terminalreporter")
     if session.config.getoption("--no-skips") and reporter.stats.get("skipped"):
         session.exitstatus = pytest.ExitCode.TESTS_FAILED
+
+
+@pytest.fixture
+def random():
+    """Seeded anew for each test: one shared generator would make inputs depend on what the worker ran before."""
+    return np.random.default_rng(SEED)
 
 
 @pytest.fixture(scope="session")

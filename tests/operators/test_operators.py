@@ -13,7 +13,9 @@ from chebmpi.operators.response import response_operator
 from chebmpi.operators.signal_model import as_real, spectrum_operator, system_matrix
 from chebmpi.physics.grid import pixel_centres
 
-RANDOM = np.random.default_rng(0)
+
+def values(*shape):
+    return np.random.default_rng(shape).standard_normal(shape)
 
 
 def blur(sequence, shape, rank, at_particle=True, **particles):
@@ -27,10 +29,10 @@ def fit(sequence, shape, rank):
 
 
 OPERATORS = {
-    "matrix": lambda: Matrix(RANDOM.standard_normal((6, 20)), (4, 5), (2, 3)),
-    "diagonal": lambda: Diagonal(RANDOM.standard_normal((3, 4))),
+    "matrix": lambda: Matrix(values(6, 20), (4, 5), (2, 3)),
+    "diagonal": lambda: Diagonal(values(3, 4)),
     "scatter": lambda: Scatter(np.eye(4, dtype=bool)),
-    "separable": lambda: Separable([RANDOM.standard_normal((3, 5)), np.eye(2), RANDOM.standard_normal((7, 4))], (2,)),
+    "separable": lambda: Separable([values(3, 5), np.eye(2), values(7, 4)], (2,)),
     "blur 1D": lambda: blur(LINE, (21,), 4),
     "blur at the particle": lambda: blur(SKEW, (12, 9), 5),
     "blur at the field-free point": lambda: blur(SKEW, (12, 9), 5, False),
@@ -48,9 +50,9 @@ OPERATORS = {
 
 
 @pytest.mark.parametrize("name", OPERATORS)
-def test_adjoint(name):
+def test_adjoint(name, random):
     operator = OPERATORS[name]()
-    x, y = (RANDOM.standard_normal((3, *shape), np.float32) for shape in (operator.input_shape, operator.output_shape))
+    x, y = (random.standard_normal((3, *shape), np.float32) for shape in (operator.input_shape, operator.output_shape))
     forward, back = operator.forward(x), operator.adjoint(y)
     assert forward.dtype == back.dtype == np.float32
     assert (forward.shape, back.shape) == (y.shape, x.shape)
@@ -60,11 +62,11 @@ def test_adjoint(name):
 
 @pytest.mark.parametrize("at_particle", [True, False])
 @pytest.mark.parametrize(("sequence", "shape"), [(LINE, (21,)), (SKEW, (12, 9)), (SPACE, (5, 6, 7))])
-def test_fft_dft_matrices_and_the_explicit_matrix_agree(monkeypatch, sequence, shape, at_particle):
+def test_fft_dft_matrices_and_the_explicit_matrix_agree(monkeypatch, random, sequence, shape, at_particle):
     by_matrices = blur(sequence, shape, 3, at_particle)
     monkeypatch.setattr(fourier, "MAX_MATRIX_LENGTH", 0)
     x, y = (
-        RANDOM.standard_normal((2, *size), np.float32) for size in (by_matrices.input_shape, by_matrices.output_shape)
+        random.standard_normal((2, *size), np.float32) for size in (by_matrices.input_shape, by_matrices.output_shape)
     )
     for other in (blur(sequence, shape, 3, at_particle), by_matrices.explicit()):
         assert distance(other.forward(x), by_matrices.forward(x)) < 1e-4
@@ -73,9 +75,9 @@ def test_fft_dft_matrices_and_the_explicit_matrix_agree(monkeypatch, sequence, s
 
 @pytest.mark.parametrize("at_particle", [True, False])
 @pytest.mark.parametrize(("sequence", "shape"), [(LINE, (90,)), (SKEW, (15, 18)), (SKEW, (44, 13)), (SPACE, (6, 7, 8))])
-def test_high_rank_converges_to_the_exact_matrix(sequence, shape, at_particle):
+def test_high_rank_converges_to_the_exact_matrix(random, sequence, shape, at_particle):
     exact = blur(sequence, shape, "full", at_particle)
-    x = RANDOM.standard_normal((2, *exact.input_shape), np.float32)
+    x = random.standard_normal((16, *exact.input_shape), np.float32)  # Enough for the error to be the typical one.
     x = x * np.pad(np.ones(shape, np.float32), 3)
     low, high = (distance(blur(sequence, shape, rank, at_particle).forward(x), exact.forward(x)) for rank in (2, 50))
     assert high < min(0.05 if len(shape) == 3 else 0.005, low / 5)
@@ -115,9 +117,8 @@ def test_the_fit_is_within_a_thousandth_of_the_system_matrix(sequence, size):
     operator = spectrum_operator(kernel(sequence), pixels, bins, 25, 0)[0]
     dense = compress(operator, False, 1e-5)
     assert isinstance(dense, DenseOperator)
-    assert distance(dense.matrix().T, expected.reshape(len(expected), -1)) < 1e-3
-    x = RANDOM.standard_normal((1, *operator.input_shape), np.float32)
-    assert distance(operator.forward(x)[0], np.tensordot(x.ravel(), expected, 1)) < 1e-3
+    for evaluation in (operator, dense):
+        assert distance(evaluation.matrix().T, expected.reshape(len(expected), -1)) < 1e-3
 
 
 def test_norm_agrees_with_scipy():

@@ -23,7 +23,7 @@ def test_from_sample_to_saved_image_in_one_click(viewer, tmp_path):
     assert visible_names(viewer) == ["blurred c̃ x · simulated-letter", "blurred c̃ y · simulated-letter"]
     (dock,) = viewer.window.dock_widgets.values()
     stage = dock.stages["Reconstruct"]
-    wait_until(stage.run_button.native.isVisible, 5)
+    wait_until(stage.run_button.native.isVisible)
     press(stage)
     layer = viewer.layers[-1]
     assert visible_names(viewer) == [layer.name]

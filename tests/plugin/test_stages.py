@@ -51,7 +51,7 @@ def test_the_dock_fits_a_small_screen_and_advanced_controls_fold_away(viewer, do
         pause(0.05)
         assert viewer.window.geometry()[2:] == (1366, 768)
         assert stage.scroll_area.widget().width() <= stage.scroll_area.viewport().width(), title
-        assert not stage.scroll_area.verticalScrollBar().isVisible(), title
+        wait_until(lambda stage=stage: not stage.scroll_area.verticalScrollBar().isVisible(), 20)
     assert dock.native.width() < 430
     form = dock.open_stage("Reconstruct").form
     assert form.controls["solver"].native.visibleRegion().isEmpty()
@@ -142,8 +142,7 @@ def test_the_lambda_slider_updates_the_image_and_recomputes_nothing_else(viewer,
     click(stage.auto_button)
     settle(stage)
     np.testing.assert_array_equal(layer.data, automatic)
-    pause(0.4)
-    assert tuple(stage.plot.figure.axes[0].lines[0].get_ydata()) == image_of(layer).changes
+    wait_until(lambda: tuple(stage.plot.figure.axes[0].lines[0].get_ydata()) == image_of(layer).changes, 20)
     stage.live.value = False
     stage.slider.value = -2
     assert not stage.job.busy

@@ -10,8 +10,6 @@ import chebmpi
 from chebmpi.scan import MemorySource
 from chebmpi.signal import frames as frames_module
 
-RANDOM = np.random.default_rng(0)
-
 
 def with_frames(scan, data, is_background=None, offsets=None):
     acquisition = replace(
@@ -33,15 +31,15 @@ def expected(data):
 
 
 @pytest.mark.parametrize("marks", [[1] * 10 + [0] * 100 + [1] * 3, [1, 0, 0, 1, 0, 1, 0, 0, 0, 1]])
-def test_a_background_that_drifts_linearly_vanishes_from_every_frame(letter, marks):
-    signal, background, marks = letter.source.data, RANDOM.standard_normal((1, 1, 3, 1632)) * 0.01, np.array(marks)
+def test_a_background_that_drifts_linearly_vanishes_from_every_frame(letter, random, marks):
+    signal, background, marks = letter.source.data, random.standard_normal((1, 1, 3, 1632)) * 0.01, np.array(marks)
     data = signal * (1 - marks)[:, None, None, None] + background * np.linspace(1, 3, len(marks))[:, None, None, None]
     for frame in spectra(with_frames(letter, data, marks), frames="all"):
         assert distance(frame, expected(signal[0])) < 1e-5
 
 
-def test_one_background_frame_an_empty_scan_and_a_removed_background(letter, tmp_path):
-    signal, background = letter.source.data, RANDOM.standard_normal((1, 1, 3, 1632)) * 0.01
+def test_one_background_frame_an_empty_scan_and_a_removed_background(letter, random, tmp_path):
+    signal, background = letter.source.data, random.standard_normal((1, 1, 3, 1632)) * 0.01
     marked = with_frames(letter, np.concatenate([background, signal + background]), [1, 0])
     chebmpi.save_scan(with_frames(letter, np.concatenate([background, background]), [1, 0]), tmp_path / "empty.mdf")
     removed = replace(with_frames(letter, np.concatenate([background, signal]), [1, 0]), background_corrected=True)
@@ -88,9 +86,9 @@ def test_noise_is_estimated(background_count, source):
 
 
 @pytest.mark.parametrize("periods", [1, 5])
-def test_leakage_correction_follows_its_formula_across_chunks(letter, monkeypatch, periods):
+def test_leakage_correction_follows_its_formula_across_chunks(letter, random, monkeypatch, periods):
     monkeypatch.setattr(frames_module, "CHUNK_BYTES", 2 * 8 * 3 * 1632)
-    data, blended = RANDOM.standard_normal((5, 3, 1632)), []
+    data, blended = random.standard_normal((5, 3, 1632)), []
     for index in range(5):
         near = data[max(index - 1, 0) : index + 2]
         window = np.hanning(len(near) * 1632) * 2 * len(near) * 1632 / (len(near) * 1632 - 1)

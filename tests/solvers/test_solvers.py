@@ -12,10 +12,9 @@ from chebmpi.settings import SolverSettings
 from chebmpi.solvers import iterations
 from chebmpi.solvers.solve import solve
 
-RANDOM = np.random.default_rng(1)
-MATRIX = RANDOM.standard_normal((150, 30)) * np.logspace(0, -1, 30)
+MATRIX = np.random.default_rng(1).standard_normal((150, 30)) * np.logspace(0, -1, 30)
 OPERATOR = DenseOperator(Matrix(MATRIX, (5, 6), (150,)))
-DATA = RANDOM.standard_normal((3, 150)) * np.array([[1e-9], [1], [1e6]])
+DATA = np.random.default_rng(2).standard_normal((3, 150)) * np.array([[1e-9], [1], [1e6]])
 WEIGHT = 0.01 * np.linalg.norm(MATRIX, 2) ** 2
 
 

@@ -27,6 +27,7 @@ def wait_until(condition, seconds=120):
 def pause(seconds):
     end = time.monotonic() + seconds
     wait_until(lambda: time.monotonic() > end)
+    QTest.qWait(1)  # On a busy machine the time may have passed without a turn of the event loop.
 
 
 def settle(*stages):
