@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from chebmpi.calibration.feed_through import without_feed_through
 from chebmpi.calibration.matrix_fit import ParticleFit, fit_to_matrix, fit_to_point, fit_transfer_function
 from chebmpi.calibration.self_calibration import self_calibrate
 from chebmpi.errors import ChebMPIError, ChebMPIWarning
@@ -161,7 +162,7 @@ class Pipeline:
         band, particles = self._band(settings), settings.part(ParticleSettings)
 
         def compute() -> ReceiveChain:
-            chain = stated_chain(band, settings, self._transfer_function(settings))
+            chain = without_feed_through(band, stated_chain(band, settings, self._transfer_function(settings)))
             if settings.self_calibrate:
                 # The chain belongs to the scanner, so every method and grid gets the same estimate.
                 model = self._built(ChebyshevFit, Setup.of(band), particles, KernelSettings())
@@ -237,7 +238,9 @@ class Pipeline:
         }
 
     def _matching_chain(self, model: Model, settings: Settings) -> ReceiveChain:
-        return model.chain if isinstance(model, MeasuredMatrix) else self._chain(settings)
+        if not isinstance(model, MeasuredMatrix):
+            return self._chain(settings)
+        return self._cached("receive chain", model, lambda: without_feed_through(self._band(settings), model.chain))
 
     def _reconstructor(self, settings: Settings) -> Reconstructor:
         band, model = self._band(settings), self._model(settings)

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from support.files import distance
-from support.realistic import error, resonant_chain, slab_signal, through_scanner
+from support.realistic import error, resonant_chain, slab_signal, through_scanner, with_feed_through
 
 import chebmpi
 from chebmpi.scan import MemorySource
@@ -67,14 +67,21 @@ def test_a_correct_chain_is_left_alone_whatever_the_phantom(filled):
 
 @pytest.mark.parametrize("stored", [True, False])
 def test_feed_through_is_left_out_when_there_is_no_background_to_subtract(letter, stored):
-    scan = through_scanner(letter, 2e-6, 1.0, (1, -1, 1), stored=stored)
-    angles = 2 * np.pi * np.outer([4 * 16, 5 * 17, 7 * 16], np.arange(1632)) / 1632 + [[0.3], [2], [4]]
-    scan = replace(scan, source=MemorySource(scan.source.data + scan.source.data.std() * np.cos(angles).sum(axis=0)))
-    pipeline = chebmpi.Pipeline(scan)
+    pipeline = chebmpi.Pipeline(with_feed_through(through_scanner(letter, 2e-6, 1.0, (1, -1, 1), stored=stored)))
     fit, direct = (pipeline.image(method=name, subtract_background=False) for name in ("chebfit", "dcr-eqanis"))
     assert "feed-through" in fit.notes[0]
     assert error(fit, "letter") < 0.3
     assert error(direct, "letter") < 0.45
+
+
+@pytest.mark.parametrize("method", ["chebfit", "sm-measured"])
+def test_feed_through_is_left_out_without_self_calibration_too(letter, tmp_path, method):
+    chebmpi.save_scan(chebmpi.Pipeline(letter).system_matrix(), tmp_path / "matrix.mdf")
+    settings = chebmpi.Settings(method=method, self_calibrate=False, calibration=tmp_path / "matrix.mdf")
+    assert not chebmpi.Pipeline(letter).image(settings).notes
+    image = chebmpi.Pipeline(with_feed_through(letter)).image(settings)
+    assert "feed-through" in image.notes[0]
+    assert error(image, "letter") < 0.3
 
 
 def test_a_saved_chain_serves_a_scan_too_weak_to_calibrate(letter, tmp_path):

@@ -48,6 +48,12 @@ def through_scanner(scan, delay=0.0, phase=0.0, polarity=(1, 1, 1), relaxation=0
     )
 
 
+def with_feed_through(scan):
+    """A 2D ``scan`` with three harmonics of its drive, each as strong as the whole signal, in every frame."""
+    angles = 2 * np.pi * np.outer([4 * 16, 5 * 17, 7 * 16], np.arange(1632)) / 1632 + [[0.3], [2], [4]]
+    return replace(scan, source=MemorySource(scan.source.data + scan.source.data.std() * np.cos(angles).sum(axis=0)))
+
+
 def error(image, phantom):
     """Relative distance to the phantom after clipping and the best scale."""
     truth = (chebmpi.phantom(phantom) if isinstance(phantom, str) else phantom).resampled(image.grid).ravel()

@@ -5,13 +5,18 @@ and the phase of the square is twice the error.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from chebmpi.arrays import Array, divide
+from chebmpi.physics.orders import drive_phase, lowest_orders
+from chebmpi.signal.chain import Measurement, ReceiveChain
+from chebmpi.signal.spectrum import Spectrum
 
+#: Degree of the phase's polynomial, with a transfer function and without.
+_DEGREE = {True: 2, False: 5}
 #: Bins this far above the noise count fully, since other mixing terms blur the phase about as much.
 _FULL_SNR = 20
 _MIN_SNR = 3
@@ -87,3 +92,35 @@ def estimate_phase(values: Array, noise: Array, bins: Array, degree: int) -> Pha
     uncertainty = math.sqrt(max(misfits[best], 0) / 2 * basis.shape[1] / effective)
     significant = math.sqrt(weights @ phase**2 / weights.sum()) > max(_NEGLIGIBLE, 2.5 * uncertainty)
     return PhaseError(phase, float(-slope / (2 * np.pi)), float(constant), significant)
+
+
+@dataclass(frozen=True, eq=False)
+class ChainPhase:
+    """The phase ``errors`` of a chain by channel, from ``measurement``, the mean of the strongest patch.
+
+    ``rotation`` (channels, bins) is the factor that the chain lacks. ``real`` are the moments without it and without
+    the drive's phase. The ``suspect`` bins may hold feed-through, and were not used.
+    """
+
+    measurement: Measurement
+    errors: list[PhaseError | None]
+    rotation: Array
+    real: Array
+    suspect: Array
+
+    @classmethod
+    def of(cls, spectrum: Spectrum, chain: ReceiveChain) -> "ChainPhase":
+        """For a spectrum that is cut to its band."""
+        sequence, bins = spectrum.geometry.sequence, spectrum.bins
+        measurement = Measurement.of(replace(spectrum, image_noise=spectrum.noise), chain).strongest()
+        orders = lowest_orders(sequence, bins)
+        values = measurement.moments[0] / drive_phase(sequence, orders)
+        harmonics = np.count_nonzero(orders, axis=1) == 1
+        # A line has no other bins to tell feed-through by.
+        suspect = harmonics & (not spectrum.background_removed and not harmonics.all())
+        errors = [
+            estimate_phase(*channel, bins, _DEGREE[chain.source is not None])
+            for channel in zip(values * ~suspect, measurement.noise, strict=True)
+        ]
+        rotation = np.exp(1j * np.array([error.phase if error and error.significant else 0 * bins for error in errors]))
+        return cls(measurement, errors, rotation, values / rotation, suspect)

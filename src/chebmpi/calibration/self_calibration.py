@@ -6,20 +6,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from chebmpi.arrays import Array, divide, row_norms
-from chebmpi.calibration.phase import PhaseError, band_polynomials, estimate_phase
+from chebmpi.calibration.phase import ChainPhase, PhaseError, band_polynomials
 from chebmpi.methods.weighted_fit import WeightedFit, pilot_fit
 from chebmpi.operators.base import Operator
 from chebmpi.operators.signal_model import as_complex, as_real
 from chebmpi.physics.grid import AXIS_NAMES
-from chebmpi.physics.orders import drive_phase, lowest_orders
 from chebmpi.runtime import report
 from chebmpi.settings import SolverSettings
 from chebmpi.signal.chain import ChannelFinding, Measurement, ReceiveChain
 from chebmpi.signal.spectrum import Spectrum
 from chebmpi.solvers.solve import solve
 
-#: Polynomial degrees of phase and log gain, with a transfer function and without.
-_PHASE_DEGREE = {True: 2, False: 5}
+#: Degree of the log gain's polynomial, with a transfer function and without.
 _GAIN_DEGREE = {True: 1, False: 3}
 #: Alternations of image and gain, by number of driven axes. A line has too few bins to tell gain from blur.
 _ROUNDS = {1: 0, 2: 12, 3: 3}
@@ -27,8 +25,6 @@ _ROUNDS = {1: 0, 2: 12, 3: 3}
 _SIGN_MARGIN = 0.85
 _GAIN_MARGIN = 0.6
 _GOOD_ENOUGH = 0.02
-#: Imaginary parts of the harmonics above this share of the whole signal cannot come from tracer.
-_FEED_THROUGH = 0.1
 _SIGN_LAMBDA = 1e-3
 _SIGN_FIT = SolverSettings(non_negative=False, max_iterations=6)
 
@@ -111,13 +107,6 @@ def _equalising_factor(model: WeightedFit, measurement: Measurement) -> Array:
     return np.where(levels > 0, divide(levels, levels.max()), 1)[:, None]
 
 
-def _has_feed_through(real: Array, noise: Array, suspect: Array) -> bool:
-    """Whether the ``suspect`` bins of ``real`` (channels, bins) are far from real, as tracer alone would make them."""
-    imaginary = np.linalg.norm(real[:, suspect].imag)
-    explained = max(_FEED_THROUGH * np.linalg.norm(real), 3 * np.linalg.norm(noise[:, suspect]))
-    return bool(imaginary > explained) and not suspect.all()
-
-
 def _finding(axis: int, error: PhaseError | None, factor: Array, cycle: float) -> ChannelFinding:
     name = AXIS_NAMES[axis]
     if error is None:
@@ -135,21 +124,8 @@ def self_calibrate(spectrum: Spectrum, chain: ReceiveChain, model: WeightedFit) 
     The gain has a mean of one over the signal, so an absolute scale stays what it was.
     """
     geometry, bins, stated = spectrum.geometry, spectrum.bins, chain.source is not None
-    measurement = Measurement.of(replace(spectrum, image_noise=spectrum.noise), chain).strongest()
-    orders = lowest_orders(geometry.sequence, bins)
-    real = measurement.moments[0] / drive_phase(geometry.sequence, orders)
-    # With no background removed, the harmonics of each drive may hold feed-through. A line has no other bins.
-    unsubtracted = spectrum.background is None and not spectrum.reader.scan.background_corrected
-    suspect = (np.count_nonzero(orders, axis=1) == 1) & (unsubtracted and orders.shape[1] > 1)
-    errors = [
-        estimate_phase(*channel, bins, _PHASE_DEGREE[stated])
-        for channel in zip(real * ~suspect, measurement.noise, strict=True)
-    ]
-    rotation = np.exp(1j * np.array([error.phase if error and error.significant else 0 * bins for error in errors]))
-    if _has_feed_through(real / rotation, measurement.noise, suspect):
-        note = "No background was subtracted, and the drive's harmonics hold feed-through, so they were left out."
-        chain = replace(chain, transfer=chain.transfer * ~suspect, notes=(*chain.notes, note))
-        measurement = replace(measurement, moments=measurement.moments * ~suspect, usable=chain.usable)
+    phase = ChainPhase.of(spectrum, chain)
+    measurement, errors, rotation = phase.measurement, phase.errors, phase.rotation
     free = np.array([error is not None for error in errors])
     factor = np.ones(rotation.shape)
     if free.any():

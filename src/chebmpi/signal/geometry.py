@@ -94,7 +94,7 @@ def _gradient(scan: Scan, settings: GeometrySettings, driven: Array) -> Array:
     if missing := [AXIS_NAMES[axis] for axis in np.flatnonzero(driven & (np.abs(diagonal) < 1e-6))]:
         raise scan.refusal(
             f"the gradient is zero along {' and '.join(missing)}, as in a spectrometer, so the signal holds no "
-            f"position. If the scanner had a gradient: {advice}"
+            f"position. If the scanner had a gradient, {advice[0].lower()}{advice[1:]}"
         )
     return diagonal * settings.gradient_scale * [-1 if name in settings.flip else 1 for name in AXIS_NAMES]
 

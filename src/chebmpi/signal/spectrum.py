@@ -47,6 +47,11 @@ class Spectrum:
         return self.bins / self.geometry.sequence.cycle
 
     @property
+    def background_removed(self) -> bool:
+        """Whether a background was subtracted, here or before the scan was stored."""
+        return self.background is not None or self.reader.scan.background_corrected
+
+    @property
     def times(self) -> Array:
         """Mean time in seconds of the frames behind each image, from the first frame with tracer."""
         scan, image = self.reader.scan, np.arange(len(self.frames)) // self.average
