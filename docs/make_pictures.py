@@ -1,11 +1,13 @@
 """Regenerate the screenshots in docs/images by using the plugin. Needs a display; see development.md."""
 
+import os
 import tempfile
 from pathlib import Path
 
+os.environ["NAPARI_CONFIG"] = ""  # napari then neither reads nor changes the user's own settings.
+
 import napari
 import numpy as np
-from napari.settings import get_settings
 from qtpy.QtTest import QTest
 
 import chebmpi
@@ -39,7 +41,6 @@ def capture(viewer, name):
 
 
 def main():
-    get_settings().application.save_window_geometry = False
     viewer = new_viewer()
     viewer.open_sample(PLUGIN, "letter")
     dock = viewer.window.add_plugin_dock_widget(PLUGIN, "Workbench")[1]

@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 
 import chebmpi
 
+os.environ["NAPARI_CONFIG"] = ""  # napari then neither reads nor changes the user's own settings.
 SEED = int(os.environ.get("CHEBMPI_SEED", 0))
 
 settings.register_profile(

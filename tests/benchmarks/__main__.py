@@ -1,5 +1,6 @@
 """Print the tables of docs/performance.md and docs/validation.md; arguments choose benchmarks by name."""
 
+import os
 import shutil
 import sys
 import tempfile
@@ -13,6 +14,7 @@ BENCHMARKS = {
     "accuracy": ("accuracy",),
 }
 
+os.environ["NAPARI_CONFIG"] = ""  # The user's own window size and theme would change the times.
 print("| Benchmark | Measured | Target | |\n|---|---|---|---|")
 with tempfile.TemporaryDirectory() as folder:
     for module, names in BENCHMARKS.items():

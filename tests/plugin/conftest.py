@@ -16,12 +16,10 @@ def messages():
 def viewer(monkeypatch, messages):
     """A real window. An exception in a Qt callback, or an unexpected one in a job, fails the test."""
     import napari
-    from napari.settings import get_settings
     from support.window import pause
 
     errors = []
     monkeypatch.setattr(sys, "excepthook", lambda *details: errors.append(details[1]))
-    get_settings().application.save_window_geometry = False
     viewer = napari.Viewer()
     viewer.window.set_geometry(0, 0, 1366, 768)
     yield viewer

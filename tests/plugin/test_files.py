@@ -14,8 +14,8 @@ from support.download import look_alike_archive
 from support.files import distance, edit, write_bruker
 from support.realistic import error
 
-from chebmpi.plugin.files import get_reader
 from chebmpi.plugin.layers import image_layer
+from chebmpi.plugin.reader import get_reader
 
 
 def test_from_sample_to_saved_image_in_one_click(viewer, tmp_path):
@@ -44,6 +44,25 @@ def test_from_sample_to_saved_image_in_one_click(viewer, tmp_path):
     saved = chebmpi.open_image(tmp_path / "image.mdf")
     assert error(saved, "letter") < 0.42
     assert saved.grid.extent == pytest.approx([1e-3, 0.024, 0.024])
+
+
+def test_the_save_button_writes_the_image_and_replaces_only_what_the_dialog_asked_about(
+    viewer, dock, scan_file, tmp_path, monkeypatch, messages
+):
+    stage = dock.stages["Reconstruct"]
+    click(stage.save_button)
+    assert "Press Reconstruct first" in messages()[-1]
+    press(stage)
+    for name, answer in (
+        ("image", "Saved image.mdf"),
+        ("image", "exists"),
+        ("image.mdf", "Saved image.mdf"),
+        (scan_file.name, "never overwritten"),
+    ):
+        choose_file(monkeypatch, tmp_path / name)
+        click(stage.save_button)
+        assert answer in messages()[-1]
+    np.testing.assert_array_equal(chebmpi.open_image(tmp_path / "image.mdf").data[0, 0], viewer.layers[-1].data)
 
 
 def test_saved_settings_give_the_same_image_on_the_command_line_and_come_back(viewer, dock, tmp_path, monkeypatch):
@@ -107,6 +126,8 @@ def test_a_system_matrix_is_browsable(viewer, letter, tmp_path):
     chebmpi.save_scan(matrix, tmp_path / "matrix.mdf")
     magnitude, phase, *_ = viewer.open(tmp_path / "matrix.mdf", plugin=PLUGIN)
     assert visible_names(viewer) == ["magnitude 1 · matrix", "phase 1 · matrix"]
+    strength = np.abs(matrix.source.data[:, 0, 0]).mean(axis=0)
+    assert strength[viewer.dims.current_step[0]] > 0.5 * strength[53:294].max(), "it opens on a weak bin"
     viewer.dims.set_current_step(0, 99)
     expected = matrix.source.data[:, 0, 0, 99].reshape(5, 7) / 1632
     assert distance((magnitude.data * np.exp(1j * phase.data))[99, 0, 0], expected) < 1e-5
@@ -119,6 +140,7 @@ def test_a_scan_without_a_gradient_says_why_and_can_be_given_one(viewer, scan_fi
         viewer.open(scan_file, plugin=PLUGIN)
     dock = open_dock(viewer)
     stage = dock.open_stage("Scan")
+    click(stage.close_button)
     choose_file(monkeypatch, scan_file)
     click(stage.open_button)
     assert "not possible" in stage.status.value

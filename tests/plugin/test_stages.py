@@ -53,6 +53,8 @@ def test_the_dock_fits_a_small_screen_and_advanced_controls_fold_away(viewer, do
         assert stage.scroll_area.widget().width() <= stage.scroll_area.viewport().width(), title
         wait_until(lambda stage=stage: not stage.scroll_area.verticalScrollBar().isVisible(), 20)
     assert dock.native.width() < 430
+    narrowest = dock.native.minimumWidth() or dock.native.minimumSizeHint().width()
+    assert narrowest >= dock.tabs.tabBar().sizeHint().width(), "a tab can be cut off"
     form = dock.open_stage("Reconstruct").form
     assert form.controls["solver"].native.visibleRegion().isEmpty()
     form.advanced.toggleButton().click()
@@ -142,10 +144,13 @@ def test_the_lambda_slider_updates_the_image_and_recomputes_nothing_else(viewer,
     click(stage.auto_button)
     settle(stage)
     np.testing.assert_array_equal(layer.data, automatic)
-    wait_until(lambda: tuple(stage.plot.figure.axes[0].lines[0].get_ydata()) == image_of(layer).changes, 20)
+    figure, changes = stage.plot.figure, image_of(layer).changes
+    wait_until(lambda: figure.axes and tuple(figure.axes[0].lines[0].get_ydata()) == changes, 20)
     stage.live.value = False
     stage.slider.value = -2
     assert not stage.job.busy
+    type_text(stage.controls["lambda_"], "1e-5")
+    assert stage.slider.value == pytest.approx(-5)
 
 
 def test_a_bad_value_is_reported_and_put_back(dock, messages):

@@ -9,9 +9,10 @@ from chebmpi.plugin.display import window_problem
 if window_problem():
     pytest.skip(window_problem(), allow_module_level=True)
 
-from qtpy.QtCore import Qt
+from qtpy.QtCore import QEventLoop, QMimeData, QPoint, QPointF, Qt, QTimer, QUrl
+from qtpy.QtGui import QDragEnterEvent, QDropEvent
 from qtpy.QtTest import QTest
-from qtpy.QtWidgets import QFileDialog
+from qtpy.QtWidgets import QApplication, QFileDialog
 
 PLUGIN = "napari-chebmpi"
 
@@ -55,6 +56,22 @@ def choose_file(monkeypatch, path):
     """Make the next file dialogs answer with ``path``."""
     for dialog in ("getOpenFileName", "getSaveFileName"):
         monkeypatch.setattr(QFileDialog, dialog, lambda *_: (str(path), ""))
+
+
+def drop(viewer, *paths):
+    """Drag files onto the canvas, from inside the event loop as a real drop comes."""
+    target = viewer.window._qt_viewer
+    data, loop = QMimeData(), QEventLoop()
+    data.setUrls([QUrl.fromLocalFile(str(path)) for path in paths])
+    how = (Qt.DropAction.CopyAction, data, Qt.MouseButton.LeftButton, Qt.KeyboardModifier.NoModifier)
+
+    def send():
+        QApplication.sendEvent(target, QDragEnterEvent(QPoint(50, 50), *how))
+        QApplication.sendEvent(target, QDropEvent(QPointF(50, 50), *how))
+        loop.quit()
+
+    QTimer.singleShot(0, send)
+    loop.exec()
 
 
 def open_dock(viewer, name="Workbench"):

@@ -4,8 +4,8 @@ from typing import Any
 
 import napari
 
-from chebmpi.plugin.files import DOCK, PLUGIN
 from chebmpi.plugin.layers import image_layer
+from chebmpi.plugin.reader import DOCK, PLUGIN
 from chebmpi.simulation.phantoms import phantom
 
 

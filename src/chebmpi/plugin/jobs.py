@@ -1,6 +1,7 @@
 """Work off the main thread, with progress and cancel."""
 
 import threading
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -10,13 +11,17 @@ from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QMainWindow, QProgressBar
 
 from chebmpi.errors import Cancelled, ChebMPIError
+from chebmpi.plugin.cores import SpareCore
 from chebmpi.plugin.layers import inert
 from chebmpi.runtime import Progress, monitor
 
 #: Short work is polled quickly and shows no bar. Longer work is polled slowly, since each poll takes time from it.
 _QUICK_POLLS = 40
 _QUICK_MILLISECONDS = 4
-_SLOW_MILLISECONDS = 40
+SLOW_MILLISECONDS = 40
+#: Any change of a bar makes Qt compose the whole window anew, which is dear with software OpenGL.
+_BAR_SECONDS = 0.3
+_spare_core = SpareCore()
 
 
 def notify(error: Exception) -> None:
@@ -40,31 +45,47 @@ def in_main_window(widget: Any) -> bool:
     return widget is not None
 
 
-class _Job(threading.Thread):
-    """It touches no Qt object, so it may safely outlive its widget."""
+class Job(threading.Thread):
+    """It holds no Qt object, so it may safely outlive its widget."""
 
-    def __init__(self, work: Callable[[], Any], done: Callable[[Any], None]) -> None:
+    def __init__(self, work: Callable[[], Any]) -> None:
         super().__init__(name="chebmpi")
-        self._work, self.done = work, done
+        self._work = work
         self.cancelled = False
-        self.progress = Progress("Waiting", 0, 0)
-        self.result: Any = None
-        self.error: Exception | None = None
+        self._progress = Progress("Waiting", 0, 0)
+        self._next_shown = 0.0
+        self._result: Any = None
+        self._error: Exception | None = None
 
     def _report(self, progress: Progress) -> None:
         if self.cancelled or not threading.main_thread().is_alive():
             raise Cancelled
-        self.progress = progress
+        self._progress = progress
 
     def run(self) -> None:
         try:
-            with monitor(self._report):
-                self.result = self._work()
+            with monitor(self._report), _spare_core.kept():
+                self._result = self._work()
         except Exception as error:
-            self.error = error
+            self._error = error
+
+    def outcome(self) -> Any:
+        """What the finished work returned; what it raised is raised again."""
+        if self._error:
+            raise self._error
+        return self._result
+
+    def show_on(self, bar: QProgressBar) -> None:
+        """Put the latest progress on ``bar``; for the main thread."""
+        if time.monotonic() < self._next_shown:
+            return
+        progress, self._next_shown = self._progress, time.monotonic() + _BAR_SECONDS
+        bar.setMaximum(max(progress.total, 1))
+        bar.setValue(progress.done)
+        bar.setFormat(progress.stage)
 
 
-def _cancel(jobs: list[_Job]) -> None:
+def _cancel(jobs: list[Job]) -> None:
     while jobs:
         jobs.pop().cancelled = True
 
@@ -80,7 +101,8 @@ class JobBar(Container):
         self.native.layout().insertWidget(0, self.bar, 1)
         self.native.hide()
         # A list, so that the handler of `destroyed` needs no reference to this widget.
-        self._jobs = jobs = list[_Job]()
+        self._jobs = jobs = list[Job]()
+        self._done: Callable[[Any], None] | None = None
         self._polls, self._docked = 0, False
         self._timer = QTimer(self.native)
         self._timer.timeout.connect(self._poll)
@@ -95,7 +117,8 @@ class JobBar(Container):
     def start(self, work: Callable[[], Any], done: Callable[[Any], None]) -> None:
         """Call ``work`` in a thread, and then ``done`` with its result on the main thread."""
         self.cancel()
-        self._jobs.append(_Job(work, done))
+        self._jobs.append(Job(work))
+        self._done = done
         self._polls, self._docked = 0, in_main_window(self.native)
         self._jobs[0].start()
         self._timer.start(_QUICK_MILLISECONDS)
@@ -103,25 +126,22 @@ class JobBar(Container):
     def cancel(self) -> None:
         """Drop the running job."""
         _cancel(self._jobs)
+        self._done = None
         self._timer.stop()
         self.native.hide()
 
     def _poll(self) -> None:
-        job = self._jobs[0]
+        job, done = self._jobs[0], self._done
         self._polls += 1
         if self._docked and not in_main_window(self.native):
             self.cancel()
-        elif not job.is_alive():
+        elif done and not job.is_alive():
             self.cancel()
             try:
-                if job.error:
-                    raise job.error
-                job.done(job.result)
+                done(job.outcome())
             except Exception as error:
                 notify(error)
         elif self._polls >= _QUICK_POLLS:
-            self._timer.setInterval(_SLOW_MILLISECONDS)
-            self.bar.setMaximum(max(job.progress.total, 1))
-            self.bar.setValue(job.progress.done)
-            self.bar.setFormat(job.progress.stage)
+            self._timer.setInterval(SLOW_MILLISECONDS)
+            job.show_on(self.bar)
             self.native.show()

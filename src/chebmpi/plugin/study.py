@@ -12,9 +12,11 @@ from chebmpi.pipeline import Pipeline
 from chebmpi.plugin.layers import LayerData, image_layer
 from chebmpi.scan import Scan
 from chebmpi.settings import Settings
-from chebmpi.signal.matrix_view import lazy_matrix
+from chebmpi.signal.matrix_view import lazy_matrix, liveliest_bin
 
 BLURRED, IMAGE, KERNEL, MATRIX, STORED, COPY = "blurred", "image", "kernel", "matrix", "stored", "copy"
+#: The key in a stack's metadata of the place where its slider starts.
+FIRST_INDEX = "first_index"
 
 
 @dataclass(eq=False)
@@ -73,4 +75,5 @@ def matrix_layers(scan: Scan) -> list[LayerData]:
             layers[-1][1]["visible"] = channel == 0
             if kind == "phase":
                 layers[-1][1].update(colormap="twilight_shifted", contrast_limits=(-np.pi, np.pi))
+    layers[0][1]["metadata"][FIRST_INDEX] = liveliest_bin(scan, 0)
     return layers

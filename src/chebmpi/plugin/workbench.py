@@ -1,17 +1,19 @@
 """What all widgets of one viewer share: the open scans, their settings and their layers."""
 
+import threading
 import weakref
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
+import napari
 from napari.utils.notifications import show_info, show_warning
 from psygnal import Signal
 from qtpy.QtCore import QTimer
 
 from chebmpi.errors import ChebMPIError
 from chebmpi.plugin.layers import KEY, LayerData, inert, tag_of
-from chebmpi.plugin.study import BLURRED, COPY, IMAGE, KERNEL, MATRIX, STORED, Study
+from chebmpi.plugin.study import BLURRED, COPY, FIRST_INDEX, IMAGE, KERNEL, MATRIX, STORED, Study
 from chebmpi.settings import Settings
 
 _LAYOUT_MILLISECONDS = 100
@@ -45,6 +47,12 @@ class Workbench:
         if viewer not in _workbenches:
             _workbenches[viewer] = cls(viewer)
         return _workbenches[viewer]
+
+    @classmethod
+    def in_front(cls) -> "Workbench | None":
+        """That of the viewer in front. A reader is not told its viewer, and there may be none."""
+        viewer = napari.current_viewer() if threading.current_thread() is threading.main_thread() else None
+        return viewer and cls.of(viewer)
 
     @property
     def viewer(self) -> Any:
@@ -216,6 +224,8 @@ class Workbench:
             self._adopt(layer)
             if layer.visible and not self._arranging:
                 self.focus([layer])
+            if FIRST_INDEX in layer.metadata:
+                self.viewer.dims.set_point(-layer.ndim, layer.metadata[FIRST_INDEX])
 
     def _on_selected(self, event: Any) -> None:
         tag = event.value is not None and tag_of(event.value)

@@ -11,9 +11,30 @@ from chebmpi.physics.grid import Grid
 from chebmpi.physics.sequence import Sequence
 from chebmpi.runtime import CHUNK_BYTES, require_memory
 from chebmpi.scan import Scan
+from chebmpi.settings import SignalSettings
 from chebmpi.signal.background import Background
 from chebmpi.signal.frames import FrameReader
 from chebmpi.signal.geometry import Geometry
+
+#: A 3D calibration holds many gigabytes, so only this much of it is searched for a bin to start at.
+_SAMPLED_FRAMES = 8
+_SAMPLED_BINS = 200
+
+
+def _reader(scan: Scan, channel: int) -> FrameReader:
+    no_drive = Sequence((), (), (), (), scan.acquisition.cycle)
+    geometry = Geometry(no_drive, np.zeros((1, 3)), np.zeros(scan.acquisition.periods, int), (channel,), ())
+    return FrameReader(scan, geometry, scan.bins)
+
+
+def liveliest_bin(scan: Scan, channel: int) -> int:
+    """The bin that varies most with position, from a sample of positions and of the default band, or of all bins."""
+    frames, band, kilohertz = scan.frames(), SignalSettings(), scan.bins / scan.acquisition.cycle / 1e3
+    in_band = (kilohertz >= band.min_frequency_khz) & (kilohertz <= band.max_frequency_khz)
+    bins = scan.bins[in_band] if in_band.any() else scan.bins
+    reader = replace(_reader(scan, channel), bins=bins[:: max(len(bins) // _SAMPLED_BINS, 1)])
+    spectra = reader.spectra(frames[:: max(len(frames) // _SAMPLED_FRAMES, 1)])[:, 0, 0]
+    return int(reader.bins[np.nan_to_num(spectra, posinf=0, neginf=0).astype(complex).std(axis=0).argmax()])
 
 
 def lazy_matrix(scan: Scan, channel: int) -> tuple[Any, Grid]:
@@ -24,9 +45,7 @@ def lazy_matrix(scan: Scan, channel: int) -> tuple[Any, Grid]:
     if layout is None or layout.grid is None or layout.frames is None:
         raise scan.refusal("the positions of this system matrix form no regular grid, so it cannot be shown.")
     frames, shape, empty = layout.frames.ravel(), layout.grid.shape, scan.frames(background=True)
-    no_drive = Sequence((), (), (), (), scan.acquisition.cycle)
-    geometry = Geometry(no_drive, np.zeros((1, 3)), np.zeros(scan.acquisition.periods, int), (channel,), ())
-    reader = FrameReader(scan, geometry, scan.bins)
+    reader = _reader(scan, channel)
 
     def read(bins: Array) -> Array:
         stored, result = np.isin(bins, scan.bins), np.zeros((len(bins), len(frames)), np.complex64)

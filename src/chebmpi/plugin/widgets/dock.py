@@ -47,9 +47,10 @@ class WorkbenchWidget(Container):
         self.tabs.setStyleSheet("QTabBar::tab { padding: 3px 3px; min-width: 10px; }")
         self.tabs.setUsesScrollButtons(False)
         for title, stage in self.stages.items():
+            # On the pages, since a minimum width on the whole would override the room that the tabs need.
+            stage.native.setMinimumWidth(MINIMUM_WIDTH)
             self.tabs.addTab(stage.native, title)
         self.native.layout().insertWidget(1, self.tabs, 1)
-        self.native.setMinimumWidth(MINIMUM_WIDTH)
         self.native.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
         self.open_stage("Reconstruct")
 

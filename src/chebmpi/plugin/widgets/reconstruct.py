@@ -1,17 +1,22 @@
 """Stage 5: the image."""
 
 import math
+from contextlib import suppress
 
 from magicgui.widgets import CheckBox, FloatSlider, Label
+from napari.utils.notifications import show_info
 
+from chebmpi.errors import Cancelled, ChebMPIError
 from chebmpi.figures.stages import draw_convergence
 from chebmpi.image import Image
 from chebmpi.io.summary import describe_image
 from chebmpi.plugin.forms import row
-from chebmpi.plugin.layers import KEY, LayerData, tag_of
+from chebmpi.plugin.layers import KEY, LayerData, inert, tag_of
 from chebmpi.plugin.plots import Plot
 from chebmpi.plugin.study import IMAGE, Study
-from chebmpi.plugin.widgets.base import StageWidget, button, fields_of
+from chebmpi.plugin.waiting import wait_for
+from chebmpi.plugin.widgets.base import StageWidget, ask_path, button, fields_of
+from chebmpi.plugin.writer import save_chosen, with_suffix
 from chebmpi.settings import MethodSettings, Settings, SolverSettings
 
 _SLIDER_DECADES = (-7, 0)
@@ -30,13 +35,19 @@ class ReconstructWidget(StageWidget):
         low, high = _SLIDER_DECADES
         self.slider = FloatSlider(value=high, min=low, max=high, step=0.05, readout=False)
         self.slider.tooltip = "λ on a logarithmic scale; further right is smoother."
+        self.slider.value = (low + high) / 2
         self.slider.changed.connect(self._slide)
         self.auto_button = button("Auto λ", "Let the method choose λ.", self._reset_lambda)
         self.live = CheckBox(value=True, text="Live", tooltip="Update the image whenever a setting changes.")
         self.run_button = button("Reconstruct", "Compute the image with these settings.", self.run)
+        self.save_button = button("Save image…", "Write the image that is shown as MDF.", self._save)
         self.plot = Plot(self.workbench.viewer, 130)
         ends = [Label(value=text) for text in (f"λ from 1e{low}", f"to {10**high}")]
-        self.add(self.form, row(ends[0], self.slider, ends[1], self.auto_button), row(self.run_button, self.live))
+        self.add(
+            self.form,
+            row(ends[0], self.slider, ends[1], self.auto_button),
+            row(self.run_button, self.save_button, self.live),
+        )
         self.add(self.status, self.plot)
         self.live.native.setFixedWidth(70)
 
@@ -54,13 +65,28 @@ class ReconstructWidget(StageWidget):
         self.job.start(lambda: study.image_layer(settings), lambda layer: self._show(study, layer, focus))
 
     def refresh(self, study: Study) -> None:
+        self._place_slider(study.settings.lambda_)
         awaited = self.job.busy and self._focus_on is study
         if self.live.value and (awaited or self.workbench.layers(study, IMAGE)):
             self.run(focus=awaited)
 
-    def switch(self) -> None:
+    def _shown_image(self) -> Image | None:
         tags = [tag_of(layer) for layer in self.workbench.layers(self.workbench.current, IMAGE)]
-        self._describe(tags[0].image if tags and tags[0] else None)
+        return tags[0].image if tags and tags[0] else None
+
+    def _save(self) -> None:
+        study, image = self.workbench.require_study(), self._shown_image()
+        if image is None:
+            raise ChebMPIError("There is no image yet. Press Reconstruct first.")
+        if path := ask_path(self, "Save the image", "MDF (*.mdf)", f"{study.name}-image.mdf"):
+            # In a dialog, since a job of this widget would be cancelled by the next change of a setting.
+            with suppress(Cancelled):
+                wait_for(f"Saving {path.name}", lambda: save_chosen(image, with_suffix(path), path))
+                show_info(inert(f"Saved {with_suffix(path).name}"))
+
+    def switch(self) -> None:
+        self._place_slider(self.workbench.settings.lambda_)
+        self._describe(self._shown_image())
 
     def _show(self, study: Study, layer: LayerData, focus: bool) -> None:
         self.workbench.show(study, IMAGE, [layer], focus)
@@ -77,6 +103,9 @@ class ReconstructWidget(StageWidget):
             *(f"{label}: {rows[label]}" for label in ("Method", "Residual", "Amount") if label in rows), *image.notes
         )
         self.plot.plot(lambda figure: draw_convergence(figure.subplots(), image.changes), soon=True)
-        if image.lambda_ and abs(math.log10(image.lambda_) - self.slider.value) > self.slider.step:
+        self._place_slider(image.lambda_)
+
+    def _place_slider(self, lambda_: float | str | None) -> None:
+        if isinstance(lambda_, float) and abs(math.log10(lambda_) - self.slider.value) > self.slider.step:
             with self.slider.changed.blocked():
-                self.slider.value = min(max(math.log10(image.lambda_), self.slider.min), self.slider.max)
+                self.slider.value = min(max(math.log10(lambda_), self.slider.min), self.slider.max)

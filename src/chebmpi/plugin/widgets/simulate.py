@@ -50,8 +50,10 @@ class SimulateWidget(StageWidget):
     def _add_canvas(self) -> None:
         grid, viewer = blank_canvas(self.picture_width.value * 1e-3), self.workbench.viewer
         layer = viewer.add_labels(np.zeros(grid.shape[1:], np.uint8), name="painted tracer", **placement(grid, 2))
-        layer.mode, layer.brush_size, layer.bounding_box.visible = "paint", grid.shape[2] // 10, True
         self.workbench.focus([layer], hide=list(viewer.layers))
+        # Only now: an overlay made in grid view stays clipped to its cell.
+        layer.bounding_box.visible = layer.name_overlay.visible = True
+        layer.mode, layer.brush_size = "paint", grid.shape[2] // 10
         self.source.value = layer
 
     def _tracer(self) -> tuple[str | Image, str]:

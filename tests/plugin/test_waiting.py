@@ -1,0 +1,125 @@
+"""Drops, and hooks that take long."""
+
+import threading
+import time
+from contextlib import contextmanager
+
+import pytest
+from support.window import PLUGIN, drop, open_dock, pause, press, type_text, wait_until
+
+import chebmpi
+
+# isort: split
+from napari.settings import get_settings
+from qtpy.QtCore import Qt, QTimer
+from qtpy.QtTest import QTest
+from qtpy.QtWidgets import QApplication
+from support.files import distance, edit
+
+from chebmpi.io import images
+from chebmpi.plugin.study import Study
+from chebmpi.runtime import report
+from chebmpi.series import Reconstructor
+
+
+@contextmanager
+def held_up(monkeypatch, owner, name, answer):
+    """Make ``owner.name`` wait until its progress shows in a dialog, and ``answer`` that with Cancel or Escape."""
+    original, release, seen, workers = getattr(owner, name), threading.Event(), [], []
+
+    def slow(*arguments):
+        workers.append(threading.current_thread())
+        end = time.monotonic() + 60
+        while not release.wait(0.01):
+            assert time.monotonic() < end, "no dialog was answered"
+            report("Held up", 1, 4)
+        return original(*arguments)
+
+    def look():
+        dialog = QApplication.activeModalWidget()
+        if dialog and dialog.bar.format() == "Held up" and not seen:
+            seen.append(dialog.label.text())
+            if answer == "Cancel":
+                QTest.mouseClick(dialog.buttons.buttons()[0], Qt.MouseButton.LeftButton)
+            elif answer == "Escape":
+                QTest.keyClick(dialog, Qt.Key.Key_Escape)
+            else:
+                release.set()
+
+    monkeypatch.setattr(owner, name, slow)
+    timer = QTimer(interval=10)
+    timer.timeout.connect(look)
+    timer.start()
+    try:
+        yield seen
+    finally:
+        timer.stop()
+    wait_until(lambda: not workers[0].is_alive(), 20)
+
+
+def test_a_slow_scan_opens_behind_a_progress_dialog(viewer, clean_file, monkeypatch, messages):
+    with held_up(monkeypatch, Study, "blurred_layers", None) as seen:
+        drop(viewer, clean_file)
+    assert (seen, len(viewer.layers), messages()) == (["Opening clean.mdf"], 2, [])
+    assert QApplication.activeModalWidget() is None
+
+
+@pytest.mark.parametrize("answer", ["Cancel", "Escape"])
+def test_opening_can_be_cancelled(viewer, clean_file, monkeypatch, messages, answer):
+    with held_up(monkeypatch, Study, "blurred_layers", answer):
+        drop(viewer, clean_file)
+    assert (len(viewer.layers), len(viewer.window.dock_widgets), messages()) == (0, 0, [])
+
+
+def test_cancelled_saving_keeps_the_file_that_was_there(viewer, dock, tmp_path, monkeypatch):
+    path = tmp_path / "image.mdf"
+    viewer.layers.save(str(path), selected=True, plugin=PLUGIN)
+    before = path.read_bytes()
+    press(dock.stages["Reconstruct"])
+    with (
+        held_up(monkeypatch, images, "_computed_blocks", "Cancel"),
+        pytest.raises(chebmpi.Cancelled, match=r"Saving image\.mdf was cancelled"),
+    ):
+        viewer.layers.save(str(path), selected=True, plugin=PLUGIN)
+    assert (list(tmp_path.iterdir()), path.read_bytes()) == ([path], before)
+
+
+def test_a_dropped_file_that_is_cut_short_gives_one_plain_notification(viewer, scan_file, messages):
+    scan_file.write_bytes(scan_file.read_bytes()[:9000])
+    drop(viewer, scan_file)
+    (message,) = messages()
+    assert message.startswith("scan.mdf: the file is cut short")
+    assert not viewer.layers
+
+
+def test_a_dropped_scan_without_a_gradient_waits_in_the_scan_tab_for_one(viewer, scan_file, messages):
+    drop(viewer, edit(scan_file, {"acquisition/gradient": None}))
+    (message,) = messages()
+    assert "no gradient" in message
+    (dock,) = viewer.window.dock_widgets.values()
+    stage = dock.stages["Scan"]
+    assert dock.tabs.currentWidget() is stage.native
+    assert "not possible" in stage.status.value
+    type_text(stage.controls["gradient"], "-1, -1, 2")
+    press(dock.stages["Reconstruct"])
+    assert viewer.layers[-1].data.shape == (21, 21)
+
+
+def test_with_asynchronous_rendering_the_slider_computes_frames_off_the_main_thread(viewer, clean_file, monkeypatch):
+    drop(viewer, clean_file)
+    dock = open_dock(viewer)
+    type_text(dock.stages["Scan"].controls["frames"], "all")
+    monkeypatch.setattr("chebmpi.series._BLOCK", 1)
+    threads, original = [], Reconstructor.rows
+    monkeypatch.setattr(
+        Reconstructor, "rows", lambda *arguments: threads.append(threading.current_thread()) or original(*arguments)
+    )
+    press(dock.stages["Reconstruct"])
+    layer = viewer.layers[-1]
+    monkeypatch.setattr(get_settings().experimental, "async_", True)
+    pause(0.05)
+    threads.clear()
+    viewer.dims.set_current_step(0, 6)
+    wait_until(lambda: threads and layer.loaded)
+    assert threading.main_thread() not in threads
+    assert distance(layer._data_view, layer.data[6, 0].compute()) < 1e-6
