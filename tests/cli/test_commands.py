@@ -1,6 +1,7 @@
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
 
@@ -45,6 +46,22 @@ def test_the_independent_scorer_reads_our_file(tmp_path):
     printed = float(subprocess.check_output(command, text=True).split()[1])
     assert printed == pytest.approx(score(chebmpi.open_image(tmp_path / "image.mdf"), "other-letter")[0], abs=1e-3)
     assert printed <= 0.42
+
+
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP"])
+def test_a_signal_while_writing_leaves_the_old_file_and_nothing_else(tmp_path, name):
+    (tmp_path / "scan.mdf").write_text("old")
+    script = f"""
+import os, signal, chebmpi.cli
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A test run in the background inherits both as ignored.
+signal.signal(signal.SIGHUP, signal.SIG_DFL)
+os.fsync = lambda _: signal.raise_signal(signal.{name})
+chebmpi.cli.main()
+"""
+    arguments = ["simulate", "dot", "-o", "scan.mdf", "--overwrite"]
+    result = subprocess.run([sys.executable, "-c", script, *arguments], cwd=tmp_path, capture_output=True, text=True)
+    assert (result.returncode, result.stderr.strip()) == (128 + getattr(signal, name), "")
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("scan.mdf", "old")]
 
 
 def test_flags_take_precedence_over_the_settings_file(clean_file, tmp_path):

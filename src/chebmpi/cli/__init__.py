@@ -1,6 +1,7 @@
 """The ``chebmpi`` command. Commands import the core only when they run, which keeps ``--help`` quick."""
 
 import io
+import signal
 import sys
 
 import typer
@@ -29,9 +30,18 @@ for _command in (
     app.command()(_command)
 
 
+def _exit_cleanly_on_signals() -> None:
+    """Job schedulers and closed terminals end a process by signal. Unwinding first removes a half-written file."""
+    for number in (getattr(signal, name, None) for name in ("SIGTERM", "SIGHUP")):
+        if number and signal.getsignal(number) == signal.SIG_DFL:  # nohup must keep working.
+            signal.signal(number, lambda received, _: sys.exit(128 + received))
+
+
 def main() -> None:
     """The entry point."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # Not every terminal has λ and µ.
+    if sys.argv[1:2] != ["demo"]:  # Qt's event loop would hold a handler back.
+        _exit_cleanly_on_signals()
     app(prog_name="chebmpi")
