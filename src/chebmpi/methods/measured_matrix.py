@@ -11,7 +11,7 @@ from chebmpi.physics.grid import AXIS_NAMES, Grid
 from chebmpi.runtime import require_memory
 from chebmpi.scan import Scan
 from chebmpi.settings import GeometrySettings, MethodSettings, SignalSettings
-from chebmpi.signal.background import Background, noise_from_frames
+from chebmpi.signal.background import calibration_spectra, noise_from_frames
 from chebmpi.signal.chain import ReceiveChain, stated_chain
 from chebmpi.signal.frames import FrameReader
 from chebmpi.signal.geometry import Geometry, imaging_geometry, sequence_difference
@@ -78,9 +78,7 @@ def read_calibration(
     noise = np.zeros(spectra.shape[1:])
     reader, empty = FrameReader(calibration, geometry, bins[wanted]), calibration.frames(background=True)
     if wanted.any():
-        values = reader.spectra(frames.ravel())
-        if len(empty) and not calibration.background_corrected:
-            values -= Background.read(reader, empty).at(calibration.acquired[frames.ravel()])
+        values = calibration_spectra(reader, frames.ravel())
         if not np.isfinite(values).all():
             raise calibration.refusal("the system matrix holds non-finite values (NaN or Inf) in the band.")
         spectra[..., wanted] = values[:, 0]

@@ -79,10 +79,9 @@ class WeightedFit(Model):
         operator, weigh = self.weighted(measurement)
         data = weigh(measurement.strongest().moments)
         pilot = pilot_fit(operator, data)
-        noise = divide(
-            *(float(np.linalg.norm(item)) for item in (measurement.noise * weigh.weights, data.astype(float)))
-        )
-        misfit = max(float(noise), float(pilot.residuals[0]))
+        noise = float(np.linalg.norm(measurement.noise * weigh.weights))
+        signal = float(np.linalg.norm(data.astype(float)))
+        misfit = max(float(divide(noise, signal)), float(pilot.residuals[0]))
         # The ratio of noise to signal per row, in units of ‖WS‖², is what a Gaussian prior would choose.
         mean_row = np.mean((weigh.weights * self.row_norms)[weigh.weights > 0] ** 2) / operator.norm**2
         lambda_ = float(np.clip(_LAMBDA_PER_MISFIT * misfit**2 * mean_row, *_LAMBDA_RANGE))

@@ -88,7 +88,7 @@ class SettingsForm(Container):
             control.label = f"{field.title} ({unit(field)})" if unit(field) else field.title
             if isinstance(control, CheckBox):
                 control.native.setText("")
-            editor = control.line_edit if isinstance(control, FileEdit) else control
+            editor = self._editor(name)
             editor.changed.connect(partial(self._on_changed, name))
             if isinstance(editor, LineEdit):
                 editor.native.editingFinished.connect(partial(self._commit, name))

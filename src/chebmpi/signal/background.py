@@ -56,6 +56,15 @@ class Background:
         return replace(self, spectra=self.spectra[..., columns])
 
 
+def calibration_spectra(reader: FrameReader, frames: Array) -> Array:
+    """(frames, patches, channels, bins) of a calibration, less its own empty frames unless that was already done."""
+    scan, spectra = reader.scan, reader.spectra(frames)
+    empty = scan.frames(background=True)
+    if len(empty) and not scan.background_corrected:
+        spectra -= Background.read(reader, empty).at(scan.acquired[frames])
+    return spectra
+
+
 def noise_from_frames(reader: FrameReader, frames: Array) -> Array:
     """Standard deviation (channels, bins) of one frame, from two or more empty ``frames``.
 

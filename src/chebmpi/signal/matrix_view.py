@@ -12,7 +12,7 @@ from chebmpi.physics.sequence import Sequence
 from chebmpi.runtime import CHUNK_BYTES, require_memory
 from chebmpi.scan import Scan
 from chebmpi.settings import SignalSettings
-from chebmpi.signal.background import Background
+from chebmpi.signal.background import calibration_spectra
 from chebmpi.signal.frames import FrameReader
 from chebmpi.signal.geometry import Geometry
 
@@ -44,16 +44,13 @@ def lazy_matrix(scan: Scan, channel: int) -> tuple[Any, Grid]:
     layout = scan.calibration
     if layout is None or layout.grid is None or layout.frames is None:
         raise scan.refusal("the positions of this system matrix form no regular grid, so it cannot be shown.")
-    frames, shape, empty = layout.frames.ravel(), layout.grid.shape, scan.frames(background=True)
+    frames, shape = layout.frames.ravel(), layout.grid.shape
     reader = _reader(scan, channel)
 
     def read(bins: Array) -> Array:
         stored, result = np.isin(bins, scan.bins), np.zeros((len(bins), len(frames)), np.complex64)
         if stored.any():
-            part = replace(reader, bins=bins[stored])
-            values = part.spectra(frames)
-            if len(empty) and not scan.background_corrected:
-                values -= Background.read(part, empty).at(scan.acquired[frames])
+            values = calibration_spectra(replace(reader, bins=bins[stored]), frames)
             result[stored] = np.nan_to_num(values[:, 0, 0].T, posinf=0, neginf=0)
         return result.reshape(-1, *shape)
 
