@@ -1,11 +1,12 @@
 """Drops, and hooks that take long."""
 
+import inspect
 import threading
 import time
 from contextlib import contextmanager
 
 import pytest
-from support.window import PLUGIN, drop, open_dock, pause, press, type_text, wait_until
+from support.window import PLUGIN, choose_file, click, drop, open_dock, pause, press, type_text, wait_until
 
 import chebmpi
 
@@ -27,13 +28,13 @@ def held_up(monkeypatch, owner, name, answer):
     """Make ``owner.name`` wait until its progress shows in a dialog, and ``answer`` that with Cancel or Escape."""
     original, release, seen, workers = getattr(owner, name), threading.Event(), [], []
 
-    def slow(*arguments):
+    def slow(*arguments, **keywords):
         workers.append(threading.current_thread())
         end = time.monotonic() + 60
         while not release.wait(0.01):
             assert time.monotonic() < end, "no dialog was answered"
             report("Held up", 1, 4)
-        return original(*arguments)
+        return original(*arguments, **keywords)
 
     def look():
         dialog = QApplication.activeModalWidget()
@@ -82,6 +83,19 @@ def test_cancelled_saving_keeps_the_file_that_was_there(viewer, dock, tmp_path, 
     ):
         viewer.layers.save(str(path), selected=True, plugin=PLUGIN)
     assert (list(tmp_path.iterdir()), path.read_bytes()) == ([path], before)
+
+
+@pytest.mark.parametrize(
+    ("title", "writer"), [("Signal", "save_chain"), ("Reconstruct", "save_chosen"), ("Simulate", "save_scan")]
+)
+def test_every_save_button_can_be_cancelled(dock, tmp_path, monkeypatch, messages, title, writer):
+    press(dock.stages["Reconstruct"])
+    stage = dock.stages[title]
+    choose_file(monkeypatch, tmp_path / "out.h5")
+    with held_up(monkeypatch, inspect.getmodule(stage), writer, "Cancel") as seen:
+        click(stage.save_button)
+    assert (seen, list(tmp_path.iterdir()), messages()) == (["Saving out.h5"], [], [])
+    assert "Saved" not in stage.status.value
 
 
 def test_a_dropped_file_that_is_cut_short_gives_one_plain_notification(viewer, scan_file, messages):

@@ -8,10 +8,11 @@ from magicgui.widgets import ComboBox, Container, PushButton
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFileDialog, QFrame, QScrollArea, QSizePolicy, QVBoxLayout, QWidget
 
-from chebmpi.errors import ChebMPIError, printable
+from chebmpi.errors import Cancelled, ChebMPIError, printable
 from chebmpi.plugin.forms import SettingsForm, plain_label
 from chebmpi.plugin.jobs import JobBar, in_main_window, notify, one_shot_timer
 from chebmpi.plugin.study import Study
+from chebmpi.plugin.waiting import wait_for
 from chebmpi.plugin.workbench import Workbench
 from chebmpi.settings import FrameSettings, GeometrySettings, ParticleSettings, SettingsModel, SignalSettings
 
@@ -28,11 +29,13 @@ CHAIN_FIELDS = fields_of(FrameSettings, GeometrySettings, SignalSettings, Partic
 
 
 def button(text: str, tooltip: str, action: Callable[[], object]) -> PushButton:
-    """A button whose refusals arrive as notifications."""
+    """A button whose refusals arrive as notifications, and whose action may be cancelled."""
 
     def guarded() -> None:
         try:
             action()
+        except Cancelled:
+            pass
         except ChebMPIError as error:
             notify(error)
 
@@ -145,6 +148,10 @@ class StageWidget(Container):
         self._parts += parts
         for part in parts:
             self._layout.addWidget(getattr(part, "native", part))
+
+    def save(self, path: Path, write: Callable[[], object]) -> None:
+        """Call ``write`` behind a dialog; as a job of this widget, the next job would cancel it without a word."""
+        wait_for(f"Saving {path.name}", write)
 
     def say(self, *lines: str) -> None:
         """Set the status text."""

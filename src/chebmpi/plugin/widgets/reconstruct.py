@@ -1,12 +1,11 @@
 """Stage 5: the image."""
 
 import math
-from contextlib import suppress
 
 from magicgui.widgets import CheckBox, FloatSlider, Label
 from napari.utils.notifications import show_info
 
-from chebmpi.errors import Cancelled, ChebMPIError
+from chebmpi.errors import ChebMPIError
 from chebmpi.figures.stages import draw_convergence
 from chebmpi.image import Image
 from chebmpi.io.summary import describe_image
@@ -14,7 +13,6 @@ from chebmpi.plugin.forms import row
 from chebmpi.plugin.layers import KEY, LayerData, inert, tag_of
 from chebmpi.plugin.plots import Plot
 from chebmpi.plugin.study import IMAGE, Study
-from chebmpi.plugin.waiting import wait_for
 from chebmpi.plugin.widgets.base import StageWidget, ask_path, button, fields_of
 from chebmpi.plugin.writer import save_chosen, with_suffix
 from chebmpi.settings import MethodSettings, Settings, SolverSettings
@@ -79,10 +77,8 @@ class ReconstructWidget(StageWidget):
         if image is None:
             raise ChebMPIError("There is no image yet. Press Reconstruct first.")
         if path := ask_path(self, "Save the image", "MDF (*.mdf)", f"{study.name}-image.mdf"):
-            # In a dialog, since a job of this widget would be cancelled by the next change of a setting.
-            with suppress(Cancelled):
-                wait_for(f"Saving {path.name}", lambda: save_chosen(image, with_suffix(path), path))
-                show_info(inert(f"Saved {with_suffix(path).name}"))
+            self.save(path, lambda: save_chosen(image, with_suffix(path), path))
+            show_info(inert(f"Saved {with_suffix(path).name}"))
 
     def switch(self) -> None:
         self._place_slider(self.workbench.settings.lambda_)

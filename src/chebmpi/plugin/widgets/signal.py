@@ -76,7 +76,5 @@ class SignalWidget(StageWidget):
         pipeline, settings = study.pipeline, study.settings
         if path := ask_path(self, "Save the receive chain", "HDF5 (*.h5)", "receive-chain.h5"):
             inputs = settings.input_paths(pipeline.scan.path)
-            self.job.start(
-                lambda: save_chain(pipeline.receive_chain(settings), path, overwrite=True, inputs=inputs),
-                lambda _: self.say(f"Saved {path}"),
-            )
+            self.save(path, lambda: save_chain(pipeline.receive_chain(settings), path, overwrite=True, inputs=inputs))
+            self.say(f"Saved {path}")

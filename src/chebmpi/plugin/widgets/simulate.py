@@ -90,6 +90,5 @@ class SimulateWidget(StageWidget):
         scan = self.workbench.require_study().pipeline.scan
         if path := ask_path(self, "Save the scan", "MDF (*.mdf)", "simulated.mdf"):
             inputs = [item for study in self.workbench.studies if (item := study.pipeline.scan.path)]
-            self.job.start(
-                lambda: save_scan(scan, path, overwrite=True, inputs=inputs), lambda _: self.say(f"Saved {path}")
-            )
+            self.save(path, lambda: save_scan(scan, path, overwrite=True, inputs=inputs))
+            self.say(f"Saved {path}")
