@@ -44,6 +44,7 @@ from chebmpi.settings import (
 from chebmpi.signal.chain import Measurement, ReceiveChain, Setup, TransferFunction, stated_chain
 from chebmpi.signal.geometry import imaging_geometry
 from chebmpi.signal.patches import Placement
+from chebmpi.signal.signs import sign_notes
 from chebmpi.signal.spectrum import Spectrum, read_spectrum
 from chebmpi.simulation.simulator import simulate_calibration
 
@@ -218,7 +219,7 @@ class Pipeline:
             settings=settings,
             times=spectrum.times,
             findings=tuple(map(str, chain.findings)),
-            notes=self.scan.notes + spectrum.notes + chain.notes + notes,
+            notes=self.scan.notes + sign_notes(self.scan, settings) + spectrum.notes + chain.notes + notes,
             metadata=scan_datasets(self.scan),
             inputs=tuple(settings.input_paths(self.scan.path)),
             **fields,

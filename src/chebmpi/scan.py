@@ -83,8 +83,10 @@ class Scan:
     """An opened scan; get one from `open_scan` or `simulate`. Frames are read only when they are needed.
 
     ``is_background`` and ``acquired`` (the place in time) have one entry per stored frame. ``stored_bins`` is None
-    for time-domain data. ``gain`` (channels,) turns stored values into volts. ``transfer_function`` is
-    (channels, all bins), NaN where unknown. ``metadata`` holds descriptive MDF datasets by path.
+    for time-domain data. ``gain`` (channels,) turns stored values into volts if ``in_volts``, and otherwise into
+    counts. ``induction`` (channels,) is a placeholder unless ``states_induction``. ``transfer_function`` is
+    (channels, all bins), NaN where unknown. ``metadata`` holds descriptive MDF datasets by path, and ``written`` is
+    the day, as yyyy-mm-dd, on which an MDF file says that it was made.
     """
 
     path: Path | None
@@ -103,6 +105,9 @@ class Scan:
     calibration: CalibrationGrid | None = None
     metadata: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    in_volts: bool = True
+    states_induction: bool = True
+    written: str = ""
 
     @property
     def name(self) -> str:
@@ -113,6 +118,11 @@ class Scan:
     def is_simulated(self) -> bool:
         """Whether the file says so."""
         return bool(np.array_equal(self.metadata.get("experiment/isSimulation", 0), 1))
+
+    @property
+    def is_bruker(self) -> bool:
+        """Whether the file names that maker."""
+        return "bruker" in str(self.metadata.get("scanner/manufacturer", "")).lower()
 
     @property
     def bins(self) -> Array:

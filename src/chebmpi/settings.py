@@ -27,7 +27,10 @@ Model = TypeVar("Model", bound="SettingsModel")
 _MAX_FRAMES = 10**9
 _FRAME_RANGE = re.compile(r"(\d{0,12}):(\d{0,12})")
 _PATH_KEYS = ("background", "calibration", "transfer_function")
-_LIST_KEYS = ("gradient", "gradient_scale", "easy_axis", "grid", "dividers", "amplitudes_mt", "phases", "offset_mt")
+_LIST_KEYS = (
+    "gradient", "gradient_scale", "drive_sign", "drive_phase", "offset_sign", "easy_axis", "grid", "dividers",
+    "amplitudes_mt", "phases", "offset_mt",
+)  # fmt: skip
 
 
 def setting(default: Any, title: str, description: str, unit: str = "", advanced: bool = False, **limits: Any) -> Any:
@@ -130,6 +133,10 @@ class FrameSettings(SettingsModel):
     average: int = setting(1, "Average", "Frames per image, with all or a range of frames.", ge=1, le=_MAX_FRAMES)
     background: Path | None = setting(None, "Empty scan", "An empty scan to subtract instead of marked frames.")
     subtract_background: bool = setting(True, "Subtract background", "Subtract marked frames or the empty scan.")
+    check_scan: bool = setting(
+        True, "Check scan", "Look for clipping, bad frames and interference, and leave out what can be spared.",
+        advanced=True,
+    )  # fmt: skip
     leakage_correction: bool = setting(
         False, "Leakage correction", "Blend each period with its neighbours under a Hann window.", advanced=True
     )
@@ -154,10 +161,29 @@ class GeometrySettings(SettingsModel):
     gradient_scale: tuple[Annotated[float, Field(ge=0.01, le=100)], ...] = setting(
         (1.0, 1.0, 1.0), "Gradient scale", "Factor on the gradient: one, or one each for x, y and z.", advanced=True
     )
+    drive_sign: Auto | Vector = setting(
+        "auto", "Drive sign", "1 or -1 on the drive (x, y, z) that the file states. auto: -1,-1,1 for Bruker scans, "
+        "or what a calibration shows.", advanced=True,
+    )  # fmt: skip
+    drive_phase: Vector | None = setting(
+        None, "Drive phase", "Of the sine drive (x, y, z), where 1.5708 is a cosine; it replaces the file's.", "rad",
+        advanced=True,
+    )  # fmt: skip
+    offset_sign: Auto | Vector = setting(
+        "auto", "Offset sign", "1 or -1 on the offset field (x, y, z), which places the patches. auto: as stored.",
+        advanced=True,
+    )  # fmt: skip
     receive_axes: str = setting(
         "auto", "Receive axes", "The axis of each stored receive channel in order, such as xz.", advanced=True,
         pattern="^(auto|[xyz]{1,3})$",
     )  # fmt: skip
+
+    @field_validator("drive_sign", "offset_sign")
+    @classmethod
+    def _check_signs(cls, value: Any) -> Any:
+        if value != "auto" and any(abs(sign) != 1 for sign in value):
+            raise ValueError("give 1 or -1 for each of x, y and z, such as -1,-1,1")
+        return value
 
     @field_validator("gradient_scale", mode="before")
     @classmethod
@@ -178,9 +204,14 @@ class SignalSettings(SettingsModel):
         (), "Transfer function", "An .h5 file, one Touchstone file per channel, or a calibration scan to fit it to. "
         "It replaces the scan's own."
     )  # fmt: skip
-    transfer_convention: Literal["voltage", "moment"] = setting(
-        "voltage", "Convention", "What dividing by the transfer function gives.", advanced=True
-    )
+    transfer_convention: Literal["voltage", "moment", "rate"] = setting(
+        "voltage", "Convention", "What dividing by the transfer function gives: the coil's voltage, the moment, or its "
+        "rate of change per second.", advanced=True,
+    )  # fmt: skip
+    volts_per_count: Auto | Annotated[float, Field(ge=1e-15, le=1e15)] = setting(
+        "auto", "Volts per count", "For samples that are stored as ADC counts. auto: as the file states.", "V",
+        advanced=True,
+    )  # fmt: skip
     transfer_scale: float = setting(
         1.0, "Transfer scale", "Factor on the transfer function, such as R/(N A) of a test coil.", advanced=True,
         ge=1e-15, le=1e15,

@@ -10,6 +10,7 @@ from chebmpi.physics.grid import Grid
 from chebmpi.scan import Scan
 from chebmpi.settings import GeometrySettings
 from chebmpi.signal.geometry import imaging_geometry
+from chebmpi.signal.signs import describe_drive_sign
 
 
 def _listed(values: Iterable[float], separator: str = ", ") -> str:
@@ -58,7 +59,10 @@ def describe_scan(scan: Scan, settings: GeometrySettings | None = None) -> dict[
     }
     if scan.calibration and scan.calibration.grid:
         rows["Calibration grid"] = _describe_grid(scan.calibration.grid)
-    rows["Imaging"] = _imaging(scan, settings or GeometrySettings())
+    settings = settings or GeometrySettings()
+    if drive_sign := describe_drive_sign(scan, settings):
+        rows["Drive sign"] = drive_sign
+    rows["Imaging"] = _imaging(scan, settings)
     return {label: printable(value) for label, value in rows.items()}
 
 

@@ -10,6 +10,7 @@ from chebmpi.physics.grid import AXIS_NAMES
 from chebmpi.physics.sequence import Sequence
 from chebmpi.scan import Scan
 from chebmpi.settings import GeometrySettings
+from chebmpi.signal.signs import drive_signs, flipped_axes, offset_signs
 
 #: Weaker drive fields in tesla count as switched off.
 MIN_DRIVE = 1e-7
@@ -39,7 +40,7 @@ def _varies(values: Array) -> bool:
     return not np.allclose(values, values[:1], rtol=0, atol=1e-4 * np.abs(values).max())
 
 
-def _drive(scan: Scan) -> tuple[Array, Array, Array]:
+def _drive(scan: Scan, settings: GeometrySettings) -> tuple[Array, Array, Array]:
     """Amplitudes, harmonics and cosine phases (x, y, z)."""
     acquisition = scan.acquisition
     if not (np.isfinite(acquisition.strength).all() and np.isfinite(acquisition.phase).all()):
@@ -63,7 +64,9 @@ def _drive(scan: Scan) -> tuple[Array, Array, Array]:
                 "cycle, bandwidth, base frequency and dividers do not fit together."
             )
         amplitudes[axis], harmonics[axis] = abs(phasors[0, axis, tone]), round(count)
-        phases[axis] = np.angle(phasors[0, axis, tone])
+        stated = settings.drive_phase
+        phasor = phasors[0, axis, tone] if stated is None else np.exp(1j * (stated[axis] - np.pi / 2))
+        phases[axis] = np.angle(phasor * drive_signs(scan, settings)[axis])
     if not amplitudes.any():
         raise scan.refusal("the drive field is zero on every axis.")
     if amplitudes.max() > _MAX_DRIVE:
@@ -96,11 +99,12 @@ def _gradient(scan: Scan, settings: GeometrySettings, driven: Array) -> Array:
             f"the gradient is zero along {' and '.join(missing)}, as in a spectrometer, so the signal holds no "
             f"position. If the scanner had a gradient, {advice[0].lower()}{advice[1:]}"
         )
-    return diagonal * settings.gradient_scale * [-1 if name in settings.flip else 1 for name in AXIS_NAMES]
+    flipped = flipped_axes(scan, settings)
+    return diagonal * settings.gradient_scale * [-1 if name in flipped else 1 for name in AXIS_NAMES]
 
 
-def _patches(scan: Scan) -> tuple[Array, Array]:
-    offset = scan.acquisition.offset
+def _patches(scan: Scan, settings: GeometrySettings) -> tuple[Array, Array]:
+    offset = scan.acquisition.offset * offset_signs(settings)
     if not np.isfinite(offset).all():
         raise scan.refusal("the offset field is not finite.")
     if _varies(offset.swapaxes(0, 1)):
@@ -127,7 +131,7 @@ def imaging_geometry(scan: Scan, settings: GeometrySettings) -> Geometry:
         raise scan.refusal("the topology is FFL (field-free line); only field-free-point (FFP) scans can be imaged.")
     if scan.source is None:
         raise scan.refusal("the file holds no measurement data (/measurement/data).")
-    amplitudes, harmonics, phases = _drive(scan)
+    amplitudes, harmonics, phases = _drive(scan, settings)
     driven = amplitudes > 0
     gradient = _gradient(scan, settings, driven)
     used = {index: axis for index, axis in enumerate(_receive_axes(scan, settings, driven)) if driven[axis]}
@@ -135,7 +139,7 @@ def imaging_geometry(scan: Scan, settings: GeometrySettings) -> Geometry:
         raise scan.refusal("no receive channel lies along a driven axis; name their axes with receive_axes.")
     fields = (tuple(values.tolist()) for values in (amplitudes, harmonics, phases, gradient))
     sequence = Sequence(*fields, scan.acquisition.cycle)  # type: ignore[call-arg, arg-type]
-    return Geometry(sequence, *_patches(scan), tuple(used), tuple(used.values()))
+    return Geometry(sequence, *_patches(scan, settings), tuple(used), tuple(used.values()))
 
 
 def sequence_difference(first: Sequence, second: Sequence) -> str | None:

@@ -126,8 +126,11 @@ def _choose_frames(scan: Scan, settings: FrameSettings) -> tuple[Array, int]:
 
 def _empty_scan_reader(reader: FrameReader, empty: Scan) -> FrameReader:
     """A reader that takes from ``empty`` what ``reader`` takes from its scan."""
-    ours, scan = reader.geometry, reader.scan
-    theirs = imaging_geometry(empty, GeometrySettings().replace(gradient=ours.sequence.gradient))
+    scan = reader.scan
+    # One scanner wrote both files, so they are compared as they stand, without corrections of sign or phase.
+    as_stated = GeometrySettings(gradient=reader.geometry.sequence.gradient, drive_sign=(1, 1, 1))
+    ours = replace(imaging_geometry(scan, as_stated), channels=reader.geometry.channels)
+    theirs = imaging_geometry(empty, as_stated)
     difference = sequence_difference(theirs.sequence, ours.sequence)
     if empty.acquisition.channels <= max(ours.channels):
         difference = f"{empty.acquisition.channels} receive channels against {scan.acquisition.channels}"
@@ -139,7 +142,15 @@ def _empty_scan_reader(reader: FrameReader, empty: Scan) -> FrameReader:
         difference = "it lacks frequency bins that the scan has"
     if difference:
         raise empty.refusal(f"this empty scan does not match {scan.name}: {difference}.")
-    return replace(reader, scan=empty, geometry=replace(theirs, channels=ours.channels))
+    if len(theirs.offsets) > 1:
+        patches = np.zeros(len(ours.offsets), int)
+        patches[ours.patch_of_period] = reader.geometry.patch_of_period
+        offsets, patch_of_period = reader.geometry.offsets, patches[theirs.patch_of_period]
+    else:
+        offsets, patch_of_period = theirs.offsets, theirs.patch_of_period
+    return replace(
+        reader, scan=empty, geometry=replace(reader.geometry, offsets=offsets, patch_of_period=patch_of_period)
+    )
 
 
 def read_spectrum(scan: Scan, geometry: Geometry, settings: FrameSettings, empty: Scan | None = None) -> Spectrum:

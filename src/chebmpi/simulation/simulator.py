@@ -12,6 +12,7 @@ from chebmpi.image import Image
 from chebmpi.operators.kernel import Kernel
 from chebmpi.operators.signal_model import system_matrix, total_spectrum
 from chebmpi.physics.grid import Grid
+from chebmpi.physics.sequence import Sequence
 from chebmpi.runtime import require_memory
 from chebmpi.scan import Acquisition, CalibrationGrid, MemorySource, Scan
 from chebmpi.settings import GeometrySettings, ParticleSettings, SimulationSettings
@@ -101,6 +102,14 @@ def simulate(phantom: str | Image, settings: SimulationSettings | None = None, *
     return _simulated_scan(scanner.acquisition, data, is_background, image.metadata.get("experiment/subject", "image"))
 
 
+def _stated_phases(like: Acquisition, sequence: Sequence) -> Array:
+    """The sine phases (1, D, F) of ``sequence``, drive sign included, for a file that names no maker."""
+    phases = like.phase[:1].copy()
+    for axis in sequence.axes:
+        phases[0, axis] = (sequence.phases[axis] + 1.5 * np.pi) % (2 * np.pi) - np.pi
+    return phases
+
+
 def simulate_calibration(like: Scan, grid: Grid, particles: ParticleSettings, settings: GeometrySettings) -> Scan:
     """The system matrix of the sequence of ``like`` for a point sample on ``grid``, about the first patch's centre."""
     geometry = imaging_geometry(like, settings)
@@ -112,8 +121,8 @@ def simulate_calibration(like: Scan, grid: Grid, particles: ParticleSettings, se
     matrix *= (2j * np.pi * bins * samples * SAMPLE_MOMENT).astype(np.complex64)
     acquisition = replace(
         like.acquisition,
-        strength=like.acquisition.strength[:1],
-        phase=like.acquisition.phase[:1],
+        strength=np.abs(like.acquisition.strength[:1]),
+        phase=_stated_phases(like.acquisition, sequence),
         gradient=np.diag(sequence.gradient)[None, None],
         offset=geometry.offsets[:1, None],
         channels=3,

@@ -1,0 +1,78 @@
+"""Signs that a file does not state rightly: of a Bruker scanner's drive, and of the offsets in old conversions."""
+
+import numpy as np
+
+from chebmpi.arrays import Array
+from chebmpi.scan import Scan
+from chebmpi.settings import GeometrySettings
+
+#: Bruker's x and y drive is minus the cosine that its files state. This is inferred, and the sign along z is unknown.
+BRUKER_DRIVE_SIGN = (-1.0, -1.0, 1.0)
+#: Until each of these months, MPIFiles.jl wrote offset fields that need these signs.
+_OLD_OFFSET_SIGNS = (("2018-09", (1, 1, -1)), ("2020-02", (-1, -1, 1)))
+
+
+def signs_as_text(signs: Array | tuple[float, ...]) -> str:
+    """Signs as one types them in a setting."""
+    return ",".join(f"{sign:.0f}" for sign in signs)
+
+
+def drive_signs(scan: Scan, settings: GeometrySettings) -> Array:
+    """The factor (x, y, z) on the drive that ``scan`` states."""
+    if settings.drive_sign != "auto":
+        return np.array(settings.drive_sign)
+    return np.array(BRUKER_DRIVE_SIGN) if scan.is_bruker else np.ones(3)
+
+
+def offset_signs(settings: GeometrySettings) -> Array:
+    """The factor (x, y, z) on the stored offset fields."""
+    return np.ones(3) if settings.offset_sign == "auto" else np.array(settings.offset_sign)
+
+
+def _flip_is_workaround(scan: Scan, settings: GeometrySettings) -> bool:
+    """Settings and scripts that predate the drive sign turn Bruker scans with flip = "xy"."""
+    return scan.is_bruker and settings.drive_sign == "auto" and set("xy") <= set(settings.flip)
+
+
+def flipped_axes(scan: Scan, settings: GeometrySettings) -> str:
+    """The axes that are mirrored: the setting ``flip``, less what the drive sign already does."""
+    return settings.flip.replace("x", "").replace("y", "") if _flip_is_workaround(scan, settings) else settings.flip
+
+
+def describe_drive_sign(scan: Scan, settings: GeometrySettings) -> str | None:
+    """The drive sign and where it comes from, or None if the file is taken at its word."""
+    signs = signs_as_text(drive_signs(scan, settings))
+    if settings.drive_sign != "auto":
+        return f"{signs} (x, y, z), from the setting drive_sign"
+    if scan.is_bruker:
+        return f"{signs} (x, y, z), as inferred for Bruker scanners; z is unknown. The setting drive_sign overrides it"
+    return None
+
+
+def _old_offset_note(scan: Scan) -> str | None:
+    signs = next((signs for until, signs in _OLD_OFFSET_SIGNS if "2017" <= scan.written < until), None)
+    if signs is None or not scan.acquisition.offset.any():
+        return None
+    return (
+        f"The file dates from {scan.written}, when converters wrote the offset field with other signs, so patches may "
+        f"be misplaced. If MPIFiles.jl converted it, set offset_sign to {signs_as_text(signs)}; otherwise to 1,1,1."
+    )
+
+
+def sign_notes(scan: Scan, settings: GeometrySettings) -> tuple[str, ...]:
+    """Warnings about signs that may turn the image over or misplace its patches."""
+    notes = []
+    stated = f"drive_sign to {signs_as_text(BRUKER_DRIVE_SIGN)}"
+    if _flip_is_workaround(scan, settings):
+        notes.append(
+            'flip = "xy" was not applied: the drive sign of this Bruker scan already turns the image by 180°. '
+            f"Remove flip, or to turn the corrected image over, also set {stated}."
+        )
+    elif scan.is_bruker and settings.drive_sign == "auto" and set("xy") & set(settings.flip):
+        notes.append(
+            f"flip mirrors an image that the drive sign of this Bruker scan has already turned by 180°. If that is "
+            f"meant, also set {stated}."
+        )
+    if settings.offset_sign == "auto" and (note := _old_offset_note(scan)):
+        notes.append(note)
+    return tuple(notes)
