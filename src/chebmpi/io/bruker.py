@@ -221,6 +221,8 @@ def read_bruker(folder: Path) -> Scan:
         gain=np.full(acquisition.channels, 1 / acquisition.averages),
         induction=np.ones(acquisition.channels),
         metadata=_metadata(parameters),
+        in_volts=False,
+        states_induction=False,
     )
     scan = _with_named_transfer_function(parameters, scan)
     padding = parameters.count(_BACKGROUND + "AdditionalScans", 0, minimum=0)

@@ -1,8 +1,9 @@
 """The descriptive groups of MDF, and the grids of /calibration and /reconstruction."""
 
 import math
+import re
 import uuid
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,14 @@ import numpy as np
 from chebmpi.arrays import Array
 from chebmpi.io.hdf5 import Hdf5
 from chebmpi.io.mdf_acquisition import acquisition_datasets
+from chebmpi.io.mdf_units import UNIT, stored_unit
 from chebmpi.physics.grid import Grid
 from chebmpi.runtime import require_memory
 from chebmpi.scan import Scan
 
 DESCRIPTIVE_GROUPS = ("study", "experiment", "scanner", "tracer")
+#: /time is renewed by every save, but the conventions of a converted scan are those of the day of its conversion.
+FIRST_WRITTEN = "_firstWritten"
 _IRON_MOLAR_MASS = 55.845e-3
 _VERSION_1_NAMES = {
     "scanner/model": "scanner/name",
@@ -40,6 +44,15 @@ def require_mdf(file: Hdf5) -> str:
     return version
 
 
+def read_day(file: Hdf5) -> str:
+    """The day on which the file was first written, as yyyy-mm-dd, or "" if it states none that can be read."""
+    match = re.match(r"(\d{4})[-/.]?(\d\d)[-/.]?(\d\d)(?!\d)", file.text(FIRST_WRITTEN, "time", "date"))
+    try:
+        return date(*map(int, match.groups())).isoformat() if match else ""
+    except ValueError:
+        return ""
+
+
 def read_groups(file: Hdf5, groups: tuple[str, ...]) -> dict[str, Any]:
     """The numbers and texts directly inside ``groups``, by their MDF 2 paths."""
     found = {}
@@ -63,7 +76,7 @@ def iron_mass(concentration: Any, volume: Any) -> float | None:
 
 def scan_datasets(scan: Scan) -> dict[str, Any]:
     """All that describes ``scan``, as MDF 2.1 datasets."""
-    return scan.metadata | acquisition_datasets(scan.acquisition, len(scan.is_background))
+    return scan.metadata | {UNIT: stored_unit(scan)} | acquisition_datasets(scan.acquisition, len(scan.is_background))
 
 
 def complete(datasets: dict[str, Any]) -> dict[str, Any]:
@@ -72,7 +85,7 @@ def complete(datasets: dict[str, Any]) -> dict[str, Any]:
     result: dict[str, Any] = dict.fromkeys(_TEXTS.split(), "n.a.")
     result |= {f"{group}/uuid": str(uuid.uuid4()) for group in ("study", "experiment")}
     result |= {"study/number": 0, "experiment/number": 0, "experiment/isSimulation": False, "scanner/topology": "FFP"}
-    result |= {"acquisition/startTime": now, "acquisition/receiver/unit": "V"}
+    result |= {"acquisition/startTime": now, UNIT: "V"}
     result |= {name: value for name, value in datasets.items() if value is not None}
     if any(name.startswith("tracer/") for name in result):
         blank = dict.fromkeys(("name", "batch", "vendor", "solute"), "n.a.") | {"concentration": 0.0, "volume": 0.0}

@@ -1,7 +1,7 @@
 """Scans and system matrices from MDF 1 and 2."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +10,8 @@ from chebmpi.arrays import Array
 from chebmpi.io.hdf5 import Hdf5, from_pairs, open_hdf5
 from chebmpi.io.layouts import Hdf5Source, SparseSource, meander
 from chebmpi.io.mdf_acquisition import RECEIVER, cycles_per_period, read_acquisition
-from chebmpi.io.mdf_metadata import DESCRIPTIVE_GROUPS, iron_mass, read_grid, read_groups, require_mdf
+from chebmpi.io.mdf_metadata import DESCRIPTIVE_GROUPS, iron_mass, read_day, read_grid, read_groups, require_mdf
+from chebmpi.io.mdf_units import UNIT, read_gain, read_induction
 from chebmpi.runtime import require_memory
 from chebmpi.scan import CalibrationGrid, FrameSource, Scan
 
@@ -32,6 +33,7 @@ class _Data:
     source: FrameSource | None
     sizes: dict[str, int]
     is_spectrum: bool = False
+    is_integer: bool = False
 
 
 def _locate(file: Hdf5) -> _Data:
@@ -61,7 +63,8 @@ def _locate(file: Hdf5) -> _Data:
         kind = "complex spectra" if is_spectrum else "samples"
         raise file.refusal(f"/{name} has the shape {dataset.shape}, not {kind} by frame, period and channel.")
     sizes = {"j": 1} | dict(zip(axes, dataset.shape, strict=True))
-    return _Data(Hdf5Source(file.path.absolute(), name, axes), sizes, is_spectrum)
+    is_integer = (dataset.dtype[0] if dataset.dtype.names else dataset.dtype).kind in "iu"
+    return _Data(Hdf5Source(file.path.absolute(), name, axes), sizes, is_spectrum, is_integer)
 
 
 def _samples_and_bins(file: Hdf5, data: _Data) -> tuple[int, Array | None]:
@@ -106,7 +109,8 @@ def _decompressed(file: Hdf5, data: _Data) -> tuple[_Data, int]:
     index_source = Hdf5Source(data.source.path, indices.name, "jckn")
     transform = _COSINE_TRANSFORMS[name.upper()]
     source = SparseSource(data.source, index_source, shape, kept, transform, data.sizes["k"], data.sizes["c"])
-    return _Data(source, data.sizes | {"n": math.prod(shape) + data.sizes["n"] - kept}, True), math.prod(shape)
+    sizes = data.sizes | {"n": math.prod(shape) + data.sizes["n"] - kept}
+    return replace(data, source=source, sizes=sizes, is_spectrum=True), math.prod(shape)
 
 
 def _frame_order(file: Hdf5, count: int, positions: int | None) -> tuple[Array, Array]:
@@ -150,16 +154,6 @@ def _transfer_function(file: Hdf5, channels: int, count: int, bins: Array | None
     return result
 
 
-def _channel_factors(file: Hdf5, name: str, channels: int, columns: int) -> Array:
-    """The first of ``columns`` numbers per channel; 1 if absent."""
-    if file.dataset(RECEIVER + name) is None:
-        return np.ones(channels)
-    values = file.required(RECEIVER + name).ravel()[::columns]
-    if 1 < len(values) < channels or not np.isfinite(values).all():
-        raise file.refusal(f"/{RECEIVER}{name} must hold finite numbers for each of the {channels} channels.")
-    return np.resize(values, channels)
-
-
 def _calibration(file: Hdf5, data: _Data, is_background: Array, acquired: Array) -> CalibrationGrid | None:
     if data.source is None or file.dataset("calibration/method", "calibration/dataFD", "calibration/dataTD") is None:
         return None
@@ -192,17 +186,18 @@ def read_mdf(path: Path) -> Scan:
         acquisition = read_acquisition(file, data.sizes["j"], channels, samples, notes)
         is_background, acquired = _frame_order(file, data.sizes["n"], positions)
         calibration = _calibration(file, data, is_background, acquired)
-        gain, induction = (
-            _channel_factors(file, name, channels, columns)
-            for name, columns in (("dataConversionFactor", 2), ("inductionFactor", 1))
+        gain, in_volts = read_gain(
+            file,
+            channels,
+            notes,
+            is_integer=data.is_integer,
+            is_spectrum=data.is_spectrum,
+            is_calibration=calibration is not None,
         )
-        # The induction factor goes with the bin index of one cycle, which grouped periods multiply.
-        induction = np.where(induction == 0, 1, induction) / cycles_per_period(file, acquisition)  # 0 is a placeholder.
-        if data.is_spectrum and (gain != 1).any():
-            notes.append("Converters may have applied dataConversionFactor to this spectrum; its scale is uncertain.")
+        induction, states_induction = read_induction(file, channels)
         metadata = read_groups(file, DESCRIPTIVE_GROUPS)
         metadata["acquisition/startTime"] = file.text("acquisition/startTime", "acquisition/time", "date") or None
-        metadata[RECEIVER + "unit"] = file.text(RECEIVER + "unit") or None
+        metadata[UNIT] = file.text(UNIT) or None
         return Scan(
             path=file.path.absolute(),
             format=f"MDF {version}",
@@ -211,7 +206,8 @@ def read_mdf(path: Path) -> Scan:
             is_background=is_background,
             acquired=acquired,
             gain=gain,
-            induction=induction,
+            # The induction factor goes with the bin index of one cycle, which grouped periods multiply.
+            induction=induction / cycles_per_period(file, acquisition),
             stored_bins=bins,
             transfer_function=_transfer_function(file, channels, acquisition.bin_count, bins, notes),
             background_corrected=file.flag("measurement/isBackgroundCorrected"),
@@ -220,4 +216,7 @@ def read_mdf(path: Path) -> Scan:
             calibration=calibration,
             metadata=metadata,
             notes=tuple(notes),
+            in_volts=in_volts,
+            states_induction=states_induction,
+            written=read_day(file),
         )

@@ -6,12 +6,13 @@ from typing import Any
 import h5py
 import numpy as np
 
-from chebmpi.arrays import batches
+from chebmpi.arrays import Array, batches
 from chebmpi.io.files import PathLike, atomic_output
 from chebmpi.io.hdf5 import write_datasets
 from chebmpi.io.mdf_acquisition import RECEIVER
-from chebmpi.io.mdf_metadata import complete, grid_datasets, scan_datasets
+from chebmpi.io.mdf_metadata import FIRST_WRITTEN, complete, grid_datasets, scan_datasets
 from chebmpi.io.mdf_reader import SAMPLE_MOMENT
+from chebmpi.io.mdf_units import factor_datasets
 from chebmpi.runtime import CHUNK_BYTES, report, require_memory
 from chebmpi.scan import Scan
 
@@ -22,8 +23,7 @@ def _measurement_datasets(scan: Scan) -> dict[str, Any]:
     permuted = bool((np.diff(scan.acquired) != 1).any())
     transfer = scan.transfer_function
     return {
-        RECEIVER + "dataConversionFactor": np.outer(scan.gain, [1, 0]) if (scan.gain != 1).any() else None,
-        RECEIVER + "inductionFactor": scan.induction,
+        FIRST_WRITTEN: scan.written or None,
         RECEIVER + "transferFunction": transfer[:, bins] if selected and transfer is not None else transfer,
         "measurement/isBackgroundFrame": scan.is_background,
         "measurement/isBackgroundCorrected": scan.background_corrected,
@@ -56,6 +56,11 @@ def _calibration_datasets(scan: Scan) -> dict[str, Any]:
     }
 
 
+def _scaled(block: Array, gain: Array) -> Array:
+    """Spectra (frames, periods, channels, bins) times ``gain`` (channels,), in their own precision."""
+    return block * gain[:, None].astype(block.real.dtype)
+
+
 def save_scan(scan: Scan, path: PathLike, *, overwrite: bool = False, inputs: Iterable[PathLike] = ()) -> None:
     """Write ``scan`` as MDF 2.1, atomically, and never over its own file or one of ``inputs``."""
     if scan.source is None:
@@ -65,13 +70,17 @@ def save_scan(scan: Scan, path: PathLike, *, overwrite: bool = False, inputs: It
     shape = (acquisition.periods, acquisition.channels, width)
     frame_bytes = 16 * np.prod(shape, dtype=float)
     require_memory(frame_bytes, f"One frame of {scan.name}")
-    datasets = complete(scan_datasets(scan) | _measurement_datasets(scan) | _calibration_datasets(scan))
+    # Readers take the spectra of a calibration as converted, whatever factor is stored beside them.
+    applies_gain = scan.calibration is not None and scan.stored_bins is not None
+    factors = factor_datasets(scan, np.ones_like(scan.gain) if applies_gain else scan.gain)
+    datasets = complete(scan_datasets(scan) | factors | _measurement_datasets(scan) | _calibration_datasets(scan))
     protected = [*inputs, *([scan.path] if scan.path else [])]
     with atomic_output(path, overwrite, protected) as temporary, h5py.File(temporary, "w") as file:
         write_datasets(file, datasets)
         for frames in batches(count, CHUNK_BYTES / frame_bytes):
             report("Saving", frames.start, count)
             block = scan.source.read(frames, slice(0, acquisition.periods), None)
+            block = _scaled(block, scan.gain) if applies_gain else block
             if scan.calibration:
                 file.require_dataset("measurement/data", (*shape, count), block.dtype)[..., frames] = np.moveaxis(
                     block, 0, -1
