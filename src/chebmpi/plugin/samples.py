@@ -7,7 +7,7 @@ from napari.utils.notifications import show_info
 from chebmpi.errors import ChebMPIError
 from chebmpi.plugin.layers import LayerData
 from chebmpi.plugin.reader import Opening, open_with
-from chebmpi.samples import PAPER_CREDIT, fetch_paper_data, sample_path
+from chebmpi.samples import PAPER_CAVEAT, PAPER_CREDIT, fetch_paper_data, paper_settings, sample_path
 from chebmpi.simulation.simulator import simulate
 
 
@@ -35,13 +35,13 @@ def volume_sample() -> list[LayerData]:
 
 
 def paper_sample() -> list[LayerData]:
-    """The paper's measured snake, with its empty scan and its calibration set."""
+    """The paper's measured snake, with its authors' particles and gradient scale, empty scan and calibration."""
 
     def fill(opening: Opening) -> None:
         paths = fetch_paper_data()
-        opening.settings = opening.settings.replace(background=paths["empty"], calibration=paths["calibration"])
+        opening.settings = opening.settings.replace(**paper_settings(paths))
         opening.add_path(paths["snake"])
 
     layers = _sample("Opening the paper's snake", fill)
-    show_info(PAPER_CREDIT)
+    show_info(f"{PAPER_CREDIT} {PAPER_CAVEAT}")
     return layers
