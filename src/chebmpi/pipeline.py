@@ -168,12 +168,10 @@ class Pipeline:
                 # The chain belongs to the scanner, so every method and grid gets the same estimate.
                 model = self._built(ChebyshevFit, Setup.of(band), particles, KernelSettings())
                 chain = self_calibrate(band, chain, model)
-            if chain.source is None:
-                note = (
-                    "With no transfer function the scale is arbitrary, and a mirrored axis cannot be detected."
-                    if settings.self_calibrate
-                    else "With no transfer function and no self-calibration, the receive chain is taken as ideal."
-                )
+            if chain.missing_link:
+                chain = replace(chain, notes=(*chain.notes, chain.missing_link))
+            if chain.source is None and not settings.self_calibrate:
+                note = "With no transfer function and no self-calibration, the receive chain is taken as ideal."
                 chain = replace(chain, notes=(*chain.notes, note))
             return chain
 

@@ -17,7 +17,7 @@ from chebmpi.io.mdf_reader import read_mdf
 from chebmpi.io.settings_file import check_version
 from chebmpi.signal.chain import ReceiveChain, TransferFunction, resample
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _RECORD = "_chebmpi/_"
 
 
@@ -87,7 +87,14 @@ def read_touchstone(paths: Iterable[Path], radians: bool = False) -> TransferFun
     frequencies = np.unique(np.concatenate([part[0] for part in parts]))
     values = np.array([resample(part[0], part[1], frequencies)[0] for part in parts])
     notes = tuple(note for part in parts for note in part[2])
-    return TransferFunction(frequencies, values, ", ".join(path.name for path in paths), notes=notes)
+    return TransferFunction(
+        frequencies, values, ", ".join(path.name for path in paths), notes=notes, reaches_moment=False
+    )
+
+
+def _is_per_moment(unit: str) -> bool:
+    """Whether ``unit`` is volts per A m² in one of its spellings, such as "V A^-1 m^-2" or "V/(A*m^2)"."""
+    return re.sub(r"[^A-Za-z2]", "", unit.replace("²", "2")) in ("VAm2", "Vm2A")
 
 
 def read_transfer_function(path: Path) -> TransferFunction:
@@ -99,7 +106,8 @@ def read_transfer_function(path: Path) -> TransferFunction:
             if scan is None or scan.transfer_function is None:
                 raise file.refusal("the file holds no transfer function.")
             frequencies = np.arange(scan.acquisition.bin_count) / scan.acquisition.cycle
-            return TransferFunction(frequencies, scan.transfer_function * scan.induction[:, None], path.name)
+            values = scan.transfer_function * scan.induction[:, None]
+            return TransferFunction(frequencies, values, path.name, reaches_moment=scan.states_induction)
         frequencies = file.required("frequencies").ravel()
         if not np.iscomplexobj(values) and values.shape[-2:] == (len(frequencies), 2):
             values = from_pairs(values)
@@ -109,18 +117,25 @@ def read_transfer_function(path: Path) -> TransferFunction:
         if (induction := file.array("inductionFactor")) is not None:
             with np.errstate(invalid="ignore"):
                 values = values * np.resize(np.where(induction == 0, 1, induction), (len(values), 1))
+        frequencies, values = _sorted(path, frequencies, values)
         if file.dataset(_RECORD + "formatVersion") is None:
-            return TransferFunction(*_sorted(path, frequencies, values), path.name)
+            if _is_per_moment(file.text("unit")):
+                return TransferFunction(frequencies, values, path.name, convention="moment")
+            # MPIFiles.jl writes an induction factor of 1 when it has none.
+            states_induction = induction is not None and not np.isin(induction, (0, 1)).all()
+            return TransferFunction(frequencies, values, path.name, reaches_moment=states_induction)
         check_version(int(file.number(_RECORD + "formatVersion")), FORMAT_VERSION, f"{path}: the receive chain")
-        absolute = file.flag(_RECORD + "isAbsolute")
-        return TransferFunction(*_sorted(path, frequencies, values), path.name, absolute, convention="voltage")
+        # Version 1 does not record the samples' unit, so it is absolute for volts only.
+        absolute, takes_counts = (file.flag(_RECORD + name) for name in ("isAbsolute", "takesCounts"))
+        return TransferFunction(frequencies, values, path.name, absolute, "voltage", takes_counts=takes_counts)
 
 
 def save_chain(
     chain: ReceiveChain, path: PathLike, *, overwrite: bool = False, inputs: Iterable[PathLike] = ()
 ) -> None:
     """Write ``chain`` as a transfer-function ``.h5`` file, for the setting ``transfer_function``."""
-    values = np.zeros((max(chain.channels) + 1, len(chain.bins)), complex)
+    # MPIFiles.jl wants a row for each receive channel, also for those that were not in use.
+    values = np.zeros((max(*chain.channels, chain.stored_channels - 1) + 1, len(chain.bins)), complex)
     values[list(chain.channels)] = chain.transfer
     datasets = {
         "frequencies": chain.frequencies,
@@ -128,6 +143,7 @@ def save_chain(
         "inductionFactor": np.ones(len(values)),
         _RECORD + "formatVersion": FORMAT_VERSION,
         _RECORD + "isAbsolute": chain.absolute,
+        _RECORD + "takesCounts": chain.takes_counts,
         _RECORD + "findings": [str(finding) for finding in chain.findings] or None,
     }
     with atomic_output(path, overwrite, inputs) as temporary, h5py.File(temporary, "w") as file:

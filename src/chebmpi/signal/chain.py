@@ -8,6 +8,7 @@ from chebmpi.arrays import Array, divide, runs
 from chebmpi.errors import ChebMPIError
 from chebmpi.physics.grid import AXIS_NAMES
 from chebmpi.physics.sequence import Sequence
+from chebmpi.scan import Scan
 from chebmpi.settings import SignalSettings
 from chebmpi.signal.spectrum import Spectrum
 
@@ -17,9 +18,11 @@ _MAX_GAP = 50e3
 
 @dataclass(frozen=True, eq=False)
 class TransferFunction:
-    """``values`` (stored channels, frequencies), induction factor included, at rising ``frequencies`` in Hz.
+    """``values`` (stored channels, frequencies) at rising ``frequencies`` in Hz.
 
-    ``absolute`` is false if the scale is unknown. ``convention`` is set where the source fixes it.
+    ``absolute`` is false if the scale is unknown. ``convention`` is set where the source fixes it. ``reaches_moment``
+    is false for a ratio of voltages, which lacks the coil's induction factor. The function leads from ADC counts if it
+    ``takes_counts``, and otherwise from volts.
     """
 
     frequencies: Array
@@ -28,6 +31,8 @@ class TransferFunction:
     absolute: bool = True
     convention: str | None = None
     notes: tuple[str, ...] = ()
+    reaches_moment: bool = True
+    takes_counts: bool = False
 
 
 @dataclass(frozen=True)
@@ -59,7 +64,9 @@ class ReceiveChain:
     """The spectrum is ``transfer``·2πik·M_k for the moment's Fourier coefficients M_k.
 
     ``transfer`` is (channels in use, bins) at ``frequencies`` in Hz, and 0 in bins that are left out. ``channels``
-    are their indices in the scan. ``absolute`` tells whether M_k is in A m²; ``source`` is None with no function.
+    are their indices among the scan's ``stored_channels``. ``absolute`` tells whether M_k is in A m², and if not,
+    ``missing_link`` says why. ``source`` is None with no function. ``convention`` is the one that the function was read
+    in, and ``takes_counts`` tells that the spectrum is in ADC counts.
     """
 
     channels: tuple[int, ...]
@@ -70,6 +77,10 @@ class ReceiveChain:
     absolute: bool
     findings: tuple[ChannelFinding, ...] = ()
     notes: tuple[str, ...] = ()
+    missing_link: str | None = None
+    convention: str = "voltage"
+    stored_channels: int = 0
+    takes_counts: bool = False
 
     @property
     def usable(self) -> Array:
@@ -138,11 +149,55 @@ def _own_function(spectrum: Spectrum) -> TransferFunction | None:
     scan = spectrum.reader.scan
     frequencies = np.arange(scan.acquisition.bin_count) / scan.acquisition.cycle
     if scan.transfer_corrected:
-        return TransferFunction(frequencies, scan.induction[:, None] * np.ones(len(frequencies)), "already corrected")
-    if scan.transfer_function is None:
+        values, source = np.ones((scan.acquisition.channels, len(frequencies))), "already corrected"
+    elif scan.transfer_function is not None:
+        values, source = scan.transfer_function, "stored in the scan"
+    else:
         return None
     with np.errstate(invalid="ignore"):
-        return TransferFunction(frequencies, scan.transfer_function * scan.induction[:, None], "stored in the scan")
+        values = values * scan.induction[:, None]
+    return TransferFunction(frequencies, values, source, reaches_moment=scan.states_induction)
+
+
+def convention_factor(convention: str, bins: Array, cycle: float) -> Array:
+    """The factor (bins,) that takes a function in this convention to one in the voltage convention."""
+    if convention == "moment":
+        return 1 / (2j * np.pi * bins)
+    return np.full(len(bins), 1 / cycle if convention == "rate" else 1, complex)
+
+
+def _missing_link(scan: Scan, function: TransferFunction | None, settings: SignalSettings) -> str | None:
+    """The first step from stored sample to moment whose unit is unknown, and how to supply it."""
+    in_counts = not scan.in_volts and settings.volts_per_count == "auto"
+    other_way = "or fit transfer_function to a calibration with a known sample"
+    if function is None:
+        return (
+            "With no transfer function the scale is arbitrary, and a mirrored axis cannot be detected. For amounts, "
+            "set transfer_function to a measured one or to a calibration with a known sample."
+        )
+    if not function.absolute:
+        reason = f"the transfer function ({function.source}) has no known scale. Fit it to a calibration of known "
+        reason += "sample_moment"
+    elif function.takes_counts and scan.in_volts:
+        reason = f"the transfer function ({function.source}) is for ADC counts, but the samples are in volts. Use "
+        reason += "one made for volts"
+    elif in_counts and not function.takes_counts:
+        reason = f"the samples are ADC counts, not volts. Set volts_per_count, {other_way}"
+    elif not function.reaches_moment and settings.transfer_scale == 1:
+        reason = f"nothing states the coil's voltage per moment (induction factor). Set transfer_scale, {other_way}"
+    else:
+        return None
+    return f"The image is in arbitrary units, because {reason}."
+
+
+def _with_induction(function: TransferFunction, scan: Scan, settings: SignalSettings) -> TransferFunction:
+    """A ratio of voltages leads to the coil, and the scan's own induction factor from there to the moment."""
+    is_plain_ratio = not function.reaches_moment and settings.transfer_scale == 1
+    if not (is_plain_ratio and scan.states_induction and settings.transfer_convention == "voltage"):
+        return function
+    return replace(
+        function, values=function.values * np.resize(scan.induction, len(function.values))[:, None], reaches_moment=True
+    )
 
 
 def _sampled(function: TransferFunction, spectrum: Spectrum) -> tuple[Array, list[str]]:
@@ -177,21 +232,27 @@ def stated_chain(
 ) -> ReceiveChain:
     """The chain from ``function``, or else from the scan's own, for a spectrum that is cut to its band."""
     scan, geometry = spectrum.reader.scan, spectrum.geometry
-    if function and scan.transfer_corrected and function.convention is None:
+    if function and scan.transfer_corrected and function.convention != "voltage":
         raise scan.refusal("the data are already corrected for a transfer function, so another cannot be applied.")
     live = np.abs(spectrum.values).max(axis=(0, 2))
     live = live > 1e-9 * live.max()
     if not live.any():
         raise scan.refusal("every receive channel is zero in the band, so the scan holds no signal.")
     transfer, notes = np.ones(spectrum.noise.shape, complex), list[str]()
-    if function := function or _own_function(spectrum):
+    if function := _with_induction(function, scan, settings) if function else _own_function(spectrum):
         values, notes = _sampled(function, spectrum)
         if values[live].any(axis=1).all():
             transfer = values * settings.transfer_scale
         else:
             function, notes = None, ["The transfer function has no usable values for a channel, so it was ignored."]
-    if ((function and function.convention) or settings.transfer_convention) == "moment":
-        transfer = transfer / (2j * np.pi * spectrum.bins)
+    convention = settings.transfer_convention
+    # A file whose unit is volts per moment does not say whether it leads to the moment or to its rate.
+    if function and function.convention and (function.convention, convention) != ("moment", "rate"):
+        convention = function.convention  # type: ignore[assignment]
+    transfer = transfer * convention_factor(convention, spectrum.bins, geometry.sequence.cycle)
+    if function and not function.takes_counts and not scan.in_volts and settings.volts_per_count != "auto":
+        transfer /= settings.volts_per_count
+    missing_link = _missing_link(scan, function, settings)
     transfer[~live] = 0
     notes += [
         f"Receive channel {AXIS_NAMES[axis]} is zero and was left out."
@@ -203,6 +264,10 @@ def stated_chain(
         spectrum.frequencies,
         transfer,
         source=function.source if function else None,
-        absolute=bool(function and function.absolute),
+        absolute=missing_link is None,
         notes=tuple(notes),
+        missing_link=missing_link,
+        convention=convention,
+        stored_channels=scan.acquisition.channels,
+        takes_counts=not scan.in_volts,
     )
