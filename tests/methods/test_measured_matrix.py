@@ -8,12 +8,17 @@ from support.files import DATA, DRIVE, RECEIVER, distance, edit, read, write_bru
 from support.realistic import error
 
 import chebmpi
+from chebmpi.calibration import matrix_fit
 from chebmpi.io.layouts import Hdf5Source, meander
+from chebmpi.methods.calibration_data import Calibration, read_best_rows
+from chebmpi.scan import MemorySource
 from chebmpi.settings import GeometrySettings, ParticleSettings
 from chebmpi.simulation.simulator import SAMPLE_MOMENT, simulate_calibration
 
 GRID = chebmpi.Grid((3, 13, 14), (2e-3, 1.9e-3, 1.8e-3), (2e-3, 0, 0))
 VOXELS = 3 * 13 * 14
+DEFAULTS = (ParticleSettings(), GeometrySettings())
+TOTAL = chebmpi.phantom("letter").data.sum()
 
 
 @pytest.fixture(scope="module")
@@ -31,6 +36,13 @@ def calibration(original, tmp_path):
 
 def image_by(calibration, scan, **changes):
     return chebmpi.reconstruct(scan, method="sm-measured", calibration=calibration, **changes)
+
+
+def both_uses(calibration, scan, **changes):
+    """The images with ``calibration`` as the system matrix, and with a transfer function fitted to it."""
+    pipeline, settings = chebmpi.Pipeline(scan), chebmpi.Settings(self_calibrate=False, **changes)
+    yield pipeline.image(settings, method="sm-measured", calibration=calibration)
+    yield pipeline.image(settings, method="chebfit", transfer_function=calibration)
 
 
 @pytest.fixture(scope="module")
@@ -65,7 +77,8 @@ def test_reads_only_the_plane_and_the_bins_that_reach_the_snr(calibration, lette
         Hdf5Source, "read", lambda *arguments: requests.append(arguments[1:]) or original_read(*arguments)
     )
     assert error(image_by(calibration, letter), "letter") < 0.3
-    ((frames, _, columns),) = requests
+    frames, _, columns = requests[-1]
+    assert all(request[0].stop <= 13 * 14 for request in requests)
     assert (frames.start, frames.stop, columns.tolist()) == (0, 13 * 14, list(range(53, 200)))
     with pytest.raises(chebmpi.ChebMPIError, match="SNR of at least 10"):
         image_by(calibration, letter, min_snr=10)
@@ -179,7 +192,7 @@ def test_bruker_calibration(original, letter, expected, tmp_path, processed):
         (2 * scale * spectra + 5).tofile(folder / "pdata/1/systemMatrix")
         np.full((3, 817, 4), 5 + 0j).tofile(folder / "pdata/1/background")
         np.full((3, 817), 50.0).tofile(folder / "pdata/1/snr")
-    assert distance(image_by(folder, replace(letter, transfer_function=None)), expected) < 0.02
+    assert distance(image_by(folder, replace(letter, transfer_function=None, in_volts=False)), expected) < 0.02
 
 
 @pytest.mark.parametrize(
@@ -201,4 +214,118 @@ def test_another_sequence_is_refused_by_name(calibration, letter, changes, messa
 def test_without_a_calibration_or_a_sample_moment(calibration, letter):
     with pytest.raises(chebmpi.ChebMPIError, match="--calibration"):
         chebmpi.reconstruct(letter, method="sm-measured")
-    assert image_by(edit(calibration, {"calibration/_sampleMoment": None}), letter).unit == "arbitrary"
+    edit(calibration, {"calibration/_sampleMoment": None})
+    for image in both_uses(calibration, letter):
+        assert image.unit == "arbitrary"
+        assert ["sample_moment" in note for note in image.notes] == [True]
+    assert image_by(calibration, letter, sample_moment=SAMPLE_MOMENT).unit != "arbitrary"
+
+
+def test_the_notes_of_a_calibration_are_shown_under_its_name(calibration, letter):
+    edit(calibration, {RECEIVER + "transferFunction": np.ones((3, 5, 7))})
+    for image in both_uses(calibration, letter):
+        assert any(note.startswith("Calibration calibration.mdf: The transfer function has") for note in image.notes)
+    edit(calibration, {RECEIVER + "transferFunction": np.tile((np.arange(817) != 100) + 0j, (3, 1))})
+    with pytest.warns(chebmpi.ChebMPIWarning, match="Calibration calibration.mdf: The transfer function is zero"):
+        image_by(calibration, letter)
+
+
+def test_the_best_rows_are_kept_within_the_memory_limit(original, calibration, letter):
+    pipeline, settings = chebmpi.Pipeline(letter), chebmpi.Settings(memory_limit_gb=1e-3)
+    bins, scan = pipeline.spectrum().in_band(settings).bins, chebmpi.open_scan(original)
+    every = read_best_rows(Calibration.matching(scan, letter, chebmpi.Settings()), bins, 3)
+    best = read_best_rows(Calibration.matching(scan, letter, settings), bins, 3)
+    assert every.chosen.all()
+    assert not every.notes
+    assert best.spectra.nbytes <= 0.7e6 < every.spectra.nbytes
+    assert every.level[best.chosen].min() >= every.level[~best.chosen].max()
+    np.testing.assert_array_equal(best.spectra, every.spectra[:, best.chosen.ravel()])
+    with pytest.warns(chebmpi.ChebMPIWarning, match="only the best 480 fit the memory limit"):
+        assert error(image_by(original, letter, memory_limit_gb=1e-3), "letter") < 0.25
+
+    edit(calibration, {"calibration/snr": np.broadcast_to(10.0 + np.arange(817), (1, 3, 817))})
+    stated = read_best_rows(Calibration.matching(chebmpi.open_scan(calibration), letter, settings), bins, 3)
+    assert (stated.chosen == (bins > bins[0])).all()
+
+
+@pytest.mark.parametrize("layout", ["time domain, meandering", "permuted background"])
+def test_small_tiles_give_the_same_spectra(calibration, letter, layout):
+    scan = chebmpi.open_scan(edit(calibration, LAYOUTS[layout](calibration)))
+    whole = Calibration.matching(scan, letter, chebmpi.Settings())
+    voxels, bins = np.arange(13 * 14), np.arange(60, 200)
+    tiled = replace(whole, limit=2e6)
+    assert len(list(tiled.tiles(whole.frames, bins))) > 3
+    assert distance(tiled.voxel_spectra(voxels, bins), whole.voxel_spectra(voxels, bins)) < 1e-6
+
+
+def test_a_fit_reads_only_its_voxels(letter, tmp_path, monkeypatch):
+    monkeypatch.setattr(matrix_fit, "_MAX_VOXELS", 48)
+    matrix = simulate_calibration(letter, replace(GRID, shape=(1, 13, 14)), ParticleSettings(), GeometrySettings())
+    chebmpi.save_scan(matrix, tmp_path / "matrix.mdf")
+    scan, settings = chebmpi.open_scan(tmp_path / "matrix.mdf"), chebmpi.Settings()
+    band = chebmpi.Pipeline(letter).spectrum().in_band(settings)
+    frames, original_read = [], Hdf5Source.read
+    monkeypatch.setattr(Hdf5Source, "read", lambda *given: frames.append(given[1]) or original_read(*given))
+    assert distance(matrix_fit.fit_transfer_function(scan, band, settings).values, np.ones((2, 241))) < 0.01
+    assert sum(part.stop - part.start for part in frames) == 48
+
+
+def converted_pair(letter, folder, summed=1, feed_through=1.0, volts=(False, False)):
+    """A scan and a calibration's file, as from one Bruker scanner with a gain of 40 and no stored chain."""
+    matrix = simulate_calibration(letter, replace(GRID, shape=(1, 13, 14), centre=(0, 0, 0)), *DEFAULTS)
+    random = np.random.default_rng(0)
+    bins = np.arange(817)
+    background = (random.normal(size=(3, 817)) + 1j) * ((bins % 16 == 0) | (bins % 17 == 0)) * (bins > 0)
+    background *= np.abs(matrix.source.data[..., 53:]).max()
+    spectra = np.concatenate([matrix.source.data, np.zeros((2, 1, 3, 817))]) + background
+    signal = np.stack([np.zeros((1, 3, 1632))] * 2 + [letter.source.data[0]])
+    signal = summed * (signal + feed_through * np.fft.irfft(background))
+    for name, scan, data, empty, in_volts in (
+        ("scan", letter, signal, np.arange(3) < 2, volts[0]),
+        ("calibration", matrix, spectra, np.arange(184) >= 182, volts[1]),
+    ):
+        scan = replace(
+            scan,
+            source=MemorySource(40 * data),
+            is_background=empty,
+            acquired=np.arange(len(empty)),
+            transfer_function=None,
+            background_corrected=False,
+            in_volts=in_volts,
+            metadata={"scanner/manufacturer": "Bruker/Philips"},
+        )
+        # The data were simulated with the cosine, so the file of such a scanner states minus that.
+        scan = replace(scan, acquisition=replace(scan.acquisition, phase=-scan.acquisition.phase))
+        chebmpi.save_scan(scan, folder / f"{name}.mdf")
+    return folder / "calibration.mdf", folder / "scan.mdf"
+
+
+@pytest.mark.parametrize(
+    ("summed", "feed_through", "amount", "message"),
+    [
+        (1, 1.5, 1, None),
+        (33, 0.85, 1, "summed 33 sub-periods"),
+        (33, 0, 33, "may be 33 times too large"),
+        (8, 1, 8, "feed-through is 8 times"),
+    ],
+)
+def test_summed_sub_periods_are_mended_or_named(letter, tmp_path, summed, feed_through, amount, message):
+    for image in both_uses(*converted_pair(letter, tmp_path, summed, feed_through)):
+        assert image.unit != "arbitrary"
+        assert image.data.sum() == pytest.approx(amount * TOTAL, rel=0.15)
+        assert [message in note for note in image.notes] == ([True] if message else [])
+
+
+def test_counts_against_volts_need_the_volts_per_count(letter, tmp_path):
+    calibration, scan = converted_pair(letter, tmp_path, volts=(False, True))
+    for image in both_uses(calibration, scan):
+        assert image.unit == "arbitrary"
+        assert ["volts_per_count" in note for note in image.notes] == [True]
+    for image in both_uses(calibration, edit(scan, {DATA: lambda data: data * 1e3}), volts_per_count=1e-3):
+        assert (image.unit != "arbitrary", image.notes) == (True, ())
+        assert image.data.sum() == pytest.approx(TOTAL, rel=0.15)
+
+
+def test_a_simulated_matrix_gives_no_amount_through_an_unknown_chain(original, letter):
+    with pytest.warns(chebmpi.ChebMPIWarning, match="no transfer function"):
+        assert image_by(original, replace(letter, transfer_function=None)).unit == "arbitrary"

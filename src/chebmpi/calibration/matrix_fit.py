@@ -7,7 +7,8 @@ import numpy as np
 
 from chebmpi.arrays import Array, divide
 from chebmpi.calibration.phase import band_polynomials, estimate_phase
-from chebmpi.methods.measured_matrix import matching_geometry, read_calibration, sample_moment
+from chebmpi.methods.calibration_data import Calibration, spread_voxels
+from chebmpi.methods.calibration_scale import sample_moment, sub_period_link, unit_factor
 from chebmpi.operators.kernel import Kernel
 from chebmpi.operators.signal_model import system_matrix
 from chebmpi.physics.grid import AXIS_NAMES
@@ -57,19 +58,22 @@ def _per_bin_factor(model: Array, measured: Array) -> Array:
     return divide((model.conj() * measured).sum(axis=0), (np.abs(model) ** 2).sum(axis=0))
 
 
-def _sampled_matrix(calibration: Scan, spectrum: Spectrum, settings: Settings) -> tuple[Array, Array, Spectrum]:
-    """Positions (voxels, 3) and spectra of a seeded choice of the calibration's voxels, and its own spectrum."""
-    geometry = matching_geometry(calibration, spectrum, settings)
-    data = read_calibration(calibration, geometry, spectrum.bins, settings, min_snr=0)
-    chosen = np.sort(np.random.default_rng(0).permutation(len(data.spectra))[:_MAX_VOXELS])
-    return data.grid.positions()[chosen], data.spectra[chosen].astype(complex), data.spectrum
+def _sampled_matrix(calibration: Calibration, bins: Array) -> tuple[Array, Array]:
+    """Positions (voxels, 3) and spectra (voxels, channels, bins) of a seeded choice of the calibration's voxels."""
+    voxels = spread_voxels(np.arange(len(calibration.frames)), _MAX_VOXELS)
+    spectra = calibration.voxel_spectra(voxels, bins)
+    if not spectra.any():
+        raise calibration.scan.refusal("the calibration holds no signal in the band.")
+    return calibration.grid.positions()[voxels], spectra
 
 
 def fit_transfer_function(calibration: Scan, spectrum: Spectrum, settings: Settings) -> TransferFunction:
     """The factor per bin that takes the model to the measured system matrix, for the scan behind ``spectrum``."""
-    if calibration.transfer_corrected != spectrum.reader.scan.transfer_corrected:
+    scan = spectrum.reader.scan
+    if calibration.transfer_corrected != scan.transfer_corrected:
         raise calibration.refusal("of scan and calibration, only one is corrected for its transfer function.")
-    positions, measured, _ = _sampled_matrix(calibration, spectrum, settings)
+    matched = Calibration.matching(calibration, scan, settings)
+    positions, measured = _sampled_matrix(matched, spectrum.bins)
     geometry = spectrum.geometry
     model = _model(geometry, settings.part(ParticleSettings), positions, spectrum.bins)
     factor = _per_bin_factor(model, measured)
@@ -77,13 +81,22 @@ def fit_transfer_function(calibration: Scan, spectrum: Spectrum, settings: Setti
     good = correlation >= _MIN_CORRELATION
     if not good.any():
         raise calibration.refusal("the model resembles this calibration in no bin; check flip and gradient_scale.")
-    moment = sample_moment(calibration, settings)
+    moment, notes = sample_moment(calibration, settings), matched.notes
+    if moment is not None and (unit := unit_factor(calibration, scan, settings)) is not None:
+        link = sub_period_link(matched, spectrum, unit, settings)
+        factor, notes = factor * link.factor, notes + link.notes
     values = np.zeros((max(geometry.channels) + 1, len(spectrum.bins)), complex)
     for channel, row, known in zip(geometry.channels, factor / (moment or 1), good, strict=True):
         if known.any():
             values[channel] = np.interp(spectrum.bins, spectrum.bins[known], row[known])
     return TransferFunction(
-        spectrum.frequencies, values, f"fitted to {calibration.name}", moment is not None, "voltage"
+        spectrum.frequencies,
+        values,
+        f"fitted to {calibration.name}",
+        absolute=moment is not None,
+        convention="voltage",
+        notes=notes,
+        takes_counts=not calibration.in_volts,
     )
 
 
@@ -131,11 +144,12 @@ def _search(misfit: Callable[[ParticleSettings, Array], Array], settings: Settin
 
 def fit_to_matrix(calibration: Scan, spectrum: Spectrum, settings: Settings) -> ParticleFit:
     """Each bin has a free complex factor, so only its pattern over the positions counts, and no chain is needed."""
-    positions, measured, own = _sampled_matrix(calibration, spectrum, settings)
+    matched = Calibration.matching(calibration, spectrum.reader.scan, settings)
+    (positions, measured), noise = _sampled_matrix(matched, spectrum.bins), matched.noise(spectrum.bins)
     level = np.linalg.norm(measured, axis=0)
     keep = np.sort(np.argsort(-level.max(axis=0))[:_MAX_BINS])
     # Bins count alike as long as they are well above the noise.
-    measured = divide(measured, np.hypot(level, 0.03 * level.max() + 5 * own.noise * np.sqrt(len(measured))))[..., keep]
+    measured = divide(measured, np.hypot(level, 0.03 * level.max() + 5 * noise * np.sqrt(len(measured))))[..., keep]
     measured = np.ascontiguousarray(measured / np.linalg.norm(measured))
 
     def misfit(particles: ParticleSettings, scale: Array) -> Array:
