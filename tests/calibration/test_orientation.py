@@ -7,6 +7,7 @@ from support.files import distance
 from support.realistic import error, resonant_chain
 
 import chebmpi
+from chebmpi.calibration.matrix_fit import fit_to_matrix
 from chebmpi.calibration.orientation import calibrated_signs
 from chebmpi.scan import MemorySource
 from chebmpi.settings import GeometrySettings, ParticleSettings, SimulationSettings
@@ -111,3 +112,10 @@ def test_a_function_fitted_to_a_bruker_calibration_is_its_chain(bruker_letter, t
         transfer_function=tmp_path / "calibration.mdf", self_calibrate=False, core_diameter_nm=18, anisotropy=3500
     )
     assert distance(found.transfer, resonant_chain(found.frequencies)[:2] * np.exp([[0.7j], [3j]])) < 0.01
+
+
+def test_particles_are_fitted_under_the_signs_that_the_calibration_shows():
+    calibration, _ = pair(2, (-1, -1, 1), noise=0)
+    fit = fit_to_matrix(calibration, None, chebmpi.Settings(max_frequency_khz=300))
+    assert fit.residual < 0.005
+    assert (fit.settings.core_diameter_nm, fit.settings.gradient_scale[0]) == pytest.approx((18, 1.15), rel=0.01)

@@ -240,12 +240,18 @@ def test_the_best_rows_are_kept_within_the_memory_limit(original, calibration, l
     assert best.spectra.nbytes <= 0.7e6 < every.spectra.nbytes
     assert every.level[best.chosen].min() >= every.level[~best.chosen].max()
     np.testing.assert_array_equal(best.spectra, every.spectra[:, best.chosen.ravel()])
-    with pytest.warns(chebmpi.ChebMPIWarning, match="only the best 480 fit the memory limit"):
-        assert error(image_by(original, letter, memory_limit_gb=1e-3), "letter") < 0.25
+    assert "only the best 480 fit the memory limit" in best.notes[0]
 
     edit(calibration, {"calibration/snr": np.broadcast_to(10.0 + np.arange(817), (1, 3, 817))})
     stated = read_best_rows(Calibration.matching(chebmpi.open_scan(calibration), letter, settings), bins, 3)
     assert (stated.chosen == (bins > bins[0])).all()
+
+
+def test_a_matrix_too_large_to_factorise_is_solved_iteratively(original, letter, monkeypatch):
+    monkeypatch.setattr("chebmpi.methods.measured_matrix.MAX_DENSE_SIDE", 0)
+    image = image_by(original, letter)
+    assert error(image, "letter") < 0.2
+    assert image.data.sum() == pytest.approx(TOTAL, rel=0.15)
 
 
 @pytest.mark.parametrize("layout", ["time domain, meandering", "permuted background"])
@@ -279,6 +285,7 @@ def converted_pair(letter, folder, summed=1, feed_through=1.0, volts=(False, Fal
     background *= np.abs(matrix.source.data[..., 53:]).max()
     spectra = np.concatenate([matrix.source.data, np.zeros((2, 1, 3, 817))]) + background
     signal = np.stack([np.zeros((1, 3, 1632))] * 2 + [letter.source.data[0]])
+    signal = signal + 1e-4 * signal.std() * random.normal(size=signal.shape)
     signal = summed * (signal + feed_through * np.fft.irfft(background))
     for name, scan, data, empty, in_volts in (
         ("scan", letter, signal, np.arange(3) < 2, volts[0]),

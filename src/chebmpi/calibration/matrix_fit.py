@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from chebmpi.arrays import Array, divide
+from chebmpi.calibration.orientation import calibrated_signs
 from chebmpi.calibration.phase import band_polynomials, estimate_phase
 from chebmpi.methods.calibration_data import Calibration, spread_voxels
 from chebmpi.methods.calibration_scale import sample_moment, sub_period_link, unit_factor
@@ -19,6 +20,7 @@ from chebmpi.scan import Scan
 from chebmpi.settings import ParticleSettings, Settings
 from chebmpi.signal.chain import ReceiveChain, TransferFunction
 from chebmpi.signal.geometry import Geometry
+from chebmpi.signal.signs import flipped_axes
 from chebmpi.signal.spectrum import Spectrum
 
 _MAX_VOXELS = 300
@@ -142,8 +144,21 @@ def _search(misfit: Callable[[ParticleSettings, Array], Array], settings: Settin
     )
 
 
-def fit_to_matrix(calibration: Scan, spectrum: Spectrum, settings: Settings) -> ParticleFit:
-    """Each bin has a free complex factor, so only its pattern over the positions counts, and no chain is needed."""
+def _own_band(calibration: Scan, settings: Settings) -> Spectrum:
+    """The calibration's bins in the band, under the drive signs that it shows, without reading all its frames."""
+    if signs := calibrated_signs(calibration, calibration, settings)[0]:
+        settings = settings.replace(drive_sign=signs, flip=flipped_axes(calibration, settings))
+    matched = Calibration.matching(calibration, calibration, settings)
+    level = np.zeros((len(matched.geometry.channels), len(calibration.bins)))
+    return matched.spectrum(calibration.bins, level).in_band(settings)
+
+
+def fit_to_matrix(calibration: Scan, spectrum: Spectrum | None, settings: Settings) -> ParticleFit:
+    """Each bin has a free complex factor, so only its pattern over the positions counts, and no chain is needed.
+
+    ``spectrum`` gives the bins and the geometry; with None they are the calibration's own.
+    """
+    spectrum = spectrum or _own_band(calibration, settings)
     matched = Calibration.matching(calibration, spectrum.reader.scan, settings)
     (positions, measured), noise = _sampled_matrix(matched, spectrum.bins), matched.noise(spectrum.bins)
     level = np.linalg.norm(measured, axis=0)
