@@ -1,11 +1,12 @@
 from contextlib import suppress
+from pathlib import Path
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import chebmpi
-from chebmpi.io.settings_file import settings_from_text, settings_to_text
+from chebmpi.io.settings_file import IMPLIED_VALUES, settings_from_text, settings_to_text
 from chebmpi.settings import Settings
 
 TEXT = '# Größe\nmethod = "chebfit"\nlambda = 1e-4\ngrid = "31x21"\nself_calibrate = false\ncore_diameter_nm = 19.5\n'
@@ -21,6 +22,8 @@ EXPECTED = Settings(method="chebfit", lambda_=1e-4, grid=(31, 21), self_calibrat
         TEXT.encode("latin-1"),
         TEXT.replace("\n", "\r\n").encode(),
         TEXT.upper().encode(),
+        TEXT.replace(" = ", "\xa0=\xa0").encode(),
+        ('format_version = "1"\n' + TEXT).encode(),
         TEXT.replace("_", "-").replace("false", "False").encode(),
     ],
 )
@@ -54,13 +57,61 @@ def test_round_trip_and_paths_relative_to_the_file(tmp_path):
         ("rank = 1\nRANK = 2", "twice"),
         ("[solver]\nlambda = 1", r"remove the heading \[solver\]"),
         ("rank = ", "not valid TOML"),
-        ("format_version = 2", "format version 2"),
+        ("format_version = 3", "format version 3"),
+        ('flip = "w"', "by the letters x, y and z, such as x or xy.$"),
+        ('receive_axes = "x,y,z,x"', "for each channel, such as xz.$"),
+        ("frames = -1", "one frame such as 5"),
+        (r'background = "C:\Users\lab\empty.mdf"', "single quotes"),
+        (r'background = "C:\temp\new.mdf"', "'background' holds a control character.*single quotes"),
+        (r'transfer_function = ["x.s1p", "chains\bruker.s1p"]', "single quotes"),
+        ('rank = 2\ncalibration = "D:\\\\scans\\"', "single quotes"),
     ],
 )
 def test_mistakes_are_named(tmp_path, text, message):
     (tmp_path / "s.toml").write_text(text)
     with pytest.raises(chebmpi.ChebMPIError, match=rf"s\.toml: .*{message}"):
         chebmpi.load_settings(tmp_path / "s.toml")
+
+
+@pytest.mark.parametrize(
+    ("text", "name", "value"),
+    [
+        ('background = ""', "background", None),
+        ('calibration = " "', "calibration", None),
+        ('transfer_function = ""', "transfer_function", ()),
+        ('transfer_function = [""]', "transfer_function", ()),
+        (r"background = 'C:\temp\new.mdf'", "background", Path(r"C:\temp\new.mdf")),
+        ("frames = 5", "frames", "5:6"),
+        ('frames = "0"', "frames", "0:1"),
+        ('frames = "2 : 4"', "frames", "2:4"),
+        ('flip = "X,Y"', "flip", "xy"),
+        ('flip = ["X", "z"]', "flip", "xz"),
+        ('receive_axes = "Y, X z"', "receive_axes", "yxz"),
+    ],
+)
+def test_values_as_people_type_them(text, name, value):
+    assert getattr(settings_from_text(text), name) == value
+
+
+def test_an_average_without_a_series_gets_a_note():
+    (note,) = Settings(average=5).notes()
+    assert "--frames all" in note
+    series = Settings(average=5, frames="all")
+    quiet = (
+        Settings(),
+        series,
+        series.of_mean(),
+        series.of_mean().replace(frames="mean"),
+        Settings(average=5).of_mean(),
+    )
+    assert [settings.notes() for settings in quiet] == [()] * 5
+
+
+def test_an_older_text_implies_values_only_for_the_keys_that_it_lacks(monkeypatch):
+    monkeypatch.setitem(IMPLIED_VALUES, 1, {"rank": 7})
+    texts = ("format_version = 1", "format_version = 1\nRANK = 3", "format_version = 2", "")
+    assert [settings_from_text(text).rank for text in texts] == [7, 3, "auto", "auto"]
+    assert settings_to_text(Settings()).startswith("format_version = 2\n")
 
 
 @given(

@@ -26,7 +26,8 @@ Model = TypeVar("Model", bound="SettingsModel")
 
 _MAX_FRAMES = 10**9
 _FRAME_RANGE = re.compile(r"(\d{0,12}):(\d{0,12})")
-_PATH_KEYS = ("background", "calibration", "transfer_function")
+_AXIS_SEPARATORS = re.compile(r"[\s,;+\[\]()]")
+PATH_KEYS = ("background", "calibration", "transfer_function")
 _LIST_KEYS = (
     "gradient", "gradient_scale", "drive_sign", "drive_phase", "offset_sign", "easy_axis", "grid", "dividers",
     "amplitudes_mt", "phases", "offset_mt",
@@ -90,7 +91,9 @@ class SettingsModel(BaseModel):
             if key not in names:
                 nearest = difflib.get_close_matches(key, names, n=1, cutoff=0)[0]
                 raise ChebMPIError(f"Unknown setting {given!r}. The nearest valid one is {nearest!r}.")
-            if isinstance(value, str) and key not in _PATH_KEYS:
+            if isinstance(value, str) and key in PATH_KEYS:
+                value = value if value.strip() else None
+            elif isinstance(value, str):
                 value = value.strip().lower()
                 if key in _LIST_KEYS and value != "auto":
                     value = re.split(r"\s*[,x×]\s*|\s+", value.strip("[]() ")) if value else None
@@ -123,12 +126,19 @@ def _explain(error: ValidationError) -> str:
     return f"Setting {public_key(str(first['loc'][0]))!r} cannot be {first['input']!r}: {reason}."
 
 
+def _axis_letters(value: Any) -> Any:
+    """Axes as one word, however they were listed: "x, y" and ["X", "Y"] are "xy"."""
+    if isinstance(value, list | tuple) and all(isinstance(item, str) for item in value):
+        value = "".join(value).lower()
+    return _AXIS_SEPARATORS.sub("", value) if isinstance(value, str) else value
+
+
 class FrameSettings(SettingsModel):
     """Which frames are read, and what is subtracted from them."""
 
     frames: str = setting(
-        "mean", "Frames", "mean: one image of all frames. all: one image per frame. 10:20 means frames 10 to 19, "
-        "counted from 0 without the background frames."
+        "mean", "Frames", "mean: one image of all frames. all: one image per frame. 5 is one frame, and 10:20 "
+        "frames 10 to 19, counted from 0 without the background frames."
     )  # fmt: skip
     average: int = setting(1, "Average", "Frames per image, with all or a range of frames.", ge=1, le=_MAX_FRAMES)
     background: Path | None = setting(None, "Empty scan", "An empty scan to subtract instead of marked frames.")
@@ -141,20 +151,30 @@ class FrameSettings(SettingsModel):
         False, "Leakage correction", "Blend each period with its neighbours under a Hann window.", advanced=True
     )
 
-    @field_validator("frames")
+    @field_validator("frames", mode="before")
     @classmethod
-    def _check_frames(cls, value: str) -> str:
-        if value not in ("mean", "all") and not _FRAME_RANGE.fullmatch(value):
-            raise ValueError("write mean, all or a range such as 10:20")
-        return value
+    def _check_frames(cls, value: Any) -> str:
+        text = re.sub(r"\s*:\s*", ":", str(value))
+        if re.fullmatch(r"\d{1,11}", text):
+            return f"{int(text)}:{int(text) + 1}"
+        if text not in ("mean", "all") and not _FRAME_RANGE.fullmatch(text):
+            raise ValueError("write mean, all, one frame such as 5, or a range such as 10:20")
+        return text
+
+    def notes(self) -> tuple[str, ...]:
+        """Warnings about values that have no effect."""
+        if self.frames != "mean" or self.average in (1, _MAX_FRAMES):
+            return ()
+        return (
+            f"average = {self.average} has no effect, since frames = mean gives one image of all frames. For one image "
+            f"per {self.average} frames, also set frames to all (--frames all).",
+        )
 
 
 class GeometrySettings(SettingsModel):
     """Corrections to the geometry that a file states."""
 
-    flip: str = setting(
-        "", "Flip axes", "Axes to mirror about the scanner centre, such as x or xy.", pattern="^[xyz]*$"
-    )
+    flip: str = setting("", "Flip axes", "Axes to mirror about the scanner centre, such as x or xy.")
     gradient: Vector | None = setting(
         None, "Gradient", "Diagonal (x, y, z) of the gradient; it replaces the file's.", "T/m", advanced=True
     )
@@ -174,9 +194,24 @@ class GeometrySettings(SettingsModel):
         advanced=True,
     )  # fmt: skip
     receive_axes: str = setting(
-        "auto", "Receive axes", "The axis of each stored receive channel in order, such as xz.", advanced=True,
-        pattern="^(auto|[xyz]{1,3})$",
-    )  # fmt: skip
+        "auto", "Receive axes", "The axis of each stored receive channel in order, such as xz.", advanced=True
+    )
+
+    @field_validator("flip", mode="before")
+    @classmethod
+    def _check_flip(cls, value: Any) -> str:
+        letters = _axis_letters(value)
+        if not isinstance(letters, str) or not set(letters) <= set("xyz"):
+            raise ValueError("name the axes to mirror by the letters x, y and z, such as x or xy")
+        return letters
+
+    @field_validator("receive_axes", mode="before")
+    @classmethod
+    def _check_receive_axes(cls, value: Any) -> str:
+        letters = _axis_letters(value)
+        if not isinstance(letters, str) or not re.fullmatch("auto|[xyz]{1,3}", letters):
+            raise ValueError("write auto, or one of the letters x, y and z for each channel, such as xz")
+        return letters
 
     @field_validator("drive_sign", "offset_sign")
     @classmethod
@@ -223,6 +258,8 @@ class SignalSettings(SettingsModel):
     @field_validator("transfer_function", mode="before")
     @classmethod
     def _accept_one_path(cls, value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return [item for item in value if not isinstance(item, str) or item.strip()]
         return (value,) if isinstance(value, str | Path) else value or ()
 
     @model_validator(mode="after")
@@ -356,7 +393,7 @@ class Settings(
 
     def of_mean(self) -> Self:
         """These settings with one image of all the frames that they choose."""
-        return self if self.frames == "mean" else self.replace(average=_MAX_FRAMES)
+        return self.replace(average=1 if self.frames == "mean" else _MAX_FRAMES)
 
     def input_paths(self, *others: Path | None) -> list[Path]:
         """Those of ``others`` that are given, and the files that these settings name."""

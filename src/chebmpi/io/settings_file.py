@@ -1,5 +1,6 @@
 """Settings as TOML, for files of their own and for the record in a saved image."""
 
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -8,9 +9,16 @@ import tomli_w
 
 from chebmpi.errors import ChebMPIError
 from chebmpi.io.files import PathLike, as_path, atomic_output, read_text
-from chebmpi.settings import Settings, public_key
+from chebmpi.settings import PATH_KEYS, Settings, public_key
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+#: By version: what a text of that version, or of an earlier one, means by leaving out a key. A setting belongs here
+#: when its default would give an old text another result than it had.
+IMPLIED_VALUES: dict[int, dict[str, Any]] = {1: {}}
+_PATH_ADVICE = (
+    "In double quotes, TOML takes a backslash as the start of a special character. Write the path in single quotes, "
+    "as 'C:\\data\\empty.mdf', or with forward slashes."
+)
 
 
 def check_version(found: Any, known: int, what: str) -> None:
@@ -25,23 +33,49 @@ def settings_to_text(settings: Settings) -> str:
     return tomli_w.dumps({"format_version": FORMAT_VERSION} | {public_key(key): value for key, value in values.items()})
 
 
+def _syntax_error(text: str, error: Exception) -> ChebMPIError:
+    place = re.search(r"at line (\d+)", str(error))
+    lines = text.rstrip().split("\n")
+    line = lines[min(int(place[1]), len(lines)) - 1 if place else -1]
+    advice = f" {_PATH_ADVICE}" if re.search(r'"[^"]*\\', line) else ""
+    return ChebMPIError(f"This is not valid TOML: {error}.{advice}")
+
+
+def _check_paths(name: str, value: Any) -> None:
+    """A Windows path in double quotes can be valid TOML, in which its folders begin with tabs and line ends."""
+    for path in value if isinstance(value, list) else [value]:
+        if isinstance(path, str) and not path.startswith("/") and re.search(r"[\x00-\x1f]", path):
+            raise ChebMPIError(f"The path of the setting {name!r} holds a control character. {_PATH_ADVICE}")
+
+
+def _migrated(values: dict[str, Any], version: int) -> dict[str, Any]:
+    """``values`` of a text of format ``version``, with what that version implies for the keys that they lack."""
+    for until in sorted(IMPLIED_VALUES):
+        if version <= until:
+            values = IMPLIED_VALUES[until] | values
+    return values
+
+
+def _mended(line: str) -> str:
+    """``line`` without the no-break spaces that copying from a web page leaves, and with TOML's true and false."""
+    key, sign, value = line.partition("=")
+    if value.split("#")[0].strip().lower() in ("true", "false"):  # Python users write these with a capital.
+        value = value.lower()
+    return key.strip() + sign + value.strip()
+
+
 def _parse(text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        # TOML's only words with a fixed case are true and false, which Python users write with a capital.
-        lines = [line.partition("=") for line in text.splitlines()]
-        lowered = "\n".join(
-            key + sign + (value.lower() if value.split("#")[0].strip().lower() in ("true", "false") else value)
-            for key, sign, value in lines
-        )
-        if lowered == "\n".join(text.splitlines()):
-            raise ChebMPIError(f"This is not valid TOML: {error}.") from None
-    return _parse(lowered)
+        mended = "\n".join(map(_mended, text.splitlines()))
+        if mended == "\n".join(text.splitlines()):
+            raise _syntax_error(text, error) from None
+    return _parse(mended)
 
 
 def settings_from_text(text: str) -> Settings:
-    """The inverse of `settings_to_text`; absent keys have their defaults."""
+    """The inverse of `settings_to_text`; absent keys have their defaults, or in an older text what it implies."""
     values = {}
     for key, value in _parse(text).items():
         name = public_key(key.lower().replace("-", "_"))
@@ -49,9 +83,13 @@ def settings_from_text(text: str) -> Settings:
             raise ChebMPIError(f"Setting {name!r} is given twice.")
         if isinstance(value, dict):
             raise ChebMPIError(f"Settings stand at the top level; remove the heading [{key}].")
+        if name in PATH_KEYS:
+            _check_paths(name, value)
         values[name] = value
-    check_version(values.pop("format_version", FORMAT_VERSION), FORMAT_VERSION, "The settings text")
-    return Settings(**values)
+    version = values.pop("format_version", FORMAT_VERSION)
+    version = int(version) if isinstance(version, str) and re.fullmatch("[0-9]{1,9}", version) else version
+    check_version(version, FORMAT_VERSION, "The settings text")
+    return Settings(**_migrated(values, version))
 
 
 def anchored(settings: Settings, folder: Path) -> Settings:
