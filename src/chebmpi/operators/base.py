@@ -12,6 +12,8 @@ from chebmpi.arrays import Array, batches
 from chebmpi.runtime import report, require_memory
 
 _LANCZOS_STEPS = 12
+#: A small operator may pass through a large grid on the way, so its own size does not bound the memory of a batch.
+_MOST_UNIT_VECTORS = 48
 
 
 class Operator(ABC):
@@ -52,7 +54,7 @@ class Operator(ABC):
         by_rows = rows < columns
         apply, shape = (self.adjoint, self.output_shape) if by_rows else (self.forward, self.input_shape)
         result = np.empty(sorted((rows, columns)), np.float32)
-        for batch in batches(len(result), 2**18 / max(rows, columns)):
+        for batch in batches(len(result), min(2**18 / max(rows, columns), _MOST_UNIT_VECTORS)):
             report("Operator matrix", batch.start, len(result))
             units = np.eye(batch.stop - batch.start, len(result), batch.start, np.float32)
             result[batch] = apply(units.reshape(-1, *shape)).reshape(len(units), -1)

@@ -16,6 +16,7 @@ from chebmpi.operators.base import Chain, Matrix, Operator, Scatter, Separable
 #: Most rows or columns, whichever are fewer, of a matrix that is worth factorising.
 MAX_DENSE_SIDE = 3000
 _PROBES = 24
+_LONG_AXIS = 500
 
 
 class DenseOperator(Chain):
@@ -57,9 +58,14 @@ def _axis_bases(samples: Array, count: int, tolerance: float) -> list[Array]:
     bases = []
     for axis in range(-count, 0):
         fibres = np.moveaxis(samples, axis, -1).reshape(-1, samples.shape[axis]).astype(float)
-        squares, vectors = np.linalg.eigh(fibres.T @ fibres)
+        length = fibres.shape[1]
+        if length > _LONG_AXIS and length > len(fibres):  # The Gram matrix would be larger than the samples.
+            _, values, rows = np.linalg.svd(fibres, full_matrices=False)
+            squares, vectors = values[::-1] ** 2, rows[::-1].T
+        else:
+            squares, vectors = np.linalg.eigh(fibres.T @ fibres)
         keep = squares >= tolerance**2 * squares[-1]
-        bases.append(vectors[:, keep].T if keep.mean() < 0.8 else np.eye(len(keep)))
+        bases.append(vectors[:, keep].T if keep.sum() < 0.8 * length else np.eye(length))
     return bases
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from chebmpi.arrays import Array
+from chebmpi.runtime import require_memory
 
 #: Points per local polynomial.
 STENCIL = 10
@@ -10,6 +11,7 @@ STENCIL = 10
 
 def _lagrange(nodes: Array, targets: Array) -> Array:
     """Lagrange polynomials of ``nodes`` (targets, n), each row evaluated at its target."""
+    require_memory(32.0 * nodes.size * nodes.shape[1], f"Interpolation at {len(targets)} points")
     off_diagonal = ~np.eye(nodes.shape[1], dtype=bool)
     gaps = np.where(off_diagonal, nodes[:, :, None] - nodes[:, None, :], 1)
     return np.where(off_diagonal, (targets[:, None] - nodes)[:, None, :] / gaps, 1).prod(axis=2)

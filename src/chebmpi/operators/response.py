@@ -11,6 +11,7 @@ import numpy as np
 from chebmpi.arrays import Array
 from chebmpi.operators.base import Chain, Matrix, Operator, Separable
 from chebmpi.operators.basis import KernelBasis, decompose
+from chebmpi.operators.borders import describe_grid, naming_wide_borders
 from chebmpi.operators.convolution import RankConvolution, offsets_between
 from chebmpi.operators.interpolation import local_interpolation
 from chebmpi.operators.kernel import Kernel
@@ -22,6 +23,9 @@ _SPACING = {1: 0.3, 2: 0.5, 3: 0.6}
 _SLACK = 1.35
 #: Extra lattice points on each side of what is interpolated, which keep the stencils nearly centred.
 _APRON = 2
+#: By number of driven axes: the peak of any later step, which holds a batch of images to compress the operator or to
+#: find its norm. Checking it here refuses a grid before any time is spent on it.
+_BYTES_PER_PIXEL = {1: 4000.0, 2: 800.0, 3: 450.0}
 
 
 def _whole(steps: Array) -> bool:
@@ -60,9 +64,23 @@ def response_operator(
     Coordinates are in drive units, one rising array per driven axis. ``rank`` is p, "auto" for the least within
     ``tolerance``, or "full" for the exact matrix. ``readout`` is one more matrix per axis, applied to the response.
     """
+    largest = max(math.prod(map(len, axes)) for axes in (pixels, targets))
+    require_memory(_BYTES_PER_PIXEL[len(pixels)] * largest, describe_grid(pixels, targets))
+    with naming_wide_borders(kernel.drive, margin=pixels, padding=targets):
+        return _build(kernel, pixels, targets, rank, tolerance, at_particle, readout)
+
+
+def _build(
+    kernel: Kernel,
+    pixels: list[Array],
+    targets: list[Array],
+    rank: int | str,
+    tolerance: float,
+    at_particle: bool,
+    readout: list[Array] | None,
+) -> tuple[Operator, KernelBasis | None]:
     channels = (len(kernel.channels),)
     shape, target_shape = tuple(map(len, pixels)), tuple(map(len, targets))
-    require_memory(100 * math.prod(shape), f"A grid of {' × '.join(map(str, shape[::-1]))} with its margin")
     if rank == "full":
         size = channels[0] * math.prod(shape) * math.prod(target_shape)
         require_memory(8 * size, "The explicit matrix of rank full")
@@ -70,6 +88,8 @@ def response_operator(
         return (Chain(exact, Separable(readout, channels)) if readout else exact), None
     wanted = _SPACING[len(pixels)] / kernel.drive
     inputs, outputs = map(list, zip(*map(_working_lattices, pixels, targets, wanted), strict=True))
+    pairs = zip(inputs + outputs, pixels + targets, strict=True)
+    require_memory(sum(16.0 * len(lattice) * len(points) for lattice, points in pairs), "The interpolation of the grid")
     basis = decompose(
         kernel,
         inputs if at_particle else outputs,

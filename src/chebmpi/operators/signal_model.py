@@ -8,6 +8,7 @@ from scipy import sparse
 from chebmpi.arrays import Array, batches
 from chebmpi.operators.base import Chain, Matrix, Operator
 from chebmpi.operators.basis import KernelBasis
+from chebmpi.operators.borders import naming_wide_borders
 from chebmpi.operators.chebyshev import ChebyshevTransform
 from chebmpi.operators.kernel import Kernel
 from chebmpi.operators.response import response_operator
@@ -47,11 +48,15 @@ def _point_responses(kernel: Kernel, static_field: Array, nodes: list[Array]) ->
 def system_matrix(kernel: Kernel, static_field: Array, bins: Array) -> Array:
     """Spectra (points, channels, bins) of unit moments in ``static_field`` (points, 3) in tesla, with no rank limit."""
     shape = (len(static_field), len(kernel.channels), len(bins))
-    require_memory(24.0 * np.prod(shape, dtype=float), f"A system matrix of {shape[0]} voxels and {shape[2]} bins")
-    transform = ChebyshevTransform.for_kernel(kernel, bins, decades=5)
-    matrix = np.empty(shape, np.complex64)
-    for batch, values in _point_responses(kernel, static_field, transform.nodes):
-        matrix[batch] = transform.to_bins(values)
+    sequence = kernel.sequence
+    reach = [static_field[:, axis] / sequence.amplitudes[axis] for axis in sequence.axes]
+    with naming_wide_borders(kernel.drive, margin=reach):
+        what = f"A system matrix of {shape[0]} voxels and {shape[2]} bins"
+        require_memory(24.0 * np.prod(shape, dtype=float), what)
+        transform = ChebyshevTransform.for_kernel(kernel, bins, decades=5)
+        matrix = np.empty(shape, np.complex64)
+        for batch, values in _point_responses(kernel, static_field, transform.nodes):
+            matrix[batch] = transform.to_bins(values)
     return matrix
 
 

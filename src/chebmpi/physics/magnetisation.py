@@ -46,6 +46,10 @@ def _mixed_derivative(moment: Callable[[tuple[int, ...]], Array], component: int
     return result
 
 
+class FieldTooStrongError(ChebMPIError):
+    """The field exceeds what the quadrature can sum. Callers may know better than it what made the field so strong."""
+
+
 class _Quadrature:
     """Moments of m on one tensor grid of fields. Components are numbered in the order of the grid's axes."""
 
@@ -53,7 +57,8 @@ class _Quadrature:
         # Spherical harmonics of exp(s cos γ) fall as exp(−l²/2s); this degree leaves about 1e-11.
         self.nodes, self.ring_weights = _sphere(2 * math.ceil(3.5 * math.sqrt(sharpness) + 7))
         self.shape = tuple(map(len, fields))
-        require_memory(8 * self.nodes[0].size * math.prod(self.shape[1:]), "The table of the magnetisation")
+        size = self.nodes[0].size * math.prod(self.shape[1:]) + 3 * self.nodes.shape[1] * self.shape[0]
+        require_memory(8 * size, "The table of the magnetisation")
         self.polar = np.exp(np.outer(fields[0], self.nodes[0, :, 0]) - np.abs(fields[0])[:, None])
         self.rest = np.ones((*self.nodes.shape[1:], 1))
         for component, values in enumerate(fields[1:], start=1):
@@ -99,7 +104,7 @@ def magnetisation_batches(
     shift = float(np.linalg.norm(shifts, axis=1).max(initial=0))
     alpha = float((anisotropy**2).sum(axis=1).max(initial=0))
     if sum(reach) - math.hypot(*reach) + 2 * min(shift + alpha / 2, math.hypot(*reach)) > _MAX_EXPONENT_LOSS:
-        raise ChebMPIError(
+        raise FieldTooStrongError(
             f"The field is too strong for these particles (βH = {math.hypot(*reach) + shift:.0f}). "
             "Check the core diameter, and that the drive amplitudes are in tesla."
         )
