@@ -1,7 +1,9 @@
 """Reading text, and writing files without ever losing one."""
 
 import codecs
+import errno
 import os
+import re
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -12,6 +14,7 @@ from chebmpi.runtime import require_memory
 
 PathLike = str | os.PathLike[str]
 
+_DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
 # UTF-32 first: its little-endian mark begins with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -75,6 +78,17 @@ def check_output(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = (
     return path
 
 
+def system_error(error: BaseException | None) -> int | None:
+    """The ``errno`` behind ``error``, also where HDF5 only quotes it or another error followed from it."""
+    while error is not None and not isinstance(error, ChebMPIError):
+        if isinstance(error, OSError) and error.errno:
+            return error.errno
+        if quoted := re.search(r"errno = ([1-9]\d*)", str(error)):
+            return int(quoted[1])
+        error = error.__context__
+    return None
+
+
 @contextmanager
 def atomic_output(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = ()) -> Iterator[Path]:
     """A temporary path that takes the place of ``path`` only once the block has finished."""
@@ -87,8 +101,13 @@ def atomic_output(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = 
         with temporary.open("r+b") as file:
             os.fsync(file.fileno())
         temporary.replace(check_output(path, overwrite, inputs))
-    except OSError as error:
-        raise ChebMPIError(f"{path}: cannot be written ({error.strerror or error}).") from None
+    except (OSError, RuntimeError, ValueError) as error:  # h5py reports a failed write as any of these.
+        number = system_error(error)
+        if number is None and not isinstance(error, OSError):
+            raise
+        cause = os.strerror(number) if number else str(error)
+        advice = " The disk is full: free some space, or write elsewhere." if number in _DISK_FULL else ""
+        raise ChebMPIError(f"{path}: cannot be written ({cause}).{advice}") from None
     finally:
         with suppress(OSError):
             temporary.unlink()
