@@ -35,6 +35,7 @@ class Acquisition:
 
     ``dividers`` is (D, F); ``strength`` (T) and ``phase`` (rad, of a sine) are (·, D, F); ``gradient`` (T/m) is
     (·, Y, 3, 3) or None; ``offset`` (T) is (·, Y, 3). One stored period lasts ``cycle`` seconds and has ``samples``.
+    The scanner spent ``sub_periods`` cycles on each of its averages, as in a 1D or 2D scan that ran as 3D.
     """
 
     topology: str
@@ -51,6 +52,7 @@ class Acquisition:
     periods: int = 1
     averages: int = 1
     receive_axes: str | None = None
+    sub_periods: int = 1
 
     @property
     def bin_count(self) -> int:
@@ -60,7 +62,7 @@ class Acquisition:
     @property
     def frame_duration(self) -> float:
         """Seconds from one frame to the next."""
-        return self.cycle * self.averages * self.periods
+        return self.cycle * self.sub_periods * self.averages * self.periods
 
 
 @dataclass(frozen=True, eq=False)

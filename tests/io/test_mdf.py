@@ -32,6 +32,15 @@ def integer_complex(path):
     return FOURIER | {DATA: compound, RECEIVER + "dataConversionFactor": [[gain, 0]] * 3}
 
 
+def members(*names):
+    """Spectra and transfer function as compounds; a name that begins with i holds the imaginary part."""
+
+    def compound(values):
+        return np.rec.fromarrays([values.imag if name[0] in "iI" else values.real for name in names], names=names)
+
+    return FOURIER | {DATA: lambda d: compound(np.fft.rfft(d)), TRANSFER: compound}
+
+
 def integers(path):
     gain = np.abs(read(path, DATA)).max() / 1e9 * np.array([1, 2, 3])
     data = np.rint((read(path, DATA) - 1e-3) / gain[:, None]).astype(">i4")
@@ -82,7 +91,17 @@ LAYOUTS = {
     "Fourier, fast frame axis": FOURIER
     | {DATA: lambda d: np.moveaxis(np.fft.rfft(d), 0, -1), "measurement/isFastFrameAxis": [1]},
     "integer complex": integer_complex,
+    "members i, r": members("i", "r"),
+    "members Imag, Real": members("Imag", "Real"),
+    "members re, im": members("re", "im"),
     "big-endian integers": integers,
+    "conversion factors by column": lambda path: (
+        integers(path) | {RECEIVER + "dataConversionFactor": integers(path)[RECEIVER + "dataConversionFactor"].T}
+    ),
+    "reversed data": {DATA: np.transpose},
+    "reversed data, stale count": {DATA: np.transpose, "acquisition/numFrames": 1},
+    "reversed pairs": FOURIER | {DATA: lambda d: pairs(np.fft.rfft(d)).T},
+    "reversed, no period axis": {DATA: lambda d: d[:, 0].T},
     "selected bins": FOURIER
     | {
         DATA: lambda d: np.fft.rfft(d)[..., SELECTED],
@@ -156,6 +175,41 @@ def test_layouts_give_the_signal_of_the_clean_file_and_survive_saving(scan_file,
     assert describe_scan(chebmpi.open_scan(scan_file))["Imaging"].startswith("2D, field of view 24 × 24 mm")
     chebmpi.save_scan(chebmpi.open_scan(scan_file), tmp_path / "again.mdf")
     assert_same_signal(moments(tmp_path / "again.mdf"), moments(clean_file))
+
+
+@pytest.mark.parametrize("fourier", [False, True])
+@pytest.mark.parametrize("convert", [lambda d: d[0, 0], lambda d: d[0, 0].T, lambda d: d[0]])
+def test_one_frame_without_its_axes(letter, tmp_path, convert, fourier):
+    chebmpi.save_scan(letter, tmp_path / "one.mdf")
+    edit(tmp_path / "one.mdf", FOURIER | {DATA: np.fft.rfft} if fourier else {})
+    assert_same_signal(moments(edit(tmp_path / "one.mdf", {DATA: convert})), moments(letter))
+
+
+@pytest.mark.parametrize(("frames", "patches"), [(3, 2), (2, 3), (1, 4)])
+def test_a_column_major_writer_reverses_every_array(scan_file, frames, patches):
+    edit(scan_file, integers(scan_file))
+    changes = {name: lambda v: np.repeat(v, patches, axis=0) for name in (GRADIENT, DRIVE + "strength")}
+    changes |= {"acquisition/numFrames": frames, "acquisition/numPeriodsPerFrame": patches, MARKS: [0] * frames}
+    changes[DATA] = lambda d: d[: frames * patches].reshape(frames, patches, 3, -1)
+    changes[OFFSET] = np.arange(3 * patches).reshape(-1, 1, 3) * 1e-3
+    expected, names = moments(edit(scan_file, changes)), []
+    with h5py.File(scan_file) as file:
+        file.visititems(lambda name, node: names.append(name) if getattr(node, "ndim", 0) > 1 else None)
+    edit(scan_file, dict.fromkeys(names, np.transpose) | {DATA: lambda d: d.squeeze().T})
+    assert_same_signal(moments(scan_file), expected, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("changes", "cycles"),
+    [
+        ({DRIVE + "cycle": 21.5424e-3}, 1),
+        ({DRIVE + "cycle": 21.5424e-3, "scanner/manufacturer": "Bruker/Philips"}, 33),
+        ({"scanner/manufacturer": "Bruker/Philips"}, 1),
+        ({"acquisition/framePeriod": 21.5424e-3}, 33),
+    ],
+)
+def test_the_time_between_converted_frames(scan_file, changes, cycles):
+    assert chebmpi.open_scan(edit(scan_file, changes)).acquisition.frame_duration == pytest.approx(cycles * 652.8e-6)
 
 
 def test_grouped_periods(scan_file, clean_image):
@@ -243,6 +297,8 @@ REFUSALS = {
     "not an MDF file": {"version": None},
     "version '3.0'": {"version": "3.0"},
     "check isFastFrameAxis": {DATA: lambda d: np.moveaxis(d, 0, -1)[..., :11]},
+    "column-major": {DATA: lambda d: d[:5, 0, 0, :77].T},
+    "mag and phase": FOURIER | {DATA: lambda d: np.rec.fromarrays([d, d], names=("mag", "phase"))},
     "strength is missing": {DRIVE + "strength": None},
     "counting from 1": FOURIER
     | {

@@ -1,5 +1,6 @@
 """Guarded reading of HDF5 files: no links to other files, no unchecked sizes, and errors that name the file."""
 
+import errno
 import posixpath
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,18 +12,27 @@ import numpy as np
 
 from chebmpi.arrays import Array
 from chebmpi.errors import ChebMPIError
-from chebmpi.io.files import PathLike, decode, existing_file
+from chebmpi.io.files import PathLike, decode, existing_file, system_error
 from chebmpi.runtime import require_memory
 
 _MAX_LINKS = 64
 #: What h5py raises for damaged structures, and NumPy for values of an unexpected kind.
 _DAMAGE = (OSError, KeyError, RuntimeError, ValueError, TypeError, OverflowError, IndexError)
+#: How a network share says that it has no locks; 524 is the kernel's own ENOTSUPP.
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, 524)
+_UNCLOSED = "the program that wrote this file never closed it: it is still running, or it crashed"
+_POLAR_NAMES = ("abs", "amp", "ang", "arg", "mag", "mod", "ph", "rad", "rho", "theta")
 
 
 def as_number(values: Array) -> Array:
-    """Compounds of a real and an imaginary part as complex numbers; other arrays unchanged."""
+    """Compounds of a real and an imaginary part as complex numbers; other arrays unchanged.
+
+    The parts are told by name (r and i, re and im, real and imag, in any case), and else by their order.
+    """
     if values.dtype.names and len(values.dtype.names) == 2:
-        real, imaginary = (values[name] for name in values.dtype.names)
+        first, second = (name.lower().lstrip("_") for name in values.dtype.names)
+        swapped = first.startswith(("i", "j")) and second.startswith("r")
+        real, imaginary = (values[name] for name in values.dtype.names[:: -1 if swapped else 1])
         result = real.astype(np.result_type(real, np.complex64))
         result.imag = imaginary
         return result
@@ -35,15 +45,39 @@ def from_pairs(values: Array) -> Array:
     return pairs.view(np.result_type(pairs, np.complex64))[..., 0]
 
 
+def is_unclosed(path: Path) -> bool:
+    """Whether the superblock marks the file as open for writing, and the file has grown beyond what it records."""
+    try:
+        with path.open("rb") as stream:
+            block = stream.read(52).ljust(52, b"\0")
+            size = stream.seek(0, 2)
+    except OSError:
+        return False
+    # Places of the flags and of the end address, by version. Old libraries left the flag set, so it proves nothing.
+    flags, end = {0: (20, 40), 1: (20, 44)}.get(block[8], (11, 28))
+    recorded = int.from_bytes(block[end : end + 8], "little")
+    return block.startswith(b"\x89HDF") and bool(block[flags] & 1) and recorded < size
+
+
 class Hdf5:
     """An open file. Getters take several names, of which the first that exists is read."""
 
     def __init__(self, file: Any, path: Path) -> None:
         self._file, self.path = file, path
+        #: Set this for a file whose writer reversed the axes of all arrays; `value` then turns them back.
+        self.column_major = False
 
     def refusal(self, reason: str) -> ChebMPIError:
         """An error that names this file."""
-        return ChebMPIError(f"{self.path}: {reason}")
+        cause = f" It may be incomplete, because {_UNCLOSED}." if is_unclosed(self.path) else ""
+        return ChebMPIError(f"{self.path}: {reason}{cause}")
+
+    def is_complex(self, dataset: Any) -> bool:
+        """Whether ``dataset`` holds complex numbers. Magnitude and phase are refused, since they state no unit."""
+        names = dataset.dtype.names or ()
+        if len(names) == 2 and any(name.lower().startswith(_POLAR_NAMES) for name in names):
+            raise self.refusal(f"{dataset.name} holds {' and '.join(names)}, not a real and an imaginary part (r, i).")
+        return dataset.dtype.kind == "c" or len(names) == 2
 
     def _resolve(self, name: str) -> Any:
         """Walk link by link, since HDF5 would open another file on the way without asking."""
@@ -81,9 +115,10 @@ class Hdf5:
             return None
         require_memory(dataset.size * max(dataset.dtype.itemsize, 8.0), f"{self.path}: the dataset {dataset.name}")
         values = np.asarray(dataset[()])
+        values = values.T if self.column_major else values
         if h5py.check_string_dtype(dataset.dtype):
             return np.array([decode(bytes(item)).strip("\0 ") for item in values.flat], object).reshape(values.shape)
-        return as_number(values)
+        return as_number(values) if self.is_complex(dataset) else values
 
     def array(self, *names: str) -> Array | None:
         """Numbers in double precision, or None."""
@@ -120,6 +155,16 @@ class Hdf5:
         return default if values is None else str(values.flat[0])
 
 
+def _open_for_reading(path: Path) -> Any:
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        # While one thread has the file open without a lock, HDF5 lets no other ask for one.
+        if system_error(error) not in _NO_LOCKS and "locking" not in str(error):
+            raise
+    return h5py.File(path, "r", locking=False)
+
+
 @contextmanager
 def open_hdf5(path: PathLike, kind: str = "an MDF file") -> Iterator[Hdf5]:
     """Open ``path`` read-only. Damage found inside the block becomes a `ChebMPIError`."""
@@ -128,7 +173,7 @@ def open_hdf5(path: PathLike, kind: str = "an MDF file") -> Iterator[Hdf5]:
         if not h5py.is_hdf5(path):
             reason = "it is not HDF5" if path.stat().st_size else "it is empty"
             raise ChebMPIError(f"{path}: this is not {kind}: {reason}.")
-        with h5py.File(path, "r") as file:
+        with _open_for_reading(path) as file:
             yield Hdf5(file, path)
     except PermissionError:
         raise ChebMPIError(f"{path}: cannot be read (permission denied).") from None
@@ -137,6 +182,11 @@ def open_hdf5(path: PathLike, kind: str = "an MDF file") -> Iterator[Hdf5]:
     except _DAMAGE as error:
         if "truncated" in str(error):
             raise ChebMPIError(f"{path}: the file is cut short (truncated); copy it again.") from None
+        if "already open for write" in str(error):
+            advice = "Wait for it, or run `h5clear -s` on a copy to read what was saved"
+            raise ChebMPIError(f"{path}: {_UNCLOSED}. {advice}.") from None
+        if is_unclosed(path):
+            raise ChebMPIError(f"{path}: {_UNCLOSED}. Wait for it, or write the file again.") from None
         raise ChebMPIError(f"{path}: the file is damaged or not laid out as {kind} ({error}).") from None
 
 

@@ -21,7 +21,10 @@ def meander(shape: tuple[int, ...]) -> Array:
 
 @dataclass(frozen=True)
 class Hdf5Source:
-    """A dataset whose ``axes`` are named in order: n frames, j periods, c channels, k samples or bins, r real/imag."""
+    """A dataset whose ``axes`` are named in order: n frames, j periods, c channels, k samples or bins, r real/imag.
+
+    An axis of length 1 may be absent.
+    """
 
     path: Path
     name: str
@@ -36,12 +39,10 @@ class Hdf5Source:
                 for part in parts
             ]
         values = as_number(pieces[0] if len(pieces) == 1 else np.concatenate(pieces, self.axes.index("k")))
-        axes = self.axes.removesuffix("r")
-        if axes != self.axes:
-            values = from_pairs(values)
-        if "j" not in axes:
-            values, axes = values[None], "j" + axes
-        return values.transpose([axes.index(axis) for axis in "njck"])
+        absent = "".join(axis for axis in "njc" if axis not in self.axes)
+        axes = absent + self.axes
+        values = values[(None,) * len(absent)].transpose([axes.index(axis) for axis in "njckr" if axis in axes])
+        return from_pairs(values) if "r" in axes else values
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The /acquisition group of MDF 1 and 2, in every shape and spelling that files have."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from chebmpi.signal.geometry import MIN_DRIVE
 DRIVE = "acquisition/drivefield/"
 RECEIVER = "acquisition/receiver/"
 RECEIVE_AXES = RECEIVER + "_axes"
+_SUB_PERIODS = "acquisition/_numSubPeriods"
 
 
 def _per_period(file: Hdf5, values: Array, periods: int, name: str) -> Array:
@@ -99,6 +101,18 @@ def _duration(file: Hdf5, samples: int, base: float, dividers: Array, notes: lis
     return cycle
 
 
+def _sub_periods(file: Hdf5, acquisition: Acquisition) -> int:
+    """How many cycles a converter has summed into each period, where the file still shows it."""
+    ratios = [
+        file.number(_SUB_PERIODS, default=0),
+        file.number("acquisition/framePeriod", default=0) / acquisition.frame_duration,
+    ]
+    # Other writers state the cycle of all three dividers only because MDF defines it so.
+    if "bruker" in file.text("scanner/manufacturer").lower():
+        ratios.append(file.number(DRIVE + "cycle", DRIVE + "period", default=0) / acquisition.cycle)
+    return next((round(r) for r in ratios if 1.5 < r < 1e9 and math.isclose(r, round(r), rel_tol=1e-3)), 1)
+
+
 def read_acquisition(file: Hdf5, periods: int, channels: int, samples: int, notes: list[str]) -> Acquisition:
     """The acquisition for data of these sizes; what was assumed is added to ``notes``."""
     dividers, strength, phase, waveforms = _drive(file, periods)
@@ -107,7 +121,7 @@ def read_acquisition(file: Hdf5, periods: int, channels: int, samples: int, note
         raise file.refusal("the base frequency is not positive.")
     gradient = _gradient(file, periods)
     receive_axes = file.text(RECEIVE_AXES)
-    return Acquisition(
+    acquisition = Acquisition(
         topology=file.text("scanner/topology", default="FFP"),
         base_frequency=base,
         dividers=dividers,
@@ -123,6 +137,7 @@ def read_acquisition(file: Hdf5, periods: int, channels: int, samples: int, note
         averages=max(int(file.number("acquisition/numAverages", DRIVE + "averages", default=1)), 1),
         receive_axes=receive_axes if receive_axes and set(receive_axes) <= set("xyz") else None,
     )
+    return replace(acquisition, sub_periods=_sub_periods(file, acquisition))
 
 
 def cycles_per_period(file: Hdf5, acquisition: Acquisition) -> int:
@@ -154,4 +169,5 @@ def acquisition_datasets(acquisition: Acquisition, frames: int) -> dict[str, Any
         RECEIVER + "numSamplingPoints": acquisition.samples,
         RECEIVER + "bandwidth": acquisition.samples / acquisition.cycle / 2,
         RECEIVE_AXES: acquisition.receive_axes,
+        _SUB_PERIODS: acquisition.sub_periods if acquisition.sub_periods > 1 else None,
     }

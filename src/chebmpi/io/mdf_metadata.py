@@ -94,8 +94,10 @@ def complete(datasets: dict[str, Any]) -> dict[str, Any]:
     return result | {"version": "2.1.0", "uuid": str(uuid.uuid4()), "time": now}
 
 
-def _grid_of_positions(positions: Array) -> tuple[Grid, Array] | None:
+def grid_of_positions(positions: Array) -> tuple[Grid, Array] | None:
     """The regular grid that ``positions`` (voxels, 3) fill, if there is one."""
+    if np.iscomplexobj(positions) or not np.isfinite(positions).all():
+        return None
     axes, indices = zip(*(np.unique(column.round(7), return_inverse=True) for column in positions.T[::-1]), strict=True)
     shape = tuple(map(len, axes))
     steps = [np.diff(axis) for axis in axes]
@@ -115,7 +117,7 @@ def read_grid(file: Hdf5, group: str, count: int) -> tuple[Grid, Array] | None:
         file.array(f"{group}/{name}") for name in ("size", "fieldOfView", "fieldOfViewCenter", "positions")
     )
     if positions is not None and positions.shape == (count, 3) and (size is None or extent is None):
-        return _grid_of_positions(positions) if np.isfinite(positions).all() else None
+        return grid_of_positions(positions)
     if size is None or extent is None:
         return None
     centre = np.zeros(3) if centre is None else centre

@@ -7,15 +7,16 @@ from pathlib import Path
 import numpy as np
 
 from chebmpi.arrays import Array
-from chebmpi.io.hdf5 import Hdf5, from_pairs, open_hdf5
-from chebmpi.io.layouts import Hdf5Source, SparseSource, meander
+from chebmpi.io.hdf5 import Hdf5, from_pairs, is_unclosed, open_hdf5
+from chebmpi.io.layouts import Hdf5Source, SparseSource
 from chebmpi.io.mdf_acquisition import RECEIVER, cycles_per_period, read_acquisition
-from chebmpi.io.mdf_metadata import DESCRIPTIVE_GROUPS, iron_mass, read_day, read_grid, read_groups, require_mdf
+from chebmpi.io.mdf_axes import PERIOD_COUNTS, header_is_reversed, stored_axes
+from chebmpi.io.mdf_calibration import read_calibration
+from chebmpi.io.mdf_metadata import DESCRIPTIVE_GROUPS, read_day, read_groups, require_mdf
 from chebmpi.io.mdf_units import UNIT, read_gain, read_induction
 from chebmpi.runtime import require_memory
-from chebmpi.scan import CalibrationGrid, FrameSource, Scan
+from chebmpi.scan import FrameSource, Scan
 
-SAMPLE_MOMENT = "calibration/_sampleMoment"
 #: MDF 1: dataset, and its axes if it has periods.
 _VERSION_1_DATA = {
     "calibration/dataFD": "jcknr",
@@ -34,17 +35,17 @@ class _Data:
     sizes: dict[str, int]
     is_spectrum: bool = False
     is_integer: bool = False
+    is_reversed: bool = False
 
 
 def _locate(file: Hdf5) -> _Data:
     name = next((name for name in ("measurement/data", *_VERSION_1_DATA) if file.dataset(name) is not None), None)
     if name is None:
-        counts = ("acquisition/numPeriodsPerFrame", "acquisition/numPeriods", "acquisition/numPatches")
-        periods, channels = file.number(*counts, default=1), file.number(RECEIVER + "numChannels")
+        periods, channels = file.number(*PERIOD_COUNTS, default=1), file.number(RECEIVER + "numChannels")
         samples = file.number(RECEIVER + "numSamplingPoints")
         return _Data(None, {"n": 0, "j": max(int(periods), 1), "c": max(int(channels), 1), "k": int(samples)})
     dataset = file.dataset(name)
-    is_complex = dataset.dtype.kind == "c" or len(dataset.dtype.names or ()) == 2
+    is_complex = file.is_complex(dataset)
     if not is_complex and dataset.dtype.kind not in "iuf":
         raise file.refusal(f"/{name} should hold numbers.")
     if name in _VERSION_1_DATA:
@@ -57,14 +58,10 @@ def _locate(file: Hdf5) -> _Data:
         if not is_spectrum:
             raise file.refusal(f"/{name} is complex, but not marked as Fourier transformed.")
         axes = axes.removesuffix("r")
-    if dataset.ndim == len(axes) - 1:
-        axes = axes.replace("j", "")
-    if dataset.ndim != len(axes) or (axes.endswith("r") and dataset.shape[-1] != 2):
-        kind = "complex spectra" if is_spectrum else "samples"
-        raise file.refusal(f"/{name} has the shape {dataset.shape}, not {kind} by frame, period and channel.")
-    sizes = {"j": 1} | dict(zip(axes, dataset.shape, strict=True))
+    axes, is_reversed = stored_axes(file, name, axes, is_spectrum)
+    sizes = dict.fromkeys("njc", 1) | dict(zip(axes, dataset.shape, strict=True))
     is_integer = (dataset.dtype[0] if dataset.dtype.names else dataset.dtype).kind in "iu"
-    return _Data(Hdf5Source(file.path.absolute(), name, axes), sizes, is_spectrum, is_integer)
+    return _Data(Hdf5Source(file.path.absolute(), name, axes), sizes, is_spectrum, is_integer, is_reversed)
 
 
 def _samples_and_bins(file: Hdf5, data: _Data) -> tuple[int, Array | None]:
@@ -78,7 +75,8 @@ def _samples_and_bins(file: Hdf5, data: _Data) -> tuple[int, Array | None]:
     if not data.is_spectrum:
         if stated and width % stated and stated % width:
             raise file.refusal(
-                f"the data have {width} samples per period, but numSamplingPoints is {stated}; check isFastFrameAxis."
+                f"the data have {width} samples per period, but numSamplingPoints is {stated}; check isFastFrameAxis, "
+                "and whether a column-major program reversed the axes."
             )
         return samples, None
     if file.flag("measurement/isFrequencySelection"):
@@ -101,12 +99,16 @@ def _decompressed(file: Hdf5, data: _Data) -> tuple[_Data, int]:
     if name.upper() not in _COSINE_TRANSFORMS:
         raise file.refusal(f"the sparsity transformation {name!r} is not supported; DCT-I to DCT-IV are.")
     expected = tuple(data.sizes[axis] for axis in "jck")
-    if not isinstance(data.source, Hdf5Source) or indices is None or indices.shape[:-1] != expected:
+    step = -1 if data.is_reversed else 1
+    if not isinstance(data.source, Hdf5Source) or indices is None or indices.shape[::step][:-1] != expected:
         raise file.refusal("the data are marked as sparsity transformed, but subsamplingIndices do not fit them.")
-    shape, kept = tuple(int(size) for size in file.required("calibration/size").ravel()[::-1]), indices.shape[-1]
+    shape, kept = (
+        tuple(int(size) for size in file.required("calibration/size").ravel()[::-1]),
+        indices.shape[::step][-1],
+    )
     if min(shape) < 1 or kept > data.sizes["n"]:
         raise file.refusal("the data are marked as sparsity transformed, but their sizes do not fit together.")
-    index_source = Hdf5Source(data.source.path, indices.name, "jckn")
+    index_source = Hdf5Source(data.source.path, indices.name, "jckn"[::step])
     transform = _COSINE_TRANSFORMS[name.upper()]
     source = SparseSource(data.source, index_source, shape, kept, transform, data.sizes["k"], data.sizes["c"])
     sizes = data.sizes | {"n": math.prod(shape) + data.sizes["n"] - kept}
@@ -154,38 +156,26 @@ def _transfer_function(file: Hdf5, channels: int, count: int, bins: Array | None
     return result
 
 
-def _calibration(file: Hdf5, data: _Data, is_background: Array, acquired: Array) -> CalibrationGrid | None:
-    if data.source is None or file.dataset("calibration/method", "calibration/dataFD", "calibration/dataTD") is None:
-        return None
-    frames = np.flatnonzero(~is_background)
-    grid, voxels = read_grid(file, "calibration", len(frames)) or (None, None)
-    # The flag stays set after sorting, and Fourier-transformed or permuted files are sorted.
-    unsorted = not data.is_spectrum and (np.diff(acquired[frames]) > 0).all()
-    if voxels is not None and unsorted and file.flag("calibration/isMeanderingGrid"):
-        voxels = meander(voxels.shape)
-    snr = file.array("calibration/snr", "calibration/snrFD")
-    return CalibrationGrid(
-        grid,
-        None if voxels is None else frames[voxels],
-        snr=None if snr is None or snr.ndim < 2 else snr.reshape(-1, *snr.shape[-2:])[0],
-        sample_iron=iron_mass(file.value("tracer/concentration"), file.value("tracer/volume")),
-        sample_moment=file.number(SAMPLE_MOMENT, default=0) or None,
-    )
-
-
 def read_mdf(path: Path) -> Scan:
     """The header of an MDF file; its frames are read later."""
     with open_hdf5(path) as file:
         version, notes = require_mdf(file), list[str]()
         data, positions = _locate(file), None
         channels = data.sizes["c"]
+        header_reversed = header_is_reversed(file, channels)
+        file.column_major = data.is_reversed if header_reversed is None else header_reversed
+        if is_unclosed(file.path):
+            notes.append("The program that wrote this file never closed it, so its last frames may be missing.")
         require_memory(64.0 * data.sizes["j"], f"{path}: a frame of {data.sizes['j']} periods")
         samples, bins = _samples_and_bins(file, data)
         if file.flag("measurement/isSparsityTransformed", "measurement/isBasisTransformed"):
             data, positions = _decompressed(file, data)
         acquisition = read_acquisition(file, data.sizes["j"], channels, samples, notes)
         is_background, acquired = _frame_order(file, data.sizes["n"], positions)
-        calibration = _calibration(file, data, is_background, acquired)
+        frames = np.flatnonzero(~is_background)
+        # The meander flag stays set after sorting, and Fourier-transformed or permuted files are sorted.
+        unsorted = not data.is_spectrum and bool((np.diff(acquired[frames]) > 0).all())
+        calibration = read_calibration(file, acquisition, frames, unsorted, notes) if data.source else None
         gain, in_volts = read_gain(
             file,
             channels,

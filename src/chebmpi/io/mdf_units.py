@@ -28,7 +28,8 @@ def _channel_factors(file: Hdf5, name: str, channels: int, columns: int = 1) -> 
     """The first of ``columns`` numbers per channel, as (channels,); absent ones are 0, like a converter's blanks."""
     if file.dataset(name) is None:
         return np.zeros(channels)
-    values = file.required(name).ravel()[::columns]
+    values = file.required(name)
+    values = (values.T if values.shape == (columns, channels) != (2, 2) else values).ravel()[::columns]
     if 1 < len(values) < channels or not np.isfinite(values).all():
         raise file.refusal(f"/{name} must hold finite numbers for each of the {channels} channels.")
     return np.resize(values, channels)

@@ -3,18 +3,21 @@
 from collections.abc import Iterable
 from typing import Any
 
-import h5py
 import numpy as np
 
 from chebmpi.arrays import Array, batches
-from chebmpi.io.files import PathLike, atomic_output
+from chebmpi.io.files import PathLike
 from chebmpi.io.hdf5 import write_datasets
+from chebmpi.io.hdf5_output import create_hdf5
+from chebmpi.io.matrix_snr import SnrEstimate
 from chebmpi.io.mdf_acquisition import RECEIVER
+from chebmpi.io.mdf_calibration import SAMPLE_MOMENT
 from chebmpi.io.mdf_metadata import FIRST_WRITTEN, complete, grid_datasets, scan_datasets
-from chebmpi.io.mdf_reader import SAMPLE_MOMENT
 from chebmpi.io.mdf_units import factor_datasets
 from chebmpi.runtime import CHUNK_BYTES, report, require_memory
 from chebmpi.scan import Scan
+
+_SNR = "calibration/snr"
 
 
 def _measurement_datasets(scan: Scan) -> dict[str, Any]:
@@ -51,7 +54,7 @@ def _calibration_datasets(scan: Scan) -> dict[str, Any]:
         datasets = {"calibration/positions": calibration.grid.positions()[np.argsort(calibration.frames.ravel())]}
     return datasets | {
         "calibration/method": "simulation" if scan.is_simulated else "robot",
-        "calibration/snr": None if calibration.snr is None else calibration.snr[None],
+        _SNR: None if calibration.snr is None else calibration.snr[None],
         SAMPLE_MOMENT: calibration.sample_moment,
     }
 
@@ -75,7 +78,11 @@ def save_scan(scan: Scan, path: PathLike, *, overwrite: bool = False, inputs: It
     factors = factor_datasets(scan, np.ones_like(scan.gain) if applies_gain else scan.gain)
     datasets = complete(scan_datasets(scan) | factors | _measurement_datasets(scan) | _calibration_datasets(scan))
     protected = [*inputs, *([scan.path] if scan.path else [])]
-    with atomic_output(path, overwrite, protected) as temporary, h5py.File(temporary, "w") as file:
+    snr = None
+    if scan.calibration and _SNR not in datasets:
+        require_memory(8 * frame_bytes, f"The SNR of {scan.name}")
+        snr = SnrEstimate((*shape[:2], len(scan.bins)))
+    with create_hdf5(path, overwrite, protected) as file:
         write_datasets(file, datasets)
         for frames in batches(count, CHUNK_BYTES / frame_bytes):
             report("Saving", frames.start, count)
@@ -87,3 +94,8 @@ def save_scan(scan: Scan, path: PathLike, *, overwrite: bool = False, inputs: It
                 )
             else:
                 file.require_dataset("measurement/data", (count, *shape), block.dtype)[frames] = block
+            file.check()
+            if snr:
+                snr.add(np.fft.rfft(block) if scan.stored_bins is None else block, scan.is_background[frames])
+        if snr:
+            write_datasets(file, {_SNR: snr.result(scan.background_corrected)})
