@@ -7,6 +7,7 @@ from typing import Any
 
 from chebmpi.errors import ChebMPIError
 from chebmpi.image import Image
+from chebmpi.io.bruker import why_not_a_scan
 from chebmpi.io.files import check_output
 from chebmpi.io.images import save_image
 from chebmpi.io.opening import find_scans
@@ -44,7 +45,8 @@ def folder_jobs(folder: Path, output: Path, settings: Settings) -> dict[Path, Pa
     helpers = {path.resolve() for path in settings.input_paths()}
     scans = [path for path in find_scans(folder) if path.resolve() not in helpers]
     if not scans:
-        raise ChebMPIError(f"{folder}: this folder is not a Bruker MPI scan, and holds no MDF scans or Bruker folders.")
+        reason = why_not_a_scan(folder) or "this folder is itself a scan."
+        raise ChebMPIError(f"{folder}: {reason} It holds no MDF scans or Bruker folders.")
     try:
         output.mkdir(parents=True, exist_ok=True)
     except OSError as error:

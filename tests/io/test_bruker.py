@@ -11,9 +11,12 @@ from support.files import assert_same_signal, moments, write_bruker
 
 import chebmpi
 from chebmpi.io import jcampdx
+from chebmpi.io.opening import find_scans
 from chebmpi.io.summary import describe_scan
 
 GAIN = 5e-7
+#: These folders hold samples of the simulator, whose drive is a positive cosine.
+AS_STATED = (1, 1, 1)
 
 
 @pytest.fixture
@@ -24,7 +27,7 @@ def raw(letter):
 
 
 def assert_is_the_letter(folder, letter):
-    assert_same_signal(moments(folder, transfer_scale=1), (*moments(letter)[:2], moments(letter)[2] / GAIN), 2e-3)
+    assert_same_signal(moments(folder, drive_sign=AS_STATED), (*moments(letter)[:2], moments(letter)[2] / GAIN), 2e-3)
 
 
 def test_int16(tmp_path, raw, letter):
@@ -66,7 +69,7 @@ def test_the_comment_names_the_transfer_function(tmp_path, raw, letter):
     assert "not used" in chebmpi.open_scan(folder).notes[0]
     with h5py.File(tmp_path / "chain.h5", "w") as file:
         file["frequencies"], file["transferFunction"] = [0, 2e6], np.full((3, 2), 1 / GAIN + 0j)
-    assert_same_signal(moments(folder), moments(letter), 2e-3)
+    assert_same_signal(moments(folder, drive_sign=AS_STATED), moments(letter), 2e-3)
 
 
 @pytest.mark.parametrize(
@@ -91,6 +94,7 @@ def test_other_encodings_line_ends_and_letter_case(tmp_path, raw, letter, conver
     ("changes", "message"),
     [
         ({"NA": 4}, r"rawdata\.job0: the file is cut short"),
+        ({"ACQ_ReceiverSelect": ["Yes", "Ja", "Yes"]}, "should hold Yes and No"),
         ({"ACQ_size": None}, "ACQ_size is missing"),
         ({"ACQ_MPI_drive_field_strength": [12, "x", 0]}, "should hold 3 or more finite numbers"),
         ({"ACQ_MPI_selection_field_gradient": None}, "no gradient"),
@@ -101,6 +105,58 @@ def test_other_encodings_line_ends_and_letter_case(tmp_path, raw, letter, conver
 def test_refusals(tmp_path, raw, changes, message):
     with pytest.raises(chebmpi.ChebMPIError, match=message):
         moments(write_bruker(tmp_path / "1", raw, **changes))
+
+
+@pytest.mark.parametrize(("averages", "dtype"), [(1, "<i2"), (5, "<i4")])
+def test_a_scan_that_was_stopped_keeps_its_whole_frames(tmp_path, raw, letter, averages, dtype):
+    folder = write_bruker(
+        tmp_path / "1", np.tile(raw.astype(dtype) * averages, (2, 2, 1, 1)), NA=averages, MPI_NSteps=2
+    )
+    data = (folder / "rawdata.job0").read_bytes()
+    (folder / "rawdata.job0").write_bytes(data[: len(data) * 9 // 10])
+    scan = chebmpi.open_scan(folder)
+    assert len(scan.frames()) == 3
+    assert "holds 3 of 4 frames" in scan.notes[0]
+    assert_is_the_letter(folder, letter)
+    (folder / "rawdata.job0").write_bytes(data[: len(data) // 5])
+    with pytest.raises(chebmpi.ChebMPIError, match="cut short"):
+        chebmpi.open_scan(folder)
+
+
+def test_frames_of_a_scan_that_ran_as_3d_are_a_record_apart(tmp_path, raw):
+    folder = write_bruker(tmp_path / "1", np.tile(raw, 33), repeats=33)
+    chebmpi.save_scan(chebmpi.open_scan(folder), tmp_path / "saved.mdf")
+    for path in (folder, tmp_path / "saved.mdf"):
+        assert chebmpi.open_scan(path).acquisition.frame_duration == pytest.approx(21.5424e-3)
+
+
+@pytest.mark.parametrize(("stated", "base"), [(None, 2.5e6), (2.5, 2.5e6), (2, 2e6), (2e6, 2e6)])
+def test_stated_dividers_and_base_frequency(tmp_path, stated, base):
+    fields = {"ACQ_MPI_div": [100, 95, 99], "ACQ_MPI_base_frequency": stated, "PVM_MPI_DriveFieldCycle": 1.9e6 / base}
+    sequence = moments(write_bruker(tmp_path / "1", np.arange(5700, dtype="<i2").reshape(1, 1, 3, -1), **fields))[0]
+    assert np.divide(sequence.harmonics, sequence.cycle) == pytest.approx([base / 100, base / 95, 0])
+
+
+@pytest.mark.parametrize(("stated", "corrected"), [(None, False), ("No", False), ("Yes", True)])
+def test_leakage_that_the_scanner_has_corrected(tmp_path, raw, stated, corrected):
+    folder = write_bruker(tmp_path / "1", raw, ACQ_MPI_spectral_cleaningl=stated)
+    assert chebmpi.open_scan(folder).leakage_corrected is corrected
+
+
+def test_an_mri_folder_is_no_scan(tmp_path, raw):
+    with pytest.raises(chebmpi.ChebMPIError, match="but an MRI one"):
+        chebmpi.open_scan(write_bruker(tmp_path / "1", raw, ACQ_MPI_drive_field_cycle=0))
+    write_bruker(tmp_path / "2", raw, ACQ_MPI_drive_field_cycle=0.6528)
+    assert find_scans(tmp_path) == [tmp_path / "2"]
+
+
+def test_a_converted_copy_is_named_but_not_opened(tmp_path, raw, clean_file):
+    folder = write_bruker(tmp_path / "1", raw)
+    (folder / "mdf").write_text(f"{clean_file}\n")
+    assert len(chebmpi.open_scan(folder).is_background) == 2
+    (folder / "rawdata.job0").unlink()
+    with pytest.raises(chebmpi.ChebMPIError, match=r"open that instead: .*clean\.mdf$"):
+        chebmpi.open_scan(folder)
 
 
 def test_jcamp_forms():

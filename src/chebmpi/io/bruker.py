@@ -20,7 +20,7 @@ from chebmpi.scan import Acquisition, CalibrationGrid, Scan
 from chebmpi.signal.chain import resample
 from chebmpi.signal.geometry import MIN_DRIVE
 
-# The scanner records neither these nor its cosine drive.
+# Of the preclinical scanner, for folders that do not state them.
 BASE_FREQUENCY = 2.5e6
 DIVIDERS = np.array([102, 96, 99])
 #: Tesla per unit of ACQ_MPI_frame_list on scanners that state no calibration of their focus field.
@@ -48,10 +48,48 @@ def _entry(folder: Path, *names: str) -> Path:
     return folder
 
 
+def why_not_a_scan(folder: Path) -> str | None:
+    """Why ``folder`` is no ParaVision scan of an MPI scanner, or None if it is one."""
+    acqp = _entry(folder, "acqp")
+    if not (acqp.is_file() and _entry(folder, "method").is_file()):
+        return "this folder is not a Bruker MPI scan, which has the files acqp and method."
+    if not acqp.stat().st_size:
+        return "the file acqp of this folder is empty; copy it again."
+    if "acq_mpi_" not in read_text(acqp).lower():
+        return "this folder is not a Bruker MPI scan: its acqp has no ACQ_MPI parameters, as in an MRI scan."
+    # ParaVision 6 writes the MPI parameters for every scanner.
+    if Parameters(folder, [acqp]).number("ACQ_MPI_drive_field_cycle", 1) == 0:
+        return "this folder is not a Bruker MPI scan but an MRI one: its ACQ_MPI_drive_field_cycle is 0."
+    return None
+
+
 def is_bruker_folder(folder: Path) -> bool:
     """Whether ``folder`` is a ParaVision scan of an MPI scanner, not of an MRI one."""
-    acqp = _entry(folder, "acqp")
-    return acqp.is_file() and _entry(folder, "method").is_file() and "acq_mpi_" in read_text(acqp).lower()
+    return why_not_a_scan(folder) is None
+
+
+def _dividers(parameters: Parameters) -> Array:
+    """(3,). An axis that the scanner lacks may have none."""
+    if "ACQ_MPI_div" not in parameters:
+        return DIVIDERS
+    stated = np.append(parameters.numbers("ACQ_MPI_div"), [0, 0])[:3]
+    if (stated % 1).any() or not 0 <= stated.min() <= stated.max() < 1e6:
+        raise ChebMPIError(f"{parameters.folder}: ACQ_MPI_div should hold whole dividers, not {stated.tolist()}.")
+    return np.where(stated > 0, stated, DIVIDERS).astype(int)
+
+
+def _base_frequency(parameters: Parameters, dividers: Array) -> float:
+    """In hertz: the one with which the selected ``dividers`` give the stated cycle, which is stored rounded."""
+    cycle = parameters.number("PVM_MPI_DriveFieldCycle") * 1e-3
+    stated = parameters.number("ACQ_MPI_base_frequency", 0)
+    # The unit of the stated one is not documented; the cycle tells.
+    for base in (BASE_FREQUENCY, stated, stated * 1e3, stated * 1e6):
+        if base > 0 and math.isclose(cycle * base, math.lcm(*dividers), rel_tol=1e-3):
+            return base
+    raise ChebMPIError(
+        f"{parameters.folder}: PVM_MPI_DriveFieldCycle does not fit the dividers {', '.join(map(str, dividers))} of "
+        "2.5 MHz or of ACQ_MPI_base_frequency."
+    )
 
 
 def _offsets(parameters: Parameters, patches: int) -> Array:
@@ -70,13 +108,14 @@ def _offsets(parameters: Parameters, patches: int) -> Array:
     return values * _FOCUS_FIELD_SIGN / (1e5 * calibration)
 
 
-def _acquisition(parameters: Parameters) -> tuple[Acquisition, int]:
-    """Also returns the cycles in one record: a 1D or 2D scan that ran as 3D repeats itself within it."""
+def _acquisition(parameters: Parameters) -> Acquisition:
     strength = parameters.numbers("ACQ_MPI_drive_field_strength", 3)[:3] * 1e-3
     switches = parameters.switches("PVM_MPI_ChannelSelect")
     selected = np.array([*switches, False, False][:3]) if switches else np.abs(strength) >= MIN_DRIVE
     strength = strength * selected
-    repeats = math.lcm(*DIVIDERS[selected]) // math.lcm(*DIVIDERS[np.abs(strength) >= MIN_DRIVE])
+    dividers = _dividers(parameters)
+    # A 1D or 2D scan that ran as 3D repeats itself within one record.
+    repeats = math.lcm(*dividers[selected]) // math.lcm(*dividers[np.abs(strength) >= MIN_DRIVE])
     record = parameters.count("ACQ_size")
     if record % repeats or record < 4 * repeats:
         raise ChebMPIError(f"{parameters.folder}: ACQ_size is {record}, which does not hold {repeats} whole cycles.")
@@ -86,14 +125,15 @@ def _acquisition(parameters: Parameters) -> tuple[Acquisition, int]:
     patches, repetitions = parameters.count("MPI_NSteps", 1), parameters.count("MPI_RepetitionsPerStep", 1)
     require_memory(64.0 * patches * repetitions + 96 * record, f"{parameters.folder}: the layout of a frame")
     key = "ACQ_MPI_selection_field_gradient"
-    acquisition = Acquisition(
+    base = _base_frequency(parameters, dividers[selected])
+    return Acquisition(
         topology="FFP",
-        base_frequency=BASE_FREQUENCY,
-        dividers=DIVIDERS[:, None],
+        base_frequency=base,
+        dividers=dividers[:, None],
         strength=strength.reshape(1, 3, 1),
         phase=np.full((1, 3, 1), np.pi / 2),
         waveforms=np.full((3, 1), "sine"),
-        cycle=parameters.number("PVM_MPI_DriveFieldCycle") * 1e-3 / repeats,
+        cycle=math.lcm(*dividers[selected]) / base / repeats,
         gradient=np.diag([-0.5, -0.5, 1])[None, None] * parameters.number(key) if key in parameters else None,
         offset=np.repeat(_offsets(parameters, patches), repetitions, axis=0)[:, None],
         samples=record // repeats,
@@ -101,12 +141,8 @@ def _acquisition(parameters: Parameters) -> tuple[Acquisition, int]:
         periods=patches * repetitions,
         averages=parameters.count("NA", 1),
         receive_axes=receivers,
+        sub_periods=repeats,
     )
-    # The cycle is stored rounded; the dividers give it exactly.
-    exact = math.lcm(*DIVIDERS[selected]) / BASE_FREQUENCY / repeats
-    if not math.isclose(acquisition.cycle, exact, rel_tol=1e-3):
-        raise ChebMPIError(f"{parameters.folder}: PVM_MPI_DriveFieldCycle does not fit the dividers 102, 96 and 99.")
-    return replace(acquisition, cycle=exact), repeats
 
 
 def _metadata(parameters: Parameters) -> dict[str, Any]:
@@ -129,19 +165,38 @@ def _require_size(path: Path, size: float) -> None:
         raise ChebMPIError(f"{path}: the file is cut short: it has {path.stat().st_size} of {size:.0f} bytes.")
 
 
-def _raw_source(folder: Path, acquisition: Acquisition, frames: int, repeats: int) -> RawSource:
+def _raw_path(folder: Path) -> Path:
+    path, pointer = _entry(folder, "rawdata.job0"), _entry(folder, "mdf")
+    # Like a link in HDF5, the pointer is never followed: it may be stale, or lead to any file of this machine.
+    if not path.is_file() and pointer.is_file() and (copy := read_text(pointer).strip().partition("\n")[0]):
+        raise ChebMPIError(
+            f"{path}: this data file is missing. The folder's file mdf names a converted copy; open that instead: "
+            f"{copy[:300]}"
+        )
+    _require_size(path, 0)
+    return path
+
+
+def _raw_source(folder: Path, acquisition: Acquisition, frames: int, may_stop_early: bool = False) -> RawSource:
+    """The stated ``frames``, or with ``may_stop_early`` as many whole ones as the file holds."""
     if frames < 1:
         raise ChebMPIError(f"{folder}: the parameters give no complete frame.")
     dtype = "<i2" if acquisition.averages == 1 else "<i4"
-    shape = (frames, acquisition.periods, acquisition.channels, repeats, acquisition.samples)
-    path = _entry(folder, "rawdata.job0")
-    _require_size(path, math.prod(shape) * np.dtype(dtype).itemsize)
-    return RawSource(path, dtype, shape)
+    shape = (acquisition.periods, acquisition.channels, acquisition.sub_periods, acquisition.samples)
+    path, frame_bytes = _raw_path(folder), math.prod(shape) * np.dtype(dtype).itemsize
+    whole = path.stat().st_size // frame_bytes
+    if may_stop_early and 0 < whole < frames:
+        # 16-bit samples under a wrong NA also make a short file, but read as sums that no converter can reach.
+        start = np.fromfile(path, dtype, acquisition.channels * acquisition.samples)
+        if np.abs(start.astype(float)).max() <= 2**15 * acquisition.averages:
+            frames = whole
+    _require_size(path, frames * frame_bytes)
+    return RawSource(path, dtype, (frames, *shape))
 
 
-def _calibration_frames(parameters: Parameters, scan: Scan, repeats: int, padding: int) -> Scan:
+def _calibration_frames(parameters: Parameters, scan: Scan, padding: int) -> Scan:
     """``scan`` with the frames of a system matrix: ParaVision's processed ones if there are any, else the raw ones."""
-    folder, acquisition = parameters.folder, scan.acquisition
+    folder, acquisition, repeats = parameters.folder, scan.acquisition, scan.acquisition.sub_periods
     shape = tuple(max(int(size), 1) for size in parameters.numbers("PVM_Matrix", 3)[2::-1])
     empty = max(parameters.count(_BACKGROUND + "AllScans", padding, minimum=0) - padding, 0)
     voxels = math.prod(shape)
@@ -160,7 +215,7 @@ def _calibration_frames(parameters: Parameters, scan: Scan, repeats: int, paddin
     if not (corrected.is_file() or plain.is_file()):
         return replace(
             scan,
-            source=_raw_source(folder, acquisition, len(is_background), repeats),
+            source=_raw_source(folder, acquisition, len(is_background)),
             is_background=is_background,
             acquired=np.arange(len(is_background)),
             calibration=CalibrationGrid(grid, frames, sample_iron=iron),
@@ -210,7 +265,7 @@ def read_bruker(folder: Path) -> Scan:
     """The header of a scan folder; its frames are read later."""
     folder = folder.absolute()
     parameters = Parameters(folder, [_entry(folder, name) for name in ("mpi.par", "visu_pars", "method", "acqp")])
-    acquisition, repeats = _acquisition(parameters)
+    acquisition = _acquisition(parameters)
     scan = Scan(
         path=folder,
         format="Bruker ParaVision",
@@ -220,6 +275,7 @@ def read_bruker(folder: Path) -> Scan:
         acquired=np.zeros(0, int),
         gain=np.full(acquisition.channels, 1 / acquisition.averages),
         induction=np.ones(acquisition.channels),
+        leakage_corrected=(parameters.text("ACQ_MPI_spectral_cleaningl") or "no").lower() not in ("no", "off", "0"),
         metadata=_metadata(parameters),
         in_volts=False,
         states_induction=False,
@@ -228,13 +284,19 @@ def read_bruker(folder: Path) -> Scan:
     padding = parameters.count(_BACKGROUND + "AdditionalScans", 0, minimum=0)
     if "mpicalibration" in read_text(_entry(folder, "acqp")).lower():
         if not _entry(folder, "ismeasurement").exists():
-            return _calibration_frames(parameters, scan, repeats, padding)
+            return _calibration_frames(parameters, scan, padding)
         records = parameters.count("PVM_MPI_NrCalibrationScans")
     else:
         job = parameters.words("ACQ_jobs")
         if len(job) < 8 or not (job[7].isascii() and job[7].isdigit() and len(job[7]) < 15):
             raise ChebMPIError(f"{folder}: ACQ_jobs is missing or does not state the number of scans.")
         records = int(job[7])
-    frames = (records - padding) // acquisition.periods
-    source = _raw_source(folder, acquisition, frames, repeats)
-    return replace(scan, source=source, is_background=np.zeros(frames, bool), acquired=np.arange(frames))
+    planned = (records - padding) // acquisition.periods
+    source = _raw_source(folder, acquisition, planned, may_stop_early=True)
+    frames, notes = source.shape[0], scan.notes
+    if frames < planned:
+        notes += (
+            f"The scan was stopped early, or its copy is cut short: {source.path.name} holds {frames} of {planned} "
+            "frames. The whole ones were read.",
+        )
+    return replace(scan, source=source, is_background=np.zeros(frames, bool), acquired=np.arange(frames), notes=notes)

@@ -70,8 +70,11 @@ class Parameters:
         return " ".join(self.words(key)).strip() or None
 
     def switches(self, key: str) -> list[bool]:
-        """Yes and No as booleans."""
-        return [word.lower() in ("yes", "on") for word in self.words(key)]
+        """Yes and No as booleans. Another word is refused: taken as No, it would shift all channels."""
+        words = [word.lower() for word in self.words(key)]
+        if unknown := [word for word in words if word not in ("yes", "on", "no", "off")]:
+            raise ChebMPIError(f"{self.folder}: {key} should hold Yes and No, not {unknown[0][:60]!r}.")
+        return [word in ("yes", "on") for word in words]
 
     def numbers(self, key: str, at_least: int = 1) -> Array:
         """The finite numbers of a parameter that must be there."""

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from chebmpi.errors import ChebMPIError
 from chebmpi.image import Image
-from chebmpi.io.bruker import is_bruker_folder, read_bruker
+from chebmpi.io.bruker import is_bruker_folder, read_bruker, why_not_a_scan
 from chebmpi.io.files import PathLike, as_path
 from chebmpi.io.hdf5 import open_hdf5
 from chebmpi.io.images import DATA, read_images
@@ -22,8 +22,8 @@ def open_scan(path: PathLike, *, memory_limit_gb: float | None = None) -> Scan:
     with memory_limit(memory_limit_gb):
         if not path.is_dir():
             return read_mdf(path)
-        if not is_bruker_folder(path):
-            raise ChebMPIError(f"{path}: this folder is not a Bruker MPI scan, which has the files acqp and method.")
+        if reason := why_not_a_scan(path):
+            raise ChebMPIError(f"{path}: {reason}")
         return read_bruker(path)
 
 
