@@ -4,6 +4,7 @@ import threading
 import warnings
 from collections import Counter
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -12,7 +13,13 @@ import numpy as np
 
 from chebmpi.calibration.feed_through import without_feed_through
 from chebmpi.calibration.matrix_fit import ParticleFit, fit_to_matrix, fit_to_point, fit_transfer_function
-from chebmpi.calibration.self_calibration import self_calibrate
+from chebmpi.calibration.orientation import calibrated_signs
+from chebmpi.checks.amounts import amount_notes
+from chebmpi.checks.frames import Examination, examine, measure_levels
+from chebmpi.checks.model_fit import ModelFit, probe_settings, tracer_lies_outside, wide_margin
+from chebmpi.checks.report import CheckReport
+from chebmpi.checks.signal import CleanSignal, checked_signal, unchecked_signal
+from chebmpi.checks.strength import NO_TRACER
 from chebmpi.errors import ChebMPIError, ChebMPIWarning
 from chebmpi.image import ARBITRARY_UNIT, MOMENT_UNIT, Image
 from chebmpi.io.files import PathLike
@@ -26,6 +33,7 @@ from chebmpi.methods.chebfit import ChebyshevFit
 from chebmpi.methods.dcr import DirectChebyshev
 from chebmpi.methods.measured_matrix import MeasuredMatrix
 from chebmpi.methods.simulated_matrix import SimulatedMatrix
+from chebmpi.methods.weighted_fit import WeightedFit
 from chebmpi.operators.basis import KernelBasis
 from chebmpi.physics.grid import AXIS_NAMES, Grid
 from chebmpi.runtime import ProgressCallback, memory_limit, monitor, report
@@ -44,7 +52,8 @@ from chebmpi.settings import (
 from chebmpi.signal.chain import Measurement, ReceiveChain, Setup, TransferFunction, stated_chain
 from chebmpi.signal.geometry import imaging_geometry
 from chebmpi.signal.patches import Placement
-from chebmpi.signal.signs import sign_notes
+from chebmpi.signal.recording import Recording
+from chebmpi.signal.signs import flipped_axes, sign_notes
 from chebmpi.signal.spectrum import Spectrum, read_spectrum
 from chebmpi.simulation.simulator import simulate_calibration
 
@@ -86,6 +95,10 @@ class Pipeline:
         self._cache: dict[str, dict[Hashable, Any]] = {}
         self._lock = threading.RLock()
 
+    def check(self, settings: Settings | None = None, **changes: Any) -> CheckReport:
+        """What the scan checks find and leave out, with the signal level of each frame."""
+        return self._run(self._report, settings, changes)
+
     def spectrum(self, settings: Settings | None = None, **changes: Any) -> Spectrum:
         """The mean spectrum of the chosen frames without background, over all bins, with its noise."""
         return self._run(self._spectrum, settings, changes)
@@ -119,7 +132,32 @@ class Pipeline:
     def _run(self, stage: Callable[[Settings], Result], settings: Settings | None, changes: dict[str, Any]) -> Result:
         settings = anchored((settings or Settings()).replace(**changes), Path.cwd())
         with self._lock, memory_limit(settings.memory_limit_gb):
-            return stage(settings)
+            oriented, notes = self._oriented(settings)
+            result = stage(oriented)
+        if isinstance(result, CheckReport):
+            return replace(result, notes=(*notes, *result.notes))
+        if isinstance(result, Image):
+            return replace(result, settings=settings, notes=(*notes, *result.notes))
+        return result
+
+    def _oriented(self, settings: Settings) -> tuple[Settings, tuple[str, ...]]:
+        """``settings`` with the drive sign that a calibration shows, if there is one, and warnings about signs."""
+        notes = sign_notes(self.scan, settings)
+        named = [path for path in (settings.calibration, *settings.transfer_function[:1]) if path]
+
+        def compute() -> tuple[Any, tuple[str, ...]]:
+            with suppress(ChebMPIError):  # The stage that needs the file refuses it.
+                for path in named:
+                    if not is_touchstone(path) and "scan" in contents(path) and (scan := open_scan(path)).calibration:
+                        return calibrated_signs(scan, self.scan, settings)
+            return None, ()
+
+        if not named:
+            return settings, notes
+        signs, more = self._cached("orientation", (*named, _stamp(*named), settings.part(GeometrySettings)), compute)
+        if signs:
+            settings = settings.replace(drive_sign=signs, flip=flipped_axes(self.scan, settings))
+        return settings, notes + more
 
     def _cached(self, stage: str, key: Hashable, compute: Callable[[], Result]) -> Result:
         """Keys hold earlier stages' results themselves, which compare by identity."""
@@ -133,14 +171,25 @@ class Pipeline:
             del entries[next(iter(entries))]
         return entries[key]
 
-    def _spectrum(self, settings: Settings) -> Spectrum:
-        def compute() -> Spectrum:
-            geometry = imaging_geometry(self.scan, settings)
+    def _examination(self, settings: Settings) -> Examination:
+        def compute() -> Examination:
             empty = open_scan(settings.background) if settings.background else None
-            return read_spectrum(self.scan, geometry, settings, empty)
+            recording = Recording.of(self.scan, imaging_geometry(self.scan, settings), empty)
+            if self.scan.calibration:
+                return Examination(recording, np.ones(len(self.scan.acquired)))
+            return examine(recording) if settings.check_scan else measure_levels(recording)
 
-        key = (settings.part(FrameSettings), settings.part(GeometrySettings), _stamp(settings.background))
-        return self._cached("spectrum", key, compute)
+        key = (settings.part(GeometrySettings), settings.check_scan, settings.background, _stamp(settings.background))
+        return self._cached("scan checks", key, compute)
+
+    def _is_checked(self, settings: Settings) -> bool:
+        """The frames of a calibration are positions, and are meant to differ."""
+        return settings.check_scan and not self.scan.calibration
+
+    def _spectrum(self, settings: Settings) -> Spectrum:
+        recording = self._examination(settings).recording
+        key = (recording, settings.part(FrameSettings))
+        return self._cached("spectrum", key, lambda: read_spectrum(recording, settings))
 
     def _band(self, settings: Settings) -> Spectrum:
         spectrum = self._spectrum(settings)
@@ -159,26 +208,48 @@ class Pipeline:
             return fit_transfer_function(calibration, self._band(settings), settings)
         return read_transfer_function(paths[0])
 
-    def _chain(self, settings: Settings) -> ReceiveChain:
+    def _signal(self, settings: Settings) -> CleanSignal:
         band, particles = self._band(settings), settings.part(ParticleSettings)
 
-        def compute() -> ReceiveChain:
-            chain = without_feed_through(band, stated_chain(band, settings, self._transfer_function(settings)))
-            if settings.self_calibrate:
-                # The chain belongs to the scanner, so every method and grid gets the same estimate.
-                model = self._built(ChebyshevFit, Setup.of(band), particles, KernelSettings())
-                chain = self_calibrate(band, chain, model)
-            if chain.missing_link:
-                chain = replace(chain, notes=(*chain.notes, chain.missing_link))
-            if chain.source is None and not settings.self_calibrate:
-                note = "With no transfer function and no self-calibration, the receive chain is taken as ideal."
-                chain = replace(chain, notes=(*chain.notes, note))
-            return chain
+        def probe() -> WeightedFit:
+            # The chain and the verdict belong to the scan, so every method and grid gets them from the same model.
+            return self._built(ChebyshevFit, Setup.of(band), particles, probe_settings(band.geometry.sequence))
+
+        def compute() -> CleanSignal:
+            examination, calibrate = self._examination(settings), settings.self_calibrate
+            stated = stated_chain(band, settings, self._transfer_function(settings))
+            if self._is_checked(settings):
+                signal = checked_signal(examination, self._spectrum(settings), band, stated, probe(), calibrate)
+            else:
+                signal = unchecked_signal(examination, band, stated, probe if calibrate else None)
+            chain = signal.chain
+            notes = [chain.missing_link] if chain.missing_link else []
+            if chain.source is None and not calibrate:
+                notes.append("With no transfer function and no self-calibration, the receive chain is taken as ideal.")
+            return replace(signal, chain=replace(chain, notes=(*chain.notes, *notes)))
 
         files = settings.transfer_function
         fitted = files and (_stamp(*files), settings.sample_moment, settings.magnetisation_per_iron)
         key = (band, settings.part(SignalSettings), particles, fitted)
         return self._cached("receive chain", key, compute)
+
+    def _chain(self, settings: Settings) -> ReceiveChain:
+        return self._signal(settings).chain
+
+    def _with_room(self, settings: Settings) -> KernelSettings:
+        """The kernel settings, with a wider margin for a fit if tracer lies beyond its usual one."""
+        kernel, band = settings.part(KernelSettings), self._band(settings)
+        if kernel.margin != "auto" or settings.method.startswith("dcr") or not self._is_checked(settings):
+            return kernel
+        signal, sequence = self._signal(settings), band.geometry.sequence
+
+        def lies_outside() -> bool:
+            narrow = self._built(ChebyshevFit, Setup.of(band), settings.part(ParticleSettings), KernelSettings())
+            return tracer_lies_outside(signal.fit, narrow, signal.strong, signal.chain)
+
+        if not self._cached("reach", signal, lies_outside):
+            return kernel
+        return kernel.replace(margin=wide_margin(sequence, kernel))
 
     def _built(
         self, kind: Callable[..., Result], setup: Setup, particles: ParticleSettings, kernel: KernelSettings
@@ -189,11 +260,11 @@ class Pipeline:
         band = self._band(settings)
         if settings.method != "sm-measured":
             return self._built(
-                _MODELS[settings.method][0], Setup.of(band), _particles(settings), settings.part(KernelSettings)
+                _MODELS[settings.method][0], Setup.of(band), _particles(settings), self._with_room(settings)
             )
         if (path := settings.calibration) is None:
             raise ChebMPIError("The method sm-measured needs a calibration scan: set calibration (--calibration).")
-        key = (band, settings.part(MethodSettings), _stamp(path))
+        key = (band, settings.part(MethodSettings), settings.volts_per_count, settings.memory_limit_gb, _stamp(path))
         return self._cached("model", key, lambda: MeasuredMatrix(open_scan(path), band, settings, settings))
 
     def _basis(self, settings: Settings) -> KernelBasis:
@@ -217,14 +288,33 @@ class Pipeline:
             settings=settings,
             times=spectrum.times,
             findings=tuple(map(str, chain.findings)),
-            notes=self.scan.notes + sign_notes(self.scan, settings) + spectrum.notes + chain.notes + notes,
+            notes=(
+                *self.scan.notes,
+                *settings.notes(),
+                *self._findings(settings),
+                *spectrum.notes,
+                *chain.notes,
+                *notes,
+            ),
             metadata=scan_datasets(self.scan),
             inputs=tuple(settings.input_paths(self.scan.path)),
             **fields,
         )
 
+    def _report(self, settings: Settings) -> CheckReport:
+        examination, signal = self._examination(settings), self._signal(settings)
+        recording, frames = examination.recording, np.arange(len(self.scan.acquired))
+        left_out = ~np.isin(frames, recording.frames) & ~self.scan.is_background
+        if not recording.has_empty_scan:
+            left_out |= self.scan.is_background & ~np.isin(frames, recording.empty_frames)
+        notes = (*self._findings(settings), *filter(None, [signal.verdict]), *signal.chain.notes)
+        return CheckReport(notes, examination.levels, self.scan.is_background, left_out)
+
+    def _findings(self, settings: Settings) -> tuple[str, ...]:
+        return self._examination(settings).notes + self._signal(settings).notes
+
     def _blurred(self, settings: Settings) -> dict[str, Image]:
-        band, chain = self._band(settings), self._chain(settings)
+        band, chain = self._signal(settings).band, self._chain(settings)
         geometry, measurement = band.geometry, Measurement.of(band, chain)
         shape = geometry.sequence.image_shape(settings.grid)
         grid = geometry.sequence.grid(shape)
@@ -237,39 +327,65 @@ class Pipeline:
         }
 
     def _matching_chain(self, model: Model, settings: Settings) -> ReceiveChain:
-        if not isinstance(model, MeasuredMatrix):
+        if not isinstance(model, MeasuredMatrix) or model.is_ideal:
             return self._chain(settings)
-        return self._cached("receive chain", model, lambda: without_feed_through(self._band(settings), model.chain))
+        strong = self._signal(settings).strong
+        return self._cached("matching chain", (model, strong), lambda: without_feed_through(strong, model.chain))
+
+    def _verdict(self, model: Model, settings: Settings) -> tuple[str, ...]:
+        """A calibration is a model of its own, and may explain a tracer that the equilibrium model does not."""
+        signal = self._signal(settings)
+        if not isinstance(model, MeasuredMatrix) or signal.fit is None:
+            return tuple(filter(None, [signal.verdict]))
+        chain = self._matching_chain(model, settings)
+        fit = self._cached("verdict", (model, chain), lambda: ModelFit.of(model, signal.strong, chain))
+        if not fit.is_poor:
+            return ()
+        return (
+            f"The calibration leaves {fit.unexplained:.0%} of the signal unexplained, so do not trust the image. It "
+            "may be of another tracer, or tracer may lie outside its grid.",
+            *filter(None, [signal.verdict]),
+        )
 
     def _reconstructor(self, settings: Settings) -> Reconstructor:
-        band, model = self._band(settings), self._model(settings)
-        chain = self._matching_chain(model, settings)
-        problem: Problem = self._cached("problem", (model, chain), lambda: model.problem(Measurement.of(band, chain)))
+        signal, model = self._signal(settings), self._model(settings)
+        band, chain = signal.band, self._matching_chain(model, settings)
+        typical = signal.strong if len(band.times) > 1 else band
+        problem: Problem = self._cached(
+            "problem", (model, chain), lambda: model.problem(Measurement.of(typical, chain))
+        )
         placement = self._cached("placement", (model, band), lambda: Placement.of(model.grid, band.geometry.centres))
-        lambda_, solver = problem.resolve(settings.part(SolverSettings), model.non_negative)
+        solver = settings.part(SolverSettings)
+        if solver.non_negative == "auto":
+            solver = solver.replace(non_negative=model.non_negative and solver.solver not in ("closed-form", "cg"))
         return Reconstructor(
-            band, chain.inverse, problem, model.grid, model.margin, placement, lambda_, solver, settings.memory_limit_gb
+            band, chain.inverse, problem, model.grid, model.margin, placement, solver, settings.memory_limit_gb
         )
 
     def _image(self, settings: Settings) -> Image:
-        reconstructor, model = self._reconstructor(settings), self._model(settings)
-        band, chain = reconstructor.spectrum, self._matching_chain(model, settings)
+        reconstructor, model, signal = self._reconstructor(settings), self._model(settings), self._signal(settings)
+        chain, is_series = self._matching_chain(model, settings), len(signal.band.times) > 1
+        typical = (signal.strong if is_series else signal.band).values
         # For a series this also factorises the operator and refuses bad settings, before any frame is asked for.
-        data, residual, solution = reconstructor.apply(band.values[None])
-        notes = model.notes + solution.notes
-        if residual[0] > _POOR_FIT:
-            notes += (f"The image explains little of the signal (residual {residual[0]:.2f}); check the settings.",)
-        if len(band.times) > 1:
+        data, residual, solution = reconstructor.apply(typical[None])
+        grid, quantitative = reconstructor.placement.grid, model.quantitative and chain.absolute
+        notes = self._verdict(model, settings)
+        if residual[0] > _POOR_FIT and not (notes or signal.notes):
+            notes = (f"The image explains little of the signal (residual {residual[0]:.2f}); check the settings.",)
+        notes += model.notes + solution.notes
+        if quantitative and NO_TRACER not in signal.notes:
+            notes += amount_notes(data[0] / settings.magnetisation_per_iron, grid)
+        if is_series:
             data, residual = reconstructor.lazy()
         return self._described(
             data,
-            reconstructor.placement.grid,
+            grid,
             settings,
             chain,
             notes,
-            unit=MOMENT_UNIT if model.quantitative and chain.absolute else ARBITRARY_UNIT,
+            unit=MOMENT_UNIT if quantitative else ARBITRARY_UNIT,
             residual=residual,
-            lambda_=reconstructor.lambda_,
+            lambda_=reconstructor.lambda_of(typical),
             rank=model.basis and model.basis.rank,
             changes=solution.changes,
         )
@@ -308,7 +424,7 @@ def fit_particles(
     scan = pipeline.scan
     with memory_limit(settings.memory_limit_gb):
         if scan.calibration:
-            return fit_to_matrix(scan, pipeline.spectrum(settings, frames="0:1").in_band(settings), settings)
+            return fit_to_matrix(scan, None, settings)
         band = pipeline.spectrum(settings).in_band(settings)
         if (
             position_mm is None

@@ -12,12 +12,14 @@ import numpy as np
 from chebmpi.arrays import Array, divide, row_dots, row_norms
 from chebmpi.methods.base import Problem, crop
 from chebmpi.methods.blurred import BlurredImage
+from chebmpi.operators.compression import DenseOperator
 from chebmpi.operators.signal_model import as_complex, as_real
 from chebmpi.physics.grid import Grid
 from chebmpi.runtime import CHUNK_BYTES, memory_limit, require_memory
 from chebmpi.settings import SolverSettings
 from chebmpi.signal.patches import Placement
 from chebmpi.signal.spectrum import Spectrum
+from chebmpi.solvers.iterations import tikhonov_filter
 from chebmpi.solvers.solve import Solution, choose_solver, solve
 
 #: Images per block: enough for matrix products to pay, and few enough to stay in the cache and to answer a slider.
@@ -29,18 +31,25 @@ _MAX_LINEAR_VALUES = 1e7
 class _LinearMap:
     """A whole closed-form reconstruction as matrices on the real and imaginary parts ``used`` of a spectrum.
 
-    For these parts s, the image is s·``images``, and the squared misfit and data norm are s·G·s for the two ``grams``.
+    For these parts s, the data have the squared norm s·``gram``·s and the coefficients s·``analysis`` along the
+    singular vectors of ``operator``. Those, filtered for each frame's λ, times ``synthesis`` are the image.
     """
 
+    operator: DenseOperator
     used: Array
-    images: Array
-    grams: tuple[Array, Array]
+    gram: Array
+    analysis: Array
+    synthesis: Array
 
-    def __call__(self, spectra: Array) -> tuple[Array, Array]:
-        parts = as_real(spectra).reshape(len(spectra), -1).take(self.used, axis=1)
-        unit = parts * divide(1, np.abs(parts).max(axis=1, keepdims=True))
-        misfit, size = (np.maximum(row_dots(unit @ gram, unit), 0) for gram in self.grams)
-        return parts @ self.images, np.sqrt(divide(misfit, size))
+    def __call__(self, spectra: Array, problem: Problem, settings: SolverSettings) -> tuple[Array, Array]:
+        parts = as_real(spectra).reshape(len(spectra), -1).take(self.used, axis=1).astype(float)
+        squares, coefficients = np.maximum(row_dots(parts @ self.gram, parts), 0), parts @ self.analysis
+        weights = problem.penalties(np.sqrt(squares), settings).lambdas * self.operator.norm**2
+        gain = tikhonov_filter(self.operator, weights)
+        count = gain.shape[1]
+        coefficients, passed = coefficients[:, :count], gain * self.operator.factors[1][:count]
+        misfits = np.maximum(squares - row_dots(coefficients * (2 - passed), coefficients * passed), 0)
+        return (coefficients * gain).astype(np.float32) @ self.synthesis[:count], np.sqrt(divide(misfits, squares))
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +62,6 @@ class Reconstructor:
     grid: Grid
     margin: tuple[int, ...]
     placement: Placement
-    lambda_: float
     settings: SolverSettings
     memory_limit_gb: float
 
@@ -64,11 +72,13 @@ class Reconstructor:
         size = math.prod(operator.input_shape) + math.prod(operator.output_shape)
         require_memory(40.0 * count * patches * size, f"Solving for {count * patches} images on this grid")
         data = self.problem.data(spectra.reshape(-1, *spectra.shape[2:]) * self.inverse_chain.astype(spectra.dtype))
-        solution = solve(operator, data, self.lambda_, self.settings, self.problem.start)
+        sizes = row_norms(data.astype(float)).reshape(count, patches)
+        # All patches of a frame share one λ, so that their images fit together.
+        penalties = self.problem.penalties(np.repeat(sizes.max(axis=1), patches), self.settings)
+        solution = solve(operator, data, penalties, self.settings, self.problem.start)
         images = crop(solution.images, self.margin, self.grid).reshape(count, patches, *self.grid.shape)
         residuals = solution.residuals
         if patches > 1:
-            sizes = row_norms(data.astype(float)).reshape(count, patches)
             residuals = divide(row_norms(sizes * residuals.reshape(count, patches)), row_norms(sizes))
         return self.placement.combine(images), residuals, solution
 
@@ -79,23 +89,29 @@ class Reconstructor:
         size = count * (count + math.prod(operator.input_shape) + math.prod(operator.output_shape))
         if len(self.spectrum.values) > 1 or len(self.spectrum.times) < count or size > _MAX_LINEAR_VALUES:
             return None
-        if choose_solver(operator, self.settings) != "closed-form":
+        if choose_solver(operator, self.settings) != "closed-form" or not isinstance(operator, DenseOperator):
             return None
         data = self.problem.data(
             as_complex(np.eye(count).reshape(count, *self.inverse_chain.shape, 2)) * self.inverse_chain
         )
-        used = np.flatnonzero(row_norms(data))
-        unknowns = solve(operator, data[used], self.lambda_, self.settings).images
-        pair = [
-            values.reshape(len(used), -1) / np.abs(data).max()
-            for values in (operator.forward(unknowns) - data[used], data[used])
-        ]
-        images = crop(unknowns, self.margin, self.grid).reshape(len(used), -1)
-        return _LinearMap(used, images, (pair[0] @ pair[0].T, pair[1] @ pair[1].T))
+        used = np.flatnonzero(row_norms(data.astype(float)))
+        left, _, right = operator.factors
+        flat = data[used].reshape(len(used), -1).astype(float)
+        analysis = operator.expand.adjoint(data[used]).reshape(len(used), -1).astype(float) @ left.T
+        unknowns = operator.reduce.adjoint(right.reshape(-1, *operator.core.input_shape))
+        synthesis = crop(unknowns, self.margin, self.grid).reshape(len(right), -1)
+        return _LinearMap(operator, used, flat @ flat.T, analysis, synthesis)
+
+    def lambda_of(self, spectra: Array) -> float:
+        """The λ of one image, from its ``spectra`` (patches, channels, bins)."""
+        norms = row_norms(self.problem.data(spectra * self.inverse_chain).astype(float))
+        return float(self.problem.penalties(norms.max(keepdims=True), self.settings).lambdas[0])
 
     def rows(self, spectra: Array) -> Array:
         """Voxels and then the residual, per image. One array keeps the two in one task."""
-        images, residuals = self._linear(spectra) if self._linear else self.apply(spectra)[:2]
+        images, residuals = (
+            self._linear(spectra, self.problem, self.settings) if self._linear else self.apply(spectra)[:2]
+        )
         return np.column_stack([images.reshape(len(images), -1), residuals])
 
     def lazy(self) -> tuple[Any, Any]:

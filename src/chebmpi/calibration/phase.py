@@ -5,7 +5,7 @@ and the phase of the square is twice the error.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -29,12 +29,16 @@ _NEGLIGIBLE = math.radians(1.5)
 
 @dataclass(frozen=True, eq=False)
 class PhaseError:
-    """``phase`` (bins,) in radians, known up to a multiple of π; ``delay`` in cycles, and the phase at 0 Hz."""
+    """``phase`` (bins,) in radians, known up to a multiple of π; ``delay`` in cycles, and the phase at 0 Hz.
+
+    ``misfit`` is 0 if every bin has that phase, and 1 if the bins' phases are random.
+    """
 
     phase: Array
     delay: float
     constant: float
     significant: bool
+    misfit: float
 
 
 def band_polynomials(values: Array, degree: int) -> Array:
@@ -91,7 +95,7 @@ def estimate_phase(values: Array, noise: Array, bins: Array, degree: int) -> Pha
     effective = weights.sum() ** 2 / (weights**2).sum()
     uncertainty = math.sqrt(max(misfits[best], 0) / 2 * basis.shape[1] / effective)
     significant = math.sqrt(weights @ phase**2 / weights.sum()) > max(_NEGLIGIBLE, 2.5 * uncertainty)
-    return PhaseError(phase, float(-slope / (2 * np.pi)), float(constant), significant)
+    return PhaseError(phase, float(-slope / (2 * np.pi)), float(constant), significant, float(misfits[best]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +116,7 @@ class ChainPhase:
     def of(cls, spectrum: Spectrum, chain: ReceiveChain) -> "ChainPhase":
         """For a spectrum that is cut to its band."""
         sequence, bins = spectrum.geometry.sequence, spectrum.bins
-        measurement = Measurement.of(replace(spectrum, image_noise=spectrum.noise), chain).strongest()
+        measurement = Measurement.of_mean(spectrum, chain).strongest()
         orders = lowest_orders(sequence, bins)
         values = measurement.moments[0] / drive_phase(sequence, orders)
         harmonics = np.count_nonzero(orders, axis=1) == 1

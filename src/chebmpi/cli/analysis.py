@@ -18,9 +18,12 @@ if TYPE_CHECKING:
 
 def _report(comparison: "Comparison", reference: "chebmpi.Image | None") -> None:
     from chebmpi.comparison import format_cell
+    from chebmpi.io.summary import amount_caveat
 
     table = comparison.table(reference)
     show_rows([table[0], *(map(format_cell, row.values()) for row in table)])
+    if (caveat := amount_caveat(comparison.grid)) and any(row["iron (µg)"] for row in table):
+        say(f"Amounts are given {caveat}.")
     warn(note for image in comparison.images.values() for note in image.notes)
     warn(f"{label} was skipped. {reason}" for label, reason in comparison.skipped.items())
 
@@ -108,7 +111,10 @@ def fetch(
     output: Annotated[Path | None, output_option("A folder; the default is the user's cache.")] = None,
 ) -> None:
     """Download the paper's measurements (80 MB)."""
-    from chebmpi.samples import PAPER_CREDIT
+    from chebmpi.samples import PAPER_CAVEAT, PAPER_CREDIT, PAPER_SETTINGS_NAME
 
-    show_rows((name, str(path)) for name, path in chebmpi.fetch_paper_data(output).items())
+    paths = chebmpi.fetch_paper_data(output)
+    paths["settings"] = paths["snake"].with_name(PAPER_SETTINGS_NAME)
+    show_rows((name, str(path)) for name, path in paths.items())
     say(PAPER_CREDIT)
+    say(PAPER_CAVEAT)

@@ -30,18 +30,34 @@ def checked_inputs(output: Path | None, overwrite: bool, settings: Settings, *pa
     return inputs
 
 
+def _findings(scan: "chebmpi.Scan", settings: Settings) -> tuple[str, ...] | None:
+    """What the checks find, or None for a scan that they cannot or need not examine."""
+    from chebmpi.io.summary import imaging_obstacle
+
+    if scan.calibration or not settings.check_scan or imaging_obstacle(scan, settings):
+        return None
+    try:
+        return chebmpi.Pipeline(scan).check(settings).notes
+    except chebmpi.ChebMPIError as error:
+        return (f"The checks could not finish: {str(error).removeprefix(str(scan.refusal('')))}",)
+
+
 @command
-@with_settings(GeometrySettings)
-def info(scan: ScanArgument, *, settings: Settings) -> None:
-    """Summarise a scan, a system matrix or an image, and say whether it can be imaged."""
+@with_settings(FrameSettings, GeometrySettings, SignalSettings, ParticleSettings)
+def info(scan: ScanArgument, *, settings: Settings, settings_file: Path | None) -> None:
+    """Summarise a scan, a system matrix or an image. For a scan, say whether it can be imaged, and check it."""
     from chebmpi.io.opening import contents
     from chebmpi.io.summary import describe_image, describe_scan
+    from chebmpi.signal.signs import sign_notes
 
     kinds = contents(scan)
     if kinds != {"image"}:
         opened = chebmpi.open_scan(scan)
-        show_rows(describe_scan(opened, settings).items())
-        warn(opened.notes)
+        rows, findings = list(describe_scan(opened, settings).items()), _findings(opened, settings)
+        if findings is not None:
+            rows += [("Checks", finding) for finding in findings or ["nothing found"]]
+        show_rows(rows)
+        warn(opened.notes + (sign_notes(opened, settings) if findings is None else findings))
     if "image" in kinds:
         image = chebmpi.open_image(scan)
         show_rows(describe_image(image).items())
@@ -124,7 +140,7 @@ def calibrate(
     if pipeline.scan.calibration and not settings.transfer_function:
         settings = settings.replace(transfer_function=scan, self_calibrate=False, frames="0:1")
     chain = pipeline.receive_chain(settings)
-    warn(pipeline.scan.notes + chain.notes)
+    warn(pipeline.scan.notes + pipeline.check(settings).notes)
     for line in (f"Transfer function: {chain.source or 'none'}", *chain.findings):
         say(line)
     if output:

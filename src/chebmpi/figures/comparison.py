@@ -9,6 +9,7 @@ from chebmpi.comparison import Comparison, format_cell
 from chebmpi.errors import printable
 from chebmpi.figures.panels import draw_image
 from chebmpi.image import Image
+from chebmpi.io.summary import amount_caveat
 
 
 def comparison_figure(comparison: Comparison, title: str, reference: Image | None = None) -> Figure:
@@ -18,7 +19,7 @@ def comparison_figure(comparison: Comparison, title: str, reference: Image | Non
     panels |= {label: image.resampled(grid) for label, image in comparison.images.items()}
     rows = math.ceil(len(panels) / 4)
     columns = math.ceil(len(panels) / rows)
-    heights = (3.0 * rows, 0.3 * (len(table) + 2))
+    heights = (3.0 * rows, 0.3 * (len(table) + 3))
     figure = Figure((max(3.1 * columns, 9.5), sum(heights) + 0.6), layout="constrained")
     pictures, below = np.asarray(figure.subfigures(2, 1, height_ratios=heights))
     for index, (label, values) in enumerate(panels.items(), start=1):
@@ -29,6 +30,8 @@ def comparison_figure(comparison: Comparison, title: str, reference: Image | Non
     figure.suptitle(f"{printable(title)}\neach panel on its own scale{projection}", parse_math=False)
     axes = below.add_subplot()
     axes.set_axis_off()
+    if (caveat := amount_caveat(grid)) and any(row["iron (µg)"] for row in table):
+        below.supxlabel(f"Amounts are given {caveat}.", fontsize=9)
     cells = [[printable(format_cell(value)) for value in row.values()] for row in table]
     drawn = axes.table(cells, colLabels=list(table[0]), cellLoc="center", loc="center", edges="horizontal")
     drawn.auto_set_font_size(False)

@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from chebmpi.arrays import Array
+from chebmpi.checks.report import CheckReport
 from chebmpi.methods.blurred import chosen_bins
 from chebmpi.operators.basis import KernelBasis
 from chebmpi.physics.grid import AXIS_NAMES
@@ -12,6 +13,8 @@ from chebmpi.physics.orders import lowest_orders
 from chebmpi.settings import SignalSettings
 from chebmpi.signal.chain import ReceiveChain
 from chebmpi.signal.spectrum import Spectrum
+
+_MOST_STRETCHES = 500
 
 
 def _positive(values: Array) -> Array:
@@ -30,6 +33,27 @@ def draw_spectrum(axes: Axes, spectrum: Spectrum, settings: SignalSettings) -> N
     axes.axvspan(settings.min_frequency_khz, settings.max_frequency_khz, color="gray", alpha=0.25, lw=0, label="band")
     axes.set(xlabel="frequency (kHz)", ylabel="magnitude", yscale="log")
     axes.legend(loc="upper right", ncols=2, markerscale=3, columnspacing=0.8, handlelength=1)
+
+
+def draw_levels(axes: Axes, report: CheckReport) -> None:
+    """Signal level of each stored frame. Long series show the lowest and highest of each stretch, so no fault hides."""
+    frames, levels = np.arange(len(report.levels)), report.levels
+    kinds = (
+        ("tracer", ".", "C0", ~report.is_background & ~report.left_out),
+        ("background", ".", "gray", report.is_background & ~report.left_out),
+        ("left out", "x", "C3", report.left_out),
+    )
+    for label, marker, colour, chosen in kinds:
+        shown = frames[chosen]
+        if len(shown) > 2 * _MOST_STRETCHES:
+            stretches = np.array_split(shown, _MOST_STRETCHES)
+            shown = np.array([part[pick(levels[part])] for part in stretches for pick in (np.argmin, np.argmax)])
+        if len(shown):
+            axes.plot(shown, levels[shown], marker, color=colour, markersize=4, label=label, clip_on=False)
+    axes.set(xlabel="stored frame", ylabel="signal level", ylim=(0, None))
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+    axes.ticklabel_format(axis="y", scilimits=(-2, 3))
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, borderaxespad=0, columnspacing=0.8, handlelength=1)
 
 
 def draw_orders(axes: Axes, spectrum: Spectrum, chain: ReceiveChain) -> None:

@@ -4,19 +4,19 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-import h5py
 import numpy as np
 
 from chebmpi.arrays import Array
 from chebmpi.errors import ChebMPIError
 from chebmpi.image import ARBITRARY_UNIT, MOMENT_UNIT, Image
-from chebmpi.io.files import PathLike, atomic_output
+from chebmpi.io.files import PathLike
 from chebmpi.io.hdf5 import Hdf5, open_hdf5, write_datasets
+from chebmpi.io.hdf5_output import create_hdf5
 from chebmpi.io.mdf_metadata import DESCRIPTIVE_GROUPS, complete, grid_datasets, read_grid, read_groups, require_mdf
 from chebmpi.io.settings_file import check_version, settings_from_text, settings_to_text
 from chebmpi.runtime import report
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 DATA = "reconstruction/data"
 _RECORD = "reconstruction/_chebmpi/_"
 _ACQUISITION_GROUPS = ("acquisition", "acquisition/drivefield", "acquisition/receiver")
@@ -71,7 +71,7 @@ def save_image(
     count, voxels = len(image.data), math.prod(image.grid.shape)
     if image.data.shape[1:] != image.grid.shape:
         raise ChebMPIError(f"The image has the shape {image.data.shape[1:]}, but its grid has {image.grid.shape}.")
-    with atomic_output(path, overwrite, [*image.inputs, *inputs]) as temporary, h5py.File(temporary, "w") as file:
+    with create_hdf5(path, overwrite, [*image.inputs, *inputs]) as file:
         write_datasets(file, complete(image.metadata) | grid_datasets("reconstruction", image.grid) | _record(image))
         data, done = file.create_dataset(DATA, (count, voxels, 1), np.float32), 0
         for frames, residuals in _computed_blocks(image, scheduler):
@@ -79,6 +79,7 @@ def save_image(
             data[rows] = frames.reshape(-1, voxels, 1)
             if residuals is not None:
                 file.require_dataset(_RECORD + "residual", (count,), np.float32)[rows] = residuals
+            file.check()
             done = rows.stop
             report("Saving", done, count)
         if image.unit == MOMENT_UNIT and image.settings:
@@ -109,6 +110,18 @@ def _read_record(file: Hdf5) -> dict[str, Any]:
     }
 
 
+def _version_1_notes(file: Hdf5, fields: dict[str, Any]) -> tuple[str, ...]:
+    """Version 1 knew neither the drive sign of Bruker scanners nor ADC counts. Its values are left as they are."""
+    settings, notes = fields.get("settings"), []
+    if not settings or file.number(_RECORD + "formatVersion") > 1 or settings.method == "sm-measured":
+        return ()
+    if "bruker" in file.text("scanner/manufacturer").lower() and not set("xy") <= set(settings.flip):
+        notes.append("This image of a Bruker scan was made without its drive sign, so it is turned by 180°.")
+    if fields["unit"] == MOMENT_UNIT and file.text("acquisition/receiver/unit").lower() == "a.u.":
+        notes.append("This image took ADC counts for volts, so its amount is wrong unless the chain was calibrated.")
+    return tuple(f"{note} Reconstruct it again." for note in notes)
+
+
 def read_images(path: PathLike) -> list[Image]:
     """Every channel of a stored reconstruction."""
     with open_hdf5(path) as file:
@@ -118,10 +131,14 @@ def read_images(path: PathLike) -> list[Image]:
             raise file.refusal(f"the file holds no image (/{DATA}).")
         if data.ndim not in (2, 3) or data.dtype.kind not in "iufc":
             raise file.refusal(f"/{DATA} should hold numbers by frame, voxel and channel.")
+        size = file.array("reconstruction/size")
+        if data.ndim == 2 and size is not None and data.shape[1] != size.prod() == len(data):
+            data = data.T  # A column-major writer has reversed the axes.
         layout = read_grid(file, "reconstruction", data.shape[1])
         if layout is None:
             raise file.refusal("the image states no regular grid (size and fieldOfView, or positions).")
         fields = _read_record(file)
+        fields["notes"] = fields.get("notes", ()) + _version_1_notes(file, fields)
         for name in ("residual", "times"):
             if fields.get(name) is not None and fields[name].shape != (len(data),):
                 fields[name] = None  # Another program has changed the frames.

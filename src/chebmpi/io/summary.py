@@ -24,13 +24,19 @@ def _describe_grid(grid: Grid) -> str:
     )
 
 
-def _imaging(scan: Scan, settings: GeometrySettings) -> str:
+def imaging_obstacle(scan: Scan, settings: GeometrySettings) -> str | None:
+    """Why the header of ``scan`` rules out an image, if it does."""
     try:
-        geometry = imaging_geometry(scan, settings)
+        imaging_geometry(scan, settings)
     except ChebMPIError as error:
-        return f"not possible: {str(error).removeprefix(str(scan.refusal('')))}"
-    if not len(scan.frames()):
-        return "not possible: the scan has only background frames."
+        return str(error).removeprefix(str(scan.refusal("")))
+    return None if len(scan.frames()) else "the scan has only background frames."
+
+
+def _imaging(scan: Scan, settings: GeometrySettings) -> str:
+    if obstacle := imaging_obstacle(scan, settings):
+        return f"not possible: {obstacle}"
+    geometry = imaging_geometry(scan, settings)
     sequence = geometry.sequence
     extent = sequence.driven(sequence.grid(sequence.image_shape("auto")).extent[::-1])[::-1]
     patches = f", {len(geometry.offsets)} patches" if len(geometry.offsets) > 1 else ""
@@ -66,6 +72,12 @@ def describe_scan(scan: Scan, settings: GeometrySettings | None = None) -> dict[
     return {label: printable(value) for label, value in rows.items()}
 
 
+def amount_caveat(grid: Grid) -> str:
+    """What an amount on ``grid`` includes beyond it: a scan sees tracer along the axes that it does not resolve."""
+    resolved = sum(size > 1 for size in grid.shape)
+    return "" if resolved == 3 else f"including tracer out of the {'plane' if resolved == 2 else 'line'}"
+
+
 def describe_image(image: Image) -> dict[str, str]:
     """What ``chebmpi info`` prints for an image, by label. A lazy series is not computed for it."""
     rows = {"Image": f"{len(image.data)} × ({_describe_grid(image.grid)})", "Unit": image.unit}
@@ -81,4 +93,5 @@ def describe_image(image: Image) -> dict[str, str]:
         if image.unit == MOMENT_UNIT:
             moment, iron = (values.sum() / len(values) for values in (image.data, image.iron_mass()))
             rows["Amount"] = f"{moment:.3g} A m², or {iron * 1e9:.4g} µg of iron"
+            rows["Amount"] += f", {caveat}" if (caveat := amount_caveat(image.grid)) else ""
     return {label: printable(value) for label, value in rows.items()}

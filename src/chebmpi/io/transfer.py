@@ -6,13 +6,13 @@ import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
-import h5py
 import numpy as np
 
 from chebmpi.arrays import Array
 from chebmpi.errors import ChebMPIError
-from chebmpi.io.files import PathLike, atomic_output, read_text
+from chebmpi.io.files import PathLike, read_text
 from chebmpi.io.hdf5 import from_pairs, open_hdf5, write_datasets
+from chebmpi.io.hdf5_output import create_hdf5
 from chebmpi.io.mdf_reader import read_mdf
 from chebmpi.io.settings_file import check_version
 from chebmpi.signal.chain import ReceiveChain, TransferFunction, resample
@@ -146,5 +146,5 @@ def save_chain(
         _RECORD + "takesCounts": chain.takes_counts,
         _RECORD + "findings": [str(finding) for finding in chain.findings] or None,
     }
-    with atomic_output(path, overwrite, inputs) as temporary, h5py.File(temporary, "w") as file:
+    with create_hdf5(path, overwrite, inputs) as file:
         write_datasets(file, datasets)

@@ -4,40 +4,60 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from chebmpi.arrays import Array
+import numpy as np
+
+from chebmpi.arrays import Array, divide
 from chebmpi.operators.base import Operator
 from chebmpi.operators.basis import KernelBasis
 from chebmpi.physics.grid import Grid
 from chebmpi.settings import SolverSettings
 from chebmpi.signal.chain import Measurement
+from chebmpi.solvers.solve import Penalties
+
+
+@dataclass(frozen=True)
+class LambdaRule:
+    """λ = ``factor``·misfit² within ``limits``, where the misfit is ``noise`` over the norm of an image's own data.
+
+    The model's own error, ``least_misfit``, is the floor of the misfit.
+    """
+
+    factor: float
+    limits: tuple[float, float]
+    noise: float
+    least_misfit: float = 0.0
+
+    def __call__(self, norms: Array) -> Array:
+        """λ (B,) for the norms (B,) of the data."""
+        misfits = np.maximum(divide(self.noise, norms), self.least_misfit)
+        return np.clip(self.factor * misfits**2, *self.limits)
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     """Find c with ``operator`` c ≈ ``data``(moments), where moments are complex (B, channels, bins).
 
-    ``lambda_`` and ``floor_penalty`` are the method's own choices.
+    ``rule`` gives the method's own λ. Its own floor penalty is ``floor_per_lambda`` times that, plus ``floor``.
     ``start`` (1, *unknowns) is a guess for the mean of the frames.
     """
 
     operator: Operator
     data: Callable[[Array], Array]
-    lambda_: float
+    rule: LambdaRule
     start: Array | None = None
-    floor_penalty: float = 0.0
+    floor_per_lambda: float = 0.0
+    floor: float = 0.0
 
-    def resolve(self, settings: SolverSettings, non_negative: bool) -> tuple[float, SolverSettings]:
-        """λ, and ``settings`` with the method's choices wherever they say "auto"."""
-        lambda_ = self.lambda_ if settings.lambda_ == "auto" else settings.lambda_
-        own = {
-            "non_negative": non_negative and settings.solver not in ("closed-form", "cg"),
-            "ridge": self.lambda_,
-            # Without enough of a ridge beside it, the penalty would break the image into spikes.
-            "floor_penalty": self.floor_penalty * min(lambda_ / self.lambda_, 1),
-        }
-        return lambda_, settings.replace(
-            **{key: value for key, value in own.items() if getattr(settings, key) == "auto"}
-        )
+    def penalties(self, norms: Array, settings: SolverSettings) -> Penalties:
+        """For data of these ``norms`` (B,): what ``settings`` say, and the method's own choice where that is "auto"."""
+        own = self.rule(norms)
+        lambdas = own if settings.lambda_ == "auto" else np.full(len(own), settings.lambda_)
+        ridges = own if settings.ridge == "auto" else np.full(len(own), settings.ridge)
+        # Without enough of a ridge beside it, the floor penalty would break the image into spikes.
+        floors = (self.floor_per_lambda * own + self.floor) * np.minimum(lambdas / own, 1)
+        if settings.floor_penalty != "auto":
+            floors = np.full(len(own), settings.floor_penalty)
+        return Penalties(lambdas, ridges, floors)
 
 
 class Model(ABC):

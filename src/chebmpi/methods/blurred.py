@@ -1,7 +1,7 @@
 """The first half of direct Chebyshev reconstruction: the blurred image c̃ from the spectrum."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,26 @@ from chebmpi.physics.grid import pixel_centres
 from chebmpi.physics.orders import drive_phase, lowest_orders
 from chebmpi.runtime import require_memory
 from chebmpi.signal.chain import Measurement, Setup
+
+_NOISE_DRAWS = 8
+#: A wider gap than this many terms is like a narrower band, for which DCR makes no allowance either.
+_MOST_MISSING = 48
+
+
+def missing_terms(setup: Setup, measurement: Measurement, shape: tuple[int, ...], padding: tuple[int, ...]) -> Array:
+    """The terms (n, channels, *pixels) that c̃ lacks because bins of a channel in use are left out."""
+    orders = lowest_orders(setup.sequence, np.array(setup.bins))
+    everything = chosen_bins(orders, np.ones(len(orders), bool))
+    units = []
+    for channel, usable in enumerate(measurement.usable):
+        covered = set(map(tuple, np.abs(orders[chosen_bins(orders, usable)])))
+        for index in (index for index in everything if usable.any() and tuple(np.abs(orders[index])) not in covered):
+            units.append(np.zeros(measurement.usable.shape, complex))
+            units[-1][channel, index] = drive_phase(setup.sequence, orders[index])
+    if not 0 < len(units) <= _MOST_MISSING:
+        return np.zeros(0)
+    whole = replace(measurement, usable=np.ones_like(measurement.usable))
+    return BlurredImage.of(setup, whole, shape, padding)(np.array(units))
 
 
 def chosen_bins(orders: Array, usable: Array) -> Array:
@@ -55,6 +75,11 @@ class BlurredImage:
         matrices = derivative_synthesis(sequence, [pixel_centres(size) for size in shape], limits)
         padded = [np.pad(m, [(width, width), (0, 0)], "edge") for m, width in zip(matrices, padding, strict=True)]
         return cls(sparse.block_diag(blocks, "csr", np.complex64), [matrix.astype(np.float32) for matrix in padded])
+
+    def noise(self, measurement: Measurement) -> float:
+        """The norm of the c̃ that the noise of ``measurement`` gives alone."""
+        draws = np.random.default_rng(0).standard_normal((_NOISE_DRAWS, *measurement.noise.shape, 2)) @ [1, 1j]
+        return float(np.linalg.norm(self(draws * measurement.noise).astype(float)) / np.sqrt(2 * _NOISE_DRAWS))
 
     def __call__(self, moments: Array) -> Array:
         flat = self.selection @ moments.reshape(len(moments), -1).T

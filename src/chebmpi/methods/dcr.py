@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from chebmpi.methods.base import Model, Problem
-from chebmpi.methods.blurred import BlurredImage
+from chebmpi.arrays import Array
+from chebmpi.methods.base import LambdaRule, Model, Problem
+from chebmpi.methods.blurred import BlurredImage, missing_terms
 from chebmpi.operators.base import Chain, Diagonal
 from chebmpi.operators.compression import compress
 from chebmpi.operators.kernel import Kernel
@@ -13,7 +14,10 @@ from chebmpi.physics.sequence import scaled_pixels
 from chebmpi.settings import KernelSettings, ParticleSettings
 from chebmpi.signal.chain import Measurement, Setup
 
+#: λ of a clean scan. It rises with the square of the noise's share of c̃, which trades detail for less noise.
 LAMBDA = 1e-3
+_LAMBDA_PER_NOISE = 0.25
+_MOST_LAMBDA = 0.3
 PADDING = 2
 #: By number of driven axes; volumes trade some accuracy for size.
 MARGIN = {1: 8, 2: 8, 3: 4}
@@ -45,9 +49,26 @@ class DirectChebyshev(Model):
         self.operator = compress(self.convolution, True, self._compression)
 
     def problem(self, measurement: Measurement) -> Problem:
-        operator = self.operator
-        live = measurement.usable.any(axis=1)
-        if not live.all():
+        """What c̃ lacks because channels or bins are left out is unknown, not zero, so the operator must lack it too."""
+        blur = BlurredImage.of(self.setup, measurement, self.shape, self.padding)
+        operator, live = self.operator, measurement.usable.any(axis=1)
+        missing = missing_terms(self.setup, measurement, self.shape, self.padding)
+        if not live.all() or len(missing):
             mask = np.broadcast_to(live.reshape(-1, *[1] * len(self.shape)), operator.output_shape)
-            operator = compress(Chain(operator, Diagonal(mask)), True, self._compression)
-        return Problem(operator, BlurredImage.of(self.setup, measurement, self.shape, self.padding), LAMBDA)
+            operator = compress(Chain(operator, Blind(mask, missing)), True, self._compression)
+        rule = LambdaRule(_LAMBDA_PER_NOISE, (LAMBDA, _MOST_LAMBDA), blur.noise(measurement))
+        return Problem(operator, blur, rule)
+
+
+class Blind(Diagonal):
+    """Keeps what ``mask`` marks, less any part along ``directions`` (n, *mask.shape)."""
+
+    def __init__(self, mask: Array, directions: Array) -> None:
+        super().__init__(mask)
+        self._basis = np.linalg.qr(directions.reshape(-1, mask.size).T)[0].astype(np.float32)
+
+    def forward(self, batch: Array) -> Array:
+        flat = super().forward(batch).reshape(len(batch), -1)
+        return (flat - flat @ self._basis @ self._basis.T).reshape(batch.shape)
+
+    adjoint = forward

@@ -30,7 +30,7 @@ class SimulatedMatrix(WeightedFit):
         shape, self.margin = ChebyshevFit.layout(setup.sequence, settings)
         self.grid = setup.sequence.grid(shape)
         pixels = list(map(pixel_centres, shape, self.margin))
-        require_memory(100.0 * math.prod(map(len, pixels)), "This grid")
+        require_memory(100.0 * math.prod(map(len, pixels)), "This grid with its margin")
         kernel = Kernel(setup.sequence, particles, setup.channels, derivative=False)
         spectra = system_matrix(kernel, setup.sequence.static_field(pixels), np.array(setup.bins))
         self.operator = matrix_operator(spectra, tuple(map(len, pixels)))

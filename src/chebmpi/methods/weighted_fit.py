@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from chebmpi.arrays import Array, divide
-from chebmpi.methods.base import Model, Problem
+from chebmpi.methods.base import LambdaRule, Model, Problem
 from chebmpi.operators.base import Chain, Diagonal, Operator
 from chebmpi.operators.compression import DenseOperator
 from chebmpi.operators.signal_model import as_real
@@ -80,13 +80,13 @@ class WeightedFit(Model):
         data = weigh(measurement.strongest().moments)
         pilot = pilot_fit(operator, data)
         noise = float(np.linalg.norm(measurement.noise * weigh.weights))
-        signal = float(np.linalg.norm(data.astype(float)))
-        misfit = max(float(divide(noise, signal)), float(pilot.residuals[0]))
         # The ratio of noise to signal per row, in units of ‖WS‖², is what a Gaussian prior would choose.
         mean_row = np.mean((weigh.weights * self.row_norms)[weigh.weights > 0] ** 2) / operator.norm**2
-        lambda_ = float(np.clip(_LAMBDA_PER_MISFIT * misfit**2 * mean_row, *_LAMBDA_RANGE))
+        rule = LambdaRule(_LAMBDA_PER_MISFIT * float(mean_row), _LAMBDA_RANGE, noise, float(pilot.residuals[0]))
         if isinstance(operator, DenseOperator):
             # ADMM's first step lands closer to a frame than the mean of a moving tracer is.
-            return Problem(operator, weigh, lambda_, floor_penalty=_FLOOR * lambda_)
-        floor = _VOLUME_FLOOR if len(self.margin) == 3 else _FLOOR * lambda_
-        return Problem(operator, weigh, lambda_, pilot.images if len(measurement.moments) == 1 else None, floor)
+            return Problem(operator, weigh, rule, floor_per_lambda=_FLOOR)
+        start = pilot.images if len(measurement.moments) == 1 else None
+        if len(self.margin) == 3:
+            return Problem(operator, weigh, rule, start, floor=_VOLUME_FLOOR)
+        return Problem(operator, weigh, rule, start, _FLOOR)

@@ -1,5 +1,6 @@
 """What the scanner receives with no tracer in it, and how much that scatters."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -65,8 +66,8 @@ def calibration_spectra(reader: FrameReader, frames: Array) -> Array:
     return spectra
 
 
-def noise_from_frames(reader: FrameReader, frames: Array) -> Array:
-    """Standard deviation (channels, bins) of one frame, from two or more empty ``frames``.
+def noise_from_frames(reader: FrameReader, frames: Array, clean: Callable[[Array], Array] | None = None) -> Array:
+    """Standard deviation (channels, bins) of one frame, from two or more empty ``frames``, each after ``clean``.
 
     Differences of successive frames are blind to slow drift. Few frames give a rough estimate per bin, so it is
     smoothed over frequency, except in bins that are clearly noisier, such as harmonics of the drive.
@@ -74,6 +75,7 @@ def noise_from_frames(reader: FrameReader, frames: Array) -> Array:
     from scipy.special import gammaincinv
 
     steps = np.nan_to_num(np.diff(reader.spectra(frames[:_NOISE_FRAMES]), axis=0), posinf=0, neginf=0)
+    steps = clean(steps) if clean else steps
     variance = (np.abs(steps).astype(float) ** 2).mean(axis=(0, 1)) / 2
     freedom = max(2 * len(steps) / 3, 1) * steps.shape[1]
     median, outlier = gammaincinv(freedom, [0.5, 0.999]) / freedom

@@ -119,7 +119,12 @@ class Measurement:
     def of(cls, spectrum: Spectrum, chain: ReceiveChain) -> "Measurement":
         """The mean spectrum through ``chain``, with the noise of one image."""
         inverse = chain.inverse
-        return cls(spectrum.values * inverse, spectrum.image_noise * np.abs(inverse), chain.usable)
+        return cls(spectrum.values * inverse, spectrum.image_noise * np.abs(inverse), chain.usable & spectrum.usable)
+
+    @classmethod
+    def of_mean(cls, spectrum: Spectrum, chain: ReceiveChain) -> "Measurement":
+        """The same with the noise of the mean."""
+        return cls.of(replace(spectrum, image_noise=spectrum.noise), chain)
 
     def strongest(self) -> "Measurement":
         """Only the patch with the most signal."""

@@ -11,6 +11,7 @@ from chebmpi.arrays import Array, batches, runs
 from chebmpi.runtime import CHUNK_BYTES, report, require_memory
 from chebmpi.scan import Scan
 from chebmpi.signal.geometry import Geometry
+from chebmpi.signal.repairs import Repairs
 
 
 def _hann(periods: int, samples: int) -> Array:
@@ -39,6 +40,7 @@ class FrameReader:
     geometry: Geometry
     bins: Array
     leakage_correction: bool = False
+    repairs: Repairs | None = None
 
     @cached_property
     def _columns(self) -> tuple[Array | None, Array]:
@@ -58,23 +60,35 @@ class FrameReader:
     def _period_bytes(self) -> int:
         return 8 * self.scan.acquisition.channels * self._width
 
-    def _read(self, frames: slice, periods: slice) -> Array:
-        """Stored values (frames, periods, used channels, width)."""
-        scan, count = self.scan, self.scan.acquisition.periods
+    def stored(self, frames: slice, periods: slice) -> Array:
+        """Stored values (frames, periods, used channels, samples or bins), mended."""
+        scan, columns, channels = self.scan, self._columns[0], self.geometry.channels
         assert scan.source is not None
-        channels = list(self.geometry.channels)
+        block = scan.source.read(frames, periods, columns)
+        # A slice spares a copy of the block.
+        block = block[:, :, : len(channels)] if channels == tuple(range(len(channels))) else block[:, :, list(channels)]
+        if self.repairs is None:
+            return block
+        bins = None if scan.stored_bins is None else scan.stored_bins[columns]
+        return self.repairs.mend(block, frames, periods, scan.acquisition.samples, bins)
+
+    def _read(self, frames: slice, periods: slice) -> Array:
+        """`stored`, with the leakage correction."""
+        scan, count = self.scan, self.scan.acquisition.periods
         if not self.leakage_correction or scan.leakage_corrected or scan.stored_bins is not None:
-            return scan.source.read(frames, periods, self._columns[0])[:, :, channels]
-        # Neighbours must be as alike as the period itself: never blend tracer with background, or patch with patch.
+            return self.stored(frames, periods)
+        # Neighbours must be as alike as the period itself: never blend tracer with background, patch with patch, or
+        # anything with a period that is left out.
+        dropped = self.repairs.dropped if self.repairs else np.broadcast_to(False, (len(scan.acquired), count))
         inner = periods if count > 1 else frames
         outer = slice(max(inner.start - 1, 0), inner.stop + 1)
         keep = slice(inner.start - outer.start, inner.stop - outer.start)
         if count > 1:
-            block = scan.source.read(frames, outer, None)[:, :, channels].swapaxes(0, 1)
-            return correct_leakage(block, self.geometry.patch_of_period[outer])[keep].swapaxes(0, 1)
-        block = scan.source.read(outer, periods, None)[:, :, channels]
+            labels = 2 * self.geometry.patch_of_period[outer] + dropped[frames, outer].any(axis=0)
+            return correct_leakage(self.stored(frames, outer).swapaxes(0, 1), labels)[keep].swapaxes(0, 1)
         breaks = (np.diff(scan.acquired[outer]) != 1) | np.diff(scan.is_background[outer]) | bool(scan.calibration)
-        return correct_leakage(block, np.cumsum([0, *breaks]))[keep]
+        breaks |= np.diff(dropped[outer, 0])
+        return correct_leakage(self.stored(outer, periods), np.cumsum([0, *breaks]))[keep]
 
     def _patch_means(self, frames: slice) -> Array:
         """(frames, patches, channels, width)."""
@@ -86,9 +100,21 @@ class FrameReader:
         total = np.zeros(())
         for periods in batches(len(patch), CHUNK_BYTES / self._period_bytes):
             report("Reading", periods.start, len(patch))
-            block = self._read(frames, periods).swapaxes(0, 1)
+            block = self._read(frames, periods)
+            if self.repairs and (weights := self.repairs.weights(frames, periods, patch)) is not None:
+                block = block * weights[..., None, None]
+            block = block.swapaxes(0, 1)
             total = total + (averaging[:, periods] @ block.reshape(len(block), -1)).reshape(-1, *block.shape[1:])
         return total.swapaxes(0, 1)
+
+    def pieces(self, frames: Array, size: float = CHUNK_BYTES) -> Iterator[tuple[slice, slice]]:
+        """Slices of stored frames and of periods, of about ``size`` bytes each, that cover ``frames`` in order."""
+        count = self.scan.acquisition.periods
+        for run in runs(frames):
+            for part in batches(run.stop - run.start, size / self._period_bytes / count):
+                first = int(frames[run.start + part.start])
+                for periods in batches(count, size / self._period_bytes):
+                    yield slice(first, first + part.stop - part.start), periods
 
     def _blocks(self, frames: Array) -> Iterator[tuple[Array, Array]]:
         """Yield places in ``frames``, and those frames' `_patch_means`."""
@@ -105,7 +131,8 @@ class FrameReader:
                     raise self.scan.refusal(f"stored frame {frame} holds non-finite samples (NaN or Inf).")
                 yield places, block
 
-    def _transform(self, block: Array) -> Array:
+    def transform(self, block: Array) -> Array:
+        """Stored values (..., channels, samples or bins) to spectra (..., channels, bins)."""
         if self.scan.stored_bins is None:
             block = fft.rfft(block if block.dtype.kind == "f" else block.astype(np.float32))
         scale = self.scan.gain[list(self.geometry.channels), None] / self.scan.acquisition.samples
@@ -118,7 +145,7 @@ class FrameReader:
         require_memory(8 * np.prod(shape, dtype=float), f"The spectra of {len(frames)} frames of {self.scan.name}")
         result = np.empty(shape, np.complex64)
         for places, block in self._blocks(frames):
-            result[places] = self._transform(block)
+            result[places] = self.transform(block)
         return result
 
     def mean(self, frames: Array) -> Array:
@@ -126,4 +153,4 @@ class FrameReader:
         dtype = float if self.scan.stored_bins is None else complex
         with np.errstate(invalid="ignore"):
             total = sum(block.sum(axis=0, dtype=dtype) for _, block in self._blocks(frames))
-            return self._transform(np.asarray(total) / len(frames))
+            return self.transform(np.asarray(total) / len(frames))

@@ -2,15 +2,18 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from chebmpi.arrays import Array
 from chebmpi.scan import Scan
-from chebmpi.settings import FrameSettings, GeometrySettings, SignalSettings
+from chebmpi.settings import FrameSettings, SignalSettings
 from chebmpi.signal.background import Background, noise_from_frames, noise_from_unused_bins
 from chebmpi.signal.frames import FrameReader
-from chebmpi.signal.geometry import Geometry, imaging_geometry, sequence_difference
+from chebmpi.signal.geometry import Geometry
+from chebmpi.signal.lines import Lines
+from chebmpi.signal.recording import Recording
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +21,8 @@ class Spectrum:
     """``values`` (patches, channels, bins): the mean over the chosen frames of rfft(u)/samples, less the background.
 
     ``noise`` (channels, bins) is its standard deviation and ``image_noise`` that of the frames behind one image.
-    ``frames`` are the chosen stored frames, of which each run of ``average`` makes one image.
+    ``frames`` are the chosen stored frames, of which each run of ``average`` makes one image; where frames are left
+    out, ``starts`` gives each image's first place in ``frames``. Interference ``lines`` are out of all spectra.
     """
 
     reader: FrameReader
@@ -30,6 +34,8 @@ class Spectrum:
     image_noise: Array
     noise_source: str
     notes: tuple[str, ...]
+    starts: Array | None = None
+    lines: Lines | None = None
 
     @property
     def geometry(self) -> Geometry:
@@ -52,9 +58,20 @@ class Spectrum:
         return self.background is not None or self.reader.scan.background_corrected
 
     @property
+    def usable(self) -> Array:
+        """Whether each (channel, bin) is free of interference."""
+        return ~self.lines.spoilt if self.lines else np.ones(self.noise.shape, bool)
+
+    @cached_property
+    def _edges(self) -> Array:
+        """Where each image's frames start in ``frames``, and where the last one's end."""
+        starts = np.arange(0, len(self.frames), self.average) if self.starts is None else self.starts
+        return np.append(starts, len(self.frames))
+
+    @property
     def times(self) -> Array:
         """Mean time in seconds of the frames behind each image, from the first frame with tracer."""
-        scan, image = self.reader.scan, np.arange(len(self.frames)) // self.average
+        scan, image = self.reader.scan, np.repeat(np.arange(len(self._edges) - 1), np.diff(self._edges))
         elapsed = scan.acquired[self.frames] - scan.acquired[~scan.is_background].min()
         return np.bincount(image, elapsed) / np.bincount(image) * scan.acquisition.frame_duration
 
@@ -81,13 +98,34 @@ class Spectrum:
             image_noise=self.image_noise[:, keep],
         )
 
+    def without(self, lines: Lines | None) -> "Spectrum":
+        """This spectrum, which is cut to its band and still holds all interference, less ``lines``."""
+        return replace(self, values=lines.removed(self.values), lines=lines) if lines else self
+
+    def of_frames(self, frames: Array) -> Array:
+        """Spectra (frames, patches, channels, bins) of single stored frames, read from the file."""
+        spectra = _without_background(self.reader, self.background, frames)
+        return self.lines.removed(spectra) if self.lines else spectra
+
     def of_images(self, start: int, stop: int) -> Array:
         """Spectra (images, patches, channels, bins) of images ``start`` to ``stop`` − 1, read from the file."""
-        frames = self.frames[start * self.average : stop * self.average]
+        edges = self._edges[start : stop + 1]
         if self.average == 1:
-            return _without_background(self.reader, self.background, frames)
-        groups = np.split(frames, range(self.average, len(frames), self.average))
-        return np.stack([_mean_without_background(self.reader, self.background, group)[0] for group in groups])
+            return self.of_frames(self.frames[edges[0] : edges[-1]])
+        groups = np.split(self.frames, edges)[1:-1]
+        spectra = np.stack([_mean_without_background(self.reader, self.background, group) for group in groups])
+        return self.lines.removed(spectra) if self.lines else spectra
+
+    def narrowed(self, frames: Array) -> "Spectrum":
+        """The mean of only these of the chosen frames; the noise of one image stays what it is."""
+        if len(frames) == len(self.frames):
+            return self
+        values = _mean_without_background(self.reader, self.background, frames)
+        before, after = (
+            _background_variance(self.reader, self.background, item) + 1 / len(item) for item in (self.frames, frames)
+        )
+        noise = self.noise * math.sqrt(after / before)
+        return replace(self, frames=frames, average=len(frames), starts=None, values=values, noise=noise)
 
 
 def _without_background(reader: FrameReader, background: Background | None, frames: Array) -> Array:
@@ -97,14 +135,19 @@ def _without_background(reader: FrameReader, background: Background | None, fram
     return spectra
 
 
-def _mean_without_background(reader: FrameReader, background: Background | None, frames: Array) -> tuple[Array, float]:
-    """Also returns the variance that the subtraction adds, in units of one frame's."""
+def _background_variance(reader: FrameReader, background: Background | None, frames: Array) -> float:
+    """What subtracting the background adds to the variance of the mean of ``frames``, in units of one frame's."""
     if background is None:
-        return reader.mean(frames), 0.0
+        return 0.0
+    return float((background.weights(reader.scan.acquired[frames]).mean(axis=0) ** 2 / background.counts).sum())
+
+
+def _mean_without_background(reader: FrameReader, background: Background | None, frames: Array) -> Array:
+    if background is None:
+        return reader.mean(frames)
     weights = background.weights(reader.scan.acquired[frames]).mean(axis=0)
     with np.errstate(invalid="ignore"):
-        mean = reader.mean(frames) - np.tensordot(weights, background.spectra, 1)
-    return mean, float((weights**2 / background.counts).sum())
+        return reader.mean(frames) - np.tensordot(weights, background.spectra, 1)
 
 
 def _choose_frames(scan: Scan, settings: FrameSettings) -> tuple[Array, int]:
@@ -124,51 +167,34 @@ def _choose_frames(scan: Scan, settings: FrameSettings) -> tuple[Array, int]:
     return frames, min(settings.average, len(frames))
 
 
-def _empty_scan_reader(reader: FrameReader, empty: Scan) -> FrameReader:
-    """A reader that takes from ``empty`` what ``reader`` takes from its scan."""
-    scan = reader.scan
-    # One scanner wrote both files, so they are compared as they stand, without corrections of sign or phase.
-    as_stated = GeometrySettings(gradient=reader.geometry.sequence.gradient, drive_sign=(1, 1, 1))
-    ours = replace(imaging_geometry(scan, as_stated), channels=reader.geometry.channels)
-    theirs = imaging_geometry(empty, as_stated)
-    difference = sequence_difference(theirs.sequence, ours.sequence)
-    if empty.acquisition.channels <= max(ours.channels):
-        difference = f"{empty.acquisition.channels} receive channels against {scan.acquisition.channels}"
-    elif len(theirs.offsets) > 1 and not np.array_equal(theirs.offsets, ours.offsets):
-        difference = "its patches have other offset fields"
-    elif empty.transfer_corrected != scan.transfer_corrected:
-        difference = "only one of the two is corrected for the transfer function"
-    elif not difference and not np.isin(reader.bins, empty.bins).all():
-        difference = "it lacks frequency bins that the scan has"
-    if difference:
-        raise empty.refusal(f"this empty scan does not match {scan.name}: {difference}.")
-    if len(theirs.offsets) > 1:
-        patches = np.zeros(len(ours.offsets), int)
-        patches[ours.patch_of_period] = reader.geometry.patch_of_period
-        offsets, patch_of_period = reader.geometry.offsets, patches[theirs.patch_of_period]
-    else:
-        offsets, patch_of_period = theirs.offsets, theirs.patch_of_period
-    return replace(
-        reader, scan=empty, geometry=replace(reader.geometry, offsets=offsets, patch_of_period=patch_of_period)
+def _usable_frames(recording: Recording, settings: FrameSettings) -> tuple[Array, int, Array | None]:
+    """The chosen frames that are usable, the frames per image, and where each image starts if any are missing."""
+    scan = recording.reader.scan
+    chosen, average = _choose_frames(scan, settings)
+    kept = np.isin(chosen, recording.frames)
+    if not kept.any():
+        raise scan.refusal(f"the checks left out all of frames {settings.frames}. To image them, turn check_scan off.")
+    starts = None if kept.all() else np.unique(np.flatnonzero(kept) // average, return_index=True)[1]
+    return chosen[kept], min(average, int(kept.sum())), starts
+
+
+def read_spectrum(recording: Recording, settings: FrameSettings) -> Spectrum:
+    """Average the chosen frames and subtract the background."""
+    frames, average, starts = _usable_frames(recording, settings)
+    reader, empty_reader = (
+        replace(item, leakage_correction=settings.leakage_correction)
+        for item in (recording.reader, recording.empty_reader)
     )
-
-
-def read_spectrum(scan: Scan, geometry: Geometry, settings: FrameSettings, empty: Scan | None = None) -> Spectrum:
-    """Average the chosen frames and subtract the background, from ``empty`` if given, else from marked frames."""
-    frames, average = _choose_frames(scan, settings)
-    reader = FrameReader(scan, geometry, scan.bins, settings.leakage_correction)
-    notes = []
+    scan, empty_frames, notes = reader.scan, recording.empty_frames, []
     if settings.leakage_correction and scan.stored_bins is not None and not scan.leakage_corrected:
         notes.append("Leakage correction needs time-domain data, so it was not applied.")
-    empty_reader, empty_frames = reader, scan.frames(background=True)
-    if empty is not None:
-        empty_reader, empty_frames = _empty_scan_reader(reader, empty), np.argsort(empty.acquired)
-        if scan.background_corrected:
-            notes.append("The scan's background is already removed, so the empty scan only gives the noise.")
+    if recording.has_empty_scan and scan.background_corrected:
+        notes.append("The scan's background is already removed, so the empty scan only gives the noise.")
     background = None
     if len(empty_frames) and settings.subtract_background and not scan.background_corrected:
-        background = Background.read(empty_reader, empty_frames, as_one_block=empty is not None)
-    values, added = _mean_without_background(reader, background, frames)
+        background = Background.read(empty_reader, empty_frames, as_one_block=recording.has_empty_scan)
+    values = _mean_without_background(reader, background, frames)
+    added = _background_variance(reader, background, frames)
 
     mean_share, source = math.sqrt(1 / len(frames) + added), "empty frames"
     if len(empty_frames) > 1:
@@ -178,4 +204,4 @@ def read_spectrum(scan: Scan, geometry: Geometry, settings: FrameSettings, empty
     else:
         frame_noise, source = np.zeros(values.shape[1:]), "unknown"
     noise, image_noise = frame_noise * mean_share, frame_noise * math.sqrt(1 / average + added)
-    return Spectrum(reader, background, frames, average, values, noise, image_noise, source, tuple(notes))
+    return Spectrum(reader, background, frames, average, values, noise, image_noise, source, tuple(notes), starts)

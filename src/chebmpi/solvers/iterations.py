@@ -32,9 +32,9 @@ def fista(operator: Operator, data: Array, regulariser: Regulariser, start: Arra
         yield image
 
 
-def conjugate_gradients(operator: Operator, data: Array, weight: float, start: Array) -> Iterator[Array]:
-    """Conjugate gradients on (KᵀK + w) c = Kᵀy."""
-    image = start
+def conjugate_gradients(operator: Operator, data: Array, weights: Array, start: Array) -> Iterator[Array]:
+    """Conjugate gradients on (KᵀK + w) c = Kᵀy, with one w for each y."""
+    image, weight = start, per_item(weights.astype(np.float32), start)
     direction = residual = operator.adjoint(data - operator.forward(start)) - weight * start
     size = row_dots(residual, residual)
     while True:
@@ -46,32 +46,34 @@ def conjugate_gradients(operator: Operator, data: Array, weight: float, start: A
         yield image
 
 
-def _significant_factors(operator: DenseOperator, weight: float, share: float) -> tuple[Array, Array, Array]:
-    """The SVD without the components whose s² is below ``share`` of ``weight``."""
-    left, values, right = operator.factors
-    count = max(int((values**2 > share * weight).sum()), 1)
-    return left[:count], values[:count].astype(np.float32), right[:count]
+def tikhonov_filter(operator: DenseOperator, weights: Array, share: float = 1e-6) -> Array:
+    """s/(s² + w) as (B, components) for ``weights`` (B,), without components whose s² is below ``share`` of w."""
+    values = operator.factors[1]
+    values = values[: max(int((values**2 > share * weights.min()).sum()), 1)]
+    significant = (values**2 > share * weights[:, None]) | (values == values[0])
+    return (significant * values / (values**2 + weights[:, None])).astype(np.float32)
 
 
 def _synthesise(operator: DenseOperator, coefficients: Array, right: Array) -> Array:
     return operator.reduce.adjoint((coefficients @ right).reshape(-1, *operator.core.input_shape))
 
 
-def closed_form(operator: DenseOperator, data: Array, weight: float) -> Array:
-    """The Tikhonov solution c = V diag(s/(s² + w)) Uᵀ y."""
-    left, values, right = _significant_factors(operator, weight, 1e-6)
+def closed_form(operator: DenseOperator, data: Array, weights: Array) -> Array:
+    """The Tikhonov solution c = V diag(s/(s² + w)) Uᵀ y, with one w for each y."""
+    gain = tikhonov_filter(operator, weights)
+    left, _, right = (factor[: gain.shape[1]] for factor in operator.factors)
     coefficients = operator.expand.adjoint(data).reshape(len(data), -1) @ left.T
-    return _synthesise(operator, coefficients * (values / (values**2 + weight)), right)
+    return _synthesise(operator, coefficients * gain, right)
 
 
 def admm(
-    operator: DenseOperator, data: Array, regulariser: Regulariser, penalty: float, start: Array
+    operator: DenseOperator, data: Array, regulariser: Regulariser, penalty: Array, start: Array
 ) -> Iterator[Array]:
     """Over-relaxed ADMM in Douglas-Rachford form, with the data step solved exactly by the SVD."""
-    left, values, right = _significant_factors(operator, penalty, 2e-3)
-    gain = _OVER_RELAXATION * values / (values**2 + penalty)
+    gain = _OVER_RELAXATION * tikhonov_filter(operator, penalty, 2e-3)
+    left, values, right = (factor[: gain.shape[1]] for factor in operator.factors)
     target = (operator.expand.adjoint(data).reshape(len(data), -1) @ left.T) * gain
-    gain *= values
+    gain *= values.astype(np.float32)
     state, image = start.copy(), start
     while True:
         image_step = image - state

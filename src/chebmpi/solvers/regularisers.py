@@ -23,18 +23,18 @@ def gradient_adjoint(field: Array) -> Array:
 class Regulariser:
     """g(c) = ``ridge``·‖c‖²/2, plus w‖c‖₁ for the kind l1 or w Σ|∇c| for tv, with c ≥ 0 if ``non_negative``.
 
-    ``weight`` is w for each item of the batch, (B,), and ``floor`` that of one more term Σc.
+    ``ridge``, w as ``weight``, and the weight ``floor`` of one more term Σc are given for each item of the batch, (B,).
     One instance serves one run, since tv keeps its dual variable.
     """
 
-    ridge: float
+    ridge: Array
     non_negative: bool
     kind: str = "tikhonov"
     weight: Array | None = None
     floor: Array | None = None
     _dual: Array | None = None
 
-    def prox(self, batch: Array, step: float) -> Array:
+    def prox(self, batch: Array, step: Array | float) -> Array:
         """argmin_c ‖c − batch‖²/2 + step·g(c)."""
         if self.floor is not None:
             batch = batch - per_item((self.floor * step).astype(np.float32), batch)
@@ -42,7 +42,7 @@ class Regulariser:
             amount = per_item((self.weight * step).astype(np.float32), batch)
             batch = self._denoise(batch, amount) if self.kind == "tv" else batch - np.clip(batch, -amount, amount)
         # The other terms are homogeneous, so the ridge only scales their result.
-        return self._project(batch * (1 / (1 + step * self.ridge)))
+        return self._project(batch * per_item((1 / (1 + step * self.ridge)).astype(np.float32), batch))
 
     def _project(self, batch: Array) -> Array:
         return np.maximum(batch, 0, out=batch) if self.non_negative else batch

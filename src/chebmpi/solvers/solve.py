@@ -33,6 +33,21 @@ class Solution:
     notes: tuple[str, ...]
 
 
+@dataclass(frozen=True, eq=False)
+class Penalties:
+    """λ, ridge and floor penalty for each item of a batch, all (B,)."""
+
+    lambdas: Array
+    ridges: Array
+    floors: Array
+
+    @classmethod
+    def of(cls, lambda_: float, settings: SolverSettings, count: int) -> "Penalties":
+        """The same for ``count`` items; "auto" counts as 0."""
+        values = (0 if value == "auto" else value for value in (lambda_, settings.ridge, settings.floor_penalty))
+        return cls(*(np.full(count, value, float) for value in values))
+
+
 def choose_solver(operator: Operator, settings: SolverSettings) -> str:
     """The solver that ``settings`` ask for or that suits them best; one that cannot serve them is refused."""
     dense = isinstance(operator, DenseOperator)
@@ -49,35 +64,41 @@ def choose_solver(operator: Operator, settings: SolverSettings) -> str:
     return name
 
 
-def _regulariser(operator: Operator, data: Array, settings: SolverSettings, lambda_: float) -> Regulariser:
+def _regulariser(operator: Operator, data: Array, settings: SolverSettings, penalties: Penalties) -> Regulariser:
     """The terms that `solve` describes, with absolute weights."""
     non_negative, plain = settings.non_negative is True, settings.regulariser == "tikhonov"
-    floor = settings.floor_penalty if non_negative and settings.floor_penalty != "auto" else 0
-    if plain and not floor:
-        return Regulariser(lambda_ * operator.norm**2, non_negative)
-    ridge = lambda_ if plain else 0 if settings.ridge == "auto" else settings.ridge
+    ridges = (penalties.lambdas if plain else penalties.ridges) * operator.norm**2
+    has_floor = non_negative and penalties.floors.any()
+    if plain and not has_floor:
+        return Regulariser(ridges, non_negative)
     peaks = np.abs(operator.adjoint(data)).reshape(len(data), -1).max(axis=1)
-    weight = None if plain else lambda_ * peaks
-    return Regulariser(
-        ridge * operator.norm**2, non_negative, settings.regulariser, weight, floor * peaks if floor else None
-    )
+    weight, floor = None if plain else penalties.lambdas * peaks, penalties.floors * peaks if has_floor else None
+    return Regulariser(ridges, non_negative, settings.regulariser, weight, floor)
+
+
+def _kaczmarz(operator: Operator, data: Array, weights: Array, non_negative: bool) -> Iterator[Array]:
+    """Each weight needs its own triangular factors."""
+    matrix, groups = operator.matrix(), [weights == weight for weight in np.unique(weights)]
+    sweeps = [iterations.kaczmarz(matrix, data[group], weights[group][0], non_negative) for group in groups]
+    for parts in zip(*sweeps, strict=True):
+        images = np.empty((len(data), matrix.shape[1]), np.float32)
+        for group, part in zip(groups, parts, strict=True):
+            images[group] = part
+        yield images.reshape(-1, *operator.input_shape)
 
 
 def _iterates(
-    name: str, operator: Operator, data: Array, settings: SolverSettings, lambda_: float, start: Array
+    name: str, operator: Operator, data: Array, settings: SolverSettings, penalties: Penalties, start: Array
 ) -> Iterator[Array]:
-    weight = lambda_ * operator.norm**2
-    non_negative = settings.non_negative is True
+    weights = penalties.lambdas * operator.norm**2
     if name == "cg":
-        return iterations.conjugate_gradients(operator, data, weight, start)
+        return iterations.conjugate_gradients(operator, data, weights, start)
     if name == "kaczmarz":
-        return (
-            flat.reshape(start.shape) for flat in iterations.kaczmarz(operator.matrix(), data, weight, non_negative)
-        )
-    regulariser = _regulariser(operator, data, settings, lambda_)
+        return _kaczmarz(operator, data, weights, settings.non_negative is True)
+    regulariser = _regulariser(operator, data, settings, penalties)
     if name == "admm" and isinstance(operator, DenseOperator):
-        penalty = _PENALTY * regulariser.ridge + (0 if regulariser.weight is None else weight)
-        return iterations.admm(operator, data, regulariser, min(penalty, operator.norm**2), start)
+        penalty = _PENALTY * regulariser.ridge + (0 if regulariser.weight is None else weights)
+        return iterations.admm(operator, data, regulariser, np.minimum(penalty, operator.norm**2), start)
     return iterations.fista(operator, data, regulariser, start)
 
 
@@ -101,15 +122,16 @@ def _converge(iterates: Iterator[Array], start: Array, limit: int, tolerance: fl
 
 
 def solve(
-    operator: Operator, data: Array, lambda_: float, settings: SolverSettings, start: Array | None = None
+    operator: Operator, data: Array, lambda_: float | Penalties, settings: SolverSettings, start: Array | None = None
 ) -> Solution:
     """Minimise ‖Kc − y‖²/2 + λ·R(c) for each y of ``data`` (B, *output_shape).
 
     R is ‖K‖²‖c‖²/2 for tikhonov, and max|Kᵀy| times ‖c‖₁ or Σ|∇c| for l1 and tv, so λ has no unit.
     The last two keep a Tikhonov term of weight ``settings.ridge``, if that is a number.
     With c ≥ 0, every solver but kaczmarz adds ``settings.floor_penalty``·max|Kᵀy|·Σc, if that is a number.
-    ``start`` (1 or B, *input_shape) is a first guess.
+    `Penalties` in place of λ give these three for each y. ``start`` (1 or B, *input_shape) is a first guess.
     """
+    penalties = lambda_ if isinstance(lambda_, Penalties) else Penalties.of(lambda_, settings, len(data))
     name = choose_solver(operator, settings)
     # Data of unit size keep single precision far from its limits, whatever their unit.
     scale = per_item(np.abs(data).reshape(len(data), -1).max(axis=1), data)
@@ -118,7 +140,7 @@ def solve(
     changes: list[float] = []
     notes: tuple[str, ...] = ()
     if name == "closed-form" and isinstance(operator, DenseOperator):
-        images = iterations.closed_form(operator, data, lambda_ * operator.norm**2)
+        images = iterations.closed_form(operator, data, penalties.lambdas * operator.norm**2)
     else:
         limit, tolerance = _STOPPING[name]
         if name == "fista" and len(operator.input_shape) == 3:
@@ -127,7 +149,9 @@ def solve(
         guess = guess.astype(np.float32)
         limit = limit if settings.max_iterations == "auto" else settings.max_iterations
         tolerance = tolerance if settings.tolerance == "auto" else settings.tolerance
-        images, changes = _converge(_iterates(name, operator, data, settings, lambda_, guess), guess, limit, tolerance)
+        images, changes = _converge(
+            _iterates(name, operator, data, settings, penalties, guess), guess, limit, tolerance
+        )
         if changes[-1] > max(tolerance, _UNSETTLED):
             notes = (f"The image still changed by {changes[-1]:.0%} in the last of {limit} iterations.",)
     residuals = divide(row_norms(operator.forward(images) - data), row_norms(data))

@@ -11,7 +11,8 @@ from qtpy.QtWidgets import QGridLayout, QLabel, QWidget
 
 from chebmpi.comparison import Comparison, Table, combinations, compare, save_table
 from chebmpi.errors import ChebMPIError
-from chebmpi.image import Image
+from chebmpi.image import MOMENT_UNIT, Image
+from chebmpi.io.summary import amount_caveat
 from chebmpi.plugin.forms import labelled, row
 from chebmpi.plugin.jobs import notify, one_shot_timer
 from chebmpi.plugin.layers import image_layer, placement
@@ -137,6 +138,10 @@ class CompareWidget(StageWidget):
             layers = [
                 image_layer(image, label, f"{COMPARED} {label}", study) for label, image in comparison.images.items()
             ]
+        if (caveat := amount_caveat(comparison.grid)) and any(
+            image.unit == MOMENT_UNIT for image in comparison.images.values()
+        ):
+            notes.append(f"Amounts are given {caveat}.")
         try:
             differences = comparison.differences(self._reference(comparison)) if self.differences.value else {}
         except ChebMPIError:

@@ -1,0 +1,1 @@
+"""The checks that a scan passes through before any method sees it."""

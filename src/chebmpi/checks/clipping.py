@@ -1,0 +1,57 @@
+"""Samples at the limit of the converter. What they lost cannot be restored, so this only warns."""
+
+import numpy as np
+
+from chebmpi.arrays import Array
+from chebmpi.checks.survey import Survey
+from chebmpi.checks.wording import name_frames
+from chebmpi.physics.grid import AXIS_NAMES
+from chebmpi.signal.frames import FrameReader
+
+#: A limit holds this many times the samples of each of the next few values. A periodic peak holds about as many.
+_PILE = 4
+_NEXT_VALUES = 5
+#: Fewer distinct values than this are mere quantisation.
+_FEWEST_VALUES = 16
+_SAMPLED_PERIODS = 16
+CLIPPING = "Clipping"
+
+
+def _is_limit(reader: FrameReader, places: Array, channel: int, side: int) -> bool:
+    """Whether samples pile up at the extreme that the periods at ``places`` (n, 2) share."""
+    chosen = places[:: -(-len(places) // _SAMPLED_PERIODS)]
+    samples = np.array([reader.stored(slice(n, n + 1), slice(j, j + 1))[0, 0, channel] for n, j in chosen])
+    counts = np.unique(samples, return_counts=True)[1][::-side]
+    if samples.dtype.kind == "i" and np.abs(samples.astype(float)).max() >= np.iinfo(samples.dtype).max:
+        return bool(np.any(side * samples.astype(float) >= np.iinfo(samples.dtype).max))
+    return len(counts) >= _FEWEST_VALUES and counts[0] >= _PILE * counts[1 : 1 + _NEXT_VALUES].max()
+
+
+def _count(reader: FrameReader, frames: Array, channel: int, limits: list[float]) -> int:
+    pieces = (reader.stored(*piece)[:, :, channel] for piece in reader.pieces(frames))
+    return sum(int(np.isin(piece.astype(np.float32), limits).sum()) for piece in pieces)
+
+
+def clipping_notes(reader: FrameReader, survey: Survey, ignored: Array) -> list[str]:
+    """A warning with each clipped channel and its share. ``ignored`` (frames, periods) are spiked or left out."""
+    scan, shares, clipped = reader.scan, [], np.zeros(len(ignored), bool)
+    if scan.stored_bins is not None or ignored.all():
+        return []
+    for channel, axis in enumerate(reader.geometry.channel_axes):
+        limits, hit = [], np.zeros(len(ignored), bool)
+        for side, extremes in ((1, survey.highest[..., channel]), (-1, survey.lowest[..., channel])):
+            limit = side * (side * extremes[~ignored]).max()
+            places = np.argwhere((extremes == limit) & ~ignored)
+            if len(places) and _is_limit(reader, places, channel, side):
+                limits.append(limit)
+                hit[places[:, 0]] = True
+        if limits:
+            share = _count(reader, np.flatnonzero(hit), channel, limits) / (ignored.size * scan.acquisition.samples)
+            shares.append(f"{100 * share:.2g} % of the samples of channel {AXIS_NAMES[axis]}")
+            clipped |= hit
+    if not shares:
+        return []
+    return [
+        f"{CLIPPING}: {' and '.join(shares)} lie at the converter's limit, in {name_frames(np.flatnonzero(clipped))}. "
+        "Image and amount are distorted; lower the receiver's gain."
+    ]

@@ -1,0 +1,129 @@
+"""Why the model does not explain a scan: the usual causes are tried one after another."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from chebmpi.calibration.phase import ChainPhase
+from chebmpi.calibration.self_calibration import self_calibrate
+from chebmpi.checks.model_fit import POOR, ModelFit
+from chebmpi.methods.weighted_fit import WeightedFit
+from chebmpi.physics.grid import AXIS_NAMES
+from chebmpi.settings import FrameSettings
+from chebmpi.signal.chain import ReceiveChain
+from chebmpi.signal.geometry import Geometry
+from chebmpi.signal.recording import Recording
+from chebmpi.signal.spectrum import Spectrum, read_spectrum
+
+#: A cause is named if removing it leaves less than this share of what was unexplained.
+_CURE = 0.5
+_TRIAL_FRAMES = 32
+#: A phase misfit that calls for a second look, and a delay, in periods of the drive, that no receiver has.
+_INCOHERENT = 0.03
+_LONG_DELAY = 1 / 8
+
+
+def _with_geometry(band: Spectrum, geometry: Geometry) -> Spectrum:
+    return replace(band, reader=replace(band.reader, geometry=geometry))
+
+
+def _phase_quality(band: Spectrum, chain: ReceiveChain) -> tuple[float, float]:
+    """The misfit of a smooth phase, from 0 to 1, and the longest delay in periods of the drive."""
+    errors = ChainPhase.of(band, chain).errors
+    delays = [abs(error.delay) * max(band.geometry.sequence.harmonics) for error in errors if error]
+    return float(np.mean([error.misfit if error else 1 for error in errors])), max(delays, default=math.inf)
+
+
+def drive_phase_note(band: Spectrum, chain: ReceiveChain) -> str | None:
+    """A warning if the signal fits a sine where the file states a cosine, or the reverse.
+
+    A quarter turn of the drive looks much like a delay, which self-calibration would take out, but not the right way.
+    """
+    sequence, (misfit, delay) = band.geometry.sequence, _phase_quality(band, chain)
+    if misfit < _INCOHERENT and delay < _LONG_DELAY:
+        return None
+    options = [(0, np.pi / 2) if amplitude else (0,) for amplitude in sequence.amplitudes]
+    trials = {}
+    for turns in list(itertools.product(*options))[1:]:
+        turned = replace(sequence, phases=tuple(np.add(sequence.phases, turns).tolist()))
+        trials[turned] = _phase_quality(_with_geometry(band, replace(band.geometry, sequence=turned)), chain)
+    short = [item for item, quality in trials.items() if quality[1] < _LONG_DELAY]
+    best = min(short, key=trials.__getitem__, default=None)
+    if best is None or trials[best][0] > min(1.3 * misfit + 2e-3 if delay > _LONG_DELAY else _CURE * misfit, 0.15):
+        return None
+    phases = ",".join(
+        f"{(phase + np.pi / 2 + 1e-6) % np.pi - 1e-6:.4f}".replace("-0.0000", "0").replace("0.0000", "0")
+        for phase in best.phases
+    )
+    return (
+        "The drive phase that the file states does not fit the signal, so the image is wrong. Set drive_phase to "
+        f"{phases}, and then check the orientation, since half a turn more would mirror an axis."
+    )
+
+
+def _other_wirings(recording: Recording, band: Spectrum) -> Iterator[tuple[str, Spectrum]]:
+    """Yield values of ``receive_axes`` with the spectrum that each gives, the smallest changes first."""
+    geometry, count = band.geometry, min(band.reader.scan.acquisition.channels, 3)
+    frames = band.frames[:: -(-len(band.frames) // _TRIAL_FRAMES)]
+    choices = itertools.permutations(range(count), len(geometry.channels))
+    for channels in sorted(choices, key=lambda item: set(item) != set(geometry.channels)):
+        if channels == geometry.channels:
+            continue
+        readers = (
+            replace(
+                reader,
+                bins=band.bins,
+                geometry=replace(reader.geometry, channels=channels),
+                repairs=reader.repairs and replace(reader.repairs, spikes=reader.repairs.spikes[:0]),
+            )
+            for reader in (recording.reader, recording.empty_reader)
+        )
+        spectrum = read_spectrum(
+            Recording(next(readers), frames, next(readers), recording.empty_frames), FrameSettings()
+        )
+        others = iter(name for axis, name in enumerate(AXIS_NAMES) if axis not in geometry.channel_axes)
+        names = dict(zip(channels, geometry.channel_axes, strict=True))
+        yield "".join(AXIS_NAMES[names[index]] if index in names else next(others) for index in range(count)), spectrum
+
+
+def _cause(recording: Recording, band: Spectrum, chain: ReceiveChain, model: WeightedFit, fit: ModelFit) -> str | None:
+    # With no transfer function assumed, it does not matter whether its rows are swapped along with the channels.
+    unknown = replace(chain, transfer=chain.usable + 0j, source=None, findings=())
+
+    def cures(spectrum: Spectrum) -> bool:
+        if not (np.isfinite(spectrum.values).all() and np.abs(spectrum.values).max(axis=(0, 2)).all()):
+            return False
+        found = self_calibrate(spectrum, unknown, model)
+        if any(finding.status == "weak" for finding in found.findings):
+            return False
+        return ModelFit.of(model, spectrum, found).unexplained < min(_CURE * fit.unexplained, POOR)
+
+    if (chain.source or not chain.findings) and cures(band):
+        if not chain.findings:
+            return "The receive chain is not as stated; turn self_calibrate on."
+        return f"The transfer function ({chain.source}) does not suit this scan; check transfer_function."
+    if len(band.geometry.sequence.axes) > 1:
+        for names, spectrum in _other_wirings(recording, band):
+            if cures(spectrum):
+                return f"The receive channels seem to be stored in another order; set receive_axes to {names}."
+    return None
+
+
+def verdict(
+    recording: Recording, band: Spectrum, chain: ReceiveChain, model: WeightedFit, fit: ModelFit, explained: bool
+) -> str | None:
+    """The warning for a poor ``fit``. If another finding has ``explained`` it, no cause is sought."""
+    if not fit.is_poor:
+        return None
+    cause = "" if explained else _cause(recording, band, chain, model, fit)
+    if cause is None:
+        cause = (
+            "Check the particle values, gradient, drive_phase and background. If the tracer is immobilised or relaxes "
+            "slowly, use sm-measured with a calibration of it."
+        )
+    return (
+        f"The model leaves {fit.unexplained:.0%} of the signal unexplained, so do not trust the image. {cause}".strip()
+    )

@@ -1,0 +1,160 @@
+"""Interference lines: those whose phase wanders from frame to frame, and steady ones that the model cannot explain."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from chebmpi.arrays import Array, divide
+from chebmpi.checks.model_fit import ModelFit
+from chebmpi.signal.background import noise_from_frames
+from chebmpi.signal.lines import Lines, amount_estimator, line_shapes
+from chebmpi.signal.recording import Recording
+from chebmpi.signal.spectrum import Spectrum
+
+#: More lines than this are a comb or a fault of another kind.
+MOST_LINES = 6
+_SAMPLED_PAIRS = 12
+#: A line stands this far above the noise, in amplitude.
+_ABOVE_NOISE = 6
+#: A wandering line has at least this share of its power out of phase, where moving tracer has next to none.
+_ROUND = 0.3
+#: A line matters from this share of the tracer's amplitude in the bins around it.
+_HARMFUL = 0.3
+#: A steady line's misfit is this many times that of the worst ordinary bins, and this share of all data.
+_STANDS_OUT = 5
+_STEADY_SHARE = 0.04
+#: Removing steady lines must leave at most this share of what was unexplained, or they were none. The second is
+#: for harmonics of the drive, where a tracer that the model does not suit has most of its misfit.
+_CURE = 0.6
+_CURE_OF_HARMONICS = 0.25
+#: A bin that gets this share of a line's peak is left out.
+_SPOILT = 0.35
+
+
+def _envelope(sizes: Array, spectrum: Spectrum) -> Array:
+    """How large tracer can be in each bin of ``sizes`` (..., bins): the largest of the neighbouring mixing orders.
+
+    Those lie one or two drive frequencies away, out of the reach of a line's leakage, except on a line scan.
+    """
+    sequence, bins = spectrum.geometry.sequence, spectrum.bins
+    distances = np.outer(sequence.driven(sequence.harmonics), (1, 2) if len(sequence.axes) > 1 else (2, 3)).ravel()
+    reach = distances.max()
+    spread = np.zeros((*sizes.shape[:-1], bins[-1] + 2 * reach + 1))
+    spread[..., bins + reach] = sizes
+    return np.max([spread[..., bins + reach + distance] for distance in (*distances, *-distances)], axis=0)
+
+
+def _spread(rows: Array, spectrum: Spectrum) -> Array:
+    """The size (channels, bins) of what is no line in ``rows`` (n, channels, bins)."""
+    sizes = np.sqrt(np.mean(np.abs(rows) ** 2, axis=0))
+    return np.hypot(_envelope(sizes, spectrum), np.median(sizes) + 1e-9 * sizes.max())
+
+
+def _fitted(place: float, rows: Array, spread: Array, spectrum: Spectrum) -> Array:
+    """The line at ``place`` that comes closest to each of ``rows`` (n, channels, bins)."""
+    shapes = line_shapes(place, spectrum.bins, spectrum.reader.scan.acquisition.samples)
+    amounts = [(rows[:, channel] @ amount_estimator(shapes, row).T).real for channel, row in enumerate(spread)]
+    return np.stack(amounts, axis=1) @ shapes
+
+
+def _refined(peak: int, rows: Array, spectrum: Spectrum) -> float:
+    """The place in bins of the line that peaks in bin ``peak``, from how it leaks into the others."""
+    from scipy.optimize import minimize_scalar
+
+    def misfit(place: float) -> float:
+        return float(np.sum(np.abs((rows - _fitted(place, rows, spread, spectrum)) / spread) ** 2))
+
+    spread, place = _spread(rows, spectrum), float(peak)
+    for _ in range(2):  # The second round knows the tracer's size without the leakage.
+        start = min(peak + np.linspace(-0.9, 0.9, 13), key=misfit)
+        place = minimize_scalar(misfit, bounds=(start - 0.15, start + 0.15), options={"xatol": 1e-5}).x
+        spread = _spread(rows - _fitted(place, rows, spread, spectrum), spectrum)
+    return float(place)
+
+
+def wandering_lines(spectrum: Spectrum, band: Spectrum) -> list[float]:
+    """Places in bins of the lines that change between frames and disturb ``band``, a part of ``spectrum``."""
+    frames = spectrum.frames
+    if len(frames) < 3:
+        return []
+    firsts = np.unique(np.linspace(0, len(frames) - 2, _SAMPLED_PAIRS, dtype=int))
+    patch = np.linalg.norm(band.values, axis=(1, 2)).argmax()
+    rows = np.array([np.diff(spectrum.of_frames(frames[first : first + 2])[:, patch], axis=0)[0] for first in firsts])
+    rows = np.nan_to_num(rows, posinf=0, neginf=0).astype(complex) / np.sqrt(2)
+    in_band, tracer = np.isin(spectrum.bins, band.bins), _envelope(np.abs(band.values[patch]), band)
+    places = []
+    for _ in range(MOST_LINES):
+        power = np.mean(np.abs(rows) ** 2, axis=0)
+        out_of_phase = power - np.abs(np.mean(rows**2, axis=0))
+        noise = np.median(power, axis=1, keepdims=True) + 1e-10 * np.abs(band.values).max() ** 2
+        floor = np.maximum(_envelope(power, spectrum), _ABOVE_NOISE**2 * noise)
+        clear = (out_of_phase > _ROUND * power) & (power > 2 * floor) & (spectrum.bins > 0)
+        if not clear.any():
+            break
+        place = _refined(int(spectrum.bins[(power * clear).max(axis=0).argmax()]), rows, spectrum)
+        line = _fitted(place, rows, _spread(rows, spectrum), spectrum)
+        rows = rows - line
+        size = np.sqrt(np.mean(np.abs(line[..., in_band]) ** 2, axis=0))
+        if (size > np.maximum(_HARMFUL * tracer, _ABOVE_NOISE * np.sqrt(noise))).any():
+            places.append(place)
+    return places
+
+
+def steady_candidates(band: Spectrum, fit: ModelFit) -> list[float]:
+    """Places in bins at which the mean spectrum may hold a line: where the misfit of one bin stands out.
+
+    A strong line between bins leaks into all and spoils the whole fit, so then the strongest bins are suspects too.
+    """
+    misfit, rows = np.linalg.norm(fit.misfit, axis=0), band.values[[fit.patch]]
+    ordinary, worst = np.sort(misfit)[-min(max(len(misfit) // 3, 1), 12)], int(misfit.argmax())
+    least = max(_STEADY_SHARE, _ABOVE_NOISE * np.linalg.norm(fit.noise[:, worst]), _STANDS_OUT * ordinary)
+    peaks = [worst] if misfit[worst] > least else []
+    if fit.is_poor:
+        peaks += [worst, *(int(np.linalg.norm(item, axis=0).argmax()) for item in (fit.misfit_in_spectrum, rows[0]))]
+    return [_refined(int(band.bins[peak]), rows, band) for peak in dict.fromkeys(peaks)]
+
+
+def is_cure(before: ModelFit, after: ModelFit, places: list[float], band: Spectrum) -> bool:
+    """Whether the model explains so much more without the lines at ``places`` that they must be real."""
+    harmonics = band.geometry.sequence.driven(band.geometry.sequence.harmonics)
+    on_harmonic = (np.rint(places)[:, None] % harmonics == 0).any()
+    return after.unexplained < (_CURE_OF_HARMONICS if on_harmonic else _CURE) * before.unexplained and not after.is_poor
+
+
+def lines_at(places: list[float], band: Spectrum) -> Lines | None:
+    """What removes the lines at ``places``, in bins, from the spectra of ``band``."""
+    if not places:
+        return None
+    samples, cycle = band.reader.scan.acquisition.samples, band.geometry.sequence.cycle
+    pairs = [line_shapes(place, band.bins, samples) for place in places]
+    spoilt = np.zeros(band.noise.shape, bool)
+    for place, pair in zip(places, pairs, strict=True):
+        peak = np.linalg.norm(line_shapes(place, np.array([round(place)]), samples))
+        spoilt |= np.linalg.norm(pair, axis=0) > _SPOILT * peak
+    shapes, rest = np.concatenate(pairs), band.values
+    for _ in range(2):
+        spread = np.hypot(_spread(rest, band), band.image_noise)
+        estimators = np.array([amount_estimator(shapes, row) for row in spread])
+        lines = Lines(tuple(place / cycle for place in places), shapes, estimators, spoilt)
+        rest = lines.removed(band.values)
+    return lines
+
+
+def without_lines(band: Spectrum, lines: Lines | None, recording: Recording) -> Spectrum:
+    """``band`` less ``lines``. A line that runs through the empty frames was taken for noise, and is so no longer."""
+    if lines is None or len(recording.empty_frames) < 2:
+        return band.without(lines)
+    reader = replace(recording.empty_reader, bins=band.bins)
+    before, after = (noise_from_frames(reader, recording.empty_frames, clean) for clean in (None, lines.removed))
+    share = divide(after, before)
+    return replace(band.without(lines), noise=band.noise * share, image_noise=band.image_noise * share)
+
+
+def lines_note(lines: Lines, band: Spectrum) -> str:
+    """The warning."""
+    listed = " and ".join(f"{frequency / 1e3:.1f}" for frequency in sorted(lines.frequencies))
+    count = int(lines.spoilt.any(axis=0).sum())
+    note = f"Interference at {listed} kHz was removed" + (f", and {count} of the bins left out." if count else ".")
+    if count and len(band.geometry.sequence.axes) == 1:
+        note += " A line scan has few bins, so its image and amount may suffer."
+    return note

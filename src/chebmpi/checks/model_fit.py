@@ -1,0 +1,88 @@
+"""How well the model explains a scan. One fit serves every method, so that all get the same verdict."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from chebmpi.arrays import Array, divide
+from chebmpi.methods.weighted_fit import WeightedFit, pilot_fit
+from chebmpi.operators.signal_model import as_complex
+from chebmpi.physics.sequence import Sequence, scaled_pixels
+from chebmpi.settings import KernelSettings
+from chebmpi.signal.chain import Measurement, ReceiveChain
+from chebmpi.signal.spectrum import Spectrum
+
+#: Wrong particle values, relaxation and cross-talk leave up to 0.13 on fluid tracer; faults leave 0.25 and more.
+POOR = 0.2
+#: The strongest patches are fitted, down to this share of the strongest.
+_MOST_PATCHES = 24
+_WEAKEST_PATCH = 0.3
+#: The noise is itself an estimate, which few empty frames can miss by this factor.
+_NOISE_DOUBT = 1.15
+#: Pixels of the default grid that make room for tracer outside the field of view. Further out it gives little signal.
+_WIDE_MARGIN = 8
+#: Tracer lies outside if the usual margin misses this much more of the signal, alone and over the wide one's misfit.
+_OUTSIDE = 0.02
+_OUTSIDE_OVER_MISFIT = 0.6
+
+
+def probe_settings(sequence: Sequence) -> KernelSettings:
+    """The grid of the fit that self-calibration and the checks use.
+
+    Its margin is wide: tracer beyond the margin looks like a hole in a filled image, and so like the other polarity.
+    """
+    return KernelSettings(grid=(14,), margin=5) if len(sequence.axes) == 3 else KernelSettings(margin=_WIDE_MARGIN)
+
+
+def wide_margin(sequence: Sequence, settings: KernelSettings) -> int:
+    """The wide margin in pixels of the grid of ``settings``."""
+    return max(scaled_pixels("auto", _WIDE_MARGIN, sequence.image_shape(settings.grid)))
+
+
+@dataclass(frozen=True, eq=False)
+class ModelFit:
+    """A quick non-negative fit. ``unexplained`` is the share of the signal that it misses, beyond the noise.
+
+    The rest is of the ``patch`` that is explained worst. ``misfit`` and ``noise`` (channels, bins) are weighted and
+    relative to its data, and ``misfit_in_spectrum`` is in the unit of the spectrum.
+    """
+
+    unexplained: float
+    patch: int
+    misfit: Array
+    noise: Array
+    misfit_in_spectrum: Array
+
+    @property
+    def residual(self) -> float:
+        """The share that it misses, noise included."""
+        return float(np.linalg.norm(self.misfit))
+
+    @classmethod
+    def of(cls, model: WeightedFit, band: Spectrum, chain: ReceiveChain) -> "ModelFit":
+        """For the mean spectrum."""
+        measurement = Measurement.of_mean(band, chain)
+        operator, weigh = model.weighted(measurement)
+        sizes = np.linalg.norm(measurement.moments * weigh.weights, axis=(1, 2))
+        patches = np.argsort(-sizes)[: min(np.count_nonzero(sizes >= _WEAKEST_PATCH * sizes.max()), _MOST_PATCHES)]
+        data = weigh(divide(measurement.moments[patches], sizes[patches, None, None]))
+        misfits = as_complex(data - operator.forward(pilot_fit(operator, data).images))
+        noises = divide(measurement.noise * weigh.weights, sizes[patches, None, None])
+        misfit_energy, noise_energy = (np.linalg.norm(item, axis=(1, 2)) ** 2 for item in (misfits, noises))
+        unexplained = np.sqrt(np.maximum(misfit_energy - _NOISE_DOUBT**2 * noise_energy, 0))
+        worst = int(unexplained.argmax())
+        in_spectrum = divide(misfits[worst] * sizes[patches[worst]], weigh.weights * chain.inverse)
+        return cls(float(unexplained[worst]), int(patches[worst]), misfits[worst], noises[worst], in_spectrum)
+
+    @property
+    def is_poor(self) -> bool:
+        """Whether an image from this model would mislead."""
+        return self.unexplained > POOR
+
+
+def tracer_lies_outside(wide: ModelFit | None, narrow: WeightedFit, band: Spectrum, chain: ReceiveChain) -> bool:
+    """Whether the fit with the ``wide`` margin explains clearly more than the model with the usual one can."""
+    if wide is None or wide.is_poor or len(band.values) > 1:
+        return False
+    more = np.sqrt(max(ModelFit.of(narrow, band, chain).residual ** 2 - wide.residual**2, 0))
+    return bool(more > max(_OUTSIDE, _OUTSIDE_OVER_MISFIT * wide.residual))

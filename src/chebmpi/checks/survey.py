@@ -1,0 +1,114 @@
+"""One pass over a scan that keeps a few numbers per period, from which the other checks know where to look."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from chebmpi.arrays import Array
+from chebmpi.checks.bands import Bands, energy
+from chebmpi.checks.spikes import find_spikes
+from chebmpi.runtime import report
+from chebmpi.signal.frames import FrameReader
+from chebmpi.signal.repairs import SPIKE
+
+#: Pieces that stay in the processor's cache through all the steps.
+_PIECE_BYTES = 6e6
+#: Taking a true spike out leaves at most this share of the median bin.
+_SPIKE_LEAVES = 0.6
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """Arrays by (stored frame, period). A period's *neighbours* are those of the same patch and kind of frame.
+
+    ``highest`` and ``lowest`` (…, channels) are its extreme stored values. ``level`` is its energy in the telling
+    bins, less the background, and ``hiss`` that per quiet bin. ``step`` is the energy in the signal band of its
+    difference from the last neighbour that is not blank. ``spikes`` (`SPIKE`) are already out of these three.
+    """
+
+    highest: Array
+    lowest: Array
+    level: Array
+    hiss: Array
+    step: Array
+    spikes: Array
+
+    @property
+    def silent(self) -> Array:
+        """Whether each (frame, period, channel) is constant."""
+        return self.highest == self.lowest
+
+
+class _Surveyor:
+    def __init__(self, reader: FrameReader, background: Array | None) -> None:
+        self.reader, self.bands, self.background = reader, Bands.of(reader), background
+        shape = (len(reader.scan.acquired), reader.scan.acquisition.periods)
+        extremes = [np.zeros((*shape, len(reader.geometry.channels)), np.float32) for _ in range(2)]
+        self.result = Survey(*extremes, *(np.zeros(shape, np.float32) for _ in range(3)), np.zeros(0, SPIKE))  # type: ignore[call-arg]
+        self.spikes: list[tuple[int, ...]] = []
+        self.last: dict[int, Array] = {}
+
+    def _spectra(self, block: Array, patches: Array) -> Array:
+        """(periods, channels, bins) without background. Values that are not finite are for the reader to refuse."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            spectra = self.reader.transform(block).astype(np.complex64, copy=False)
+            if self.background is not None:
+                spectra -= self.background[0] if len(self.background) == 1 else self.background[patches]
+        return spectra if block.dtype.kind in "iu" else np.nan_to_num(spectra, copy=False, posinf=0, neginf=0)
+
+    def _remove_spikes(self, block: Array, spectra: Array, places: Array) -> None:
+        scan, bins = self.reader.scan, self.reader.bins
+        if scan.stored_bins is not None or self.bands.quiet.start == self.bands.quiet.stop:
+            return
+        samples, signal = scan.acquisition.samples, spectra[..., self.bands.signal]
+        rms = np.sqrt(2 * np.vecdot(signal, signal).real)
+        for row, channel, where, sizes in find_spikes(spectra, self.bands.quiet, samples, rms):
+            excesses, values = sizes / scan.gain[self.reader.geometry.channels[channel]], block[row, channel]
+            mended = spectra[row, channel] - sizes / samples @ np.exp(-2j * np.pi * np.outer(where, bins) / samples)
+            # A peak that is too low is clipped, which is another check's finding. And a jump looks like a spike in
+            # the quiet band, but is far larger in the band of the signal.
+            is_clipped = (values[where] == np.where(excesses < 0, values.max(), values.min())).any()
+            before, after = (np.median(np.abs(item[self.bands.signal])) for item in (spectra[row, channel], mended))
+            if not is_clipped and after < _SPIKE_LEAVES * before:
+                spectra[row, channel] = mended
+                frame, period = places[row]
+                self.spikes += [(frame, period, channel, *spike) for spike in zip(where, excesses, strict=True)]
+
+    def _steps(self, signal: Array, patches: Array, blank: Array) -> Array:
+        steps = np.zeros(len(signal), np.float32)
+        for patch in np.unique(patches[~blank]):
+            rows = np.flatnonzero((patches == patch) & ~blank)
+            chain = np.concatenate([self.last.get(patch, signal[rows[:1]]), signal[rows]])
+            steps[rows], self.last[patch] = energy(np.diff(chain, axis=0)), chain[-1:].copy()
+        return steps
+
+    def take(self, frames: slice, periods: slice) -> None:
+        """Add a piece; pieces of one kind of frame come in order of acquisition."""
+        block = self.reader.stored(frames, periods)
+        shape, result, bands = block.shape[:2], self.result, self.bands
+        places = np.indices(shape).reshape(2, -1).T + np.array([frames.start, periods.start])
+        block, patches = block.reshape(-1, *block.shape[2:]), self.reader.geometry.patch_of_period[places[:, 1]]
+        values = np.abs(block) if np.iscomplexobj(block) else block
+        highest, lowest = values.max(axis=-1), values.min(axis=-1)
+        result.highest[frames, periods], result.lowest[frames, periods] = (
+            item.reshape(*shape, -1) for item in (highest, lowest)
+        )
+        spectra = self._spectra(block, patches)
+        self._remove_spikes(block, spectra, places)
+        signal, quiet = np.ascontiguousarray(spectra[..., bands.signal]), spectra[..., bands.quiet]
+        result.level[frames, periods] = energy(signal * bands.telling).reshape(shape)
+        result.hiss[frames, periods] = np.vecdot(quiet, quiet).real.mean(axis=1).reshape(shape) / max(quiet.shape[2], 1)
+        result.step[frames, periods] = self._steps(signal, patches, (highest == lowest).all(axis=1)).reshape(shape)
+
+
+def survey(reader: FrameReader, kinds: list[Array], background: Array | None) -> Survey:
+    """Read the stored frames of each of ``kinds`` in turn. ``background`` (1 or patches, channels, bins) is rough."""
+    surveyor, total = _Surveyor(reader, background), sum(map(len, kinds)) * reader.scan.acquisition.periods
+    done = 0
+    for frames in kinds:
+        surveyor.last.clear()
+        for piece in reader.pieces(frames, _PIECE_BYTES):
+            report("Checking the scan", done, total)
+            surveyor.take(*piece)
+            done += (piece[0].stop - piece[0].start) * (piece[1].stop - piece[1].start)
+    return replace(surveyor.result, spikes=np.array(surveyor.spikes, SPIKE))
