@@ -122,7 +122,7 @@ def test_lines_are_placed_by_patch():
     places = [(z, y) for z in (-1e-3, 0, 2e-3) for y in (-2e-3, 2e-3)]
     offsets = np.array([[0, y, -2 * z] for z, y in places])
     dots = [
-        chebmpi.Image(np.ones((1, 1, 1, 1)), chebmpi.Grid((1, 1, 1), (1e-3,) * 3, (0, 0, x)))
+        chebmpi.Image(np.full((1, 1, 1, 1), 1e-6), chebmpi.Grid((1, 1, 1), (1e-3,) * 3, (0, 0, x)))
         for x in np.linspace(-8e-3, 8e-3, 6)
     ]
     scans = [chebmpi.simulate(dot, amplitudes_mt=(12, 0, 0)) for dot in dots]

@@ -74,6 +74,11 @@ def check_background(reader: FrameReader, frames: Array, full: Array) -> tuple[A
     signal = np.linalg.norm(flat_full - flat_standard)
     allowed = max(np.sqrt(_ABOVE_NOISE * noise), _HARMLESS * signal, is_line * _DRIFT * np.linalg.norm(flat_standard))
     spoilt = np.linalg.norm(flat - flat_standard, axis=1) > allowed
+    deviation = np.sqrt(noise / flat.shape[1])
+    for index in np.flatnonzero(spoilt) if not is_line else ():
+        extra = spectra[index] - standard
+        # What tracer cannot make is the scanner's own drift, which the interpolation is there to follow.
+        spoilt[index] = bands.looks_like_tracer(extra[energy(extra).argmax()], deviation, bands.telling) is not False
     notes = []
     if spoilt.any() and not spoilt.all():
         left_out = np.concatenate([group for group, bad in zip(groups, spoilt, strict=True) if bad])

@@ -124,8 +124,9 @@ class _Walk:
         if change <= max(_LARGE * usual, _HARMLESS * self.levels[index] if self.usual[index] else 0):
             is_chance = shift and energy(difference) > _CLEAR_SHIFT_LEAVES * distance
             return _Relation.SAME, 0 if is_chance else shift
-        # On a line there is no bin free of that drift; the check of the background judges its empty frames.
-        if change <= _HARMLESS * size or (self.is_empty[index] and judged.all()):
+        # That drift may reach every bin of a line, and with time any bin; the check of the background judges these.
+        may_drift = self.is_empty[index] and (judged.all() or not self.is_empty[index - 1])
+        if change <= _HARMLESS * size or may_drift:
             return _Relation.TRACER, shift
         like_tracer = self.bands.looks_like_tracer(difference, np.sqrt(usual / difference.size), judged)
         if like_tracer is False or (shift and not like_tracer):

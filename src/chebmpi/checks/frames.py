@@ -1,5 +1,6 @@
 """The checks on frames: what is blank, spiked, clipped, shifted or odd, and whether the background is empty."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from chebmpi.checks.clipping import CLIPPING, clipping_notes
 from chebmpi.checks.continuity import Discontinuities, find_discontinuities
 from chebmpi.checks.survey import Survey, survey
 from chebmpi.checks.wording import name_frames, name_periods
-from chebmpi.signal.frames import FrameReader
+from chebmpi.signal.frames import FrameReader, NonFiniteError
 from chebmpi.signal.recording import Recording
 from chebmpi.signal.repairs import Repairs
 
@@ -50,13 +51,24 @@ class Examination:
         return frames if energies.max() < 4 * least else frames[energies - least >= _STRONG * (energies.max() - least)]
 
 
+def _finite_spectra(reader: FrameReader, frames: Array) -> Array:
+    """Zero for a frame that the reader refuses for its non-finite samples."""
+    spectra = np.zeros(
+        (len(frames), len(reader.geometry.offsets), len(reader.geometry.channels), len(reader.bins)), "c8"
+    )
+    for index in range(len(frames)):
+        with suppress(NonFiniteError):
+            spectra[index] = reader.spectra(frames[index : index + 1])[0]
+    return spectra
+
+
 def _rough_background(recording: Recording) -> Array | None:
     frames = recording.empty_frames
     if not len(frames):
         return None
     # Frames from both ends and the middle, so that no one block decides.
-    spectra = recording.empty_reader.spectra(
-        np.unique(frames[np.linspace(0, len(frames) - 1, _ROUGH_FRAMES, dtype=int)])
+    spectra = _finite_spectra(
+        recording.empty_reader, np.unique(frames[np.linspace(0, len(frames) - 1, _ROUGH_FRAMES, dtype=int)])
     )
     spectra = np.nan_to_num(spectra, posinf=0, neginf=0)
     spectra = spectra[spectra.any(axis=(1, 2, 3))] if spectra.any() else spectra
@@ -76,12 +88,21 @@ def _blank(reader: FrameReader, found: Survey, is_empty: Array) -> Array:
     return blank
 
 
-def _bursts(reader: FrameReader, found: Survey, blank: Array) -> Array:
-    if blank.all():
-        return np.zeros(blank.shape, bool)
-    usual = np.percentile(found.hiss[~blank], 40, method="lower")
-    in_band = (found.hiss - usual) * Bands.of(reader).telling.sum() * len(reader.geometry.channels)
-    return (found.hiss > _BURST * usual) & (in_band > _BURST_SHARE * found.level) & ~blank
+def _bursts(reader: FrameReader, found: Survey, usable: Array, is_empty: Array) -> Array:
+    """(frames, periods) with far more noise than others of their kind. A background that drifts makes no step."""
+    bursts, values = np.zeros(usable.shape, bool), Bands.of(reader).telling.sum() * len(reader.geometry.channels)
+    for kind in (usable & is_empty[:, None], usable & ~is_empty[:, None]):
+        if kind.any():
+            hiss, steps = found.hiss[kind], found.step[kind]
+            usual = np.percentile(hiss, 40, method="lower")
+            in_band = (hiss - usual) * values
+            is_sudden = (steps == 0) | (steps > in_band / 2)
+            bursts[kind] = (hiss > _BURST * usual) & (in_band > _BURST_SHARE * found.level[kind]) & is_sudden
+    # Between empty frames that lie apart, the background may well have changed.
+    apart = np.zeros(len(is_empty), bool)
+    order = np.argsort(reader.scan.acquired)
+    apart[order] = is_empty[order] & ~np.append(False, is_empty[order][:-1])
+    return bursts & ~apart[:, None]
 
 
 def _discontinuity_notes(found: Discontinuities, repairs: Repairs) -> list[str]:
@@ -110,8 +131,9 @@ def _check_periods(
     kinds = [order[is_empty[order] == kind] for kind in (False, True)]
     found = survey(reader, kinds, background)
     blank = _blank(reader, found, is_empty)
-    odd = _bursts(reader, found, blank)
-    repairs = replace(Repairs.none(*blank.shape), dropped=blank | odd, spikes=found.spikes)
+    broken = ~(np.isfinite(found.highest) & np.isfinite(found.lowest)).all(axis=-1) & (reader.scan.stored_bins is None)
+    odd = _bursts(reader, found, ~(blank | broken), is_empty)
+    repairs = replace(Repairs.none(*blank.shape), dropped=blank | broken | odd, spikes=found.spikes)
     mended = replace(reader, repairs=repairs)
     discontinuities = find_discontinuities(mended, found, is_empty)
     odd |= discontinuities.odd
@@ -122,6 +144,8 @@ def _check_periods(
     notes = clipping_notes(reader, found, repairs.dropped | spiked)
     if blank.any():
         notes.append(f"Left out, because the samples are zero: {name_periods(blank)}.")
+    if broken.any():
+        notes.append(f"Left out, because samples are non-finite (NaN or Inf): {name_periods(broken)}.")
     if (spiked & ~odd).any():
         notes.append(f"A spike was removed from {name_periods(spiked & ~odd)}.")
     if odd.any():

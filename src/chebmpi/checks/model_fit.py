@@ -69,7 +69,7 @@ class ModelFit:
         misfits = as_complex(data - operator.forward(pilot_fit(operator, data).images))
         noises = divide(measurement.noise * weigh.weights, sizes[patches, None, None])
         misfit_energy, noise_energy = (np.linalg.norm(item, axis=(1, 2)) ** 2 for item in (misfits, noises))
-        unexplained = np.sqrt(np.maximum(misfit_energy - _NOISE_DOUBT**2 * noise_energy, 0))
+        unexplained = np.sqrt(np.clip(misfit_energy - _NOISE_DOUBT**2 * noise_energy, 0, 1))
         worst = int(unexplained.argmax())
         in_spectrum = divide(misfits[worst] * sizes[patches[worst]], weigh.weights * chain.inverse)
         return cls(float(unexplained[worst]), int(patches[worst]), misfits[worst], noises[worst], in_spectrum)

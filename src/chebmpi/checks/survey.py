@@ -36,7 +36,7 @@ class Survey:
     @property
     def silent(self) -> Array:
         """Whether each (frame, period, channel) is constant."""
-        return self.highest == self.lowest
+        return (self.highest == self.lowest) & np.isfinite(self.highest)
 
 
 class _Surveyor:

@@ -8,10 +8,15 @@ import numpy as np
 from scipy import fft, sparse
 
 from chebmpi.arrays import Array, batches, runs
+from chebmpi.errors import ChebMPIError
 from chebmpi.runtime import CHUNK_BYTES, report, require_memory
 from chebmpi.scan import Scan
 from chebmpi.signal.geometry import Geometry
 from chebmpi.signal.repairs import Repairs
+
+
+class NonFiniteError(ChebMPIError):
+    """A frame holds NaN or Inf. The checks leave such frames out."""
 
 
 def _hann(periods: int, samples: int) -> Array:
@@ -102,7 +107,7 @@ class FrameReader:
             report("Reading", periods.start, len(patch))
             block = self._read(frames, periods)
             if self.repairs and (weights := self.repairs.weights(frames, periods, patch)) is not None:
-                block = block * weights[..., None, None]
+                block = np.where(weights[..., None, None] > 0, block, 0) * weights[..., None, None]
             block = block.swapaxes(0, 1)
             total = total + (averaging[:, periods] @ block.reshape(len(block), -1)).reshape(-1, *block.shape[1:])
         return total.swapaxes(0, 1)
@@ -128,7 +133,9 @@ class FrameReader:
                     block = self._patch_means(slice(frames[places[0]], frames[places[-1]] + 1))
                 if self.scan.stored_bins is None and block.dtype.kind == "f" and not np.isfinite(block).all():
                     frame = frames[places[np.argwhere(~np.isfinite(block))[0, 0]]]
-                    raise self.scan.refusal(f"stored frame {frame} holds non-finite samples (NaN or Inf).")
+                    raise NonFiniteError(
+                        self.scan.refusal(f"stored frame {frame} holds non-finite samples (NaN or Inf).")
+                    )
                 yield places, block
 
     def transform(self, block: Array) -> Array:
