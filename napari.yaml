@@ -4,22 +4,22 @@ categories: ["Image Processing", "IO"]
 contributions:
   commands:
     - id: napari-chebmpi.read
-      python_name: chebmpi.plugin.reader:get_reader
+      python_name: chebmpi.plugin.hooks.reader:get_reader
       title: Open MPI data
     - id: napari-chebmpi.write
-      python_name: chebmpi.plugin.writer:write_images
+      python_name: chebmpi.plugin.hooks.writer:write_images
       title: Save images as MDF
     - id: napari-chebmpi.snake_sample
-      python_name: chebmpi.plugin.samples:snake_sample
+      python_name: chebmpi.plugin.hooks.example_data:snake_sample
       title: Snake, 2D (simulated)
     - id: napari-chebmpi.letter_sample
-      python_name: chebmpi.plugin.samples:letter_sample
+      python_name: chebmpi.plugin.hooks.example_data:letter_sample
       title: Letter F, 2D (simulated)
     - id: napari-chebmpi.volume_sample
-      python_name: chebmpi.plugin.samples:volume_sample
+      python_name: chebmpi.plugin.hooks.example_data:volume_sample
       title: Helix, 3D (simulated)
     - id: napari-chebmpi.paper_sample
-      python_name: chebmpi.plugin.samples:paper_sample
+      python_name: chebmpi.plugin.hooks.example_data:paper_sample
       title: The paper's snake (measured, 80 MB download)
     - id: napari-chebmpi.workbench
       python_name: chebmpi.plugin.widgets.dock:WorkbenchWidget

@@ -11,7 +11,7 @@ import numpy as np
 from qtpy.QtTest import QTest
 
 import chebmpi
-from chebmpi.plugin.demo import start_demo
+from chebmpi.plugin.hooks.demo import start_demo
 
 IMAGES = Path(__file__).parent / "images"
 PLUGIN = "napari-chebmpi"

@@ -10,22 +10,22 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from chebmpi.comparison import compare
-    from chebmpi.errors import Cancelled, ChebMPIError, ChebMPIWarning
-    from chebmpi.image import Image
+    from chebmpi.common.errors import Cancelled, ChebMPIError, ChebMPIWarning
+    from chebmpi.common.runtime import Progress
+    from chebmpi.data.image import Image
+    from chebmpi.data.scan import Scan
     from chebmpi.io.images import save_image
     from chebmpi.io.mdf_writer import save_scan
     from chebmpi.io.opening import open_image, open_scan
     from chebmpi.io.settings_file import load_settings, save_settings
     from chebmpi.io.transfer import save_chain
     from chebmpi.physics.grid import Grid
-    from chebmpi.pipeline import Pipeline, fit_particles, reconstruct
-    from chebmpi.runtime import Progress
-    from chebmpi.samples import fetch_paper_data, sample_path
-    from chebmpi.scan import Scan
+    from chebmpi.pipeline.pipeline import Pipeline, fit_particles, reconstruct
     from chebmpi.settings import Settings, SimulationSettings
     from chebmpi.simulation.phantoms import phantom
     from chebmpi.simulation.simulator import simulate
+    from chebmpi.workflows.comparison import compare
+    from chebmpi.workflows.example_data import fetch_paper_data, sample_path
 
 __all__ = [
     "Cancelled",
@@ -56,19 +56,19 @@ __all__ = [
 
 # Names are imported on first use, so that `chebmpi --help` and napari's start need neither SciPy nor HDF5.
 _MODULES = {
-    "comparison": "compare",
-    "errors": "Cancelled ChebMPIError ChebMPIWarning",
-    "image": "Image",
+    "workflows.comparison": "compare",
+    "common.errors": "Cancelled ChebMPIError ChebMPIWarning",
+    "data.image": "Image",
     "io.images": "save_image",
     "io.mdf_writer": "save_scan",
     "io.opening": "open_image open_scan",
     "io.settings_file": "load_settings save_settings",
     "io.transfer": "save_chain",
     "physics.grid": "Grid",
-    "pipeline": "Pipeline fit_particles reconstruct",
-    "runtime": "Progress",
-    "samples": "fetch_paper_data sample_path",
-    "scan": "Scan",
+    "pipeline.pipeline": "Pipeline fit_particles reconstruct",
+    "common.runtime": "Progress",
+    "workflows.example_data": "fetch_paper_data sample_path",
+    "data.scan": "Scan",
     "settings": "Settings SimulationSettings",
     "simulation.phantoms": "phantom",
     "simulation.simulator": "simulate",

@@ -12,8 +12,8 @@ from typing import Annotated, Any, Literal, Self, TypeVar, get_args, get_origin
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 from pydantic.fields import FieldInfo
 
-from chebmpi.errors import ChebMPIError
-from chebmpi.runtime import DEFAULT_MEMORY_LIMIT_GB
+from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.runtime import DEFAULT_MEMORY_LIMIT_GB
 
 #: Width given to a picture that is used as a phantom: the default drive field of view.
 PICTURE_WIDTH_MM = 24.0

@@ -12,7 +12,7 @@ from scipy import fft
 
 import chebmpi
 from benchmarks.measure import median_seconds, row, whole_process
-from chebmpi.methods.dcr import COMPRESSION, LAMBDA, DirectChebyshev
+from chebmpi.models.dcr import COMPRESSION, LAMBDA, DirectChebyshev
 from chebmpi.operators.basis import decompose
 from chebmpi.operators.compression import compress
 from chebmpi.operators.convolution import offsets_between

@@ -5,7 +5,7 @@ import time
 import numpy as np
 
 from benchmarks.measure import row
-from chebmpi.plugin.display import window_problem
+from chebmpi.plugin.hooks.display import window_problem
 
 
 def responsiveness(folder):

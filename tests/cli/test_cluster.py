@@ -9,7 +9,7 @@ from support.files import distance
 from support.series import write_series
 
 import chebmpi
-from chebmpi import batch
+from chebmpi.workflows import batch
 
 
 @pytest.fixture(scope="module")

@@ -7,7 +7,7 @@ import pytest
 from support.files import DATA, edit, read
 
 import chebmpi
-from chebmpi.scan import MemorySource
+from chebmpi.data.scan import MemorySource
 
 
 @pytest.fixture(scope="module")

@@ -8,10 +8,10 @@ from support.files import DATA, DRIVE, RECEIVER, distance, edit, read, write_bru
 from support.realistic import error
 
 import chebmpi
-from chebmpi.calibration import matrix_fit
+from chebmpi.calibration.reading import Calibration, read_best_rows
+from chebmpi.data.scan import MemorySource
+from chebmpi.estimation import matrix_fit
 from chebmpi.io.layouts import Hdf5Source, meander
-from chebmpi.methods.calibration_data import Calibration, read_best_rows
-from chebmpi.scan import MemorySource
 from chebmpi.settings import GeometrySettings, ParticleSettings
 from chebmpi.simulation.simulator import SAMPLE_MOMENT, simulate_calibration
 
@@ -248,7 +248,7 @@ def test_the_best_rows_are_kept_within_the_memory_limit(original, calibration, l
 
 
 def test_a_matrix_too_large_to_factorise_is_solved_iteratively(original, letter, monkeypatch):
-    monkeypatch.setattr("chebmpi.methods.measured_matrix.MAX_DENSE_SIDE", 0)
+    monkeypatch.setattr("chebmpi.models.measured_matrix.MAX_DENSE_SIDE", 0)
     image = image_by(original, letter)
     assert error(image, "letter") < 0.2
     assert image.data.sum() == pytest.approx(TOTAL, rel=0.15)

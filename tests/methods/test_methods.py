@@ -7,8 +7,8 @@ from support.physics import ALPHA, BETA, bessel_magnetisation
 from support.realistic import error
 
 import chebmpi
+from chebmpi.data.scan import MemorySource
 from chebmpi.physics.grid import pixel_centres
-from chebmpi.scan import MemorySource
 from chebmpi.settings import METHOD_NAMES
 
 MODEL_BASED = METHOD_NAMES[:5]

@@ -1,7 +1,7 @@
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from chebmpi.plugin import cores
+from chebmpi.plugin.parts import cores
 
 
 def threads():

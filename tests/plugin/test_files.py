@@ -14,8 +14,8 @@ from support.download import look_alike_archive
 from support.files import distance, edit, write_bruker
 from support.realistic import error
 
-from chebmpi.plugin.layers import image_layer
-from chebmpi.plugin.reader import get_reader
+from chebmpi.plugin.hooks.reader import get_reader
+from chebmpi.plugin.state.layers import image_layer
 
 
 def test_from_sample_to_saved_image_in_one_click(viewer, tmp_path):
@@ -89,7 +89,7 @@ def test_several_files_a_bruker_folder_and_a_bad_file_at_once(viewer, clean_file
     viewer.open(
         [str(clean_file), str(tmp_path / "bad.mdf"), str(shutil.copy(clean_file, tmp_path))], stack=True, plugin=PLUGIN
     )
-    assert [study.name for study in open_dock(viewer).workbench.studies] == ["clean", "clean (2)"]
+    assert [opened.name for opened in open_dock(viewer).workbench.scans] == ["clean", "clean (2)"]
     assert len(viewer.layers) == 4
     assert any("bad.mdf: this is not an MDF file" in text for text in messages())
     viewer.open(folder, plugin=PLUGIN)

@@ -8,7 +8,7 @@ import chebmpi
 # isort: split
 from support.realistic import error
 
-from chebmpi.plugin.study import Study
+from chebmpi.plugin.state.opened_scan import OpenedScan
 
 
 def workers():
@@ -51,17 +51,17 @@ def test_a_late_result_never_replaces_a_newer_one(viewer, dock, monkeypatch):
         dock.stages["Reconstruct"],
         threading.Event(),
         threading.Event(),
-        Study.image_layer,
+        OpenedScan.image_layer,
     )
 
-    def late(study, settings):
-        layer = original(study, settings)
+    def late(opened, settings):
+        layer = original(opened, settings)
         if settings.lambda_ == 0.5:
             computed.set()
             release.wait(60)
         return layer
 
-    monkeypatch.setattr(Study, "image_layer", late)
+    monkeypatch.setattr(OpenedScan, "image_layer", late)
     type_text(stage.controls["lambda_"], "0.5")
     click(stage.run_button)
     wait_until(computed.is_set)

@@ -25,7 +25,7 @@ from qtpy.QtWidgets import QOpenGLWidget
 from support.files import distance
 from support.realistic import error, through_scanner
 
-from chebmpi.plugin.demo import start_demo
+from chebmpi.plugin.hooks.demo import start_demo
 from chebmpi.settings import as_text, unit
 
 

@@ -17,10 +17,10 @@ from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication
 from support.files import distance, edit
 
+from chebmpi.common.runtime import report
 from chebmpi.io import images
-from chebmpi.plugin.study import Study
-from chebmpi.runtime import report
-from chebmpi.series import Reconstructor
+from chebmpi.pipeline.series import Reconstructor
+from chebmpi.plugin.state.opened_scan import OpenedScan
 
 
 @contextmanager
@@ -59,7 +59,7 @@ def held_up(monkeypatch, owner, name, answer):
 
 
 def test_a_slow_scan_opens_behind_a_progress_dialog(viewer, clean_file, monkeypatch, messages):
-    with held_up(monkeypatch, Study, "blurred_layers", None) as seen:
+    with held_up(monkeypatch, OpenedScan, "blurred_layers", None) as seen:
         drop(viewer, clean_file)
     assert (seen, len(viewer.layers), messages()) == (["Opening clean.mdf"], 2, [])
     assert QApplication.activeModalWidget() is None
@@ -67,7 +67,7 @@ def test_a_slow_scan_opens_behind_a_progress_dialog(viewer, clean_file, monkeypa
 
 @pytest.mark.parametrize("answer", ["Cancel", "Escape"])
 def test_opening_can_be_cancelled(viewer, clean_file, monkeypatch, messages, answer):
-    with held_up(monkeypatch, Study, "blurred_layers", answer):
+    with held_up(monkeypatch, OpenedScan, "blurred_layers", answer):
         drop(viewer, clean_file)
     assert (len(viewer.layers), len(viewer.window.dock_widgets), messages()) == (0, 0, [])
 
@@ -123,7 +123,7 @@ def test_with_asynchronous_rendering_the_slider_computes_frames_off_the_main_thr
     drop(viewer, clean_file)
     dock = open_dock(viewer)
     type_text(dock.stages["Scan"].controls["frames"], "all")
-    monkeypatch.setattr("chebmpi.series._BLOCK", 1)
+    monkeypatch.setattr("chebmpi.pipeline.series._BLOCK", 1)
     threads, original = [], Reconstructor.rows
     monkeypatch.setattr(
         Reconstructor, "rows", lambda *arguments: threads.append(threading.current_thread()) or original(*arguments)

@@ -7,7 +7,7 @@ from support.realistic import error
 from support.series import write_open_mpi_look_alike
 
 import chebmpi
-from chebmpi.scan import MemorySource
+from chebmpi.data.scan import MemorySource
 from chebmpi.signal import frames as frames_module
 
 

@@ -5,9 +5,9 @@ from skimage.restoration import denoise_tv_chambolle
 from support.files import distance
 
 import chebmpi
+from chebmpi.common.runtime import monitor
 from chebmpi.operators.base import Diagonal, Matrix
 from chebmpi.operators.compression import DenseOperator
-from chebmpi.runtime import monitor
 from chebmpi.settings import SolverSettings
 from chebmpi.solvers import iterations
 from chebmpi.solvers.solve import solve

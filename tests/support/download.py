@@ -10,7 +10,7 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import pooch
 
-from chebmpi import samples
+from chebmpi.workflows import example_data
 from support.files import DATA, edit
 
 
@@ -28,9 +28,9 @@ def look_alike_archive(monkeypatch, folder, scan, sha256=None, name="MDFStore.ta
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.setattr(pooch, "os_cache", lambda _: folder / "cache")
-        monkeypatch.setattr(samples, "PAPER_URL", f"http://127.0.0.1:{server.server_port}/{name}")
+        monkeypatch.setattr(example_data, "PAPER_URL", f"http://127.0.0.1:{server.server_port}/{name}")
         digest = hashlib.sha256((folder / "MDFStore.tar.gz").read_bytes()).hexdigest()
-        monkeypatch.setattr(samples, "PAPER_SHA256", sha256 or digest)
+        monkeypatch.setattr(example_data, "PAPER_SHA256", sha256 or digest)
         try:
             yield
         finally:

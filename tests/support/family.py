@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 import chebmpi
-from chebmpi.scan import MemorySource
+from chebmpi.data.scan import MemorySource
 from support.realistic import resonant_chain
 
 #: Dividers and drive amplitudes in mT by number of driven axes. The volumes have short cycles, to be quick.

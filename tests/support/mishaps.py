@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from chebmpi.scan import MemorySource
+from chebmpi.data.scan import MemorySource
 from support.family import Scanner
 
 #: A 3D sequence with a short cycle, for small grids and quick tests.

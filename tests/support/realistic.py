@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 import chebmpi
-from chebmpi.scan import MemorySource
+from chebmpi.data.scan import MemorySource
 
 
 def resonant_chain(frequencies):

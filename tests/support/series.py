@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 
 import chebmpi
-from chebmpi.scan import MemorySource
+from chebmpi.data.scan import MemorySource
 
 PHASES = 50
 

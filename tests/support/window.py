@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from chebmpi.plugin.display import window_problem
+from chebmpi.plugin.hooks.display import window_problem
 
 if window_problem():
     pytest.skip(window_problem(), allow_module_level=True)

@@ -1,1 +1,1 @@
-"""The receive chain and the particles, estimated from data."""
+"""Calibration scans, which hold a measured system matrix: reading them, and their scale."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from chebmpi.arrays import Array
+from chebmpi.common.arrays import Array
 from chebmpi.physics.grid import Grid
 
 #: In kg/m³, which is mg/mL. Undiluted tracers hold 5 to 30.

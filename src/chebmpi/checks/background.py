@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from chebmpi.arrays import Array
 from chebmpi.checks.bands import Bands, energy
 from chebmpi.checks.wording import name_frames
-from chebmpi.runtime import CHUNK_BYTES
+from chebmpi.common.arrays import Array
+from chebmpi.common.runtime import CHUNK_BYTES
 from chebmpi.signal.frames import FrameReader
 
 #: Longer backgrounds are judged in this many groups of frames.

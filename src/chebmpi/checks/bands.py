@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from chebmpi.arrays import Array
-from chebmpi.calibration.phase import estimate_phase
+from chebmpi.common.arrays import Array
+from chebmpi.estimation.phase import estimate_phase
 from chebmpi.physics.orders import drive_phase, lowest_orders
 from chebmpi.physics.sequence import Sequence
 from chebmpi.signal.frames import FrameReader

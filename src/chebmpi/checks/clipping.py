@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from chebmpi.arrays import Array
 from chebmpi.checks.survey import Survey
 from chebmpi.checks.wording import name_frames
+from chebmpi.common.arrays import Array
 from chebmpi.physics.grid import AXIS_NAMES
 from chebmpi.signal.frames import FrameReader
 

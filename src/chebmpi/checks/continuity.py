@@ -11,9 +11,9 @@ from enum import Enum
 import numpy as np
 from scipy import fft, ndimage
 
-from chebmpi.arrays import Array
 from chebmpi.checks.bands import Bands, energy
 from chebmpi.checks.survey import Survey
+from chebmpi.common.arrays import Array
 from chebmpi.signal.frames import FrameReader
 
 #: A step of this many times the energy of the steps around it is looked at.

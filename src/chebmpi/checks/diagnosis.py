@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from chebmpi.calibration.phase import ChainPhase
-from chebmpi.calibration.self_calibration import self_calibrate
 from chebmpi.checks.model_fit import POOR, ModelFit
-from chebmpi.methods.weighted_fit import WeightedFit
+from chebmpi.estimation.phase import ChainPhase
+from chebmpi.estimation.self_calibration import self_calibrate
+from chebmpi.models.weighted_fit import WeightedFit
 from chebmpi.physics.grid import AXIS_NAMES
 from chebmpi.settings import FrameSettings
 from chebmpi.signal.chain import ReceiveChain

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from chebmpi.arrays import Array
 from chebmpi.checks.background import check_background
 from chebmpi.checks.bands import Bands
 from chebmpi.checks.clipping import CLIPPING, clipping_notes
 from chebmpi.checks.continuity import Discontinuities, find_discontinuities
 from chebmpi.checks.survey import Survey, survey
 from chebmpi.checks.wording import name_frames, name_periods
+from chebmpi.common.arrays import Array
 from chebmpi.signal.frames import FrameReader, NonFiniteError
 from chebmpi.signal.recording import Recording
 from chebmpi.signal.repairs import Repairs

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from chebmpi.arrays import Array, divide
 from chebmpi.checks.model_fit import ModelFit
+from chebmpi.common.arrays import Array, divide
 from chebmpi.signal.background import noise_from_frames
 from chebmpi.signal.lines import Lines, amount_estimator, line_shapes
 from chebmpi.signal.recording import Recording

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from chebmpi.arrays import Array, divide
-from chebmpi.methods.weighted_fit import WeightedFit, pilot_fit
+from chebmpi.common.arrays import Array, divide
+from chebmpi.models.weighted_fit import WeightedFit, pilot_fit
 from chebmpi.operators.signal_model import as_complex
 from chebmpi.physics.sequence import Sequence, scaled_pixels
 from chebmpi.settings import KernelSettings

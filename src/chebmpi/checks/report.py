@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from chebmpi.arrays import Array
+from chebmpi.common.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

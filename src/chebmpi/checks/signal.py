@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from chebmpi.calibration.feed_through import without_feed_through
-from chebmpi.calibration.self_calibration import self_calibrate
 from chebmpi.checks import interference
 from chebmpi.checks.diagnosis import drive_phase_note, verdict
 from chebmpi.checks.frames import Examination
 from chebmpi.checks.model_fit import ModelFit
 from chebmpi.checks.strength import NO_TRACER, holds_tracer, noise_notes
-from chebmpi.methods.weighted_fit import WeightedFit
+from chebmpi.estimation.feed_through import without_feed_through
+from chebmpi.estimation.self_calibration import self_calibrate
+from chebmpi.models.weighted_fit import WeightedFit
 from chebmpi.signal.chain import ReceiveChain
 from chebmpi.signal.lines import Lines
 from chebmpi.signal.spectrum import Spectrum

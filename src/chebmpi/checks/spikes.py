@@ -7,7 +7,7 @@ taken out without any other frame.
 import numpy as np
 from scipy import fft
 
-from chebmpi.arrays import Array
+from chebmpi.common.arrays import Array
 
 #: More adjacent samples than this cannot be told apart from the quiet band alone.
 _MOST_SPIKES = 4

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from chebmpi.arrays import Array, divide
+from chebmpi.common.arrays import Array, divide
 from chebmpi.physics.orders import lowest_orders
 from chebmpi.signal.spectrum import Spectrum
 

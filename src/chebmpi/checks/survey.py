@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from chebmpi.arrays import Array
 from chebmpi.checks.bands import Bands, energy
 from chebmpi.checks.spikes import find_spikes
-from chebmpi.runtime import report
+from chebmpi.common.arrays import Array
+from chebmpi.common.runtime import report
 from chebmpi.signal.frames import FrameReader
 from chebmpi.signal.repairs import SPIKE
 

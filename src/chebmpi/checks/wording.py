@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from chebmpi.arrays import Array, runs
+from chebmpi.common.arrays import Array, runs
 from chebmpi.physics.grid import AXIS_NAMES
 
 _MOST_RUNS = 6

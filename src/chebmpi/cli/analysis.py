@@ -13,12 +13,12 @@ from chebmpi.cli.options import Overwrite, ScanArgument, Width, output_option, w
 from chebmpi.settings import PICTURE_WIDTH_MM, Settings
 
 if TYPE_CHECKING:
-    from chebmpi.comparison import Comparison
+    from chebmpi.workflows.comparison import Comparison
 
 
 def _report(comparison: "Comparison", reference: "chebmpi.Image | None") -> None:
-    from chebmpi.comparison import format_cell
     from chebmpi.io.summary import amount_caveat
+    from chebmpi.workflows.comparison import format_cell
 
     table = comparison.table(reference)
     show_rows([table[0], *(map(format_cell, row.values()) for row in table)])
@@ -44,10 +44,10 @@ def compare(
     settings_file: Path | None,
 ) -> None:
     """Reconstruct with every method that applies, and draw them side by side."""
-    from chebmpi.comparison import save_table
     from chebmpi.figures.comparison import comparison_figure
     from chebmpi.figures.panels import check_figure_output, save_figure
     from chebmpi.io.pictures import load_phantom
+    from chebmpi.workflows.comparison import save_table
 
     truth = load_phantom(reference, width_mm) if reference else None
     inputs = checked_inputs(table, overwrite, settings, scan, settings_file, *(truth.inputs if truth else ()))
@@ -69,12 +69,12 @@ def demo(
     overwrite: Overwrite = False,
 ) -> None:
     """Compare the methods on a simulated scan, in napari if a window can open, and otherwise as a PNG."""
-    from chebmpi.plugin.display import window_problem
+    from chebmpi.plugin.hooks.display import window_problem
 
     if output is None:
         problem = window_problem()
         if problem is None:
-            from chebmpi.plugin.demo import run_demo
+            from chebmpi.plugin.hooks.demo import run_demo
 
             say("Opening napari with a simulated scan.")
             run_demo()
@@ -111,7 +111,7 @@ def fetch(
     output: Annotated[Path | None, output_option("A folder; the default is the user's cache.")] = None,
 ) -> None:
     """Download the paper's measurements (80 MB)."""
-    from chebmpi.samples import PAPER_CAVEAT, PAPER_CREDIT, PAPER_SETTINGS_NAME
+    from chebmpi.workflows.example_data import PAPER_CAVEAT, PAPER_CREDIT, PAPER_SETTINGS_NAME
 
     paths = chebmpi.fetch_paper_data(output)
     paths["settings"] = paths["snake"].with_name(PAPER_SETTINGS_NAME)

@@ -8,8 +8,8 @@ from typing import Any
 
 import typer
 
-from chebmpi.errors import ChebMPIError, printable
-from chebmpi.runtime import Progress, monitor
+from chebmpi.common.errors import ChebMPIError, printable
+from chebmpi.common.runtime import Progress, monitor
 
 
 def say(text: object, error: bool = False) -> None:

@@ -76,9 +76,9 @@ def reconstruct(
     settings_file: Path | None,
 ) -> None:
     """Turn a scan into an image."""
-    from chebmpi.batch import connect, folder_jobs, reconstruct_files
     from chebmpi.io.bruker import is_bruker_folder
     from chebmpi.io.summary import describe_image
+    from chebmpi.workflows.batch import connect, folder_jobs, reconstruct_files
 
     many = scan.is_dir() and not is_bruker_folder(scan)
     jobs, failures = folder_jobs(scan, output, settings) if many else {scan: output}, 0

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 from pydantic.fields import FieldInfo
 
-from chebmpi.runtime import memory_limit
+from chebmpi.common.runtime import memory_limit
 from chebmpi.settings import Settings, SettingsModel, as_text, choices, is_advanced, public_key, unit
 
 ScanArgument = Annotated[Path, typer.Argument(metavar="SCAN", help="An MDF file or a Bruker folder.")]

@@ -5,11 +5,11 @@ import math
 import numpy as np
 from matplotlib.figure import Figure
 
-from chebmpi.comparison import Comparison, format_cell
-from chebmpi.errors import printable
+from chebmpi.common.errors import printable
+from chebmpi.data.image import Image
 from chebmpi.figures.panels import draw_image
-from chebmpi.image import Image
 from chebmpi.io.summary import amount_caveat
+from chebmpi.workflows.comparison import Comparison, format_cell
 
 
 def comparison_figure(comparison: Comparison, title: str, reference: Image | None = None) -> Figure:

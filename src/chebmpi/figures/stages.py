@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from chebmpi.arrays import Array
 from chebmpi.checks.report import CheckReport
-from chebmpi.methods.blurred import chosen_bins
+from chebmpi.common.arrays import Array
+from chebmpi.models.blurred import chosen_bins
 from chebmpi.operators.basis import KernelBasis
 from chebmpi.physics.grid import AXIS_NAMES
 from chebmpi.physics.orders import lowest_orders

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from chebmpi.arrays import Array
-from chebmpi.errors import ChebMPIError
+from chebmpi.common.arrays import Array
+from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.runtime import require_memory
+from chebmpi.data.scan import Acquisition, CalibrationGrid, Scan
 from chebmpi.io.files import read_text
 from chebmpi.io.jcampdx import Parameters
 from chebmpi.io.layouts import ProcessedSource, RawSource, meander
 from chebmpi.io.mdf_metadata import iron_mass
 from chebmpi.io.transfer import read_transfer_function
 from chebmpi.physics.grid import Grid
-from chebmpi.runtime import require_memory
-from chebmpi.scan import Acquisition, CalibrationGrid, Scan
 from chebmpi.signal.chain import resample
 from chebmpi.signal.geometry import MIN_DRIVE
 

@@ -9,8 +9,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from chebmpi.errors import ChebMPIError
-from chebmpi.runtime import require_memory
+from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.runtime import require_memory
 
 PathLike = str | os.PathLike[str]
 

@@ -10,10 +10,10 @@ from typing import Any
 import h5py
 import numpy as np
 
-from chebmpi.arrays import Array
-from chebmpi.errors import ChebMPIError
+from chebmpi.common.arrays import Array
+from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.runtime import require_memory
 from chebmpi.io.files import PathLike, decode, existing_file, system_error
-from chebmpi.runtime import require_memory
 
 _MAX_LINKS = 64
 #: What h5py raises for damaged structures, and NumPy for values of an unexpected kind.

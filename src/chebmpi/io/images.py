@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from chebmpi.arrays import Array
-from chebmpi.errors import ChebMPIError
-from chebmpi.image import ARBITRARY_UNIT, MOMENT_UNIT, Image
+from chebmpi.common.arrays import Array
+from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.runtime import report
+from chebmpi.data.image import ARBITRARY_UNIT, MOMENT_UNIT, Image
 from chebmpi.io.files import PathLike
 from chebmpi.io.hdf5 import Hdf5, open_hdf5, write_datasets
 from chebmpi.io.hdf5_output import create_hdf5
 from chebmpi.io.mdf_metadata import DESCRIPTIVE_GROUPS, complete, grid_datasets, read_grid, read_groups, require_mdf
 from chebmpi.io.settings_file import check_version, settings_from_text, settings_to_text
-from chebmpi.runtime import report
 
 FORMAT_VERSION = 2
 DATA = "reconstruction/data"

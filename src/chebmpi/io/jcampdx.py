@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from chebmpi.arrays import Array
-from chebmpi.errors import ChebMPIError
+from chebmpi.common.arrays import Array
+from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.runtime import require_memory
 from chebmpi.io.files import read_text
-from chebmpi.runtime import require_memory
 
 # A size has a space after its bracket; without one, the bracket opens a record.
 _SIZE = re.compile(r"\( \d[\d, ]*\)")

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from chebmpi.arrays import Array, batches, runs
-from chebmpi.errors import ChebMPIError
+from chebmpi.common.arrays import Array, batches, runs
+from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.runtime import CHUNK_BYTES, require_memory
 from chebmpi.io.hdf5 import as_number, from_pairs, open_hdf5
-from chebmpi.runtime import CHUNK_BYTES, require_memory
 
 
 def meander(shape: tuple[int, ...]) -> Array:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from chebmpi.arrays import Array, divide
+from chebmpi.common.arrays import Array, divide
 
 _SMOOTHING_BINS = 21
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from chebmpi.arrays import Array
+from chebmpi.common.arrays import Array
+from chebmpi.data.scan import Acquisition
 from chebmpi.io.hdf5 import Hdf5
-from chebmpi.scan import Acquisition
 from chebmpi.signal.geometry import MIN_DRIVE
 
 DRIVE = "acquisition/drivefield/"

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from chebmpi.arrays import Array
+from chebmpi.common.arrays import Array
+from chebmpi.data.scan import Acquisition, CalibrationGrid
 from chebmpi.io.hdf5 import Hdf5
 from chebmpi.io.layouts import meander
 from chebmpi.io.mdf_metadata import grid_of_positions, iron_mass, read_grid
 from chebmpi.physics.grid import Grid
-from chebmpi.scan import Acquisition, CalibrationGrid
 
 SAMPLE_MOMENT = "calibration/_sampleMoment"
 #: A grid, and for each voxel (z, y, x) its place among the frames with tracer.

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from chebmpi.arrays import Array
+from chebmpi.common.arrays import Array
+from chebmpi.common.runtime import require_memory
+from chebmpi.data.scan import Scan
 from chebmpi.io.hdf5 import Hdf5
 from chebmpi.io.mdf_acquisition import acquisition_datasets
 from chebmpi.io.mdf_units import UNIT, stored_unit
 from chebmpi.physics.grid import Grid
-from chebmpi.runtime import require_memory
-from chebmpi.scan import Scan
 
 DESCRIPTIVE_GROUPS = ("study", "experiment", "scanner", "tracer")
 #: /time is renewed by every save, but the conventions of a converted scan are those of the day of its conversion.

@@ -6,7 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from chebmpi.arrays import Array
+from chebmpi.common.arrays import Array
+from chebmpi.common.runtime import require_memory
+from chebmpi.data.scan import FrameSource, Scan
 from chebmpi.io.hdf5 import Hdf5, from_pairs, is_unclosed, open_hdf5
 from chebmpi.io.layouts import Hdf5Source, SparseSource
 from chebmpi.io.mdf_acquisition import RECEIVER, cycles_per_period, read_acquisition
@@ -14,8 +16,6 @@ from chebmpi.io.mdf_axes import PERIOD_COUNTS, header_is_reversed, stored_axes
 from chebmpi.io.mdf_calibration import read_calibration
 from chebmpi.io.mdf_metadata import DESCRIPTIVE_GROUPS, read_day, read_groups, require_mdf
 from chebmpi.io.mdf_units import UNIT, read_gain, read_induction
-from chebmpi.runtime import require_memory
-from chebmpi.scan import FrameSource, Scan
 
 #: MDF 1: dataset, and its axes if it has periods.
 _VERSION_1_DATA = {

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from chebmpi.arrays import Array
+from chebmpi.common.arrays import Array
+from chebmpi.data.scan import Scan
 from chebmpi.io.hdf5 import Hdf5
 from chebmpi.io.mdf_acquisition import RECEIVE_AXES, RECEIVER
-from chebmpi.scan import Scan
 
 UNIT = RECEIVER + "unit"
 _CONVERSION = RECEIVER + "dataConversionFactor"

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from chebmpi.arrays import Array, batches
+from chebmpi.common.arrays import Array, batches
+from chebmpi.common.runtime import CHUNK_BYTES, report, require_memory
+from chebmpi.data.scan import Scan
 from chebmpi.io.files import PathLike
 from chebmpi.io.hdf5 import write_datasets
 from chebmpi.io.hdf5_output import create_hdf5
@@ -14,8 +16,6 @@ from chebmpi.io.mdf_acquisition import RECEIVER
 from chebmpi.io.mdf_calibration import SAMPLE_MOMENT
 from chebmpi.io.mdf_metadata import FIRST_WRITTEN, complete, grid_datasets, scan_datasets
 from chebmpi.io.mdf_units import factor_datasets
-from chebmpi.runtime import CHUNK_BYTES, report, require_memory
-from chebmpi.scan import Scan
 
 _SNR = "calibration/snr"
 

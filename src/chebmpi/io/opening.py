@@ -3,15 +3,15 @@
 from contextlib import suppress
 from pathlib import Path
 
-from chebmpi.errors import ChebMPIError
-from chebmpi.image import Image
+from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.runtime import memory_limit
+from chebmpi.data.image import Image
+from chebmpi.data.scan import Scan
 from chebmpi.io.bruker import is_bruker_folder, read_bruker, why_not_a_scan
 from chebmpi.io.files import PathLike, as_path
 from chebmpi.io.hdf5 import open_hdf5
 from chebmpi.io.images import DATA, read_images
 from chebmpi.io.mdf_reader import read_mdf
-from chebmpi.runtime import memory_limit
-from chebmpi.scan import Scan
 
 SUFFIXES = (".mdf", ".h5", ".hdf", ".hdf5")
 

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from chebmpi.arrays import Array
-from chebmpi.errors import ChebMPIError
-from chebmpi.image import MOMENT_UNIT, Image
+from chebmpi.common.arrays import Array
+from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.runtime import require_memory
+from chebmpi.data.image import MOMENT_UNIT, Image
 from chebmpi.io.files import PathLike, existing_file
 from chebmpi.io.opening import SUFFIXES, open_image
 from chebmpi.physics.grid import SLICE_THICKNESS, Grid
-from chebmpi.runtime import require_memory
 from chebmpi.simulation.phantoms import PHANTOM_NAMES, phantom, picture_phantom
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import tomli_w
 
-from chebmpi.errors import ChebMPIError
+from chebmpi.common.errors import ChebMPIError
 from chebmpi.io.files import PathLike, as_path, atomic_output, read_text
 from chebmpi.settings import PATH_KEYS, Settings, public_key
 

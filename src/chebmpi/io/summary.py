@@ -4,10 +4,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from chebmpi.errors import ChebMPIError, printable
-from chebmpi.image import MOMENT_UNIT, Image
+from chebmpi.common.errors import ChebMPIError, printable
+from chebmpi.data.image import MOMENT_UNIT, Image
+from chebmpi.data.scan import Scan
 from chebmpi.physics.grid import Grid
-from chebmpi.scan import Scan
 from chebmpi.settings import GeometrySettings
 from chebmpi.signal.geometry import imaging_geometry
 from chebmpi.signal.signs import describe_drive_sign

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from chebmpi.arrays import Array
-from chebmpi.errors import ChebMPIError
+from chebmpi.common.arrays import Array
+from chebmpi.common.errors import ChebMPIError
 from chebmpi.io.files import PathLike, read_text
 from chebmpi.io.hdf5 import from_pairs, open_hdf5, write_datasets
 from chebmpi.io.hdf5_output import create_hdf5

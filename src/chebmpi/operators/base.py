@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from chebmpi.arrays import Array, batches
-from chebmpi.runtime import report, require_memory
+from chebmpi.common.arrays import Array, batches
+from chebmpi.common.runtime import report, require_memory
 
 _LANCZOS_STEPS = 12
 #: A small operator may pass through a large grid on the way, so its own size does not bound the memory of a batch.

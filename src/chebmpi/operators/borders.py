@@ -8,8 +8,8 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from chebmpi.arrays import Array
-from chebmpi.errors import ChebMPIError
+from chebmpi.common.arrays import Array
+from chebmpi.common.errors import ChebMPIError
 from chebmpi.physics.magnetisation import FieldTooStrongError
 
 #: No automatic border makes the grid this many times as wide as the drive field of view.

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from chebmpi.arrays import Array
+from chebmpi.common.arrays import Array
 from chebmpi.operators.base import along_axes
 from chebmpi.operators.interpolation import chebyshev_nodes
 from chebmpi.operators.kernel import Kernel

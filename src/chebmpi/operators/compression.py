@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from chebmpi.arrays import Array
+from chebmpi.common.arrays import Array
 from chebmpi.operators.base import Chain, Matrix, Operator, Scatter, Separable
 
 #: Most rows or columns, whichever are fewer, of a matrix that is worth factorising.

@@ -6,11 +6,11 @@ from collections.abc import Callable
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from chebmpi.arrays import Array, batches
+from chebmpi.common.arrays import Array, batches
+from chebmpi.common.runtime import require_memory
 from chebmpi.operators.base import Matrix, Operator
 from chebmpi.operators.basis import KernelBasis
 from chebmpi.operators.fourier import PaddedTransform, transform_lengths
-from chebmpi.runtime import require_memory
 
 _MAX_EXPLICIT = 3e7
 _PIECE_BYTES = 4e6

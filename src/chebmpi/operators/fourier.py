@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from chebmpi.arrays import Array
+from chebmpi.common.arrays import Array
 from chebmpi.operators.base import along_axes
 
 #: Up to this length a product with the pruned DFT matrix is faster than an FFT.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from chebmpi.arrays import Array, divide, row_norms
+from chebmpi.common.arrays import Array, divide, row_norms
 from chebmpi.operators.basis import KernelBasis
 from chebmpi.physics.grid import Grid, pixel_centres
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from chebmpi.arrays import Array
-from chebmpi.runtime import require_memory
+from chebmpi.common.arrays import Array
+from chebmpi.common.runtime import require_memory
 
 #: Points per local polynomial.
 STENCIL = 10

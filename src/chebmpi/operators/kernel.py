@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from chebmpi.arrays import Array
+from chebmpi.common.arrays import Array
+from chebmpi.common.runtime import require_memory
 from chebmpi.physics.magnetisation import magnetisation_batches
 from chebmpi.physics.particles import anisotropy_vectors, field_scale
 from chebmpi.physics.sequence import Sequence
-from chebmpi.runtime import require_memory
 from chebmpi.settings import ParticleSettings
 
 

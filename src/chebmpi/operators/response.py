@@ -8,14 +8,14 @@ import math
 
 import numpy as np
 
-from chebmpi.arrays import Array
+from chebmpi.common.arrays import Array
+from chebmpi.common.runtime import require_memory
 from chebmpi.operators.base import Chain, Matrix, Operator, Separable
 from chebmpi.operators.basis import KernelBasis, decompose
 from chebmpi.operators.borders import describe_grid, naming_wide_borders
 from chebmpi.operators.convolution import RankConvolution, offsets_between
 from chebmpi.operators.interpolation import local_interpolation
 from chebmpi.operators.kernel import Kernel
-from chebmpi.runtime import require_memory
 
 #: Lattice spacing in ξ = βH that interpolates the kernel well. Volumes trade some accuracy for size.
 _SPACING = {1: 0.3, 2: 0.5, 3: 0.6}

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from chebmpi.arrays import Array, batches
+from chebmpi.common.arrays import Array, batches
+from chebmpi.common.runtime import CHUNK_BYTES, report, require_memory
 from chebmpi.operators.base import Chain, Matrix, Operator
 from chebmpi.operators.basis import KernelBasis
 from chebmpi.operators.borders import naming_wide_borders
@@ -13,7 +14,6 @@ from chebmpi.operators.chebyshev import ChebyshevTransform
 from chebmpi.operators.kernel import Kernel
 from chebmpi.operators.response import response_operator
 from chebmpi.physics.particles import anisotropy_vectors
-from chebmpi.runtime import CHUNK_BYTES, report, require_memory
 
 
 def as_real(spectra: Array) -> Array:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from chebmpi.arrays import Array
+from chebmpi.common.arrays import Array
 
 AXIS_NAMES = "xyz"
 #: Thickness in metres given to an axis that a scan does not resolve.

@@ -12,9 +12,9 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from chebmpi.arrays import Array, batches
-from chebmpi.errors import ChebMPIError
-from chebmpi.runtime import report, require_memory
+from chebmpi.common.arrays import Array, batches
+from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.runtime import report, require_memory
 
 # Each factor is scaled by its own maximum; their product must stay above the smallest float, exp(−708).
 _MAX_EXPONENT_LOSS = 650

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from chebmpi.arrays import Array
+from chebmpi.common.arrays import Array
+from chebmpi.common.runtime import require_memory
 from chebmpi.physics.sequence import Sequence
-from chebmpi.runtime import require_memory
 
 _MAX_SEARCH = 4e6
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from chebmpi.arrays import Array, divide
+from chebmpi.common.arrays import Array, divide
 from chebmpi.physics.sequence import Sequence
 from chebmpi.settings import ParticleSettings
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from chebmpi.arrays import Array
-from chebmpi.errors import ChebMPIError
+from chebmpi.common.arrays import Array
+from chebmpi.common.errors import ChebMPIError
 from chebmpi.physics.grid import Grid
 
 DEFAULT_PIXELS = 21

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from chebmpi.arrays import Array, runs
-from chebmpi.runtime import require_memory
+from chebmpi.common.arrays import Array, runs
+from chebmpi.common.runtime import require_memory
 from chebmpi.signal.frames import FrameReader
 
 #: Enough empty frames for the noise; more only cost time.

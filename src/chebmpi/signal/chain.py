@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from chebmpi.arrays import Array, divide, runs
-from chebmpi.errors import ChebMPIError
+from chebmpi.common.arrays import Array, divide, runs
+from chebmpi.common.errors import ChebMPIError
+from chebmpi.data.scan import Scan
 from chebmpi.physics.grid import AXIS_NAMES
 from chebmpi.physics.sequence import Sequence
-from chebmpi.scan import Scan
 from chebmpi.settings import SignalSettings
 from chebmpi.signal.spectrum import Spectrum
 

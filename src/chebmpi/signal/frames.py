@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 from scipy import fft, sparse
 
-from chebmpi.arrays import Array, batches, runs
-from chebmpi.errors import ChebMPIError
-from chebmpi.runtime import CHUNK_BYTES, report, require_memory
-from chebmpi.scan import Scan
+from chebmpi.common.arrays import Array, batches, runs
+from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.runtime import CHUNK_BYTES, report, require_memory
+from chebmpi.data.scan import Scan
 from chebmpi.signal.geometry import Geometry
 from chebmpi.signal.repairs import Repairs
 

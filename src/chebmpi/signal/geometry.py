@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from chebmpi.arrays import Array
+from chebmpi.common.arrays import Array
+from chebmpi.data.scan import Scan
 from chebmpi.physics.grid import AXIS_NAMES
 from chebmpi.physics.sequence import Sequence
-from chebmpi.scan import Scan
 from chebmpi.settings import GeometrySettings
 from chebmpi.signal.signs import drive_signs, flipped_axes, offset_signs
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from chebmpi.arrays import Array
+from chebmpi.common.arrays import Array
 
 
 def line_shapes(place: float, bins: Array, samples: int) -> Array:

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from chebmpi.arrays import Array
+from chebmpi.common.arrays import Array
+from chebmpi.common.runtime import CHUNK_BYTES, require_memory
+from chebmpi.data.scan import Scan
 from chebmpi.physics.grid import Grid
 from chebmpi.physics.sequence import Sequence
-from chebmpi.runtime import CHUNK_BYTES, require_memory
-from chebmpi.scan import Scan
 from chebmpi.settings import SignalSettings
 from chebmpi.signal.background import calibration_spectra
 from chebmpi.signal.frames import FrameReader

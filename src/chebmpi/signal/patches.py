@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from chebmpi.arrays import Array, divide
+from chebmpi.common.arrays import Array, divide
+from chebmpi.common.runtime import require_memory
 from chebmpi.operators.base import along_axes
 from chebmpi.physics.grid import Grid
-from chebmpi.runtime import require_memory
 
 #: Slices closer than this in metres are the same slice.
 _SAME_SLICE = 1e-5

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from chebmpi.arrays import Array
-from chebmpi.scan import Scan
+from chebmpi.common.arrays import Array
+from chebmpi.data.scan import Scan
 from chebmpi.settings import GeometrySettings
 from chebmpi.signal.frames import FrameReader
 from chebmpi.signal.geometry import Geometry, imaging_geometry, sequence_difference

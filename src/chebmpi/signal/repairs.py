@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from chebmpi.arrays import Array, divide
+from chebmpi.common.arrays import Array, divide
 
 #: One wild sample: where it is stored, and by how much it is too high.
 SPIKE = np.dtype([("frame", int), ("period", int), ("channel", int), ("sample", int), ("excess", np.float32)])

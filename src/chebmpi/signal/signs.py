@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from chebmpi.arrays import Array
-from chebmpi.scan import Scan
+from chebmpi.common.arrays import Array
+from chebmpi.data.scan import Scan
 from chebmpi.settings import GeometrySettings
 
 #: Bruker's x and y drive is minus the cosine that its files state. This is inferred, and the sign along z is unknown.

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from chebmpi.arrays import Array
-from chebmpi.scan import Scan
+from chebmpi.common.arrays import Array
+from chebmpi.data.scan import Scan
 from chebmpi.settings import FrameSettings, SignalSettings
 from chebmpi.signal.background import Background, noise_from_frames, noise_from_unused_bins
 from chebmpi.signal.frames import FrameReader

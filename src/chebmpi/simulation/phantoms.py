@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from chebmpi.arrays import Array
-from chebmpi.errors import ChebMPIError
-from chebmpi.image import MOMENT_UNIT, Image
+from chebmpi.common.arrays import Array
+from chebmpi.common.errors import ChebMPIError
+from chebmpi.data.image import MOMENT_UNIT, Image
 from chebmpi.physics.grid import SLICE_THICKNESS, Grid
 
 #: Saturation moment per volume in A/m, about that of tracer with 10 mg of iron per ml.

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from chebmpi.arrays import Array
-from chebmpi.errors import ChebMPIError
-from chebmpi.image import Image
+from chebmpi.common.arrays import Array
+from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.runtime import require_memory
+from chebmpi.data.image import Image
+from chebmpi.data.scan import Acquisition, CalibrationGrid, MemorySource, Scan
 from chebmpi.operators.kernel import Kernel
 from chebmpi.operators.signal_model import system_matrix, total_spectrum
 from chebmpi.physics.grid import Grid
 from chebmpi.physics.sequence import Sequence
-from chebmpi.runtime import require_memory
-from chebmpi.scan import Acquisition, CalibrationGrid, MemorySource, Scan
 from chebmpi.settings import GeometrySettings, ParticleSettings, SimulationSettings
 from chebmpi.signal.geometry import imaging_geometry
 from chebmpi.simulation import phantoms

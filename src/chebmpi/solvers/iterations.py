@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from chebmpi.arrays import Array, batches, divide, per_item, row_dots
+from chebmpi.common.arrays import Array, batches, divide, per_item, row_dots
 from chebmpi.operators.base import Operator
 from chebmpi.operators.compression import DenseOperator
 from chebmpi.solvers.regularisers import Regulariser

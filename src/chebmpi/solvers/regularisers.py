@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from chebmpi.arrays import Array, divide, per_item
+from chebmpi.common.arrays import Array, divide, per_item
 
 _DUAL_STEPS = 10
 

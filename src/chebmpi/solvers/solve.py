@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from chebmpi.arrays import Array, divide, per_item, row_norms
-from chebmpi.errors import ChebMPIError
+from chebmpi.common.arrays import Array, divide, per_item, row_norms
+from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.runtime import report
 from chebmpi.operators.base import Operator
 from chebmpi.operators.compression import DenseOperator
-from chebmpi.runtime import report
 from chebmpi.settings import SolverSettings
 from chebmpi.solvers import iterations
 from chebmpi.solvers.regularisers import Regulariser

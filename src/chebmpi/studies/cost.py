@@ -5,7 +5,7 @@ import time
 import numpy as np
 from matplotlib.figure import Figure
 
-from chebmpi.methods.dcr import LAMBDA
+from chebmpi.models.dcr import LAMBDA
 from chebmpi.operators.base import Operator
 from chebmpi.operators.basis import KernelBasis
 from chebmpi.operators.response import response_operator

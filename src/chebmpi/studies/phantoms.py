@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from chebmpi.comparison import relative_error
 from chebmpi.figures.panels import draw_image
-from chebmpi.pipeline import Pipeline
+from chebmpi.pipeline.pipeline import Pipeline
 from chebmpi.simulation.phantoms import PAPER_PHANTOMS, phantom
 from chebmpi.simulation.simulator import simulate
 from chebmpi.studies.kernels import Study
+from chebmpi.workflows.comparison import relative_error
 
 _ROWS: dict[str, dict[str, Any]] = {
     "DCR-EQ": {"method": "dcr-eq"},

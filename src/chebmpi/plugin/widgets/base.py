@@ -8,12 +8,12 @@ from magicgui.widgets import ComboBox, Container, PushButton
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFileDialog, QFrame, QScrollArea, QSizePolicy, QVBoxLayout, QWidget
 
-from chebmpi.errors import Cancelled, ChebMPIError, printable
-from chebmpi.plugin.forms import SettingsForm, plain_label
-from chebmpi.plugin.jobs import JobBar, in_main_window, notify, one_shot_timer
-from chebmpi.plugin.study import Study
-from chebmpi.plugin.waiting import wait_for
-from chebmpi.plugin.workbench import Workbench
+from chebmpi.common.errors import Cancelled, ChebMPIError, printable
+from chebmpi.plugin.parts.forms import SettingsForm, plain_label
+from chebmpi.plugin.parts.jobs import JobBar, in_main_window, notify, one_shot_timer
+from chebmpi.plugin.parts.waiting import wait_for
+from chebmpi.plugin.state.opened_scan import OpenedScan
+from chebmpi.plugin.state.workbench import Workbench
 from chebmpi.settings import FrameSettings, GeometrySettings, ParticleSettings, SettingsModel, SignalSettings
 
 MINIMUM_WIDTH = 350
@@ -80,16 +80,16 @@ class ScanChooser(ComboBox):
         workbench.switched.connect(self._follow)
 
     def _scans(self, _: Any = None) -> list[tuple[str, Any]]:
-        return [(printable(study.name), study) for study in self._workbench.studies] or [("No scan is open", "")]
+        return [(printable(opened.name), opened) for opened in self._workbench.scans] or [("No scan is open", "")]
 
     def _follow(self) -> None:
         with self.changed.blocked():
             self.reset_choices()
             self.value = self._workbench.current or ""
 
-    def _choose(self, study: Any) -> None:
-        if study in self._workbench.studies:
-            self._workbench.select(study)
+    def _choose(self, opened: Any) -> None:
+        if opened in self._workbench.scans:
+            self._workbench.select(opened)
 
 
 class StageWidget(Container):
@@ -161,8 +161,8 @@ class StageWidget(Container):
         """Create the parts."""
         raise NotImplementedError
 
-    def refresh(self, study: Study) -> None:
-        """Bring up to date what is already shown for ``study``."""
+    def refresh(self, opened: OpenedScan) -> None:
+        """Bring up to date what is already shown for ``opened``."""
 
     def switch(self) -> None:
         """Another scan has become the current one."""

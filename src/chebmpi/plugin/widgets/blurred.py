@@ -1,7 +1,7 @@
 """Stage 3: the blurred image c̃."""
 
-from chebmpi.plugin.forms import plain_label
-from chebmpi.plugin.study import BLURRED, Study
+from chebmpi.plugin.parts.forms import plain_label
+from chebmpi.plugin.state.opened_scan import BLURRED, OpenedScan
 from chebmpi.plugin.widgets.base import CHAIN_FIELDS, StageWidget, button
 
 
@@ -21,12 +21,12 @@ class BlurredWidget(StageWidget):
 
     def run(self, focus: bool = True) -> None:
         """Compute and show the layers."""
-        study = self.workbench.require_study()
-        settings = study.settings
+        opened = self.workbench.require_scan()
+        settings = opened.settings
         self.job.start(
-            lambda: study.blurred_layers(settings), lambda layers: self.workbench.show(study, BLURRED, layers, focus)
+            lambda: opened.blurred_layers(settings), lambda layers: self.workbench.show(opened, BLURRED, layers, focus)
         )
 
-    def refresh(self, study: Study) -> None:
-        if self.workbench.layers(study, BLURRED):
+    def refresh(self, opened: OpenedScan) -> None:
+        if self.workbench.layers(opened, BLURRED):
             self.run(focus=False)

@@ -9,18 +9,18 @@ from magicgui.widgets import CheckBox
 from napari import layers as napari_layers
 from qtpy.QtWidgets import QGridLayout, QLabel, QWidget
 
-from chebmpi.comparison import Comparison, Table, combinations, compare, save_table
-from chebmpi.errors import ChebMPIError
-from chebmpi.image import MOMENT_UNIT, Image
+from chebmpi.common.errors import ChebMPIError
+from chebmpi.data.image import MOMENT_UNIT, Image
 from chebmpi.io.summary import amount_caveat
-from chebmpi.plugin.forms import labelled, row
-from chebmpi.plugin.jobs import notify, one_shot_timer
-from chebmpi.plugin.layers import image_layer, placement
-from chebmpi.plugin.plots import Plot
-from chebmpi.plugin.study import Study
+from chebmpi.plugin.parts.forms import labelled, row
+from chebmpi.plugin.parts.jobs import notify, one_shot_timer
+from chebmpi.plugin.parts.plots import Plot
+from chebmpi.plugin.state.layers import image_layer, placement
+from chebmpi.plugin.state.opened_scan import OpenedScan
 from chebmpi.plugin.widgets.base import StageWidget, ask_path, button
 from chebmpi.plugin.widgets.measuring import LayerChooser, ResultTable, profile_painter, reference_of, region_of
 from chebmpi.settings import METHOD_NAMES
+from chebmpi.workflows.comparison import Comparison, Table, combinations, compare, save_table
 
 COMPARED = "compared"
 _EDIT_MILLISECONDS = 50
@@ -42,7 +42,7 @@ class CompareWidget(StageWidget):
     """Every ticked method runs at every ticked rank and λ; what is not ticked comes from the other stages."""
 
     def build(self) -> None:
-        self._result: tuple[Study, Comparison] | None = None
+        self._result: tuple[OpenedScan, Comparison] | None = None
         self._watched: Any = None
         self._stale = False
         self.rows: Table = []
@@ -90,15 +90,15 @@ class CompareWidget(StageWidget):
 
     def run(self) -> None:
         """Reconstruct what is ticked."""
-        study = self.workbench.require_study()
-        settings = study.settings
+        opened = self.workbench.require_scan()
+        settings = opened.settings
         variants = combinations(_ticked(self.methods), _ticked(self.ranks), _ticked(self.lambdas))
 
         def done(comparison: Comparison) -> None:
-            self._result = study, comparison
+            self._result = opened, comparison
             self._present()
 
-        self.job.start(lambda: compare(study.pipeline, settings, variants=variants), done)
+        self.job.start(lambda: compare(opened.pipeline, settings, variants=variants), done)
 
     def _reference(self, comparison: Comparison) -> Image | None:
         layer = self.reference.layer
@@ -121,22 +121,24 @@ class CompareWidget(StageWidget):
 
     def _present(self, focus: bool = True) -> None:
         """Make the layers; a change of what to show needs no new reconstruction."""
-        if not self._result or not self.is_docked or self._result[0] not in self.workbench.studies:
+        if not self._result or not self.is_docked or self._result[0] not in self.workbench.scans:
             return
-        study, comparison = self._result
+        opened, comparison = self._result
         first = next(iter(comparison.images.values()))
 
         def derived(data: Any) -> Image:
             return Image(data, comparison.grid, settings=first.settings, metadata=first.metadata, inputs=first.inputs)
 
-        notes = [f"{study.name}: {len(comparison.images)} images."]
+        notes = [f"{opened.name}: {len(comparison.images)} images."]
         if self.sweep.value:
-            layers = [image_layer(derived(comparison.stack()), f"sweep · {study.name}", COMPARED, study, index="sweep")]
+            layers = [
+                image_layer(derived(comparison.stack()), f"sweep · {opened.name}", COMPARED, opened, index="sweep")
+            ]
             layers[0][1]["metadata"]["sweep"] = list(comparison.images)
             notes = ["Slider: " + "; ".join(f"{index}: {label}" for index, label in enumerate(comparison.images))]
         else:
             layers = [
-                image_layer(image, label, f"{COMPARED} {label}", study) for label, image in comparison.images.items()
+                image_layer(image, label, f"{COMPARED} {label}", opened) for label, image in comparison.images.items()
             ]
         if (caveat := amount_caveat(comparison.grid)) and any(
             image.unit == MOMENT_UNIT for image in comparison.images.values()
@@ -148,10 +150,10 @@ class CompareWidget(StageWidget):
             differences = {}  # Measuring reports it.
         for label, values in differences.items():
             image = replace(derived(values[None]), settings=comparison.images[label].settings)
-            layers.append(image_layer(image, f"Δ {label}", f"{COMPARED} difference {label}", study, signed=True))
+            layers.append(image_layer(image, f"Δ {label}", f"{COMPARED} difference {label}", opened, signed=True))
             layers[-1][1]["contrast_limits"] = (-1, 1)
         self.say(*notes, *(f"{label} was skipped. {reason}" for label, reason in comparison.skipped.items()))
-        self.workbench.show(study, COMPARED, layers, focus, keep=self.reference.layer)
+        self.workbench.show(opened, COMPARED, layers, focus, keep=self.reference.layer)
         self._measure()
 
     def _watch_region(self) -> None:
@@ -185,13 +187,13 @@ class CompareWidget(StageWidget):
             profile_painter(comparison, layer, point[-3] * 1e-3 if len(point) > 2 else 0) if is_shapes else None
         )
 
-    def _require_result(self) -> tuple[Study, Comparison]:
+    def _require_result(self) -> tuple[OpenedScan, Comparison]:
         if self._result is None:
             raise ChebMPIError("There is no comparison yet. Press Compare first.")
         return self._result
 
     def _add_line(self) -> None:
-        study, comparison = self._require_result()
+        opened, comparison = self._require_result()
         _, rows, columns = comparison.grid.shape
         ends = [[(rows - 1) / 2, 0], [(rows - 1) / 2, columns - 1]]
         viewer = self.workbench.viewer
@@ -207,7 +209,7 @@ class CompareWidget(StageWidget):
         self.region.value = layer
         # In a grid the line would have a cell of its own, so it is drawn over the top image instead.
         self.workbench.focus(
-            [*self.workbench.layers(study, COMPARED)[-1:], layer], hide=list(viewer.layers), grid=False
+            [*self.workbench.layers(opened, COMPARED)[-1:], layer], hide=list(viewer.layers), grid=False
         )
 
     def _export(self) -> None:

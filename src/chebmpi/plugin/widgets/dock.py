@@ -6,7 +6,8 @@ from magicgui.widgets import Container
 from qtpy.QtWidgets import QSizePolicy, QTabWidget
 
 from chebmpi.io.settings_file import load_settings, save_settings
-from chebmpi.plugin.forms import row
+from chebmpi.plugin.parts.forms import row
+from chebmpi.plugin.state.workbench import Workbench
 from chebmpi.plugin.widgets.base import MINIMUM_WIDTH, ScanChooser, StageWidget, ask_path, button
 from chebmpi.plugin.widgets.blurred import BlurredWidget
 from chebmpi.plugin.widgets.compare import CompareWidget
@@ -15,7 +16,6 @@ from chebmpi.plugin.widgets.reconstruct import ReconstructWidget
 from chebmpi.plugin.widgets.scan import ScanWidget
 from chebmpi.plugin.widgets.signal import SignalWidget
 from chebmpi.plugin.widgets.simulate import SimulateWidget
-from chebmpi.plugin.workbench import Workbench
 from chebmpi.settings import Settings
 
 _STAGES = {

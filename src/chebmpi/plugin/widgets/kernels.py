@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from chebmpi.arrays import Array
+from chebmpi.common.arrays import Array
 from chebmpi.figures.panels import draw_image
 from chebmpi.figures.stages import draw_rank_errors
 from chebmpi.operators.inspection import KernelView
 from chebmpi.physics.grid import AXIS_NAMES, Grid
-from chebmpi.plugin.layers import LayerData
-from chebmpi.plugin.plots import Plot
-from chebmpi.plugin.study import KERNEL, Study
+from chebmpi.plugin.parts.plots import Plot
+from chebmpi.plugin.state.layers import LayerData
+from chebmpi.plugin.state.opened_scan import KERNEL, OpenedScan
 from chebmpi.plugin.widgets.base import StageWidget, button, fields_of
 from chebmpi.settings import GeometrySettings, KernelSettings, ParticleSettings
 
@@ -38,18 +38,18 @@ class KernelWidget(StageWidget):
 
     def run(self, focus: bool = True) -> None:
         """Compute and show the basis."""
-        study = self.workbench.require_study()
-        settings = study.settings
+        opened = self.workbench.require_scan()
+        settings = opened.settings
 
         def work() -> tuple[Any, ...]:
-            view = study.kernel_view(settings)
-            centres = study.pipeline.spectrum(settings).geometry.centres
-            return view, centres, view.error_map(), study.kernel_layers(view, settings)
+            view = opened.kernel_view(settings)
+            centres = opened.pipeline.spectrum(settings).geometry.centres
+            return view, centres, view.error_map(), opened.kernel_layers(view, settings)
 
-        self.job.start(work, lambda result: self._show(study, focus, *result))
+        self.job.start(work, lambda result: self._show(opened, focus, *result))
 
-    def refresh(self, study: Study) -> None:
-        if self._shown or self.workbench.layers(study, KERNEL):
+    def refresh(self, opened: OpenedScan) -> None:
+        if self._shown or self.workbench.layers(opened, KERNEL):
             self.run(focus=False)
 
     def switch(self) -> None:
@@ -60,15 +60,15 @@ class KernelWidget(StageWidget):
 
     def _show(
         self,
-        study: Study,
+        opened: OpenedScan,
         focus: bool,
         view: KernelView,
         centres: Array,
         errors: tuple[Array, Grid],
         layers: list[LayerData],
     ) -> None:
-        self.workbench.show(study, KERNEL, layers, focus)
-        if study is not self.workbench.current:
+        self.workbench.show(opened, KERNEL, layers, focus)
+        if opened is not self.workbench.current:
             return
         self._shown = view, centres
         self.say(f"Rank {view.basis.rank}, {view.basis.nbytes / 1e3:.0f} kB. Click the image to see a kernel.")

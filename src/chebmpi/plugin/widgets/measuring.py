@@ -10,15 +10,15 @@ from matplotlib.figure import Figure
 from napari import layers as napari_layers
 from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QStyledItemDelegate
 
-from chebmpi.arrays import Array
-from chebmpi.comparison import Comparison, format_cell
-from chebmpi.errors import printable
-from chebmpi.image import Image
+from chebmpi.common.arrays import Array
+from chebmpi.common.errors import printable
+from chebmpi.data.image import Image
 from chebmpi.physics.grid import Grid
-from chebmpi.plugin.layers import picture_of_layer, world_points
+from chebmpi.plugin.state.layers import picture_of_layer, world_points
+from chebmpi.plugin.state.workbench import Workbench
 from chebmpi.plugin.widgets.base import StageWidget
-from chebmpi.plugin.workbench import Workbench
-from chebmpi.regions import line_profile, outline_mask, painted_mask
+from chebmpi.workflows.comparison import Comparison, format_cell
+from chebmpi.workflows.regions import line_profile, outline_mask, painted_mask
 
 _NONE = "none"
 

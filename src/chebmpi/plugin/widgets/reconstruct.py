@@ -5,16 +5,16 @@ import math
 from magicgui.widgets import CheckBox, FloatSlider, Label
 from napari.utils.notifications import show_info
 
-from chebmpi.errors import ChebMPIError
+from chebmpi.common.errors import ChebMPIError
+from chebmpi.data.image import Image
 from chebmpi.figures.stages import draw_convergence
-from chebmpi.image import Image
 from chebmpi.io.summary import describe_image
-from chebmpi.plugin.forms import row
-from chebmpi.plugin.layers import KEY, LayerData, inert, tag_of
-from chebmpi.plugin.plots import Plot
-from chebmpi.plugin.study import IMAGE, Study
+from chebmpi.plugin.hooks.writer import save_chosen, with_suffix
+from chebmpi.plugin.parts.forms import row
+from chebmpi.plugin.parts.plots import Plot
+from chebmpi.plugin.state.layers import KEY, LayerData, inert, tag_of
+from chebmpi.plugin.state.opened_scan import IMAGE, OpenedScan
 from chebmpi.plugin.widgets.base import StageWidget, ask_path, button, fields_of
-from chebmpi.plugin.writer import save_chosen, with_suffix
 from chebmpi.settings import MethodSettings, Settings, SolverSettings
 
 _SLIDER_DECADES = (-7, 0)
@@ -29,7 +29,7 @@ class ReconstructWidget(StageWidget):
     depends_on = fields_of(Settings)
 
     def build(self) -> None:
-        self._focus_on: Study | None = None
+        self._focus_on: OpenedScan | None = None
         low, high = _SLIDER_DECADES
         self.slider = FloatSlider(value=high, min=low, max=high, step=0.05, readout=False)
         self.slider.tooltip = "λ on a logarithmic scale; further right is smoother."
@@ -57,15 +57,15 @@ class ReconstructWidget(StageWidget):
 
     def run(self, focus: bool = True) -> None:
         """Compute and show the image."""
-        study = self.workbench.require_study()
-        settings = study.settings
-        self._focus_on = study if focus else None
-        self.job.start(lambda: study.image_layer(settings), lambda layer: self._show(study, layer, focus))
+        opened = self.workbench.require_scan()
+        settings = opened.settings
+        self._focus_on = opened if focus else None
+        self.job.start(lambda: opened.image_layer(settings), lambda layer: self._show(opened, layer, focus))
 
-    def refresh(self, study: Study) -> None:
-        self._place_slider(study.settings.lambda_)
-        awaited = self.job.busy and self._focus_on is study
-        if self.live.value and (awaited or self.workbench.layers(study, IMAGE)):
+    def refresh(self, opened: OpenedScan) -> None:
+        self._place_slider(opened.settings.lambda_)
+        awaited = self.job.busy and self._focus_on is opened
+        if self.live.value and (awaited or self.workbench.layers(opened, IMAGE)):
             self.run(focus=awaited)
 
     def _shown_image(self) -> Image | None:
@@ -73,10 +73,10 @@ class ReconstructWidget(StageWidget):
         return tags[0].image if tags and tags[0] else None
 
     def _save(self) -> None:
-        study, image = self.workbench.require_study(), self._shown_image()
+        opened, image = self.workbench.require_scan(), self._shown_image()
         if image is None:
             raise ChebMPIError("There is no image yet. Press Reconstruct first.")
-        if path := ask_path(self, "Save the image", "MDF (*.mdf)", f"{study.name}-image.mdf"):
+        if path := ask_path(self, "Save the image", "MDF (*.mdf)", f"{opened.name}-image.mdf"):
             self.save(path, lambda: save_chosen(image, with_suffix(path), path))
             show_info(inert(f"Saved {with_suffix(path).name}"))
 
@@ -84,9 +84,9 @@ class ReconstructWidget(StageWidget):
         self._place_slider(self.workbench.settings.lambda_)
         self._describe(self._shown_image())
 
-    def _show(self, study: Study, layer: LayerData, focus: bool) -> None:
-        self.workbench.show(study, IMAGE, [layer], focus)
-        if study is self.workbench.current:
+    def _show(self, opened: OpenedScan, layer: LayerData, focus: bool) -> None:
+        self.workbench.show(opened, IMAGE, [layer], focus)
+        if opened is self.workbench.current:
             self._describe(layer[1]["metadata"][KEY].image)
 
     def _describe(self, image: Image | None) -> None:

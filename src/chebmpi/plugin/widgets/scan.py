@@ -1,21 +1,21 @@
 """Stage 1: metadata, frames, background, and what the checks find."""
 
 from chebmpi.checks.report import CheckReport
-from chebmpi.errors import ChebMPIError, printable
+from chebmpi.common.errors import ChebMPIError, printable
 from chebmpi.figures.stages import draw_levels
 from chebmpi.io.opening import open_scan
 from chebmpi.io.summary import describe_scan, imaging_obstacle
-from chebmpi.plugin.forms import plain_label, row
-from chebmpi.plugin.plots import Plot
-from chebmpi.plugin.study import Study
+from chebmpi.plugin.parts.forms import plain_label, row
+from chebmpi.plugin.parts.plots import Plot
+from chebmpi.plugin.state.opened_scan import OpenedScan
 from chebmpi.plugin.widgets.base import CHAIN_FIELDS, StageWidget, ask_path, button, fields_of
 from chebmpi.settings import FrameSettings, GeometrySettings, Settings
 
 
-def _checked(study: Study, settings: Settings) -> CheckReport | ChebMPIError:
+def _checked(opened: OpenedScan, settings: Settings) -> CheckReport | ChebMPIError:
     """Nobody has asked for this job, so a refusal is shown in the tab and not as a notification."""
     try:
-        return study.pipeline.check(settings)
+        return opened.pipeline.check(settings)
     except ChebMPIError as error:
         return error
 
@@ -36,15 +36,15 @@ class ScanWidget(StageWidget):
         if path := ask_path(self, "Open a scan", "MPI scans (*.mdf *.h5 *.hdf acqp);;All files (*)"):
             settings = self.workbench.settings_for_new_scan()
             scan = open_scan(path.parent if path.name == "acqp" else path, memory_limit_gb=settings.memory_limit_gb)
-            self.workbench.select(Study.of(scan, settings))
+            self.workbench.select(OpenedScan.of(scan, settings))
 
-    def refresh(self, study: Study) -> None:
-        scan = study.pipeline.scan
-        self.say(*(f"{label}: {text}" for label, text in describe_scan(scan, study.settings).items()), *scan.notes)
+    def refresh(self, opened: OpenedScan) -> None:
+        scan = opened.pipeline.scan
+        self.say(*(f"{label}: {text}" for label, text in describe_scan(scan, opened.settings).items()), *scan.notes)
         self.job.cancel()
         self._show(None)
-        if not imaging_obstacle(scan, settings := study.settings):
-            self.job.start(lambda: _checked(study, settings), self._show)
+        if not imaging_obstacle(scan, settings := opened.settings):
+            self.job.start(lambda: _checked(opened, settings), self._show)
 
     def _show(self, report: CheckReport | ChebMPIError | None) -> None:
         if isinstance(report, CheckReport):

@@ -7,9 +7,9 @@ from matplotlib.figure import Figure
 
 from chebmpi.figures.stages import draw_chain, draw_orders, draw_spectrum
 from chebmpi.io.transfer import save_chain
-from chebmpi.plugin.forms import row
-from chebmpi.plugin.plots import Plot
-from chebmpi.plugin.study import Study
+from chebmpi.plugin.parts.forms import row
+from chebmpi.plugin.parts.plots import Plot
+from chebmpi.plugin.state.opened_scan import OpenedScan
 from chebmpi.plugin.widgets.base import CHAIN_FIELDS, StageWidget, ask_path, button, fields_of
 from chebmpi.settings import Settings, SignalSettings
 from chebmpi.signal.chain import ReceiveChain
@@ -35,11 +35,11 @@ class SignalWidget(StageWidget):
 
     def run(self) -> None:
         """Compute and plot."""
-        study = self.workbench.require_study()
-        pipeline, settings = study.pipeline, study.settings
+        opened = self.workbench.require_scan()
+        pipeline, settings = opened.pipeline, opened.settings
         self.job.start(lambda: (pipeline.spectrum(settings), pipeline.receive_chain(settings), settings), self._show)
 
-    def refresh(self, study: Study) -> None:
+    def refresh(self, opened: OpenedScan) -> None:
         if self._result or self.job.busy:
             self.run()
 
@@ -72,8 +72,8 @@ class SignalWidget(StageWidget):
             draw_chain(gain, phase, spectrum, chain)
 
     def _save(self) -> None:
-        study = self.workbench.require_study()
-        pipeline, settings = study.pipeline, study.settings
+        opened = self.workbench.require_scan()
+        pipeline, settings = opened.pipeline, opened.settings
         if path := ask_path(self, "Save the receive chain", "HDF5 (*.h5)", "receive-chain.h5"):
             inputs = settings.input_paths(pipeline.scan.path)
             self.save(path, lambda: save_chain(pipeline.receive_chain(settings), path, overwrite=True, inputs=inputs))

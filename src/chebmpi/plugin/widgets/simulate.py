@@ -7,11 +7,11 @@ import numpy as np
 from magicgui.widgets import ComboBox, FloatSpinBox
 from napari import layers as napari_layers
 
-from chebmpi.image import MOMENT_UNIT, Image
+from chebmpi.data.image import MOMENT_UNIT, Image
 from chebmpi.io.mdf_writer import save_scan
-from chebmpi.plugin.forms import SettingsForm, labelled, row
-from chebmpi.plugin.layers import LayerData, image_layer, picture_of_layer, placement
-from chebmpi.plugin.study import BLURRED, Study
+from chebmpi.plugin.parts.forms import SettingsForm, labelled, row
+from chebmpi.plugin.state.layers import LayerData, image_layer, picture_of_layer, placement
+from chebmpi.plugin.state.opened_scan import BLURRED, OpenedScan
 from chebmpi.plugin.widgets.base import StageWidget, ask_path, button, fields_of
 from chebmpi.plugin.widgets.measuring import LayerChooser
 from chebmpi.settings import PICTURE_WIDTH_MM, ParticleSettings, SimulationSettings
@@ -73,22 +73,22 @@ class SimulateWidget(StageWidget):
         (tracer, name), simulation = self._tracer(), self.settings
         settings = self.workbench.settings_for_new_scan().replace(**dict(simulation.part(ParticleSettings)))
 
-        def work() -> tuple[Study, list[LayerData], LayerData]:
-            study = Study.of(simulate(tracer, simulation), settings)
+        def work() -> tuple[OpenedScan, list[LayerData], LayerData]:
+            opened = OpenedScan.of(simulate(tracer, simulation), settings)
             truth = replace(phantom(tracer) if isinstance(tracer, str) else tracer, settings=settings)
-            return study, study.blurred_layers(settings), image_layer(truth, f"phantom · {name}", PHANTOM, study)
+            return opened, opened.blurred_layers(settings), image_layer(truth, f"phantom · {name}", PHANTOM, opened)
 
         self.job.start(work, lambda result: self._show(*result))
 
-    def _show(self, study: Study, layers: list[LayerData], truth: LayerData) -> None:
-        self.workbench.select(study)
-        self.workbench.show(study, PHANTOM, [truth], focus=True)
-        self.workbench.show(study, BLURRED, layers, focus=True)
-        self.say(f"Opened {study.name}.")
+    def _show(self, opened: OpenedScan, layers: list[LayerData], truth: LayerData) -> None:
+        self.workbench.select(opened)
+        self.workbench.show(opened, PHANTOM, [truth], focus=True)
+        self.workbench.show(opened, BLURRED, layers, focus=True)
+        self.say(f"Opened {opened.name}.")
 
     def _save(self) -> None:
-        scan = self.workbench.require_study().pipeline.scan
+        scan = self.workbench.require_scan().pipeline.scan
         if path := ask_path(self, "Save the scan", "MDF (*.mdf)", "simulated.mdf"):
-            inputs = [item for study in self.workbench.studies if (item := study.pipeline.scan.path)]
+            inputs = [item for opened in self.workbench.scans if (item := opened.pipeline.scan.path)]
             self.save(path, lambda: save_scan(scan, path, overwrite=True, inputs=inputs))
             self.say(f"Saved {path}")

@@ -1,0 +1,1 @@
+"""The two data types: a scan and an image."""

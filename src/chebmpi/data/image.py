@@ -1,0 +1,65 @@
+"""A reconstructed image with its geometry and its provenance."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from chebmpi.common.arrays import Array
+from chebmpi.common.errors import ChebMPIError
+from chebmpi.operators.base import along_axes
+from chebmpi.physics.grid import Grid
+from chebmpi.settings import Settings
+
+MOMENT_UNIT = "A m²"
+ARBITRARY_UNIT = "arbitrary"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Image:
+    """``data`` is (frames, z, y, x) on ``grid``: a NumPy array, or a lazy dask array for a series.
+
+    ``unit`` is "A m²" (saturation moment per voxel) or "arbitrary". ``residual`` (frames,) is the relative misfit of
+    the data, ``lambda_`` and ``rank`` are the values used, and ``changes`` is the relative change per iteration.
+    ``times`` (frames,) are seconds from the first frame with tracer. ``findings`` are self-calibration's,
+    ``notes`` are warnings, ``metadata`` holds the scan's MDF datasets by path, and ``inputs`` are the files
+    that saving will never replace.
+    """
+
+    data: Any
+    grid: Grid
+    unit: str = ARBITRARY_UNIT
+    settings: Settings | None = None
+    residual: Any = None
+    lambda_: float | None = None
+    rank: int | None = None
+    times: Array | None = None
+    changes: tuple[float, ...] = ()
+    findings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    metadata: dict[str, Any] = field(default_factory=dict)
+    inputs: tuple[Path, ...] = ()
+
+    @property
+    def is_lazy(self) -> bool:
+        """Whether frames are computed only when they are read."""
+        return not isinstance(self.data, np.ndarray)
+
+    def mean(self) -> Array:
+        """The mean over the frames, (z, y, x)."""
+        return np.asarray(self.data.mean(axis=0))
+
+    def iron_mass(self) -> Any:
+        """Iron per voxel in kg, shaped like ``data``: the moment over the setting ``magnetisation_per_iron``."""
+        if self.unit != MOMENT_UNIT:
+            raise ChebMPIError("The image is in arbitrary units, so it gives no iron mass.")
+        return self.data / (self.settings or Settings()).magnetisation_per_iron
+
+    def resampled(self, grid: Grid) -> Array:
+        """The mean frame (z, y, x) shared out over the voxels of ``grid``, which keeps amounts."""
+        return along_axes(self.mean(), [grid.overlap(self.grid, axis) for axis in range(3)])
+
+    def __repr__(self) -> str:
+        method = f"{self.settings.method}, " if self.settings else ""
+        return f"<Image {method}(frames, z, y, x) = {self.data.shape}, unit {self.unit}>"

@@ -1,0 +1,1 @@
+"""The receive chain and the particles, estimated from data."""

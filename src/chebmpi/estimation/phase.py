@@ -1,0 +1,130 @@
+"""The phase error of a receive channel, from the scan alone.
+
+Chebyshev coefficients are real, so each bin is real once the drive's phase is removed. Its square has no sign left,
+and the phase of the square is twice the error.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from chebmpi.common.arrays import Array, divide
+from chebmpi.physics.orders import drive_phase, lowest_orders
+from chebmpi.signal.chain import Measurement, ReceiveChain
+from chebmpi.signal.spectrum import Spectrum
+
+#: Degree of the phase's polynomial, with a transfer function and without.
+_DEGREE = {True: 2, False: 5}
+#: Bins this far above the noise count fully, since other mixing terms blur the phase about as much.
+_FULL_SNR = 20
+_MIN_SNR = 3
+_MIN_BINS = 6
+_MIN_COHERENCE = 0.7
+_CANDIDATES = 6
+#: Errors below this RMS in radians do no harm, and are left alone.
+_NEGLIGIBLE = math.radians(1.5)
+
+
+@dataclass(frozen=True, eq=False)
+class PhaseError:
+    """``phase`` (bins,) in radians, known up to a multiple of π; ``delay`` in cycles, and the phase at 0 Hz.
+
+    ``misfit`` is 0 if every bin has that phase, and 1 if the bins' phases are random.
+    """
+
+    phase: Array
+    delay: float
+    constant: float
+    significant: bool
+    misfit: float
+
+
+def band_polynomials(values: Array, degree: int) -> Array:
+    """Legendre polynomials (points, degree + 1) over the range of the rising ``values``."""
+    return legendre.legvander(2 * divide(values - values[0], values[-1] - values[0]) - 1, degree)
+
+
+def _delay_candidates(squares: Array, bins: Array) -> Array:
+    """The delays in cycles that align the weighted ``squares`` best. Half a cycle more would only mirror an axis."""
+    step = math.gcd(*bins)
+    length = 1 << math.ceil(math.log2(16 * bins[-1] / step))
+    spread = np.zeros(length, complex)
+    spread[bins // step] = squares
+    score = np.abs(np.fft.ifft(spread))
+    peaks = np.flatnonzero((score >= np.roll(score, 1)) & (score >= np.roll(score, -1)))
+    delays = np.fft.fftfreq(length)[peaks] / (2 * step)
+    return np.append(delays[np.argsort(-score[peaks])[:_CANDIDATES]], delays[np.abs(delays).argmin()])
+
+
+def _refine(squares: Array, weights: Array, basis: Array, phase: Array) -> Array:
+    """Maximise Σ w cos(∠square − 2·phase), one degree after another so that no fit wraps around."""
+    phase = phase + np.angle((weights * squares) @ np.exp(-2j * phase)) / 2
+    for count in range(2, basis.shape[1] + 1):
+        part = basis[:, :count]
+        # The ridge keeps the curve tame where there is no signal.
+        normal = (part.T * weights) @ part + 1e-3 * weights.sum() * np.diag(np.arange(count) > 1) + 1e-9 * np.eye(count)
+        for _ in range(6):
+            phase = phase + part @ np.linalg.solve(
+                normal, part.T @ (weights * (squares * np.exp(-2j * phase)).imag / 2)
+            )
+    return phase
+
+
+def estimate_phase(values: Array, noise: Array, bins: Array, degree: int) -> PhaseError | None:
+    """The smooth phase of ``values`` (bins,), which should be real; None if the signal is too weak to tell."""
+    size = np.abs(values)
+    snr = divide(size, np.hypot(noise, 3e-4 * (size * bins).max() / bins))
+    weights = np.where(snr > _MIN_SNR, snr**2 / (snr**2 + _FULL_SNR**2), 0)
+    count = int(np.count_nonzero(weights))
+    if count < max(_MIN_BINS, 0.01 * len(bins)):
+        return None
+    squares = np.exp(2j * np.angle(values))
+    basis = band_polynomials(bins, max(min(degree, count // _MIN_BINS), 1))
+    delays = _delay_candidates(weights * squares, bins)
+    phases = np.array([_refine(squares, weights, basis, -2 * np.pi * bins * delay) for delay in delays])
+    misfits = 1 - (squares * np.exp(-2j * phases)).real @ weights / weights.sum()
+    # Half a period of the drive nearly mirrors the image; of equally good delays the shortest is the physical one.
+    best = min(np.flatnonzero(misfits <= 1.3 * misfits.min() + 2e-3), key=lambda index: abs(delays[index]))
+    if misfits[best] > 1 - _MIN_COHERENCE:
+        return None
+    phase = phases[best]
+    phase -= np.pi * round(np.polyfit(bins, phase, 1, w=np.sqrt(weights))[1] / np.pi)
+    slope, constant = np.polyfit(bins, phase, 1, w=np.sqrt(weights))
+    effective = weights.sum() ** 2 / (weights**2).sum()
+    uncertainty = math.sqrt(max(misfits[best], 0) / 2 * basis.shape[1] / effective)
+    significant = math.sqrt(weights @ phase**2 / weights.sum()) > max(_NEGLIGIBLE, 2.5 * uncertainty)
+    return PhaseError(phase, float(-slope / (2 * np.pi)), float(constant), significant, float(misfits[best]))
+
+
+@dataclass(frozen=True, eq=False)
+class ChainPhase:
+    """The phase ``errors`` of a chain by channel, from ``measurement``, the mean of the strongest patch.
+
+    ``rotation`` (channels, bins) is the factor that the chain lacks. ``real`` are the moments without it and without
+    the drive's phase. The ``suspect`` bins may hold feed-through, and were not used.
+    """
+
+    measurement: Measurement
+    errors: list[PhaseError | None]
+    rotation: Array
+    real: Array
+    suspect: Array
+
+    @classmethod
+    def of(cls, spectrum: Spectrum, chain: ReceiveChain) -> "ChainPhase":
+        """For a spectrum that is cut to its band."""
+        sequence, bins = spectrum.geometry.sequence, spectrum.bins
+        measurement = Measurement.of_mean(spectrum, chain).strongest()
+        orders = lowest_orders(sequence, bins)
+        values = measurement.moments[0] / drive_phase(sequence, orders)
+        harmonics = np.count_nonzero(orders, axis=1) == 1
+        # A line has no other bins to tell feed-through by.
+        suspect = harmonics & (not spectrum.background_removed and not harmonics.all())
+        errors = [
+            estimate_phase(*channel, bins, _DEGREE[chain.source is not None])
+            for channel in zip(values * ~suspect, measurement.noise, strict=True)
+        ]
+        rotation = np.exp(1j * np.array([error.phase if error and error.significant else 0 * bins for error in errors]))
+        return cls(measurement, errors, rotation, values / rotation, suspect)

@@ -1,0 +1,198 @@
+"""The receive chain from the scan itself: phase from realness, then polarity and gain from a non-negative fit."""
+
+import itertools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from chebmpi.common.arrays import Array, divide, row_norms
+from chebmpi.common.runtime import report
+from chebmpi.estimation.phase import ChainPhase, PhaseError, band_polynomials
+from chebmpi.models.weighted_fit import WeightedFit, pilot_fit
+from chebmpi.operators.base import Operator
+from chebmpi.operators.signal_model import as_complex, as_real
+from chebmpi.physics.grid import AXIS_NAMES
+from chebmpi.settings import SolverSettings
+from chebmpi.signal.chain import ChannelFinding, Measurement, ReceiveChain
+from chebmpi.signal.spectrum import Spectrum
+from chebmpi.solvers.solve import solve
+
+#: Degree of the log gain's polynomial, with a transfer function and without.
+_GAIN_DEGREE = {True: 1, False: 3}
+#: Alternations of image and gain, by number of driven axes. A line has too few bins to tell gain from blur.
+_ROUNDS = {1: 0, 2: 12, 3: 3}
+#: A polarity is certain if its score is this far below the other's, by number of driven axes. A line has so few bins
+#: that the wrong one often scores a little better.
+_SIGN_MARGIN = {1: 0.15, 2: 0.8, 3: 0.8}
+#: Under a right phase, the gain changes only if that brings the residual down this far.
+_GAIN_MARGIN = 0.6
+_GOOD_ENOUGH = 0.02
+#: A function that is off by a quarter turn or so states no polarity, since that turn is as likely to be either way.
+_SAME_POLARITY = np.radians(50)
+#: A gain that goes as frequency to a power beyond this is a function in another convention, whose power is ±1.
+_CONVENTION_SLOPE = 0.7
+_SIGN_LAMBDA = 1e-3
+_SIGN_FIT = SolverSettings(non_negative=False, max_iterations=6)
+
+
+@dataclass(frozen=True)
+class _Trust:
+    """Whether the stated chain has the right ``phase``, and one near enough for its ``polarity`` to mean something."""
+
+    phase: bool
+    polarity: bool
+
+    @classmethod
+    def of(cls, errors: list[PhaseError | None], stated: bool) -> "_Trust":
+        wrong = [error for error in errors if error and error.significant]
+        return cls(stated and not wrong, stated and all(abs(error.constant) < _SAME_POLARITY for error in wrong))
+
+
+@dataclass(frozen=True, eq=False)
+class _Trials:
+    """Candidate chains: real ``factors`` (trials, channels, bins), and each one's fit."""
+
+    factors: Array
+    images: Array
+    residuals: Array
+
+    @classmethod
+    def fit(cls, operator: Operator, data: Array, factors: Array, start: Array | None = None) -> "_Trials":
+        solution = pilot_fit(operator, as_real(data / factors), start)
+        return cls(factors, solution.images, solution.residuals)
+
+    @property
+    def scores(self) -> Array:
+        """The residual times (‖c‖₁/‖c‖₂)². A filled background can hide a negative image, but it is not sparse."""
+        images = self.images.astype(float)
+        spread = divide(images.reshape(len(images), -1).sum(axis=1), row_norms(images))
+        return np.where(spread > 0, self.residuals * spread**2, np.inf)
+
+
+def _update_gain(operator: Operator, data: Array, trials: _Trials, basis: Array) -> Array:
+    """One Gauss-Newton step of data/factor ≈ exp(basis·θ)·Kc for each trial and channel, at a fixed overall scale."""
+    predicted = as_complex(operator.forward(trials.images)).astype(complex)
+    corrected = data / trials.factors
+    energy = np.abs(predicted) ** 2
+    energy_scale = energy.sum(axis=(1, 2))[:, None, None]
+    normal = np.einsum("tck,ki,kj->tcij", divide(energy, energy_scale), basis, basis) + 1e-4 * np.eye(basis.shape[1])
+    gradient = divide((predicted.conj() * (corrected - predicted)).real, energy_scale) @ basis
+    step = np.clip(np.linalg.solve(normal, gradient[..., None])[..., 0] @ basis.T, -1, 1)
+    logarithm = np.log(np.abs(trials.factors)) + step
+    share = np.abs(data) ** 2 / (np.abs(data) ** 2).sum()
+    return np.sign(trials.factors) * np.exp(logarithm - (share * logarithm).sum(axis=(1, 2), keepdims=True))
+
+
+def _relative_signs(operator: Operator, data: Array, free: Array) -> Array:
+    """The signs (channels,) under which one image, of either sign, explains all channels best."""
+    options = [[1.0, -1.0] if item else [1.0] for item in free]
+    if free.all():
+        options[0] = [1.0]
+    signs = np.array(list(itertools.product(*options)))
+    return signs[solve(operator, as_real(data * signs[:, :, None]), _SIGN_LAMBDA, _SIGN_FIT).residuals.argmin()]
+
+
+def _polarity_and_gain(
+    model: WeightedFit, measurement: Measurement, bins: Array, free: Array, stated: bool, trust: _Trust
+) -> tuple[Array, bool]:
+    """The real factor (channels, bins) that the chain lacks, and whether its sign is settled.
+
+    One image must explain all channels, which gives their relative signs. Both overall signs are then tried, each
+    with a gain that alternates with its non-negative image, and the sparser and better fit wins. Only ``free``
+    channels may change.
+    """
+    operator, weigh = model.weighted(measurement)
+    data = measurement.moments[0] * weigh.weights
+    data /= np.abs(data).max()
+    ones = np.ones(data.shape)
+    signs = _relative_signs(operator, data, free)[:, None] * ones
+    trials = _Trials.fit(operator, data, np.stack([signs, np.where(free[:, None], -signs, 1)]))
+    plain = trials
+    basis = band_polynomials(np.log(bins), _GAIN_DEGREE[stated])
+    rounds = 0 if trust.phase and trials.residuals.min() < _GOOD_ENOUGH else _ROUNDS[len(operator.input_shape)]
+    for step in range(rounds):
+        report("Self-calibration", step, rounds)
+        factors = np.where(free[:, None], _update_gain(operator, data, trials, basis), 1)
+        trials = _Trials.fit(operator, data, factors, trials.images)
+    best, margin = int(trials.scores.argmin()), _SIGN_MARGIN[len(operator.input_shape)]
+    is_clear = bool(trials.scores[best] < margin * trials.scores[1 - best])
+    if trust.polarity and (signs > 0).all():
+        best = best if is_clear else 0
+    elif trust.polarity and plain.scores[best] > margin * _Trials.fit(operator, data, ones[None]).scores[0]:
+        return ones, True
+    keeps_gain = trust.phase and trials.residuals[best] >= _GAIN_MARGIN * plain.residuals[best]
+    return (plain if keeps_gain else trials).factors[best], is_clear or trust.polarity
+
+
+def _equalising_factor(model: WeightedFit, measurement: Measurement) -> Array:
+    """(channels, 1): with no transfer function, start from channels that are equally strong relative to the model."""
+    levels = divide(np.linalg.norm(measurement.moments[0], axis=1), np.linalg.norm(model.row_norms, axis=1))
+    return np.where(levels > 0, divide(levels, levels.max()), 1)[:, None]
+
+
+def _finding(axis: int, error: PhaseError | None, factor: Array, cycle: float) -> ChannelFinding:
+    name = AXIS_NAMES[axis]
+    if error is None:
+        return ChannelFinding(name, "weak")
+    if not error.significant and (factor == 1).all():
+        return ChannelFinding(name, "unchanged")
+    delay, phase = (error.delay * cycle, error.constant) if error.significant else (0.0, 0.0)
+    gain = (float(abs(factor[0])), float(abs(factor[-1])))
+    return ChannelFinding(name, "corrected", delay, phase, int(np.sign(factor[0])), gain)
+
+
+def _with_checked_convention(chain: ReceiveChain, gain: Array, spectrum: Spectrum) -> ReceiveChain:
+    """A function in the wrong convention lacks a factor of frequency, which ``gain`` (channels, bins) has supplied.
+
+    That mends the image, but not its scale, which the gain leaves as it was.
+    """
+    bins = spectrum.bins
+    slopes = np.log(np.abs(gain[:, -1] / gain[:, 0])) / max(np.log(bins[-1] / bins[0]), 1)
+    if chain.convention == "moment" and slopes.min() > _CONVENTION_SLOPE:
+        other = "the voltage or the moment's rate", "voltage or rate"
+    elif chain.convention != "moment" and slopes.max() < -_CONVENTION_SLOPE:
+        other = "the moment, or else the tracer relaxes slowly", "moment"
+    else:
+        return chain
+    link = (
+        f"The image is in arbitrary units, because the slope of the spectrum shows that the transfer function "
+        f"({chain.source}) leads to {other[0]}. For amounts, set transfer_convention to {other[1]}."
+    )
+    return replace(chain, absolute=False, missing_link=link)
+
+
+def self_calibrate(spectrum: Spectrum, chain: ReceiveChain, model: WeightedFit) -> ReceiveChain:
+    """``chain`` with the delay, phase, polarity and smooth gain that the strongest patch of ``spectrum`` shows.
+
+    The gain has a mean of one over the signal, so an absolute scale stays what it was.
+    """
+    geometry, bins, stated = spectrum.geometry, spectrum.bins, chain.source is not None
+    phase = ChainPhase.of(spectrum, chain)
+    measurement, errors, rotation = phase.measurement, phase.errors, phase.rotation
+    free = np.array([error is not None for error in errors])
+    factor, trust, settled = np.ones(rotation.shape), _Trust.of(errors, stated), True
+    if free.any():
+        if not stated and free.all():
+            factor *= _equalising_factor(model, measurement)
+        lacking, settled = _polarity_and_gain(model, measurement.divided(rotation * factor), bins, free, stated, trust)
+        factor *= lacking
+    findings = tuple(
+        _finding(axis, error, row, geometry.sequence.cycle)
+        for axis, error, row, usable in zip(geometry.channel_axes, errors, factor, chain.usable, strict=True)
+        if usable.any()
+    )
+    notes = chain.notes
+    if weak := [finding.axis for finding in findings if finding.status == "weak"]:
+        notes += (f"The signal is too weak to self-calibrate channel {' and '.join(weak)}, which was left as it is.",)
+    if not settled:
+        notes += (
+            "This scan hardly shows the polarity of the receive chain, so the image may be a negative. Save the chain "
+            "from a 2D scan of a small object, and set transfer_function to it.",
+        )
+    if trust.polarity and (turned := [finding.axis for finding in findings if finding.polarity < 0]):
+        notes += (
+            f"The polarity of channel {' and '.join(turned)} was reversed against the transfer function "
+            f"({chain.source}), since the scan fits far better so. To keep it as stated, turn self_calibrate off.",
+        )
+    found = replace(chain, transfer=chain.transfer * rotation * factor, findings=findings, notes=notes)
+    return _with_checked_convention(found, factor[free], spectrum) if stated and free.any() else found

@@ -1,1 +1,0 @@
-"""The reconstruction methods, one module each, behind the interface in `base`."""

@@ -1,0 +1,1 @@
+"""The linear models behind the methods, and the interface that they share."""

@@ -1,0 +1,44 @@
+"""The Chebyshev fit: the measured bins themselves, with no c̃ in between and no system matrix."""
+
+import numpy as np
+
+from chebmpi.models.weighted_fit import WeightedFit
+from chebmpi.operators.compression import compress
+from chebmpi.operators.kernel import Kernel
+from chebmpi.operators.signal_model import spectrum_operator
+from chebmpi.physics.grid import pixel_centres
+from chebmpi.physics.sequence import Sequence, scaled_pixels
+from chebmpi.settings import KernelSettings, ParticleSettings
+from chebmpi.signal.chain import Setup
+
+MARGIN = 2
+#: By number of driven axes; volumes trade some accuracy for size.
+RANK_TOLERANCE = {1: 5e-5, 2: 5e-5, 3: 5e-2}
+#: With few pixels that are this wide in ξ = βH, the exact matrix costs less than a lattice that resolves the kernel.
+_SHARP = 1.35
+_FEW_PIXELS = 40
+_COMPRESSION = 1e-5
+
+
+class ChebyshevFit(WeightedFit):
+    """S is the rank-p convolution with E, a cosine transform, and the sum of all mixing terms of each bin."""
+
+    @staticmethod
+    def layout(sequence: Sequence, settings: KernelSettings) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """Pixels across the drive field of view, and of the margin that absorbs tracer outside it, per driven axis."""
+        shape = sequence.image_shape(settings.grid)
+        return shape, scaled_pixels(settings.margin, MARGIN, shape)
+
+    def __init__(self, setup: Setup, particles: ParticleSettings, settings: KernelSettings) -> None:
+        shape, self.margin = self.layout(setup.sequence, settings)
+        self.grid = setup.sequence.grid(shape)
+        kernel = Kernel(setup.sequence, particles, setup.channels, derivative=False)
+        sharp = len(shape) == 2 and (2 * kernel.drive / shape).min() > _SHARP and max(shape) < _FEW_PIXELS
+        operator, self.basis = spectrum_operator(
+            kernel,
+            list(map(pixel_centres, shape, self.margin)),
+            np.array(setup.bins),
+            "full" if sharp and settings.rank == "auto" else settings.rank,
+            RANK_TOLERANCE[len(shape)] if settings.rank_tolerance == "auto" else settings.rank_tolerance,
+        )
+        self.operator = compress(operator, False, _COMPRESSION)

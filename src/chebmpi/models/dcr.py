@@ -1,0 +1,74 @@
+"""Direct Chebyshev reconstruction (Droigk et al. 2025): c̃, deconvolved with the kernel ∂ᵈE."""
+
+import numpy as np
+
+from chebmpi.common.arrays import Array
+from chebmpi.models.base import LambdaRule, Model, Problem
+from chebmpi.models.blurred import BlurredImage, missing_terms
+from chebmpi.operators.base import Chain, Diagonal
+from chebmpi.operators.compression import compress
+from chebmpi.operators.kernel import Kernel
+from chebmpi.operators.response import response_operator
+from chebmpi.physics.grid import pixel_centres
+from chebmpi.physics.sequence import scaled_pixels
+from chebmpi.settings import KernelSettings, ParticleSettings
+from chebmpi.signal.chain import Measurement, Setup
+
+#: λ of a clean scan. It rises with the square of the noise's share of c̃, which trades detail for less noise.
+LAMBDA = 1e-3
+_LAMBDA_PER_NOISE = 0.25
+_MOST_LAMBDA = 0.3
+PADDING = 2
+#: By number of driven axes; volumes trade some accuracy for size.
+MARGIN = {1: 8, 2: 8, 3: 4}
+RANK_TOLERANCE = {1: 2e-3, 2: 2e-3, 3: 4e-2}
+COMPRESSION = 2e-4
+
+
+class DirectChebyshev(Model):
+    """min ‖Kc − c̃‖² + λ R(c). c̃ lacks the lowest orders, so c is neither non-negative nor quantitative."""
+
+    non_negative = False
+    quantitative = False
+
+    def __init__(self, setup: Setup, particles: ParticleSettings, settings: KernelSettings) -> None:
+        self.setup = setup
+        self.shape = setup.sequence.image_shape(settings.grid)
+        self.grid = setup.sequence.grid(self.shape)
+        self.padding = scaled_pixels(settings.padding, PADDING, self.shape)
+        self.margin = scaled_pixels(settings.margin, MARGIN[len(self.shape)], self.shape)
+        self.convolution, self.basis = response_operator(
+            Kernel(setup.sequence, particles, setup.channels, derivative=True),
+            list(map(pixel_centres, self.shape, self.margin)),
+            list(map(pixel_centres, self.shape, self.padding)),
+            settings.rank,
+            RANK_TOLERANCE[len(self.shape)] if settings.rank_tolerance == "auto" else settings.rank_tolerance,
+            at_particle=settings.kernel_at == "particle",
+        )
+        self._compression = 0 if settings.rank == "full" else COMPRESSION
+        self.operator = compress(self.convolution, True, self._compression)
+
+    def problem(self, measurement: Measurement) -> Problem:
+        """What c̃ lacks because channels or bins are left out is unknown, not zero, so the operator must lack it too."""
+        blur = BlurredImage.of(self.setup, measurement, self.shape, self.padding)
+        operator, live = self.operator, measurement.usable.any(axis=1)
+        missing = missing_terms(self.setup, measurement, self.shape, self.padding)
+        if not live.all() or len(missing):
+            mask = np.broadcast_to(live.reshape(-1, *[1] * len(self.shape)), operator.output_shape)
+            operator = compress(Chain(operator, Blind(mask, missing)), True, self._compression)
+        rule = LambdaRule(_LAMBDA_PER_NOISE, (LAMBDA, _MOST_LAMBDA), blur.noise(measurement))
+        return Problem(operator, blur, rule)
+
+
+class Blind(Diagonal):
+    """Keeps what ``mask`` marks, less any part along ``directions`` (n, *mask.shape)."""
+
+    def __init__(self, mask: Array, directions: Array) -> None:
+        super().__init__(mask)
+        self._basis = np.linalg.qr(directions.reshape(-1, mask.size).T)[0].astype(np.float32)
+
+    def forward(self, batch: Array) -> Array:
+        flat = super().forward(batch).reshape(len(batch), -1)
+        return (flat - flat @ self._basis @ self._basis.T).reshape(batch.shape)
+
+    adjoint = forward

@@ -1,0 +1,36 @@
+"""Reconstruction with a system matrix that is simulated voxel by voxel."""
+
+import math
+
+import numpy as np
+
+from chebmpi.common.arrays import Array
+from chebmpi.common.runtime import require_memory
+from chebmpi.models.chebfit import ChebyshevFit
+from chebmpi.models.weighted_fit import WeightedFit
+from chebmpi.operators.base import Matrix, Operator
+from chebmpi.operators.compression import MAX_DENSE_SIDE, DenseOperator
+from chebmpi.operators.kernel import Kernel
+from chebmpi.operators.signal_model import as_real, system_matrix
+from chebmpi.physics.grid import pixel_centres
+from chebmpi.settings import KernelSettings, ParticleSettings
+from chebmpi.signal.chain import Setup
+
+
+def matrix_operator(spectra: Array, shape: tuple[int, ...]) -> Operator:
+    """The system matrix ``spectra`` (voxels, channels, bins) as an operator on images of ``shape``."""
+    matrix = Matrix(as_real(spectra).reshape(len(spectra), -1).T, shape, (*spectra.shape[1:], 2))
+    return DenseOperator(matrix) if min(matrix.values.shape) <= MAX_DENSE_SIDE else matrix
+
+
+class SimulatedMatrix(WeightedFit):
+    """S holds the spectrum of a point at each voxel centre."""
+
+    def __init__(self, setup: Setup, particles: ParticleSettings, settings: KernelSettings) -> None:
+        shape, self.margin = ChebyshevFit.layout(setup.sequence, settings)
+        self.grid = setup.sequence.grid(shape)
+        pixels = list(map(pixel_centres, shape, self.margin))
+        require_memory(100.0 * math.prod(map(len, pixels)), "This grid with its margin")
+        kernel = Kernel(setup.sequence, particles, setup.channels, derivative=False)
+        spectra = system_matrix(kernel, setup.sequence.static_field(pixels), np.array(setup.bins))
+        self.operator = matrix_operator(spectra, tuple(map(len, pixels)))

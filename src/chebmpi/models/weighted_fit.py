@@ -1,0 +1,92 @@
+"""Noise-weighted least squares on the measured bins, which the Chebyshev fit and the system matrices share."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from chebmpi.common.arrays import Array, divide
+from chebmpi.models.base import LambdaRule, Model, Problem
+from chebmpi.operators.base import Chain, Diagonal, Operator
+from chebmpi.operators.compression import DenseOperator
+from chebmpi.operators.signal_model import as_real
+from chebmpi.settings import SolverSettings
+from chebmpi.signal.chain import Measurement
+from chebmpi.solvers.solve import Solution, solve
+
+#: The model is taken to be wrong by this share of each bin's typical size, and of a small part of the largest's.
+MODEL_ERROR = 0.02
+_WEAKEST_ROW = {1: 0.02, 2: 0.02, 3: 2e-3}
+_PILOT_LAMBDA = 1e-4
+_PILOT = SolverSettings(non_negative=True, max_iterations=30)
+_LAMBDA_PER_MISFIT = 20
+_LAMBDA_RANGE = (1e-5, 0.3)
+#: The band hardly sees a uniform floor, so a small cost on the amount must remove it. This is that cost over λ.
+_FLOOR = 0.7
+#: Volumes get few iterations, and need a larger cost to lose the floor within them.
+_VOLUME_FLOOR = 3e-3
+_ROW_PROBES = 12
+
+
+@dataclass(frozen=True, eq=False)
+class WeightedBins:
+    """Moments (B, channels, bins) to real data (B, channels, bins, 2) under ``weights`` (channels, bins)."""
+
+    weights: Array
+
+    def __call__(self, moments: Array) -> Array:
+        return as_real(moments * self.weights)
+
+
+def pilot_fit(operator: Operator, data: Array, start: Array | None = None) -> Solution:
+    """A quick, lightly regularised non-negative fit, whose residual tells how well the model can explain the data."""
+    return solve(operator, data, _PILOT_LAMBDA, _PILOT, start)
+
+
+class WeightedFit(Model):
+    """min ‖W(Sc − M)‖² + λ R(c) with c ≥ 0, where ``operator`` S maps tracer to (channels, bins, 2)."""
+
+    operator: Operator
+
+    @cached_property
+    def row_norms(self) -> Array:
+        """Norm (channels, bins) of each row of S: exact for a matrix, otherwise from random images."""
+        if isinstance(self.operator, DenseOperator):
+            squares = (self.operator.core.values.astype(float) ** 2).sum(axis=1).reshape(self.operator.output_shape)
+        else:
+            probes = np.random.default_rng(0).standard_normal((_ROW_PROBES, 1, *self.operator.input_shape), np.float32)
+            squares = np.mean([self.operator.forward(probe)[0].astype(float) ** 2 for probe in probes], axis=0)
+        return np.sqrt(squares.sum(axis=-1))
+
+    def weighted(self, measurement: Measurement) -> tuple[Operator, WeightedBins]:
+        """WS and W for W = 1/σ, with σ² the noise plus the model error of each bin.
+
+        The second term also evens out the rows, whose sizes span five decades, and so speeds up iterative solvers.
+        """
+        usable = measurement.usable & (self.row_norms > 0)
+        rows = np.hypot(self.row_norms, _WEAKEST_ROW[len(self.margin)] * self.row_norms.max())
+        signal = np.abs(measurement.strongest().moments[0]) / rows
+        typical = math.sqrt(np.mean(signal[usable & (self.row_norms >= np.median(self.row_norms[usable]))] ** 2))
+        weights = divide(usable, np.hypot(measurement.noise, MODEL_ERROR * typical * rows))
+        weights = divide(weights, (weights * self.row_norms).max()).astype(np.float32)
+        if isinstance(self.operator, DenseOperator):
+            return self.operator.weighted(weights[..., None]), WeightedBins(weights)
+        return Chain(self.operator, Diagonal(np.repeat(weights[..., None], 2, axis=-1))), WeightedBins(weights)
+
+    def problem(self, measurement: Measurement) -> Problem:
+        """λ follows the share of the data that is noise or that a pilot fit cannot explain, whichever is larger."""
+        operator, weigh = self.weighted(measurement)
+        data = weigh(measurement.strongest().moments)
+        pilot = pilot_fit(operator, data)
+        noise = float(np.linalg.norm(measurement.noise * weigh.weights))
+        # The ratio of noise to signal per row, in units of ‖WS‖², is what a Gaussian prior would choose.
+        mean_row = np.mean((weigh.weights * self.row_norms)[weigh.weights > 0] ** 2) / operator.norm**2
+        rule = LambdaRule(_LAMBDA_PER_MISFIT * float(mean_row), _LAMBDA_RANGE, noise, float(pilot.residuals[0]))
+        if isinstance(operator, DenseOperator):
+            # ADMM's first step lands closer to a frame than the mean of a moving tracer is.
+            return Problem(operator, weigh, rule, floor_per_lambda=_FLOOR)
+        start = pilot.images if len(measurement.moments) == 1 else None
+        if len(self.margin) == 3:
+            return Problem(operator, weigh, rule, start, floor=_VOLUME_FLOOR)
+        return Problem(operator, weigh, rule, start, _FLOOR)

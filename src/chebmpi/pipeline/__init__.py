@@ -1,0 +1,1 @@
+"""The cached stages from a scan to an image."""

@@ -1,0 +1,195 @@
+"""A prepared reconstruction applied to frames: at once for a mean, and as a lazy dask graph for a series."""
+
+import math
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from chebmpi.common.arrays import Array, divide, row_dots, row_norms
+from chebmpi.common.runtime import CHUNK_BYTES, memory_limit, require_memory
+from chebmpi.models.base import Problem, crop
+from chebmpi.models.blurred import BlurredImage
+from chebmpi.operators.compression import DenseOperator
+from chebmpi.operators.signal_model import as_complex, as_real
+from chebmpi.physics.grid import Grid
+from chebmpi.settings import SolverSettings
+from chebmpi.signal.patches import Placement
+from chebmpi.signal.spectrum import Spectrum
+from chebmpi.solvers.iterations import tikhonov_filter
+from chebmpi.solvers.solve import Solution, choose_solver, solve
+
+#: Images per block: enough for matrix products to pay, and few enough to stay in the cache and to answer a slider.
+_BLOCK = 256
+_MAX_LINEAR_VALUES = 1e7
+
+
+@dataclass(frozen=True, eq=False)
+class _LinearMap:
+    """A whole closed-form reconstruction as matrices on the real and imaginary parts ``used`` of a spectrum.
+
+    For these parts s, the data have the squared norm s·``gram``·s and the coefficients s·``analysis`` along the
+    singular vectors of ``operator``. Those, filtered for each frame's λ, times ``synthesis`` are the image.
+    """
+
+    operator: DenseOperator
+    used: Array
+    gram: Array
+    analysis: Array
+    synthesis: Array
+
+    def __call__(self, spectra: Array, problem: Problem, settings: SolverSettings) -> tuple[Array, Array]:
+        parts = as_real(spectra).reshape(len(spectra), -1).take(self.used, axis=1).astype(float)
+        squares, coefficients = np.maximum(row_dots(parts @ self.gram, parts), 0), parts @ self.analysis
+        weights = problem.penalties(np.sqrt(squares), settings).lambdas * self.operator.norm**2
+        gain = tikhonov_filter(self.operator, weights)
+        count = gain.shape[1]
+        coefficients, passed = coefficients[:, :count], gain * self.operator.factors[1][:count]
+        misfits = np.maximum(squares - row_dots(coefficients * (2 - passed), coefficients * passed), 0)
+        return (coefficients * gain).astype(np.float32) @ self.synthesis[:count], np.sqrt(divide(misfits, squares))
+
+
+@dataclass(frozen=True, eq=False)
+class Reconstructor:
+    """All that turns spectra into images. It is prepared once and can be sent to other processes."""
+
+    spectrum: Spectrum
+    inverse_chain: Array
+    problem: Problem
+    grid: Grid
+    margin: tuple[int, ...]
+    placement: Placement
+    settings: SolverSettings
+    memory_limit_gb: float
+
+    def apply(self, spectra: Array) -> tuple[Array, Array, Solution]:
+        """Spectra (B, patches, channels, bins) to images (B, z, y, x) and relative residuals (B,)."""
+        count, patches = spectra.shape[:2]
+        operator = self.problem.operator
+        size = math.prod(operator.input_shape) + math.prod(operator.output_shape)
+        require_memory(40.0 * count * patches * size, f"Solving for {count * patches} images on this grid")
+        data = self.problem.data(spectra.reshape(-1, *spectra.shape[2:]) * self.inverse_chain.astype(spectra.dtype))
+        sizes = row_norms(data.astype(float)).reshape(count, patches)
+        # All patches of a frame share one λ, so that their images fit together.
+        penalties = self.problem.penalties(np.repeat(sizes.max(axis=1), patches), self.settings)
+        solution = solve(operator, data, penalties, self.settings, self.problem.start)
+        images = crop(solution.images, self.margin, self.grid).reshape(count, patches, *self.grid.shape)
+        residuals = solution.residuals
+        if patches > 1:
+            residuals = divide(row_norms(sizes * residuals.reshape(count, patches)), row_norms(sizes))
+        return self.placement.combine(images), residuals, solution
+
+    @cached_property
+    def _linear(self) -> _LinearMap | None:
+        """Found by reconstructing unit spectra, which pays once a series has more frames than there are of those."""
+        operator, count = self.problem.operator, 2 * self.inverse_chain.size
+        size = count * (count + math.prod(operator.input_shape) + math.prod(operator.output_shape))
+        if len(self.spectrum.values) > 1 or len(self.spectrum.times) < count or size > _MAX_LINEAR_VALUES:
+            return None
+        if choose_solver(operator, self.settings) != "closed-form" or not isinstance(operator, DenseOperator):
+            return None
+        data = self.problem.data(
+            as_complex(np.eye(count).reshape(count, *self.inverse_chain.shape, 2)) * self.inverse_chain
+        )
+        used = np.flatnonzero(row_norms(data.astype(float)))
+        left, _, right = operator.factors
+        flat = data[used].reshape(len(used), -1).astype(float)
+        analysis = operator.expand.adjoint(data[used]).reshape(len(used), -1).astype(float) @ left.T
+        unknowns = operator.reduce.adjoint(right.reshape(-1, *operator.core.input_shape))
+        synthesis = crop(unknowns, self.margin, self.grid).reshape(len(right), -1)
+        return _LinearMap(operator, used, flat @ flat.T, analysis, synthesis)
+
+    def lambda_of(self, spectra: Array) -> float:
+        """The λ of one image, from its ``spectra`` (patches, channels, bins)."""
+        norms = row_norms(self.problem.data(spectra * self.inverse_chain).astype(float))
+        return float(self.problem.penalties(norms.max(keepdims=True), self.settings).lambdas[0])
+
+    def rows(self, spectra: Array) -> Array:
+        """Voxels and then the residual, per image. One array keeps the two in one task."""
+        images, residuals = (
+            self._linear(spectra, self.problem, self.settings) if self._linear else self.apply(spectra)[:2]
+        )
+        return np.column_stack([images.reshape(len(images), -1), residuals])
+
+    def lazy(self) -> tuple[Any, Any]:
+        """Dask arrays of all images (frames, z, y, x) and of their residuals (frames,)."""
+        shape, unknowns = self.placement.grid.shape, self.problem.operator.input_shape
+        _ = self._linear  # Before the workers get their copies.
+        size = 1 if len(unknowns) == 3 else CHUNK_BYTES / (16 * math.prod(unknowns))
+        rows = _Task(self.spectrum, self.rows, self.memory_limit_gb).lazy(math.prod(shape) + 1, size)
+        return _unpack(rows, 0, shape), rows[:, -1]
+
+
+@dataclass(frozen=True, eq=False)
+class BlurredSeries:
+    """All that turns spectra into c̃ on the grid of ``placement``; ``grid`` is that of one patch."""
+
+    spectrum: Spectrum
+    inverse_chain: Array
+    blur: BlurredImage
+    grid: Grid
+    placement: Placement
+
+    def rows(self, spectra: Array) -> Array:
+        """(B, patches, channels, bins) to (B, channels × voxels)."""
+        count, patches, channels = spectra.shape[:3]
+        values = self.blur(spectra.reshape(-1, *spectra.shape[2:]) * self.inverse_chain)
+        by_channel = values.reshape(count, patches, channels, -1).swapaxes(1, 2)
+        return self.placement.combine(by_channel.reshape(-1, patches, *self.grid.shape)).reshape(count, -1)
+
+    def channels(self, memory_limit_gb: float) -> list[Any]:
+        """One array (frames, z, y, x) per channel; lazy if there is more than one frame."""
+        shape, channels = self.placement.grid.shape, len(self.inverse_chain)
+        if len(self.spectrum.times) == 1:
+            return list(self.rows(self.spectrum.values[None]).reshape(channels, 1, *shape))
+        width = channels * math.prod(shape)
+        rows = _Task(self.spectrum, self.rows, memory_limit_gb).lazy(width, CHUNK_BYTES / (64 * width))
+        return [_unpack(rows, channel * math.prod(shape), shape) for channel in range(channels)]
+
+
+class _Task:
+    """Reads a block of images' spectra and turns them into rows.
+
+    This is no dataclass, because dask takes those apart and builds them anew, which loses what they have cached.
+    """
+
+    def __init__(self, spectrum: Spectrum, rows: Callable[[Array], Array], memory_limit_gb: float) -> None:
+        self.spectrum, self.rows, self.memory_limit_gb = spectrum, rows, memory_limit_gb
+
+    def run(self, indices: Array) -> Array:
+        with memory_limit(self.memory_limit_gb):
+            spectra = self.spectrum.of_images(int(indices[0]), int(indices[-1]) + 1)
+            if not np.isfinite(spectra).all():
+                raise self.spectrum.reader.scan.refusal("a frame holds non-finite values (NaN or Inf) in the band.")
+            return self.rows(spectra).astype(np.float32, copy=False)
+
+    def lazy(self, width: int, most: float) -> Any:
+        """A dask array (images, ``width``) in blocks of at most ``most`` images."""
+        import dask
+        import dask.array
+
+        size = max(int(min(most, _BLOCK) / len(self.spectrum.values)), 1)
+        indices = dask.array.arange(len(self.spectrum.times), chunks=size)
+        # Naming the keys spares dask a hash of the operators, which then reach a worker as one key, not in each task.
+        token = uuid.uuid4().hex
+        return dask.array.map_blocks(
+            _Task.run,
+            dask.delayed(self, name=f"prepared-{token}", traverse=False),
+            indices,
+            name=f"reconstruct-{token}",
+            new_axis=1,
+            chunks=(indices.chunks[0], (width,)),
+            meta=np.empty((0, 0), np.float32),
+        )
+
+
+def _columns_as_images(rows: Array, start: int, shape: tuple[int, ...]) -> Array:
+    return rows[:, start : start + math.prod(shape)].reshape(-1, *shape)
+
+
+def _unpack(rows: Any, start: int, shape: tuple[int, ...]) -> Any:
+    chunks, meta = (rows.chunks[0], *shape), np.empty((0,) * 4, np.float32)
+    return rows.map_blocks(_columns_as_images, start, shape, new_axis=(2, 3), chunks=chunks, meta=meta)

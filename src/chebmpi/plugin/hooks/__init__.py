@@ -1,0 +1,1 @@
+"""What napari and the demo call: the reader, the writer and the example data."""

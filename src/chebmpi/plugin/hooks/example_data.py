@@ -1,0 +1,47 @@
+"""The samples that the manifest names."""
+
+from collections.abc import Callable
+
+from napari.utils.notifications import show_info
+
+from chebmpi.common.errors import ChebMPIError
+from chebmpi.plugin.hooks.reader import Opening, open_with
+from chebmpi.plugin.state.layers import LayerData
+from chebmpi.simulation.simulator import simulate
+from chebmpi.workflows.example_data import PAPER_CAVEAT, PAPER_CREDIT, fetch_paper_data, paper_settings, sample_path
+
+
+def _sample(title: str, fill: Callable[[Opening], None]) -> list[LayerData]:
+    """napari wants layers from a sample, so here a problem is always an exception."""
+    opening = open_with(title, fill)
+    if opening.problems:
+        raise ChebMPIError(" ".join(opening.problems))
+    return opening.layers
+
+
+def snake_sample() -> list[LayerData]:
+    """The simulated snake."""
+    return _sample("Opening the snake", lambda opening: opening.add_path(sample_path("snake")))
+
+
+def letter_sample() -> list[LayerData]:
+    """The simulated letter F."""
+    return _sample("Opening the letter", lambda opening: opening.add_path(sample_path("letter")))
+
+
+def volume_sample() -> list[LayerData]:
+    """A helix under a 3D sequence, simulated now."""
+    return _sample("Simulating the helix", lambda opening: opening.add_scan(simulate("helix")))
+
+
+def paper_sample() -> list[LayerData]:
+    """The paper's measured snake, with its authors' particles and gradient scale, empty scan and calibration."""
+
+    def fill(opening: Opening) -> None:
+        paths = fetch_paper_data()
+        opening.settings = opening.settings.replace(**paper_settings(paths))
+        opening.add_path(paths["snake"])
+
+    layers = _sample("Opening the paper's snake", fill)
+    show_info(f"{PAPER_CREDIT} {PAPER_CAVEAT}")
+    return layers

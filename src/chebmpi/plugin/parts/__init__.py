@@ -1,0 +1,1 @@
+"""Qt parts that widgets are made of: forms, plots, jobs and dialogs."""

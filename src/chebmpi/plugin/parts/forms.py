@@ -1,0 +1,142 @@
+"""Controls, made from the settings models."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from magicgui.widgets import CheckBox, ComboBox, Container, FileEdit, FloatSpinBox, Label, LineEdit, SpinBox
+from pydantic.fields import FieldInfo
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QAbstractSpinBox, QFormLayout, QSizePolicy, QWidget
+from superqt import QCollapsible
+
+from chebmpi.common.errors import ChebMPIError
+from chebmpi.plugin.parts.jobs import notify
+from chebmpi.settings import SettingsModel, as_text, choices, is_advanced, unit
+
+
+def row(*widgets: Any) -> Container:
+    """Widgets side by side."""
+    container = Container(widgets=widgets, layout="horizontal", labels=False)
+    container.margins = (0, 0, 0, 0)
+    return container
+
+
+def plain_label(text: str = "") -> Label:
+    """A wrapping label that never takes its text for markup."""
+    label = Label(value=text)
+    label.native.setTextFormat(Qt.TextFormat.PlainText)
+    label.native.setWordWrap(True)
+    label.native.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+    policy = QSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Minimum)
+    policy.setHeightForWidth(True)
+    label.native.setSizePolicy(policy)
+    return label
+
+
+def labelled(widgets: Iterable[Any]) -> QWidget:
+    """Widgets one below the other, each beside its label."""
+    panel = QWidget()
+    layout = QFormLayout(panel)
+    layout.setContentsMargins(0, 0, 0, 0)
+    layout.setVerticalSpacing(4)
+    layout.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
+    for widget in widgets:
+        widget.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        layout.addRow(widget.label, widget.native)
+    return panel
+
+
+def _control(field: FieldInfo) -> Any:
+    limits = {key: getattr(item, key) for item in field.metadata for key in ("ge", "le") if hasattr(item, key)}
+    if field.annotation is bool:
+        return CheckBox(text=" ")
+    if words := choices(field) or (("auto", "true", "false") if "bool" in str(field.annotation) else ()):
+        return ComboBox(choices=words)
+    if "Path" in str(field.annotation):
+        control = FileEdit(mode="rm" if isinstance(field.default, tuple) else "r")
+        control.choose_btn.text = "…"
+        return control
+    if field.annotation in (int, float) and not 0 < limits["ge"] < 1e-3:
+        kind = SpinBox if field.annotation is int else FloatSpinBox
+        control = kind(value=field.default, min=limits["ge"], max=limits["le"])
+        if kind is FloatSpinBox:
+            control.native.setDecimals(3 if limits["ge"] < 1 and field.default < 10 else 1)
+        control.native.setStepType(QAbstractSpinBox.StepType.AdaptiveDecimalStepType)
+        control.native.setKeyboardTracking(False)
+        return control
+    return LineEdit()
+
+
+class SettingsForm(Container):
+    """One control per field in ``names``, with the advanced ones folded away. ``controls`` holds them by name.
+
+    ``read`` gives the current settings, and ``write`` takes new ones; a refused value is reported and put back.
+    """
+
+    def __init__(self, names: Iterable[str], read: Callable[[], Any], write: Callable[[Any], None]) -> None:
+        super().__init__(labels=False)
+        self.margins = (0, 0, 0, 0)
+        self._read, self._write, self._showing = read, write, False
+        self.controls: dict[str, Any] = {}
+        fields = type(read()).model_fields
+        for name in names:
+            field = fields[name]
+            control = self.controls[name] = _control(field)
+            control.name, control.tooltip = name, field.description
+            control.label = f"{field.title} ({unit(field)})" if unit(field) else field.title
+            if isinstance(control, CheckBox):
+                control.native.setText("")
+            editor = self._editor(name)
+            editor.changed.connect(partial(self._on_changed, name))
+            if isinstance(editor, LineEdit):
+                editor.native.editingFinished.connect(partial(self._commit, name))
+        self.native.layout().addWidget(labelled(c for n, c in self.controls.items() if not is_advanced(fields[n])))
+        self.advanced = QCollapsible("Advanced")
+        self.advanced.setDuration(0)
+        self.advanced.layout().setContentsMargins(0, 0, 0, 0)
+        self.advanced.addWidget(labelled(c for n, c in self.controls.items() if is_advanced(fields[n])))
+        self.advanced.collapse(animate=False)
+        self.native.layout().addWidget(self.advanced)
+        self.advanced.setVisible(any(is_advanced(fields[name]) for name in self.controls))
+        self.show_values()
+
+    def _editor(self, name: str) -> Any:
+        return getattr(self.controls[name], "line_edit", self.controls[name])
+
+    def _on_changed(self, name: str, *_: Any) -> None:
+        editor = self._editor(name)
+        # Typed text counts only once it is finished; text that was set, as by a file dialog, counts now.
+        if not (isinstance(editor, LineEdit) and editor.native.isModified()):
+            self._commit(name)
+
+    def _commit(self, name: str) -> None:
+        if self._showing:
+            return
+        settings: SettingsModel = self._read()
+        editor, current = self._editor(name), getattr(settings, name)
+        value = editor.value
+        if isinstance(editor, LineEdit):
+            if value == as_text(current):
+                return
+            if isinstance(self.controls[name], FileEdit):
+                several = isinstance(current, tuple) and not Path(value).exists()
+                value = (value.split(", ") if several else value) if value.strip() else None
+        try:
+            self._write(settings.replace(**{name: value}))
+        except ChebMPIError as error:
+            notify(error)
+        self.show_values()
+
+    def show_values(self) -> None:
+        """Make the controls show the current settings."""
+        settings, self._showing = self._read(), True
+        try:
+            for name in self.controls:
+                editor, value = self._editor(name), getattr(settings, name)
+                editor.value = as_text(value) if isinstance(editor, LineEdit | ComboBox) else value
+                if isinstance(editor, LineEdit):
+                    editor.native.setModified(False)
+        finally:
+            self._showing = False

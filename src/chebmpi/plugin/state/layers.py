@@ -1,0 +1,154 @@
+"""Images as napari layers, and layers as images.
+
+napari aligns layers by their last axes and wants one unit per axis, so every layer's axes are the last few of
+(index, t, z, y, x). That lets stacks, series, volumes and slices share a viewer.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from chebmpi.common.arrays import Array
+from chebmpi.common.errors import ChebMPIError, printable
+from chebmpi.data.image import Image
+from chebmpi.physics.grid import SLICE_THICKNESS, Grid
+from chebmpi.settings import PICTURE_WIDTH_MM, public_key
+
+LayerData = tuple[Any, dict[str, Any], str]
+KEY = "chebmpi"
+_UNITS = ("dimensionless", "s", "mm", "mm", "mm")
+#: Duration in seconds of the single frame of a stack, so that it shows wherever a series puts the time slider.
+_ALWAYS = 1e6
+_DIVERGING = {"name": "blue-white-red", "colors": ["#053061", "#4393c3", "#f7f7f7", "#d6604d", "#67001f"]}
+
+
+@dataclass(frozen=True, eq=False)
+class Tag:
+    """Marks a layer as ours, whatever it is renamed to: its ``role`` for an ``opened`` scan, and the image behind it."""
+
+    role: str
+    image: Image
+    opened: Any = None
+
+    def __deepcopy__(self, memo: Any) -> "Tag":
+        """A tag never changes, and an opened scan cannot be copied."""
+        return self
+
+
+def tag_of(layer: Any) -> Tag | None:
+    """The tag of a layer, if it has one."""
+    tag = layer.metadata.get(KEY)
+    return tag if isinstance(tag, Tag) else None
+
+
+def inert(text: object) -> str:
+    """``text`` for places where Qt would take it for markup."""
+    return printable(text).replace("<", "‹").replace(">", "›")
+
+
+def placement(
+    grid: Grid, count: int, start: float = 0.0, step: float = _ALWAYS, index: str = "index"
+) -> dict[str, Any]:
+    """Layer keywords that put the last ``count`` axes on ``grid``; ``start`` and ``step`` are in seconds."""
+    scale = [1, step, *np.multiply(grid.spacing, 1e3)]
+    translate = [0, start, *(grid.coordinates(axis)[0] * 1e3 for axis in range(3))]
+    # napari rounds range/step down, and so can lose a slider's last step. Single-precision numbers divide exactly.
+    keywords = {
+        "scale": tuple(np.array(scale, np.float32).tolist()),
+        "translate": tuple(np.array(translate, np.float32).tolist()),
+        "units": _UNITS,
+        "axis_labels": (index, "t", "z", "y", "x"),
+    }
+    return {name: values[-count:] for name, values in keywords.items()}
+
+
+def image_layer(
+    image: Image, name: str, role: str, opened: Any = None, signed: bool = False, index: str | None = None
+) -> LayerData:
+    """The layer of ``image``. With ``index``, the name of that axis, its frames are a stack and not a series."""
+    data, times = image.data, image.times
+    if index:
+        data, where = data[:, None], placement(image.grid, 5, index=index)
+    elif len(data) > 1:
+        times = np.arange(len(data)) if times is None or len(times) != len(data) else times
+        where = placement(image.grid, 4, float(times[0]), float(np.median(np.diff(times))) or 1)
+    else:
+        data = data[0, 0] if image.grid.shape[0] == 1 else data[0]
+        where = placement(image.grid, data.ndim)
+    # A lazy series is judged by the frame that napari shows first.
+    sample = np.asarray(data[(len(data) - 1) // 2] if image.is_lazy else data)
+    top = float(np.max(np.abs(sample) if signed else sample, where=np.isfinite(sample), initial=0)) or 1.0
+    metadata: dict[str, Any] = {KEY: Tag(role, image, opened), "unit": image.unit}
+    if image.settings:
+        metadata["settings"] = {public_key(k): value for k, value in image.settings.model_dump(mode="json").items()}
+    if image.lambda_:
+        metadata |= {"lambda": image.lambda_, "rank": image.rank}
+    if image.residual is not None and not image.is_lazy:
+        metadata["residual"] = float(np.mean(image.residual))
+    style = {"colormap": _DIVERGING if signed else "inferno", "contrast_limits": (-top if signed else 0, top)}
+    return data, {"name": inert(name), "metadata": metadata, "rgb": False, **where, **style}, "image"
+
+
+def metres_per_unit(units: Any) -> Array | None:
+    """For the spatial axes among ``units``; None for a layer in pixels."""
+    import pint
+
+    quantities = [pint.get_application_registry().Quantity(1, str(unit)) for unit in units[-3:]]
+    if not all(quantity.check("[length]") for quantity in quantities[-2:]):
+        return None
+    return np.array([item.to("m").magnitude if item.check("[length]") else np.nan for item in quantities])
+
+
+def world_points(layer: Any, points: Array) -> Array:
+    """Data coordinates (n, axes) of ``layer`` as (z, y, x) in metres. Pixels count as mm, as napari draws them."""
+    factor = metres_per_unit(layer.units)
+    world = np.array([layer.data_to_world(point) for point in points])[:, -3:] * (1e-3 if factor is None else factor)
+    return np.pad(np.nan_to_num(world), [(0, 0), (3 - world.shape[1], 0)])
+
+
+def image_of_layer(data: Any, state: dict[str, Any], width_mm: float = PICTURE_WIDTH_MM) -> Image:
+    """The inverse of `image_layer`, for any image or labels layer; one in pixels is centred and ``width_mm`` wide."""
+    name = state["name"]
+    if state.get("multiscale"):
+        data = data[0]
+    if state.get("rgb"):
+        data = np.asarray(data, float)
+        data = data[..., :3].mean(axis=-1) * (data[..., 3] if data.shape[-1] == 4 else 1)
+    upright = all(np.allclose(state[key], np.eye(len(state[key]))) for key in ("rotate", "affine"))
+    if not upright or np.any(state["shear"]) or min(state["scale"]) <= 0:
+        raise ChebMPIError(f"The layer {name} is rotated, sheared or mirrored; reset its transform first.")
+    tag = state["metadata"].get(KEY)
+    known = tag.image if isinstance(tag, Tag) else None
+    factor = metres_per_unit(state["units"])
+    count = 2 if factor is not None and np.isnan(factor[0]) else min(data.ndim, 3)
+    shape = data.shape[-count:]
+    spacing, centre = np.array([SLICE_THICKNESS] * 3), np.zeros(3)
+    if known:
+        spacing, centre = np.array(known.grid.spacing), np.array(known.grid.centre)
+    scale = np.array(state["scale"][-count:])
+    if factor is None:
+        spacing[-count:] = scale / scale[-1] * width_mm * 1e-3 / shape[-1]
+    else:
+        spacing[-count:] = scale * factor[-count:]
+        centre[-count:] = (state["translate"][-count:] + scale * (np.array(shape) - 1) / 2) * factor[-count:]
+    grid = Grid((1, *shape)[-3:], tuple(spacing.tolist()), tuple(centre.tolist()))
+    if (
+        known
+        and grid.shape == known.grid.shape
+        and np.allclose([spacing, centre], [known.grid.spacing, known.grid.centre])
+    ):
+        grid = known.grid
+    data = (data if hasattr(data, "dask") else np.asarray(data)).reshape(-1, *grid.shape)
+    if known and data.shape == known.data.shape:
+        return replace(known, data=data, grid=grid)
+    return Image(data, grid, inputs=known.inputs if known else ())
+
+
+def picture_of_layer(layer: Any, y_up: bool, width_mm: float = PICTURE_WIDTH_MM) -> Image:
+    """`image_of_layer` with y rising: pixels are taken as on the screen, or for a picture file as in the file."""
+    data, state, _ = layer.as_layer_data_tuple()
+    image = image_of_layer(data, state, width_mm)
+    if metres_per_unit(layer.units) is None and (layer.source.path or not y_up):
+        return replace(image, data=image.data[:, :, ::-1])
+    return image

@@ -1,0 +1,88 @@
+"""Files to files: one long scan or a folder of scans, on this machine or on a dask cluster."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from chebmpi.common.errors import ChebMPIError
+from chebmpi.data.image import Image
+from chebmpi.io.bruker import why_not_a_scan
+from chebmpi.io.files import check_output
+from chebmpi.io.images import save_image
+from chebmpi.io.opening import find_scans
+from chebmpi.io.settings_file import anchored
+from chebmpi.pipeline.pipeline import Pipeline
+from chebmpi.settings import Settings
+
+_CONNECT_SECONDS = 10
+
+
+@contextmanager
+def connect(address: str | None) -> Iterator[Any]:
+    """A `distributed.Client` for the scheduler at ``address``, or None without one."""
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ChebMPIError('--scheduler needs dask.distributed: install the extra, pip install ".[cluster]".') from None
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        raise ChebMPIError(f"The scheduler at {address} cannot be reached: {error}") from None
+    with client:
+        yield client
+
+
+def _prepare(path: Path, settings: Settings) -> Image:
+    return Pipeline(path, memory_limit_gb=settings.memory_limit_gb).image(settings)
+
+
+def folder_jobs(folder: Path, output: Path, settings: Settings) -> dict[Path, Path]:
+    """The image file for each scan in ``folder``, apart from those that the settings name as helpers."""
+    helpers = {path.resolve() for path in settings.input_paths()}
+    scans = [path for path in find_scans(folder) if path.resolve() not in helpers]
+    if not scans:
+        reason = why_not_a_scan(folder) or "this folder is itself a scan."
+        raise ChebMPIError(f"{folder}: {reason} It holds no MDF scans or Bruker folders.")
+    try:
+        output.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise ChebMPIError(f"{output}: a folder of scans needs a folder as output ({error.strerror}).") from None
+    stems = [path.stem.lower() for path in scans]
+    return {path: output / f"{path.stem if stems.count(path.stem.lower()) == 1 else path.name}.mdf" for path in scans}
+
+
+def reconstruct_files(
+    jobs: dict[Path, Path], settings: Settings, overwrite: bool, client: Any = None, inputs: tuple[Path, ...] = ()
+) -> Iterator[tuple[Path, Image | ChebMPIError]]:
+    """Reconstruct each scan of ``jobs`` into its file, and yield it with its image or with why it failed.
+
+    Workers only compute, and this process writes, so a worker that dies leaves nothing half written.
+    """
+    settings = anchored(settings, Path.cwd())
+    inputs = tuple(settings.input_paths(*jobs, *inputs))
+    pending = []
+    for scan, output in jobs.items():
+        try:
+            check_output(output, overwrite, inputs)
+            pending.append(scan)
+        except ChebMPIError as error:
+            yield scan, error
+    futures: dict[Path, Any] = {}
+    for index, scan in enumerate(pending):
+        if client:
+            for ahead in pending[index : index + 2 * max(sum(client.nthreads().values()), 1)]:
+                if ahead not in futures:
+                    futures[ahead] = client.submit(_prepare, ahead.absolute(), settings, pure=False)
+        result: Image | ChebMPIError
+        try:
+            result = futures.pop(scan).result() if client else _prepare(scan, settings)
+            save_image(result, jobs[scan], overwrite=overwrite, inputs=inputs, scheduler=client)
+        except ChebMPIError as error:
+            result = error
+        except Exception as error:  # Such as a scan that kills every worker; the other scans must go on.
+            result = ChebMPIError(f"{scan}: failed with {type(error).__name__}: {error}")
+        yield scan, result

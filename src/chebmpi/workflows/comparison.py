@@ -1,0 +1,164 @@
+"""Several reconstructions of one scan on a common grid, with their figures of merit."""
+
+import csv
+import time
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from chebmpi.common.arrays import Array, divide
+from chebmpi.common.errors import ChebMPIError
+from chebmpi.data.image import MOMENT_UNIT, Image
+from chebmpi.data.scan import Scan
+from chebmpi.io.files import PathLike, atomic_output
+from chebmpi.physics.grid import Grid
+from chebmpi.pipeline.pipeline import Pipeline
+from chebmpi.settings import METHOD_NAMES, Settings
+
+Table = list[dict[str, str | float | None]]
+
+
+def scaled_to(values: Array, reference: Array) -> Array:
+    """``values`` without their negative part, times the factor that brings them closest to ``reference``."""
+    shown = np.maximum(values.astype(float), 0)
+    return shown * divide(np.vdot(shown, reference), np.vdot(shown, shown))
+
+
+def relative_error(values: Array, reference: Array) -> float:
+    """‖`scaled_to` − reference‖/‖reference‖: 0 is exact and 1 is unrelated."""
+    return float(np.linalg.norm(scaled_to(values, reference) - reference) / np.linalg.norm(reference))
+
+
+def similarity(values: Array, reference: Array) -> float | None:
+    """SSIM of `scaled_to` and ``reference``; None if the image is too small for its window."""
+    from skimage.metrics import structural_similarity
+
+    window = min(7, (min(reference.squeeze().shape, default=1) - 1) | 1)
+    if window < 3:
+        return None
+    pair = (scaled_to(values, reference).squeeze() / reference.max(), reference.squeeze() / reference.max())
+    return float(structural_similarity(*pair, win_size=window, data_range=1.0))
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """``images`` and the ``seconds`` each took, by label, and the reasons for what was ``skipped``."""
+
+    images: dict[str, Image]
+    seconds: dict[str, float]
+    skipped: dict[str, str]
+
+    @property
+    def grid(self) -> Grid:
+        """The common grid, which is the first image's."""
+        return next(iter(self.images.values())).grid
+
+    def on_grid(self, reference: Image) -> Array:
+        """``reference`` (z, y, x) on the common grid; one with nothing in it is refused."""
+        values = reference.resampled(self.grid).astype(float)
+        if not (np.isfinite(values).all() and values.max() > 0):
+            raise ChebMPIError("The reference has no positive, finite values inside the image's field of view.")
+        return values
+
+    def stack(self) -> Array:
+        """All images (images, z, y, x) on the common grid, each relative to its own maximum."""
+        values = np.stack([image.resampled(self.grid) for image in self.images.values()])
+        return divide(values, values.max(axis=(1, 2, 3), keepdims=True))
+
+    def differences(self, reference: Image | None = None) -> dict[str, Array]:
+        """Each image (z, y, x), at its best scale, less ``reference`` or the first image, over that one's maximum."""
+        labels = list(self.images)[reference is None :]
+        base = np.maximum(self.on_grid(reference or next(iter(self.images.values()))), 0)
+        return {
+            label: (scaled_to(self.images[label].resampled(self.grid), base) - base) / base.max() for label in labels
+        }
+
+    def table(self, reference: Image | None = None, region: Array | None = None) -> Table:
+        """One row per image. Amounts are of quantitative images only, inside ``region``, a mask on the common grid."""
+        truth = None if reference is None else self.on_grid(reference)
+        rows: Table = []
+        for label, image in self.images.items():
+            values = image.resampled(self.grid)
+            row: dict[str, str | float | None] = {
+                "image": label,
+                "time (s)": self.seconds[label],
+                "λ": image.lambda_,
+                "residual": float(np.mean(image.residual)),
+            }
+            if truth is not None:
+                row |= {"error": relative_error(values, truth), "SSIM": similarity(values, truth)}
+            moment = float(values.sum(where=True if region is None else region)) if image.unit == MOMENT_UNIT else None
+            iron = moment and moment / (image.settings or Settings()).magnetisation_per_iron * 1e9
+            rows.append(row | {"moment (A m²)": moment, "iron (µg)": iron})
+        return rows
+
+
+def format_cell(value: str | float | None) -> str:
+    """A table cell for people."""
+    if value is None or isinstance(value, str):
+        return value or "–"
+    return f"{value:.1e}" if 0 < abs(value) < 1e-3 else f"{value:.3f}" if abs(value) < 1 else f"{value:.4g}"
+
+
+def save_table(table: Table, path: PathLike, *, overwrite: bool = False, inputs: Iterable[PathLike] = ()) -> None:
+    """Write CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def inert(value: Any) -> Any:
+        return f"'{value}" if isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@") else value
+
+    with (
+        atomic_output(path, overwrite, inputs) as temporary,
+        temporary.open("w", encoding="utf-8-sig", newline="") as file,
+    ):
+        csv.writer(file).writerows([list(table[0]), *(map(inert, row.values()) for row in table)])
+
+
+def compare(
+    scan: Scan | Pipeline | PathLike,
+    settings: Settings | None = None,
+    *,
+    variants: Mapping[str, Mapping[str, Any]] | None = None,
+    **changes: Any,
+) -> Comparison:
+    """Reconstruct the mean of the chosen frames once for each of ``variants``, changes of settings by label.
+
+    The default is every method that applies. A variant that is refused is skipped, unless all are.
+    Times include a method's set-up, but not reading and self-calibration, which all share.
+    """
+    settings = (settings or Settings()).replace(**changes)
+    pipeline = scan if isinstance(scan, Pipeline) else Pipeline(scan, memory_limit_gb=settings.memory_limit_gb)
+    settings = settings.of_mean()
+    if variants is None:
+        variants = {name: {"method": name} for name in METHOD_NAMES if name != "sm-measured" or settings.calibration}
+    if not variants:
+        raise ChebMPIError("There is nothing to compare; choose at least one method.")
+    pipeline.receive_chain(settings)
+    pipeline.forget_models()
+    result = Comparison({}, {}, {})
+    for label, variant in variants.items():
+        chosen, start = settings.replace(**variant), time.perf_counter()
+        try:
+            result.images[label] = pipeline.image(chosen)
+            result.seconds[label] = time.perf_counter() - start
+        except ChebMPIError as error:
+            result.skipped[label] = str(error)
+    if not result.images:
+        raise ChebMPIError(next(iter(result.skipped.values())))
+    return result
+
+
+def combinations(
+    methods: Iterable[str], ranks: Iterable[int | str], lambdas: Iterable[float]
+) -> dict[str, dict[str, Any]]:
+    """Labelled variants for `compare`: each method at each of ``ranks``, if it has a rank, and each of ``lambdas``."""
+    by_rank = {f", rank {rank}": {"rank": rank} for rank in ranks}
+    by_lambda = {f", λ {value:g}": {"lambda_": value} for value in lambdas}
+    unchanged: dict[str, Any] = {"": {}}
+    return {
+        method + rank_label + lambda_label: {"method": method, **rank, **lambda_}
+        for method in methods
+        for rank_label, rank in ((method in ("dcr-eqanis", "chebfit") and by_rank) or unchanged).items()
+        for lambda_label, lambda_ in (by_lambda or unchanged).items()
+    }

@@ -1,0 +1,118 @@
+"""The simulated scans that ship with the package, and the download of the paper's measurements."""
+
+import shutil
+import tarfile
+import warnings
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from chebmpi.common.errors import ChebMPIError, ChebMPIWarning
+from chebmpi.common.runtime import ProgressCallback, monitor, report
+from chebmpi.io.files import PathLike, as_path, atomic_output
+from chebmpi.io.settings_file import FORMAT_VERSION
+
+SAMPLE_NAMES = ("snake", "letter")
+PAPER_URL = "https://zenodo.org/records/10646064/files/MDFStore.tar.gz"
+PAPER_SHA256 = "046e0506e0b6fdb31b36e0363a981ee15c2c60d9002c11ea343d5d70e591aff2"
+PAPER_CREDIT = "Data: Maass et al. 2024, Zenodo record 10646064, CC BY 4.0."
+PAPER_CAVEAT = "The download and these settings follow the authors' code, and are untried on the real files."
+#: The file for ``--settings`` that lies beside the downloaded scans.
+PAPER_SETTINGS_NAME = "paper-settings.toml"
+#: What the authors' code uses for fluid tracer. The gradient scale belongs to their scans, not to every Bruker scan.
+_PAPER_FLUID = {"tracer": "fluid", "core_diameter_nm": 19.0, "anisotropy": 3500.0, "gradient_scale": (1.15, 1.15, 1.0)}
+#: Zenodo has refused the default user agent of the requests library.
+_HEADERS = {"User-Agent": "napari-chebmpi"}
+_PAPER_SCANS = ("empty", "snake", "resolution1", "resolution2", "resolution3", "icecream", "dot")
+_PAPER_MEMBERS = {"calibration": "calibrations/13.mdf"} | {
+    name: f"measurements/20230613_150948_model based fluid/{number}.mdf" for number, name in enumerate(_PAPER_SCANS, 1)
+}
+
+
+def sample_path(name: str = "snake") -> Path:
+    """The MDF file of a simulated sample scan, "snake" or "letter"."""
+    if name not in SAMPLE_NAMES:
+        raise ChebMPIError(f"Unknown sample {name!r}. Choose one of {', '.join(SAMPLE_NAMES)}.")
+    return Path(str(files("chebmpi_assets") / "sample_data" / f"simulated-{name}.mdf"))
+
+
+class _DownloadProgress:
+    """The part of tqdm's interface that pooch calls."""
+
+    total = done = 0
+
+    def update(self, count: int) -> None:
+        self.done += count
+        report("Downloading", min(self.done, self.total), self.total)
+
+    def reset(self) -> None:
+        self.done = 0
+
+    def close(self) -> None:
+        """Nothing is held open."""
+
+
+def _unpack(archive: str, paths: dict[str, Path]) -> None:
+    """Copy out the known members under our own names, so that no path in the archive is ever trusted."""
+    with tarfile.open(archive) as opened:
+        members = [member for member in opened if member.isfile() or member.islnk()]
+        for name, ending in _PAPER_MEMBERS.items():
+            member = next((item for item in members if f"/{item.name}".endswith(f"/{ending}")), None)
+            source = opened.extractfile(member) if member else None
+            if source is None:
+                raise ChebMPIError(f"{archive}: the archive lacks {ending}.")
+            if not paths[name].exists():
+                with atomic_output(paths[name], overwrite=False) as temporary, temporary.open("wb") as target:
+                    shutil.copyfileobj(source, target)
+
+
+def _download(folder: Path, paths: dict[str, Path]) -> None:
+    import pooch
+
+    try:
+        downloader = pooch.HTTPDownloader(
+            progressbar=_DownloadProgress(), chunk_size=2**18, timeout=30, headers=_HEADERS
+        )
+        _unpack(pooch.retrieve(PAPER_URL, f"sha256:{PAPER_SHA256}", path=folder, downloader=downloader), paths)
+    except ValueError:
+        raise ChebMPIError(f"The download from {PAPER_URL} has the wrong checksum and was discarded.") from None
+    except (OSError, tarfile.TarError) as error:
+        raise ChebMPIError(f"The paper's data could not be fetched from {PAPER_URL}: {error}") from None
+
+
+def paper_settings(paths: dict[str, Path]) -> dict[str, Any]:
+    """The settings that suit the scans of `fetch_paper_data`: the authors' values, empty scan and calibration."""
+    return _PAPER_FLUID | {"background": paths["empty"], "calibration": paths["calibration"]}
+
+
+def _write_settings(path: Path, paths: dict[str, Path]) -> None:
+    """The files are named without their folder, so that it can be moved."""
+    values = {key: value.name if isinstance(value, Path) else value for key, value in paper_settings(paths).items()}
+    text = f"# {PAPER_CREDIT}\n# {PAPER_CAVEAT}\n" + tomli_w.dumps({"format_version": FORMAT_VERSION} | values)
+    try:
+        with atomic_output(path, overwrite=False) as temporary:
+            temporary.write_text(text, encoding="utf-8")
+    except ChebMPIError as error:
+        # The scans in a read-only folder are still of use.
+        warnings.warn(str(error), ChebMPIWarning, stacklevel=3)
+
+
+def fetch_paper_data(folder: PathLike | None = None, *, progress: ProgressCallback | None = None) -> dict[str, Path]:
+    """Download the paper's measurements (80 MB) once, into ``folder`` or the user's cache.
+
+    Returns MDF files by name: calibration, empty, snake, resolution1 to resolution3, icecream and dot. Beside them,
+    paper-settings.toml has the authors' values for `load_settings` and ``--settings``; an existing one is kept.
+    The data are by Maass et al. (2024), under CC BY 4.0. The download is untried on the real archive.
+    """
+    import pooch
+
+    folder = as_path(folder or pooch.os_cache("chebmpi"))
+    paths = {name: folder / f"paper-{name}.mdf" for name in _PAPER_MEMBERS}
+    if not all(path.is_file() for path in paths.values()):
+        with monitor(progress):
+            _download(folder, paths)
+    if not (folder / PAPER_SETTINGS_NAME).exists():
+        _write_settings(folder / PAPER_SETTINGS_NAME, paths)
+    return paths
