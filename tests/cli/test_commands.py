@@ -144,7 +144,14 @@ def test_system_matrix_calibrate_fit_and_compare(clean_file, tmp_path):
         tmp_path / "t.csv",
     )
     lines = run("compare", clean_file, "-o", tmp_path / "figure.png", *options).stdout.splitlines()
-    assert [line.split()[0] for line in lines[1:7]] == list(chebmpi.settings.METHOD_NAMES)
+    assert [line.split()[0] for line in lines[1:7]] == [
+        "dcr-eqanis",
+        "dcr-eq",
+        "chebfit",
+        "sm-eqanis",
+        "sm-eq",
+        "sm-measured",
+    ]
     assert "SSIM" in (tmp_path / "t.csv").read_text("utf-8")
     assert Pillow.open(tmp_path / "figure.png").width > 900
 

@@ -92,7 +92,7 @@ def test_a_saved_chain_serves_a_scan_too_weak_to_calibrate(letter, tmp_path):
     assert distance(again, strong.image(method="chebfit")) < 1e-3
     assert again.unit == "arbitrary"
     weak = chebmpi.Pipeline(through_scanner(chebmpi.simulate("icecream"), noise=25, **faults))
-    assert [finding.status for finding in weak.receive_chain().findings] == ["weak", "weak"]
+    assert [finding.status for finding in weak.receive_chain(check_scan=False).findings] == ["weak", "weak"]
     reused = weak.image(method="chebfit", transfer_function=tmp_path / "chain.h5")
     assert error(reused, "icecream") < error(weak.image(method="chebfit"), "icecream") - 0.1
 

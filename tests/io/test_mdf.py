@@ -291,7 +291,7 @@ REFUSALS = {
     "do not fit together": {DRIVE + "divider": [101, 96, 99]},
     "only background frames": {MARKS: np.ones(16, np.int8)},
     "isBackgroundFrame has 3 entries": {MARKS: [0, 0, 1]},
-    "frame 5 holds non-finite": {DATA: lambda d: np.where(np.arange(16)[:, None, None, None] == 5, np.inf, d)},
+    "no whole frame is usable.*non-finite": {DATA: lambda d: np.where(np.arange(1632) == 5, np.inf, d)},
     "non-finite values": FOURIER | {DATA: lambda d: np.where(np.arange(817) == 99, np.nan, np.fft.rfft(d))},
     "no measurement data": {"measurement": None},
     "not an MDF file": {"version": None},

@@ -8,10 +8,10 @@ from support.realistic import error
 
 import chebmpi
 from chebmpi.data.scan import MemorySource
+from chebmpi.methods import all_methods
 from chebmpi.physics.grid import pixel_centres
-from chebmpi.settings import METHOD_NAMES
 
-MODEL_BASED = METHOD_NAMES[:5]
+MODEL_BASED = [method.name for method in all_methods() if not method.needs_calibration]
 
 
 def point(position, size=1e-3):
@@ -103,7 +103,7 @@ def test_large_cores_and_a_warning_where_the_model_does_not_fit():
     fit, matrix = (chebmpi.reconstruct(scan, method=name, core_diameter_nm=32) for name in ("chebfit", "sm-eqanis"))
     assert distance(fit, matrix) < 0.02
     assert peak(fit) == pytest.approx([6e-3, 6e-3, 0], abs=1e-3)
-    with pytest.warns(chebmpi.ChebMPIWarning, match="explains little"):
+    with pytest.warns(chebmpi.ChebMPIWarning, match="unexplained"):
         chebmpi.reconstruct(scan, method="chebfit", core_diameter_nm=5, self_calibrate=False)
 
 
@@ -118,7 +118,7 @@ def test_iron_mass(clean_image, clean_file):
 @pytest.mark.parametrize("method", MODEL_BASED)
 def test_noise_alone_and_a_dead_channel_give_finite_images_with_a_warning(letter, method):
     noise = np.random.default_rng(0).standard_normal((1, 1, 3, 1632))
-    with pytest.warns(chebmpi.ChebMPIWarning, match="too weak|explains little"):
+    with pytest.warns(chebmpi.ChebMPIWarning, match="No tracer was found"):
         empty = chebmpi.reconstruct(replace(letter, source=MemorySource(noise)), method=method, grid=11)
     with pytest.warns(chebmpi.ChebMPIWarning, match="channel y is zero"):
         half = chebmpi.reconstruct(

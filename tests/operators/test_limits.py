@@ -19,8 +19,7 @@ def test_a_huge_grid_is_refused_before_it_is_used(letter, method):
     stages = []
     with pytest.raises(chebmpi.ChebMPIError, match="memory limit of 4 GB"):
         chebmpi.reconstruct(letter, method=method, grid="2000x2000", progress=lambda step: stages.append(step.stage))
-    assert "Model" in stages
-    assert "Magnetisation" not in stages
+    assert not stages
 
 
 @pytest.mark.parametrize(("scan", "grid"), [("line", "20000"), ("letter", "4000x4")])

@@ -10,6 +10,7 @@ import numpy as np
 from chebmpi.checks.model_fit import POOR, ModelFit
 from chebmpi.estimation.phase import ChainPhase
 from chebmpi.estimation.self_calibration import self_calibrate
+from chebmpi.models.base import Model
 from chebmpi.models.weighted_fit import WeightedFit
 from chebmpi.physics.grid import AXIS_NAMES
 from chebmpi.settings import FrameSettings
@@ -127,3 +128,16 @@ def verdict(
     return (
         f"The model leaves {fit.unexplained:.0%} of the signal unexplained, so do not trust the image. {cause}".strip()
     )
+
+
+def calibration_verdict(model: Model, band: Spectrum, chain: ReceiveChain, other: str | None) -> tuple[str, ...]:
+    """A calibration may explain a tracer that the equilibrium model does not. If not, the ``other`` verdict stands."""
+    if not isinstance(model, WeightedFit):
+        return tuple(filter(None, [other]))
+    if not (fit := ModelFit.of(model, band, chain)).is_poor:
+        return ()
+    own = (
+        f"The calibration leaves {fit.unexplained:.0%} of the signal unexplained, so do not trust the image. It may be "
+        "of another tracer, or tracer may lie outside its grid."
+    )
+    return tuple(filter(None, [own, other]))

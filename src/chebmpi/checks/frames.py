@@ -145,7 +145,7 @@ def _check_periods(
     if blank.any():
         notes.append(f"Left out, because the samples are zero: {name_periods(blank)}.")
     if broken.any():
-        notes.append(f"Left out, because samples are non-finite (NaN or Inf): {name_periods(broken)}.")
+        notes.append(f"Left out, because samples are non-finite (NaN or Inf): {name_periods(np.asarray(broken))}.")
     if (spiked & ~odd).any():
         notes.append(f"A spike was removed from {name_periods(spiked & ~odd)}.")
     if odd.any():

@@ -26,12 +26,12 @@ _OUTSIDE = 0.02
 _OUTSIDE_OVER_MISFIT = 0.6
 
 
-def probe_settings(sequence: Sequence) -> KernelSettings:
-    """The grid of the fit that self-calibration and the checks use.
+def probe_changes(sequence: Sequence) -> dict[str, int]:
+    """Grid and margin of the fit that self-calibration and the checks use.
 
     Its margin is wide: tracer beyond the margin looks like a hole in a filled image, and so like the other polarity.
     """
-    return KernelSettings(grid=(14,), margin=5) if len(sequence.axes) == 3 else KernelSettings(margin=_WIDE_MARGIN)
+    return {"grid": 14, "margin": 5} if len(sequence.axes) == 3 else {"margin": _WIDE_MARGIN}
 
 
 def wide_margin(sequence: Sequence, settings: KernelSettings) -> int:

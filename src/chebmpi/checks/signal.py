@@ -34,6 +34,11 @@ class CleanSignal:
     verdict: str | None = None
     fit: ModelFit | None = None
 
+    @property
+    def typical(self) -> Spectrum:
+        """What an image is like: the mean itself, or for a series that of its strong frames."""
+        return self.strong if len(self.band.times) > 1 else self.band
+
 
 def _calibrated(strong: Spectrum, chain: ReceiveChain, model: Callable[[], WeightedFit] | None) -> ReceiveChain:
     chain = without_feed_through(strong, chain)

@@ -11,7 +11,7 @@ from chebmpi.operators.base import Operator
 from chebmpi.operators.basis import KernelBasis
 from chebmpi.physics.grid import Grid
 from chebmpi.settings import SolverSettings
-from chebmpi.signal.chain import Measurement
+from chebmpi.signal.chain import Measurement, ReceiveChain
 from chebmpi.solvers.solve import Penalties
 
 
@@ -67,9 +67,10 @@ class Model(ABC):
     margin: tuple[int, ...]
     basis: KernelBasis | None = None
     notes: tuple[str, ...] = ()
-    #: Whether c ≥ 0 suits the method, and whether its values are amounts of tracer.
-    non_negative = True
-    quantitative = True
+    #: A measured model holds the receive chain too. It then gives what the spectra must be divided by to match it,
+    #: and knows its scale only if it knows its sample.
+    chain: ReceiveChain | None = None
+    has_scale = True
 
     @abstractmethod
     def problem(self, measurement: Measurement) -> Problem:

@@ -28,9 +28,6 @@ COMPRESSION = 2e-4
 class DirectChebyshev(Model):
     """min ‖Kc − c̃‖² + λ R(c). c̃ lacks the lowest orders, so c is neither non-negative nor quantitative."""
 
-    non_negative = False
-    quantitative = False
-
     def __init__(self, setup: Setup, particles: ParticleSettings, settings: KernelSettings) -> None:
         self.setup = setup
         self.shape = setup.sequence.image_shape(settings.grid)

@@ -11,7 +11,7 @@ from chebmpi.data.scan import Scan
 from chebmpi.models.weighted_fit import WeightedFit
 from chebmpi.operators.base import Chain, Matrix, Operator, Scatter
 from chebmpi.operators.compression import MAX_DENSE_SIDE, DenseOperator
-from chebmpi.settings import GeometrySettings, Settings, SignalSettings
+from chebmpi.settings import Settings, SignalSettings
 from chebmpi.signal.chain import ReceiveChain, stated_chain
 from chebmpi.signal.spectrum import Spectrum
 
@@ -88,24 +88,22 @@ def _scaled_to_match(
 class MeasuredMatrix(WeightedFit):
     """S is the calibration, on its own grid. ``chain`` is what the scan's spectra must be divided by to match it.
 
-    A matrix that ``is_ideal`` holds no receive chain that could cancel the scan's. Like a model, it needs the scan's
-    whole chain, of which ``chain`` is then only what the scan stores.
+    A matrix that was simulated without a receive chain has none that could cancel the scan's, so ``chain`` is None.
     """
 
-    def __init__(self, calibration: Scan, spectrum: Spectrum, geometry: GeometrySettings, settings: Settings) -> None:
+    def __init__(self, calibration: Scan, spectrum: Spectrum, settings: Settings) -> None:
         scan = spectrum.reader.scan
-        matched = Calibration.matching(calibration, scan, settings.replace(**dict(geometry.part(GeometrySettings))))
+        matched = Calibration.matching(calibration, scan, settings)
         rows = read_best_rows(matched, spectrum.bins, settings.min_snr)
         own_spectrum = matched.spectrum(spectrum.bins, rows.level)
         ours, theirs = (stated_chain(item, SignalSettings()) for item in (spectrum, own_spectrum))
-        self.is_ideal = _is_ideal(calibration, theirs)
-        if not self.is_ideal:
+        if not _is_ideal(calibration, theirs):
             ours, theirs = _comparable(calibration, scan, [ours, theirs])
             ours = _scaled_to_match(matched, spectrum, ours, theirs, settings)
-        self.chain = replace(ours, notes=(*ours.notes, ours.missing_link)) if ours.missing_link else ours
+            self.chain = replace(ours, notes=(*ours.notes, ours.missing_link)) if ours.missing_link else ours
 
         moment = sample_moment(calibration, settings)
-        self.quantitative = moment is not None
+        self.has_scale = moment is not None
         self.notes = matched.notes + named_notes(calibration, theirs.notes) + rows.notes
         if moment is None:
             self.notes += (

@@ -50,6 +50,13 @@ def _working_lattices(pixels: Array, targets: Array, wanted: float) -> tuple[Arr
     return _lattice(pixels[0], spacing, pixels), _lattice(pixels[0], spacing, targets)
 
 
+def require_grid(shape: tuple[int, ...]) -> None:
+    """Refuse a grid of ``shape`` pixels that no model could hold, before any time is spent on the scan."""
+    require_memory(
+        _BYTES_PER_PIXEL[len(shape)] * math.prod(shape), f"A grid of {' × '.join(map(str, shape[::-1]))} pixels"
+    )
+
+
 def response_operator(
     kernel: Kernel,
     pixels: list[Array],

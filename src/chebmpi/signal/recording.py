@@ -58,6 +58,13 @@ class Recording:
         return cls(reader, scan.frames(), _empty_scan_reader(reader, empty), np.argsort(empty.acquired))
 
     @property
+    def left_out(self) -> Array:
+        """Whether each stored frame of the scan is unusable."""
+        scan = self.reader.scan
+        empty = scan.frames(background=True) if self.has_empty_scan else self.empty_frames
+        return ~np.isin(np.arange(len(scan.acquired)), np.concatenate([self.frames, empty]))
+
+    @property
     def has_empty_scan(self) -> bool:
         """Whether the background is a scan of its own."""
         return self.empty_reader.scan is not self.reader.scan

@@ -1,10 +1,12 @@
 """Files to files: one long scan or a folder of scans, on this machine or on a dask cluster."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from chebmpi.common.cache import StageCache
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.data.image import Image
 from chebmpi.io.bruker import why_not_a_scan
@@ -12,10 +14,11 @@ from chebmpi.io.files import check_output
 from chebmpi.io.images import save_image
 from chebmpi.io.opening import find_scans
 from chebmpi.io.settings_file import anchored
-from chebmpi.pipeline.pipeline import Pipeline
+from chebmpi.pipeline.pipeline import Pipeline, sharing_models
 from chebmpi.settings import Settings
 
 _CONNECT_SECONDS = 10
+_worker = threading.local()
 
 
 @contextmanager
@@ -36,8 +39,10 @@ def connect(address: str | None) -> Iterator[Any]:
         yield client
 
 
-def _prepare(path: Path, settings: Settings) -> Image:
-    return Pipeline(path, memory_limit_gb=settings.memory_limit_gb).image(settings)
+def _prepare(path: Path, settings: Settings, models: StageCache | None = None) -> Image:
+    """Scans of one sequence share their ``models``. A worker of a cluster keeps them for each of its threads."""
+    models = models or _worker.__dict__.setdefault("models", StageCache())
+    return sharing_models(Pipeline(path, memory_limit_gb=settings.memory_limit_gb), models).image(settings)
 
 
 def folder_jobs(folder: Path, output: Path, settings: Settings) -> dict[Path, Path]:
@@ -72,6 +77,7 @@ def reconstruct_files(
         except ChebMPIError as error:
             yield scan, error
     futures: dict[Path, Any] = {}
+    models = StageCache()
     for index, scan in enumerate(pending):
         if client:
             for ahead in pending[index : index + 2 * max(sum(client.nthreads().values()), 1)]:
@@ -79,7 +85,7 @@ def reconstruct_files(
                     futures[ahead] = client.submit(_prepare, ahead.absolute(), settings, pure=False)
         result: Image | ChebMPIError
         try:
-            result = futures.pop(scan).result() if client else _prepare(scan, settings)
+            result = futures.pop(scan).result() if client else _prepare(scan, settings, models)
             save_image(result, jobs[scan], overwrite=overwrite, inputs=inputs, scheduler=client)
         except ChebMPIError as error:
             result = error

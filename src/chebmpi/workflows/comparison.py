@@ -13,9 +13,10 @@ from chebmpi.common.errors import ChebMPIError
 from chebmpi.data.image import MOMENT_UNIT, Image
 from chebmpi.data.scan import Scan
 from chebmpi.io.files import PathLike, atomic_output
+from chebmpi.methods import all_methods, method_named
 from chebmpi.physics.grid import Grid
 from chebmpi.pipeline.pipeline import Pipeline
-from chebmpi.settings import METHOD_NAMES, Settings
+from chebmpi.settings import Settings
 
 Table = list[dict[str, str | float | None]]
 
@@ -131,7 +132,8 @@ def compare(
     pipeline = scan if isinstance(scan, Pipeline) else Pipeline(scan, memory_limit_gb=settings.memory_limit_gb)
     settings = settings.of_mean()
     if variants is None:
-        variants = {name: {"method": name} for name in METHOD_NAMES if name != "sm-measured" or settings.calibration}
+        usable = (method for method in all_methods() if settings.calibration or not method.needs_calibration)
+        variants = {method.name: {"method": method.name} for method in usable}
     if not variants:
         raise ChebMPIError("There is nothing to compare; choose at least one method.")
     pipeline.receive_chain(settings)
@@ -159,6 +161,6 @@ def combinations(
     return {
         method + rank_label + lambda_label: {"method": method, **rank, **lambda_}
         for method in methods
-        for rank_label, rank in ((method in ("dcr-eqanis", "chebfit") and by_rank) or unchanged).items()
+        for rank_label, rank in ((method_named(method).has_rank and by_rank) or unchanged).items()
         for lambda_label, lambda_ in (by_lambda or unchanged).items()
     }

@@ -25,7 +25,7 @@ _DIVERGING = {"name": "blue-white-red", "colors": ["#053061", "#4393c3", "#f7f7f
 
 @dataclass(frozen=True, eq=False)
 class Tag:
-    """Marks a layer as ours, whatever it is renamed to: its ``role`` for an ``opened`` scan, and the image behind it."""
+    """Marks a layer as ours, whatever its name: its ``role`` for an ``opened`` scan, and the image behind it."""
 
     role: str
     image: Image

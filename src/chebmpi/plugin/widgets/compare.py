@@ -12,6 +12,7 @@ from qtpy.QtWidgets import QGridLayout, QLabel, QWidget
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.data.image import MOMENT_UNIT, Image
 from chebmpi.io.summary import amount_caveat
+from chebmpi.methods import all_methods
 from chebmpi.plugin.parts.forms import labelled, row
 from chebmpi.plugin.parts.jobs import notify, one_shot_timer
 from chebmpi.plugin.parts.plots import Plot
@@ -19,19 +20,17 @@ from chebmpi.plugin.state.layers import image_layer, placement
 from chebmpi.plugin.state.opened_scan import OpenedScan
 from chebmpi.plugin.widgets.base import StageWidget, ask_path, button
 from chebmpi.plugin.widgets.measuring import LayerChooser, ResultTable, profile_painter, reference_of, region_of
-from chebmpi.settings import METHOD_NAMES
 from chebmpi.workflows.comparison import Comparison, Table, combinations, compare, save_table
 
 COMPARED = "compared"
 _EDIT_MILLISECONDS = 50
-_TICKED = ("dcr-eqanis", "dcr-eq", "chebfit")
 _RANKS = (1, 3, 5, 10, "full")
 _LAMBDAS = (1e-5, 1e-4, 1e-3, 1e-2)
 
 
 def _ticks(values: Iterable[Any], tooltip: str) -> dict[Any, CheckBox]:
     texts = {value: f"{value:.0e}".replace("e-0", "e-") if isinstance(value, float) else str(value) for value in values}
-    return {value: CheckBox(value=value in _TICKED, text=text, tooltip=tooltip) for value, text in texts.items()}
+    return {value: CheckBox(text=text, tooltip=tooltip) for value, text in texts.items()}
 
 
 def _ticked(boxes: dict[Any, CheckBox]) -> list[Any]:
@@ -47,8 +46,10 @@ class CompareWidget(StageWidget):
         self._stale = False
         self.rows: Table = []
         self._timer = one_shot_timer(self.native, self._catch_up)
-        self.methods = _ticks(METHOD_NAMES, "Include this method.")
-        self.ranks = _ticks(_RANKS, "Run dcr-eqanis and chebfit at this rank.")
+        self.methods = _ticks([method.name for method in all_methods()], "Include this method.")
+        for method in all_methods():
+            self.methods[method.name].value = method.ticked
+        self.ranks = _ticks(_RANKS, "Run the methods that have a rank at this one.")
         self.lambdas = _ticks(_LAMBDAS, "Run each method with this λ.")
         self.differences = CheckBox(text="Differences", tooltip="Add each image less the reference, or less the first.")
         self.sweep = CheckBox(text="As a slider", tooltip="Put all images in one layer, along a slider axis.")
@@ -82,7 +83,7 @@ class CompareWidget(StageWidget):
         layout.setSpacing(2)
         for index, box in enumerate(self.methods.values()):
             layout.addWidget(box.native, index // 3, 2 * (index % 3), 1, 2)
-        for line, (title, boxes) in enumerate((("Rank", self.ranks), ("λ", self.lambdas)), start=2):
+        for line, (title, boxes) in enumerate((("Rank", self.ranks), ("λ", self.lambdas)), start=layout.rowCount()):
             layout.addWidget(QLabel(title), line, 0)
             for column, box in enumerate(boxes.values(), start=1):
                 layout.addWidget(box.native, line, column)

@@ -1,0 +1,46 @@
+"""What the files that the settings name say about a scan: its transfer function and its orientation."""
+
+from contextlib import suppress
+from pathlib import Path
+
+from chebmpi.common.errors import ChebMPIError
+from chebmpi.data.scan import Scan
+from chebmpi.estimation.matrix_fit import fit_transfer_function
+from chebmpi.estimation.orientation import Signs, calibrated_signs
+from chebmpi.io.opening import contents, open_scan
+from chebmpi.io.transfer import is_touchstone, read_touchstone, read_transfer_function
+from chebmpi.settings import Settings
+from chebmpi.signal.chain import TransferFunction
+from chebmpi.signal.spectrum import Spectrum
+
+
+def _as_calibration(path: Path) -> Scan | None:
+    scan = open_scan(path) if not is_touchstone(path) and "scan" in contents(path) else None
+    return scan if scan and scan.calibration else None
+
+
+def given_transfer_function(band: Spectrum, settings: Settings) -> TransferFunction | None:
+    """From the files of the setting ``transfer_function``, whichever kind they are."""
+    paths = settings.transfer_function
+    if not paths:
+        return None
+    if all(map(is_touchstone, paths)):
+        return read_touchstone(paths, radians=settings.touchstone_angles == "radians")
+    if len(paths) > 1:
+        raise ChebMPIError("Several transfer function files must all be Touchstone files, one per channel.")
+    if calibration := _as_calibration(paths[0]):
+        return fit_transfer_function(calibration, band, settings)
+    return read_transfer_function(paths[0])
+
+
+def possible_calibrations(settings: Settings) -> list[Path]:
+    """The files in ``settings`` that may hold a calibration."""
+    return [path for path in (settings.calibration, *settings.transfer_function[:1]) if path]
+
+
+def given_drive_sign(scan: Scan, settings: Settings) -> tuple[Signs | None, tuple[str, ...]]:
+    """`calibrated_signs` by the first calibration that ``settings`` name."""
+    with suppress(ChebMPIError):  # The stage that needs the file refuses it.
+        for calibration in filter(None, map(_as_calibration, possible_calibrations(settings))):
+            return calibrated_signs(calibration, scan, settings)
+    return None, ()

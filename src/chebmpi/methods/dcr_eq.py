@@ -1,0 +1,15 @@
+"""Direct Chebyshev reconstruction with the Langevin kernel."""
+
+from chebmpi.models.dcr import DirectChebyshev
+from chebmpi.models.method import Method
+
+METHOD = Method(
+    "dcr-eq",
+    lambda request: request.build(DirectChebyshev),
+    position=2,
+    ticked=True,
+    anisotropic=False,
+    has_kernel=True,
+    quantitative=False,
+    non_negative=False,
+)

@@ -1,0 +1,15 @@
+"""Direct Chebyshev reconstruction with the space-variant kernel: the paper's method."""
+
+from chebmpi.models.dcr import DirectChebyshev
+from chebmpi.models.method import Method
+
+METHOD = Method(
+    "dcr-eqanis",
+    lambda request: request.build(DirectChebyshev),
+    position=1,
+    ticked=True,
+    has_kernel=True,
+    has_rank=True,
+    quantitative=False,
+    non_negative=False,
+)

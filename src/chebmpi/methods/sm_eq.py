@@ -1,0 +1,6 @@
+"""A system matrix that is simulated with the Langevin model."""
+
+from chebmpi.models.method import Method
+from chebmpi.models.simulated_matrix import SimulatedMatrix
+
+METHOD = Method("sm-eq", lambda request: request.with_room().build(SimulatedMatrix), position=5, anisotropic=False)

@@ -1,0 +1,6 @@
+"""A system matrix that is simulated with anisotropy."""
+
+from chebmpi.models.method import Method
+from chebmpi.models.simulated_matrix import SimulatedMatrix
+
+METHOD = Method("sm-eqanis", lambda request: request.with_room().build(SimulatedMatrix), position=4)

@@ -1,0 +1,64 @@
+"""What a method states about itself, and what it is given to build its model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+from chebmpi.common.cache import StageCache
+from chebmpi.models.base import Model
+from chebmpi.settings import KernelSettings, ParticleSettings, Settings
+from chebmpi.signal.chain import Setup
+from chebmpi.signal.spectrum import Spectrum
+
+Kind = TypeVar("Kind")
+#: The stage of the cache that holds models. Those of `Request.build` depend on no scan, so scans can share them.
+MODELS = "model"
+
+
+@dataclass(frozen=True)
+class Request:
+    """A scan's spectrum in the ``band``, and the ``settings``.
+
+    ``outside_margin`` gives a margin in pixels if tracer lies beyond the usual one, and otherwise None.
+    """
+
+    band: Spectrum
+    settings: Settings
+    cache: StageCache
+    outside_margin: Callable[[], int | None] = lambda: None
+
+    def build(self, kind: Callable[[Setup, ParticleSettings, KernelSettings], Kind]) -> Kind:
+        """``kind`` for this sequence, these particles and this grid, built once."""
+        parts = Setup.of(self.band), self.settings.part(ParticleSettings), self.settings.part(KernelSettings)
+        return self.cache.get(MODELS, (kind, *parts), lambda: kind(*parts))
+
+    def with_room(self) -> "Request":
+        """With a margin that is wide enough for the tracer, unless the settings give one."""
+        margin = self.outside_margin() if self.settings.margin == "auto" else None
+        return replace(self, settings=self.settings.replace(margin=margin)) if margin else self
+
+
+@dataclass(frozen=True)
+class Method:
+    """A ``name``, a function that gives the ``model``, and traits.
+
+    ``position`` orders the methods in a comparison, where those that are ``ticked`` are on at first. A method that is
+    not ``anisotropic`` gets particles without anisotropy. One that ``has_kernel`` has a basis to show, and one that
+    ``has_rank`` depends on the rank. The values of a ``quantitative`` one are amounts, and c ≥ 0 suits one that is
+    ``non_negative``.
+    """
+
+    name: str
+    model: Callable[[Request], Model]
+    position: int = 100
+    ticked: bool = False
+    needs_calibration: bool = False
+    anisotropic: bool = True
+    has_kernel: bool = False
+    has_rank: bool = False
+    quantitative: bool = True
+    non_negative: bool = True
+
+    def own_settings(self, settings: Settings) -> Settings:
+        """``settings`` with the particles that this method models."""
+        return settings if self.anisotropic else settings.replace(anisotropy=0)

@@ -1,0 +1,153 @@
+"""From a checked, calibrated spectrum to images. All that differs between methods comes from their traits."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from chebmpi.checks.amounts import amount_notes
+from chebmpi.checks.diagnosis import calibration_verdict
+from chebmpi.checks.strength import NO_TRACER
+from chebmpi.common.cache import StageCache
+from chebmpi.common.errors import ChebMPIError
+from chebmpi.data.image import ARBITRARY_UNIT, MOMENT_UNIT, Image
+from chebmpi.data.scan import Scan
+from chebmpi.estimation.feed_through import without_feed_through
+from chebmpi.io.mdf_metadata import scan_datasets
+from chebmpi.methods import method_named
+from chebmpi.models.base import Model
+from chebmpi.models.blurred import BlurredImage
+from chebmpi.models.chebfit import ChebyshevFit
+from chebmpi.models.method import Request
+from chebmpi.operators.basis import KernelBasis
+from chebmpi.operators.response import require_grid
+from chebmpi.physics.grid import AXIS_NAMES, Grid
+from chebmpi.pipeline.series import BlurredSeries, Reconstructor
+from chebmpi.pipeline.signal_stages import SignalStages
+from chebmpi.settings import ParticleSettings, Settings, SolverSettings
+from chebmpi.signal.chain import Measurement, ReceiveChain, Setup
+from chebmpi.signal.patches import Placement
+from chebmpi.simulation.simulator import simulate_calibration
+
+#: A residual that only unsuitable settings give, once the checks have passed the scan.
+_POOR_FIT = 0.7
+
+
+@dataclass(frozen=True)
+class ImageStages:
+    """The stages after those of ``signals``."""
+
+    signals: SignalStages
+    cache: StageCache
+
+    def model(self, settings: Settings) -> Model:
+        """The linear model of the method in ``settings``."""
+        method, signals = method_named(settings.method), self.signals
+        if method.needs_calibration and settings.calibration is None:
+            raise ChebMPIError(f"The method {method.name} needs a calibration scan: set calibration (--calibration).")
+        if not method.needs_calibration:
+            require_grid(signals.geometry(settings).sequence.image_shape(settings.grid))
+        own = method.own_settings(signals.orientation(settings)[0])
+        return method.model(Request(signals.band(settings), own, self.cache, lambda: signals.outside_margin(settings)))
+
+    def chain(self, settings: Settings, model: Model) -> ReceiveChain:
+        """The scan's own chain, unless the model brings one."""
+        signal, own = self.signals.signal(settings), model.chain
+        if own is None:
+            return signal.chain
+        return self.cache.get("model's chain", (model, signal), lambda: without_feed_through(signal.strong, own))
+
+    def basis(self, settings: Settings) -> KernelBasis:
+        """The rank-p approximation of the method's kernel, or else of the default method's."""
+        settings = settings.replace(rank="auto") if settings.rank == "full" else settings
+        basis = self.model(settings).basis if method_named(settings.method).has_kernel else None
+        return basis or self.basis(settings.replace(method=Settings().method))
+
+    def system_matrix(self, settings: Settings) -> Scan:
+        """A simulated calibration of the scan's sequence."""
+        sequence, oriented = self.signals.geometry(settings).sequence, self.signals.orientation(settings)[0]
+        grid = sequence.grid(*ChebyshevFit.layout(sequence, settings))
+        particles = method_named(settings.method).own_settings(settings).part(ParticleSettings)
+        return simulate_calibration(self.signals.scan, grid, particles, oriented)
+
+    def _described(
+        self, data: Any, grid: Grid, settings: Settings, chain: ReceiveChain, notes: tuple[str, ...] = (), **fields: Any
+    ) -> Image:
+        """An image with the provenance of this scan."""
+        scan, spectrum = self.signals.scan, self.signals.spectrum(settings)
+        return Image(
+            data,
+            grid,
+            settings=settings,
+            times=spectrum.times,
+            findings=tuple(map(str, chain.findings)),
+            notes=scan.notes + settings.notes() + self.signals.notes(settings) + spectrum.notes + chain.notes + notes,
+            metadata=scan_datasets(scan),
+            inputs=tuple(settings.input_paths(scan.path)),
+            **fields,
+        )
+
+    def blurred(self, settings: Settings) -> dict[str, Image]:
+        """c̃ by the axis of each receive channel."""
+        signal = self.signals.signal(settings)
+        band, chain, geometry = signal.band, signal.chain, signal.band.geometry
+        shape = geometry.sequence.image_shape(settings.grid)
+        grid = geometry.sequence.grid(shape)
+        blur = BlurredImage.of(Setup.of(band), Measurement.of(band, chain), shape, (0,) * len(shape))
+        placement = Placement.of(grid, geometry.centres)
+        channels = BlurredSeries(band, chain.inverse, blur, grid, placement).channels(settings.memory_limit_gb)
+        return {
+            AXIS_NAMES[axis]: self._described(data, placement.grid, settings, chain)
+            for axis, data in zip(geometry.channel_axes, channels, strict=True)
+        }
+
+    def reconstructor(self, settings: Settings) -> Reconstructor:
+        """The model, weighted for this scan, with all else that turns a frame's spectrum into its image."""
+        model, signal = self.model(settings), self.signals.signal(settings)
+        band, chain = signal.band, self.chain(settings, model)
+        problem = self.cache.get(
+            "problem", (model, chain), lambda: model.problem(Measurement.of(signal.typical, chain))
+        )
+        placement = self.cache.get("placement", (model, band), lambda: Placement.of(model.grid, band.geometry.centres))
+        solver = settings.part(SolverSettings)
+        if solver.non_negative == "auto":
+            suits = method_named(settings.method).non_negative and solver.solver not in ("closed-form", "cg")
+            solver = solver.replace(non_negative=suits)
+        return Reconstructor(
+            band, chain.inverse, problem, model.grid, model.margin, placement, solver, settings.memory_limit_gb
+        )
+
+    def _verdict(self, settings: Settings, model: Model) -> tuple[str, ...]:
+        signal = self.signals.signal(settings)
+        if not method_named(settings.method).needs_calibration or signal.fit is None:
+            return tuple(filter(None, [signal.verdict]))
+        chain = self.chain(settings, model)
+        return self.cache.get(
+            "verdict", (model, chain), lambda: calibration_verdict(model, signal.strong, chain, signal.verdict)
+        )
+
+    def image(self, settings: Settings) -> Image:
+        """The reconstruction, lazy for a series."""
+        reconstructor, model, signal = self.reconstructor(settings), self.model(settings), self.signals.signal(settings)
+        chain, grid = self.chain(settings, model), reconstructor.placement.grid
+        # For a series this also factorises the operator and refuses bad settings, before any frame is asked for.
+        data, residual, solution = reconstructor.apply(signal.typical.values[None])
+        quantitative = method_named(settings.method).quantitative and model.has_scale and chain.absolute
+        notes = self._verdict(settings, model)
+        if residual[0] > _POOR_FIT and not (notes or signal.notes):
+            notes = (f"The image explains little of the signal (residual {residual[0]:.2f}); check the settings.",)
+        notes += model.notes + solution.notes
+        if quantitative and NO_TRACER not in signal.notes:
+            notes += amount_notes(data[0] / settings.magnetisation_per_iron, grid)
+        if len(signal.band.times) > 1:
+            data, residual = reconstructor.lazy()
+        return self._described(
+            data,
+            grid,
+            settings,
+            chain,
+            notes,
+            unit=MOMENT_UNIT if quantitative else ARBITRARY_UNIT,
+            residual=residual,
+            lambda_=reconstructor.lambda_of(signal.typical.values),
+            rank=model.basis and model.basis.rank,
+            changes=solution.changes,
+        )

@@ -1,0 +1,122 @@
+"""From the file to a checked, calibrated spectrum. These stages are the same for every method."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from chebmpi.checks.frames import Examination, examine, measure_levels
+from chebmpi.checks.model_fit import probe_changes, tracer_lies_outside, wide_margin
+from chebmpi.checks.report import CheckReport
+from chebmpi.checks.signal import CleanSignal, checked_signal, unchecked_signal
+from chebmpi.common.cache import StageCache, file_stamp
+from chebmpi.data.scan import Scan
+from chebmpi.estimation.sources import given_drive_sign, given_transfer_function, possible_calibrations
+from chebmpi.io.opening import open_scan
+from chebmpi.models.chebfit import ChebyshevFit
+from chebmpi.models.method import Request
+from chebmpi.settings import FrameSettings, GeometrySettings, KernelSettings, ParticleSettings, Settings, SignalSettings
+from chebmpi.signal.chain import stated_chain
+from chebmpi.signal.geometry import Geometry, imaging_geometry
+from chebmpi.signal.recording import Recording
+from chebmpi.signal.signs import flipped_axes, sign_notes
+from chebmpi.signal.spectrum import Spectrum, read_spectrum
+
+
+@dataclass(frozen=True)
+class SignalStages:
+    """Each stage takes the settings as the user gave them, and asks the stages before it for what it needs."""
+
+    scan: Scan
+    cache: StageCache
+
+    def orientation(self, settings: Settings) -> tuple[Settings, tuple[str, ...]]:
+        """``settings`` with the drive sign that a calibration shows, if there is one; and warnings about signs."""
+        notes, files = sign_notes(self.scan, settings), possible_calibrations(settings)
+        if not files:
+            return settings, notes
+        key = (file_stamp(*files), settings.part(GeometrySettings))
+        signs, more = self.cache.get("orientation", key, lambda: given_drive_sign(self.scan, settings))
+        if signs:
+            settings = settings.replace(drive_sign=signs, flip=flipped_axes(self.scan, settings))
+        return settings, notes + more
+
+    def geometry(self, settings: Settings) -> Geometry:
+        """Sequence, patches and channels."""
+        return imaging_geometry(self.scan, self.orientation(settings)[0])
+
+    def examination(self, settings: Settings) -> Examination:
+        """The frames, checked and mended."""
+
+        def compute() -> Examination:
+            empty = open_scan(settings.background) if settings.background else None
+            recording = Recording.of(self.scan, self.geometry(settings), empty)
+            if self.scan.calibration:  # Its frames are positions, and are meant to differ.
+                return Examination(recording, np.ones(len(self.scan.acquired)))
+            return examine(recording) if settings.check_scan else measure_levels(recording)
+
+        geometry = self.orientation(settings)[0].part(GeometrySettings)
+        key = (geometry, settings.check_scan, settings.background, file_stamp(settings.background))
+        return self.cache.get("scan checks", key, compute)
+
+    def spectrum(self, settings: Settings) -> Spectrum:
+        """The mean of the chosen frames, over all bins."""
+        recording = self.examination(settings).recording
+        key = (recording, settings.part(FrameSettings))
+        return self.cache.get("spectrum", key, lambda: read_spectrum(recording, settings))
+
+    def band(self, settings: Settings) -> Spectrum:
+        """The spectrum in the band, with any interference still in it."""
+        spectrum = self.spectrum(settings)
+        key = (spectrum, settings.min_frequency_khz, settings.max_frequency_khz)
+        return self.cache.get("band", key, lambda: spectrum.in_band(settings))
+
+    def _fit_model(self, settings: Settings, **kernel: object) -> ChebyshevFit:
+        """The chain and the verdict belong to the scan, so the grid and the rank in ``settings`` play no part."""
+        neutral = settings.replace(**(dict(KernelSettings()) | kernel))
+        return Request(self.band(settings), neutral, self.cache).build(ChebyshevFit)
+
+    def signal(self, settings: Settings) -> CleanSignal:
+        """The band without interference, its receive chain, and the verdict on the model."""
+        band = self.band(settings)
+
+        def probe() -> ChebyshevFit:
+            return self._fit_model(settings, **probe_changes(band.geometry.sequence))
+
+        def compute() -> CleanSignal:
+            examination, calibrate = self.examination(settings), settings.self_calibrate
+            stated = stated_chain(band, settings, given_transfer_function(band, self.orientation(settings)[0]))
+            if settings.check_scan and not self.scan.calibration:
+                signal = checked_signal(examination, self.spectrum(settings), band, stated, probe(), calibrate)
+            else:
+                signal = unchecked_signal(examination, band, stated, probe if calibrate else None)
+            chain = signal.chain
+            notes = [chain.missing_link] if chain.missing_link else []
+            if chain.source is None and not calibrate:
+                notes.append("With no transfer function and no self-calibration, the receive chain is taken as ideal.")
+            return replace(signal, chain=replace(chain, notes=(*chain.notes, *notes)))
+
+        files = settings.transfer_function
+        fitted = files and (file_stamp(*files), settings.sample_moment, settings.magnetisation_per_iron)
+        key = (band, settings.part(SignalSettings), settings.part(ParticleSettings), fitted)
+        return self.cache.get("receive chain", key, compute)
+
+    def outside_margin(self, settings: Settings) -> int | None:
+        """A wider margin, in pixels of the grid in ``settings``, if tracer lies beyond a fit's usual one."""
+        signal = self.signal(settings)
+        if signal.fit is None or not self.cache.get(
+            "reach",
+            signal,
+            lambda: tracer_lies_outside(signal.fit, self._fit_model(settings), signal.strong, signal.chain),
+        ):
+            return None
+        return wide_margin(signal.band.geometry.sequence, settings)
+
+    def notes(self, settings: Settings) -> tuple[str, ...]:
+        """Warnings about signs, frames and the signal itself."""
+        return self.orientation(settings)[1] + self.examination(settings).notes + self.signal(settings).notes
+
+    def report(self, settings: Settings) -> CheckReport:
+        """All that the checks found."""
+        examination, signal = self.examination(settings), self.signal(settings)
+        notes = (*self.notes(settings), *filter(None, [signal.verdict]), *signal.chain.notes)
+        return CheckReport(notes, examination.levels, self.scan.is_background, examination.recording.left_out)

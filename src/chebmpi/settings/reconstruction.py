@@ -1,0 +1,148 @@
+"""Settings of the tracer, the model and the solver, and all settings of a reconstruction together."""
+
+import pkgutil
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, field_validator
+
+from chebmpi.common.runtime import DEFAULT_MEMORY_LIMIT_GB
+from chebmpi.settings.base import Auto, SettingsModel, Vector, setting
+from chebmpi.settings.scan import MAX_FRAMES, FrameSettings, GeometrySettings, SignalSettings
+
+#: Each method is a file of that name. Listing the files imports none of them, which keeps the start quick.
+METHOD_NAMES = tuple(
+    module.name.replace("_", "-") for module in pkgutil.iter_modules([str(Path(__file__).parents[1] / "methods")])
+)
+MethodName = Literal[METHOD_NAMES]  # type: ignore[valid-type]
+
+
+class ParticleSettings(SettingsModel):
+    """The tracer."""
+
+    core_diameter_nm: float = setting(21.0, "Core diameter", "Diameter of the magnetic core.", "nm", ge=5, le=50)
+    anisotropy: float = setting(
+        2000.0,
+        "Anisotropy",
+        "K; for a fluid, its value at the corner of the drive field of view.",
+        "J/m³",
+        ge=0,
+        le=2e4,
+    )
+    tracer: Literal["fluid", "immobilised"] = setting(
+        "fluid", "Tracer", "fluid: the easy axis follows the static field. immobilised: one axis and one K everywhere."
+    )
+    easy_axis: Vector = setting(
+        (1.0, 0.0, 0.0), "Easy axis", "Direction (x, y, z) for immobilised tracer.", advanced=True
+    )
+    anisotropy_exponent: float = setting(
+        2.0, "Anisotropy exponent", "A fluid's K grows as the static field to this power.", advanced=True, ge=0.5, le=4
+    )
+    saturation_ka_per_m: float = setting(
+        474.0, "Saturation", "Saturation magnetisation of the core.", "kA/m", advanced=True, ge=10, le=2000
+    )
+    temperature: float = setting(293.0, "Temperature", "Of the particles.", "K", advanced=True, ge=50, le=1000)
+
+    @field_validator("easy_axis")
+    @classmethod
+    def _check_axis(cls, value: Vector) -> Vector:
+        if not any(value):
+            raise ValueError("a direction cannot be zero")
+        return value
+
+
+class KernelSettings(SettingsModel):
+    """The grid and the approximation of the kernel."""
+
+    grid: Auto | tuple[Annotated[int, Field(ge=1, le=10**5)], ...] = setting(
+        "auto", "Grid", "Pixels across the drive field of view, x first, such as 21x21. auto: 21 per driven axis."
+    )
+    rank: Literal["auto", "full"] | Annotated[int, Field(ge=1, le=1000)] = setting(
+        "auto", "Rank", "Terms of the kernel approximation. auto: from the rank tolerance. full: an explicit matrix."
+    )
+    kernel_at: Literal["particle", "ffp"] = setting(
+        "particle", "Anisotropy at", "Where DCR takes the anisotropy: the particle, or the field-free point."
+    )
+    rank_tolerance: Auto | Annotated[float, Field(ge=1e-6, le=1)] = setting(
+        "auto", "Rank tolerance", "Relative kernel error allowed with rank auto.", advanced=True
+    )
+    padding: Auto | Annotated[int, Field(ge=0, le=10**5)] = setting(
+        "auto", "Padding", "Repeated pixels around c̃. auto: 2 on a grid of 21.", "pixels", advanced=True
+    )
+    margin: Auto | Annotated[int, Field(ge=0, le=10**5)] = setting(
+        "auto", "Margin", "Pixels solved for on each side of the field of view, then cropped.", "pixels", advanced=True
+    )
+
+    @field_validator("grid", mode="before")
+    @classmethod
+    def _accept_one_size(cls, value: Any) -> Any:
+        if isinstance(value, list | tuple) and not 1 <= len(value) <= 3:
+            raise ValueError("give one, two or three sizes")
+        return (value,) if isinstance(value, int) else value
+
+
+class MethodSettings(SettingsModel):
+    """The method and the weighting of its data."""
+
+    method: MethodName = setting("dcr-eqanis", "Method", "The reconstruction method.")
+    calibration: Path | None = setting(None, "Calibration", "The measured system matrix for sm-measured.")
+    min_snr: float = setting(
+        3.0, "Minimum SNR", "sm-measured uses the bins whose calibration reaches this.", advanced=True, ge=0, le=1e6
+    )
+    sample_moment: Auto | Annotated[float, Field(gt=0)] = setting(
+        "auto", "Sample moment", "Saturation moment of the calibration's sample. auto: from its tracer, if stated.",
+        "A m²", advanced=True,
+    )  # fmt: skip
+    magnetisation_per_iron: float = setting(
+        127.0, "Moment per iron", "Saturation moment per mass of iron; the default is magnetite at 474 kA/m.",
+        "A m²/kg", advanced=True, ge=0.001, le=1000,
+    )  # fmt: skip
+
+
+class SolverSettings(SettingsModel):
+    """The regulariser and the solver."""
+
+    regulariser: Literal["tikhonov", "l1", "tv"] = setting(
+        "tikhonov", "Regulariser", "tikhonov favours smooth images, l1 sparse ones and tv flat regions."
+    )
+    lambda_: Auto | Annotated[float, Field(ge=1e-12, le=1e3)] = setting(
+        "auto", "λ", "Relative weight of the regulariser. auto: fixed for DCR, otherwise chosen from the data."
+    )
+    ridge: Auto | Annotated[float, Field(ge=0, le=1e3)] = setting(
+        "auto", "Ridge", "Tikhonov weight kept beside l1 or tv; 0 gives the pure forms. auto: the method's own λ.",
+        advanced=True,
+    )  # fmt: skip
+    floor_penalty: Auto | Annotated[float, Field(ge=0, le=1)] = setting(
+        "auto", "Floor penalty", "With c ≥ 0, a small cost on the total amount, which removes a uniform floor.",
+        advanced=True,
+    )  # fmt: skip
+    non_negative: Auto | bool = setting(
+        "auto", "Non-negative", "Constrain the image to c ≥ 0. auto: for every method but DCR.", advanced=True
+    )
+    solver: Literal["auto", "closed-form", "cg", "fista", "admm", "kaczmarz"] = setting(
+        "auto", "Solver", "auto: the fastest that suits the problem.", advanced=True
+    )
+    max_iterations: Auto | Annotated[int, Field(ge=1, le=10**6)] = setting(
+        "auto", "Iterations", "Most iterations, or sweeps for kaczmarz.", advanced=True
+    )
+    tolerance: Auto | Annotated[float, Field(ge=0, le=1)] = setting(
+        "auto", "Tolerance", "Stop when an iteration changes the image by less than this share.", advanced=True
+    )
+
+
+class Settings(
+    SolverSettings, MethodSettings, KernelSettings, ParticleSettings, SignalSettings, GeometrySettings, FrameSettings
+):
+    """All settings of a reconstruction, as flat keywords. A bad value raises `ChebMPIError`."""
+
+    memory_limit_gb: float = setting(
+        DEFAULT_MEMORY_LIMIT_GB, "Memory limit", "No single step may need more.", "GB", advanced=True, ge=1e-3, le=1e6
+    )
+
+    def of_mean(self) -> Self:
+        """These settings with one image of all the frames that they choose."""
+        return self.replace(average=1 if self.frames == "mean" else MAX_FRAMES)
+
+    def input_paths(self, *others: Path | None) -> list[Path]:
+        """Those of ``others`` that are given, and the files that these settings name."""
+        return [path for path in (*others, self.background, self.calibration, *self.transfer_function) if path]

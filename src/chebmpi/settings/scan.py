@@ -1,0 +1,156 @@
+"""Settings of the stages from a file to a calibrated spectrum."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from chebmpi.settings.base import Auto, SettingsModel, Vector, setting
+
+MAX_FRAMES = 10**9
+_FRAME_RANGE = re.compile(r"(\d{0,12}):(\d{0,12})")
+_AXIS_SEPARATORS = re.compile(r"[\s,;+\[\]()]")
+
+
+def _axis_letters(value: Any) -> Any:
+    """Axes as one word, however they were listed: "x, y" and ["X", "Y"] are "xy"."""
+    if isinstance(value, list | tuple) and all(isinstance(item, str) for item in value):
+        value = "".join(value).lower()
+    return _AXIS_SEPARATORS.sub("", value) if isinstance(value, str) else value
+
+
+class FrameSettings(SettingsModel):
+    """Which frames are read, and what is subtracted from them."""
+
+    frames: str = setting(
+        "mean", "Frames", "mean: one image of all frames. all: one image per frame. 5 is one frame, and 10:20 "
+        "frames 10 to 19, counted from 0 without the background frames."
+    )  # fmt: skip
+    average: int = setting(1, "Average", "Frames per image, with all or a range of frames.", ge=1, le=MAX_FRAMES)
+    background: Path | None = setting(None, "Empty scan", "An empty scan to subtract instead of marked frames.")
+    subtract_background: bool = setting(True, "Subtract background", "Subtract marked frames or the empty scan.")
+    check_scan: bool = setting(
+        True, "Check scan", "Look for clipping, bad frames and interference, and leave out what can be spared.",
+        advanced=True,
+    )  # fmt: skip
+    leakage_correction: bool = setting(
+        False, "Leakage correction", "Blend each period with its neighbours under a Hann window.", advanced=True
+    )
+
+    @field_validator("frames", mode="before")
+    @classmethod
+    def _check_frames(cls, value: Any) -> str:
+        text = re.sub(r"\s*:\s*", ":", str(value))
+        if re.fullmatch(r"\d{1,11}", text):
+            return f"{int(text)}:{int(text) + 1}"
+        if text not in ("mean", "all") and not _FRAME_RANGE.fullmatch(text):
+            raise ValueError("write mean, all, one frame such as 5, or a range such as 10:20")
+        return text
+
+    def notes(self) -> tuple[str, ...]:
+        """Warnings about values that have no effect."""
+        if self.frames != "mean" or self.average in (1, MAX_FRAMES):
+            return ()
+        return (
+            f"average = {self.average} has no effect, since frames = mean gives one image of all frames. For one image "
+            f"per {self.average} frames, also set frames to all (--frames all).",
+        )
+
+
+class GeometrySettings(SettingsModel):
+    """Corrections to the geometry that a file states."""
+
+    flip: str = setting("", "Flip axes", "Axes to mirror about the scanner centre, such as x or xy.")
+    gradient: Vector | None = setting(
+        None, "Gradient", "Diagonal (x, y, z) of the gradient; it replaces the file's.", "T/m", advanced=True
+    )
+    gradient_scale: tuple[Annotated[float, Field(ge=0.01, le=100)], ...] = setting(
+        (1.0, 1.0, 1.0), "Gradient scale", "Factor on the gradient: one, or one each for x, y and z.", advanced=True
+    )
+    drive_sign: Auto | Vector = setting(
+        "auto", "Drive sign", "1 or -1 on the drive (x, y, z) that the file states. auto: -1,-1,1 for Bruker scans, "
+        "or what a calibration shows.", advanced=True,
+    )  # fmt: skip
+    drive_phase: Vector | None = setting(
+        None, "Drive phase", "Of the sine drive (x, y, z), where 1.5708 is a cosine; it replaces the file's.", "rad",
+        advanced=True,
+    )  # fmt: skip
+    offset_sign: Auto | Vector = setting(
+        "auto", "Offset sign", "1 or -1 on the offset field (x, y, z), which places the patches. auto: as stored.",
+        advanced=True,
+    )  # fmt: skip
+    receive_axes: str = setting(
+        "auto", "Receive axes", "The axis of each stored receive channel in order, such as xz.", advanced=True
+    )
+
+    @field_validator("flip", mode="before")
+    @classmethod
+    def _check_flip(cls, value: Any) -> str:
+        letters = _axis_letters(value)
+        if not isinstance(letters, str) or not set(letters) <= set("xyz"):
+            raise ValueError("name the axes to mirror by the letters x, y and z, such as x or xy")
+        return letters
+
+    @field_validator("receive_axes", mode="before")
+    @classmethod
+    def _check_receive_axes(cls, value: Any) -> str:
+        letters = _axis_letters(value)
+        if not isinstance(letters, str) or not re.fullmatch("auto|[xyz]{1,3}", letters):
+            raise ValueError("write auto, or one of the letters x, y and z for each channel, such as xz")
+        return letters
+
+    @field_validator("drive_sign", "offset_sign")
+    @classmethod
+    def _check_signs(cls, value: Any) -> Any:
+        if value != "auto" and any(abs(sign) != 1 for sign in value):
+            raise ValueError("give 1 or -1 for each of x, y and z, such as -1,-1,1")
+        return value
+
+    @field_validator("gradient_scale", mode="before")
+    @classmethod
+    def _spread_scale(cls, value: Any) -> Any:
+        values = list(value) if hasattr(value, "__len__") else [value]
+        if len(values) not in (1, 3):
+            raise ValueError("give one number or three")
+        return values * (3 // len(values))
+
+
+class SignalSettings(SettingsModel):
+    """The band and the receive chain."""
+
+    min_frequency_khz: float = setting(80.0, "Band from", "Lowest frequency used.", "kHz", ge=0, le=1e5)
+    max_frequency_khz: float = setting(450.0, "Band to", "Highest frequency used.", "kHz", ge=0, le=1e5)
+    self_calibrate: bool = setting(True, "Self-calibrate", "Estimate delay, phase, polarity and gain from the scan.")
+    transfer_function: tuple[Path, ...] = setting(
+        (), "Transfer function", "An .h5 file, one Touchstone file per channel, or a calibration scan to fit it to. "
+        "It replaces the scan's own."
+    )  # fmt: skip
+    transfer_convention: Literal["voltage", "moment", "rate"] = setting(
+        "voltage", "Convention", "What dividing by the transfer function gives: the coil's voltage, the moment, or its "
+        "rate of change per second.", advanced=True,
+    )  # fmt: skip
+    volts_per_count: Auto | Annotated[float, Field(ge=1e-15, le=1e15)] = setting(
+        "auto", "Volts per count", "For samples that are stored as ADC counts. auto: as the file states.", "V",
+        advanced=True,
+    )  # fmt: skip
+    transfer_scale: float = setting(
+        1.0, "Transfer scale", "Factor on the transfer function, such as R/(N A) of a test coil.", advanced=True,
+        ge=1e-15, le=1e15,
+    )  # fmt: skip
+    touchstone_angles: Literal["degrees", "radians"] = setting(
+        "degrees", "Touchstone angles", "Unit of the angles in Touchstone MA files.", advanced=True
+    )
+
+    @field_validator("transfer_function", mode="before")
+    @classmethod
+    def _accept_one_path(cls, value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return [item for item in value if not isinstance(item, str) or item.strip()]
+        return (value,) if isinstance(value, str | Path) else value or ()
+
+    @model_validator(mode="after")
+    def _check_band(self) -> Self:
+        if self.min_frequency_khz >= self.max_frequency_khz:
+            raise ValueError("the band is empty, since min_frequency_khz is not below max_frequency_khz")
+        return self

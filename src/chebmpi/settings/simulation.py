@@ -1,0 +1,35 @@
+"""Settings of a simulated scan."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from chebmpi.settings.base import Vector, setting
+from chebmpi.settings.reconstruction import ParticleSettings
+
+#: Width given to a picture that is used as a phantom: the default drive field of view.
+PICTURE_WIDTH_MM = 24.0
+
+
+class SimulationSettings(ParticleSettings):
+    """The scanner and the tracer of a simulated scan. The defaults are a 2D Bruker sequence."""
+
+    amplitudes_mt: Vector = setting((12.0, 12.0, 0.0), "Drive", "Amplitudes (x, y, z); 0 is not driven.", "mT")
+    gradient: Vector = setting((-1.0, -1.0, 2.0), "Gradient", "Diagonal (x, y, z) of the gradient.", "T/m")
+    noise: float = setting(
+        0.0, "Noise", "Noise per sample, relative to the RMS signal above the third harmonic.", ge=0, le=1000
+    )
+    frame_count: int = setting(1, "Frames", "Frames with tracer.", ge=1, le=10**7)
+    background_count: int = setting(0, "Empty frames", "Empty frames before, and again after.", ge=0, le=10**6)
+    dividers: tuple[Annotated[int, Field(ge=2, le=10**6)], ...] = setting(
+        (102, 96, 99), "Dividers", "Base frequency over drive frequency (x, y, z).", advanced=True,
+        min_length=3, max_length=3,
+    )  # fmt: skip
+    base_frequency_khz: float = setting(
+        2500.0, "Base frequency", "Also the sampling rate.", "kHz", advanced=True, ge=1, le=1e6
+    )
+    phases: Vector = setting(
+        (1.5707963267948966,) * 3, "Phases", "Of the sine drive (x, y, z); π/2 is a cosine.", "rad", advanced=True
+    )
+    offset_mt: Vector = setting((0.0, 0.0, 0.0), "Offset field", "Static field (x, y, z).", "mT", advanced=True)
+    seed: int = setting(0, "Seed", "Of the noise.", advanced=True, ge=0, le=2**31 - 1)
