@@ -16,6 +16,8 @@ _WILD = 12
 _NORMAL = 6
 #: Sharp tracer leaves peaks in the quiet band too, but none of this size over the RMS of its period.
 _HARMFUL = 0.5
+#: Nearby bins of a period with spikes are at least this alike. Less would pass more noise on to the slow test.
+_LIKENESS = 0.16
 _MEDIAN_TO_DEVIATION = 1.483
 
 
@@ -39,9 +41,15 @@ def find_spikes(spectra: Array, quiet: slice, samples: int, rms: Array) -> list[
 
     ``rms`` (periods, channels) is that of the signal in the time domain.
     """
-    # A spike of size a has the size a/samples in every bin, which rules most periods out without a transform.
-    quiet_level = np.sqrt(np.vecdot(spectra[..., quiet], spectra[..., quiet]).real / (quiet.stop - quiet.start))
-    periods, channels = np.nonzero(quiet_level * samples > 0.7 * _HARMFUL * rms)
+    # A spike of size a has the size a/samples in every bin, and turns by the same angle from each to the next. Noise
+    # does neither, which rules most periods out without a transform.
+    part = spectra[..., quiet]
+    power = np.vecdot(part, part).real
+    likeness = np.max([np.abs(np.vecdot(part[..., :-lag], part[..., lag:])) for lag in (1, 2, 3)], axis=0)
+    is_large = np.sqrt(power / part.shape[-1]) * samples > 0.7 * _HARMFUL * rms
+    periods, channels = np.nonzero(is_large & (likeness > _LIKENESS * power))
+    if not len(periods):
+        return []
     passed = np.zeros(spectra.shape[-1], np.float32)
     passed[quiet] = 1
     response = fft.irfft(passed, samples)

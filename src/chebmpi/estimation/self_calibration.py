@@ -21,9 +21,11 @@ from chebmpi.solvers.solve import solve
 _GAIN_DEGREE = {True: 1, False: 3}
 #: Alternations of image and gain, by number of driven axes. A line has too few bins to tell gain from blur.
 _ROUNDS = {1: 0, 2: 12, 3: 3}
-#: A polarity is certain if its score is this far below the other's, by number of driven axes. A line has so few bins
-#: that the wrong one often scores a little better.
+#: A stated polarity changes if the other's score is this far below its own, by number of driven axes. A line has so
+#: few bins that the wrong one often scores a little better.
 _SIGN_MARGIN = {1: 0.15, 2: 0.8, 3: 0.8}
+#: Where none is stated, the better polarity is taken, with a warning unless its score is this far below the other's.
+_DOUBT_MARGIN = {1: 0.15, 2: 0.95, 3: 0.95}
 #: Under a right phase, the gain changes only if that brings the residual down this far.
 _GAIN_MARGIN = 0.6
 _GOOD_ENOUGH = 0.02
@@ -115,13 +117,16 @@ def _polarity_and_gain(
         factors = np.where(free[:, None], _update_gain(operator, data, trials, basis), 1)
         trials = _Trials.fit(operator, data, factors, trials.images)
     best, margin = int(trials.scores.argmin()), _SIGN_MARGIN[len(operator.input_shape)]
-    is_clear = bool(trials.scores[best] < margin * trials.scores[1 - best])
+    is_clear, is_settled = (
+        bool(trials.scores[best] < share * trials.scores[1 - best])
+        for share in (margin, _DOUBT_MARGIN[len(operator.input_shape)])
+    )
     if trust.polarity and (signs > 0).all():
         best = best if is_clear else 0
     elif trust.polarity and plain.scores[best] > margin * _Trials.fit(operator, data, ones[None]).scores[0]:
         return ones, True
     keeps_gain = trust.phase and trials.residuals[best] >= _GAIN_MARGIN * plain.residuals[best]
-    return (plain if keeps_gain else trials).factors[best], is_clear or trust.polarity
+    return (plain if keeps_gain else trials).factors[best], is_settled or trust.polarity
 
 
 def _equalising_factor(model: WeightedFit, measurement: Measurement) -> Array:

@@ -6,6 +6,7 @@ from chebmpi.models.weighted_fit import WeightedFit
 from chebmpi.operators.compression import compress
 from chebmpi.operators.kernel import Kernel
 from chebmpi.operators.signal_model import spectrum_operator
+from chebmpi.operators.tables import Voxels, mirrored_fit, suits_mirror, wants_no_rank
 from chebmpi.physics.grid import pixel_centres
 from chebmpi.physics.sequence import Sequence, scaled_pixels
 from chebmpi.settings import KernelSettings, ParticleSettings
@@ -33,12 +34,17 @@ class ChebyshevFit(WeightedFit):
         shape, self.margin = self.layout(setup.sequence, settings)
         self.grid = setup.sequence.grid(shape)
         kernel = Kernel(setup.sequence, particles, setup.channels, derivative=False)
+        pixels, bins = list(map(pixel_centres, shape, self.margin)), np.array(setup.bins)
+        voxels = Voxels.in_drive_units(kernel, pixels)
+        if wants_no_rank(settings) and suits_mirror(kernel, voxels):
+            self.operator, self.left_out = mirrored_fit(kernel, voxels, bins, self.weakest_row)
+            return
         sharp = len(shape) == 2 and (2 * kernel.drive / shape).min() > _SHARP and max(shape) < _FEW_PIXELS
         operator, self.basis = spectrum_operator(
             kernel,
-            list(map(pixel_centres, shape, self.margin)),
-            np.array(setup.bins),
-            "full" if sharp and settings.rank == "auto" else settings.rank,
+            pixels,
+            bins,
+            "full" if sharp and wants_no_rank(settings) else settings.rank,
             RANK_TOLERANCE[len(shape)] if settings.rank_tolerance == "auto" else settings.rank_tolerance,
         )
         self.operator = compress(operator, False, _COMPRESSION)

@@ -5,10 +5,12 @@ import numpy as np
 from chebmpi.common.arrays import Array
 from chebmpi.models.base import LambdaRule, Model, Problem
 from chebmpi.models.blurred import BlurredImage, missing_terms
-from chebmpi.operators.base import Chain, Diagonal
+from chebmpi.operators.base import Chain, Diagonal, Operator
 from chebmpi.operators.compression import compress
+from chebmpi.operators.dense import DenseOperator
 from chebmpi.operators.kernel import Kernel
 from chebmpi.operators.response import response_operator
+from chebmpi.operators.tables import Voxels, mirrored_blur, suits_mirror, wants_no_rank
 from chebmpi.physics.grid import pixel_centres
 from chebmpi.physics.sequence import scaled_pixels
 from chebmpi.settings import KernelSettings, ParticleSettings
@@ -34,16 +36,16 @@ class DirectChebyshev(Model):
         self.grid = setup.sequence.grid(self.shape)
         self.padding = scaled_pixels(settings.padding, PADDING, self.shape)
         self.margin = scaled_pixels(settings.margin, MARGIN[len(self.shape)], self.shape)
-        self.convolution, self.basis = response_operator(
-            Kernel(setup.sequence, particles, setup.channels, derivative=True),
-            list(map(pixel_centres, self.shape, self.margin)),
-            list(map(pixel_centres, self.shape, self.padding)),
-            settings.rank,
-            RANK_TOLERANCE[len(self.shape)] if settings.rank_tolerance == "auto" else settings.rank_tolerance,
-            at_particle=settings.kernel_at == "particle",
-        )
-        self._compression = 0 if settings.rank == "full" else COMPRESSION
-        self.operator = compress(self.convolution, True, self._compression)
+        kernel, at_particle = Kernel(setup.sequence, particles, setup.channels, True), settings.kernel_at == "particle"
+        pixels, targets = (list(map(pixel_centres, self.shape, border)) for border in (self.margin, self.padding))
+        # In 1D and 2D the paper's convolutions compress to one small matrix anyway.
+        is_open = len(self.shape) == 3 and at_particle and wants_no_rank(settings)
+        if is_open and all(suits_mirror(kernel, Voxels.in_drive_units(kernel, axes)) for axes in (pixels, targets)):
+            self.operator: Operator = mirrored_blur(kernel, pixels, targets)
+            return
+        tolerance = RANK_TOLERANCE[len(self.shape)] if settings.rank_tolerance == "auto" else settings.rank_tolerance
+        convolution, self.basis = response_operator(kernel, pixels, targets, settings.rank, tolerance, at_particle)
+        self.operator = compress(convolution, True, 0 if settings.rank == "full" else COMPRESSION)
 
     def problem(self, measurement: Measurement) -> Problem:
         """What c̃ lacks because channels or bins are left out is unknown, not zero, so the operator must lack it too."""
@@ -52,7 +54,8 @@ class DirectChebyshev(Model):
         missing = missing_terms(self.setup, measurement, self.shape, self.padding)
         if not live.all() or len(missing):
             mask = np.broadcast_to(live.reshape(-1, *[1] * len(self.shape)), operator.output_shape)
-            operator = compress(Chain(operator, Blind(mask, missing)), True, self._compression)
+            blind = Blind(mask, missing)
+            operator = operator.followed_by(blind) if isinstance(operator, DenseOperator) else Chain(operator, blind)
         rule = LambdaRule(_LAMBDA_PER_NOISE, (LAMBDA, _MOST_LAMBDA), blur.noise(measurement))
         return Problem(operator, blur, rule)
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from chebmpi.calibration.reading import Calibration, ChosenRows, named_notes, read_best_rows
 from chebmpi.calibration.scale import Link, sample_moment, sub_period_link, unit_factor
-from chebmpi.common.arrays import Array, divide
+from chebmpi.common.arrays import divide
 from chebmpi.data.scan import Scan
 from chebmpi.models.weighted_fit import WeightedFit
 from chebmpi.operators.base import Chain, Matrix, Operator, Scatter
-from chebmpi.operators.compression import MAX_DENSE_SIDE, DenseOperator
+from chebmpi.operators.dense import MAX_DENSE_SIDE, DenseOperator
 from chebmpi.settings import Settings, SignalSettings
 from chebmpi.signal.chain import ReceiveChain, stated_chain
 from chebmpi.signal.spectrum import Spectrum
@@ -19,21 +19,12 @@ from chebmpi.signal.spectrum import Spectrum
 _FACTORISING_COPIES = 9
 
 
-class _DenseRows(DenseOperator):
-    """A matrix of only the chosen rows, which ``expand`` puts in their places among (channels, bins, 2)."""
-
-    def weighted(self, weights: Array) -> DenseOperator:
-        of_rows = self.expand.adjoint(np.broadcast_to(weights, (1, *self.output_shape)))[0]
-        inner = DenseOperator(self.core).weighted(of_rows)
-        return DenseOperator(inner.core, expand=Chain(inner.expand, self.expand))
-
-
 def _operator(rows: ChosenRows, shape: tuple[int, ...], limit: float) -> Operator:
     """Images of ``shape`` to (channels, bins, 2), with no copy of the rows; factorised if ``limit`` bytes allow."""
     scatter = Scatter(np.repeat(rows.chosen[..., None], 2, axis=-1))
     matrix = Matrix(rows.spectra.view(np.float32).T, shape, scatter.input_shape)
     if min(matrix.values.shape) <= MAX_DENSE_SIDE and _FACTORISING_COPIES * matrix.values.nbytes <= limit:
-        return _DenseRows(matrix, expand=scatter)
+        return DenseOperator.of(matrix, expand=scatter)
     return Chain(matrix, scatter)
 
 

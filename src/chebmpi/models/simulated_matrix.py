@@ -9,9 +9,10 @@ from chebmpi.common.runtime import require_memory
 from chebmpi.models.chebfit import ChebyshevFit
 from chebmpi.models.weighted_fit import WeightedFit
 from chebmpi.operators.base import Matrix, Operator
-from chebmpi.operators.compression import MAX_DENSE_SIDE, DenseOperator
+from chebmpi.operators.dense import MAX_DENSE_SIDE, DenseOperator
 from chebmpi.operators.kernel import Kernel
 from chebmpi.operators.signal_model import as_real, system_matrix
+from chebmpi.operators.tables import Voxels, mirrored_fit, suits_mirror
 from chebmpi.physics.grid import pixel_centres
 from chebmpi.settings import KernelSettings, ParticleSettings
 from chebmpi.signal.chain import Setup
@@ -20,7 +21,7 @@ from chebmpi.signal.chain import Setup
 def matrix_operator(spectra: Array, shape: tuple[int, ...]) -> Operator:
     """The system matrix ``spectra`` (voxels, channels, bins) as an operator on images of ``shape``."""
     matrix = Matrix(as_real(spectra).reshape(len(spectra), -1).T, shape, (*spectra.shape[1:], 2))
-    return DenseOperator(matrix) if min(matrix.values.shape) <= MAX_DENSE_SIDE else matrix
+    return DenseOperator.of(matrix) if min(matrix.values.shape) <= MAX_DENSE_SIDE else matrix
 
 
 class SimulatedMatrix(WeightedFit):
@@ -32,5 +33,10 @@ class SimulatedMatrix(WeightedFit):
         pixels = list(map(pixel_centres, shape, self.margin))
         require_memory(100.0 * math.prod(map(len, pixels)), "This grid with its margin")
         kernel = Kernel(setup.sequence, particles, setup.channels, derivative=False)
+        voxels = Voxels.in_drive_units(kernel, pixels)
+        # The whole matrix of a volume takes 9 GB; one octant of it, block by block, a few hundred MB.
+        if len(shape) == 3 and suits_mirror(kernel, voxels):
+            self.operator, self.left_out = mirrored_fit(kernel, voxels, np.array(setup.bins), self.weakest_row)
+            return
         spectra = system_matrix(kernel, setup.sequence.static_field(pixels), np.array(setup.bins))
         self.operator = matrix_operator(spectra, tuple(map(len, pixels)))

@@ -9,7 +9,7 @@ import numpy as np
 from chebmpi.common.arrays import Array, divide
 from chebmpi.models.base import LambdaRule, Model, Problem
 from chebmpi.operators.base import Chain, Diagonal, Operator
-from chebmpi.operators.compression import DenseOperator
+from chebmpi.operators.dense import DenseOperator
 from chebmpi.operators.signal_model import as_real
 from chebmpi.settings import SolverSettings
 from chebmpi.signal.chain import Measurement
@@ -17,9 +17,9 @@ from chebmpi.solvers.solve import Solution, solve
 
 #: The model is taken to be wrong by this share of each bin's typical size, and of a small part of the largest's.
 MODEL_ERROR = 0.02
-_WEAKEST_ROW = {1: 0.02, 2: 0.02, 3: 2e-3}
+WEAKEST_ROW = {1: 0.02, 2: 0.02, 3: 3e-3}
 _PILOT_LAMBDA = 1e-4
-_PILOT = SolverSettings(non_negative=True, max_iterations=30)
+_PILOT = SolverSettings(non_negative=True, max_iterations=30, tolerance=2e-3)
 _LAMBDA_PER_MISFIT = 20
 _LAMBDA_RANGE = (1e-5, 0.3)
 #: The band hardly sees a uniform floor, so a small cost on the amount must remove it. This is that cost over λ.
@@ -48,12 +48,19 @@ class WeightedFit(Model):
     """min ‖W(Sc − M)‖² + λ R(c) with c ≥ 0, where ``operator`` S maps tracer to (channels, bins, 2)."""
 
     operator: Operator
+    #: The size of what S lacks in each bin, relative to its largest row.
+    left_out: Array | float = 0.0
+
+    @property
+    def weakest_row(self) -> float:
+        """Rows below this share of the largest get no more weight."""
+        return WEAKEST_ROW[len(self.margin)]
 
     @cached_property
     def row_norms(self) -> Array:
         """Norm (channels, bins) of each row of S: exact for a matrix, otherwise from random images."""
         if isinstance(self.operator, DenseOperator):
-            squares = (self.operator.core.values.astype(float) ** 2).sum(axis=1).reshape(self.operator.output_shape)
+            squares = self.operator.output_norms**2
         else:
             probes = np.random.default_rng(0).standard_normal((_ROW_PROBES, 1, *self.operator.input_shape), np.float32)
             squares = np.mean([self.operator.forward(probe)[0].astype(float) ** 2 for probe in probes], axis=0)
@@ -65,10 +72,11 @@ class WeightedFit(Model):
         The second term also evens out the rows, whose sizes span five decades, and so speeds up iterative solvers.
         """
         usable = measurement.usable & (self.row_norms > 0)
-        rows = np.hypot(self.row_norms, _WEAKEST_ROW[len(self.margin)] * self.row_norms.max())
+        rows = np.hypot(self.row_norms, self.weakest_row * self.row_norms.max())
         signal = np.abs(measurement.strongest().moments[0]) / rows
         typical = math.sqrt(np.mean(signal[usable & (self.row_norms >= np.median(self.row_norms[usable]))] ** 2))
-        weights = divide(usable, np.hypot(measurement.noise, MODEL_ERROR * typical * rows))
+        model_error = np.hypot(MODEL_ERROR * rows, self.left_out * self.row_norms.max())
+        weights = divide(usable, np.hypot(measurement.noise, typical * model_error))
         weights = divide(weights, (weights * self.row_norms).max()).astype(np.float32)
         if isinstance(self.operator, DenseOperator):
             return self.operator.weighted(weights[..., None]), WeightedBins(weights)

@@ -1,5 +1,6 @@
 """The operator interface, and the operators that are plain matrices."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -7,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from chebmpi.common.arrays import Array, batches
 from chebmpi.common.runtime import report, require_memory
@@ -64,6 +66,10 @@ class Operator(ABC):
         """The same map with small convolutions written out as matrices, which is faster for large batches."""
         return self
 
+    def sparse(self) -> Any:
+        """The matrix (outputs, inputs) of an operator that only rearranges and scales, as a sparse one."""
+        raise NotImplementedError
+
     def as_linear_operator(self) -> Any:
         """The same map on flat vectors, as a `scipy.sparse.linalg.LinearOperator`."""
         from scipy.sparse.linalg import LinearOperator
@@ -96,6 +102,25 @@ class Chain(Operator):
     def explicit(self) -> Operator:
         return Chain(*(part.explicit() for part in self.parts))
 
+    def sparse(self) -> Any:
+        return functools.reduce(lambda before, after: after @ before, (part.sparse() for part in self.parts))
+
+
+class Reshape(Operator):
+    """The same values in another shape."""
+
+    def __init__(self, input_shape: tuple[int, ...], output_shape: tuple[int, ...]) -> None:
+        self.input_shape, self.output_shape = input_shape, output_shape
+
+    def forward(self, batch: Array) -> Array:
+        return batch.reshape(-1, *self.output_shape)
+
+    def adjoint(self, batch: Array) -> Array:
+        return batch.reshape(-1, *self.input_shape)
+
+    def sparse(self) -> Any:
+        return sparse.eye_array(math.prod(self.input_shape), format="csr")
+
 
 class Matrix(Operator):
     """An explicit matrix (outputs, inputs), dense or sparse."""
@@ -112,6 +137,9 @@ class Matrix(Operator):
 
     def matrix(self) -> Array:
         return self.values if isinstance(self.values, np.ndarray) else self.values.toarray()
+
+    def sparse(self) -> Any:
+        return sparse.csr_array(self.values)
 
 
 class Diagonal(Operator):
@@ -141,6 +169,9 @@ class Scatter(Operator):
 
     def adjoint(self, batch: Array) -> Array:
         return batch.reshape(len(batch), -1).take(self._places, axis=1)
+
+    def sparse(self) -> Any:
+        return sparse.eye_array(math.prod(self.output_shape), format="csc")[:, self._places]
 
 
 def along_axes(array: Array, matrices: Sequence[Array | None]) -> Array:

@@ -6,51 +6,15 @@ apply than the convolutions and can be factorised.
 """
 
 import math
-from functools import cached_property
 
 import numpy as np
 
 from chebmpi.common.arrays import Array
-from chebmpi.operators.base import Chain, Matrix, Operator, Scatter, Separable
+from chebmpi.operators.base import Chain, Matrix, Operator, Separable
+from chebmpi.operators.dense import MAX_DENSE_SIDE, DenseOperator
 
-#: Most rows or columns, whichever are fewer, of a matrix that is worth factorising.
-MAX_DENSE_SIDE = 3000
 _PROBES = 24
 _LONG_AXIS = 500
-
-
-class DenseOperator(Chain):
-    """K = expand ∘ core ∘ reduce, where ``reduce`` has orthonormal rows and ``expand`` orthonormal columns."""
-
-    def __init__(self, core: Matrix, reduce: Operator | None = None, expand: Operator | None = None) -> None:
-        self.core = core
-        self.reduce = reduce or Separable([], core.input_shape)
-        self.expand = expand or Separable([], core.output_shape)
-        super().__init__(self.reduce, core, self.expand)
-
-    def weighted(self, weights: Array) -> "DenseOperator":
-        """diag(``weights``)·K, for an operator whose outputs are not compressed."""
-        values = self.core.values * np.broadcast_to(weights, self.output_shape).reshape(-1, 1).astype(np.float32)
-        # Rows that are zero, such as the imaginary parts under a cosine drive, only cost time.
-        size = np.abs(values).max(axis=1)
-        rows = size >= 1e-9 * size.max()
-        scatter = Scatter(rows.reshape(self.output_shape))
-        return DenseOperator(Matrix(values[rows], self.core.input_shape, scatter.input_shape), self.reduce, scatter)
-
-    @cached_property
-    def factors(self) -> tuple[Array, Array, Array]:
-        """The thin SVD of the core: left vectors (r, outputs), falling singular values (r,), right ones (r, inputs)."""
-        wide = self.core.values.shape[0] < self.core.values.shape[1]
-        matrix = (self.core.values if wide else self.core.values.T).astype(float)
-        squares, vectors = np.linalg.eigh(matrix @ matrix.T)
-        keep = np.flatnonzero(squares > 1e-13 * squares[-1])[::-1]
-        values, short = np.sqrt(squares[keep]), vectors[:, keep].T
-        short, long = (np.ascontiguousarray(item, np.float32) for item in (short, short @ matrix / values[:, None]))
-        return (short, values, long) if wide else (long, values, short)
-
-    @cached_property
-    def norm(self) -> float:
-        return float(self.factors[1].max(initial=0))
 
 
 def _axis_bases(samples: Array, count: int, tolerance: float) -> list[Array]:
@@ -90,8 +54,8 @@ def compress(operator: Operator, image_outputs: bool, tolerance: float) -> Opera
     core = Chain(Separable([basis.T for basis in inward]), explicit, Separable(outward, leading))
     if min(math.prod(core.input_shape), math.prod(core.output_shape)) > MAX_DENSE_SIDE:
         return operator
-    return DenseOperator(
+    return DenseOperator.of(
         Matrix(np.ascontiguousarray(core.matrix()), core.input_shape, core.output_shape),
         Separable(inward),
-        Separable([basis.T for basis in outward], leading),
+        Separable([basis.T for basis in outward], leading) if outward else None,
     )

@@ -53,9 +53,11 @@ class FieldTooStrongError(ChebMPIError):
 class _Quadrature:
     """Moments of m on one tensor grid of fields. Components are numbered in the order of the grid's axes."""
 
-    def __init__(self, fields: list[Array], sharpness: float) -> None:
-        # Spherical harmonics of exp(s cos γ) fall as exp(−l²/2s); this degree leaves about 1e-11.
-        self.nodes, self.ring_weights = _sphere(2 * math.ceil(3.5 * math.sqrt(sharpness) + 7))
+    def __init__(self, fields: list[Array], sharpness: float, rough: bool) -> None:
+        # Spherical harmonics of exp(s cos γ) fall as exp(−l²/2s); these degrees leave about 1e-6 and 1e-11.
+        half = 2.5 * math.sqrt(sharpness) + 4 if rough else 3.5 * math.sqrt(sharpness) + 7
+        self.nodes, self.ring_weights = _sphere(2 * math.ceil(half))
+        self._taken_out = sum(np.ix_(*map(np.abs, fields)))
         self.shape = tuple(map(len, fields))
         size = self.nodes[0].size * math.prod(self.shape[1:]) + 3 * self.nodes.shape[1] * self.shape[0]
         require_memory(8 * size, "The table of the magnetisation")
@@ -65,11 +67,21 @@ class _Quadrature:
             factor = np.exp(self.nodes[component, :, :, None] * values - np.abs(values))
             self.rest = (self.rest[..., None] * factor[:, :, None, :]).reshape(*self.nodes.shape[1:], -1)
 
-    def moments(self, shifts: Array, anisotropy: Array) -> Callable[[tuple[int, ...]], Array]:
-        """A function from components to ⟨Π m_component⟩, shaped (first axis, particles, other axes)."""
+    def _weights(self, shifts: Array, anisotropy: Array) -> Array:
         nodes = self.nodes.transpose(1, 0, 2)
         exponent = shifts @ nodes + (anisotropy @ nodes) ** 2
-        weights = np.exp(exponent - exponent.max(axis=(0, 2), keepdims=True)) * self.ring_weights[:, None, None]
+        return np.exp(exponent - exponent.max(axis=(0, 2), keepdims=True)) * self.ring_weights[:, None, None]
+
+    def log_partition(self, shifts: Array, anisotropy: Array) -> Array:
+        """log Z as (first axis, particles, *other axes), up to a constant for each particle."""
+        values = self.polar @ (self._weights(shifts, anisotropy) @ self.rest).reshape(len(self.ring_weights), -1)
+        values = np.log(values, out=values).reshape(self.shape[0], -1, *self.shape[1:])
+        values += np.expand_dims(self._taken_out, 1)
+        return values
+
+    def moments(self, shifts: Array, anisotropy: Array) -> Callable[[tuple[int, ...]], Array]:
+        """A function from components to ⟨Π m_component⟩, shaped (first axis, particles, other axes)."""
+        weights = self._weights(shifts, anisotropy)
 
         @cache
         def around_rings(components: tuple[int, ...]) -> Array:
@@ -82,6 +94,32 @@ class _Quadrature:
 
         inverse = 1 / integral(())
         return cache(lambda components: integral(components) * inverse)
+
+
+def _quadrature_for(fields: list[Array], anisotropy: Array, shifts: Array, rough: bool = False) -> _Quadrature:
+    reach = [float(np.abs(values).max()) for values in fields]
+    shift = float(np.linalg.norm(shifts, axis=1).max(initial=0))
+    alpha = float((anisotropy**2).sum(axis=1).max(initial=0))
+    if sum(reach) - math.hypot(*reach) + 2 * min(shift + alpha / 2, math.hypot(*reach)) > _MAX_EXPONENT_LOSS:
+        raise FieldTooStrongError(
+            f"The field is too strong for these particles (βH = {math.hypot(*reach) + shift:.0f}). "
+            "Check the core diameter, and that the drive amplitudes are in tesla."
+        )
+    return _Quadrature(fields, math.hypot(*reach) + shift + 3 * alpha, rough)
+
+
+def potential_batches(
+    axes: tuple[int, ...], fields: list[Array], anisotropy: Array, shifts: Array
+) -> Iterator[tuple[slice, Array]]:
+    """Yield (particles, log Z), the latter as (first axis, particles, *other axes); see `magnetisation_batches`.
+
+    E is the gradient of log Z in ξ, so this one integral serves all channels.
+    """
+    order = [*axes, *(axis for axis in range(3) if axis not in axes)]
+    quadrature = _quadrature_for(fields, anisotropy, shifts, rough=True)
+    for batch in batches(len(anisotropy), _BATCH_VALUES / max(math.prod(quadrature.shape), quadrature.nodes[0].size)):
+        report("Magnetisation", batch.start, len(anisotropy))
+        yield batch, quadrature.log_partition(shifts[batch][:, order], anisotropy[batch][:, order])
 
 
 def magnetisation_batches(
@@ -100,15 +138,7 @@ def magnetisation_batches(
     """
     order = [*axes, *(axis for axis in range(3) if axis not in axes)]
     shifts = np.zeros(anisotropy.shape) if shifts is None else shifts
-    reach = [float(np.abs(values).max()) for values in fields]
-    shift = float(np.linalg.norm(shifts, axis=1).max(initial=0))
-    alpha = float((anisotropy**2).sum(axis=1).max(initial=0))
-    if sum(reach) - math.hypot(*reach) + 2 * min(shift + alpha / 2, math.hypot(*reach)) > _MAX_EXPONENT_LOSS:
-        raise FieldTooStrongError(
-            f"The field is too strong for these particles (βH = {math.hypot(*reach) + shift:.0f}). "
-            "Check the core diameter, and that the drive amplitudes are in tesla."
-        )
-    quadrature = _Quadrature(fields, math.hypot(*reach) + shift + 3 * alpha)
+    quadrature = _quadrature_for(fields, anisotropy, shifts)
     over = tuple(range(len(axes))) if derivative else ()
     size = math.prod(quadrature.shape)
     require_memory(8 * size * (40 if derivative else 10), "The kernel")

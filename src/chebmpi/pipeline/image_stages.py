@@ -29,6 +29,7 @@ from chebmpi.simulation.simulator import simulate_calibration
 
 #: A residual that only unsuitable settings give, once the checks have passed the scan.
 _POOR_FIT = 0.7
+_SHOWN_TOLERANCE = 0.02
 
 
 @dataclass(frozen=True)
@@ -58,8 +59,11 @@ class ImageStages:
     def basis(self, settings: Settings) -> KernelBasis:
         """The rank-p approximation of the method's kernel, or else of the default method's."""
         settings = settings.replace(rank="auto") if settings.rank == "full" else settings
-        basis = self.model(settings).basis if method_named(settings.method).has_kernel else None
-        return basis or self.basis(settings.replace(method=Settings().method))
+        if not method_named(settings.method).has_kernel:
+            settings = settings.replace(method=Settings().method)
+        basis = self.model(settings).basis
+        # A model with no basis has used exact kernels. A tolerance asks it for the convolutions.
+        return basis or self.model(settings.replace(rank_tolerance=_SHOWN_TOLERANCE)).basis  # type: ignore[return-value]
 
     def system_matrix(self, settings: Settings) -> Scan:
         """A simulated calibration of the scan's sequence."""

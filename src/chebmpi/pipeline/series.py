@@ -13,17 +13,18 @@ from chebmpi.common.arrays import Array, divide, row_dots, row_norms
 from chebmpi.common.runtime import CHUNK_BYTES, memory_limit, require_memory
 from chebmpi.models.base import Problem, crop
 from chebmpi.models.blurred import BlurredImage
-from chebmpi.operators.compression import DenseOperator
+from chebmpi.operators.dense import DenseOperator
 from chebmpi.operators.signal_model import as_complex, as_real
 from chebmpi.physics.grid import Grid
 from chebmpi.settings import SolverSettings
 from chebmpi.signal.patches import Placement
 from chebmpi.signal.spectrum import Spectrum
-from chebmpi.solvers.iterations import tikhonov_filter
+from chebmpi.solvers.factorised import tikhonov_filter
 from chebmpi.solvers.solve import Solution, choose_solver, solve
 
 #: Images per block: enough for matrix products to pay, and few enough to stay in the cache and to answer a slider.
 _BLOCK = 256
+_VOLUMES = 16
 _MAX_LINEAR_VALUES = 1e7
 
 
@@ -45,9 +46,9 @@ class _LinearMap:
         parts = as_real(spectra).reshape(len(spectra), -1).take(self.used, axis=1).astype(float)
         squares, coefficients = np.maximum(row_dots(parts @ self.gram, parts), 0), parts @ self.analysis
         weights = problem.penalties(np.sqrt(squares), settings).lambdas * self.operator.norm**2
-        gain = tikhonov_filter(self.operator, weights)
+        gain = tikhonov_filter(self.operator, weights)[:, 0]
         count = gain.shape[1]
-        coefficients, passed = coefficients[:, :count], gain * self.operator.factors[1][:count]
+        coefficients, passed = coefficients[:, :count], gain * self.operator.factors[1][0, :count]
         misfits = np.maximum(squares - row_dots(coefficients * (2 - passed), coefficients * passed), 0)
         return (coefficients * gain).astype(np.float32) @ self.synthesis[:count], np.sqrt(divide(misfits, squares))
 
@@ -91,14 +92,16 @@ class Reconstructor:
             return None
         if choose_solver(operator, self.settings) != "closed-form" or not isinstance(operator, DenseOperator):
             return None
+        if len(operator.blocks) > 1:
+            return None
         data = self.problem.data(
             as_complex(np.eye(count).reshape(count, *self.inverse_chain.shape, 2)) * self.inverse_chain
         )
         used = np.flatnonzero(row_norms(data.astype(float)))
-        left, _, right = operator.factors
+        left, _, right = (factor[0] for factor in operator.factors)
         flat = data[used].reshape(len(used), -1).astype(float)
         analysis = operator.expand.adjoint(data[used]).reshape(len(used), -1).astype(float) @ left.T
-        unknowns = operator.reduce.adjoint(right.reshape(-1, *operator.core.input_shape))
+        unknowns = operator.reduce.adjoint(right[:, None])
         synthesis = crop(unknowns, self.margin, self.grid).reshape(len(right), -1)
         return _LinearMap(operator, used, flat @ flat.T, analysis, synthesis)
 
@@ -118,7 +121,9 @@ class Reconstructor:
         """Dask arrays of all images (frames, z, y, x) and of their residuals (frames,)."""
         shape, unknowns = self.placement.grid.shape, self.problem.operator.input_shape
         _ = self._linear  # Before the workers get their copies.
-        size = 1 if len(unknowns) == 3 else CHUNK_BYTES / (16 * math.prod(unknowns))
+        size = CHUNK_BYTES / (16 * math.prod(unknowns))
+        if len(unknowns) == 3:
+            size = min(size, _VOLUMES) if isinstance(self.problem.operator, DenseOperator) else 1
         rows = _Task(self.spectrum, self.rows, self.memory_limit_gb).lazy(math.prod(shape) + 1, size)
         return _unpack(rows, 0, shape), rows[:, -1]
 

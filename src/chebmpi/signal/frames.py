@@ -57,6 +57,10 @@ class FrameReader:
         wanted = order[np.searchsorted(stored[order], self.bins)]
         return np.sort(wanted), np.argsort(np.argsort(wanted))
 
+    @cached_property
+    def _is_contiguous(self) -> bool:
+        return len(runs(self._columns[1])) == 1
+
     @property
     def _width(self) -> int:
         return self.scan.acquisition.samples if self.scan.stored_bins is None else len(self.bins)
@@ -140,11 +144,18 @@ class FrameReader:
 
     def transform(self, block: Array) -> Array:
         """Stored values (..., channels, samples or bins) to spectra (..., channels, bins)."""
-        if self.scan.stored_bins is None:
+        columns, is_own = self._columns[1], self.scan.stored_bins is None
+        if is_own:
             block = fft.rfft(block if block.dtype.kind == "f" else block.astype(np.float32))
         scale = self.scan.gain[list(self.geometry.channels), None] / self.scan.acquisition.samples
+        # A slice and a product in place spare two copies, which together take as long as the transform.
+        block = block[..., columns[0] : columns[-1] + 1] if self._is_contiguous else block[..., columns]
         with np.errstate(invalid="ignore"):
-            return block[..., self._columns[1]] * scale.astype(block.real.dtype)
+            if is_own and block.flags.c_contiguous:
+                parts = block.view(block.real.dtype)
+                parts *= scale.astype(parts.dtype)
+                return block
+            return block * scale.astype(block.real.dtype)
 
     def spectra(self, frames: Array) -> Array:
         """(frames, patches, channels, bins) for stored frame indices."""

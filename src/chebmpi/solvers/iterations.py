@@ -10,20 +10,19 @@ import numpy as np
 
 from chebmpi.common.arrays import Array, batches, divide, per_item, row_dots
 from chebmpi.operators.base import Operator
-from chebmpi.operators.compression import DenseOperator
 from chebmpi.solvers.regularisers import Regulariser
 
-_OVER_RELAXATION = 1.8
 _KACZMARZ_BLOCK = 128
 
 
 def fista(operator: Operator, data: Array, regulariser: Regulariser, start: Array) -> Iterator[Array]:
     """Accelerated proximal gradient steps (Beck and Teboulle), restarted when the momentum points uphill."""
     step = 1 / (1.02 * operator.norm**2)  # The norm is an estimate from below.
+    prox = regulariser.proximal_map(step)
     image = point = start
     momentum = np.ones(len(data), np.float32)
     while True:
-        updated = regulariser.prox(point - step * operator.adjoint(operator.forward(point) - data), step)
+        updated = prox(point - step * operator.adjoint(operator.forward(point) - data))
         change = updated - image
         momentum[row_dots(point - updated, change) > 0] = 1
         following = (1 + np.sqrt(1 + 4 * momentum**2)) / 2
@@ -43,45 +42,6 @@ def conjugate_gradients(operator: Operator, data: Array, weights: Array, start: 
         image, residual = image + step * direction, residual - step * mapped
         previous, size = size, row_dots(residual, residual)
         direction = residual + per_item(divide(size, previous), image) * direction
-        yield image
-
-
-def tikhonov_filter(operator: DenseOperator, weights: Array, share: float = 1e-6) -> Array:
-    """s/(s² + w) as (B, components) for ``weights`` (B,), without components whose s² is below ``share`` of w."""
-    values = operator.factors[1]
-    values = values[: max(int((values**2 > share * weights.min()).sum()), 1)]
-    significant = (values**2 > share * weights[:, None]) | (values == values[0])
-    return (significant * values / (values**2 + weights[:, None])).astype(np.float32)
-
-
-def _synthesise(operator: DenseOperator, coefficients: Array, right: Array) -> Array:
-    return operator.reduce.adjoint((coefficients @ right).reshape(-1, *operator.core.input_shape))
-
-
-def closed_form(operator: DenseOperator, data: Array, weights: Array) -> Array:
-    """The Tikhonov solution c = V diag(s/(s² + w)) Uᵀ y, with one w for each y."""
-    gain = tikhonov_filter(operator, weights)
-    left, _, right = (factor[: gain.shape[1]] for factor in operator.factors)
-    coefficients = operator.expand.adjoint(data).reshape(len(data), -1) @ left.T
-    return _synthesise(operator, coefficients * gain, right)
-
-
-def admm(
-    operator: DenseOperator, data: Array, regulariser: Regulariser, penalty: Array, start: Array
-) -> Iterator[Array]:
-    """Over-relaxed ADMM in Douglas-Rachford form, with the data step solved exactly by the SVD."""
-    gain = _OVER_RELAXATION * tikhonov_filter(operator, penalty, 2e-3)
-    left, values, right = (factor[: gain.shape[1]] for factor in operator.factors)
-    target = (operator.expand.adjoint(data).reshape(len(data), -1) @ left.T) * gain
-    gain *= values.astype(np.float32)
-    state, image = start.copy(), start
-    while True:
-        image_step = image - state
-        reflected = operator.reduce.forward(image + image_step).reshape(len(data), -1)
-        state += _synthesise(operator, target - (reflected @ right.T) * gain, right)
-        image_step *= _OVER_RELAXATION
-        state += image_step
-        image = regulariser.prox(state, 1 / penalty)
         yield image
 
 

@@ -1,10 +1,11 @@
 """Regularisers, as their proximal maps."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from chebmpi.common.arrays import Array, divide, per_item
+from chebmpi.common.arrays import Array, divide
 
 _DUAL_STEPS = 10
 
@@ -24,25 +25,39 @@ class Regulariser:
     """g(c) = ``ridge``·‖c‖²/2, plus w‖c‖₁ for the kind l1 or w Σ|∇c| for tv, with c ≥ 0 if ``non_negative``.
 
     ``ridge``, w as ``weight``, and the weight ``floor`` of one more term Σc are given for each item of the batch, (B,).
-    One instance serves one run, since tv keeps its dual variable.
+    A value stands for ``scales`` times as much in these sums, where a layout has split voxels.
+    Items have ``axes`` axes. One instance serves one run, since tv keeps its dual variable.
     """
 
     ridge: Array
     non_negative: bool
+    axes: int
     kind: str = "tikhonov"
     weight: Array | None = None
     floor: Array | None = None
+    scales: Array | float = 1.0
     _dual: Array | None = None
 
-    def prox(self, batch: Array, step: Array | float) -> Array:
-        """argmin_c ‖c − batch‖²/2 + step·g(c)."""
-        if self.floor is not None:
-            batch = batch - per_item((self.floor * step).astype(np.float32), batch)
-        if self.weight is not None:
-            amount = per_item((self.weight * step).astype(np.float32), batch)
-            batch = self._denoise(batch, amount) if self.kind == "tv" else batch - np.clip(batch, -amount, amount)
-        # The other terms are homogeneous, so the ridge only scales their result.
-        return self._project(batch * per_item((1 / (1 + step * self.ridge)).astype(np.float32), batch))
+    def proximal_map(self, step: Array | float) -> Callable[[Array], Array]:
+        """The map from a batch to argmin_c ‖c − batch‖²/2 + step·g(c)."""
+        shape = (-1, *[1] * self.axes)
+        shrink = (1 / (1 + step * self.ridge)).astype(np.float32).reshape(shape)
+        floor, amount = (
+            None if weight is None else (weight * step).astype(np.float32).reshape(shape) * self.scales
+            for weight in (self.floor, self.weight)
+        )
+
+        def prox(batch: Array) -> Array:
+            result = batch.copy() if floor is None else batch - floor
+            if amount is not None:
+                result = (
+                    self._denoise(result, amount) if self.kind == "tv" else result - np.clip(result, -amount, amount)
+                )
+            # The other terms are homogeneous, so the ridge only scales their result.
+            result *= shrink
+            return self._project(result)
+
+        return prox
 
     def _project(self, batch: Array) -> Array:
         return np.maximum(batch, 0, out=batch) if self.non_negative else batch

@@ -1,6 +1,6 @@
 """Choice of solver, scaling and the stopping rule."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,14 +9,17 @@ from chebmpi.common.arrays import Array, divide, per_item, row_norms
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.runtime import report
 from chebmpi.operators.base import Operator
-from chebmpi.operators.compression import DenseOperator
+from chebmpi.operators.dense import DenseOperator
 from chebmpi.settings import SolverSettings
 from chebmpi.solvers import iterations
+from chebmpi.solvers.factorised import FactorisedFit
 from chebmpi.solvers.regularisers import Regulariser
 
 #: Iteration limit and tolerance of each solver, unless the settings give them.
 _STOPPING = {"cg": (200, 1e-3), "fista": (2000, 1e-4), "admm": (300, 2e-3), "kaczmarz": (10, 0.0)}
-#: On volumes an iteration is dear, so FISTA stops here, short of convergence.
+#: Converging far below the noise is wasted, so ADMM's tolerance rises to this many times √λ, and at most to the second.
+_TOLERANCE_PER_ROOT, _LOOSEST = 0.6, 8e-3
+#: On a volume's convolutions an iteration is dear, so FISTA stops here, short of convergence.
 _VOLUME_ITERATIONS = 45
 #: ADMM's penalty over the regulariser's weight.
 _PENALTY = 5
@@ -64,16 +67,23 @@ def choose_solver(operator: Operator, settings: SolverSettings) -> str:
     return name
 
 
-def _regulariser(operator: Operator, data: Array, settings: SolverSettings, penalties: Penalties) -> Regulariser:
+def _regulariser(
+    operator: Operator, settings: SolverSettings, penalties: Penalties, back_projection: Callable[[], Array]
+) -> Regulariser:
     """The terms that `solve` describes, with absolute weights."""
     non_negative, plain = settings.non_negative is True, settings.regulariser == "tikhonov"
     ridges = (penalties.lambdas if plain else penalties.ridges) * operator.norm**2
-    has_floor = non_negative and penalties.floors.any()
+    has_floor, axes = non_negative and penalties.floors.any(), len(operator.input_shape)
     if plain and not has_floor:
-        return Regulariser(ridges, non_negative)
-    peaks = np.abs(operator.adjoint(data)).reshape(len(data), -1).max(axis=1)
+        return Regulariser(ridges, non_negative, axes)
+    peaks = _largest(back_projection())
     weight, floor = None if plain else penalties.lambdas * peaks, penalties.floors * peaks if has_floor else None
-    return Regulariser(ridges, non_negative, settings.regulariser, weight, floor)
+    return Regulariser(ridges, non_negative, axes, settings.regulariser, weight, floor)
+
+
+def _largest(batch: Array) -> Array:
+    flat = batch.reshape(len(batch), -1)
+    return np.maximum(flat.max(axis=1), -flat.min(axis=1))
 
 
 def _kaczmarz(operator: Operator, data: Array, weights: Array, non_negative: bool) -> Iterator[Array]:
@@ -87,6 +97,20 @@ def _kaczmarz(operator: Operator, data: Array, weights: Array, non_negative: boo
         yield images.reshape(-1, *operator.input_shape)
 
 
+def _admm(fit: FactorisedFit, settings: SolverSettings, penalties: Penalties, start: Array) -> Iterator[Array]:
+    """Its iterates are in the operator's layout, as ``start`` is."""
+    operator, layout = fit.operator, fit.operator.layout
+    scales = getattr(layout, "scales", 1.0)
+    regulariser = _regulariser(operator, settings, penalties, lambda: fit.back_projection() / scales)
+    penalty = _PENALTY * regulariser.ridge + (0 if regulariser.weight is None else penalties.lambdas * operator.norm**2)
+    penalty = np.minimum(penalty, operator.norm**2)
+    if regulariser.kind == "tv":  # Only this one needs each voxel's neighbours.
+        prox = regulariser.proximal_map(1 / penalty)
+        return fit.admm(lambda batch: layout.forward(prox(layout.adjoint(batch))), penalty, start)
+    regulariser.scales, regulariser.axes = scales, start.ndim - 1
+    return fit.admm(regulariser.proximal_map(1 / penalty), penalty, start)
+
+
 def _iterates(
     name: str, operator: Operator, data: Array, settings: SolverSettings, penalties: Penalties, start: Array
 ) -> Iterator[Array]:
@@ -95,20 +119,18 @@ def _iterates(
         return iterations.conjugate_gradients(operator, data, weights, start)
     if name == "kaczmarz":
         return _kaczmarz(operator, data, weights, settings.non_negative is True)
-    regulariser = _regulariser(operator, data, settings, penalties)
-    if name == "admm" and isinstance(operator, DenseOperator):
-        penalty = _PENALTY * regulariser.ridge + (0 if regulariser.weight is None else weights)
-        return iterations.admm(operator, data, regulariser, np.minimum(penalty, operator.norm**2), start)
+    regulariser = _regulariser(operator, settings, penalties, lambda: operator.adjoint(data))
     return iterations.fista(operator, data, regulariser, start)
 
 
-def _converge(iterates: Iterator[Array], start: Array, limit: int, tolerance: float) -> tuple[Array, list[float]]:
+def _converge(iterates: Iterator[Array], start: Array, limit: int, tolerance: Array) -> tuple[Array, list[float]]:
     """Each item stops by itself, so its result does not depend on the batch it is in."""
     result, previous = np.empty_like(start), start
-    running, changes = np.ones(len(start), bool), []
+    running, changes, size = np.ones(len(start), bool), [], row_norms(start)
     for step, image in zip(range(limit), iterates, strict=False):
         report("Solving", step, limit)
-        change = divide(row_norms(image - previous), np.maximum(row_norms(image), row_norms(previous)))
+        size, size_before = row_norms(image), size
+        change = row_norms(image - previous) / np.maximum(np.maximum(size, size_before), 1e-30)
         changes.append(float(change[running].max()))
         # An image that is still zero may be held there by the threshold while ADMM's state grows.
         done = running & (change <= tolerance) & ((change > 0) | (step >= 20))
@@ -119,6 +141,17 @@ def _converge(iterates: Iterator[Array], start: Array, limit: int, tolerance: fl
             break
     result[running] = previous[running]
     return result, changes
+
+
+def _stopping(name: str, operator: Operator, settings: SolverSettings, penalties: Penalties) -> tuple[int, Array]:
+    """The most iterations, and the tolerance (B,) of each item."""
+    limit, least = _STOPPING[name]
+    tolerance = np.full(len(penalties.lambdas), least if settings.tolerance == "auto" else settings.tolerance)
+    if name == "admm" and settings.tolerance == "auto" and settings.regulariser == "tikhonov":
+        tolerance = np.clip(_TOLERANCE_PER_ROOT * np.sqrt(penalties.lambdas), least, _LOOSEST)
+    if name == "fista" and len(operator.input_shape) == 3:
+        limit = _VOLUME_ITERATIONS
+    return limit if settings.max_iterations == "auto" else settings.max_iterations, tolerance
 
 
 def solve(
@@ -134,25 +167,27 @@ def solve(
     penalties = lambda_ if isinstance(lambda_, Penalties) else Penalties.of(lambda_, settings, len(data))
     name = choose_solver(operator, settings)
     # Data of unit size keep single precision far from its limits, whatever their unit.
-    scale = per_item(np.abs(data).reshape(len(data), -1).max(axis=1), data)
+    scale = per_item(_largest(data), data)
     data = (data * divide(1, scale)).astype(np.float32, copy=False)
     scale = scale.reshape(-1, *[1] * len(operator.input_shape))
-    changes: list[float] = []
-    notes: tuple[str, ...] = ()
     if name == "closed-form" and isinstance(operator, DenseOperator):
-        images = iterations.closed_form(operator, data, penalties.lambdas * operator.norm**2)
+        fit = FactorisedFit(operator, data)
+        images = fit.closed_form(penalties.lambdas * operator.norm**2)
+        return Solution(operator.layout.adjoint(images) * scale, fit.residuals(images), (), ())
+
+    limit, tolerance = _stopping(name, operator, settings, penalties)
+    guess = None if start is None else (start * divide(1, scale)).astype(np.float32)
+    if name == "admm" and isinstance(operator, DenseOperator):
+        fit, layout = FactorisedFit(operator, data), operator.layout
+        guess = np.zeros((len(data), *layout.output_shape), np.float32) if guess is None else layout.forward(guess)
+        images, changes = _converge(_admm(fit, settings, penalties, guess), guess, limit, tolerance)
+        images, residuals = layout.adjoint(images), fit.residuals(images)
     else:
-        limit, tolerance = _STOPPING[name]
-        if name == "fista" and len(operator.input_shape) == 3:
-            limit = _VOLUME_ITERATIONS
-        guess = np.zeros((len(data), *operator.input_shape)) if start is None else start * divide(1, scale)
-        guess = guess.astype(np.float32)
-        limit = limit if settings.max_iterations == "auto" else settings.max_iterations
-        tolerance = tolerance if settings.tolerance == "auto" else settings.tolerance
+        guess = np.zeros((len(data), *operator.input_shape), np.float32) if guess is None else guess
         images, changes = _converge(
             _iterates(name, operator, data, settings, penalties, guess), guess, limit, tolerance
         )
-        if changes[-1] > max(tolerance, _UNSETTLED):
-            notes = (f"The image still changed by {changes[-1]:.0%} in the last of {limit} iterations.",)
-    residuals = divide(row_norms(operator.forward(images) - data), row_norms(data))
+        residuals = divide(row_norms(operator.forward(images) - data), row_norms(data))
+    is_unsettled = changes[-1] > max(tolerance.max(), _UNSETTLED)
+    notes = (f"The image still changed by {changes[-1]:.0%} in the last of {limit} iterations.",) * int(is_unsettled)
     return Solution(images * scale, residuals, tuple(changes), notes)

@@ -1,0 +1,163 @@
+"""Operators that are small enough to hold as matrices and to factorise, in one block or in several."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from chebmpi.common.arrays import Array, batches, divide
+from chebmpi.common.runtime import CHUNK_BYTES, report, require_memory
+from chebmpi.operators.base import Chain, Matrix, Operator, Reshape
+
+#: Most rows or columns, whichever are fewer, of a matrix that is worth factorising.
+MAX_DENSE_SIDE = 3000
+
+
+def per_block(batch: Array, matrices: Array) -> Array:
+    """(B, blocks, old) times ``matrices`` (blocks, old, new), as (B, blocks, new)."""
+    result = np.empty((*batch.shape[:2], matrices.shape[2]), np.result_type(batch, matrices))
+    np.matmul(batch.swapaxes(0, 1), matrices, out=result.swapaxes(0, 1))
+    return result
+
+
+def stacked(matrices: list[Array]) -> Array:
+    """Matrices of unequal shapes as one array in single precision, padded with zeros."""
+    result = np.zeros((len(matrices), *np.max([matrix.shape for matrix in matrices], axis=0)), np.float32)
+    for block, matrix in zip(result, matrices, strict=True):
+        block[: matrix.shape[0], : matrix.shape[1]] = matrix
+    return result
+
+
+def row_space(matrix: Array, tolerance: float) -> tuple[Array, Array]:
+    """``matrix`` as loads (rows, r) times orthonormal rows (r, columns).
+
+    Pivoted Cholesky steps pick rows until what is left of any other is below ``tolerance``. That costs a fraction of
+    an SVD, which is then only needed of the loads.
+    """
+    from scipy.linalg import lapack, solve_triangular
+
+    if not len(matrix):
+        return np.zeros((0, 0)), matrix
+    factor, pivots, rank, _ = lapack.dpstrf((matrix @ matrix.T).astype(float), tol=tolerance**2, lower=True)
+    factor, pivots = np.tril(factor[:, :rank]), pivots - 1
+    loads = np.empty_like(factor)
+    loads[pivots] = factor
+    inverse = solve_triangular(factor[:rank], np.eye(rank), lower=True) if rank else np.zeros((0, 0))
+    return loads, inverse.astype(matrix.dtype) @ matrix[pivots[:rank]]
+
+
+def _decomposed(matrix: Array) -> tuple[Array, Array, Array]:
+    """The thin SVD through the smaller Gram matrix: left vectors as rows, falling values, and right vectors."""
+    wide = matrix.shape[0] < matrix.shape[1]
+    matrix = (matrix if wide else matrix.T).astype(float)
+    squares, vectors = np.linalg.eigh(matrix @ matrix.T)
+    keep = np.flatnonzero(squares > 1e-13 * squares[-1])[::-1]
+    values, short = np.sqrt(squares[keep]), vectors[:, keep].T
+    long = (short / values[:, None]) @ matrix
+    return (short, values, long) if wide else (long, values, short)
+
+
+class DenseOperator(Operator):
+    """K = expand ∘ blocks ∘ span ∘ reduce ∘ layout, where only ``blocks`` (blocks, rows, q) changes any norm.
+
+    ``layout`` rearranges an image, so that each value stays one voxel and c ≥ 0 can be imposed on it. ``reduce``
+    takes that to (blocks, v). ``span`` (blocks, q, v) has orthonormal rows, and may be None. ``expand`` takes
+    (blocks, rows) to the outputs.
+    """
+
+    def __init__(
+        self,
+        blocks: Array,
+        reduce: Operator,
+        expand: Operator,
+        span: Array | None = None,
+        layout: Operator | None = None,
+    ) -> None:
+        self.blocks, self.reduce, self.expand, self.span = blocks.astype(np.float32, copy=False), reduce, expand, span
+        self.layout = layout or Reshape(reduce.input_shape, reduce.input_shape)
+        self.input_shape, self.output_shape = self.layout.input_shape, expand.output_shape
+
+    @classmethod
+    def of(cls, matrix: Matrix, reduce: Operator | None = None, expand: Operator | None = None) -> "DenseOperator":
+        """expand ∘ ``matrix`` ∘ reduce as one block; ``reduce`` has orthonormal rows, and ``expand`` such columns."""
+        rows, columns = matrix.values.shape
+        inward, outward = Reshape(matrix.input_shape, (1, columns)), Reshape((1, rows), matrix.output_shape)
+        return cls(
+            matrix.values[None],
+            Chain(reduce, inward) if reduce else inward,
+            Chain(outward, expand) if expand else outward,
+        )
+
+    def placed(self, outputs: Operator) -> "DenseOperator":
+        """``outputs`` ∘ K. Its columns must be orthonormal, unless the result is only ever used `weighted`."""
+        return self._with(self.blocks, Chain(self.expand, outputs))
+
+    def _with(self, blocks: Array, expand: Operator) -> "DenseOperator":
+        return DenseOperator(blocks, self.reduce, expand, self.span, self.layout)
+
+    def forward(self, batch: Array) -> Array:
+        batch = self.reduce.forward(self.layout.forward(batch))
+        batch = batch if self.span is None else per_block(batch, self.span.mT)
+        return self.expand.forward(per_block(batch, self.blocks.mT))
+
+    def adjoint(self, batch: Array) -> Array:
+        batch = per_block(self.expand.adjoint(batch), self.blocks)
+        return self.layout.adjoint(self.reduce.adjoint(batch if self.span is None else per_block(batch, self.span)))
+
+    @property
+    def _placing(self) -> Any:
+        """``expand`` as a sparse matrix (outputs, all rows), for operators in which each output comes from one row."""
+        return self.expand.sparse()
+
+    @property
+    def output_norms(self) -> Array:
+        """The norm of the matrix row of each output."""
+        squares = np.einsum("brq,brq->br", self.blocks, self.blocks, dtype=float)
+        return np.sqrt(self._placing.astype(float).power(2) @ squares.ravel()).reshape(self.output_shape)
+
+    def weighted(self, weights: Array) -> "DenseOperator":
+        """diag(``weights``)·K. Outputs of one row merge into their weighted mean, and rows that are zero go."""
+        placing = sparse.diags_array(np.broadcast_to(weights, self.output_shape).ravel().astype(float)) @ self._placing
+        scales = np.sqrt(placing.power(2).sum(axis=0))
+        blocks = self.blocks * scales.reshape(*self.blocks.shape[:2], 1).astype(np.float32)
+        # Rows such as the imaginary parts under a cosine drive only cost time.
+        sizes = np.abs(blocks).max(axis=2)
+        count = max(int((sizes > 1e-9 * sizes.max()).sum(axis=1).max()), 1)
+        kept = np.sort(np.argsort(-sizes, axis=1)[:, :count], axis=1)
+        columns = (kept + blocks.shape[1] * np.arange(len(blocks))[:, None]).ravel()
+        placing = (placing @ sparse.diags_array(divide(1, scales))).tocsc()[:, columns].tocsr()
+        return self._with(
+            np.take_along_axis(blocks, kept[..., None], 1), Matrix(placing, kept.shape, self.output_shape)
+        )
+
+    def followed_by(self, projection: Operator) -> "DenseOperator":
+        """``projection`` ∘ K, for a projection of the outputs that mixes no blocks."""
+        blocks = np.empty_like(self.blocks)
+        for part in batches(blocks.shape[2], CHUNK_BYTES / (4 * math.prod(self.output_shape))):
+            outputs = projection.forward(self.expand.forward(np.moveaxis(self.blocks[..., part], 2, 0).copy()))
+            blocks[..., part] = np.moveaxis(self.expand.adjoint(outputs), 0, 2)
+        return self._with(blocks, self.expand)
+
+    @cached_property
+    def factors(self) -> tuple[Array, Array, Array]:
+        """Each block's SVD: left vectors (blocks, r, rows), falling values (blocks, r), right ones (blocks, r, v)."""
+        width = self.reduce.output_shape[1]
+        require_memory(
+            8.0 * len(self.blocks) * min(self.blocks.shape[1:]) * (self.blocks.shape[1] + width), "Factorising"
+        )
+        lefts, values, rights = [], [], []
+        for index, block in enumerate(self.blocks):
+            report("Factorising", index, len(self.blocks))
+            left, value, right = _decomposed(block)
+            lefts.append(left.astype(np.float32))
+            values.append(value[None])
+            rights.append(
+                right.astype(np.float32) if self.span is None else right.astype(np.float32) @ self.span[index]
+            )
+        return stacked(lefts), stacked(values)[:, 0].astype(float), stacked(rights)
+
+    @cached_property
+    def norm(self) -> float:
+        return float(self.factors[1].max(initial=0))

@@ -1,0 +1,137 @@
+"""The mirror symmetry of a patch, which splits its operator into 2ᵈ small blocks.
+
+The static field is symmetric about the centre of a patch, and with it the easy axis of a fluid. Mirroring the tracer
+and the field-free point along an axis therefore only negates the moment along that axis. So each output sees just one
+*parity part* of the image: the part that is even or odd along each axis. Only one octant of voxels is simulated.
+
+Where a row sees several parts, those form one larger block.
+
+Parts and octants are numbered by bits, the last axis lowest: a bit is set where the part is odd, or the octant is
+on the negative side.
+"""
+
+import math
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from chebmpi.common.arrays import Array, divide
+from chebmpi.common.runtime import report, require_memory
+from chebmpi.operators.base import Matrix, Operator
+from chebmpi.operators.dense import DenseOperator, row_space, stacked
+from chebmpi.settings import ParticleSettings
+
+
+def is_symmetric(particles: ParticleSettings) -> bool:
+    """Whether every mirror keeps the particles as they are. An oblique easy axis does not."""
+    return particles.tracer == "fluid" or not particles.anisotropy or np.count_nonzero(particles.easy_axis) == 1
+
+
+def upper_half(points: Array) -> Array:
+    """The non-negative ones of the rising ``points``, which are symmetric about 0."""
+    return points[len(points) // 2 :]
+
+
+def part_numbers(parities: Array) -> Array:
+    """The parity part for each row of ``parities`` (n, axes), integers of which only the parity counts."""
+    return (parities % 2) @ 2 ** np.arange(parities.shape[1])[::-1]
+
+
+class Octants(Operator):
+    """An image of ``shape`` as (octants, voxels), each octant mirrored onto the positive one.
+
+    A voxel on a plane of symmetry is in both of its octants, at 1/√2 of its value, which keeps the norm.
+    """
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        places, self.scales = np.zeros((1, 1), np.intp), np.ones(1, np.float32)
+        for size in shape:
+            upper = upper_half(np.arange(size))
+            sides = np.stack([upper, size - 1 - upper])
+            places = (size * places[:, None, :, None] + sides[:, None]).reshape(2 * len(places), -1)
+            self.scales = np.outer(self.scales, np.where(sides[0] == sides[1], math.sqrt(0.5), 1)).ravel().astype("f4")
+        self._places, self.input_shape, self.output_shape = places, shape, places.shape
+        # The copies of a voxel are equal in all that an operator gives back, so the way back may read just one.
+        self._first = np.unique(places, return_index=True)[1]
+        self._restore = 1 / self.scales[self._first % places.shape[1]]
+
+    def forward(self, batch: Array) -> Array:
+        return batch.reshape(len(batch), -1).take(self._places, axis=1) * self.scales
+
+    def adjoint(self, batch: Array) -> Array:
+        return (batch.reshape(len(batch), -1).take(self._first, axis=1) * self._restore).reshape(-1, *self.input_shape)
+
+
+class ParityParts(Operator):
+    """(octants, voxels) to (blocks, parts × voxels) by sums and differences; ``groups`` is (blocks, parts)."""
+
+    def __init__(self, shape: tuple[int, ...], groups: Array) -> None:
+        signs = reduce(np.kron, [np.array([[1, 1], [1, -1]])] * round(math.log2(shape[0])))
+        self._signs = (signs[groups.ravel()] / math.sqrt(shape[0])).astype(np.float32)
+        self.input_shape, self.output_shape = shape, (len(groups), groups.shape[1] * shape[1])
+
+    def forward(self, batch: Array) -> Array:
+        return (self._signs @ batch).reshape(-1, *self.output_shape)
+
+    def adjoint(self, batch: Array) -> Array:
+        return self._signs.T @ batch.reshape(-1, *self.input_shape)
+
+
+def coupled_parts(parts: Array, rows: Array, axes: int) -> Array:
+    """The smallest groups (blocks, parts) of parity parts such that each row has all its terms in one group.
+
+    ``parts`` and ``rows`` give the part that each term sees, and the row that it adds to.
+    """
+    first = np.zeros(rows.max(initial=0) + 1, int)
+    first[rows] = parts
+    group = {0}
+    for step in np.unique(parts ^ first[rows]).tolist():
+        group |= {member ^ step for member in group}
+    return np.unique(np.sort(np.arange(2**axes)[:, None] ^ np.array(sorted(group)), axis=1), axis=0)
+
+
+def _of_part(mixing: Any, terms: Array) -> Any:
+    """``mixing`` with only the marked ``terms``."""
+    chosen = mixing.multiply(terms).tocsr()
+    chosen.eliminate_zeros()
+    return chosen
+
+
+def mirrored_operator(
+    table: Array, parts: Array, mixing: Any, shape: tuple[int, ...], weakest: float, tolerance: float
+) -> DenseOperator:
+    """The operator from images of ``shape`` to ``mixing`` (rows, terms) times the terms.
+
+    ``table`` (terms, octant voxels) holds each term's response, and ``parts`` (terms,) the parity part that it sees.
+    Each block keeps the directions of the image that make its rows right within ``tolerance`` of their own norm, or
+    of ``weakest`` times the largest. The rows' loads on those directions are few, and quick to weight and factorise.
+    """
+    layout, mixing = Octants(shape), sparse.coo_array(mixing, dtype=np.float32)
+    table *= math.sqrt(layout.output_shape[0]) * layout.scales
+    norms = np.sqrt(mixing.power(2) @ np.vecdot(table, table))
+    importance = divide(1, np.hypot(norms, weakest * norms.max(initial=0))).astype(np.float32)
+    groups = coupled_parts(parts[mixing.col], mixing.row, len(shape))
+    block_of_row = np.full(len(norms), -1)
+    block_of_row[mixing.row] = np.argsort(groups.ravel())[parts[mixing.col]] // groups.shape[1]
+    members = [
+        np.flatnonzero((block_of_row == block) & (norms * importance > tolerance)) for block in range(len(groups))
+    ]
+    require_memory(20.0 * max(map(len, members)) * groups.shape[1] * table.shape[1], "A block of the operator")
+    weighted, loads, spans = (sparse.diags_array(importance) @ mixing).tocsr(), [], []
+    for block, rows in enumerate(members):
+        report("Factorising", block, len(members))
+        matrix = np.hstack([_of_part(weighted[rows], parts == part) @ table for part in groups[block]])
+        # Single precision resolves a Gram matrix down to a thousandth of its rows.
+        precise = tolerance < 2e-3 * np.linalg.norm(matrix, axis=1).max(initial=0)
+        load, span = row_space(matrix.astype(float) if precise else matrix, tolerance)
+        loads.append(load / importance[rows, None])
+        spans.append(span)
+    padded = stacked(loads)
+    columns = np.concatenate([block * padded.shape[1] + np.arange(len(rows)) for block, rows in enumerate(members)])
+    placing = sparse.csr_array(
+        (np.ones(len(columns)), (np.concatenate(members), columns)), (len(norms), padded[..., 0].size)
+    )
+    expand = Matrix(placing, padded.shape[:2], (len(norms),))
+    return DenseOperator(padded, ParityParts(layout.output_shape, groups), expand, stacked(spans), layout)

@@ -1,0 +1,69 @@
+"""Solvers for an operator with a known SVD K = U diag(s) Vᵀ, which work on the data's coefficients Uᵀy alone."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from chebmpi.common.arrays import Array, divide, row_dots
+from chebmpi.operators.dense import DenseOperator, per_block
+
+_OVER_RELAXATION = 1.8
+#: ADMM drops components whose s² is below this share of its penalty. Its time goes with the number that are left.
+_ADMM_SHARE = 1e-2
+
+
+def tikhonov_filter(operator: DenseOperator, weights: Array, share: float = 1e-6) -> Array:
+    """s/(s² + w) as (B, blocks, r) for ``weights`` (B,), without components whose s² is below ``share`` of w."""
+    values, weights = operator.factors[1].astype(np.float32), weights.astype(np.float32)[:, None, None]
+    least = np.minimum(share * weights, values.max() ** 2 / 2)
+    values = values[:, : max(int((values**2 > least.min()).sum(axis=1).max()), 1)]
+    return (values**2 > least) * values / (values**2 + weights)
+
+
+class FactorisedFit:
+    """A batch of ``data`` (B, *outputs) under ``operator``. All images here are in the operator's layout."""
+
+    def __init__(self, operator: DenseOperator, data: Array) -> None:
+        self.operator = operator
+        left, values, self._right = operator.factors
+        self._values = values.astype(np.float32)
+        self._squares = row_dots(data, data).astype(float)
+        self._coefficients = per_block(operator.expand.adjoint(data), left.mT)
+
+    def _analysed(self, images: Array, count: int | None = None) -> Array:
+        return per_block(self.operator.reduce.forward(images), self._right[:, :count].mT)
+
+    def _synthesised(self, coefficients: Array) -> Array:
+        return self.operator.reduce.adjoint(per_block(coefficients, self._right[:, : coefficients.shape[2]]))
+
+    def back_projection(self) -> Array:
+        """Kᵀy."""
+        return self._synthesised(self._coefficients * self._values)
+
+    def residuals(self, images: Array) -> Array:
+        """‖Kc − y‖/‖y‖ as (B,): the misfit of the coefficients, and the part of y that K cannot reach."""
+        misfit = self._analysed(images) * self._values - self._coefficients
+        unreachable = self._squares - row_dots(self._coefficients, self._coefficients)
+        return np.sqrt(divide(np.maximum(unreachable, 0) + row_dots(misfit, misfit), self._squares))
+
+    def closed_form(self, weights: Array) -> Array:
+        """The Tikhonov solution c = V diag(s/(s² + w)) Uᵀ y, with one w for each y."""
+        gain = tikhonov_filter(self.operator, weights)
+        return self._synthesised(self._coefficients[..., : gain.shape[2]] * gain)
+
+    def admm(self, prox: Callable[[Array], Array], penalty: Array, start: Array) -> Iterator[Array]:
+        """Over-relaxed ADMM in Douglas-Rachford form, whose data step is exact. ``prox`` has the step 1/``penalty``."""
+        gain = _OVER_RELAXATION * tikhonov_filter(self.operator, penalty, _ADMM_SHARE)
+        count = gain.shape[2]
+        target, gain = self._coefficients[..., :count] * gain, gain * self._values[:, :count]
+        state, image = start.copy(), start
+        step, reflected = np.empty_like(start), np.empty_like(start)
+        while True:
+            np.subtract(image, state, out=step)
+            coefficients = self._analysed(np.add(image, step, out=reflected), count)
+            coefficients *= gain
+            state += self._synthesised(np.subtract(target, coefficients, out=coefficients))
+            step *= _OVER_RELAXATION
+            state += step
+            image = prox(state)
+            yield image
