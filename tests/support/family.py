@@ -19,10 +19,10 @@ KINDS = ("bars", "discs", "blobs", "filled", "dot")
 _POINTS = {1: 120, 2: 56, 3: 16}
 
 
-def random_object(random, half_widths, kind):
+def random_object(random, half_widths, kind, points=None):
     """A phantom inside a field of view of ``half_widths`` (x, y, z) in metres, 0 where an axis is not driven."""
     driven = np.asarray(half_widths) > 0
-    counts = np.where(driven, _POINTS[driven.sum()], 1)
+    counts = np.where(driven, points or _POINTS[driven.sum()], 1)
     grid = chebmpi.Grid.from_extent(counts[::-1], 2 * np.asarray(half_widths)[::-1], np.zeros(3))
     units = grid.positions()[:, driven] / np.asarray(half_widths)[driven]
     values = np.zeros(len(units))

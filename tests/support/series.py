@@ -8,6 +8,7 @@ import numpy as np
 
 import chebmpi
 from chebmpi.data.scan import MemorySource
+from chebmpi.simulation.simulator import empty_scanner
 
 PHASES = 50
 
@@ -45,6 +46,34 @@ def write_series(path, count, noise=0.01):
         gain=np.full(3, gain),
     )
     chebmpi.save_scan(scan, path)
+    return path
+
+
+@cache
+def turning_volumes():
+    """Periods (4, 3, samples) and phantoms of a helix at four turns about its axis, under the 3D Bruker sequence."""
+    helix = chebmpi.phantom("helix")
+    phantoms = [replace(helix, data=np.flip(helix.data, axes)) for axes in ((), (1,), (1, 2), (2,))]
+    return np.array(
+        [chebmpi.simulate(item, amplitudes_mt=(12, 12, 12)).source.data[0, 0] for item in phantoms]
+    ), phantoms
+
+
+def write_volumes(path, count, noise=0.05):
+    """``count`` int16 frames of `turning_volumes` between 4 and 4 empty ones, written frame by frame."""
+    periods, _ = turning_volumes()
+    gain = np.abs(periods).max() / 25000
+    level = noise * np.fft.irfft(np.fft.rfft(periods) * (np.arange(26929) > 1723)).std()
+    is_background, random = np.abs(np.arange(count + 8) - (count + 7) / 2) > count / 2, np.random.default_rng(0)
+
+    class Source:
+        def read(self, frames, *_):
+            signal = np.array([periods[(n - 4) % 4] * ~is_background[n] for n in range(frames.start, frames.stop)])
+            return np.rint((signal + level * random.standard_normal(signal.shape, "f4")) / gain).astype("i2")[:, None]
+
+    scanner = empty_scanner(chebmpi.SimulationSettings(amplitudes_mt=(12, 12, 12)))
+    marks = {"is_background": is_background, "acquired": np.arange(count + 8)}
+    chebmpi.save_scan(replace(scanner, source=Source(), gain=np.full(3, gain), **marks), path)
     return path
 
 

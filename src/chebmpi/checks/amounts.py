@@ -13,6 +13,11 @@ _LEAST_DETECTABLE = 1e-15
 _REACH = 0.01
 _ADVICE = "A unit is wrong: check transfer_scale, transfer_convention, volts_per_count and sample_moment."
 
+SEPARATE_PATCHES = (
+    "Each patch was solved alone and counts the tracer beside it as its own, so the amount is too high, for a stack "
+    "several times. The method chebfit with patches = together avoids that."
+)
+
 
 def amount_notes(iron: Array, grid: Grid) -> tuple[str, ...]:
     """Warnings for ``iron`` (z, y, x), in kg per voxel of ``grid``."""

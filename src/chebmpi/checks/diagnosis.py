@@ -141,3 +141,14 @@ def calibration_verdict(model: Model, band: Spectrum, chain: ReceiveChain, other
         "of another tracer, or tracer may lie outside its grid."
     )
     return tuple(filter(None, [own, other]))
+
+
+def patch_verdict(residual: float, noise: float) -> tuple[str, ...]:
+    """For patches that the model explains one by one: whether one image, of this ``residual``, explains them all."""
+    unexplained = math.sqrt(max(residual**2 - noise**2, 0))
+    if unexplained <= POOR:
+        return ()
+    return (
+        f"One image leaves {unexplained:.0%} of the signal of all patches unexplained, so do not trust it. Check "
+        "offset_sign, drive_sign and gradient; if the object moved between patches, set patches to separate.",
+    )

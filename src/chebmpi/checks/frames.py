@@ -13,6 +13,7 @@ from chebmpi.checks.survey import Survey, survey
 from chebmpi.checks.wording import name_frames, name_periods
 from chebmpi.common.arrays import Array
 from chebmpi.signal.frames import FrameReader, NonFiniteError
+from chebmpi.signal.geometry import Geometry
 from chebmpi.signal.recording import Recording
 from chebmpi.signal.repairs import Repairs
 
@@ -164,6 +165,20 @@ def _levels(reader: FrameReader, found: Survey) -> Array:
     kept |= ~kept.any(axis=1, keepdims=True)  # A frame that is left out still shows in the plot.
     values = Bands.of(reader).telling.sum() * len(reader.geometry.channels)
     return np.sqrt(np.where(found.silent.all(axis=-1), 0, found.level).mean(axis=1, where=kept) / values)
+
+
+def with_channels(recording: Recording, geometry: Geometry) -> Recording:
+    """An examined ``recording`` with the channels of ``geometry``. Only its spikes depend on the channel."""
+    readers = [
+        replace(item, geometry=replace(item.geometry, channels=geometry.channels, channel_axes=geometry.channel_axes))
+        for item in (recording.reader, recording.empty_reader)
+    ]
+    bare = replace(recording, reader=replace(readers[0], repairs=None), empty_reader=replace(readers[1], repairs=None))
+    for index, reader in enumerate(readers[: 1 + recording.has_empty_scan]):
+        if reader.repairs:
+            found = survey(replace(reader, repairs=None), [np.argsort(reader.scan.acquired)], _rough_background(bare))
+            readers[index] = replace(reader, repairs=replace(reader.repairs, spikes=found.spikes))
+    return replace(recording, reader=readers[0], empty_reader=readers[recording.has_empty_scan])
 
 
 def measure_levels(recording: Recording) -> Examination:

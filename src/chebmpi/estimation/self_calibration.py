@@ -135,7 +135,8 @@ def _equalising_factor(model: WeightedFit, measurement: Measurement) -> Array:
     return np.where(levels > 0, divide(levels, levels.max()), 1)[:, None]
 
 
-def _finding(axis: int, error: PhaseError | None, factor: Array, cycle: float) -> ChannelFinding:
+def channel_finding(axis: int, error: PhaseError | None, factor: Array, cycle: float) -> ChannelFinding:
+    """For a channel's phase ``error`` and the real ``factor`` (bins,) that it lacked."""
     name = AXIS_NAMES[axis]
     if error is None:
         return ChannelFinding(name, "weak")
@@ -182,7 +183,7 @@ def self_calibrate(spectrum: Spectrum, chain: ReceiveChain, model: WeightedFit) 
         lacking, settled = _polarity_and_gain(model, measurement.divided(rotation * factor), bins, free, stated, trust)
         factor *= lacking
     findings = tuple(
-        _finding(axis, error, row, geometry.sequence.cycle)
+        channel_finding(axis, error, row, geometry.sequence.cycle)
         for axis, error, row, usable in zip(geometry.channel_axes, errors, factor, chain.usable, strict=True)
         if usable.any()
     )

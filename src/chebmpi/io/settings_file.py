@@ -14,7 +14,7 @@ from chebmpi.settings import PATH_KEYS, Settings, public_key
 FORMAT_VERSION = 2
 #: By version: what a text of that version, or of an earlier one, means by leaving out a key. A setting belongs here
 #: when its default would give an old text another result than it had.
-IMPLIED_VALUES: dict[int, dict[str, Any]] = {1: {}}
+IMPLIED_VALUES: dict[int, dict[str, Any]] = {1: {"patches": "separate"}}
 _PATH_ADVICE = (
     "In double quotes, TOML takes a backslash as the start of a special character. Write the path in single quotes, "
     "as 'C:\\data\\empty.mdf', or with forward slashes."

@@ -1,11 +1,13 @@
 """The Chebyshev fit of the measured bins."""
 
 from chebmpi.models.chebfit import ChebyshevFit
+from chebmpi.models.joint_fit import JointFit
 from chebmpi.models.method import Method
 
 METHOD = Method(
     "chebfit",
     lambda request: request.with_room().build(ChebyshevFit),
+    lambda request: request.build(JointFit, tuple(map(tuple, request.band.geometry.centres.tolist()))),
     position=3,
     ticked=True,
     has_kernel=True,

@@ -14,6 +14,9 @@ from chebmpi.settings import SolverSettings
 from chebmpi.signal.chain import Measurement, ReceiveChain
 from chebmpi.solvers.solve import Penalties
 
+#: On a volume's convolutions an iteration is dear, so FISTA stops short of convergence.
+VOLUME_STOPPING = (45, 1e-4)
+
 
 @dataclass(frozen=True)
 class LambdaRule:
@@ -38,7 +41,8 @@ class Problem:
     """Find c with ``operator`` c ≈ ``data``(moments), where moments are complex (B, channels, bins).
 
     ``rule`` gives the method's own λ. Its own floor penalty is ``floor_per_lambda`` times that, plus ``floor``.
-    ``start`` (1, *unknowns) is a guess for the mean of the frames.
+    ``start`` (1, *unknowns) is a guess for the mean of the frames. ``stopping`` is the most iterations and the
+    tolerance for FISTA, where the solver's own do not suit.
     """
 
     operator: Operator
@@ -47,6 +51,7 @@ class Problem:
     start: Array | None = None
     floor_per_lambda: float = 0.0
     floor: float = 0.0
+    stopping: tuple[int, float] | None = None
 
     def penalties(self, norms: Array, settings: SolverSettings) -> Penalties:
         """For data of these ``norms`` (B,): what ``settings`` say, and the method's own choice where that is "auto"."""
@@ -60,11 +65,28 @@ class Problem:
         return Penalties(lambdas, ridges, floors)
 
 
-class Model(ABC):
-    """Unknowns lie on ``grid``, about the centre of a patch, and on ``margin`` more pixels per driven axis."""
+@dataclass(frozen=True)
+class Readout:
+    """The unknowns cover ``grid`` and a ``margin`` along each of their axes, with ``parts`` of them to a voxel."""
 
     grid: Grid
     margin: tuple[int, ...]
+    parts: tuple[int, ...] = ()
+
+    def __call__(self, unknowns: Array) -> Array:
+        """(B, *unknowns) to (B, z, y, x)."""
+        inner = (slice(width, size - width) for width, size in zip(self.margin, unknowns.shape[1:], strict=True))
+        values = unknowns[:, *inner]
+        for axis, parts in enumerate(self.parts, start=1):
+            values = np.add.reduceat(values, np.arange(0, values.shape[axis], parts), axis) if parts > 1 else values
+        return values.reshape(-1, *self.grid.shape)
+
+
+class Model(ABC):
+    """The grid of ``readout`` lies about the centre of one patch, or covers all if the model ``joins_patches``."""
+
+    readout: Readout
+    joins_patches = False
     basis: KernelBasis | None = None
     notes: tuple[str, ...] = ()
     #: A measured model holds the receive chain too. It then gives what the spectra must be divided by to match it,
@@ -75,9 +97,3 @@ class Model(ABC):
     @abstractmethod
     def problem(self, measurement: Measurement) -> Problem:
         """Weight the model by the noise of ``measurement``."""
-
-
-def crop(unknowns: Array, margin: tuple[int, ...], grid: Grid) -> Array:
-    """(B, *unknowns) to (B, z, y, x) without the margin."""
-    inner = (slice(width, size - width) for width, size in zip(margin, unknowns.shape[1:], strict=True))
-    return unknowns[(slice(None), *inner)].reshape(-1, *grid.shape)

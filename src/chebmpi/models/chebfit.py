@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from chebmpi.models.base import Readout
 from chebmpi.models.weighted_fit import WeightedFit
 from chebmpi.operators.compression import compress
 from chebmpi.operators.kernel import Kernel
@@ -22,7 +23,10 @@ _COMPRESSION = 1e-5
 
 
 class ChebyshevFit(WeightedFit):
-    """S is the rank-p convolution with E, a cosine transform, and the sum of all mixing terms of each bin."""
+    """S takes tracer to the Chebyshev coefficients of the moment, and those to bins.
+
+    It is held as the blocks of the mirror symmetry where it can be, and otherwise as the rank-p convolution with E.
+    """
 
     @staticmethod
     def layout(sequence: Sequence, settings: KernelSettings) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -30,11 +34,13 @@ class ChebyshevFit(WeightedFit):
         shape = sequence.image_shape(settings.grid)
         return shape, scaled_pixels(settings.margin, MARGIN, shape)
 
-    def __init__(self, setup: Setup, particles: ParticleSettings, settings: KernelSettings) -> None:
-        shape, self.margin = self.layout(setup.sequence, settings)
-        self.grid = setup.sequence.grid(shape)
+    def __init__(
+        self, setup: Setup, particles: ParticleSettings, settings: KernelSettings, margin: tuple[int, ...] = ()
+    ) -> None:
+        shape, margin = self.layout(setup.sequence, settings)[0], margin or self.layout(setup.sequence, settings)[1]
+        self.readout, self.axes = Readout(setup.sequence.grid(shape), margin), len(shape)
         kernel = Kernel(setup.sequence, particles, setup.channels, derivative=False)
-        pixels, bins = list(map(pixel_centres, shape, self.margin)), np.array(setup.bins)
+        pixels, bins = list(map(pixel_centres, shape, margin)), np.array(setup.bins)
         voxels = Voxels.in_drive_units(kernel, pixels)
         if wants_no_rank(settings) and suits_mirror(kernel, voxels):
             self.operator, self.left_out = mirrored_fit(kernel, voxels, bins, self.weakest_row)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from chebmpi.common.arrays import Array
-from chebmpi.models.base import LambdaRule, Model, Problem
+from chebmpi.models.base import VOLUME_STOPPING, LambdaRule, Model, Problem, Readout
 from chebmpi.models.blurred import BlurredImage, missing_terms
 from chebmpi.operators.base import Chain, Diagonal, Operator
 from chebmpi.operators.compression import compress
@@ -33,11 +33,11 @@ class DirectChebyshev(Model):
     def __init__(self, setup: Setup, particles: ParticleSettings, settings: KernelSettings) -> None:
         self.setup = setup
         self.shape = setup.sequence.image_shape(settings.grid)
-        self.grid = setup.sequence.grid(self.shape)
         self.padding = scaled_pixels(settings.padding, PADDING, self.shape)
-        self.margin = scaled_pixels(settings.margin, MARGIN[len(self.shape)], self.shape)
+        margin = scaled_pixels(settings.margin, MARGIN[len(self.shape)], self.shape)
+        self.readout = Readout(setup.sequence.grid(self.shape), margin)
         kernel, at_particle = Kernel(setup.sequence, particles, setup.channels, True), settings.kernel_at == "particle"
-        pixels, targets = (list(map(pixel_centres, self.shape, border)) for border in (self.margin, self.padding))
+        pixels, targets = (list(map(pixel_centres, self.shape, border)) for border in (margin, self.padding))
         # In 1D and 2D the paper's convolutions compress to one small matrix anyway.
         is_open = len(self.shape) == 3 and at_particle and wants_no_rank(settings)
         if is_open and all(suits_mirror(kernel, Voxels.in_drive_units(kernel, axes)) for axes in (pixels, targets)):
@@ -57,7 +57,7 @@ class DirectChebyshev(Model):
             blind = Blind(mask, missing)
             operator = operator.followed_by(blind) if isinstance(operator, DenseOperator) else Chain(operator, blind)
         rule = LambdaRule(_LAMBDA_PER_NOISE, (LAMBDA, _MOST_LAMBDA), blur.noise(measurement))
-        return Problem(operator, blur, rule)
+        return Problem(operator, blur, rule, stopping=VOLUME_STOPPING if len(self.shape) == 3 else None)
 
 
 class Blind(Diagonal):

@@ -8,6 +8,7 @@ from chebmpi.calibration.reading import Calibration, ChosenRows, named_notes, re
 from chebmpi.calibration.scale import Link, sample_moment, sub_period_link, unit_factor
 from chebmpi.common.arrays import divide
 from chebmpi.data.scan import Scan
+from chebmpi.models.base import Readout
 from chebmpi.models.weighted_fit import WeightedFit
 from chebmpi.operators.base import Chain, Matrix, Operator, Scatter
 from chebmpi.operators.dense import MAX_DENSE_SIDE, DenseOperator
@@ -105,7 +106,6 @@ class MeasuredMatrix(WeightedFit):
         to_moment = theirs.inverse * rows.chosen / (moment or 1.0)
         np.multiply(rows.spectra, to_moment[rows.chosen].astype(np.complex64), out=rows.spectra)
         self.row_norms = rows.level * np.abs(to_moment) * np.sqrt(len(rows.spectra))
-        self.grid = matched.grid
-        shape = tuple(self.grid.shape[2 - axis] for axis in spectrum.geometry.sequence.axes)
-        self.margin = (0,) * len(shape)
+        shape = tuple(matched.grid.shape[2 - axis] for axis in spectrum.geometry.sequence.axes)
+        self.readout, self.axes = Readout(matched.grid, (0,) * len(shape)), len(shape)
         self.operator = _operator(rows, shape, matched.limit)

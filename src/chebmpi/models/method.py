@@ -1,6 +1,6 @@
 """What a method states about itself, and what it is given to build its model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
@@ -27,9 +27,9 @@ class Request:
     cache: StageCache
     outside_margin: Callable[[], int | None] = lambda: None
 
-    def build(self, kind: Callable[[Setup, ParticleSettings, KernelSettings], Kind]) -> Kind:
-        """``kind`` for this sequence, these particles and this grid, built once."""
-        parts = Setup.of(self.band), self.settings.part(ParticleSettings), self.settings.part(KernelSettings)
+    def build(self, kind: Callable[..., Kind], *more: Hashable) -> Kind:
+        """``kind(setup, particles, kernel settings, *more)`` for this scan, built once."""
+        parts = Setup.of(self.band), self.settings.part(ParticleSettings), self.settings.part(KernelSettings), *more
         return self.cache.get(MODELS, (kind, *parts), lambda: kind(*parts))
 
     def with_room(self) -> "Request":
@@ -40,7 +40,7 @@ class Request:
 
 @dataclass(frozen=True)
 class Method:
-    """A ``name``, a function that gives the ``model``, and traits.
+    """A ``name``, functions that give the ``model`` and perhaps a ``joint_model`` of all patches, and traits.
 
     ``position`` orders the methods in a comparison, where those that are ``ticked`` are on at first. A method that is
     not ``anisotropic`` gets particles without anisotropy. One that ``has_kernel`` has a basis to show, and one that
@@ -50,6 +50,7 @@ class Method:
 
     name: str
     model: Callable[[Request], Model]
+    joint_model: Callable[[Request], Model] | None = None
     position: int = 100
     ticked: bool = False
     needs_calibration: bool = False
@@ -58,6 +59,12 @@ class Method:
     has_rank: bool = False
     quantitative: bool = True
     non_negative: bool = True
+
+    def joins_patches(self, settings: Settings) -> bool:
+        """Whether one image is fitted to all patches. That operator is no matrix, which some solvers need."""
+        if settings.patches == "auto":
+            return self.joint_model is not None and settings.solver not in ("closed-form", "admm", "kaczmarz")
+        return self.joint_model is not None and settings.patches == "together"
 
     def own_settings(self, settings: Settings) -> Settings:
         """``settings`` with the particles that this method models."""

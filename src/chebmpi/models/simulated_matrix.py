@@ -6,6 +6,7 @@ import numpy as np
 
 from chebmpi.common.arrays import Array
 from chebmpi.common.runtime import require_memory
+from chebmpi.models.base import Readout
 from chebmpi.models.chebfit import ChebyshevFit
 from chebmpi.models.weighted_fit import WeightedFit
 from chebmpi.operators.base import Matrix, Operator
@@ -28,9 +29,9 @@ class SimulatedMatrix(WeightedFit):
     """S holds the spectrum of a point at each voxel centre."""
 
     def __init__(self, setup: Setup, particles: ParticleSettings, settings: KernelSettings) -> None:
-        shape, self.margin = ChebyshevFit.layout(setup.sequence, settings)
-        self.grid = setup.sequence.grid(shape)
-        pixels = list(map(pixel_centres, shape, self.margin))
+        shape, margin = ChebyshevFit.layout(setup.sequence, settings)
+        self.readout, self.axes = Readout(setup.sequence.grid(shape), margin), len(shape)
+        pixels = list(map(pixel_centres, shape, margin))
         require_memory(100.0 * math.prod(map(len, pixels)), "This grid with its margin")
         kernel = Kernel(setup.sequence, particles, setup.channels, derivative=False)
         voxels = Voxels.in_drive_units(kernel, pixels)

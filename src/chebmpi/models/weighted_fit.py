@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from chebmpi.common.arrays import Array, divide
-from chebmpi.models.base import LambdaRule, Model, Problem
+from chebmpi.models.base import VOLUME_STOPPING, LambdaRule, Model, Problem
 from chebmpi.operators.base import Chain, Diagonal, Operator
 from chebmpi.operators.dense import DenseOperator
 from chebmpi.operators.signal_model import as_real
@@ -17,7 +17,8 @@ from chebmpi.solvers.solve import Solution, solve
 
 #: The model is taken to be wrong by this share of each bin's typical size, and of a small part of the largest's.
 MODEL_ERROR = 0.02
-WEAKEST_ROW = {1: 0.02, 2: 0.02, 3: 3e-3}
+#: By number of driven axes. A lower floor lets weak high orders count, and makes the operator's rank larger.
+_WEAKEST_ROW = {1: 0.02, 2: 0.02, 3: 3e-3}
 _PILOT_LAMBDA = 1e-4
 _PILOT = SolverSettings(non_negative=True, max_iterations=30, tolerance=2e-3)
 _LAMBDA_PER_MISFIT = 20
@@ -48,13 +49,15 @@ class WeightedFit(Model):
     """min ‖W(Sc − M)‖² + λ R(c) with c ≥ 0, where ``operator`` S maps tracer to (channels, bins, 2)."""
 
     operator: Operator
+    #: The number of driven axes.
+    axes: int
     #: The size of what S lacks in each bin, relative to its largest row.
     left_out: Array | float = 0.0
 
     @property
     def weakest_row(self) -> float:
         """Rows below this share of the largest get no more weight."""
-        return WEAKEST_ROW[len(self.margin)]
+        return _WEAKEST_ROW[self.axes]
 
     @cached_property
     def row_norms(self) -> Array:
@@ -95,6 +98,6 @@ class WeightedFit(Model):
             # ADMM's first step lands closer to a frame than the mean of a moving tracer is.
             return Problem(operator, weigh, rule, floor_per_lambda=_FLOOR)
         start = pilot.images if len(measurement.moments) == 1 else None
-        if len(self.margin) == 3:
-            return Problem(operator, weigh, rule, start, floor=_VOLUME_FLOOR)
+        if self.axes == 3:
+            return Problem(operator, weigh, rule, start, floor=_VOLUME_FLOOR, stopping=VOLUME_STOPPING)
         return Problem(operator, weigh, rule, start, _FLOOR)

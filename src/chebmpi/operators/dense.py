@@ -18,7 +18,11 @@ MAX_DENSE_SIDE = 3000
 def per_block(batch: Array, matrices: Array) -> Array:
     """(B, blocks, old) times ``matrices`` (blocks, old, new), as (B, blocks, new)."""
     result = np.empty((*batch.shape[:2], matrices.shape[2]), np.result_type(batch, matrices))
-    np.matmul(batch.swapaxes(0, 1), matrices, out=result.swapaxes(0, 1))
+    if matrices.mT.strides[2] == matrices.itemsize and matrices.shape[1] > 4 * matrices.shape[2] > len(batch):
+        # With few items and long rows, BLAS is half as fast again if the matrix comes first.
+        result[...] = (matrices.mT @ batch.transpose(1, 2, 0)).transpose(2, 0, 1)
+    else:
+        np.matmul(batch.swapaxes(0, 1), matrices, out=result.swapaxes(0, 1))
     return result
 
 

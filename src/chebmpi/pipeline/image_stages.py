@@ -3,8 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
-from chebmpi.checks.amounts import amount_notes
-from chebmpi.checks.diagnosis import calibration_verdict
+import numpy as np
+
+from chebmpi.checks.amounts import SEPARATE_PATCHES, amount_notes
+from chebmpi.checks.diagnosis import calibration_verdict, patch_verdict
+from chebmpi.checks.signal import CleanSignal
 from chebmpi.checks.strength import NO_TRACER
 from chebmpi.common.cache import StageCache
 from chebmpi.common.errors import ChebMPIError
@@ -20,12 +23,14 @@ from chebmpi.models.method import Request
 from chebmpi.operators.basis import KernelBasis
 from chebmpi.operators.response import require_grid
 from chebmpi.physics.grid import AXIS_NAMES, Grid
+from chebmpi.pipeline.patch_stages import stack_band, stack_signal
 from chebmpi.pipeline.series import BlurredSeries, Reconstructor
 from chebmpi.pipeline.signal_stages import SignalStages
 from chebmpi.settings import ParticleSettings, Settings, SolverSettings
 from chebmpi.signal.chain import Measurement, ReceiveChain, Setup
 from chebmpi.signal.patches import Placement
 from chebmpi.simulation.simulator import simulate_calibration
+from chebmpi.solvers.solve import choose_solver
 
 #: A residual that only unsuitable settings give, once the checks have passed the scan.
 _POOR_FIT = 0.7
@@ -47,11 +52,17 @@ class ImageStages:
         if not method.needs_calibration:
             require_grid(signals.geometry(settings).sequence.image_shape(settings.grid))
         own = method.own_settings(signals.orientation(settings)[0])
+        if method.joint_model and method.joins_patches(settings) and len(signals.geometry(settings).offsets) > 1:
+            return method.joint_model(Request(stack_band(signals, settings), own, self.cache))
         return method.model(Request(signals.band(settings), own, self.cache, lambda: signals.outside_margin(settings)))
+
+    def signal(self, settings: Settings, model: Model) -> CleanSignal:
+        """The clean signal over the channels that ``model`` has."""
+        return stack_signal(self.signals, settings, model) if model.joins_patches else self.signals.signal(settings)
 
     def chain(self, settings: Settings, model: Model) -> ReceiveChain:
         """The scan's own chain, unless the model brings one."""
-        signal, own = self.signals.signal(settings), model.chain
+        signal, own = self.signal(settings, model), model.chain
         if own is None:
             return signal.chain
         return self.cache.get("model's chain", (model, signal), lambda: without_feed_through(signal.strong, own))
@@ -105,19 +116,22 @@ class ImageStages:
 
     def reconstructor(self, settings: Settings) -> Reconstructor:
         """The model, weighted for this scan, with all else that turns a frame's spectrum into its image."""
-        model, signal = self.model(settings), self.signals.signal(settings)
+        model = self.model(settings)
+        signal = self.signal(settings, model)
         band, chain = signal.band, self.chain(settings, model)
         problem = self.cache.get(
             "problem", (model, chain), lambda: model.problem(Measurement.of(signal.typical, chain))
         )
-        placement = self.cache.get("placement", (model, band), lambda: Placement.of(model.grid, band.geometry.centres))
+        centres = np.zeros((1, 3)) if model.joins_patches else band.geometry.centres
+        placement = self.cache.get("placement", (model, band), lambda: Placement.of(model.readout.grid, centres))
         solver = settings.part(SolverSettings)
         if solver.non_negative == "auto":
             suits = method_named(settings.method).non_negative and solver.solver not in ("closed-form", "cg")
             solver = solver.replace(non_negative=suits)
-        return Reconstructor(
-            band, chain.inverse, problem, model.grid, model.margin, placement, solver, settings.memory_limit_gb
-        )
+        if problem.stopping and choose_solver(problem.operator, solver) == "fista":
+            own = dict(zip(("max_iterations", "tolerance"), problem.stopping, strict=True))
+            solver = solver.replace(**{name: value for name, value in own.items() if getattr(solver, name) == "auto"})
+        return Reconstructor(band, chain.inverse, problem, model.readout, placement, solver, settings.memory_limit_gb)
 
     def _verdict(self, settings: Settings, model: Model) -> tuple[str, ...]:
         signal = self.signals.signal(settings)
@@ -130,15 +144,20 @@ class ImageStages:
 
     def image(self, settings: Settings) -> Image:
         """The reconstruction, lazy for a series."""
-        reconstructor, model, signal = self.reconstructor(settings), self.model(settings), self.signals.signal(settings)
+        reconstructor, model = self.reconstructor(settings), self.model(settings)
+        signal = self.signal(settings, model)
         chain, grid = self.chain(settings, model), reconstructor.placement.grid
         # For a series this also factorises the operator and refuses bad settings, before any frame is asked for.
         data, residual, solution = reconstructor.apply(signal.typical.values[None])
         quantitative = method_named(settings.method).quantitative and model.has_scale and chain.absolute
         notes = self._verdict(settings, model)
+        if model.joins_patches and signal.fit and not notes:
+            notes = patch_verdict(float(residual[0]), reconstructor.noise_share(signal.typical.values))
         if residual[0] > _POOR_FIT and not (notes or signal.notes):
             notes = (f"The image explains little of the signal (residual {residual[0]:.2f}); check the settings.",)
         notes += model.notes + solution.notes
+        if quantitative and len(reconstructor.placement.matrices) > 1:
+            notes += (SEPARATE_PATCHES,)
         if quantitative and NO_TRACER not in signal.notes:
             notes += amount_notes(data[0] / settings.magnetisation_per_iron, grid)
         if len(signal.band.times) > 1:

@@ -11,7 +11,7 @@ import numpy as np
 
 from chebmpi.common.arrays import Array, divide, row_dots, row_norms
 from chebmpi.common.runtime import CHUNK_BYTES, memory_limit, require_memory
-from chebmpi.models.base import Problem, crop
+from chebmpi.models.base import Problem, Readout
 from chebmpi.models.blurred import BlurredImage
 from chebmpi.operators.dense import DenseOperator
 from chebmpi.operators.signal_model import as_complex, as_real
@@ -24,7 +24,7 @@ from chebmpi.solvers.solve import Solution, choose_solver, solve
 
 #: Images per block: enough for matrix products to pay, and few enough to stay in the cache and to answer a slider.
 _BLOCK = 256
-_VOLUMES = 16
+_VOLUMES = 32
 _MAX_LINEAR_VALUES = 1e7
 
 
@@ -60,26 +60,31 @@ class Reconstructor:
     spectrum: Spectrum
     inverse_chain: Array
     problem: Problem
-    grid: Grid
-    margin: tuple[int, ...]
+    readout: Readout
     placement: Placement
     settings: SolverSettings
     memory_limit_gb: float
 
+    @property
+    def _is_joint(self) -> bool:
+        return len(self.spectrum.values) > 1 and not self.placement.matrices
+
     def apply(self, spectra: Array) -> tuple[Array, Array, Solution]:
         """Spectra (B, patches, channels, bins) to images (B, z, y, x) and relative residuals (B,)."""
         count, patches = spectra.shape[:2]
-        operator = self.problem.operator
+        operator, solved = self.problem.operator, 1 if self._is_joint else patches
         size = math.prod(operator.input_shape) + math.prod(operator.output_shape)
-        require_memory(40.0 * count * patches * size, f"Solving for {count * patches} images on this grid")
+        require_memory(40.0 * count * solved * size, f"Solving for {count * solved} images on this grid")
         data = self.problem.data(spectra.reshape(-1, *spectra.shape[2:]) * self.inverse_chain.astype(spectra.dtype))
         sizes = row_norms(data.astype(float)).reshape(count, patches)
         # All patches of a frame share one λ, so that their images fit together.
-        penalties = self.problem.penalties(np.repeat(sizes.max(axis=1), patches), self.settings)
-        solution = solve(operator, data, penalties, self.settings, self.problem.start)
-        images = crop(solution.images, self.margin, self.grid).reshape(count, patches, *self.grid.shape)
+        penalties = self.problem.penalties(np.repeat(sizes.max(axis=1), solved), self.settings)
+        solution = solve(
+            operator, data.reshape(-1, *operator.output_shape), penalties, self.settings, self.problem.start
+        )
+        images = self.readout(solution.images).reshape(count, solved, *self.readout.grid.shape)
         residuals = solution.residuals
-        if patches > 1:
+        if solved > 1:
             residuals = divide(row_norms(sizes * residuals.reshape(count, patches)), row_norms(sizes))
         return self.placement.combine(images), residuals, solution
 
@@ -102,8 +107,13 @@ class Reconstructor:
         flat = data[used].reshape(len(used), -1).astype(float)
         analysis = operator.expand.adjoint(data[used]).reshape(len(used), -1).astype(float) @ left.T
         unknowns = operator.reduce.adjoint(right[:, None])
-        synthesis = crop(unknowns, self.margin, self.grid).reshape(len(right), -1)
+        synthesis = self.readout(unknowns).reshape(len(right), -1)
         return _LinearMap(operator, used, flat @ flat.T, analysis, synthesis)
+
+    def noise_share(self, spectra: Array) -> float:
+        """The noise's share of the data of one image, from its ``spectra`` (patches, channels, bins)."""
+        size = np.linalg.norm(self.problem.data(spectra * self.inverse_chain).astype(float))
+        return float(divide(self.problem.rule.noise * math.sqrt(len(spectra)), float(size)))
 
     def lambda_of(self, spectra: Array) -> float:
         """The λ of one image, from its ``spectra`` (patches, channels, bins)."""
@@ -121,7 +131,7 @@ class Reconstructor:
         """Dask arrays of all images (frames, z, y, x) and of their residuals (frames,)."""
         shape, unknowns = self.placement.grid.shape, self.problem.operator.input_shape
         _ = self._linear  # Before the workers get their copies.
-        size = CHUNK_BYTES / (16 * math.prod(unknowns))
+        size = CHUNK_BYTES / (16 * math.prod(unknowns)) * (len(self.spectrum.values) if self._is_joint else 1)
         if len(unknowns) == 3:
             size = min(size, _VOLUMES) if isinstance(self.problem.operator, DenseOperator) else 1
         rows = _Task(self.spectrum, self.rows, self.memory_limit_gb).lazy(math.prod(shape) + 1, size)

@@ -86,6 +86,10 @@ class MethodSettings(SettingsModel):
 
     method: MethodName = setting("dcr-eqanis", "Method", "The reconstruction method.")
     calibration: Path | None = setting(None, "Calibration", "The measured system matrix for sm-measured.")
+    patches: Literal["auto", "together", "separate"] = setting(
+        "auto", "Patches", "together: one image for all patches. separate: each by itself, then blended. auto: "
+        "together where method and solver can.", advanced=True,
+    )  # fmt: skip
     min_snr: float = setting(
         3.0, "Minimum SNR", "sm-measured uses the bins whose calibration reaches this.", advanced=True, ge=0, le=1e6
     )

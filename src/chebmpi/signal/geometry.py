@@ -1,7 +1,7 @@
 """From what a file states to a sequence that can be imaged, or to the reason why it cannot."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from chebmpi.data.scan import Scan
 from chebmpi.physics.grid import AXIS_NAMES
 from chebmpi.physics.sequence import Sequence
 from chebmpi.settings import GeometrySettings
+from chebmpi.signal.patches import varied_axes
 from chebmpi.signal.signs import drive_signs, flipped_axes, offset_signs
 
 #: Weaker drive fields in tesla count as switched off.
@@ -140,6 +141,18 @@ def imaging_geometry(scan: Scan, settings: GeometrySettings) -> Geometry:
     fields = (tuple(values.tolist()) for values in (amplitudes, harmonics, phases, gradient))
     sequence = Sequence(*fields, scan.acquisition.cycle)  # type: ignore[call-arg, arg-type]
     return Geometry(sequence, *_patches(scan, settings), tuple(used), tuple(used.values()))
+
+
+def with_stack_axes(geometry: Geometry, scan: Scan, settings: GeometrySettings) -> Geometry:
+    """``geometry`` with more channels after its own: those along undriven axes on which its patches lie apart."""
+    driven = np.array(geometry.sequence.amplitudes) > 0
+    stacked = set(varied_axes(geometry.centres)) - set(geometry.sequence.axes)
+    more = {index: axis for index, axis in enumerate(_receive_axes(scan, settings, driven)) if axis in stacked}
+    if not more:
+        return geometry
+    return replace(
+        geometry, channels=(*geometry.channels, *more), channel_axes=(*geometry.channel_axes, *more.values())
+    )
 
 
 def sequence_difference(first: Sequence, second: Sequence) -> str | None:

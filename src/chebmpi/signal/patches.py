@@ -14,6 +14,11 @@ from chebmpi.physics.grid import Grid
 _SAME_SLICE = 1e-5
 
 
+def varied_axes(centres: Array) -> list[int]:
+    """The axes (0 is x) along which the patches at ``centres`` (patches, 3) lie apart."""
+    return np.flatnonzero(np.ptp(centres, axis=0) > _SAME_SLICE).tolist()
+
+
 def _slice_spacing(centres: Array) -> float:
     """The widest spacing, down to a tenth of the smallest gap, that has a slice near each of ``centres``."""
     gaps = np.diff(np.sort(centres))
@@ -67,5 +72,9 @@ class Placement:
         images = np.concatenate([images, np.ones_like(images[:1])])
         total = np.zeros((len(images), *self.grid.shape))
         for patch, matrices in enumerate(self.matrices):
-            total += along_axes(images[:, patch], matrices)
+            # Only the voxels that the patch covers are touched, so the time grows with the patches, not their square.
+            spans = [slice(rows[0], rows[-1] + 1) for rows in (np.flatnonzero(item.any(axis=1)) for item in matrices)]
+            total[:, *spans] += along_axes(
+                images[:, patch], [item[span] for item, span in zip(matrices, spans, strict=True)]
+            )
         return divide(total[:-1], total[-1]).astype(np.float32)

@@ -19,8 +19,6 @@ from chebmpi.solvers.regularisers import Regulariser
 _STOPPING = {"cg": (200, 1e-3), "fista": (2000, 1e-4), "admm": (300, 2e-3), "kaczmarz": (10, 0.0)}
 #: Converging far below the noise is wasted, so ADMM's tolerance rises to this many times √λ, and at most to the second.
 _TOLERANCE_PER_ROOT, _LOOSEST = 0.6, 8e-3
-#: On a volume's convolutions an iteration is dear, so FISTA stops here, short of convergence.
-_VOLUME_ITERATIONS = 45
 #: ADMM's penalty over the regulariser's weight.
 _PENALTY = 5
 _UNSETTLED = 0.05
@@ -143,14 +141,12 @@ def _converge(iterates: Iterator[Array], start: Array, limit: int, tolerance: Ar
     return result, changes
 
 
-def _stopping(name: str, operator: Operator, settings: SolverSettings, penalties: Penalties) -> tuple[int, Array]:
+def _stopping(name: str, settings: SolverSettings, penalties: Penalties) -> tuple[int, Array]:
     """The most iterations, and the tolerance (B,) of each item."""
     limit, least = _STOPPING[name]
     tolerance = np.full(len(penalties.lambdas), least if settings.tolerance == "auto" else settings.tolerance)
     if name == "admm" and settings.tolerance == "auto" and settings.regulariser == "tikhonov":
         tolerance = np.clip(_TOLERANCE_PER_ROOT * np.sqrt(penalties.lambdas), least, _LOOSEST)
-    if name == "fista" and len(operator.input_shape) == 3:
-        limit = _VOLUME_ITERATIONS
     return limit if settings.max_iterations == "auto" else settings.max_iterations, tolerance
 
 
@@ -175,7 +171,7 @@ def solve(
         images = fit.closed_form(penalties.lambdas * operator.norm**2)
         return Solution(operator.layout.adjoint(images) * scale, fit.residuals(images), (), ())
 
-    limit, tolerance = _stopping(name, operator, settings, penalties)
+    limit, tolerance = _stopping(name, settings, penalties)
     guess = None if start is None else (start * divide(1, scale)).astype(np.float32)
     if name == "admm" and isinstance(operator, DenseOperator):
         fit, layout = FactorisedFit(operator, data), operator.layout

@@ -1,0 +1,123 @@
+"""The Chebyshev fit of one image to all patches.
+
+A patch alone books the tracer beside it and out of its plane as its own. Here every patch sees the same image, through
+a window that reaches well beyond its field of view.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from chebmpi.common.runtime import require_memory
+from chebmpi.models.base import Model, Problem, Readout
+from chebmpi.models.chebfit import ChebyshevFit
+from chebmpi.models.simulated_matrix import matrix_operator
+from chebmpi.models.weighted_fit import WeightedFit
+from chebmpi.operators.kernel import Kernel
+from chebmpi.operators.signal_model import system_matrix
+from chebmpi.operators.tables import Voxels, mirrored_fit, suits_mirror, wants_no_rank
+from chebmpi.operators.windows import Windows
+from chebmpi.physics.particles import field_scale
+from chebmpi.settings import KernelSettings, ParticleSettings
+from chebmpi.signal.chain import Measurement, Setup
+from chebmpi.signal.patches import Placement, varied_axes
+
+#: How far a patch sees beyond its field of view, in drive amplitudes, by number of driven axes. Tracer further away
+#: is saturated and gives under a hundredth of the signal. A volume's window costs the cube of this, so it is less.
+_REACH = {1: 1.4, 2: 1.4, 3: 0.57}
+#: Slices further apart than this in ξ = βH are divided, since one plane of points could not stand for them.
+_THICKEST_SLICE = 1.6
+#: Slices that absorb tracer beyond the ends of a stack reach this many drive amplitudes.
+_STACK_MARGIN = 0.35
+#: FISTA stops after this many steps, or at this relative change. Going on changes the error by less than 0.005.
+_STOPPING = (1000, 6e-4)
+#: A haze between the slices of a stack is even harder to see than a floor, so its cost is this many times as high.
+#: More lowers the amount of thin objects towards the truth, and that of smooth ones below it.
+_STACK_FLOOR = 2
+
+
+@dataclass(frozen=True)
+class _Axis:
+    """One axis of the image: ``count`` voxels of ``spacing`` metres with the ``margin``, ``parts`` to a shown voxel."""
+
+    axis: int
+    count: int
+    margin: int
+    parts: int
+    spacing: float
+    window: int
+
+
+class _Window(WeightedFit):
+    """What one patch sees."""
+
+    def __init__(self, setup: Setup, particles: ParticleSettings, settings: KernelSettings, axes: list[_Axis]) -> None:
+        sequence, bins = setup.sequence, np.array(setup.bins)
+        kernel = Kernel(sequence, particles, setup.channels, derivative=False)
+        fields = [
+            (np.arange(item.window) - (item.window - 1) / 2) * item.spacing * sequence.gradient[item.axis]
+            for item in axes
+        ]
+        voxels = Voxels(tuple(item.axis for item in axes), fields)
+        self.axes = len(sequence.axes)
+        if suits_mirror(kernel, voxels, is_window=True) and (wants_no_rank(settings) or len(axes) > self.axes):
+            self.operator, self.left_out = mirrored_fit(kernel, voxels, bins, self.weakest_row)
+        elif len(axes) > self.axes:
+            self.operator = matrix_operator(system_matrix(kernel, voxels.static_field(), bins), voxels.shape)
+        else:
+            shape = sequence.image_shape(settings.grid)
+            margin = tuple((item.window - size) // 2 for item, size in zip(axes, shape, strict=True))
+            single = ChebyshevFit(setup, particles, settings, margin)
+            self.operator, self.basis = single.operator, single.basis
+
+
+class JointFit(Model):
+    """min Σ_p ‖W(S·window_p(c) − M_p)‖² + λ R(c) with c ≥ 0, for patches at ``centres``, each (x, y, z) in metres."""
+
+    joins_patches = True
+
+    def __init__(
+        self,
+        setup: Setup,
+        particles: ParticleSettings,
+        settings: KernelSettings,
+        centres: tuple[tuple[float, ...], ...],
+    ) -> None:
+        sequence, places = setup.sequence, np.array(centres)
+        shape, margins = ChebyshevFit.layout(sequence, settings)
+        grid = Placement.of(sequence.grid(shape), places).grid
+        reach, varied, axes = _REACH[len(shape)] * max(sequence.amplitudes), varied_axes(places), []
+        for axis in sorted({*sequence.axes, *varied}, reverse=True):
+            count, spacing = grid.shape[2 - axis], grid.spacing[2 - axis]
+            step = abs(spacing * sequence.gradient[axis])
+            if axis in sequence.axes:
+                parts, size, margin = 1, shape[sequence.axes.index(axis)], margins[sequence.axes.index(axis)]
+            else:
+                parts = math.ceil(step * field_scale(particles) / _THICKEST_SLICE) | 1
+                size, margin = parts, math.ceil(_STACK_MARGIN * max(sequence.amplitudes) / step * parts - 0.2)
+                margin = margin if settings.margin == "auto" else settings.margin * parts
+            # No window needs to reach further than the image does.
+            beyond = min(max(math.ceil(reach / step * parts), margin), count * parts - size + margin)
+            axes.append(_Axis(axis, count * parts + 2 * margin, margin, parts, spacing / parts, size + 2 * beyond))
+        require_memory(60.0 * math.prod(item.count for item in axes), "The image of all patches")
+        self._window = _Window(setup, particles, settings, axes)
+        self._shape = tuple(item.count for item in axes)
+        self._starts = np.column_stack(
+            [
+                (places[:, item.axis] - grid.centre[2 - item.axis]) / item.spacing + (item.count - item.window) / 2
+                for item in axes
+            ]
+        )
+        self.readout = Readout(grid, tuple(item.margin for item in axes), tuple(item.parts for item in axes))
+        self.basis = self._window.basis
+
+    def problem(self, measurement: Measurement) -> Problem:
+        """The weights and the ridge are those of the strongest patch; λ is that ridge relative to the whole."""
+        single = self._window.problem(measurement)
+        operator = Windows(single.operator, self._shape, self._starts)
+        share = (single.operator.norm / operator.norm) ** 2
+        low, high = single.rule.limits
+        rule = replace(single.rule, factor=single.rule.factor * share, limits=(low * share, high))
+        floor = single.floor_per_lambda * (_STACK_FLOOR if len(self._shape) > self._window.axes else 1)
+        return replace(single, operator=operator, rule=rule, start=None, floor_per_lambda=floor, stopping=_STOPPING)
