@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from chebmpi.common.arrays import Array, divide
-from chebmpi.estimation.phase import ChainPhase, band_polynomials
+from chebmpi.estimation.phase import ChainPhase, PhaseError, band_polynomials
 from chebmpi.estimation.self_calibration import channel_finding
 from chebmpi.models.base import Model
 from chebmpi.operators.signal_model import as_complex
@@ -23,8 +23,12 @@ _PILOT_LAMBDA = 1e-4
 _PILOT = SolverSettings(non_negative=True, max_iterations=80)
 #: A channel that is less alike its prediction than this is dead, noise or wired otherwise, and is left out.
 _LEAST_LIKENESS = 0.8
-#: The pilot image is blurred, so a stated gain that is off by less than this factor is kept.
-_SAME_GAIN = 1.3
+#: The driven channels alone give a blurred image, which predicts too little in the others. So a stated gain is kept,
+#: and an unknown one is refined this many times with the image of all channels.
+_ROUNDS = 3
+_UNKNOWN_GAINS = (
+    "With no transfer function, lines hardly show the gain of the channels across them, so the image may be distorted."
+)
 
 
 def _only(spectrum: Spectrum, rows: slice) -> Spectrum:
@@ -48,7 +52,31 @@ def _gain(measured: Array, predicted: Array, bins: Array, stated: bool) -> Array
     gain = sign * np.exp(logarithm)
     if products @ gain <= _LEAST_LIKENESS * np.linalg.norm(measured) * np.sqrt(squares @ gain**2):
         return None
-    return np.full(len(bins), sign) if stated and abs(logarithm[0]) < np.log(_SAME_GAIN) else np.asarray(gain)
+    return np.full(len(bins), sign) if stated else np.asarray(gain)
+
+
+def _with_phase(
+    band: Spectrum, chain: ReceiveChain, count: int, usual: Array
+) -> tuple[ReceiveChain, list[PhaseError | None]]:
+    """Channels from ``count`` on get their own phase, or if they are too weak to show it the ``usual`` one (bins,)."""
+    transfer, errors = chain.transfer.copy(), []
+    for row in range(count, len(transfer)):
+        phase = ChainPhase.of(_only(band, slice(row, row + 1)), replace(chain, transfer=transfer[row : row + 1]))
+        transfer[row] *= phase.rotation[0] if phase.errors[0] else usual
+        errors.append(phase.errors[0] or PhaseError(np.angle(usual), 0, 0, False, 0))
+    return replace(chain, transfer=transfer), errors
+
+
+def _gains(model: Model, measurement: Measurement, used: Array, rows: range, bins: Array, stated: bool) -> Array:
+    """The real factors (rows, bins) that ``rows`` lack against the image of the ``used`` channels; 0 if unlike it."""
+    whole = model.problem(measurement)
+    pilot = whole if used.all() else model.problem(replace(measurement, usable=measurement.usable & used[:, None]))
+    image = solve(pilot.operator, pilot.data(measurement.moments)[None], _PILOT_LAMBDA, _PILOT).images
+    predicted, measured = (
+        as_complex(item).astype(complex) for item in (whole.operator.forward(image)[0], whole.data(measurement.moments))
+    )
+    gains = (_gain(measured[:, row], predicted[:, row], bins, stated) for row in rows)
+    return np.array([0 * bins if gain is None else gain for gain in gains], float)
 
 
 def with_stack_channels(
@@ -56,37 +84,33 @@ def with_stack_channels(
 ) -> ReceiveChain:
     """The chain of all channels of ``band``: first those of the ``driven`` chain, then the others from ``stated``."""
     count, has_function = len(driven.channels), driven.source is not None and stated.source is not None
-    transfer, findings = np.concatenate([driven.transfer, stated.transfer[count:]]), list(driven.findings)
+    transfer = np.concatenate([driven.transfer, stated.transfer[count:]])
+    rows = range(count, len(transfer))
     # The tracer's relaxation is part of the gain that the driven channels have shown, and is the same in all.
-    found = divide(np.abs(driven.transfer), np.abs(stated.transfer[:count]))
-    transfer[count:] *= divide(found.sum(axis=0), (found > 0).sum(axis=0)) if has_function else 1
-    errors = []
-    for row in range(count, len(transfer)) if calibrate else ():
-        alone = replace(stated, transfer=transfer[row : row + 1])
-        phase = ChainPhase.of(_only(band, slice(row, row + 1)), alone)
-        transfer[row] *= phase.rotation[0] * (phase.errors[0] is not None)
-        errors.append(phase.errors[0])
-    chain = replace(driven, channels=stated.channels, transfer=transfer)
-    if not transfer[count:].any():
+    found = divide(driven.transfer, stated.transfer[:count])
+    transfer[count:] *= divide(np.abs(found).sum(axis=0), (found != 0).sum(axis=0)) if has_function else 1
+    chain, errors = replace(driven, channels=stated.channels, transfer=transfer), list[PhaseError | None]()
+    if calibrate:
+        chain, errors = _with_phase(band, chain, count, np.exp(1j * np.angle(found[0])))
+    if not chain.transfer[count:].any():
         return chain
-    measurement = Measurement.of_mean(band, chain)
-    # Until its gain is known, a channel's noise says nothing about its weight.
-    levels = np.linalg.norm(measurement.moments, axis=(0, 2))
-    scales = np.where((np.arange(len(levels)) < count) | has_function, 1, divide(levels, levels[:count].mean()))
-    scales = np.where(scales > 0, scales, 1)
-    measurement = measurement.divided(scales[:, None])
-    whole = model.problem(measurement)
-    pilot = model.problem(replace(measurement, usable=measurement.usable & (np.arange(len(levels)) < count)[:, None]))
-    image = solve(pilot.operator, pilot.data(measurement.moments)[None], _PILOT_LAMBDA, _PILOT).images
-    predicted, measured = (
-        as_complex(item).astype(complex) for item in (whole.operator.forward(image)[0], whole.data(measurement.moments))
-    )
-    for row, axis in enumerate(band.geometry.channel_axes[count:], start=count):
-        gain = _gain(measured[:, row], predicted[:, row], band.bins, has_function) if transfer[row].any() else None
-        if gain is None or not (calibrate or (gain == 1).all()):
-            transfer[row] = 0
-            findings.append(ChannelFinding(AXIS_NAMES[axis], "weak"))
+    factors, is_driven = np.ones(transfer.shape), np.arange(len(transfer)) < count
+    if not has_function:  # Until its gain is known, a channel's noise says nothing about its weight.
+        levels = np.linalg.norm(Measurement.of_mean(band, chain).moments, axis=(0, 2))
+        factors[count:] = divide(levels[count:], levels[:count].mean())[:, None]
+
+    def measured() -> Measurement:
+        return Measurement.of_mean(band, replace(chain, transfer=chain.transfer * factors))
+
+    factors[count:] *= _gains(model, measured(), is_driven, rows, band.bins, has_function)
+    for _ in range(0 if has_function else _ROUNDS):
+        factors[count:] *= _gains(model, measured(), is_driven | True, rows, band.bins, has_function)
+    axes, cycle, findings = band.geometry.channel_axes, band.geometry.sequence.cycle, list(driven.findings)
+    for row in rows:
+        if not factors[row].any() or not (calibrate or (factors[row] == 1).all()):
+            factors[row] = 0
+            findings.append(ChannelFinding(AXIS_NAMES[axes[row]], "weak"))
         elif calibrate:
-            transfer[row] *= gain * scales[row]
-            findings.append(channel_finding(axis, errors[row - count], gain, band.geometry.sequence.cycle))
-    return replace(chain, transfer=transfer, findings=tuple(findings))
+            findings.append(channel_finding(axes[row], errors[row - count], factors[row], cycle))
+    notes = chain.notes + (_UNKNOWN_GAINS,) * (count == 1 and not has_function)
+    return replace(chain, transfer=chain.transfer * factors, findings=tuple(findings), notes=notes)

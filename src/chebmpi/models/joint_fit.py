@@ -33,8 +33,8 @@ _STACK_MARGIN = 0.35
 #: FISTA stops after this many steps, or at this relative change. Going on changes the error by less than 0.005.
 _STOPPING = (1000, 6e-4)
 #: A haze between the slices of a stack is even harder to see than a floor, so its cost is this many times as high.
-#: More lowers the amount of thin objects towards the truth, and that of smooth ones below it.
-_STACK_FLOOR = 2
+#: At 1, thin objects come out up to a third too heavy; above 4, smooth ones begin to lose their edges.
+_STACK_FLOOR = 4
 
 
 @dataclass(frozen=True)
