@@ -23,7 +23,7 @@ EXPECTED = Settings(method="chebfit", lambda_=1e-4, grid=(31, 21), self_calibrat
         TEXT.replace("\n", "\r\n").encode(),
         TEXT.upper().encode(),
         TEXT.replace(" = ", "\xa0=\xa0").encode(),
-        ('format_version = "1"\n' + TEXT).encode(),
+        ('format_version = "2"\n' + TEXT).encode(),
         TEXT.replace("_", "-").replace("false", "False").encode(),
     ],
 )

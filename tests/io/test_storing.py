@@ -79,6 +79,7 @@ def test_files_of_format_version_1_open_whole():
         "lambda_": 0.002,
         "flip": "x",
         "max_frequency_khz": 200,
+        "patches": "separate",
     }
     for settings in (image.settings, chebmpi.load_settings(STORED / "settings-1.toml")):
         assert {name: getattr(settings, name) for name in expected} == expected

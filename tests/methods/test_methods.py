@@ -103,8 +103,10 @@ def test_large_cores_and_a_warning_where_the_model_does_not_fit():
     fit, matrix = (chebmpi.reconstruct(scan, method=name, core_diameter_nm=32) for name in ("chebfit", "sm-eqanis"))
     assert distance(fit, matrix) < 0.02
     assert peak(fit) == pytest.approx([6e-3, 6e-3, 0], abs=1e-3)
-    with pytest.warns(chebmpi.ChebMPIWarning, match="unexplained"):
-        chebmpi.reconstruct(scan, method="chebfit", core_diameter_nm=5, self_calibrate=False)
+    assert (
+        "unexplained"
+        in chebmpi.Pipeline(scan).image(method="chebfit", core_diameter_nm=5, self_calibrate=False).notes[0]
+    )
 
 
 def test_iron_mass(clean_image, clean_file):
@@ -149,9 +151,7 @@ def test_a_volume_through_a_wrong_chain():
     findings = pipeline.receive_chain().findings
     assert [finding.polarity for finding in findings] == [-1, -1, 1]
     np.testing.assert_allclose([finding.delay for finding in findings], 1.2e-6, rtol=0.03)
-    for method in ("dcr-eqanis", "chebfit"):
+    for method in ("dcr-eqanis", "chebfit", "sm-eq"):
         image = pipeline.image(method=method, grid="13x12x11")
         assert image.data.shape == (1, 11, 12, 13)
         np.testing.assert_allclose(peak(image), position, atol=0.9e-3)
-    with pytest.raises(chebmpi.ChebMPIError, match="memory limit"):
-        pipeline.image(method="sm-eqanis")

@@ -7,10 +7,12 @@ from support.physics import LINE, PLANE, SKEW, SPACE, kernel, moment_over_time
 from chebmpi.operators import fourier
 from chebmpi.operators.base import Chain, Diagonal, Matrix, Scatter, Separable
 from chebmpi.operators.basis import decompose
-from chebmpi.operators.compression import DenseOperator, compress
+from chebmpi.operators.compression import compress
+from chebmpi.operators.dense import DenseOperator
 from chebmpi.operators.inspection import KernelView
 from chebmpi.operators.response import response_operator
 from chebmpi.operators.signal_model import as_real, spectrum_operator, system_matrix
+from chebmpi.operators.windows import Windows
 from chebmpi.physics.grid import pixel_centres
 
 
@@ -45,6 +47,9 @@ OPERATORS = {
     "fit 2D": lambda: fit(SKEW, (12, 9), 5),
     "fit of full rank": lambda: fit(SKEW, (8, 7), "full"),
     "fit 3D": lambda: fit(SPACE, (5, 6, 7), 3),
+    "windows, whole and fractional": lambda: Windows(
+        Matrix(values(5, 12 * 14), (12, 14), (5,)), (20, 16), np.array([[-3, 0], [4.3, -2.5], [11, 6.75]])
+    ),
     "weighted fit": lambda: compress(fit(PLANE, (9, 9), 3), False, 1e-5).weighted(np.array([1.0, 2])[:, None, None]),
 }
 

@@ -127,7 +127,7 @@ def test_lines_are_placed_by_patch():
     ]
     scans = [chebmpi.simulate(dot, amplitudes_mt=(12, 0, 0)) for dot in dots]
     scan = with_frames(scans[0], np.concatenate([scan.source.data for scan in scans], axis=1), offsets=offsets)
-    image = chebmpi.reconstruct(scan, method="chebfit")
+    image = chebmpi.Pipeline(scan).image(method="chebfit", patches="separate")
     np.testing.assert_allclose(image.grid.coordinates(0), [-1e-3, 0, 1e-3, 2e-3], atol=1e-9)
     assert not image.data[0, 2].any()
     found = image.grid.coordinates(2)[image.data[0, [0, 1, 3]].argmax(axis=-1)].ravel()
@@ -137,7 +137,7 @@ def test_lines_are_placed_by_patch():
 def test_a_file_like_open_mpi_data_becomes_a_stack_within_a_small_memory_limit(tmp_path):
     path = write_open_mpi_look_alike(tmp_path / "2.mdf", 110)
     with pytest.warns(chebmpi.ChebMPIWarning, match="no transfer function"):
-        image = chebmpi.reconstruct(path, method="chebfit", memory_limit_gb=0.035)
+        image = chebmpi.reconstruct(path, method="chebfit", patches="separate", memory_limit_gb=0.035)
     np.testing.assert_allclose(image.grid.coordinates(0), (np.arange(19) - 9) * 1e-3, atol=1e-9)
     amounts = image.data[0].max(axis=(1, 2))
     np.testing.assert_allclose(amounts / amounts[-1], (np.arange(19) + 1) / 19, atol=0.02)

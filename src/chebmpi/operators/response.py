@@ -26,6 +26,8 @@ _APRON = 2
 #: By number of driven axes: the peak of any later step, which holds a batch of images to compress the operator or to
 #: find its norm. Checking it here refuses a grid before any time is spent on it.
 _BYTES_PER_PIXEL = {1: 4000.0, 2: 800.0, 3: 450.0}
+#: The narrowest automatic margin makes a grid this many times as wide.
+_LEAST_BORDER = 25 / 21
 
 
 def _whole(steps: Array) -> bool:
@@ -52,9 +54,8 @@ def _working_lattices(pixels: Array, targets: Array, wanted: float) -> tuple[Arr
 
 def require_grid(shape: tuple[int, ...]) -> None:
     """Refuse a grid of ``shape`` pixels that no model could hold, before any time is spent on the scan."""
-    require_memory(
-        _BYTES_PER_PIXEL[len(shape)] * math.prod(shape), f"A grid of {' × '.join(map(str, shape[::-1]))} pixels"
-    )
+    size = _BYTES_PER_PIXEL[len(shape)] * _LEAST_BORDER ** len(shape) * math.prod(shape)
+    require_memory(size, f"A grid of {' × '.join(map(str, shape[::-1]))} pixels")
 
 
 def response_operator(

@@ -169,7 +169,7 @@ class ImageStages:
             chain,
             notes,
             unit=MOMENT_UNIT if quantitative else ARBITRARY_UNIT,
-            residual=residual,
+            residual=residual.astype(np.float32),
             lambda_=reconstructor.lambda_of(signal.typical.values),
             rank=model.basis and model.basis.rank,
             changes=solution.changes,
