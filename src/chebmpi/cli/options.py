@@ -10,7 +10,7 @@ import typer
 from pydantic.fields import FieldInfo
 
 from chebmpi.common.runtime import memory_limit
-from chebmpi.settings import Settings, SettingsModel, as_text, choices, is_advanced, public_key, unit
+from chebmpi.settings import Settings, SettingsModel, as_text, choices, is_advanced, is_hidden, public_key, unit
 
 ScanArgument = Annotated[Path, typer.Argument(metavar="SCAN", help="An MDF file or a Bruker folder.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output if it exists.")]
@@ -55,7 +55,7 @@ def with_settings(*models: type[SettingsModel]) -> Callable[[Callable[..., None]
     def decorate(function: Callable[..., None]) -> Callable[..., None]:
         parameters = dict(inspect.signature(function).parameters)
         kind = parameters.pop("settings").annotation
-        fields = {name: field for model in models for name, field in model.model_fields.items()}
+        fields = {name: field for model in models for name, field in model.model_fields.items() if not is_hidden(field)}
         extra = {"memory_limit_gb": Settings.model_fields["memory_limit_gb"]}
         if parameters.pop("settings_file", None):
             parameters["settings_file"] = _keyword("settings_file", _SettingsFile)

@@ -35,7 +35,7 @@ class ChebyshevTransform:
         """The transform to the rising ``bins`` with all orders until they have fallen by about ``decades``."""
         sequence = kernel.sequence
         # Poles of E near ξ = ±2i set the rate at which the coefficients fall.
-        limits = tuple(math.ceil(decades * math.log(10) / math.asinh(2 / drive)) + 2 for drive in kernel.drive)
+        limits = tuple(math.ceil(decades * math.log(10) / math.asinh(2 / drive)) + 2 for drive in kernel.sharpness)
         nodes = [chebyshev_nodes(limit + 6) for limit in limits]
         analysis = []
         for points, limit, sign in zip(nodes, limits, np.sign(sequence.driven(sequence.gradient)), strict=True):

@@ -22,9 +22,9 @@ def polynomial_interpolation(nodes: Array, targets: Array) -> Array:
     return _lagrange(np.broadcast_to(nodes, (len(targets), len(nodes))), targets)
 
 
-def local_interpolation(lattice: Array, targets: Array) -> Array:
+def local_interpolation(lattice: Array, targets: Array, stencil: int = STENCIL) -> Array:
     """(targets, lattice): a polynomial through the points of the uniform ``lattice`` nearest to each target."""
-    width = min(STENCIL, len(lattice))
+    width = min(stencil, len(lattice))
     start = np.clip(np.searchsorted(lattice, targets) - width // 2, 0, len(lattice) - width)
     columns = start[:, None] + np.arange(width)
     matrix = np.zeros((len(targets), len(lattice)))

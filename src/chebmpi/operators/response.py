@@ -94,7 +94,7 @@ def _build(
         require_memory(8 * size, "The explicit matrix of rank full")
         exact = Matrix(kernel.matrix(pixels, targets, at_particle), shape, channels + target_shape)
         return (Chain(exact, Separable(readout, channels)) if readout else exact), None
-    wanted = _SPACING[len(pixels)] / kernel.drive
+    wanted = _SPACING[len(pixels)] / kernel.sharpness
     inputs, outputs = map(list, zip(*map(_working_lattices, pixels, targets, wanted), strict=True))
     pairs = zip(inputs + outputs, pixels + targets, strict=True)
     require_memory(sum(16.0 * len(lattice) * len(points) for lattice, points in pairs), "The interpolation of the grid")

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -69,7 +70,7 @@ class Voxels:
 
 def _node_counts(kernel: Kernel) -> Array:
     """Per driven axis. Poles of E near ξ = ±2i set how fast Chebyshev coefficients fall with the order."""
-    return np.ceil(_DECADES[len(kernel.drive)] * math.log(10) / np.arcsinh(2 / kernel.drive)).astype(int) + 4
+    return np.ceil(_DECADES[len(kernel.drive)] * math.log(10) / np.arcsinh(2 / kernel.sharpness)).astype(int) + 4
 
 
 def _series(count: int) -> tuple[Array, Array, Array]:
@@ -88,6 +89,10 @@ def _table(
     ``readouts`` holds two matrices per axis: one for values, and one that first differentiates them in v. ``rows``
     picks, for each channel, from the flattened result.
     """
+    if kernel.particles.size_spread:
+        return reduce(
+            np.add, (share * _table(part, field, drives, readouts, rows) for share, part in kernel.size_classes)
+        )
     sequence, beta = kernel.sequence, field_scale(kernel.particles)
     require_memory(12.0 * len(field) * sum(map(len, rows)), f"The responses of {len(field)} voxels")
     table = np.empty((sum(map(len, rows)), len(field)), np.float32)
@@ -114,9 +119,14 @@ def _table(
     return table
 
 
-def _coefficients(kernel: Kernel, field: Array, sizes: Array, rows: list[Array]) -> Array:
-    """`_table` of the Chebyshev coefficients of the moment, of which ``rows`` picks among those below ``sizes``."""
-    nodes, analyses, derivatives = zip(*map(_series, _node_counts(kernel)), strict=True)
+def coefficient_table(
+    kernel: Kernel, field: Array, sizes: Array, rows: list[Array], counts: Array | None = None
+) -> Array:
+    """`_table` of the Chebyshev coefficients of the moment, of which ``rows`` picks among those below ``sizes``.
+
+    ``counts`` are the nodes per axis, if not as many as the kernel's own decay calls for.
+    """
+    nodes, analyses, derivatives = zip(*map(_series, _node_counts(kernel) if counts is None else counts), strict=True)
     readouts = [
         (analysis[:size], (derivative @ analysis)[:size])
         for analysis, derivative, size in zip(analyses, derivatives, sizes, strict=True)
@@ -124,14 +134,14 @@ def _coefficients(kernel: Kernel, field: Array, sizes: Array, rows: list[Array])
     return _table(kernel, field, list(nodes), readouts, rows)
 
 
-def _parts(voxels: Voxels, driven: tuple[int, ...], orders: Array, channel: int) -> Array:
+def parity_parts(voxels: Voxels, driven: tuple[int, ...], orders: Array, channel: int) -> Array:
     """The parity part that each output sees which has these ``orders`` (n, driven axes) of parity in the drive."""
     parities = np.zeros((len(orders), len(voxels.axes)), int) + (np.array(voxels.axes) == channel)
     parities[:, [voxels.axes.index(axis) for axis in driven]] += orders
     return part_numbers(parities)
 
 
-def _term_sizes(kernel: Kernel, bins: Array) -> tuple[Array, Array]:
+def term_sizes(kernel: Kernel, bins: Array) -> tuple[Array, Array]:
     """Sizes (channels, bins) of each bin's lowest mixing term and of all its others, relative to the strongest.
 
     A few voxels in the field of view tell the sizes.
@@ -142,7 +152,7 @@ def _term_sizes(kernel: Kernel, bins: Array) -> tuple[Array, Array]:
     field[:, sequence.axes] = np.random.default_rng(0).random((_SAMPLED_VOXELS, len(counts)))
     index, orders = mixing_terms(sequence, bins, tuple(counts - 3))
     rows = [np.ravel_multi_index(tuple(np.abs(orders).T), counts)] * len(kernel.channels)
-    table = _coefficients(kernel, field * sequence.edge_field, counts, rows)
+    table = coefficient_table(kernel, field * sequence.edge_field, counts, rows)
     squares = (table.astype(float) ** 2).sum(axis=1).reshape(len(rows), -1) / 4.0 ** np.count_nonzero(orders, axis=1)
     is_lowest = (orders == lowest_orders(sequence, bins)[index]).all(axis=1)
     lowest, others = (
@@ -172,7 +182,7 @@ def _terms(kernel: Kernel, bins: Array) -> tuple[Array, Array, Array | float]:
     index, orders = mixing_terms(kernel.sequence, bins, tuple(_node_counts(kernel) - 3))
     if len(kernel.drive) < 3:
         return index, orders, 0.0
-    lowest, others = _term_sizes(kernel, bins)
+    lowest, others = term_sizes(kernel, bins)
     weights = 1 / np.hypot(lowest, 0.02)
     if np.linalg.norm(others * weights) > _MOST_OVERLAP * np.linalg.norm(lowest * weights):
         return index, orders, 0.0
@@ -189,10 +199,10 @@ def mirrored_fit(kernel: Kernel, voxels: Voxels, bins: Array, weakest: float) ->
     index, signed, left_out = _terms(kernel, bins)
     orders, term = np.unique(np.abs(signed), axis=0, return_inverse=True)
     sizes = orders.max(axis=0, initial=0) + 1
-    table = _coefficients(
+    table = coefficient_table(
         kernel, voxels.static_field(octant=True), sizes, [np.ravel_multi_index(tuple(orders.T), sizes)] * channels
     )
-    parts = np.concatenate([_parts(voxels, sequence.axes, orders, channel) for channel in kernel.channels])
+    parts = np.concatenate([parity_parts(voxels, sequence.axes, orders, channel) for channel in kernel.channels])
     values = drive_phase(sequence, signed) / 2.0 ** np.count_nonzero(signed, axis=1)
     places = (np.concatenate([2 * index, 2 * index + 1]), np.tile(term.ravel(), 2))
     one = sparse.coo_array((np.concatenate([values.real, values.imag]), places), (2 * len(bins), len(orders)))
@@ -229,7 +239,7 @@ def mirrored_blur(kernel: Kernel, pixels: list[Array], targets: list[Array]) -> 
     functions = _output_functions(kernel, pixels, targets)
     drives, readouts = [], []
     for points, (basis, _), scale, sign in zip(
-        targets, functions, kernel.drive, np.sign(sequence.driven(sequence.gradient)), strict=True
+        targets, functions, kernel.sharpness, np.sign(sequence.driven(sequence.gradient)), strict=True
     ):
         reach = _OVERHANG * points[-1]
         nodes, analysis, derivative = _series(
@@ -243,7 +253,7 @@ def mirrored_blur(kernel: Kernel, pixels: list[Array], targets: list[Array]) -> 
         kernel, voxels.static_field(octant=True), drives, readouts, [np.arange(len(odd))] * len(kernel.channels)
     )
     # Each derivative in the drive turns the parity once more.
-    parts = np.concatenate([_parts(voxels, sequence.axes, odd + 1, channel) for channel in kernel.channels])
+    parts = np.concatenate([parity_parts(voxels, sequence.axes, odd + 1, channel) for channel in kernel.channels])
     # With so large a floor, every row is judged against the largest.
     operator = mirrored_operator(table, parts, sparse.eye_array(len(parts)), voxels.shape, 100, _BLUR_TOLERANCE / 100)
     synthesis = Separable([pair[0].T for pair in functions], (len(kernel.channels),))

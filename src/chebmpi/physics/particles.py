@@ -9,6 +9,10 @@ from chebmpi.physics.sequence import Sequence
 from chebmpi.settings import ParticleSettings
 
 BOLTZMANN = 1.380649e-23
+#: Size classes for a narrow spread, by number of driven axes, and the spread that calls for one more. Each class
+#: costs a kernel of its own.
+_CLASSES = {1: 4, 2: 3, 3: 2}
+_SPREAD_PER_CLASS = 0.16
 
 
 def _volume_over_energy(particles: ParticleSettings) -> float:
@@ -18,6 +22,22 @@ def _volume_over_energy(particles: ParticleSettings) -> float:
 def field_scale(particles: ParticleSettings) -> float:
     """β = Ms V/(kB T) in 1/T, so that ξ = βH."""
     return particles.saturation_ka_per_m * 1e3 * _volume_over_energy(particles)
+
+
+def size_classes(particles: ParticleSettings, axes: int) -> list[tuple[float, ParticleSettings]]:
+    """Shares of the moment, and particles of one size, that stand for the size spread under ``axes`` driven axes.
+
+    They are Gauss-Hermite points in the logarithm of the diameter.
+    """
+    if not particles.size_spread:
+        return [(1.0, particles)]
+    count = _CLASSES[axes] + int(particles.size_spread / _SPREAD_PER_CLASS)
+    points, weights = np.polynomial.hermite_e.hermegauss(count)
+    diameters = particles.core_diameter_nm * np.exp(particles.size_spread * points)
+    return [
+        (float(share), particles.model_copy(update={"core_diameter_nm": float(diameter), "size_spread": 0.0}))
+        for share, diameter in zip(weights / weights.sum(), diameters, strict=True)
+    ]
 
 
 def varies_in_space(particles: ParticleSettings) -> bool:

@@ -4,17 +4,18 @@ The command line, the widgets, the TOML file and the record in a saved image all
 Each stage has a model of its own, so that a cache can tell which stages a change touches.
 """
 
-from chebmpi.settings.base import PATH_KEYS, SettingsModel, as_text, choices, is_advanced, public_key, unit
+from chebmpi.settings.base import PATH_KEYS, SettingsModel, as_text, choices, is_advanced, is_hidden, public_key, unit
 from chebmpi.settings.reconstruction import (
     METHOD_NAMES,
     KernelSettings,
     MethodSettings,
-    ParticleSettings,
+    SampleSettings,
     Settings,
     SolverSettings,
 )
 from chebmpi.settings.scan import FrameSettings, GeometrySettings, SignalSettings
 from chebmpi.settings.simulation import PICTURE_WIDTH_MM, SimulationSettings
+from chebmpi.settings.tracer import ParticleSettings, TracerSettings
 
 __all__ = [
     "METHOD_NAMES",
@@ -25,14 +26,17 @@ __all__ = [
     "KernelSettings",
     "MethodSettings",
     "ParticleSettings",
+    "SampleSettings",
     "Settings",
     "SettingsModel",
     "SignalSettings",
     "SimulationSettings",
     "SolverSettings",
+    "TracerSettings",
     "as_text",
     "choices",
     "is_advanced",
+    "is_hidden",
     "public_key",
     "unit",
 ]

@@ -2,9 +2,9 @@
 
 import difflib
 import re
-from typing import Any, Literal, Self, TypeVar, get_args, get_origin
+from typing import Annotated, Any, Literal, Self, TypeVar, get_args, get_origin
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 from pydantic.fields import FieldInfo
 
 from chebmpi.common.errors import ChebMPIError
@@ -16,14 +16,43 @@ Model = TypeVar("Model", bound="SettingsModel")
 PATH_KEYS = ("background", "calibration", "transfer_function")
 _LIST_KEYS = (
     "gradient", "gradient_scale", "drive_sign", "drive_phase", "offset_sign", "easy_axis", "grid", "dividers",
-    "amplitudes_mt", "phases", "offset_mt",
+    "amplitudes_mt", "phases", "offset_mt", "cross_talk",
 )  # fmt: skip
 
 
-def setting(default: Any, title: str, description: str, unit: str = "", advanced: bool = False, **limits: Any) -> Any:
+def setting(
+    default: Any,
+    title: str,
+    description: str,
+    unit: str = "",
+    advanced: bool = False,
+    hidden: bool = False,
+    **limits: Any,
+) -> Any:
     """A field with the label, help and unit that front ends show."""
-    extra: dict[str, Any] = {"unit": unit, "advanced": advanced}
+    extra: dict[str, Any] = {"unit": unit, "advanced": advanced, "hidden": hidden}
     return Field(default, title=title, description=description, json_schema_extra=extra, **limits)
+
+
+def _spread_cross_talk(value: Any) -> Any:
+    """One number stands for all pairs of axes, and two for xy and yx."""
+    values = [0.0] if value is None else list(value) if hasattr(value, "__len__") else [value]
+    if len(values) not in (1, 2, 6):
+        raise ValueError("give one number, two (xy, yx) or six (xy, yx, xz, zx, yz, zy)")
+    return values * 6 if len(values) == 1 else values + [0.0] * (6 - len(values))
+
+
+#: The pairs (coil, axis) in the order of the setting cross_talk.
+CROSS_TALK_PAIRS = ((0, 1), (1, 0), (0, 2), (2, 0), (1, 2), (2, 1))
+CrossTalk = Annotated[tuple[Annotated[float, Field(ge=-0.45, le=0.45)], ...], BeforeValidator(_spread_cross_talk)]
+
+
+def cross_talk_setting() -> Any:
+    """The field for a `CrossTalk`."""
+    description = (
+        "Share of another axis that a coil sees: xy is y in the x coil. One number, or xy, yx[, xz, zx, yz, zy]."
+    )
+    return setting((0.0,) * 6, "Cross-talk", description, advanced=True)
 
 
 def public_key(name: str) -> str:
@@ -43,6 +72,11 @@ def unit(field: FieldInfo) -> str:
 def is_advanced(field: FieldInfo) -> bool:
     """Whether front ends fold this setting away."""
     return bool(_extra(field, "advanced"))
+
+
+def is_hidden(field: FieldInfo) -> bool:
+    """Whether only files carry this setting, since nobody would type it."""
+    return bool(_extra(field, "hidden"))
 
 
 def choices(field: FieldInfo) -> tuple[str, ...]:
@@ -79,7 +113,7 @@ class SettingsModel(BaseModel):
                 raise ChebMPIError(f"Unknown setting {given!r}. The nearest valid one is {nearest!r}.")
             if isinstance(value, str) and key in PATH_KEYS:
                 value = value if value.strip() else None
-            elif isinstance(value, str):
+            elif isinstance(value, str) and not is_hidden(cls.model_fields[names[key]]):
                 value = value.strip().lower()
                 if key in _LIST_KEYS and value != "auto":
                     value = re.split(r"\s*[,x×]\s*|\s+", value.strip("[]() ")) if value else None

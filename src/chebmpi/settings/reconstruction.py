@@ -1,4 +1,4 @@
-"""Settings of the tracer, the model and the solver, and all settings of a reconstruction together."""
+"""Settings of the model and the solver, and all settings of a reconstruction together."""
 
 import pkgutil
 from pathlib import Path
@@ -7,48 +7,15 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, field_validator
 
 from chebmpi.common.runtime import DEFAULT_MEMORY_LIMIT_GB
-from chebmpi.settings.base import Auto, SettingsModel, Vector, setting
+from chebmpi.settings.base import Auto, SettingsModel, setting
 from chebmpi.settings.scan import MAX_FRAMES, FrameSettings, GeometrySettings, SignalSettings
+from chebmpi.settings.tracer import TracerSettings
 
 #: Each method is a file of that name. Listing the files imports none of them, which keeps the start quick.
 METHOD_NAMES = tuple(
     module.name.replace("_", "-") for module in pkgutil.iter_modules([str(Path(__file__).parents[1] / "methods")])
 )
 MethodName = Literal[METHOD_NAMES]  # type: ignore[valid-type]
-
-
-class ParticleSettings(SettingsModel):
-    """The tracer."""
-
-    core_diameter_nm: float = setting(21.0, "Core diameter", "Diameter of the magnetic core.", "nm", ge=5, le=50)
-    anisotropy: float = setting(
-        2000.0,
-        "Anisotropy",
-        "K; for a fluid, its value at the corner of the drive field of view.",
-        "J/m³",
-        ge=0,
-        le=2e4,
-    )
-    tracer: Literal["fluid", "immobilised"] = setting(
-        "fluid", "Tracer", "fluid: the easy axis follows the static field. immobilised: one axis and one K everywhere."
-    )
-    easy_axis: Vector = setting(
-        (1.0, 0.0, 0.0), "Easy axis", "Direction (x, y, z) for immobilised tracer.", advanced=True
-    )
-    anisotropy_exponent: float = setting(
-        2.0, "Anisotropy exponent", "A fluid's K grows as the static field to this power.", advanced=True, ge=0.5, le=4
-    )
-    saturation_ka_per_m: float = setting(
-        474.0, "Saturation", "Saturation magnetisation of the core.", "kA/m", advanced=True, ge=10, le=2000
-    )
-    temperature: float = setting(293.0, "Temperature", "Of the particles.", "K", advanced=True, ge=50, le=1000)
-
-    @field_validator("easy_axis")
-    @classmethod
-    def _check_axis(cls, value: Vector) -> Vector:
-        if not any(value):
-            raise ValueError("a direction cannot be zero")
-        return value
 
 
 class KernelSettings(SettingsModel):
@@ -81,7 +48,20 @@ class KernelSettings(SettingsModel):
         return (value,) if isinstance(value, int) else value
 
 
-class MethodSettings(SettingsModel):
+class SampleSettings(SettingsModel):
+    """The amount in a sample, and the iron per moment."""
+
+    sample_moment: Auto | Annotated[float, Field(gt=0)] = setting(
+        "auto", "Sample moment", "Saturation moment of the sample. auto: as a calibration states it.",
+        "A m²", advanced=True,
+    )  # fmt: skip
+    magnetisation_per_iron: float = setting(
+        127.0, "Moment per iron", "Saturation moment per mass of iron; the default is magnetite at 474 kA/m.",
+        "A m²/kg", advanced=True, ge=0.001, le=1000,
+    )  # fmt: skip
+
+
+class MethodSettings(SampleSettings):
     """The method and the weighting of its data."""
 
     method: MethodName = setting("dcr-eqanis", "Method", "The reconstruction method.")
@@ -93,14 +73,6 @@ class MethodSettings(SettingsModel):
     min_snr: float = setting(
         3.0, "Minimum SNR", "sm-measured uses the bins whose calibration reaches this.", advanced=True, ge=0, le=1e6
     )
-    sample_moment: Auto | Annotated[float, Field(gt=0)] = setting(
-        "auto", "Sample moment", "Saturation moment of the calibration's sample. auto: from its tracer, if stated.",
-        "A m²", advanced=True,
-    )  # fmt: skip
-    magnetisation_per_iron: float = setting(
-        127.0, "Moment per iron", "Saturation moment per mass of iron; the default is magnetite at 474 kA/m.",
-        "A m²/kg", advanced=True, ge=0.001, le=1000,
-    )  # fmt: skip
 
 
 class SolverSettings(SettingsModel):
@@ -135,7 +107,7 @@ class SolverSettings(SettingsModel):
 
 
 class Settings(
-    SolverSettings, MethodSettings, KernelSettings, ParticleSettings, SignalSettings, GeometrySettings, FrameSettings
+    SolverSettings, MethodSettings, KernelSettings, TracerSettings, SignalSettings, GeometrySettings, FrameSettings
 ):
     """All settings of a reconstruction, as flat keywords. A bad value raises `ChebMPIError`."""
 

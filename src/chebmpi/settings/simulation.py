@@ -4,8 +4,8 @@ from typing import Annotated
 
 from pydantic import Field
 
-from chebmpi.settings.base import Vector, setting
-from chebmpi.settings.reconstruction import ParticleSettings
+from chebmpi.settings.base import CrossTalk, Vector, cross_talk_setting, setting
+from chebmpi.settings.tracer import ParticleSettings
 
 #: Width given to a picture that is used as a phantom: the default drive field of view.
 PICTURE_WIDTH_MM = 24.0
@@ -19,6 +19,11 @@ class SimulationSettings(ParticleSettings):
     noise: float = setting(
         0.0, "Noise", "Noise per sample, relative to the RMS signal above the third harmonic.", ge=0, le=1000
     )
+    relaxation: bool = setting(
+        False, "Néel relaxation", "Let the moment lag behind the field. In 1D and 2D; it takes about a minute."
+    )
+    damping: float = setting(0.1, "Damping", "Gilbert's damping, for Néel relaxation.", advanced=True, ge=1e-3, le=1)
+    cross_talk: CrossTalk = cross_talk_setting()
     frame_count: int = setting(1, "Frames", "Frames with tracer.", ge=1, le=10**7)
     background_count: int = setting(0, "Empty frames", "Empty frames before, and again after.", ge=0, le=10**6)
     dividers: tuple[Annotated[int, Field(ge=2, le=10**6)], ...] = setting(

@@ -1,4 +1,4 @@
-"""Scans and system matrices from the equilibrium model with anisotropy, with no rank limit."""
+"""Scans and system matrices from the equilibrium model with anisotropy, with no rank limit, and with relaxation."""
 
 import math
 from dataclasses import replace
@@ -16,8 +16,10 @@ from chebmpi.operators.signal_model import system_matrix, total_spectrum
 from chebmpi.physics.grid import Grid
 from chebmpi.physics.sequence import Sequence
 from chebmpi.settings import GeometrySettings, ParticleSettings, SimulationSettings
+from chebmpi.signal.cross_talk import coupling_matrix
 from chebmpi.signal.geometry import imaging_geometry
 from chebmpi.simulation import phantoms
+from chebmpi.simulation.relaxation import total_relaxation
 
 #: Moment in A m² of the point sample of a simulated system matrix.
 SAMPLE_MOMENT = 1e-6
@@ -38,7 +40,7 @@ def _simulated_scan(acquisition: Acquisition, data: Array, is_background: Array,
         metadata={
             "experiment/name": f"simulated {subject}",
             "experiment/subject": subject,
-            "experiment/description": "Simulated with the equilibrium model; not a measurement.",
+            "experiment/description": "Simulated; not a measurement.",
             "experiment/isSimulation": np.int8(1),
             "scanner/name": "napari-chebmpi simulator",
         },
@@ -89,7 +91,15 @@ def simulate(phantom: str | Image, settings: SimulationSettings | None = None, *
     static_field = image.grid.positions()[filled] * settings.gradient + geometry.offsets[0]
     kernel = Kernel(geometry.sequence, settings.part(ParticleSettings), (0, 1, 2), derivative=False)
     bins = np.arange((samples + 1) // 2)
-    spectrum = 2j * np.pi * bins * total_spectrum(kernel, static_field, moments[filled], bins)
+    moment = np.zeros((3, len(bins)), complex)
+    if settings.relaxation and filled.any():
+        fields = [
+            image.grid.coordinates(2 - axis) * settings.gradient[axis] + geometry.offsets[0, axis] for axis in (2, 1, 0)
+        ]
+        tracer = (moments * filled).reshape(image.grid.shape)
+        moment += total_relaxation(kernel, settings.damping, fields, tracer, bins)
+    moment += total_spectrum(kernel, static_field, moments[filled], bins)
+    spectrum = 2j * np.pi * bins * (coupling_matrix(settings.cross_talk, (0, 1, 2)) @ moment)
 
     is_background = np.ones(count, bool)
     is_background[settings.background_count : count - settings.background_count] = False

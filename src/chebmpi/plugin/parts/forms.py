@@ -13,7 +13,7 @@ from superqt import QCollapsible
 
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.plugin.parts.jobs import notify
-from chebmpi.settings import SettingsModel, as_text, choices, is_advanced, unit
+from chebmpi.settings import SettingsModel, as_text, choices, is_advanced, is_hidden, unit
 
 
 def row(*widgets: Any) -> Container:
@@ -82,7 +82,8 @@ class SettingsForm(Container):
         self.controls: dict[str, Any] = {}
         fields = type(read()).model_fields
         for name in names:
-            field = fields[name]
+            if is_hidden(field := fields[name]):
+                continue
             control = self.controls[name] = _control(field)
             control.name, control.tooltip = name, field.description
             control.label = f"{field.title} ({unit(field)})" if unit(field) else field.title

@@ -1,0 +1,84 @@
+"""Settings of the tracer: its particles, whether they are estimated, and what a known sample has shown."""
+
+from itertools import pairwise
+from typing import Any, Literal
+
+from pydantic import field_validator
+
+from chebmpi.settings.base import CrossTalk, SettingsModel, Vector, cross_talk_setting, setting
+
+
+class ParticleSettings(SettingsModel):
+    """The tracer."""
+
+    core_diameter_nm: float = setting(21.0, "Core diameter", "Diameter of the magnetic core.", "nm", ge=5, le=50)
+    anisotropy: float = setting(
+        2000.0,
+        "Anisotropy",
+        "K; for a fluid, its value at the corner of the drive field of view.",
+        "J/m³",
+        ge=0,
+        le=2e4,
+    )
+    size_spread: float = setting(
+        0.0,
+        "Size spread",
+        "Log-normal width of the diameters, weighted by iron, about the core diameter.",
+        ge=0,
+        le=0.4,
+    )
+    tracer: Literal["fluid", "immobilised"] = setting(
+        "fluid", "Tracer", "fluid: the easy axis follows the static field. immobilised: one axis and one K everywhere."
+    )
+    easy_axis: Vector = setting(
+        (1.0, 0.0, 0.0), "Easy axis", "Direction (x, y, z) for immobilised tracer.", advanced=True
+    )
+    anisotropy_exponent: float = setting(
+        2.0, "Anisotropy exponent", "A fluid's K grows as the static field to this power.", advanced=True, ge=0.5, le=4
+    )
+    saturation_ka_per_m: float = setting(
+        474.0, "Saturation", "Saturation magnetisation of the core.", "kA/m", advanced=True, ge=10, le=2000
+    )
+    temperature: float = setting(293.0, "Temperature", "Of the particles.", "K", advanced=True, ge=50, le=1000)
+
+    @field_validator("easy_axis")
+    @classmethod
+    def _check_axis(cls, value: Vector) -> Vector:
+        if not any(value):
+            raise ValueError("a direction cannot be zero")
+        return value
+
+
+class TracerSettings(ParticleSettings):
+    """All that a tracer profile holds, but for the gradient scale. Naming a particle value turns the estimate off."""
+
+    estimate_tracer: bool = setting(
+        True,
+        "Estimate tracer",
+        "Find diameter, anisotropy and size spread from the scan, unless a particle value is given.",
+    )
+    cross_talk: CrossTalk = cross_talk_setting()
+    sample_response: tuple[tuple[float, float, float, float, float, float, float], ...] = setting(
+        (), "Sample response", "Rows of kHz, then gain and phase for x, y and z.", hidden=True
+    )
+    sample_recorded_as: str = setting("", "Sample recorded as", "The unit and chain of that response.", hidden=True)
+    sample_is_known: bool = setting(False, "Sample is known", "Whether that response is per A m².", hidden=True)
+
+    @classmethod
+    def _normalise(cls, values: dict[str, Any]) -> dict[str, Any]:
+        result = super()._normalise(values)
+        return {"estimate_tracer": False} | result if result.keys() & ParticleSettings.model_fields.keys() else result
+
+    @field_validator("sample_response")
+    @classmethod
+    def _check_response(cls, rows: tuple[tuple[float, ...], ...]) -> tuple[tuple[float, ...], ...]:
+        if len(rows) == 1 or any(before[0] >= after[0] for before, after in pairwise(rows)):
+            raise ValueError("it needs two or more rows of rising frequency")
+        return rows
+
+    @property
+    def wants_estimate(self) -> bool:
+        """A file that lists every setting names values too, so there a changed value is what counts as given."""
+        estimated = ("core_diameter_nm", "anisotropy", "size_spread")
+        unchanged = all(getattr(self, name) == ParticleSettings.model_fields[name].default for name in estimated)
+        return self.estimate_tracer and unchanged and not self.sample_response
