@@ -20,7 +20,8 @@ if TYPE_CHECKING:
     from chebmpi.io.settings_file import load_settings, save_settings
     from chebmpi.io.transfer import save_chain
     from chebmpi.physics.grid import Grid
-    from chebmpi.pipeline.pipeline import Pipeline, fit_particles, reconstruct
+    from chebmpi.pipeline.particle_fit import fit_particles
+    from chebmpi.pipeline.pipeline import Pipeline, reconstruct
     from chebmpi.settings import Settings, SimulationSettings
     from chebmpi.simulation.phantoms import phantom
     from chebmpi.simulation.simulator import simulate
@@ -65,7 +66,8 @@ _MODULES = {
     "io.settings_file": "load_settings save_settings",
     "io.transfer": "save_chain",
     "physics.grid": "Grid",
-    "pipeline.pipeline": "Pipeline fit_particles reconstruct",
+    "pipeline.pipeline": "Pipeline reconstruct",
+    "pipeline.particle_fit": "fit_particles",
     "common.runtime": "Progress",
     "workflows.example_data": "fetch_paper_data sample_path",
     "data.scan": "Scan",

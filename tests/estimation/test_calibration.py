@@ -135,6 +135,6 @@ def test_particles_from_a_point_sample():
     assert settings.gradient_scale[:2] == pytest.approx((1.1, 1.1), rel=0.03)
     assert settings.core_diameter_nm == pytest.approx(19.5, rel=0.05)
     assert settings.anisotropy == pytest.approx(3000, rel=0.3)
-    for position, message in ((None, "position"), ((0, 0), "away from the centre")):
+    for position, message in (((6, 6, 0, 0), "position"), ((0, 0), "away from the centre")):
         with pytest.raises(chebmpi.ChebMPIError, match=message):
             chebmpi.fit_particles(scan, position_mm=position)

@@ -10,7 +10,7 @@ from support.realistic import error
 import chebmpi
 from chebmpi.calibration.reading import Calibration, read_best_rows
 from chebmpi.data.scan import MemorySource
-from chebmpi.estimation import matrix_fit
+from chebmpi.estimation import transfer_fit
 from chebmpi.io.layouts import Hdf5Source, meander
 from chebmpi.settings import GeometrySettings, ParticleSettings
 from chebmpi.simulation.simulator import SAMPLE_MOMENT, simulate_calibration
@@ -265,14 +265,14 @@ def test_small_tiles_give_the_same_spectra(calibration, letter, layout):
 
 
 def test_a_fit_reads_only_its_voxels(letter, tmp_path, monkeypatch):
-    monkeypatch.setattr(matrix_fit, "_MAX_VOXELS", 48)
+    monkeypatch.setattr(transfer_fit, "_MAX_VOXELS", 48)
     matrix = simulate_calibration(letter, replace(GRID, shape=(1, 13, 14)), ParticleSettings(), GeometrySettings())
     chebmpi.save_scan(matrix, tmp_path / "matrix.mdf")
     scan, settings = chebmpi.open_scan(tmp_path / "matrix.mdf"), chebmpi.Settings()
     band = chebmpi.Pipeline(letter).spectrum().in_band(settings)
     frames, original_read = [], Hdf5Source.read
     monkeypatch.setattr(Hdf5Source, "read", lambda *given: frames.append(given[1]) or original_read(*given))
-    assert distance(matrix_fit.fit_transfer_function(scan, band, settings).values, np.ones((2, 241))) < 0.01
+    assert distance(transfer_fit.fit_transfer_function(scan, band, settings).values, np.ones((2, 241))) < 0.01
     assert sum(part.stop - part.start for part in frames) == 48
 
 

@@ -71,7 +71,7 @@ def test_flip_and_gradient_scale_move_the_image(letter):
 def test_immobilised_tracer_needs_its_own_model():
     particles = {"tracer": "immobilised", "easy_axis": (-1, 1, 0), "anisotropy": 1400}
     pipeline = chebmpi.Pipeline(chebmpi.simulate("letter", **particles))
-    right, wrong = (pipeline.image(method="chebfit", **changes) for changes in (particles, {}))
+    right, wrong = (pipeline.image(method="chebfit", **changes) for changes in (particles, {"tracer": "fluid"}))
     assert error(right, "letter") < 0.25 < error(wrong, "letter")
     assert wrong.residual[0] > 5 * right.residual[0]
     # DCR needs the low orders to tell the two apart.

@@ -1,9 +1,14 @@
-"""Amounts of iron that no tracer can give, and that therefore show a wrong unit somewhere."""
+"""How far an amount of iron may be off, and amounts that no tracer can give, which show a wrong unit somewhere."""
+
+import math
 
 import numpy as np
 
 from chebmpi.common.arrays import Array
+from chebmpi.data.tracer import RANGES, AmountRange, Basis, Tracer
 from chebmpi.physics.grid import Grid
+from chebmpi.settings import Settings
+from chebmpi.signal.chain import ReceiveChain
 
 #: In kg/m³, which is mg/mL. Undiluted tracers hold 5 to 30.
 _MOST_CONCENTRATED = 100.0
@@ -11,12 +16,27 @@ _MOST_CONCENTRATED = 100.0
 _LEAST_DETECTABLE = 1e-15
 #: Along an axis that it does not resolve, a scan collects tracer from about this many metres.
 _REACH = 0.01
+#: The logarithm of the amount is uncertain by this many times the noise's share, mostly since λ rises with it.
+_PER_NOISE = 1.5
 _ADVICE = "A unit is wrong: check transfer_scale, transfer_convention, volts_per_count and sample_moment."
 
 SEPARATE_PATCHES = (
     "Each patch was solved alone and counts the tracer beside it as its own, so the amount is too high, for a stack "
     "several times. The method chebfit with patches = together avoids that."
 )
+
+
+def amount_basis(tracer: Tracer | None, chain: ReceiveChain, settings: Settings) -> Basis:
+    """What the scale of an image rests on; ``tracer`` is None for a measured system matrix."""
+    if tracer is None or (chain.has_sample_gain and settings.sample_is_known):
+        return "sample"
+    return "estimated" if tracer.is_estimated or settings.sample_response or chain.is_fitted else "assumed"
+
+
+def amount_range(basis: Basis, noise: float) -> AmountRange:
+    """The range for ``basis``, widened for the share of the data that is ``noise``."""
+    low, high = (math.exp(math.hypot(math.log(factor), _PER_NOISE * min(noise, 1))) for factor in RANGES[basis])
+    return AmountRange(round(1 / low, 3), round(high, 3), basis)
 
 
 def amount_notes(iron: Array, grid: Grid) -> tuple[str, ...]:

@@ -25,6 +25,12 @@ _TRIAL_FRAMES = 32
 #: A phase misfit that calls for a second look, and a delay, in periods of the drive, that no receiver has.
 _INCOHERENT = 0.03
 _LONG_DELAY = 1 / 8
+#: With an estimated tracer less is left. Below the second share, a poor fit was only the default values' fault.
+_POOR_ESTIMATE, _GOOD_ESTIMATE = 0.15, 0.06
+_NO_MODEL = (
+    "Check the particle values, gradient, drive_phase and background. If the tracer is immobilised or relaxes slowly, "
+    "use sm-measured with a calibration of it."
+)
 
 
 def _with_geometry(band: Spectrum, geometry: Geometry) -> Spectrum:
@@ -120,14 +126,20 @@ def verdict(
     if not fit.is_poor:
         return None
     cause = "" if explained else _cause(recording, band, chain, model, fit)
-    if cause is None:
-        cause = (
-            "Check the particle values, gradient, drive_phase and background. If the tracer is immobilised or relaxes "
-            "slowly, use sm-measured with a calibration of it."
-        )
-    return (
-        f"The model leaves {fit.unexplained:.0%} of the signal unexplained, so do not trust the image. {cause}".strip()
-    )
+    return _poor_fit(fit.unexplained, _NO_MODEL if cause is None else cause)
+
+
+def _poor_fit(unexplained: float, cause: str) -> str:
+    return f"The model leaves {unexplained:.0%} of the signal unexplained, so do not trust the image. {cause}".strip()
+
+
+def verdict_with_estimate(before: str | None, unexplained: float | None) -> str | None:
+    """The verdict once a tracer is estimated that leaves so much ``unexplained``; ``before`` is the default's."""
+    if unexplained is None:
+        return before
+    if unexplained > _POOR_ESTIMATE:
+        return before or _poor_fit(unexplained, _NO_MODEL)
+    return None if before and before.endswith(_NO_MODEL) and unexplained < _GOOD_ESTIMATE else before
 
 
 def calibration_verdict(model: Model, band: Spectrum, chain: ReceiveChain, other: str | None) -> tuple[str, ...]:

@@ -8,6 +8,7 @@ from chebmpi.checks.diagnosis import drive_phase_note, verdict
 from chebmpi.checks.frames import Examination
 from chebmpi.checks.model_fit import ModelFit
 from chebmpi.checks.strength import NO_TRACER, holds_tracer, noise_notes
+from chebmpi.data.tracer import Tracer
 from chebmpi.estimation.feed_through import without_feed_through
 from chebmpi.estimation.self_calibration import self_calibrate
 from chebmpi.models.weighted_fit import WeightedFit
@@ -24,7 +25,8 @@ class CleanSignal:
     """What every method starts from: the ``band`` without interference, and the receive ``chain``.
 
     ``strong`` is the mean of the frames with most tracer, so that empty frames around a bolus change nothing.
-    ``notes`` are about the signal itself, and the ``verdict`` is a warning if the model does not explain it.
+    ``notes`` are about the signal itself, and the ``verdict`` is a warning if the model does not explain it. The
+    ``tracer`` is added by a later stage.
     """
 
     band: Spectrum
@@ -33,6 +35,7 @@ class CleanSignal:
     notes: tuple[str, ...] = ()
     verdict: str | None = None
     fit: ModelFit | None = None
+    tracer: Tracer | None = None
 
     @property
     def typical(self) -> Spectrum:

@@ -14,9 +14,11 @@ from chebmpi.settings import (
     GeometrySettings,
     KernelSettings,
     ParticleSettings,
+    SampleSettings,
     Settings,
     SignalSettings,
     SimulationSettings,
+    TracerSettings,
 )
 
 
@@ -43,7 +45,7 @@ def _findings(scan: "chebmpi.Scan", settings: Settings) -> tuple[str, ...] | Non
 
 
 @command
-@with_settings(FrameSettings, GeometrySettings, SignalSettings, ParticleSettings)
+@with_settings(FrameSettings, GeometrySettings, SignalSettings, TracerSettings)
 def info(scan: ScanArgument, *, settings: Settings, settings_file: Path | None) -> None:
     """Summarise a scan, a system matrix or an image. For a scan, say whether it can be imaged, and check it."""
     from chebmpi.io.opening import contents
@@ -125,7 +127,7 @@ def simulate(
 
 
 @command
-@with_settings(FrameSettings, GeometrySettings, SignalSettings, ParticleSettings)
+@with_settings(FrameSettings, GeometrySettings, SignalSettings, TracerSettings)
 def calibrate(
     scan: ScanArgument,
     output: Annotated[Path | None, output_option("An .h5 file for --transfer-function.")] = None,
@@ -141,7 +143,11 @@ def calibrate(
         settings = settings.replace(transfer_function=scan, self_calibrate=False, frames="0:1")
     chain = pipeline.receive_chain(settings)
     warn(pipeline.scan.notes + pipeline.check(settings).notes)
-    for line in (f"Transfer function: {chain.source or 'none'}", *chain.findings):
+    for line in (
+        f"Transfer function: {chain.source or 'none'}",
+        *chain.findings,
+        f"Tracer: {pipeline.tracer(settings)}",
+    ):
         say(line)
     if output:
         chebmpi.save_chain(chain, output, overwrite=overwrite, inputs=inputs)
@@ -149,27 +155,30 @@ def calibrate(
 
 
 @command
-@with_settings(FrameSettings, GeometrySettings, SignalSettings, ParticleSettings)
+@with_settings(FrameSettings, GeometrySettings, SignalSettings, ParticleSettings, SampleSettings)
 def fit_particles(
-    scan: Annotated[Path, typer.Argument(metavar="SCAN", help="A calibration scan, or a scan of a point sample.")],
-    output: Annotated[Path | None, output_option("A TOML file for --settings.")] = None,
-    position_mm: Annotated[str | None, typer.Option(metavar="X,Y", help="Where the point sample was.")] = None,
-    sample_size_mm: Annotated[float, typer.Option(min=0, max=20, help="Edge of the point sample.")] = 0.0,
+    scan: Annotated[Path, typer.Argument(metavar="SCAN", help="A scan of a point sample, or a calibration scan.")],
+    output: Annotated[Path | None, output_option("The tracer profile, a TOML file for --settings.")] = None,
+    position_mm: Annotated[
+        str | None, typer.Option(metavar="X,Y", help="Where the sample was. Without it the place is found.")
+    ] = None,
+    sample_size_mm: Annotated[float, typer.Option(min=0, max=20, help="Edge of the sample.")] = 0.0,
+    sample_iron_ug: Annotated[float | None, typer.Option(help="Iron in the sample, instead of its moment.")] = None,
     overwrite: Overwrite = False,
     *,
     settings: Settings,
     settings_file: Path | None,
 ) -> None:
-    """Fit core diameter, anisotropy and gradient scale."""
+    """Fit the tracer to a sample. With the sample's moment or iron, the profile makes later scans quantitative."""
+    from chebmpi.io.profiles import save_profile
+    from chebmpi.pipeline.particle_fit import fitted_profile, parse_position
+
     checked_inputs(output, overwrite, settings, scan, settings_file)
-    try:
-        position = tuple(map(float, position_mm.split(","))) if position_mm else None
-    except ValueError:
-        raise chebmpi.ChebMPIError(f"--position-mm should be numbers such as 6,6, not {position_mm!r}.") from None
-    fit = chebmpi.fit_particles(scan, settings, position_mm=position, sample_size_mm=sample_size_mm)
+    fit = fitted_profile(scan, settings, parse_position(position_mm), sample_size_mm, sample_iron_ug)
+    warn(fit.notes)
     say(f"Fitted: {fit}")
     if output:
-        chebmpi.save_settings(fit.settings, output, overwrite=overwrite)
+        save_profile(fit.settings, output, overwrite=overwrite, with_changes=True)
         say(f"Wrote {output}")
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
+from chebmpi.data.tracer import RANGES, AmountRange, Tracer
 from chebmpi.operators.base import along_axes
 from chebmpi.physics.grid import Grid
 from chebmpi.settings import Settings
@@ -24,7 +25,8 @@ class Image:
     the data, ``lambda_`` and ``rank`` are the values used, and ``changes`` is the relative change per iteration.
     ``times`` (frames,) are seconds from the first frame with tracer. ``findings`` are self-calibration's,
     ``notes`` are warnings, ``metadata`` holds the scan's MDF datasets by path, and ``inputs`` are the files
-    that saving will never replace.
+    that saving will never replace. ``tracer`` holds the particle values behind the image, and ``amount_range`` says
+    how far its amounts may be off.
     """
 
     data: Any
@@ -40,6 +42,8 @@ class Image:
     notes: tuple[str, ...] = ()
     metadata: dict[str, Any] = field(default_factory=dict)
     inputs: tuple[Path, ...] = ()
+    tracer: Tracer | None = None
+    amount_range: AmountRange | None = None
 
     @property
     def is_lazy(self) -> bool:
@@ -55,6 +59,10 @@ class Image:
         if self.unit != MOMENT_UNIT:
             raise ChebMPIError("The image is in arbitrary units, so it gives no iron mass.")
         return self.data / (self.settings or Settings()).magnetisation_per_iron
+
+    def iron_range(self) -> AmountRange:
+        """`amount_range`, or for an image that states none the range of an assumed tracer."""
+        return self.amount_range or AmountRange(*RANGES["assumed"], "assumed")
 
     def resampled(self, grid: Grid) -> Array:
         """The mean frame (z, y, x) shared out over the voxels of ``grid``, which keeps amounts."""

@@ -70,7 +70,8 @@ class CalibrationGrid:
     """Where the sample of a system matrix was.
 
     ``frames`` (z, y, x) is the stored frame of each voxel of ``grid``; both are None if the positions form no grid.
-    ``snr`` is (channels, stored bins), and ``sample_iron`` the iron in the sample in kg; either may be unknown.
+    ``snr`` is (channels, stored bins), and ``sample_iron`` the iron in the sample in kg; either may be unknown,
+    and so may ``sample_size``, its edges (x, y, z) in metres.
     """
 
     grid: Grid | None
@@ -78,6 +79,7 @@ class CalibrationGrid:
     snr: Array | None = None
     sample_iron: float | None = None
     sample_moment: float | None = None
+    sample_size: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -39,15 +39,20 @@ _SIGN_FIT = SolverSettings(non_negative=False, max_iterations=6)
 
 @dataclass(frozen=True)
 class _Trust:
-    """Whether the stated chain has the right ``phase``, and one near enough for its ``polarity`` to mean something."""
+    """Whether the stated chain has the right ``phase``, and one near enough for its ``polarity`` to mean something.
+
+    Its ``gain`` is beyond doubt if a sample has shown it.
+    """
 
     phase: bool
     polarity: bool
+    gain: bool
 
     @classmethod
-    def of(cls, errors: list[PhaseError | None], stated: bool) -> "_Trust":
+    def of(cls, errors: list[PhaseError | None], chain: ReceiveChain) -> "_Trust":
         wrong = [error for error in errors if error and error.significant]
-        return cls(stated and not wrong, stated and all(abs(error.constant) < _SAME_POLARITY for error in wrong))
+        stated, is_near = chain.source is not None, all(abs(error.constant) < _SAME_POLARITY for error in wrong)
+        return cls(stated and not wrong, stated and is_near, chain.has_sample_gain)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +116,8 @@ def _polarity_and_gain(
     trials = _Trials.fit(operator, data, np.stack([signs, np.where(free[:, None], -signs, 1)]))
     plain = trials
     basis = band_polynomials(np.log(bins), _GAIN_DEGREE[stated])
-    rounds = 0 if trust.phase and trials.residuals.min() < _GOOD_ENOUGH else _ROUNDS[len(operator.input_shape)]
+    is_right = trust.gain or (trust.phase and trials.residuals.min() < _GOOD_ENOUGH)
+    rounds = 0 if is_right else _ROUNDS[len(operator.input_shape)]
     for step in range(rounds):
         report("Self-calibration", step, rounds)
         factors = np.where(free[:, None], _update_gain(operator, data, trials, basis), 1)
@@ -176,7 +182,7 @@ def self_calibrate(spectrum: Spectrum, chain: ReceiveChain, model: WeightedFit) 
     phase = ChainPhase.of(spectrum, chain)
     measurement, errors, rotation = phase.measurement, phase.errors, phase.rotation
     free = np.array([error is not None for error in errors])
-    factor, trust, settled = np.ones(rotation.shape), _Trust.of(errors, stated), True
+    factor, trust, settled = np.ones(rotation.shape), _Trust.of(errors, chain), True
     if free.any():
         if not stated and free.all():
             factor *= _equalising_factor(model, measurement)

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.data.scan import Scan
-from chebmpi.estimation.matrix_fit import fit_transfer_function
 from chebmpi.estimation.orientation import Signs, calibrated_signs
+from chebmpi.estimation.transfer_fit import fit_transfer_function
 from chebmpi.io.opening import contents, open_scan
 from chebmpi.io.transfer import is_touchstone, read_touchstone, read_transfer_function
 from chebmpi.settings import Settings

@@ -59,7 +59,7 @@ def _with_phase(
     band: Spectrum, chain: ReceiveChain, count: int, usual: Array
 ) -> tuple[ReceiveChain, list[PhaseError | None]]:
     """Channels from ``count`` on get their own phase, or if they are too weak to show it the ``usual`` one (bins,)."""
-    transfer, errors = chain.transfer.copy(), []
+    transfer, errors = chain.transfer.copy(), list[PhaseError | None]()
     for row in range(count, len(transfer)):
         phase = ChainPhase.of(_only(band, slice(row, row + 1)), replace(chain, transfer=transfer[row : row + 1]))
         transfer[row] *= phase.rotation[0] if phase.errors[0] else usual

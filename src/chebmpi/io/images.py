@@ -1,15 +1,19 @@
 """Images in the /reconstruction group of MDF."""
 
+import json
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
+from pydantic import TypeAdapter, ValidationError
 
 from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.runtime import report
 from chebmpi.data.image import ARBITRARY_UNIT, MOMENT_UNIT, Image
+from chebmpi.data.tracer import AmountRange, Tracer
 from chebmpi.io.files import PathLike
 from chebmpi.io.hdf5 import Hdf5, open_hdf5, write_datasets
 from chebmpi.io.hdf5_output import create_hdf5
@@ -57,6 +61,8 @@ def _record(image: Image) -> dict[str, Any]:
         "changes": image.changes or None,
         "findings": image.findings or None,
         "notes": image.notes or None,
+        "tracer": image.tracer and json.dumps(asdict(image.tracer)),
+        "amountRange": image.amount_range and json.dumps(asdict(image.amount_range)),
     }
     return {_RECORD + name: value for name, value in record.items()}
 
@@ -86,6 +92,13 @@ def save_image(
             write_datasets(file, {_RECORD + "ironPerUnit": 1 / image.settings.magnetisation_per_iron})
 
 
+def _read_json(file: Hdf5, name: str, kind: type) -> Any:
+    try:
+        return TypeAdapter(kind).validate_json(text) if (text := file.text(_RECORD + name)) else None
+    except ValidationError as error:
+        raise file.refusal(f"/{_RECORD}{name} cannot be read: {error.errors()[0]['msg']}.") from None
+
+
 def _read_record(file: Hdf5) -> dict[str, Any]:
     if file.dataset(_RECORD + "formatVersion") is None:
         return {}
@@ -107,6 +120,8 @@ def _read_record(file: Hdf5) -> dict[str, Any]:
         "changes": () if changes is None else tuple(changes.tolist()),
         "findings": () if findings is None else tuple(map(str, findings.flat)),
         "notes": () if notes is None else tuple(map(str, notes.flat)),
+        "tracer": _read_json(file, "tracer", Tracer),
+        "amount_range": _read_json(file, "amountRange", AmountRange),
     }
 
 

@@ -59,10 +59,13 @@ def read_calibration(
     if layout and file.text("calibration/method").lower() == "hybrid":
         layout = _in_metres(layout, acquisition, notes)
     snr = file.array("calibration/snr", "calibration/snrFD")
+    size = file.array("calibration/deltaSampleSize")
+    is_size = size is not None and size.size == 3 and size.dtype.kind == "f" and ((size >= 0) & (size < 0.02)).all()
     return CalibrationGrid(
         layout[0] if layout else None,
         frames[layout[1]] if layout else None,
         snr=None if snr is None or snr.ndim < 2 else snr.reshape(-1, *snr.shape[-2:])[0],
         sample_iron=iron_mass(file.value("tracer/concentration"), file.value("tracer/volume")),
         sample_moment=file.number(SAMPLE_MOMENT, default=0) or None,
+        sample_size=tuple(size.ravel().tolist()) if size is not None and is_size else (),
     )

@@ -14,7 +14,7 @@ from chebmpi.settings import PATH_KEYS, Settings, public_key
 FORMAT_VERSION = 2
 #: By version: what a text of that version, or of an earlier one, means by leaving out a key. A setting belongs here
 #: when its default would give an old text another result than it had.
-IMPLIED_VALUES: dict[int, dict[str, Any]] = {1: {"patches": "separate"}}
+IMPLIED_VALUES: dict[int, dict[str, Any]] = {1: {"patches": "separate", "estimate_tracer": False}}
 _PATH_ADVICE = (
     "In double quotes, TOML takes a backslash as the start of a special character. Write the path in single quotes, "
     "as 'C:\\data\\empty.mdf', or with forward slashes."
@@ -27,9 +27,9 @@ def check_version(found: Any, known: int, what: str) -> None:
         raise ChebMPIError(f"{what} has format version {found!r}, but this release reads up to {known}. Upgrade it.")
 
 
-def settings_to_text(settings: Settings) -> str:
-    """Every setting, not only those that differ from the defaults."""
-    values = settings.model_dump(mode="json", exclude_none=True)
+def settings_to_text(settings: Settings, names: set[str] | None = None) -> str:
+    """Every setting, not only those that differ from the defaults; or those in ``names``."""
+    values = settings.model_dump(mode="json", exclude_none=True, include=names)
     return tomli_w.dumps({"format_version": FORMAT_VERSION} | {public_key(key): value for key, value in values.items()})
 
 
@@ -114,7 +114,10 @@ def load_settings(path: PathLike) -> Settings:
         raise ChebMPIError(f"{path}: {error}") from None
 
 
-def save_settings(settings: Settings, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write the TOML file that `load_settings` and ``--settings`` take."""
+def save_settings(
+    settings: Settings, path: PathLike, *, overwrite: bool = False, names: set[str] | None = None
+) -> None:
+    """Write the TOML file that `load_settings` and ``--settings`` take, of all settings or of ``names``."""
     with atomic_output(path, overwrite, settings.input_paths()) as temporary:
-        temporary.write_text(settings_to_text(anchored(settings, Path.cwd())), encoding="utf-8", errors="replace")
+        text = settings_to_text(anchored(settings, Path.cwd()), names)
+        temporary.write_text(text, encoding="utf-8", errors="replace")

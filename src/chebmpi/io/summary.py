@@ -86,6 +86,7 @@ def describe_image(image: Image) -> dict[str, str]:
         details += [f"rank {image.rank}"] if image.rank else []
         details += [f"λ = {image.lambda_:.3g}"] if image.lambda_ else []
         rows["Method"] = ", ".join(details)
+    rows |= {"Tracer": str(image.tracer)} if image.tracer else {}
     rows |= {f"Receive chain {text[:1]}": text[3:] for text in image.findings}
     if not image.is_lazy:
         if image.residual is not None:
@@ -94,4 +95,8 @@ def describe_image(image: Image) -> dict[str, str]:
             moment, iron = (values.sum() / len(values) for values in (image.data, image.iron_mass()))
             rows["Amount"] = f"{moment:.3g} A m², or {iron * 1e9:.4g} µg of iron"
             rows["Amount"] += f", {caveat}" if (caveat := amount_caveat(image.grid)) else ""
+            limits = image.iron_range()
+            rows["Range"] = (
+                f"{iron * limits.low * 1e9:.3g} to {iron * limits.high * 1e9:.3g} µg, resting on {limits.rests_on}"
+            )
     return {label: printable(value) for label, value in rows.items()}

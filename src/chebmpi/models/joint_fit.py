@@ -9,11 +9,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from chebmpi.common.arrays import Array
 from chebmpi.common.runtime import require_memory
 from chebmpi.models.base import Model, Problem, Readout
 from chebmpi.models.chebfit import ChebyshevFit
 from chebmpi.models.simulated_matrix import matrix_operator
-from chebmpi.models.weighted_fit import WeightedFit
+from chebmpi.models.weighted_fit import FLOOR, WeightedFit
 from chebmpi.operators.kernel import Kernel
 from chebmpi.operators.signal_model import system_matrix
 from chebmpi.operators.tables import Voxels, mirrored_fit, suits_mirror, wants_no_rank
@@ -70,6 +71,10 @@ class _Window(WeightedFit):
             margin = tuple((item.window - size) // 2 for item, size in zip(axes, shape, strict=True))
             single = ChebyshevFit(setup, particles, settings, margin)
             self.operator, self.basis = single.operator, single.basis
+
+    def floor_per_lambda(self, image: Array, lambda_: float) -> float:
+        """One patch does not show how large the object is."""
+        return FLOOR
 
 
 class JointFit(Model):

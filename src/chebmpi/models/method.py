@@ -66,6 +66,12 @@ class Method:
             return self.joint_model is not None and settings.solver not in ("closed-form", "admm", "kaczmarz")
         return self.joint_model is not None and settings.patches == "together"
 
+    def tracer_settings(self, settings: Settings) -> Settings:
+        """A calibration holds the tracer and the receive chain, so nothing else may correct for them."""
+        if not self.needs_calibration:
+            return settings
+        return settings.replace(estimate_tracer=False, cross_talk=0, sample_response=())
+
     def own_settings(self, settings: Settings) -> Settings:
         """``settings`` with the particles that this method models."""
         return settings if self.anisotropic else settings.replace(anisotropy=0)

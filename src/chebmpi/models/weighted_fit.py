@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from chebmpi.common.arrays import Array, divide
+from chebmpi.common.arrays import Array, divide, row_norms
 from chebmpi.models.base import VOLUME_STOPPING, LambdaRule, Model, Problem
 from chebmpi.operators.base import Chain, Diagonal, Operator
 from chebmpi.operators.dense import DenseOperator
@@ -24,7 +24,10 @@ _PILOT = SolverSettings(non_negative=True, max_iterations=30, tolerance=2e-3)
 _LAMBDA_PER_MISFIT = 20
 _LAMBDA_RANGE = (1e-5, 0.3)
 #: The band hardly sees a uniform floor, so a small cost on the amount must remove it. This is that cost over λ.
-_FLOOR = 0.7
+FLOOR = 0.7
+#: Around a small object that floor would hold much of the amount. So the cost rises as the object falls below this
+#: share of the field of view, at most by the second factor and to the third value. More would thin the object itself.
+_SMALL_OBJECT, _MOST_FACTOR, _MOST_FLOOR = 0.13, 11.0, 0.008
 #: Volumes get few iterations, and need a larger cost to lose the floor within them.
 _VOLUME_FLOOR = 3e-3
 _ROW_PROBES = 12
@@ -85,6 +88,14 @@ class WeightedFit(Model):
             return self.operator.weighted(weights[..., None]), WeightedBins(weights)
         return Chain(self.operator, Diagonal(np.repeat(weights[..., None], 2, axis=-1))), WeightedBins(weights)
 
+    def floor_per_lambda(self, image: Array, lambda_: float) -> float:
+        """For a scan that gives about this ``image`` at this λ. A line or a volume leaves no such floor."""
+        squares = image.astype(float).ravel() ** 2
+        if self.axes != 2 or not squares.any():
+            return FLOOR
+        share = squares.sum() ** 2 / (squares @ squares) / math.prod(self.readout.grid.shape)
+        return max(min(FLOOR * min(_SMALL_OBJECT / share, _MOST_FACTOR), _MOST_FLOOR / lambda_), FLOOR)
+
     def problem(self, measurement: Measurement) -> Problem:
         """λ follows the share of the data that is noise or that a pilot fit cannot explain, whichever is larger."""
         operator, weigh = self.weighted(measurement)
@@ -94,10 +105,11 @@ class WeightedFit(Model):
         # The ratio of noise to signal per row, in units of ‖WS‖², is what a Gaussian prior would choose.
         mean_row = np.mean((weigh.weights * self.row_norms)[weigh.weights > 0] ** 2) / operator.norm**2
         rule = LambdaRule(_LAMBDA_PER_MISFIT * float(mean_row), _LAMBDA_RANGE, noise, float(pilot.residuals[0]))
+        floor = self.floor_per_lambda(pilot.images[0], float(rule(row_norms(data.astype(float)))[0]))
         if isinstance(operator, DenseOperator):
             # ADMM's first step lands closer to a frame than the mean of a moving tracer is.
-            return Problem(operator, weigh, rule, floor_per_lambda=_FLOOR)
+            return Problem(operator, weigh, rule, floor_per_lambda=floor)
         start = pilot.images if len(measurement.moments) == 1 else None
         if self.axes == 3:
             return Problem(operator, weigh, rule, start, floor=_VOLUME_FLOOR, stopping=VOLUME_STOPPING)
-        return Problem(operator, weigh, rule, start, _FLOOR)
+        return Problem(operator, weigh, rule, start, floor)

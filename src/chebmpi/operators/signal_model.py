@@ -45,7 +45,7 @@ def _point_responses(kernel: Kernel, static_field: Array, nodes: list[Array]) ->
         yield batch, kernel.values(anisotropy[batch], nodes, static_field[batch])
 
 
-def system_matrix(kernel: Kernel, static_field: Array, bins: Array) -> Array:
+def system_matrix(kernel: Kernel, static_field: Array, bins: Array, decades: float = 5) -> Array:
     """Spectra (points, channels, bins) of unit moments in ``static_field`` (points, 3) in tesla, with no rank limit."""
     shape = (len(static_field), len(kernel.channels), len(bins))
     sequence = kernel.sequence
@@ -53,7 +53,7 @@ def system_matrix(kernel: Kernel, static_field: Array, bins: Array) -> Array:
     with naming_wide_borders(kernel.drive, margin=reach):
         what = f"A system matrix of {shape[0]} voxels and {shape[2]} bins"
         require_memory(24.0 * np.prod(shape, dtype=float), what)
-        transform = ChebyshevTransform.for_kernel(kernel, bins, decades=5)
+        transform = ChebyshevTransform.for_kernel(kernel, bins, decades)
         matrix = np.empty(shape, np.complex64)
         for batch, values in _point_responses(kernel, static_field, transform.nodes):
             matrix[batch] = transform.to_bins(values)

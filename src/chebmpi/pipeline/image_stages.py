@@ -1,11 +1,11 @@
 """From a checked, calibrated spectrum to images. All that differs between methods comes from their traits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from chebmpi.checks.amounts import SEPARATE_PATCHES, amount_notes
+from chebmpi.checks.amounts import SEPARATE_PATCHES, amount_basis, amount_notes, amount_range
 from chebmpi.checks.diagnosis import calibration_verdict, patch_verdict
 from chebmpi.checks.signal import CleanSignal
 from chebmpi.checks.strength import NO_TRACER
@@ -51,7 +51,7 @@ class ImageStages:
             raise ChebMPIError(f"The method {method.name} needs a calibration scan: set calibration (--calibration).")
         if not method.needs_calibration:
             require_grid(signals.geometry(settings).sequence.image_shape(settings.grid))
-        own = method.own_settings(signals.orientation(settings)[0])
+        own = method.own_settings(signals.resolved(method.tracer_settings(settings)))
         if method.joint_model and method.joins_patches(settings) and len(signals.geometry(settings).offsets) > 1:
             return method.joint_model(Request(stack_band(signals, settings), own, self.cache))
         return method.model(Request(signals.band(settings), own, self.cache, lambda: signals.outside_margin(settings)))
@@ -80,6 +80,7 @@ class ImageStages:
         """A simulated calibration of the scan's sequence."""
         sequence, oriented = self.signals.geometry(settings).sequence, self.signals.orientation(settings)[0]
         grid = sequence.grid(*ChebyshevFit.layout(sequence, settings))
+        # A matrix is of the given values. The scan may be empty, and serves only for its sequence.
         particles = method_named(settings.method).own_settings(settings).part(ParticleSettings)
         return simulate_calibration(self.signals.scan, grid, particles, oriented)
 
@@ -144,12 +145,14 @@ class ImageStages:
 
     def image(self, settings: Settings) -> Image:
         """The reconstruction, lazy for a series."""
+        given, method = settings, method_named(settings.method)
+        settings = method.tracer_settings(settings)
         reconstructor, model = self.reconstructor(settings), self.model(settings)
         signal = self.signal(settings, model)
         chain, grid = self.chain(settings, model), reconstructor.placement.grid
         # For a series this also factorises the operator and refuses bad settings, before any frame is asked for.
         data, residual, solution = reconstructor.apply(signal.typical.values[None])
-        quantitative = method_named(settings.method).quantitative and model.has_scale and chain.absolute
+        quantitative = method.quantitative and model.has_scale and chain.absolute
         notes = self._verdict(settings, model)
         if model.joins_patches and signal.fit and not notes:
             notes = patch_verdict(float(residual[0]), reconstructor.noise_share(signal.typical.values))
@@ -162,7 +165,7 @@ class ImageStages:
             notes += amount_notes(data[0] / settings.magnetisation_per_iron, grid)
         if len(signal.band.times) > 1:
             data, residual = reconstructor.lazy()
-        return self._described(
+        image = self._described(
             data,
             grid,
             settings,
@@ -173,4 +176,20 @@ class ImageStages:
             lambda_=reconstructor.lambda_of(signal.typical.values),
             rank=model.basis and model.basis.rank,
             changes=solution.changes,
+            tracer=None if method.needs_calibration else signal.tracer,
         )
+        if quantitative:
+            noise = reconstructor.noise_share(signal.typical.values)
+            image = replace(image, amount_range=amount_range(amount_basis(image.tracer, chain, settings), noise))
+        return replace(image, settings=given, inputs=tuple(given.input_paths(self.signals.scan.path)))
+
+    def noise_map(self, settings: Settings) -> Image:
+        """The standard deviation of each voxel of a typical image, from reconstructions with more noise drawn."""
+        image, settings = self.image(settings), method_named(settings.method).tracer_settings(settings)
+        typical = self.signal(settings, self.model(settings)).typical
+        if not typical.image_noise.any():
+            raise self.signals.scan.refusal(
+                "the noise is unknown, since the scan has no empty frames and no unused bins."
+            )
+        deviation = self.reconstructor(settings).deviation(typical.values, typical.image_noise)
+        return replace(image, data=deviation[None], residual=None, times=None, changes=(), amount_range=None)

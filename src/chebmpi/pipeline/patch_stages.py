@@ -10,6 +10,7 @@ from chebmpi.estimation.sources import given_transfer_function
 from chebmpi.estimation.stack_channels import with_stack_channels
 from chebmpi.models.base import Model
 from chebmpi.pipeline.signal_stages import SignalStages
+from chebmpi.pipeline.tracer_stage import without_cross_talk
 from chebmpi.settings import Settings
 from chebmpi.signal.chain import stated_chain
 from chebmpi.signal.geometry import with_stack_axes
@@ -46,6 +47,8 @@ def stack_signal(signals: SignalStages, settings: Settings, model: Model) -> Cle
             stated = stated_chain(strong, settings)
         strong = strong.without(lines)
         chain = with_stack_channels(strong, stated, signal.chain, model, settings.self_calibrate)
-        return replace(signal, band=band.without(lines), strong=strong, chain=chain)
+        return without_cross_talk(
+            replace(signal, band=band.without(lines), strong=strong, chain=chain), settings.cross_talk
+        )
 
     return signals.cache.get("stack chain", (signal, model), compute)

@@ -6,15 +6,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
-import numpy as np
-
 from chebmpi.checks.report import CheckReport
 from chebmpi.common.cache import StageCache
 from chebmpi.common.errors import ChebMPIWarning
 from chebmpi.common.runtime import ProgressCallback, memory_limit, monitor
 from chebmpi.data.image import Image
 from chebmpi.data.scan import Scan
-from chebmpi.estimation.matrix_fit import ParticleFit, fit_to_matrix, fit_to_point
+from chebmpi.data.tracer import Tracer
 from chebmpi.io.files import PathLike
 from chebmpi.io.opening import open_scan
 from chebmpi.io.settings_file import anchored
@@ -56,6 +54,10 @@ class Pipeline:
         """The transfer function in the band, with what self-calibration found."""
         return self._run(self._signals.signal, settings, changes).chain
 
+    def tracer(self, settings: Settings | None = None, **changes: Any) -> Tracer:
+        """The particle values in use: estimated from the scan, unless the settings give any."""
+        return self._run(self._signals.tracer, settings, changes)
+
     def blurred(self, settings: Settings | None = None, **changes: Any) -> dict[str, Image]:
         """c̃ by the axis ("x", "y", "z") of each receive channel. It is lazy if ``frames`` asks for a series."""
         return self._run(self._images.blurred, settings, changes)
@@ -67,6 +69,10 @@ class Pipeline:
     def image(self, settings: Settings | None = None, **changes: Any) -> Image:
         """The reconstruction. It is lazy if ``frames`` asks for more than one image."""
         return self._run(self._images.image, settings, changes)
+
+    def noise_map(self, settings: Settings | None = None, **changes: Any) -> Image:
+        """The standard deviation that noise gives each voxel of the image, or of a strong frame of a series."""
+        return self._run(self._images.noise_map, settings, changes)
 
     def system_matrix(self, settings: Settings | None = None, **changes: Any) -> Scan:
         """The simulated system matrix of this scan's sequence, margin included, as a calibration for `save_scan`."""
@@ -81,6 +87,11 @@ class Pipeline:
         settings = anchored((settings or Settings()).replace(**changes), Path.cwd())
         with self._lock, memory_limit(settings.memory_limit_gb):
             return stage(settings)
+
+
+def signal_stages(pipeline: Pipeline) -> SignalStages:
+    """The first stages of ``pipeline``, for other parts of the package."""
+    return pipeline._signals
 
 
 def sharing_models(pipeline: Pipeline, store: StageCache) -> Pipeline:
@@ -103,33 +114,3 @@ def reconstruct(
     for note in image.notes:
         warnings.warn(note, ChebMPIWarning, stacklevel=2)
     return image
-
-
-def fit_particles(
-    scan: Scan | PathLike,
-    settings: Settings | None = None,
-    *,
-    position_mm: tuple[float, ...] | None = None,
-    sample_size_mm: float = 0.0,
-    **changes: Any,
-) -> ParticleFit:
-    """Core diameter, anisotropy and gradient scale from a calibration scan, or from a scan of a small cubic sample.
-
-    The latter needs ``position_mm``, (x, y) or (x, y, z) from the scanner's centre.
-    """
-    settings = (settings or Settings()).replace(**changes)
-    pipeline = Pipeline(scan, memory_limit_gb=settings.memory_limit_gb)
-    scan = pipeline.scan
-    with memory_limit(settings.memory_limit_gb):
-        if scan.calibration:
-            return fit_to_matrix(scan, None, settings)
-        band = pipeline.spectrum(settings).in_band(settings)
-        if (
-            position_mm is None
-            or not 1 <= len(position_mm) <= 3
-            or not np.isfinite([*position_mm, sample_size_mm]).all()
-        ):
-            raise scan.refusal("this is no calibration scan, so give the point sample's position in mm, such as 6,6.")
-        position = np.append(np.multiply(position_mm, 1e-3), band.geometry.centres[0, len(position_mm) :])
-        chain = pipeline.receive_chain(settings, self_calibrate=False)
-        return fit_to_point(band, chain, settings, position, sample_size_mm * 1e-3)

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from chebmpi.common.arrays import Array, divide, row_dots, row_norms
-from chebmpi.common.runtime import CHUNK_BYTES, memory_limit, require_memory
+from chebmpi.common.arrays import Array, batches, divide, row_dots, row_norms
+from chebmpi.common.runtime import CHUNK_BYTES, memory_limit, report, require_memory
 from chebmpi.models.base import Problem, Readout
 from chebmpi.models.blurred import BlurredImage
 from chebmpi.operators.dense import DenseOperator
@@ -26,6 +26,8 @@ from chebmpi.solvers.solve import Solution, choose_solver, solve
 _BLOCK = 256
 _VOLUMES = 32
 _MAX_LINEAR_VALUES = 1e7
+#: A map of the noise is right to one part in the root of twice this.
+_NOISE_DRAWS = 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +116,15 @@ class Reconstructor:
         """The noise's share of the data of one image, from its ``spectra`` (patches, channels, bins)."""
         size = np.linalg.norm(self.problem.data(spectra * self.inverse_chain).astype(float))
         return float(divide(self.problem.rule.noise * math.sqrt(len(spectra)), float(size)))
+
+    def deviation(self, spectra: Array, noise: Array) -> Array:
+        """(z, y, x): how the image of ``spectra`` (patches, channels, bins) varies under ``noise`` (channels, bins)."""
+        random, images = np.random.default_rng(0), []
+        for batch in batches(_NOISE_DRAWS, CHUNK_BYTES / (16 * spectra.size)):
+            report("Drawing noise", batch.start, _NOISE_DRAWS)
+            draws = random.standard_normal((batch.stop - batch.start, *spectra.shape, 2)) @ [1, 1j] / math.sqrt(2)
+            images.append(self.apply(spectra + draws * noise)[0])
+        return np.concatenate(images).std(axis=0, ddof=1)
 
     def lambda_of(self, spectra: Array) -> float:
         """The λ of one image, from its ``spectra`` (patches, channels, bins)."""

@@ -10,14 +10,17 @@ from chebmpi.checks.report import CheckReport
 from chebmpi.checks.signal import CleanSignal, checked_signal, unchecked_signal
 from chebmpi.common.cache import StageCache, file_stamp
 from chebmpi.data.scan import Scan
+from chebmpi.data.tracer import Tracer
 from chebmpi.estimation.sources import given_drive_sign, given_transfer_function, possible_calibrations
 from chebmpi.io.opening import open_scan
 from chebmpi.models.chebfit import ChebyshevFit
 from chebmpi.models.method import Request
-from chebmpi.settings import FrameSettings, GeometrySettings, KernelSettings, ParticleSettings, Settings, SignalSettings
-from chebmpi.signal.chain import stated_chain
+from chebmpi.pipeline.tracer_stage import with_tracer
+from chebmpi.settings import FrameSettings, GeometrySettings, KernelSettings, Settings, SignalSettings, TracerSettings
+from chebmpi.signal.chain import ReceiveChain, stated_chain
 from chebmpi.signal.geometry import Geometry, imaging_geometry
 from chebmpi.signal.recording import Recording
+from chebmpi.signal.sample_response import with_sample_response
 from chebmpi.signal.signs import flipped_axes, sign_notes
 from chebmpi.signal.spectrum import Spectrum, read_spectrum
 
@@ -75,16 +78,27 @@ class SignalStages:
         neutral = settings.replace(**(dict(KernelSettings()) | kernel))
         return Request(self.band(settings), neutral, self.cache).build(ChebyshevFit)
 
-    def signal(self, settings: Settings) -> CleanSignal:
-        """The band without interference, its receive chain, and the verdict on the model."""
-        band = self.band(settings)
+    def stated_chain(self, settings: Settings) -> ReceiveChain:
+        """What the scan, the files in the settings and a tracer profile say of the receive chain."""
+        band, files = self.band(settings), settings.transfer_function
+
+        def compute() -> ReceiveChain:
+            stated = stated_chain(band, settings, given_transfer_function(band, self.orientation(settings)[0]))
+            return with_sample_response(stated, band, settings)
+
+        fitted = files and (file_stamp(*files), settings.sample_moment, settings.magnetisation_per_iron)
+        tracer = settings.replace(estimate_tracer=False, cross_talk=0).part(TracerSettings)
+        return self.cache.get("stated chain", (band, settings.part(SignalSettings), tracer, fitted), compute)
+
+    def _calibrated(self, settings: Settings) -> CleanSignal:
+        """The band without interference, its receive chain and the verdict, for the particles in ``settings``."""
+        band, stated = self.band(settings), self.stated_chain(settings)
 
         def probe() -> ChebyshevFit:
             return self._fit_model(settings, **probe_changes(band.geometry.sequence))
 
         def compute() -> CleanSignal:
             examination, calibrate = self.examination(settings), settings.self_calibrate
-            stated = stated_chain(band, settings, given_transfer_function(band, self.orientation(settings)[0]))
             if settings.check_scan and not self.scan.calibration:
                 signal = checked_signal(examination, self.spectrum(settings), band, stated, probe(), calibrate)
             else:
@@ -95,14 +109,28 @@ class SignalStages:
                 notes.append("With no transfer function and no self-calibration, the receive chain is taken as ideal.")
             return replace(signal, chain=replace(chain, notes=(*chain.notes, *notes)))
 
-        files = settings.transfer_function
-        fitted = files and (file_stamp(*files), settings.sample_moment, settings.magnetisation_per_iron)
-        key = (band, settings.part(SignalSettings), settings.part(ParticleSettings), fitted)
-        return self.cache.get("receive chain", key, compute)
+        return self.cache.get("receive chain", stated, compute)
+
+    def signal(self, settings: Settings) -> CleanSignal:
+        """The calibrated signal with its tracer, and without cross-talk."""
+        signal, stated = self._calibrated(settings), self.stated_chain(settings)
+        key = (signal, settings.wants_estimate, settings.cross_talk)
+        return self.cache.get("tracer", key, lambda: with_tracer(signal, stated, settings))
+
+    def tracer(self, settings: Settings) -> Tracer:
+        """The particle values that models get."""
+        tracer = self.signal(settings).tracer
+        assert tracer is not None
+        return tracer
+
+    def resolved(self, settings: Settings) -> Settings:
+        """``settings`` as a model needs them: with the drive sign and the tracer that were found."""
+        oriented = self.orientation(settings)[0]
+        return self.tracer(settings).applied_to(oriented) if settings.wants_estimate else oriented
 
     def outside_margin(self, settings: Settings) -> int | None:
         """A wider margin, in pixels of the grid in ``settings``, if tracer lies beyond a fit's usual one."""
-        signal = self.signal(settings)
+        signal = self._calibrated(settings)
         if signal.fit is None or not self.cache.get(
             "reach",
             signal,

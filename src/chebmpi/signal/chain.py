@@ -22,7 +22,7 @@ class TransferFunction:
 
     ``absolute`` is false if the scale is unknown. ``convention`` is set where the source fixes it. ``reaches_moment``
     is false for a ratio of voltages, which lacks the coil's induction factor. The function leads from ADC counts if it
-    ``takes_counts``, and otherwise from volts.
+    ``takes_counts``, and otherwise from volts. It ``is_fitted`` if it comes from a calibration and the model.
     """
 
     frequencies: Array
@@ -33,6 +33,7 @@ class TransferFunction:
     notes: tuple[str, ...] = ()
     reaches_moment: bool = True
     takes_counts: bool = False
+    is_fitted: bool = False
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,8 @@ class ReceiveChain:
     ``transfer`` is (channels in use, bins) at ``frequencies`` in Hz, and 0 in bins that are left out. ``channels``
     are their indices among the scan's ``stored_channels``. ``absolute`` tells whether M_k is in A m², and if not,
     ``missing_link`` says why. ``source`` is None with no function. ``convention`` is the one that the function was read
-    in, and ``takes_counts`` tells that the spectrum is in ADC counts.
+    in, and ``takes_counts`` tells that the spectrum is in ADC counts. The function ``is_fitted`` if it comes from a
+    calibration, and a chain that ``has_sample_gain`` includes the response of a tracer profile.
     """
 
     channels: tuple[int, ...]
@@ -81,6 +83,8 @@ class ReceiveChain:
     convention: str = "voltage"
     stored_channels: int = 0
     takes_counts: bool = False
+    is_fitted: bool = False
+    has_sample_gain: bool = False
 
     @property
     def usable(self) -> Array:
@@ -275,4 +279,5 @@ def stated_chain(
         convention=convention,
         stored_channels=scan.acquisition.channels,
         takes_counts=not scan.in_volts,
+        is_fitted=bool(function and function.is_fitted),
     )

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -22,7 +22,8 @@ class Spectrum:
 
     ``noise`` (channels, bins) is its standard deviation and ``image_noise`` that of the frames behind one image.
     ``frames`` are the chosen stored frames, of which each run of ``average`` makes one image; where frames are left
-    out, ``starts`` gives each image's first place in ``frames``. Interference ``lines`` are out of all spectra.
+    out, ``starts`` gives each image's first place in ``frames``. Interference ``lines`` are out of all spectra,
+    and so is cross-talk if there is an ``unmixing`` (channels, channels, bins).
     """
 
     reader: FrameReader
@@ -36,6 +37,7 @@ class Spectrum:
     notes: tuple[str, ...]
     starts: Array | None = None
     lines: Lines | None = None
+    unmixing: Array | None = None
 
     @property
     def geometry(self) -> Geometry:
@@ -102,10 +104,17 @@ class Spectrum:
         """This spectrum, which is cut to its band and still holds all interference, less ``lines``."""
         return replace(self, values=lines.removed(self.values), lines=lines) if lines else self
 
+    def unmixed(self, unmixing: Array) -> "Spectrum":
+        """This spectrum, which is cut to its band and without its lines, freed of cross-talk."""
+        return replace(self, values=_mixed(unmixing, self.values), unmixing=unmixing)
+
+    def _cleaned(self, spectra: Array) -> Array:
+        spectra = self.lines.removed(spectra) if self.lines else spectra
+        return spectra if self.unmixing is None else _mixed(self.unmixing, spectra)
+
     def of_frames(self, frames: Array) -> Array:
         """Spectra (frames, patches, channels, bins) of single stored frames, read from the file."""
-        spectra = _without_background(self.reader, self.background, frames)
-        return self.lines.removed(spectra) if self.lines else spectra
+        return self._cleaned(_without_background(self.reader, self.background, frames))
 
     def of_images(self, start: int, stop: int) -> Array:
         """Spectra (images, patches, channels, bins) of images ``start`` to ``stop`` − 1, read from the file."""
@@ -114,7 +123,7 @@ class Spectrum:
             return self.of_frames(self.frames[edges[0] : edges[-1]])
         groups = np.split(self.frames, edges)[1:-1]
         spectra = np.stack([_mean_without_background(self.reader, self.background, group) for group in groups])
-        return self.lines.removed(spectra) if self.lines else spectra
+        return self._cleaned(spectra)
 
     def narrowed(self, frames: Array) -> "Spectrum":
         """The mean of only these of the chosen frames; the noise of one image stays what it is."""
@@ -126,6 +135,11 @@ class Spectrum:
         )
         noise = self.noise * math.sqrt(after / before)
         return replace(self, frames=frames, average=len(frames), starts=None, values=values, noise=noise)
+
+
+def _mixed(matrices: Array, spectra: Array) -> Array:
+    columns = matrices.astype(spectra.dtype).swapaxes(0, 1)
+    return reduce(np.add, (column * spectra[..., index, None, :] for index, column in enumerate(columns)))
 
 
 def _without_background(reader: FrameReader, background: Background | None, frames: Array) -> Array:

@@ -1,0 +1,161 @@
+"""Non-negative fits of one scan under many tracers, each with the gain and the cross-talk that suit it best.
+
+    min ‖Ac − y − Cθ‖²/2 + λ‖c‖²/2 + floor·Σc + Σ(θ/doubt)²·σ²/2,    c ≥ 0
+
+y are the real Chebyshev coefficients, and the columns of C are what a change of the chain would add to them. θ is
+eliminated exactly in each step of ADMM, so it costs no outer loop.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from chebmpi.common.arrays import Array, batches, divide
+from chebmpi.common.runtime import report
+from chebmpi.estimation.phase import band_polynomials
+from chebmpi.models.weighted_fit import MODEL_ERROR
+from chebmpi.operators.bank import TracerBank
+from chebmpi.physics.orders import drive_phase
+from chebmpi.signal.chain import Measurement, Setup
+
+_WEAKEST_ROW = 0.03
+#: How far the chain may be off: a channel's gain, cross-talk, and the terms of the gain's curve, with a transfer
+#: function and without. More freedom lets the gain stand in for the core size.
+_GAIN_DOUBT, _CROSS_TALK_DOUBT = 0.1, 0.05
+_CURVE_DOUBT = {True: (0.03,), False: (0.3, 0.2, 0.1)}
+#: σ, the misfit along one direction that is worth a change of the chain by its doubt.
+_DIRECTION_MISFIT = 0.01
+_FLOOR, _PENALTY, _OVER_RELAXATION, _ITERATIONS = 2.0, 5.0, 1.8, 25
+_GROUP = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients:
+    """A scan as the rows of ``bank``: ``values`` y of unit norm under ``weights``, both (blocks, rows).
+
+    ``columns`` (terms, blocks, rows) is C, each term times its doubt. A unit of a term adds ``gains`` (terms,
+    channels, bins) to the logarithm of the gain, and ``leaks`` (terms, channels, channels) to the coupling. ``noise``
+    and ``lag`` are the norms of the noise and of the imaginary parts beyond it.
+    """
+
+    bank: TracerBank
+    values: Array
+    weights: Array
+    columns: Array
+    gains: Array
+    leaks: Array
+    noise: float
+    lag: float
+
+    @classmethod
+    def of(cls, bank: TracerBank, setup: Setup, measurement: Measurement, has_function: bool) -> "Coefficients":
+        """From the strongest patch."""
+        moments = measurement.strongest().moments[0] / drive_phase(setup.sequence, bank.signed_orders)
+        # A row stands for the lowest term of its bins, so their other terms count as noise.
+        strength = np.linalg.norm(moments * measurement.usable) / np.linalg.norm(bank.lowest_sizes)
+        variances = measurement.noise**2 + strength**2 * (2 * bank.other_sizes**2 + 1e-14)
+        precision, count = measurement.usable / variances, len(moments)
+
+        def by_order(values: Array) -> Array:
+            return np.array([np.bincount(bank.order_of_bin.ravel(), row, len(bank.orders)) for row in values])
+
+        def mean(values: Array) -> Array:
+            return divide(by_order(values * precision), by_order(precision))
+
+        def as_rows(values: Array) -> Array:
+            return values[..., bank.channel, bank.order]
+
+        real, doubt = mean(moments.real), as_rows(np.sqrt(divide(0.5, by_order(precision))))
+        noise = as_rows(divide(np.sqrt(by_order((measurement.noise * precision) ** 2) / 2), by_order(precision)))
+        usable, rows = doubt > 0, np.hypot(bank.sizes, _WEAKEST_ROW * bank.sizes.max())
+        typical = math.sqrt(np.mean((as_rows(real) / rows)[bank.sizes >= np.median(bank.sizes)] ** 2))
+        weights = divide(usable, np.hypot(doubt, MODEL_ERROR * typical * rows))
+        size = float(np.linalg.norm(weights * as_rows(real)))
+        values, bins = weights * as_rows(real) / size, np.array(setup.bins)
+
+        curves = band_polynomials(np.log(bins), len(_CURVE_DOUBT[has_function])).T[1:]
+        curves = curves * np.array(_CURVE_DOUBT[has_function])[:, None]
+        own = np.eye(count)[:, :, None]
+        gains = [_GAIN_DOUBT * channel * np.ones(len(bins)) for channel in own]
+        gains += [channel * curve for channel in ([own.sum(axis=0)] if has_function else own) for curve in curves]
+        # The overall scale is the image's business, so no term may change it.
+        shares = np.sum(values**2 * np.array([as_rows(mean(gain)) for gain in gains]), axis=(1, 2))
+        gains = list(np.array(gains) - shares[:, None, None])
+        pairs = [np.outer(*pair) for pair in itertools.permutations(np.eye(count), 2)]
+        leaks = _CROSS_TALK_DOUBT * np.reshape(pairs, (-1, count, count))
+        changes = [mean(gain * moments.real) for gain in gains] + [leak @ real for leak in leaks]
+        noise_norm = float(np.linalg.norm(weights * noise) / size)
+        imaginary = float(np.linalg.norm(weights * as_rows(mean(moments.imag))) / size)
+        return cls(
+            bank,
+            values.astype(np.float32),
+            (weights / weights.max()).astype(np.float32),
+            (-weights * as_rows(np.array(changes)) / size).astype(np.float32),
+            np.pad(gains, [(0, len(leaks)), (0, 0), (0, 0)]),
+            np.pad(leaks, [(len(gains), 0), (0, 0), (0, 0)]),
+            noise_norm,
+            math.sqrt(max(imaginary**2 - noise_norm**2, 0)),
+        )
+
+    def restricted(self, gain: bool, cross_talk: bool) -> "Coefficients":
+        """With only these kinds of change in the chain."""
+        allowed = np.where(self.leaks.any(axis=(1, 2)), cross_talk, gain)
+        return replace(self, columns=self.columns * allowed[:, None, None])
+
+
+@dataclass(frozen=True, eq=False)
+class TrialFits:
+    """For each tracer: relative ``residuals``, θ as ``terms``, and the number of voxels ``filled`` in the field of view.
+
+    ``widths`` is the edge of a cube of (Σc)²/Σc² voxels, as a share of the field of view.
+    """
+
+    residuals: Array
+    terms: Array
+    filled: Array
+    widths: Array
+
+
+def _fit_group(data: Coefficients, tracers: Array, lambda_: float) -> tuple[Array, ...]:
+    blocks, signs, values = data.bank.blocks(tracers) * data.weights[..., None], data.bank.signs, data.values
+    gram = blocks @ blocks.mT
+    vector = np.ones((*gram.shape[:3], 1), np.float32)
+    for _ in range(8):
+        vector = gram @ (vector / np.linalg.norm(vector, axis=2, keepdims=True))
+    norms = np.sqrt(np.linalg.norm(vector, axis=2).max(axis=(1, 2)))[:, None, None]
+    blocks /= norms[..., None]
+    penalty = _PENALTY * lambda_
+    inverse = np.linalg.inv(gram / norms[..., None] ** 2 + np.float32(penalty) * np.eye(gram.shape[-1], dtype="f4"))
+    columns = np.moveaxis(data.columns, 0, -1)
+    felt = (inverse @ columns).reshape(len(tracers), values.size, -1)
+    flat_columns = columns.reshape(values.size, -1)
+    normal = penalty * flat_columns.T @ felt + _DIRECTION_MISFIT**2 * np.eye(len(data.columns))
+    to_terms = (-penalty * np.linalg.inv(normal) @ felt.mT).astype(np.float32)
+
+    def misfit_of(images: Array) -> Array:
+        return values - np.matvec(blocks, signs @ images)
+
+    peaks = (signs @ np.vecmat(values, blocks)).max(axis=(1, 2), keepdims=True)
+    state = image = np.zeros((len(tracers), len(signs), blocks.shape[-1]), np.float32)
+    for _ in range(_ITERATIONS):
+        misfit = misfit_of(2 * image - state)
+        terms = np.matvec(to_terms, misfit.reshape(len(misfit), -1))
+        pull = np.matvec(inverse, misfit) + np.matvec(felt, terms).reshape(misfit.shape)
+        state = state + _OVER_RELAXATION * (image - state + signs @ np.vecmat(pull, blocks))
+        image = np.maximum(state - _FLOOR / _PENALTY * peaks, 0) / (1 + 1 / _PENALTY)
+    misfit = misfit_of(image).reshape(len(image), -1) + terms @ flat_columns.T
+    residuals = np.sqrt((misfit**2).sum(axis=1) + _DIRECTION_MISFIT**2 * (terms**2).sum(axis=1))
+    flat = (image * data.bank.is_inside).reshape(len(image), -1).astype(float)
+    widths = divide(flat.sum(axis=1) ** 2, np.vecdot(flat, flat)) ** (1 / data.bank.axes) / data.bank.pixels
+    return residuals, terms, np.count_nonzero(flat, axis=1), widths
+
+
+def trial_fits(data: Coefficients, tracers: Array, lambda_: float) -> TrialFits:
+    """For ``tracers`` (n, 3): diameter, anisotropy and size spread."""
+    groups = []
+    for group in batches(len(tracers), _GROUP):
+        report("Trying tracers", group.start, len(tracers))
+        groups.append(_fit_group(data, tracers[group], lambda_))
+    return TrialFits(*map(np.concatenate, zip(*groups, strict=True)))

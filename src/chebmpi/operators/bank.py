@@ -1,0 +1,103 @@
+"""The operators of all likely tracers at once, as mixtures of a few tables.
+
+The response is smooth in the logarithm of the diameter and in the anisotropy, so tables on a small lattice of both
+give any other by interpolation, and a size spread by averaging that.
+"""
+
+import itertools
+import math
+from dataclasses import replace
+from functools import reduce
+
+import numpy as np
+
+from chebmpi.common.arrays import Array
+from chebmpi.common.runtime import report
+from chebmpi.operators.interpolation import local_interpolation, polynomial_interpolation
+from chebmpi.operators.kernel import Kernel
+from chebmpi.operators.tables import Voxels, coefficient_table, parity_parts, term_sizes
+from chebmpi.physics.orders import lowest_orders
+
+#: Diameters in nm and anisotropies in J/m³ of the tables, by number of driven axes. Each costs a table.
+_DIAMETERS = {2: 21 * 1.15 ** np.arange(-3, 4), 3: 21 * 1.17 ** np.arange(-2, 3)}
+_ANISOTROPIES = {2: np.array([400.0, 1200, 2000, 3000, 4200, 5600]), 3: np.array([700.0, 2000, 3400, 5000])}
+#: Voxels from the centre to the edge of the field of view, and the places beyond it in drive amplitudes.
+_INSIDE = {2: 11, 3: 6}
+_OUTSIDE = {2: (1.045, 1.136, 1.227, 1.32, 1.41, 1.52, 1.7), 3: (1.083, 1.27, 1.5)}
+#: Rows per block, the strongest. Time goes with their square, and weaker ones hold mostly noise.
+_MOST_ROWS = {2: 90, 3: 160}
+_SAMPLED_VOXELS = 24
+#: Nodes beyond the highest order, per unit of βA. Fewer are faster, and fold higher orders back into the rows.
+_SPARE_NODES = {2: 1.2, 3: 0.6}
+_SPREAD_POINTS = 9
+#: Tracer beyond the edge gives less signal, so its cost in a fit falls with this power of its distance.
+_OUTSIDE_POWER = 3
+
+
+class TracerBank:
+    """For a fluid in two or three driven axes, like that of ``kernel`` but for size and anisotropy.
+
+    A row is the size in its bins of the Chebyshev coefficient ``orders[order]`` in ``channel``. Rows form one block
+    for each parity part, so ``order``, ``channel`` and the typical ``sizes`` are (blocks, rows). ``order_of_bin``
+    gives each bin's place in ``orders``, and ``signed_orders`` its lowest term. The field of view is
+    ``pixels`` wide. ``lowest_sizes`` and ``other_sizes`` (channels, bins) are those of that term and of the rest.
+    """
+
+    def __init__(self, kernel: Kernel, bins: Array) -> None:
+        sequence, axes = kernel.sequence, len(kernel.sequence.axes)
+        self.axes, self.diameters, self.anisotropies = axes, _DIAMETERS[axes], _ANISOTROPIES[axes]
+        self.pixels = 2 * _INSIDE[axes]
+        self.signed_orders = lowest_orders(sequence, bins)
+        self.orders, self.order_of_bin = np.unique(np.abs(self.signed_orders), axis=0, return_inverse=True)
+        places = np.append((np.arange(_INSIDE[axes]) + 0.5) / _INSIDE[axes], _OUTSIDE[axes])
+        voxels = Voxels.in_drive_units(kernel, [np.append(-places[::-1], places)] * axes)
+        field = voxels.static_field(octant=True)
+        self.lowest_sizes, self.other_sizes = term_sizes(_with(kernel, 22, 2000), bins)
+        self._choose_rows(kernel, voxels, field)
+        tables, lattice = [], list(itertools.product(self.diameters, self.anisotropies))
+        for step, (diameter, anisotropy) in enumerate(lattice):
+            report("Tabulating tracers", step, len(lattice))
+            tables.append(self._table(_with(kernel, diameter, anisotropy), field, self.order, self.channel))
+        room = reduce(np.multiply.outer, [np.maximum(places, 1) ** _OUTSIDE_POWER] * axes).ravel()
+        self.is_inside = reduce(np.multiply.outer, [places < 1.1] * axes).ravel()
+        self._tables = np.array(tables) * room.astype(np.float32)
+        self.sizes = np.linalg.norm(self.blocks(np.array([[22.0, 2000, 0.1]]))[0], axis=-1)
+        #: (octants, blocks), from parity parts to the octants of an image. It is its own inverse.
+        self.signs = reduce(np.kron, [np.array([[1, 1], [1, -1]], np.float32) / math.sqrt(2)] * axes)
+
+    def _table(self, kernel: Kernel, field: Array, order: Array, channel: Array) -> Array:
+        """(*order.shape, voxels)."""
+        orders = self.orders[order]
+        sizes = orders.reshape(-1, self.axes).max(axis=0) + 1
+        flat = np.ravel_multi_index(tuple(np.moveaxis(orders, -1, 0)), sizes)
+        masks = [channel == index for index in range(len(kernel.channels))]
+        counts = sizes + 2 + np.ceil(_SPARE_NODES[self.axes] * kernel.drive).astype(int)
+        values = coefficient_table(kernel, field, sizes, [flat[mask] for mask in masks], counts)
+        table = np.empty((order.size, len(field)), np.float32)
+        table[np.concatenate([np.flatnonzero(mask) for mask in masks])] = values
+        return table.reshape(*order.shape, -1) * (0.5 ** np.count_nonzero(orders, axis=-1)[..., None]).astype("f4")
+
+    def _choose_rows(self, kernel: Kernel, voxels: Voxels, field: Array) -> None:
+        channel, order = np.indices((len(kernel.channels), len(self.orders))).reshape(2, -1)
+        sampled = field[np.random.default_rng(0).choice(len(field), _SAMPLED_VOXELS, replace=False)]
+        sizes = np.linalg.norm(self._table(_with(kernel, 22, 2000), sampled, order, channel), axis=1)
+        parts = np.concatenate([parity_parts(voxels, voxels.axes, self.orders, axis) for axis in kernel.channels])
+        members = [np.flatnonzero(parts == part) for part in range(2**self.axes)]
+        count = min(_MOST_ROWS[self.axes], *map(len, members))
+        rows = np.array([block[np.argsort(-sizes[block])[:count]] for block in members])
+        self.order, self.channel = order[rows], channel[rows]
+
+    def blocks(self, tracers: Array) -> Array:
+        """(tracers, blocks, rows, voxels of an octant) for ``tracers`` (n, 3): diameter, anisotropy and size spread."""
+        points, shares = np.polynomial.hermite_e.hermegauss(_SPREAD_POINTS)
+        lattice = np.log(self.diameters)
+        sizes = np.clip(np.log(tracers[:, :1]) + tracers[:, 2:] * points, lattice[0], lattice[-1])
+        by_size = shares @ local_interpolation(lattice, sizes.ravel()).reshape(*sizes.shape, -1) / shares.sum()
+        by_anisotropy = polynomial_interpolation(self.anisotropies, tracers[:, 1])
+        mixtures = (by_size[:, :, None] * by_anisotropy[:, None]).reshape(len(tracers), -1)
+        return np.tensordot(mixtures.astype(np.float32), self._tables, 1)
+
+
+def _with(kernel: Kernel, diameter: float, anisotropy: float) -> Kernel:
+    changes = {"core_diameter_nm": diameter, "anisotropy": anisotropy, "size_spread": 0}
+    return replace(kernel, particles=kernel.particles.replace(**changes))

@@ -1,0 +1,238 @@
+"""A tracer profile from the scan of a small sample, or from a calibration."""
+
+import re
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from chebmpi.calibration.reading import Calibration, spread_voxels
+from chebmpi.calibration.scale import sample_moment
+from chebmpi.checks.strength import NO_TRACER
+from chebmpi.common.arrays import Array
+from chebmpi.common.errors import ChebMPIError, ChebMPIWarning
+from chebmpi.common.runtime import memory_limit
+from chebmpi.data.scan import Scan
+from chebmpi.estimation.feed_through import without_feed_through
+from chebmpi.estimation.orientation import calibrated_signs
+from chebmpi.estimation.sample_fit import Sample, SampleModel, fit_sample
+from chebmpi.estimation.sources import given_transfer_function
+from chebmpi.io.files import PathLike
+from chebmpi.physics.grid import AXIS_NAMES
+from chebmpi.pipeline.pipeline import Pipeline, signal_stages
+from chebmpi.settings import ParticleSettings, Settings
+from chebmpi.signal.chain import Measurement, ReceiveChain, stated_chain
+from chebmpi.signal.cross_talk import as_setting
+from chebmpi.signal.sample_response import response_settings
+from chebmpi.signal.signs import flipped_axes
+from chebmpi.signal.spectrum import Spectrum
+
+#: Positions of a calibration that are fitted, by number of driven axes. Each costs as much as a point sample.
+_PLACES = {1: 30, 2: 24, 3: 6}
+#: Voxels above this share of the peak show where a sample is.
+_PEAK_SHARE = 0.3
+#: In drive amplitudes: nearer the centre on every axis a fluid has no anisotropy, and further out little signal.
+_NEAREST, _FURTHEST = 0.15, 1.1
+#: Relaxation leaves up to the first share of a sample's signal unexplained. Beyond the second, no model describes it.
+_DOUBTFUL, _HOPELESS = 0.2, 0.4
+_LEAST_CROSS_TALK, _LEAST_SPREAD = 0.005, 0.03
+
+
+@dataclass(frozen=True)
+class ParticleFit:
+    """``settings`` with the fitted values, and the relative misfit before and after.
+
+    ``position_mm`` (x, y, z) is where a point sample was, and ``notes`` are warnings.
+    """
+
+    settings: Settings
+    initial_residual: float
+    residual: float
+    position_mm: tuple[float, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        found = self.settings
+        scale = ", ".join(f"{value:.3f}" for value in found.gradient_scale)
+        parts = [
+            f"core diameter {found.core_diameter_nm:.2f} nm, anisotropy {found.anisotropy:.0f} J/m³",
+            f"size spread {found.size_spread:.2f}, gradient scale ({scale})",
+        ]
+        parts += [f"cross-talk up to {max(map(abs, found.cross_talk)):.0%}"] if any(found.cross_talk) else []
+        parts += [f"sample at ({', '.join(f'{x:.2f}' for x in self.position_mm)}) mm"] if self.position_mm else []
+        amounts = "amounts rest on this sample" if found.sample_is_known else "the sample's amount is not known"
+        return f"{', '.join(parts)}; residual {self.initial_residual:.3f} before, {self.residual:.3f} after; {amounts}"
+
+
+@dataclass(frozen=True, eq=False)
+class _Recorded:
+    """A ``sample`` with its ``band``, its ``stated`` chain, and the ``settings`` under which they were read."""
+
+    sample: Sample
+    band: Spectrum
+    stated: ReceiveChain
+    settings: Settings
+    notes: tuple[str, ...]
+
+
+def _of_calibration(scan: Scan, settings: Settings, size: Array) -> _Recorded:
+    """Some positions in the field of view, under the drive signs that the calibration shows."""
+    signs, notes = calibrated_signs(scan, scan, settings)
+    if signs:
+        settings = settings.replace(drive_sign=signs, flip=flipped_axes(scan, settings))
+    matched = Calibration.matching(scan, scan, settings)
+    sequence, positions = matched.geometry.sequence, matched.grid.positions()
+    band = matched.spectrum(scan.bins, np.zeros((len(matched.geometry.channels), len(scan.bins)))).in_band(settings)
+    reach = np.abs(positions * sequence.gradient)[:, sequence.axes] / sequence.driven(sequence.amplitudes)
+    inside = np.flatnonzero(reach.max(axis=1) <= max(0.9, reach.max(axis=1).min()))
+    voxels = spread_voxels(inside, _PLACES[len(sequence.axes)])
+    spectra = matched.voxel_spectra(voxels, band.bins)
+    if not spectra.any():
+        raise scan.refusal("the calibration holds no signal in the band.")
+    band = replace(band, values=np.abs(spectra).max(axis=0, keepdims=True))
+    stated = stated_chain(band, settings, given_transfer_function(band, settings))
+    if not size.any() and scan.calibration and scan.calibration.sample_size:
+        size = np.array(scan.calibration.sample_size)
+    noise = band.noise * np.abs(stated.inverse)
+    sample = Sample(matched.geometry, band.bins, spectra * stated.inverse, noise, positions[voxels], size)
+    return _Recorded(sample, band, stated, settings, matched.notes + notes)
+
+
+def _place_in_image(pipeline: Pipeline, settings: Settings) -> Array:
+    """The centre (x, y, z) in metres of what is bright in the scan's image."""
+    image = pipeline.image(settings, method="chebfit", grid="auto", rank="auto")
+    values = image.mean().ravel().astype(float)
+    return np.average(
+        image.grid.positions(), axis=0, weights=np.maximum(values - _PEAK_SHARE * values.max(), 0) + 1e-300
+    )
+
+
+def _of_point(pipeline: Pipeline, settings: Settings, position_mm: tuple[float, ...] | None, size: Array) -> _Recorded:
+    scan, stages, plain = pipeline.scan, signal_stages(pipeline), settings.of_mean().replace(estimate_tracer=False)
+    geometry = stages.geometry(plain)
+    if len(geometry.offsets) > 1:
+        raise scan.refusal("the scan of a point sample must have a single patch.")
+    signal = stages.signal(plain)
+    if NO_TRACER in signal.notes:
+        raise scan.refusal("the signal is too weak to fit particles to.")
+    if position_mm is None:
+        position = _place_in_image(pipeline, plain) - geometry.centres[0]
+    else:
+        position = (
+            np.append(np.multiply(position_mm, 1e-3), geometry.centres[0, len(position_mm) :]) - geometry.centres[0]
+        )
+    sequence = geometry.sequence
+    reach = np.abs(sequence.driven(position * sequence.gradient)) / sequence.driven(sequence.amplitudes)
+    # A given place measures the gradient along each axis, and so must be away from the centre on each.
+    if (reach > _FURTHEST).any() or (reach.max() if position_mm is None else reach.min()) < _NEAREST:
+        axis = sequence.axes[reach.argmax() if (reach > _FURTHEST).any() else reach.argmin()]
+        raise scan.refusal(
+            f"a sample at this {AXIS_NAMES[axis]} shows neither anisotropy nor gradient; place it inside the field of "
+            "view and away from the centre on every driven axis."
+        )
+    stated = stages.stated_chain(plain)
+    measurement = Measurement.of_mean(signal.band, without_feed_through(signal.band, stated))
+    moments = measurement.moments * measurement.usable
+    sample = Sample(geometry, signal.band.bins, moments, measurement.noise, position[None], size)
+    return _Recorded(sample, signal.band, stated, settings, stages.notes(plain))
+
+
+def _known_moment(scan: Scan, settings: Settings, iron_ug: float | None) -> float | None:
+    if iron_ug is None:
+        return sample_moment(scan, settings)
+    if settings.sample_moment != "auto":
+        raise ChebMPIError("Give the sample's moment or its iron mass, not both.")
+    if not 0 < iron_ug < np.inf:
+        raise ChebMPIError(f"The sample's iron mass must be a positive number of µg, not {iron_ug:g}.")
+    return iron_ug * 1e-9 * settings.magnetisation_per_iron
+
+
+def _profile(recorded: _Recorded, moment: float | None, place_is_known: bool, scan: Scan) -> ParticleFit:
+    model, sample, settings = SampleModel(recorded.sample), recorded.sample, recorded.settings
+    if not model.is_strong.any():
+        raise scan.refusal("the signal is too weak to fit particles to.")
+    fit, notes = fit_sample(model, settings.part(ParticleSettings), place_is_known), recorded.notes
+    unexplained = model.beyond_noise(fit.residual)
+    if unexplained > _DOUBTFUL:
+        problem = (
+            f"model leaves {unexplained:.0%} of the sample's signal unexplained. Check its position and size; if the "
+            "tracer is immobilised or relaxes slowly, use sm-measured with a calibration of it."
+        )
+        if unexplained > _HOPELESS:
+            raise scan.refusal(f"the {problem}")
+        notes += (f"Do not trust this profile: the {problem}",)
+    if not sample.size.any() and not (scan.calibration and scan.is_simulated):
+        notes += (
+            "The sample was taken for a point. If it is 1 mm or more, give its size, or the cores come out too small.",
+        )
+    found, response = fit.found, fit.response
+    response = response / (moment or np.exp(np.average(np.log(np.abs(response) + 1e-300), weights=model.energy)))
+    leaks = np.where(np.abs(found.coupling) < _LEAST_CROSS_TALK, 0, found.coupling)
+    fitted = settings.replace(
+        core_diameter_nm=round(found.particles.core_diameter_nm, 2),
+        anisotropy=round(found.particles.anisotropy),
+        size_spread=round(found.particles.size_spread, 3) * (found.particles.size_spread >= _LEAST_SPREAD),
+        gradient_scale=(found.scale * settings.gradient_scale).round(4).tolist(),
+        cross_talk=as_setting(leaks, sample.geometry.channel_axes),
+        # The moment is this sample's, and would be wrong for a calibration with another.
+        sample_moment=settings.sample_moment if scan.calibration else "auto",
+        **response_settings(response, recorded.band, recorded.stated, settings, moment is not None),
+    )
+    place = () if scan.calibration else (sample.positions[0] + found.shift + sample.geometry.centres[0]) * 1e3
+    return ParticleFit(fitted, fit.initial_residual, fit.residual, tuple(np.round(place, 2).tolist()), notes)
+
+
+def parse_position(text: str | None) -> tuple[float, ...] | None:
+    """A position in mm as people type it, or None for no text."""
+    try:
+        return (
+            tuple(map(float, re.split(r"[,;\s]+", text.replace("−", "-").strip("()[] "))))
+            if text and text.strip()
+            else None
+        )
+    except ValueError:
+        raise ChebMPIError(f"The position (--position-mm) should be numbers such as 6,6, not {text!r}.") from None
+
+
+def fitted_profile(
+    scan: Scan | PathLike,
+    settings: Settings,
+    position_mm: tuple[float, ...] | None,
+    size_mm: float,
+    iron_ug: float | None,
+) -> ParticleFit:
+    """`fit_particles` without issuing its notes."""
+    settings = settings.replace(cross_talk=0, sample_response=(), sample_recorded_as="", sample_is_known=False)
+    pipeline = Pipeline(scan, memory_limit_gb=settings.memory_limit_gb)
+    scan = pipeline.scan
+    if position_mm is not None and not (1 <= len(position_mm) <= 3 and np.isfinite(position_mm).all()):
+        raise scan.refusal("give the point sample's position as one to three numbers in mm, such as 6,6.")
+    if not 0 <= size_mm < np.inf:
+        raise scan.refusal(f"the sample's size cannot be {size_mm:g} mm.")
+    moment, size = _known_moment(scan, settings, iron_ug), np.full(3, size_mm * 1e-3)
+    with memory_limit(settings.memory_limit_gb):
+        if scan.calibration:
+            return _profile(_of_calibration(scan, settings, size), moment, True, scan)
+        return _profile(_of_point(pipeline, settings, position_mm, size), moment, position_mm is not None, scan)
+
+
+def fit_particles(
+    scan: Scan | PathLike,
+    settings: Settings | None = None,
+    *,
+    position_mm: tuple[float, ...] | None = None,
+    sample_size_mm: float = 0.0,
+    sample_iron_ug: float | None = None,
+    **changes: Any,
+) -> ParticleFit:
+    """A tracer profile, as settings, from the scan of a small cubic sample or from a calibration scan.
+
+    With ``sample_iron_ug`` or the setting ``sample_moment``, it makes later scans quantitative. ``position_mm`` is
+    (x, y) or (x, y, z) from the scanner's centre; if it is given the gradient is fitted too, and otherwise it is found.
+    """
+    settings = (settings or Settings()).replace(**changes)
+    fit = fitted_profile(scan, settings, position_mm, sample_size_mm, sample_iron_ug)
+    for note in fit.notes:
+        warnings.warn(note, ChebMPIWarning, stacklevel=2)
+    return fit

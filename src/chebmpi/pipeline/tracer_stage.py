@@ -1,0 +1,69 @@
+"""The clean signal with its tracer: as the settings give it, or else estimated from the scan."""
+
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from chebmpi.checks.diagnosis import verdict_with_estimate
+from chebmpi.checks.signal import CleanSignal
+from chebmpi.checks.strength import NO_TRACER
+from chebmpi.data.tracer import Tracer
+from chebmpi.estimation.tracer import assumed, estimate_tracer
+from chebmpi.operators.bank import TracerBank
+from chebmpi.operators.kernel import Kernel
+from chebmpi.settings import ParticleSettings, Settings
+from chebmpi.signal.chain import ReceiveChain, Setup
+from chebmpi.signal.cross_talk import coupling_matrix, unmixing
+from chebmpi.signal.patches import varied_axes
+
+#: Fewer usable bins in a channel leave the blocks of the estimate too few rows.
+_LEAST_BINS = 60
+
+
+@lru_cache(maxsize=3)
+def _bank(setup: Setup, particles: ParticleSettings) -> TracerBank:
+    """It depends on no scan and takes most of the time, so it outlives the pipeline."""
+    return TracerBank(Kernel(setup.sequence, particles, setup.channels, derivative=False), np.array(setup.bins))
+
+
+def _obstacle(signal: CleanSignal, settings: Settings) -> str | None:
+    """Why the scan cannot tell its tracer, if that is plain beforehand."""
+    geometry = signal.band.geometry
+    reasons = {
+        "no tracer was found": NO_TRACER in signal.notes,
+        "a line has too few bins to tell": len(geometry.sequence.axes) == 1,
+        "one receive channel cannot tell": signal.chain.usable.any(axis=1).sum() < 2,
+        "only a fluid can be estimated": settings.tracer != "fluid",
+        "tracer out of its plane blurs each slice": not set(varied_axes(geometry.centres))
+        <= set(geometry.sequence.axes),
+        "the transfer function was fitted with these values": signal.chain.is_fitted,
+        "the band has too few usable bins to tell": (signal.chain.usable & signal.strong.usable).sum(axis=1).max()
+        < _LEAST_BINS,
+    }
+    return next((reason for reason, holds in reasons.items() if holds), None)
+
+
+def without_cross_talk(signal: CleanSignal, cross_talk: tuple[float, ...]) -> CleanSignal:
+    """``signal`` as coils would give it that each see only their own axis."""
+    if not any(cross_talk):
+        return signal
+    matrices = unmixing(coupling_matrix(cross_talk, signal.band.geometry.channel_axes), signal.chain.transfer)
+    return replace(signal, band=signal.band.unmixed(matrices), strong=signal.strong.unmixed(matrices))
+
+
+def with_tracer(signal: CleanSignal, stated: ReceiveChain, settings: Settings) -> CleanSignal:
+    """``signal`` is checked and self-calibrated with the particles in ``settings``, starting from ``stated``."""
+    given = without_cross_talk(signal, settings.cross_talk)
+    if not settings.wants_estimate:
+        remark = "from a sample" if settings.sample_response else "as given"
+        return replace(given, tracer=Tracer.of(settings, remark))
+    if obstacle := _obstacle(signal, settings):
+        return replace(given, tracer=assumed(settings, obstacle))
+    bank = _bank(Setup.of(signal.band), settings.part(ParticleSettings))
+    estimate = estimate_tracer(bank, given.strong, signal.chain, stated, settings)
+    verdict = verdict_with_estimate(signal.verdict, estimate.unexplained) if signal.fit else None
+    if verdict and estimate.tracer.is_estimated:
+        return replace(given, tracer=assumed(settings, "no tracer explains the scan"), verdict=verdict)
+    found = replace(signal, chain=estimate.chain, tracer=estimate.tracer, verdict=verdict)
+    return without_cross_talk(replace(found, notes=signal.notes + estimate.notes), estimate.tracer.cross_talk)
