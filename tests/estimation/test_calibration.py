@@ -62,7 +62,7 @@ def test_a_correct_chain_is_left_alone_whatever_the_phantom(filled):
         "outside": np.hypot(x - 12, y - 4) < 3,
     }
     scan = chebmpi.simulate(picture_phantom(values[filled].reshape(grid.shape), grid, filled))
-    assert (chebmpi.Pipeline(scan).receive_chain().transfer == 1).all()
+    np.testing.assert_allclose(chebmpi.Pipeline(scan).receive_chain().transfer, 1, rtol=1e-12)
 
 
 @pytest.mark.parametrize("stored", [True, False])

@@ -84,5 +84,5 @@ def test_a_transfer_function_fitted_to_the_calibration_replaces_self_calibration
 
 def test_volume():
     misfit, amount = score(image("volume-cone", method="chebfit"), "volume-cone")
-    assert misfit <= 0.26
+    assert misfit <= 0.14
     assert amount == pytest.approx(1, abs=0.12)

@@ -38,7 +38,10 @@ def distance(values, expected):
 
 def moments(scan, **changes):
     """All that a method gets from a scan: its sequence, patch centres, and the moment's spectrum in the band."""
-    pipeline, settings = chebmpi.Pipeline(scan), chebmpi.Settings(self_calibrate=False, **changes)
+    pipeline, settings = (
+        chebmpi.Pipeline(scan),
+        chebmpi.Settings(self_calibrate=False, estimate_tracer=False, **changes),
+    )
     spectrum = pipeline.spectrum(settings).in_band(settings)
     return (
         spectrum.geometry.sequence,

@@ -62,7 +62,7 @@ class Scanner(family.Scanner):
     def drawn(cls, random, **fixed):
         leaks = random.uniform(-0.07, 0.07, 2) * (random.random() < 0.4)
         values = {
-            "diameter": random.uniform(17, 27),
+            "diameter": random.uniform(14.5, 27),
             "spread": random.uniform(0.03, 0.25),
             "anisotropy": random.choice(ANISOTROPIES),
             "thickness": random.choice([0, 1e-3, 2e-3]),

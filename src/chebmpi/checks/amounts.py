@@ -18,6 +18,8 @@ _LEAST_DETECTABLE = 1e-15
 _REACH = 0.01
 #: The logarithm of the amount is uncertain by this many times the noise's share, mostly since λ rises with it.
 _PER_NOISE = 1.5
+#: Voxels count as filled from this share of the peak on. Beyond the second share of them, the range grows by the third.
+_FILLED, _WIDE, _PER_FILLED = 0.15, 0.55, 4.0
 _ADVICE = "A unit is wrong: check transfer_scale, transfer_convention, volts_per_count and sample_moment."
 
 SEPARATE_PATCHES = (
@@ -33,9 +35,23 @@ def amount_basis(tracer: Tracer | None, chain: ReceiveChain, settings: Settings)
     return "estimated" if tracer.is_estimated or settings.sample_response or chain.is_fitted else "assumed"
 
 
-def amount_range(basis: Basis, noise: float) -> AmountRange:
-    """The range for ``basis``, widened for the share of the data that is ``noise``."""
+def filled_share(values: Array) -> float:
+    """The share of the voxels of ``values`` (z, y, x) that lie between tracer along every resolved axis."""
+    is_filled = values > _FILLED * np.percentile(values, 99)
+    between = [
+        np.maximum.accumulate(is_filled, axis) & np.flip(np.maximum.accumulate(np.flip(is_filled, axis), axis), axis)
+        for axis in range(3)
+    ]
+    return float(np.all(between, axis=0).mean())
+
+
+def amount_range(basis: Basis, noise: float, filled: float) -> AmountRange:
+    """The range for ``basis``, widened for the share of the data that is ``noise``, and upwards for a `filled_share`.
+
+    Uniform tracer gives almost no signal, so an object that spans the field of view loses much of its inside.
+    """
     low, high = (math.exp(math.hypot(math.log(factor), _PER_NOISE * min(noise, 1))) for factor in RANGES[basis])
+    high *= 1 + _PER_FILLED * max(filled - _WIDE, 0)
     return AmountRange(round(1 / low, 3), round(high, 3), basis)
 
 

@@ -24,25 +24,28 @@ _DEFAULT = ParticleSettings()
 _DIAMETERS = {2: 1.05 ** np.arange(-7, 8), 3: 1.07 ** np.arange(-4, 5)}
 #: A scan of an unknown object hardly shows the size spread, so a usual one is taken unless none fits clearly better.
 _USUAL_SPREAD = 0.13
-_LAMBDA = 3e-4
-#: The power of the number of filled voxels in the score. A higher one chooses smaller cores, which makes smooth
-#: objects spotty; a lower one chooses larger cores, which blurs sharp objects.
-_PER_FILLED = 0.69
+#: By number of driven axes: the singular values of a volume span more decades.
+_LAMBDA = {2: 3e-4, 3: 2e-5}
+#: Powers in the score of the number of filled voxels and of the object's width. Higher ones choose smaller cores,
+#: which makes smooth objects spotty; lower ones choose larger cores, which blurs sharp objects.
+_PER_FILLED, _PER_SIZE = 0.69, 0.22
 #: Below this residual the grid and the tables limit a fit, not the tracer.
-_LEAST_RESIDUAL = 0.006
+_LEAST_RESIDUAL = 0.01
 #: Weak pulls towards a usual diameter, per squared logarithm, and a usual anisotropy, per squared default.
-_USUAL_DIAMETER, _DIAMETER_PULL = 22.0, 1.0
-_USUAL_ANISOTROPY, _ANISOTROPY_PULL = 2600.0, 0.066
-_CONFIDENCE = 26.0
+_USUAL_DIAMETER, _DIAMETER_PULL = 22.6, 0.32
+_USUAL_ANISOTROPY, _ANISOTROPY_PULL = 2600.0, 0.01
+_CONFIDENCE = 28.0
 #: Wide objects pull the score towards small cores, and objects of a few voxels towards large ones. So the diameter is
 #: multiplied by this power of the object's width over the second, a share of the field of view.
-_PER_WIDTH, _NEUTRAL_WIDTH = 0.068, 0.31
+_PER_WIDTH, _NEUTRAL_WIDTH = 0.046, 0.34
+_WIDTH_LIMITS = (0.05, 0.6)
 #: Tracers within this of the best score count as likely.
 _LIKELY = 0.15
 #: One core size is taken if it scores better than a spread by the first, and never if it is worse by the second.
 _ONE_SIZE_MARGIN, _SPREAD_MARGIN = 0.14, 0.19
-#: The default values stay if their misfit is this near the least, or if the estimate is this near them.
-_DEFAULT_MARGIN, _NEAR_DIAMETER, _NEAR_ANISOTROPY = 0.03, 0.022, 600.0
+#: The default values stay if their misfit is this near the least, or if the estimate is this near them. The coarse
+#: grid of a volume tells the diameter less well.
+_DEFAULT_MARGIN, _NEAR_DIAMETER, _NEAR_ANISOTROPY = 0.03, {2: 0.022, 3: 0.06}, 600.0
 #: Beyond these shares of the signal, the score follows the noise or the lag more than the tracer.
 _MOST_NOISE, _MOST_LAG = 0.12, 0.2
 #: Smaller changes of the gain and smaller cross-talk do no harm, and are left alone.
@@ -80,11 +83,12 @@ class _Map:
     def of(cls, data: Coefficients, spread: float) -> "_Map":
         diameters = _DEFAULT.core_diameter_nm * _DIAMETERS[data.bank.axes]
         tracers = np.array([(size, value, spread) for size in diameters for value in data.bank.anisotropies])
-        return cls(tracers, trial_fits(data, tracers, _LAMBDA))
+        return cls(tracers, trial_fits(data, tracers, _LAMBDA[data.bank.axes]))
 
     def misfits(self, least_residual: float = 0.0) -> Array:
-        """The logarithm of the residual times a power of the number of filled voxels."""
-        return np.log(np.hypot(self.fits.residuals, least_residual) * np.maximum(self.fits.filled, 1) ** _PER_FILLED)
+        """The logarithm of the residual times powers of how much room the image takes."""
+        room = np.maximum(self.fits.filled, 1) ** _PER_FILLED * np.maximum(self.fits.widths, 0.01) ** _PER_SIZE
+        return np.log(np.hypot(self.fits.residuals, least_residual) * room)
 
     @cached_property
     def scores(self) -> Array:
@@ -104,7 +108,7 @@ class _Map:
     @property
     def mean(self) -> tuple[float, float]:
         """The estimate of diameter and anisotropy."""
-        width = max(float(self.likelihood @ self.fits.widths), 0.01)
+        width = np.clip(self.likelihood @ self.fits.widths, *_WIDTH_LIMITS)
         diameter = np.exp(self.likelihood @ np.log(self.tracers[:, 0])) * (width / _NEUTRAL_WIDTH) ** _PER_WIDTH
         return round(float(diameter), 1), round(float(self.likelihood @ self.tracers[:, 1]), -2)
 
@@ -130,7 +134,7 @@ def _chosen(data: Coefficients) -> tuple[_Map, bool]:
     lead, (diameter, anisotropy) = spread.scores.min() - single.scores.min(), single.mean
     least = min(spread.misfits().min(), single.misfits().min())
     fits_best = single.misfits()[single.is_default][0] < least + _DEFAULT_MARGIN
-    is_near = abs(diameter / _DEFAULT.core_diameter_nm - 1) < _NEAR_DIAMETER
+    is_near = abs(diameter / _DEFAULT.core_diameter_nm - 1) < _NEAR_DIAMETER[data.bank.axes]
     is_near &= abs(anisotropy - _DEFAULT.anisotropy) < _NEAR_ANISOTROPY
     if fits_best or (is_near and lead > -_SPREAD_MARGIN):
         return single, True

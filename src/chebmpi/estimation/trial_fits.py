@@ -27,7 +27,7 @@ _GAIN_DOUBT, _CROSS_TALK_DOUBT = 0.1, 0.05
 _CURVE_DOUBT = {True: (0.03,), False: (0.3, 0.2, 0.1)}
 #: σ, the misfit along one direction that is worth a change of the chain by its doubt.
 _DIRECTION_MISFIT = 0.01
-_FLOOR, _PENALTY, _OVER_RELAXATION, _ITERATIONS = 2.0, 5.0, 1.8, 25
+_FLOOR, _PENALTY, _OVER_RELAXATION, _ITERATIONS = 2.0, 5.0, 1.8, {2: 25, 3: 40}
 _GROUP = 8
 
 
@@ -107,7 +107,7 @@ class Coefficients:
 
 @dataclass(frozen=True, eq=False)
 class TrialFits:
-    """For each tracer: relative ``residuals``, θ as ``terms``, and the number of voxels ``filled`` in the field of view.
+    """For each tracer: relative ``residuals``, θ as ``terms``, and the voxels ``filled`` in the field of view.
 
     ``widths`` is the edge of a cube of (Σc)²/Σc² voxels, as a share of the field of view.
     """
@@ -139,7 +139,7 @@ def _fit_group(data: Coefficients, tracers: Array, lambda_: float) -> tuple[Arra
 
     peaks = (signs @ np.vecmat(values, blocks)).max(axis=(1, 2), keepdims=True)
     state = image = np.zeros((len(tracers), len(signs), blocks.shape[-1]), np.float32)
-    for _ in range(_ITERATIONS):
+    for _ in range(_ITERATIONS[data.bank.axes]):
         misfit = misfit_of(2 * image - state)
         terms = np.matvec(to_terms, misfit.reshape(len(misfit), -1))
         pull = np.matvec(inverse, misfit) + np.matvec(felt, terms).reshape(misfit.shape)

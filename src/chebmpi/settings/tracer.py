@@ -1,11 +1,14 @@
 """Settings of the tracer: its particles, whether they are estimated, and what a known sample has shown."""
 
 from itertools import pairwise
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 from pydantic import field_validator
 
 from chebmpi.settings.base import CrossTalk, SettingsModel, Vector, cross_talk_setting, setting
+
+_ESTIMATED = ("core_diameter_nm", "anisotropy", "size_spread")
+_OF_A_PROFILE = ("cross_talk", "sample_response", "sample_recorded_as", "sample_is_known")
 
 
 class ParticleSettings(SettingsModel):
@@ -76,9 +79,13 @@ class TracerSettings(ParticleSettings):
             raise ValueError("it needs two or more rows of rising frequency")
         return rows
 
+    def estimating(self) -> Self:
+        """These settings without a profile and without the values that the estimate finds, so that it runs."""
+        fields = TracerSettings.model_fields
+        return self.replace(**{name: fields[name].default for name in (*_ESTIMATED, *_OF_A_PROFILE, "estimate_tracer")})
+
     @property
     def wants_estimate(self) -> bool:
         """A file that lists every setting names values too, so there a changed value is what counts as given."""
-        estimated = ("core_diameter_nm", "anisotropy", "size_spread")
-        unchanged = all(getattr(self, name) == ParticleSettings.model_fields[name].default for name in estimated)
+        unchanged = all(getattr(self, name) == ParticleSettings.model_fields[name].default for name in _ESTIMATED)
         return self.estimate_tracer and unchanged and not self.sample_response

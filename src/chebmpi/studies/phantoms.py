@@ -28,7 +28,10 @@ def phantom_study() -> Study:
     from_full: dict[str, list[float]] = {label: [] for label in _ROWS if label.startswith("rank")}
     for column, name in zip(panels.T, PAPER_PHANTOMS, strict=True):
         pipeline, truth = Pipeline(simulate(name)), phantom(name)
-        images = {label: pipeline.image(self_calibrate=False, **changes) for label, changes in _ROWS.items()}
+        images = {
+            label: pipeline.image(self_calibrate=False, estimate_tracer=False, **changes)
+            for label, changes in _ROWS.items()
+        }
         full = images["rank full"]
         for axes, (label, image) in zip(column, ({"phantom": truth} | images).items(), strict=True):
             draw_image(axes, image.mean(), image.grid)
