@@ -24,7 +24,9 @@ def _is_limit(reader: FrameReader, places: Array, channel: int, side: int) -> bo
     counts = np.unique(samples, return_counts=True)[1][::-side]
     if samples.dtype.kind == "i" and np.abs(samples.astype(float)).max() >= np.iinfo(samples.dtype).max:
         return bool(np.any(side * samples.astype(float) >= np.iinfo(samples.dtype).max))
-    return len(counts) >= _FEWEST_VALUES and counts[0] >= _PILE * counts[1 : 1 + _NEXT_VALUES].max()
+    # With little noise, a period's one peak can come to the same count again and again.
+    is_flat = counts[0] >= 2 * len(chosen)
+    return is_flat and len(counts) >= _FEWEST_VALUES and counts[0] >= _PILE * counts[1 : 1 + _NEXT_VALUES].max()
 
 
 def _count(reader: FrameReader, frames: Array, channel: int, limits: list[float]) -> int:
