@@ -26,7 +26,7 @@ class Image:
     ``times`` (frames,) are seconds from the first frame with tracer. ``findings`` are self-calibration's,
     ``notes`` are warnings, ``metadata`` holds the scan's MDF datasets by path, and ``inputs`` are the files
     that saving will never replace. ``tracer`` holds the particle values behind the image, and ``amount_range`` says
-    how far its amounts may be off.
+    how far its amounts may be off. ``scan_name`` is that of the scan's file.
     """
 
     data: Any
@@ -44,6 +44,7 @@ class Image:
     inputs: tuple[Path, ...] = ()
     tracer: Tracer | None = None
     amount_range: AmountRange | None = None
+    scan_name: str = ""
 
     @property
     def is_lazy(self) -> bool:
@@ -53,6 +54,17 @@ class Image:
     def mean(self) -> Array:
         """The mean over the frames, (z, y, x)."""
         return np.asarray(self.data.mean(axis=0))
+
+    def frame_times(self) -> Array:
+        """``times``, or for an image that states none, one second per frame."""
+        count = len(self.data)
+        return np.arange(float(count)) if self.times is None or len(self.times) != count else self.times
+
+    def strongest_frame(self) -> int:
+        """The frame with the highest value; for a lazy series, which is not computed for this, with most signal."""
+        if self.is_lazy:
+            return int(getattr(self.data, "strongest", (len(self.data) - 1) // 2))
+        return int(np.fmax.reduce(self.data.reshape(len(self.data), -1), axis=1, initial=-np.inf, dtype=float).argmax())
 
     def iron_mass(self) -> Any:
         """Iron per voxel in kg, shaped like ``data``: the moment over the setting ``magnetisation_per_iron``."""

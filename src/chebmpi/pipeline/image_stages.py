@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from chebmpi.checks.amounts import SEPARATE_PATCHES, amount_basis, amount_notes, amount_range
+from chebmpi.checks.amounts import SEPARATE_PATCHES, amount_basis, amount_notes, amount_range, filled_share
 from chebmpi.checks.diagnosis import calibration_verdict, patch_verdict
 from chebmpi.checks.signal import CleanSignal
 from chebmpi.checks.strength import NO_TRACER
@@ -97,6 +97,7 @@ class ImageStages:
             findings=tuple(map(str, chain.findings)),
             notes=scan.notes + settings.notes() + self.signals.notes(settings) + spectrum.notes + chain.notes + notes,
             metadata=scan_datasets(scan),
+            scan_name=scan.name,
             inputs=tuple(settings.input_paths(scan.path)),
             **fields,
         )
@@ -109,7 +110,9 @@ class ImageStages:
         grid = geometry.sequence.grid(shape)
         blur = BlurredImage.of(Setup.of(band), Measurement.of(band, chain), shape, (0,) * len(shape))
         placement = Placement.of(grid, geometry.centres)
-        channels = BlurredSeries(band, chain.inverse, blur, grid, placement).channels(settings.memory_limit_gb)
+        channels = BlurredSeries(band, chain.inverse, blur, grid, placement).channels(
+            settings.memory_limit_gb, self.signals.strongest_image(settings)
+        )
         return {
             AXIS_NAMES[axis]: self._described(data, placement.grid, settings, chain)
             for axis, data in zip(geometry.channel_axes, channels, strict=True)
@@ -163,8 +166,9 @@ class ImageStages:
             notes += (SEPARATE_PATCHES,)
         if quantitative and NO_TRACER not in signal.notes:
             notes += amount_notes(data[0] / settings.magnetisation_per_iron, grid)
+        filled = filled_share(data[0])
         if len(signal.band.times) > 1:
-            data, residual = reconstructor.lazy()
+            data, residual = reconstructor.lazy(self.signals.strongest_image(settings))
         image = self._described(
             data,
             grid,
@@ -180,7 +184,9 @@ class ImageStages:
         )
         if quantitative:
             noise = reconstructor.noise_share(signal.typical.values)
-            image = replace(image, amount_range=amount_range(amount_basis(image.tracer, chain, settings), noise))
+            image = replace(
+                image, amount_range=amount_range(amount_basis(image.tracer, chain, settings), noise, filled)
+            )
         return replace(image, settings=given, inputs=tuple(given.input_paths(self.signals.scan.path)))
 
     def noise_map(self, settings: Settings) -> Image:

@@ -4,7 +4,7 @@ import math
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -138,15 +138,16 @@ class Reconstructor:
         )
         return np.column_stack([images.reshape(len(images), -1), residuals])
 
-    def lazy(self) -> tuple[Any, Any]:
-        """Dask arrays of all images (frames, z, y, x) and of their residuals (frames,)."""
+    def lazy(self, strongest: int) -> tuple[Any, Any]:
+        """Dask arrays of all images (frames, z, y, x), of which one is the ``strongest``, and of their residuals."""
         shape, unknowns = self.placement.grid.shape, self.problem.operator.input_shape
         _ = self._linear  # Before the workers get their copies.
         size = CHUNK_BYTES / (16 * math.prod(unknowns)) * (len(self.spectrum.values) if self._is_joint else 1)
         if len(unknowns) == 3:
             size = min(size, _VOLUMES) if isinstance(self.problem.operator, DenseOperator) else 1
-        rows = _Task(self.spectrum, self.rows, self.memory_limit_gb).lazy(math.prod(shape) + 1, size)
-        return _unpack(rows, 0, shape), rows[:, -1]
+        task = _Task(self.spectrum, self.rows, self.memory_limit_gb, size)
+        rows = task.lazy(math.prod(shape) + 1)
+        return task.series(rows, 0, shape, strongest), rows[:, -1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,24 +167,26 @@ class BlurredSeries:
         by_channel = values.reshape(count, patches, channels, -1).swapaxes(1, 2)
         return self.placement.combine(by_channel.reshape(-1, patches, *self.grid.shape)).reshape(count, -1)
 
-    def channels(self, memory_limit_gb: float) -> list[Any]:
+    def channels(self, memory_limit_gb: float, strongest: int) -> list[Any]:
         """One array (frames, z, y, x) per channel; lazy if there is more than one frame."""
         shape, channels = self.placement.grid.shape, len(self.inverse_chain)
         if len(self.spectrum.times) == 1:
             return list(self.rows(self.spectrum.values[None]).reshape(channels, 1, *shape))
         width = channels * math.prod(shape)
-        rows = _Task(self.spectrum, self.rows, memory_limit_gb).lazy(width, CHUNK_BYTES / (64 * width))
-        return [_unpack(rows, channel * math.prod(shape), shape) for channel in range(channels)]
+        task = _Task(self.spectrum, self.rows, memory_limit_gb, CHUNK_BYTES / (64 * width))
+        rows = task.lazy(width)
+        return [task.series(rows, channel * math.prod(shape), shape, strongest) for channel in range(channels)]
 
 
 class _Task:
-    """Reads a block of images' spectra and turns them into rows.
+    """Reads the spectra of a block of ``most`` images at the most, and turns them into rows.
 
     This is no dataclass, because dask takes those apart and builds them anew, which loses what they have cached.
     """
 
-    def __init__(self, spectrum: Spectrum, rows: Callable[[Array], Array], memory_limit_gb: float) -> None:
+    def __init__(self, spectrum: Spectrum, rows: Callable[[Array], Array], memory_limit_gb: float, most: float) -> None:
         self.spectrum, self.rows, self.memory_limit_gb = spectrum, rows, memory_limit_gb
+        self.size = max(int(min(most, _BLOCK) / len(spectrum.values)), 1)
 
     def run(self, indices: Array) -> Array:
         with memory_limit(self.memory_limit_gb):
@@ -192,13 +195,23 @@ class _Task:
                 raise self.spectrum.reader.scan.refusal("a frame holds non-finite values (NaN or Inf) in the band.")
             return self.rows(spectra).astype(np.float32, copy=False)
 
-    def lazy(self, width: int, most: float) -> Any:
-        """A dask array (images, ``width``) in blocks of at most ``most`` images."""
+    def images(self, column: int, shape: tuple[int, ...], start: int, stop: int) -> Array:
+        return _columns_as_images(self.run(np.arange(start, stop)), column, shape)
+
+    def series(self, rows: Any, column: int, shape: tuple[int, ...], strongest: int) -> Any:
+        """The images of ``shape`` that start at ``column`` of the `lazy` ``rows``."""
+        from chebmpi.data.lazy import FrameCache, LazySeries
+
+        chunks, meta = (rows.chunks[0], *shape), np.empty((0,) * 4, np.float32)
+        blocks = rows.map_blocks(_columns_as_images, column, shape, new_axis=(2, 3), chunks=chunks, meta=meta)
+        return LazySeries.of(blocks, FrameCache(partial(self.images, column, shape), len(rows), self.size), strongest)
+
+    def lazy(self, width: int) -> Any:
+        """A dask array (images, ``width``)."""
         import dask
         import dask.array
 
-        size = max(int(min(most, _BLOCK) / len(self.spectrum.values)), 1)
-        indices = dask.array.arange(len(self.spectrum.times), chunks=size)
+        indices = dask.array.arange(len(self.spectrum.times), chunks=self.size)
         # Naming the keys spares dask a hash of the operators, which then reach a worker as one key, not in each task.
         token = uuid.uuid4().hex
         return dask.array.map_blocks(
@@ -214,8 +227,3 @@ class _Task:
 
 def _columns_as_images(rows: Array, start: int, shape: tuple[int, ...]) -> Array:
     return rows[:, start : start + math.prod(shape)].reshape(-1, *shape)
-
-
-def _unpack(rows: Any, start: int, shape: tuple[int, ...]) -> Any:
-    chunks, meta = (rows.chunks[0], *shape), np.empty((0,) * 4, np.float32)
-    return rows.map_blocks(_columns_as_images, start, shape, new_axis=(2, 3), chunks=chunks, meta=meta)

@@ -67,6 +67,11 @@ class SignalStages:
         key = (recording, settings.part(FrameSettings))
         return self.cache.get("spectrum", key, lambda: read_spectrum(recording, settings))
 
+    def strongest_image(self, settings: Settings) -> int:
+        """The image of a series whose frames have the most signal."""
+        spectrum = self.spectrum(settings)
+        return int(np.nan_to_num(spectrum.per_image(self.examination(settings).levels[spectrum.frames])).argmax())
+
     def band(self, settings: Settings) -> Spectrum:
         """The spectrum in the band, with any interference still in it."""
         spectrum = self.spectrum(settings)

@@ -70,12 +70,16 @@ class Spectrum:
         starts = np.arange(0, len(self.frames), self.average) if self.starts is None else self.starts
         return np.append(starts, len(self.frames))
 
+    def per_image(self, values: Array) -> Array:
+        """The mean of ``values``, one for each of ``frames``, over the frames behind each image."""
+        return np.add.reduceat(values.astype(float), self._edges[:-1]) / np.diff(self._edges)
+
     @property
     def times(self) -> Array:
         """Mean time in seconds of the frames behind each image, from the first frame with tracer."""
-        scan, image = self.reader.scan, np.repeat(np.arange(len(self._edges) - 1), np.diff(self._edges))
+        scan = self.reader.scan
         elapsed = scan.acquired[self.frames] - scan.acquired[~scan.is_background].min()
-        return np.bincount(image, elapsed) / np.bincount(image) * scan.acquisition.frame_duration
+        return self.per_image(elapsed) * scan.acquisition.frame_duration
 
     def in_band(self, settings: SignalSettings) -> "Spectrum":
         """Only the bins in the band that the drive can excite."""
@@ -124,6 +128,14 @@ class Spectrum:
         groups = np.split(self.frames, edges)[1:-1]
         spectra = np.stack([_mean_without_background(self.reader, self.background, group) for group in groups])
         return self._cleaned(spectra)
+
+    def time_signal(self, image: int) -> tuple[Array, Array]:
+        """Times in seconds, and the raw signal (channels, samples) of the first period of an image's first frame."""
+        scan, frame = self.reader.scan, int(self.frames[self._edges[image]])
+        reader, samples = replace(self.reader, bins=scan.bins, repairs=None), scan.acquisition.samples
+        spectrum = np.zeros((len(self.geometry.channels), scan.acquisition.bin_count), complex)
+        spectrum[:, scan.bins] = reader.transform(reader.stored(slice(frame, frame + 1), slice(0, 1)))[0, 0]
+        return np.arange(samples) * scan.acquisition.cycle / samples, np.fft.irfft(spectrum * samples, samples)
 
     def narrowed(self, frames: Array) -> "Spectrum":
         """The mean of only these of the chosen frames; the noise of one image stays what it is."""
