@@ -10,6 +10,7 @@ from support.files import edit, read
 import chebmpi
 from chebmpi.io.opening import contents
 from chebmpi.io.transfer import read_transfer_function
+from chebmpi.workflows.alignment import load_alignment, shift_and_angles
 
 STORED = Path(__file__).parent / "stored"
 MANDATORY = {
@@ -120,3 +121,20 @@ def test_a_failure_part_way_leaves_the_old_file_and_no_other(scan_file, tmp_path
     with pytest.raises(chebmpi.ChebMPIError, match="no such file"):
         chebmpi.save_image(series, tmp_path / "image.mdf", overwrite=True)
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"image.mdf": "precious"}
+
+
+def test_files_with_tracers_and_alignments_open_whole():
+    image, exported = (chebmpi.open_image(STORED / name) for name in ("image-2.mdf", "image-1.nii.gz"))
+    np.testing.assert_allclose(exported.data, image.data, rtol=1e-6)
+    for item in (image, exported):
+        assert (item.tracer.is_estimated, item.amount_range.basis, item.scan_name) == (
+            True,
+            "estimated",
+            "simulated dot",
+        )
+        assert (item.settings.wants_estimate, item.settings.grid) == (True, (5, 4))
+    settings = chebmpi.load_settings(STORED / "settings-2.toml")
+    assert (settings.patches, settings.sample_is_known, len(settings.sample_response)) == ("together", True, 16)
+    assert read_transfer_function(STORED / "chain-2.h5").absolute
+    shift, angles = shift_and_angles(load_alignment(STORED / "alignment-1.toml"))
+    assert [*shift, *angles] == pytest.approx([1e-3, 2e-3, 3e-3, 0, 0, 30], abs=1e-6)

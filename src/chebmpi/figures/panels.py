@@ -10,9 +10,8 @@ from matplotlib.figure import Figure
 from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.io.files import PathLike, atomic_output, check_output
+from chebmpi.io.suffixes import FIGURES
 from chebmpi.physics.grid import Grid
-
-_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 
 def draw_image(axes: Axes, values: Array, grid: Grid, signed: bool = False, **style: Any) -> Any:
@@ -32,13 +31,15 @@ def draw_image(axes: Axes, values: Array, grid: Grid, signed: bool = False, **st
 
 def check_figure_output(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = ()) -> None:
     """Refuse now what `save_figure` would refuse later."""
-    if check_output(path, overwrite, inputs).suffix.lower() not in _FORMATS:
-        raise ChebMPIError(f"{path}: a figure needs one of the extensions {', '.join(_FORMATS)}.")
+    if check_output(path, overwrite, inputs).suffix.lower() not in FIGURES:
+        raise ChebMPIError(f"{path}: a figure needs one of the extensions {', '.join(FIGURES)}.")
 
 
-def save_figure(figure: Figure, path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = ()) -> None:
+def save_figure(
+    figure: Figure, path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = (), dpi: int = 100
+) -> None:
     """Write ``figure`` atomically."""
     inputs = list(inputs)
     check_figure_output(path, overwrite, inputs)
     with atomic_output(path, overwrite, inputs) as temporary:
-        figure.savefig(temporary, dpi=100)
+        figure.savefig(temporary, dpi=dpi)

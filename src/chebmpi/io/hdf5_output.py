@@ -8,6 +8,7 @@ from typing import Any
 import h5py
 
 from chebmpi.io.files import PathLike, atomic_output
+from chebmpi.io.suffixes import HDF5, require_suffix
 
 
 class _QuietStream(io.FileIO):
@@ -48,6 +49,7 @@ class Hdf5Output(h5py.File):
 @contextmanager
 def create_hdf5(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = ()) -> Iterator[Hdf5Output]:
     """An empty HDF5 file that takes the place of ``path`` once the block has finished and all of it is on the disk."""
+    require_suffix(path, HDF5, "an HDF5 file")
     with atomic_output(path, overwrite, inputs) as temporary, _QuietStream(temporary, "w+") as stream:
         try:
             with Hdf5Output(stream) as file:

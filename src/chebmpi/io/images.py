@@ -2,19 +2,18 @@
 
 import json
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
-from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
-from chebmpi.common.runtime import report
 from chebmpi.data.image import ARBITRARY_UNIT, MOMENT_UNIT, Image
 from chebmpi.data.tracer import AmountRange, Tracer
 from chebmpi.io.files import PathLike
+from chebmpi.io.frames import frame_blocks
 from chebmpi.io.hdf5 import Hdf5, open_hdf5, write_datasets
 from chebmpi.io.hdf5_output import create_hdf5
 from chebmpi.io.mdf_metadata import DESCRIPTIVE_GROUPS, complete, grid_datasets, read_grid, read_groups, require_mdf
@@ -24,30 +23,6 @@ FORMAT_VERSION = 2
 DATA = "reconstruction/data"
 _RECORD = "reconstruction/_chebmpi/_"
 _ACQUISITION_GROUPS = ("acquisition", "acquisition/drivefield", "acquisition/receiver")
-#: Blocks per worker thread that are computed before any is written; this bounds the memory of a series.
-_BLOCKS_PER_THREAD = 4
-
-
-def _computed_blocks(image: Image, scheduler: Any) -> Iterator[tuple[Array, Array | None]]:
-    """Yield frames and their residuals in order, a few blocks of a lazy image at a time."""
-    if not image.is_lazy:
-        yield image.data, image.residual
-        return
-    import dask
-    from dask.system import CPU_COUNT
-    from threadpoolctl import threadpool_limits
-
-    blocks = image.data.rechunk(dict.fromkeys((1, 2, 3), -1)).to_delayed(optimize_graph=False).ravel()
-    residuals = [None] * len(blocks)
-    if image.residual is not None:
-        lazy = dask.array.asarray(image.residual).rechunk(image.data.chunks[:1])
-        residuals = list(lazy.to_delayed(optimize_graph=False))
-    window = _BLOCKS_PER_THREAD * max(sum(scheduler.nthreads().values()) if scheduler else CPU_COUNT, 1)
-    # Blocks run side by side, so threads within a matrix product would only compete.
-    with threadpool_limits(1 if len(blocks) > 1 else None):
-        for start in range(0, len(blocks), window):
-            pairs = zip(blocks[start : start + window], residuals[start : start + window], strict=True)
-            yield from dask.compute(*pairs, scheduler=scheduler or "threads")
 
 
 def _record(image: Image) -> dict[str, Any]:
@@ -55,6 +30,7 @@ def _record(image: Image) -> dict[str, Any]:
         "formatVersion": FORMAT_VERSION,
         "unit": image.unit,
         "settings": image.settings and settings_to_text(image.settings),
+        "scan": image.scan_name or None,
         "lambda": image.lambda_,
         "rank": image.rank,
         "times": image.times,
@@ -67,27 +43,17 @@ def _record(image: Image) -> dict[str, Any]:
     return {_RECORD + name: value for name, value in record.items()}
 
 
-def save_image(
-    image: Image, path: PathLike, *, overwrite: bool = False, inputs: Iterable[PathLike] = (), scheduler: Any = None
-) -> None:
-    """Write ``image`` as MDF 2.1, atomically, and never over one of its inputs or of ``inputs``.
-
-    A lazy series is streamed, and computed on ``scheduler``, a `distributed.Client`, if one is given.
-    """
+def save_mdf_image(image: Image, path: PathLike, overwrite: bool, inputs: Iterable[PathLike], scheduler: Any) -> None:
+    """As MDF 2.1. A series is streamed."""
     count, voxels = len(image.data), math.prod(image.grid.shape)
-    if image.data.shape[1:] != image.grid.shape:
-        raise ChebMPIError(f"The image has the shape {image.data.shape[1:]}, but its grid has {image.grid.shape}.")
-    with create_hdf5(path, overwrite, [*image.inputs, *inputs]) as file:
+    with create_hdf5(path, overwrite, inputs) as file:
         write_datasets(file, complete(image.metadata) | grid_datasets("reconstruction", image.grid) | _record(image))
-        data, done = file.create_dataset(DATA, (count, voxels, 1), np.float32), 0
-        for frames, residuals in _computed_blocks(image, scheduler):
-            rows = slice(done, done + len(frames))
+        data = file.create_dataset(DATA, (count, voxels, 1), np.float32)
+        for rows, frames, residuals in frame_blocks(image, "Saving", scheduler):
             data[rows] = frames.reshape(-1, voxels, 1)
             if residuals is not None:
                 file.require_dataset(_RECORD + "residual", (count,), np.float32)[rows] = residuals
             file.check()
-            done = rows.stop
-            report("Saving", done, count)
         if image.unit == MOMENT_UNIT and image.settings:
             write_datasets(file, {_RECORD + "ironPerUnit": 1 / image.settings.magnetisation_per_iron})
 
@@ -113,6 +79,7 @@ def _read_record(file: Hdf5) -> dict[str, Any]:
     return {
         "unit": file.text(_RECORD + "unit", default=ARBITRARY_UNIT),
         "settings": settings,
+        "scan_name": file.text(_RECORD + "scan"),
         "residual": file.array(_RECORD + "residual"),
         "lambda_": file.number(_RECORD + "lambda", default=0) or None,
         "rank": int(file.number(_RECORD + "rank", default=0)) or None,

@@ -3,6 +3,8 @@
 from contextlib import suppress
 from pathlib import Path
 
+import h5py
+
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.runtime import memory_limit
 from chebmpi.data.image import Image
@@ -12,8 +14,9 @@ from chebmpi.io.files import PathLike, as_path
 from chebmpi.io.hdf5 import open_hdf5
 from chebmpi.io.images import DATA, read_images
 from chebmpi.io.mdf_reader import read_mdf
-
-SUFFIXES = (".mdf", ".h5", ".hdf", ".hdf5")
+from chebmpi.io.nifti import read_nifti
+from chebmpi.io.ome_tiff import read_ome_tiff
+from chebmpi.io.suffixes import HDF5, NIFTI, TIFF, format_suffix
 
 
 def open_scan(path: PathLike, *, memory_limit_gb: float | None = None) -> Scan:
@@ -28,9 +31,14 @@ def open_scan(path: PathLike, *, memory_limit_gb: float | None = None) -> Scan:
 
 
 def open_image(path: PathLike, *, channel: int = 0, memory_limit_gb: float | None = None) -> Image:
-    """Read the reconstruction stored in an MDF file, with its settings if this package wrote it."""
+    """Read the image in an MDF, NIfTI or OME-TIFF file, with its settings if this package wrote it."""
     with memory_limit(memory_limit_gb):
-        images = read_images(path)
+        # An HDF5 file is MDF whatever its name says.
+        suffix = "" if h5py.is_hdf5(as_path(path)) else format_suffix(path)
+        if suffix in NIFTI + TIFF:
+            images = [read_nifti(path).image() if suffix in NIFTI else read_ome_tiff(path)]
+        else:
+            images = read_images(path)
     if not 0 <= channel < len(images):
         raise ChebMPIError(f"{path}: there is no channel {channel}; the image has {len(images)}, counted from 0.")
     return images[channel]
@@ -54,4 +62,4 @@ def contents(path: Path) -> set[str]:
 def find_scans(folder: Path) -> list[Path]:
     """The MDF scans and Bruker folders directly inside ``folder``."""
     entries = (path for path in sorted(folder.iterdir()) if not path.name.startswith("."))
-    return [path for path in entries if (path.is_dir() or path.suffix.lower() in SUFFIXES) and "scan" in contents(path)]
+    return [path for path in entries if (path.is_dir() or path.suffix.lower() in HDF5) and "scan" in contents(path)]

@@ -11,7 +11,8 @@ from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.runtime import require_memory
 from chebmpi.data.image import MOMENT_UNIT, Image
 from chebmpi.io.files import PathLike, existing_file
-from chebmpi.io.opening import SUFFIXES, open_image
+from chebmpi.io.opening import open_image
+from chebmpi.io.suffixes import HDF5, NIFTI, format_suffix
 from chebmpi.physics.grid import SLICE_THICKNESS, Grid
 from chebmpi.simulation.phantoms import PHANTOM_NAMES, phantom, picture_phantom
 
@@ -21,7 +22,7 @@ def load_phantom(name_or_path: str, width_mm: float) -> Image:
     path = Path(name_or_path)
     if name_or_path.lower() in PHANTOM_NAMES or not (path.suffix or path.exists()):
         return phantom(name_or_path)
-    if path.suffix.lower() in SUFFIXES:
+    if format_suffix(path) in HDF5 + NIFTI:
         image = open_image(path)
         if image.unit == MOMENT_UNIT:
             return image

@@ -30,9 +30,14 @@ def save_profile(settings: Settings, path: PathLike, *, overwrite: bool = False,
     save_settings(settings, path, overwrite=overwrite, names={*_profile_values(settings), *changed})
 
 
+def with_tracer_of(settings: Settings, other: Settings) -> Settings:
+    """``settings`` with the tracer of ``other``, and nothing else from it."""
+    return settings.replace(**_profile_values(other))
+
+
 def with_profile(settings: Settings, path: PathLike) -> Settings:
-    """``settings`` with the tracer of the settings file at ``path``, and nothing else from it."""
-    return settings.replace(**_profile_values(load_settings(path)))
+    """`with_tracer_of` the settings file at ``path``."""
+    return with_tracer_of(settings, load_settings(path))
 
 
 def profile_folder() -> Path:

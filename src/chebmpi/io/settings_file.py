@@ -9,6 +9,7 @@ import tomli_w
 
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.io.files import PathLike, as_path, atomic_output, read_text
+from chebmpi.io.suffixes import require_suffix
 from chebmpi.settings import PATH_KEYS, Settings, public_key
 
 FORMAT_VERSION = 2
@@ -118,6 +119,7 @@ def save_settings(
     settings: Settings, path: PathLike, *, overwrite: bool = False, names: set[str] | None = None
 ) -> None:
     """Write the TOML file that `load_settings` and ``--settings`` take, of all settings or of ``names``."""
+    require_suffix(path, (".toml", ".txt"), "a settings file")
     with atomic_output(path, overwrite, settings.input_paths()) as temporary:
         text = settings_to_text(anchored(settings, Path.cwd()), names)
         temporary.write_text(text, encoding="utf-8", errors="replace")

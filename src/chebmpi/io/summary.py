@@ -1,12 +1,15 @@
 """A scan or an image in a few labelled lines."""
 
 from collections.abc import Iterable
+from pathlib import Path
 
 import numpy as np
 
 from chebmpi.common.errors import ChebMPIError, printable
+from chebmpi.common.runtime import report
 from chebmpi.data.image import MOMENT_UNIT, Image
 from chebmpi.data.scan import Scan
+from chebmpi.io.opening import find_scans, open_scan
 from chebmpi.physics.grid import Grid
 from chebmpi.settings import GeometrySettings
 from chebmpi.signal.geometry import imaging_geometry
@@ -72,6 +75,36 @@ def describe_scan(scan: Scan, settings: GeometrySettings | None = None) -> dict[
     return {label: printable(value) for label, value in rows.items()}
 
 
+def _in_brief(path: Path) -> dict[str, str]:
+    try:
+        scan = open_scan(path)
+    except ChebMPIError as error:
+        return {"Name": "", "Date": "", "Sequence": str(error).removeprefix(f"{path}: ")}
+    strengths = np.abs(scan.acquisition.strength[0]).max(axis=-1) * 1e3
+    frames = f"{(count := len(scan.frames()))} {'position' if scan.calibration else 'frame'}{'s' * (count != 1)}"
+    started = scan.metadata.get("acquisition/startTime") or scan.metadata.get("study/time") or scan.written
+    drive = _listed(strengths[strengths > 0].round(1), "/")
+    return {
+        "Name": str(scan.metadata.get("experiment/name", "")),
+        "Date": str(started)[:16].replace("T", " "),
+        "Sequence": f"{drive} mT, {frames}, {_imaging(scan, GeometrySettings())}",
+    }
+
+
+def list_scans(folder: Path) -> dict[Path, dict[str, str]]:
+    """File, name, date and sequence of each scan in ``folder``, from the headers alone."""
+    paths, listed = find_scans(folder), {}
+    for step, path in enumerate(paths):
+        report("Listing", step, len(paths))
+        listed[path] = {label: printable(text) for label, text in ({"File": path.name} | _in_brief(path)).items()}
+    return listed
+
+
+def rounded(value: float) -> str:
+    """To three digits, with no exponent for thousands."""
+    return f"{float(f'{value:.3g}'):g}"
+
+
 def amount_caveat(grid: Grid) -> str:
     """What an amount on ``grid`` includes beyond it: a scan sees tracer along the axes that it does not resolve."""
     resolved = sum(size > 1 for size in grid.shape)
@@ -96,7 +129,6 @@ def describe_image(image: Image) -> dict[str, str]:
             rows["Amount"] = f"{moment:.3g} A m², or {iron * 1e9:.4g} µg of iron"
             rows["Amount"] += f", {caveat}" if (caveat := amount_caveat(image.grid)) else ""
             limits = image.iron_range()
-            rows["Range"] = (
-                f"{iron * limits.low * 1e9:.3g} to {iron * limits.high * 1e9:.3g} µg, resting on {limits.rests_on}"
-            )
+            low, high = (rounded(iron * factor * 1e9) for factor in (limits.low, limits.high))
+            rows["Range"] = f"{low} to {high} µg, resting on {limits.rests_on}"
     return {label: printable(value) for label, value in rows.items()}

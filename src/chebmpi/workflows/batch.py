@@ -11,11 +11,11 @@ from chebmpi.common.errors import ChebMPIError
 from chebmpi.data.image import Image
 from chebmpi.io.bruker import why_not_a_scan
 from chebmpi.io.files import check_output
-from chebmpi.io.images import save_image
 from chebmpi.io.opening import find_scans
 from chebmpi.io.settings_file import anchored
 from chebmpi.pipeline.pipeline import Pipeline, sharing_models
 from chebmpi.settings import Settings
+from chebmpi.workflows.export import check_image_suffix, save_image
 
 _CONNECT_SECONDS = 10
 _worker = threading.local()
@@ -72,7 +72,7 @@ def reconstruct_files(
     pending = []
     for scan, output in jobs.items():
         try:
-            check_output(output, overwrite, inputs)
+            check_image_suffix(check_output(output, overwrite, inputs))
             pending.append(scan)
         except ChebMPIError as error:
             yield scan, error

@@ -1,0 +1,99 @@
+"""OME-TIFF files. Their y runs down the picture, so rows are stored from the scanner's highest y to its lowest."""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from chebmpi.common.arrays import Array
+from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.runtime import require_memory
+from chebmpi.data.image import Image
+from chebmpi.data.units import unit_factor
+from chebmpi.io.files import PathLike, atomic_output, existing_file
+from chebmpi.io.frames import frame_blocks
+from chebmpi.io.record import is_record, record_text, time_step, with_record
+from chebmpi.physics.grid import Grid
+
+#: Plain TIFF counts in 32 bits, and each page needs this many bytes besides its pixels.
+_MOST_PLAIN_BYTES, _PAGE_BYTES = 3.9e9, 500
+
+
+def _metadata(image: Image, unit: str, factor: float) -> dict[str, Any]:
+    grid, count = image.grid, len(image.data) * image.grid.shape[0]
+    z, y, x = (grid.coordinates(axis) * 1e3 for axis in range(3))
+    plane = {
+        "PositionX": [float(x[0])] * count,
+        "PositionY": [-float(y[-1])] * count,
+        "PositionZ": z.tolist() * len(image.data),
+        "DeltaT": np.repeat(image.frame_times(), len(z)).tolist(),
+        **{f"Position{name}Unit": ["mm"] * count for name in "XYZ"},
+    }
+    metadata: dict[str, Any] = {
+        "axes": "TZYX",
+        "Name": image.scan_name or "MPI",
+        "Description": record_text(image, unit, factor),
+        "Channel": {"Name": unit},
+        "Plane": plane,
+    }
+    for name, spacing in zip("ZYX", grid.spacing, strict=True):
+        metadata |= {f"PhysicalSize{name}": spacing * 1e3, f"PhysicalSize{name}Unit": "mm"}
+    return metadata | ({"TimeIncrement": time_step(image), "TimeIncrementUnit": "s"} if time_step(image) else {})
+
+
+def save_ome_tiff(
+    image: Image, path: PathLike, unit: str, overwrite: bool, inputs: Iterable[PathLike], scheduler: Any = None
+) -> None:
+    """(t, z, y, x) in ``unit``, upright in any viewer. A series is streamed."""
+    import tifffile
+
+    factor, shape = unit_factor(image, unit), image.data.shape
+
+    def pages() -> Iterator[Array]:
+        for _, frames, _ in frame_blocks(image, "Saving", scheduler):
+            yield from np.asarray(frames[:, :, ::-1] * factor, np.float32).reshape(-1, *shape[2:])
+
+    is_big = math.prod(shape[:2]) * (4 * math.prod(shape[2:]) + _PAGE_BYTES) > _MOST_PLAIN_BYTES
+    per_centimetre = (0.01 / image.grid.spacing[2], 0.01 / image.grid.spacing[1])
+    with (
+        atomic_output(path, overwrite, inputs) as temporary,
+        tifffile.TiffWriter(temporary, bigtiff=is_big, ome=True) as file,
+    ):
+        file.write(
+            pages(),
+            shape=shape,
+            dtype=np.float32,
+            photometric="minisblack",
+            resolution=per_centimetre,
+            resolutionunit="centimeter",
+            metadata=_metadata(image, unit, factor),
+        )
+
+
+def read_ome_tiff(path: PathLike) -> Image:
+    """An image that `save_ome_tiff` wrote. Other TIFF files do not say where they lie in the scanner."""
+    import tifffile
+
+    path = existing_file(path)
+    try:
+        with tifffile.TiffFile(path) as file:
+            described = tifffile.xml2dict(file.ome_metadata)["OME"]["Image"] if file.ome_metadata else {}
+            if not is_record(record := str(described.get("Description", ""))):
+                raise ChebMPIError(f"{path}: this TIFF file is no image of this package, so its position is unknown.")
+            pixels = described["Pixels"]
+            shape = tuple(int(pixels[f"Size{name}"]) for name in "TZYX")
+            require_memory(8.0 * math.prod(shape), f"{path}: the image")
+            data = file.asarray().reshape(shape)[:, :, ::-1]
+        plane = pixels["Plane"][0] if isinstance(pixels["Plane"], list) else pixels["Plane"]
+        spacing, first = (
+            np.array([float(item[key + name]) for name in "ZYX"]) * 1e-3
+            for item, key in ((pixels, "PhysicalSize"), (plane, "Position"))
+        )
+    except ChebMPIError:
+        raise
+    except Exception as error:  # tifffile and the XML parser each have their own.
+        raise ChebMPIError(f"{path}: this is no OME-TIFF file that can be read ({error}).") from None
+    centre = (first + spacing * (np.array(shape[1:]) - 1) / 2) * [1, -1, 1]
+    grid = Grid(shape[1:], tuple(spacing.tolist()), tuple(centre.tolist()))
+    return with_record(Image(data, grid, inputs=(path.absolute(),)), record, path)

@@ -1,0 +1,134 @@
+"""An image to a file whose suffix chooses the format."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from chebmpi.common.arrays import Array
+from chebmpi.common.errors import ChebMPIError
+from chebmpi.data.image import MOMENT_UNIT, Image
+from chebmpi.data.units import IRON_UNIT, unit_factor, unit_named
+from chebmpi.data.volume import Volume
+from chebmpi.io.files import PathLike, atomic_output, check_output
+from chebmpi.io.frames import frame_blocks
+from chebmpi.io.images import save_mdf_image
+from chebmpi.io.nifti import read_nifti, save_nifti
+from chebmpi.io.ome_tiff import save_ome_tiff
+from chebmpi.io.suffixes import FIGURES, HDF5, MOVIES, NIFTI, TIFF, format_suffix, require_suffix
+
+#: A longer series is averaged down to this many pictures, which keeps a movie small and under half a minute.
+_MOST_PICTURES = 300
+_PICTURE_MILLISECONDS = 80
+_FIGURE_DPI = 300
+
+
+def check_image_suffix(path: PathLike) -> None:
+    """Refuse now what `save_image` would refuse later."""
+    require_suffix(path, (*HDF5, *NIFTI, *TIFF, *FIGURES, *MOVIES), "an image")
+
+
+def _title(image: Image, time: float | None) -> str:
+    scan = image.scan_name + (
+        " (simulated)" if np.array_equal(image.metadata.get("experiment/isSimulation", 0), 1) else ""
+    )
+    parts = [scan.strip(), image.settings.method if image.settings else "", "" if time is None else f"t = {time:.4g} s"]
+    return ", ".join(filter(None, parts))
+
+
+def _averaged(image: Image, scheduler: Any) -> tuple[Array, Array]:
+    """At most `_MOST_PICTURES` means (pictures, z, y, x) of consecutive frames, and their times."""
+    picture = np.arange(len(image.data)) // math.ceil(len(image.data) / _MOST_PICTURES)
+    counts = np.bincount(picture)
+    totals = np.zeros((len(counts), *image.grid.shape), np.float32)
+    for places, frames, _ in frame_blocks(image, "Averaging", scheduler):
+        present, starts = np.unique(picture[places], return_index=True)
+        totals[present] += np.add.reduceat(np.asarray(frames, np.float32), starts)
+    return totals / counts[:, None, None, None], np.bincount(picture, image.frame_times()) / counts
+
+
+def save_picture(
+    image: Image,
+    path: PathLike,
+    *,
+    unit: str | None = None,
+    frame: int | None = None,
+    top: float | None = None,
+    anatomy: Volume | None = None,
+    overwrite: bool = False,
+    inputs: Iterable[PathLike] = (),
+    scheduler: Any = None,
+) -> None:
+    """A figure of one ``frame`` or of the strongest, or a movie of all. The colours end at ``top`` in ``unit``."""
+    from chebmpi.figures.images import Look, image_figure, movie_pictures
+    from chebmpi.figures.panels import save_figure
+
+    unit = unit or (IRON_UNIT if image.unit == MOMENT_UNIT else image.unit)
+    factor, count, inputs = unit_factor(image, unit), len(image.data), [*image.inputs, *inputs]
+    check_output(path, overwrite, inputs)
+    if format_suffix(path) in FIGURES:
+        frame = image.strongest_frame() if frame is None else frame
+        if not 0 <= frame < count:
+            raise ChebMPIError(f"There is no frame {frame}; the image has {count}, counted from 0.")
+        values = np.asarray(image.data[frame]) * factor
+        look = Look.of(values, image.grid, unit, anatomy, top)
+        title = _title(image, float(image.frame_times()[frame]) if count > 1 else None)
+        save_figure(image_figure(look.parts(values), look, title)[0], path, overwrite, inputs, _FIGURE_DPI)
+        return
+    if count == 1:
+        raise ChebMPIError(f"{path}: a movie needs a series. Reconstruct with frames = all (--frames all).")
+    means, times = _averaged(image, scheduler)
+    look = Look.of(means.max(axis=0) * factor, image.grid, unit, anatomy, top)
+    pictures = movie_pictures(look.parts(means * factor), look, [_title(image, time) for time in times])
+    with atomic_output(path, overwrite, inputs) as temporary:
+        pictures[0].save(
+            temporary, "GIF", save_all=True, append_images=pictures[1:], duration=_PICTURE_MILLISECONDS, loop=0
+        )
+
+
+def save_image(
+    image: Image,
+    path: PathLike,
+    *,
+    unit: str | None = None,
+    frame: int | None = None,
+    anatomy: PathLike | None = None,
+    alignment: PathLike | None = None,
+    overwrite: bool = False,
+    inputs: Iterable[PathLike] = (),
+    scheduler: Any = None,
+) -> None:
+    """Write ``image`` atomically, and never over one of its inputs or of ``inputs``. The suffix chooses the format.
+
+    .nii and .nii.gz are NIfTI, .ome.tif and .tif are OME-TIFF, .png, .pdf and .svg are a figure, .gif is a movie, and
+    all else is MDF 2.1. ``unit`` is "ug" of iron per voxel, "mg/ml" or "Am2"; MDF keeps the image's own. A figure
+    shows ``frame``, or else the strongest. Figures and movies can lie over the NIfTI file ``anatomy``, moved by the
+    file ``alignment``. A lazy series is streamed, and computed on ``scheduler``, a `distributed.Client`, if given.
+    """
+    check_image_suffix(path)
+    if image.data.shape[1:] != image.grid.shape:
+        raise ChebMPIError(f"The image has the shape {image.data.shape[1:]}, but its grid has {image.grid.shape}.")
+    suffix, unit = format_suffix(path), unit and unit_named(unit)
+    inputs = [*image.inputs, *inputs, *filter(None, [anatomy, alignment])]
+    if (frame is not None and suffix not in FIGURES) or (anatomy and suffix not in FIGURES + MOVIES):
+        raise ChebMPIError(f"{path}: only a figure takes a frame, and only a figure or a movie takes an anatomy.")
+    if alignment and not anatomy:
+        raise ChebMPIError("An alignment moves an anatomy, but none is given.")
+    if suffix in FIGURES + MOVIES:
+        from chebmpi.workflows.alignment import load_alignment
+
+        under = (
+            read_nifti(anatomy).volume.moved(load_alignment(alignment) if alignment else np.eye(4)) if anatomy else None
+        )
+        save_picture(
+            image, path, unit=unit, frame=frame, anatomy=under, overwrite=overwrite, inputs=inputs, scheduler=scheduler
+        )
+    elif suffix in NIFTI + TIFF:
+        (save_nifti if suffix in NIFTI else save_ome_tiff)(
+            image, path, unit or image.unit, overwrite, inputs, scheduler
+        )
+    elif unit in (None, image.unit):
+        save_mdf_image(image, path, overwrite, inputs, scheduler)
+    else:
+        raise ChebMPIError(f"{path}: an MDF file keeps the image's own unit. For {unit}, write NIfTI or OME-TIFF.")
