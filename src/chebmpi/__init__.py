@@ -14,7 +14,6 @@ if TYPE_CHECKING:
     from chebmpi.common.runtime import Progress
     from chebmpi.data.image import Image
     from chebmpi.data.scan import Scan
-    from chebmpi.io.images import save_image
     from chebmpi.io.mdf_writer import save_scan
     from chebmpi.io.opening import open_image, open_scan
     from chebmpi.io.settings_file import load_settings, save_settings
@@ -27,6 +26,8 @@ if TYPE_CHECKING:
     from chebmpi.simulation.simulator import simulate
     from chebmpi.workflows.comparison import compare
     from chebmpi.workflows.example_data import fetch_paper_data, sample_path
+    from chebmpi.workflows.export import save_image
+    from chebmpi.workflows.measuring import measure
 
 __all__ = [
     "Cancelled",
@@ -43,6 +44,7 @@ __all__ = [
     "fetch_paper_data",
     "fit_particles",
     "load_settings",
+    "measure",
     "open_image",
     "open_scan",
     "phantom",
@@ -60,7 +62,8 @@ _MODULES = {
     "workflows.comparison": "compare",
     "common.errors": "Cancelled ChebMPIError ChebMPIWarning",
     "data.image": "Image",
-    "io.images": "save_image",
+    "workflows.export": "save_image",
+    "workflows.measuring": "measure",
     "io.mdf_writer": "save_scan",
     "io.opening": "open_image open_scan",
     "io.settings_file": "load_settings save_settings",

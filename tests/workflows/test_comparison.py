@@ -5,8 +5,8 @@ import pytest
 from support.realistic import error
 
 import chebmpi
-from chebmpi.figures.comparison import comparison_figure
 from chebmpi.workflows.comparison import combinations, relative_error, save_table, similarity
+from chebmpi.workflows.comparison_figure import comparison_figure
 from chebmpi.workflows.regions import line_profile, outline_mask, painted_mask
 
 GRID = chebmpi.Grid((1, 40, 40), (1.0, 0.5, 0.5))

@@ -6,7 +6,7 @@ import sys
 
 import typer
 
-from chebmpi.cli import analysis, imaging
+from chebmpi.cli import analysis, imaging, results
 
 app = typer.Typer(
     help="Magnetic particle imaging without a calibration scan.",
@@ -19,6 +19,8 @@ for _command in (
     analysis.demo,
     imaging.info,
     imaging.reconstruct,
+    results.measure,
+    results.export,
     imaging.simulate,
     analysis.compare,
     imaging.calibrate,

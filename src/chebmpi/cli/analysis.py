@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 
 def _report(comparison: "Comparison", reference: "chebmpi.Image | None") -> None:
+    from chebmpi.data.units import why_no_amount
     from chebmpi.io.summary import amount_caveat
     from chebmpi.workflows.comparison import format_cell
 
@@ -24,6 +25,8 @@ def _report(comparison: "Comparison", reference: "chebmpi.Image | None") -> None
     show_rows([table[0], *(map(format_cell, row.values()) for row in table)])
     if (caveat := amount_caveat(comparison.grid)) and any(row["iron (µg)"] for row in table):
         say(f"Amounts are given {caveat}.")
+    for reason in filter(None, dict.fromkeys(map(why_no_amount, comparison.images.values()))):
+        say(f"Amount –: {reason}")
     warn(note for image in comparison.images.values() for note in image.notes)
     warn(f"{label} was skipped. {reason}" for label, reason in comparison.skipped.items())
 
@@ -44,14 +47,15 @@ def compare(
     settings_file: Path | None,
 ) -> None:
     """Reconstruct with every method that applies, and draw them side by side."""
-    from chebmpi.figures.comparison import comparison_figure
     from chebmpi.figures.panels import check_figure_output, save_figure
     from chebmpi.io.pictures import load_phantom
-    from chebmpi.workflows.comparison import save_table
+    from chebmpi.io.tables import check_table_suffix, save_table
+    from chebmpi.workflows.comparison_figure import comparison_figure
 
     truth = load_phantom(reference, width_mm) if reference else None
     inputs = checked_inputs(table, overwrite, settings, scan, settings_file, *(truth.inputs if truth else ()))
     check_figure_output(output, overwrite, inputs)
+    check_table_suffix(table or "")
     pipeline = chebmpi.Pipeline(scan)
     comparison = chebmpi.compare(pipeline, settings)
     title = pipeline.scan.name + (" (simulated)" if pipeline.scan.is_simulated else "")
@@ -83,8 +87,8 @@ def demo(
         names = (Path(f"chebmpi-demo{f'-{count}' if count > 1 else ''}.png") for count in itertools.count(1))
         output = next(name for name in names if overwrite or not name.exists())
 
-    from chebmpi.figures.comparison import comparison_figure
     from chebmpi.figures.panels import check_figure_output, save_figure
+    from chebmpi.workflows.comparison_figure import comparison_figure
 
     check_figure_output(output, overwrite)
     comparison, truth = chebmpi.compare(chebmpi.sample_path("snake")), chebmpi.phantom("snake")

@@ -47,12 +47,16 @@ def _findings(scan: "chebmpi.Scan", settings: Settings) -> tuple[str, ...] | Non
 @command
 @with_settings(FrameSettings, GeometrySettings, SignalSettings, TracerSettings)
 def info(scan: ScanArgument, *, settings: Settings, settings_file: Path | None) -> None:
-    """Summarise a scan, a system matrix or an image. For a scan, say whether it can be imaged, and check it."""
+    """Summarise and check a scan, summarise a system matrix or an image, or list the scans in a folder."""
     from chebmpi.io.opening import contents
-    from chebmpi.io.summary import describe_image, describe_scan
+    from chebmpi.io.suffixes import NIFTI, TIFF, format_suffix
+    from chebmpi.io.summary import describe_image, describe_scan, list_scans
     from chebmpi.signal.signs import sign_notes
 
-    kinds = contents(scan)
+    kinds = {"image"} if format_suffix(scan) in NIFTI + TIFF else contents(scan)
+    if not kinds and scan.is_dir() and (listed := list_scans(scan)):
+        show_rows([next(iter(listed.values())), *(row.values() for row in listed.values())])
+        return
     if kinds != {"image"}:
         opened = chebmpi.open_scan(scan)
         rows, findings = list(describe_scan(opened, settings).items()), _findings(opened, settings)
@@ -70,7 +74,9 @@ def info(scan: ScanArgument, *, settings: Settings, settings_file: Path | None) 
 @with_settings(Settings)
 def reconstruct(
     scan: Annotated[Path, typer.Argument(metavar="SCAN", help="An MDF file, a Bruker folder, or a folder of these.")],
-    output: Annotated[Path, output_option("The MDF image; for a folder of scans, a folder.")],
+    output: Annotated[
+        Path, output_option("The image: .mdf, or any format of export. For a folder of scans, a folder.")
+    ],
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Compute on this dask scheduler.")] = None,
     overwrite: Overwrite = False,
     *,

@@ -2,16 +2,19 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from chebmpi.checks.report import CheckReport
 from chebmpi.common.arrays import Array
+from chebmpi.data.tracer import Tracer
 from chebmpi.models.blurred import chosen_bins
 from chebmpi.operators.basis import KernelBasis
 from chebmpi.physics.grid import AXIS_NAMES
 from chebmpi.physics.orders import lowest_orders
 from chebmpi.settings import SignalSettings
 from chebmpi.signal.chain import ReceiveChain
+from chebmpi.signal.matrix_bins import MatrixBins
 from chebmpi.signal.spectrum import Spectrum
 
 _MOST_STRETCHES = 500
@@ -33,6 +36,39 @@ def draw_spectrum(axes: Axes, spectrum: Spectrum, settings: SignalSettings) -> N
     axes.axvspan(settings.min_frequency_khz, settings.max_frequency_khz, color="gray", alpha=0.25, lw=0, label="band")
     axes.set(xlabel="frequency (kHz)", ylabel="magnitude", yscale="log")
     axes.legend(loc="upper right", ncols=2, markerscale=3, columnspacing=0.8, handlelength=1)
+
+
+def draw_time_signal(figure: Figure, spectrum: Spectrum, times: Array, samples: Array) -> None:
+    """One period as stored, with its background, a panel per channel."""
+    panels = figure.subplots(len(samples), sharex=True, squeeze=False)[:, 0]
+    unit = "V" if spectrum.reader.scan.in_volts else "counts"
+    for axes, axis, row in zip(panels, spectrum.geometry.channel_axes, samples, strict=True):
+        axes.plot(times * 1e3, row, color=f"C{axis}", linewidth=0.6)
+        axes.set(ylabel=f"{AXIS_NAMES[axis]} ({unit})", xlim=(0, times[-1] * 1e3))
+    panels[-1].set_xlabel("time (ms)")
+
+
+def draw_likelihood(axes: Axes, tracer: Tracer) -> None:
+    """How well each diameter and anisotropy suits the scan, with the estimate and its ranges."""
+    likelihood = np.transpose(tracer.likelihood)
+    shown = np.log10(np.maximum(likelihood / likelihood.max(), 1e-3))
+    mesh = axes.pcolormesh(tracer.diameters, tracer.anisotropies, shown, shading="nearest", cmap="viridis", vmin=-3)
+    point = (tracer.core_diameter_nm, tracer.anisotropy)
+    errors = [
+        np.abs(np.subtract(limits, value))[:, None]
+        for limits, value in zip((tracer.diameter_range, tracer.anisotropy_range), point, strict=True)
+    ]
+    axes.errorbar(*point, xerr=errors[0], yerr=errors[1], color="red", marker="o", markersize=4, capsize=3)
+    axes.set(xlabel="core diameter (nm)", ylabel="anisotropy (J/m³)")
+    axes.figure.colorbar(mesh, label="log₁₀ likelihood", ticks=(-3, -2, -1, 0))
+
+
+def draw_ratios(axes: Axes, bins: MatrixBins, chosen: int) -> None:
+    """The signal-to-noise ratio of each bin of a system matrix, with the ``chosen`` bin marked."""
+    place = bins.place(chosen)
+    axes.plot(bins.kilohertz, _positive(bins.snr), ".", markersize=2)
+    axes.plot(bins.kilohertz[place], _positive(bins.snr[place]), "o", markersize=6, color="C1")
+    axes.set(xlabel="frequency (kHz)", ylabel="SNR", yscale="log")
 
 
 def draw_levels(axes: Axes, report: CheckReport) -> None:

@@ -21,7 +21,8 @@ _SAMPLED_FRAMES = 8
 _SAMPLED_BINS = 200
 
 
-def _reader(scan: Scan, channel: int) -> FrameReader:
+def channel_reader(scan: Scan, channel: int) -> FrameReader:
+    """Of one stored channel, whatever the sequence."""
     no_drive = Sequence((), (), (), (), scan.acquisition.cycle)
     geometry = Geometry(no_drive, np.zeros((1, 3)), np.zeros(scan.acquisition.periods, int), (channel,), ())
     return FrameReader(scan, geometry, scan.bins)
@@ -32,7 +33,7 @@ def liveliest_bin(scan: Scan, channel: int) -> int:
     frames, band, kilohertz = scan.frames(), SignalSettings(), scan.bins / scan.acquisition.cycle / 1e3
     in_band = (kilohertz >= band.min_frequency_khz) & (kilohertz <= band.max_frequency_khz)
     bins = scan.bins[in_band] if in_band.any() else scan.bins
-    reader = replace(_reader(scan, channel), bins=bins[:: max(len(bins) // _SAMPLED_BINS, 1)])
+    reader = replace(channel_reader(scan, channel), bins=bins[:: max(len(bins) // _SAMPLED_BINS, 1)])
     spectra = reader.spectra(frames[:: max(len(frames) // _SAMPLED_FRAMES, 1)])[:, 0, 0]
     return int(reader.bins[np.nan_to_num(spectra, posinf=0, neginf=0).astype(complex).std(axis=0).argmax()])
 
@@ -45,7 +46,7 @@ def lazy_matrix(scan: Scan, channel: int) -> tuple[Any, Grid]:
     if layout is None or layout.grid is None or layout.frames is None:
         raise scan.refusal("the positions of this system matrix form no regular grid, so it cannot be shown.")
     frames, shape = layout.frames.ravel(), layout.grid.shape
-    reader = _reader(scan, channel)
+    reader = channel_reader(scan, channel)
 
     def read(bins: Array) -> Array:
         stored, result = np.isin(bins, scan.bins), np.zeros((len(bins), len(frames)), np.complex64)

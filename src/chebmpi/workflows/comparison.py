@@ -1,6 +1,5 @@
 """Several reconstructions of one scan on a common grid, with their figures of merit."""
 
-import csv
 import time
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -12,7 +11,7 @@ from chebmpi.common.arrays import Array, divide
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.data.image import MOMENT_UNIT, Image
 from chebmpi.data.scan import Scan
-from chebmpi.io.files import PathLike, atomic_output
+from chebmpi.io.files import PathLike
 from chebmpi.methods import all_methods, method_named
 from chebmpi.physics.grid import Grid
 from chebmpi.pipeline.pipeline import Pipeline
@@ -77,7 +76,7 @@ class Comparison:
         }
 
     def table(self, reference: Image | None = None, region: Array | None = None) -> Table:
-        """One row per image. Amounts are of quantitative images only, inside ``region``, a mask on the common grid."""
+        """One row per image. Amounts are of quantitative images only, in the shares ``region`` of the common grid."""
         truth = None if reference is None else self.on_grid(reference)
         rows: Table = []
         for label, image in self.images.items():
@@ -90,30 +89,17 @@ class Comparison:
             }
             if truth is not None:
                 row |= {"error": relative_error(values, truth), "SSIM": similarity(values, truth)}
-            moment = float(values.sum(where=True if region is None else region)) if image.unit == MOMENT_UNIT else None
+            moment = float((values * (1 if region is None else region)).sum()) if image.unit == MOMENT_UNIT else None
             iron = moment and moment / (image.settings or Settings()).magnetisation_per_iron * 1e9
             rows.append(row | {"moment (A m²)": moment, "iron (µg)": iron})
         return rows
 
 
-def format_cell(value: str | float | None) -> str:
+def format_cell(value: str | float | int | None) -> str:
     """A table cell for people."""
     if value is None or isinstance(value, str):
         return value or "–"
     return f"{value:.1e}" if 0 < abs(value) < 1e-3 else f"{value:.3f}" if abs(value) < 1 else f"{value:.4g}"
-
-
-def save_table(table: Table, path: PathLike, *, overwrite: bool = False, inputs: Iterable[PathLike] = ()) -> None:
-    """Write CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-
-    def inert(value: Any) -> Any:
-        return f"'{value}" if isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@") else value
-
-    with (
-        atomic_output(path, overwrite, inputs) as temporary,
-        temporary.open("w", encoding="utf-8-sig", newline="") as file,
-    ):
-        csv.writer(file).writerows([list(table[0]), *(map(inert, row.values()) for row in table)])
 
 
 def compare(
@@ -149,6 +135,16 @@ def compare(
     if not result.images:
         raise ChebMPIError(next(iter(result.skipped.values())))
     return result
+
+
+def short_labels(labels: list[str]) -> dict[str, str]:
+    """The labels of `combinations` without the parts that all have in common, for narrow captions."""
+    parts = [label.split(", ") for label in labels]
+    common = set.intersection(*map(set, parts))
+    return {
+        label: ", ".join(part for part in own if part not in common) or label
+        for label, own in zip(labels, parts, strict=True)
+    }
 
 
 def combinations(

@@ -1,38 +1,144 @@
-"""Regions and line profiles on a grid. Points are (z, y, x) in metres."""
+"""Regions and line profiles on a grid. Points are (z, y, x) in metres, and partial voxels count in proportion."""
+
+import math
+from dataclasses import dataclass
 
 import numpy as np
-from matplotlib.path import Path
-from scipy.ndimage import map_coordinates
 
 from chebmpi.common.arrays import Array, divide
-from chebmpi.data.image import Image
+from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.runtime import report, require_memory
+from chebmpi.data.volume import Volume
+from chebmpi.operators.base import along_axes
 from chebmpi.physics.grid import Grid
 
 _PROFILE_POINTS = 200
+_ELLIPSE_CORNERS = 128
+#: Points along each axis of a voxel at which tilted labels are looked up; shares are then right to about 2 %.
+_TILTED_POINTS = 6
+_MOST_LABELS = 1000
+#: A region is said to reach beyond the image from this share of it on.
+_BEYOND = 0.05
 
 
-def outline_mask(grid: Grid, corners: Array, ellipse: bool = False) -> Array:
-    """Voxels (z, y, x) inside a flat polygon, or the ellipse within four ``corners``, through all slices."""
-    plane = np.sort(np.argsort(np.ptp(corners, axis=0), kind="stable")[1:])
-    points, corners = grid.positions()[:, ::-1][:, plane], corners[:, plane]
-    if not ellipse:
-        return Path(corners).contains_points(points).reshape(grid.shape)
-    half_axes = (corners[[1, 3]] - corners[0]) / 2
-    units = (points - corners.mean(axis=0)) @ np.linalg.pinv(half_axes)
-    return (np.linalg.norm(units, axis=1) <= 1).reshape(grid.shape) & bool(np.linalg.det(half_axes))
+@dataclass(frozen=True, eq=False)
+class Region:
+    """``shares`` (z, y, x) is the part of each voxel that lies in it, and ``outside`` its own part beyond the image."""
+
+    name: str
+    shares: Array
+    outside: float = 0.0
+
+    @property
+    def note(self) -> str:
+        """What a reader of its amount must know."""
+        if not self.shares.any():
+            return "lies outside the image" if self.outside else "is empty"
+        return f"lies {self.outside:.0%} outside the image" if self.outside > _BEYOND else ""
 
 
-def painted_mask(grid: Grid, painted: Image) -> Array:
-    """Voxels (z, y, x) that are at least half covered by the true voxels of ``painted``; one slice counts for all."""
-    flat = painted.grid.shape[0] == 1
-    target = Grid((1, *grid.shape[1:]), grid.spacing, grid.centre) if flat else grid
-    axes = slice(1, 3) if flat else slice(3)
-    share = np.prod(np.divide(painted.grid.spacing, grid.spacing)[axes])
-    return np.broadcast_to(painted.resampled(target) * share >= 0.5 - 1e-6, grid.shape)
+def whole_image(grid: Grid) -> Region:
+    """Every voxel."""
+    return Region("whole image", np.ones(grid.shape))
+
+
+def united(regions: list[Region], grid: Grid) -> Region:
+    """All ``regions`` as one."""
+    shares = np.minimum(sum((region.shares for region in regions), np.zeros(grid.shape)), 1)
+    return Region("region", shares, float(np.mean([region.outside for region in regions] or [0])))
+
+
+def _mean_positive(first: Array, second: Array) -> Array:
+    """The mean of max(u, 0) as u goes from ``first`` to ``second``."""
+    low, high = np.minimum(first, second), np.maximum(first, second)
+    return np.where(low >= 0, (low + high) / 2, divide(np.maximum(high, 0) ** 2, 2 * (high - low)))
+
+
+def _polygon_shares(corners: Array, shape: tuple[int, ...]) -> tuple[Array, float]:
+    """The share of each unit cell of ``shape`` inside the polygon ``corners`` (n, 2), and the polygon's area.
+
+    By Green's theorem, its area before row edge R and column edge C is ∮ min(column − C, 0) d(min(row, R)).
+    """
+    rows, columns = np.arange(shape[0] + 1.0)[:, None], np.arange(shape[1] + 1.0)
+    before, area = np.zeros((len(rows), len(columns))), 0.0
+    for start, end in zip(corners, np.roll(corners, -1, axis=0), strict=True):
+        if start[0] != end[0]:
+            ends = [np.minimum(point[0], rows) for point in (start, end)]
+            places = [start[1] + (row - start[0]) * (end[1] - start[1]) / (end[0] - start[0]) for row in ends]
+            before -= (ends[1] - ends[0]) * _mean_positive(columns - places[0], columns - places[1])
+            area += (end[0] - start[0]) * (start[1] + end[1]) / 2
+    shares = np.abs(np.diff(np.diff(before, axis=0), axis=1))
+    return np.where(shares > 1e-9, np.minimum(shares, 1), 0), abs(area)
+
+
+def ellipse_outline(corners: Array) -> Array:
+    """A polygon with the area of the ellipse inside the four ``corners`` (4, 3)."""
+    step = 2 * np.pi / _ELLIPSE_CORNERS
+    angles = step * np.arange(_ELLIPSE_CORNERS)
+    circle = np.column_stack([np.cos(angles), np.sin(angles)]) * math.sqrt(step / math.sin(step))
+    return corners.mean(axis=0) + circle @ (corners[[1, 3]] - corners[0]) / 2
+
+
+def outline_region(name: str, grid: Grid, corners: Array, through: bool = True) -> Region:
+    """Inside the flat polygon ``corners`` (n, 3): ``through`` all slices, or only in the one that it is drawn on."""
+    cells = (corners - grid.centre) / grid.spacing + np.array(grid.shape) / 2
+    across = int(np.ptp(cells, axis=0).argmin())
+    plane = [axis for axis in range(3) if axis != across]
+    flat, area = _polygon_shares(cells[:, plane], tuple(grid.shape[axis] for axis in plane))
+    is_taken = (np.arange(grid.shape[across]) == math.floor(cells[0, across])) | (through or grid.shape[across] == 1)
+    shares = np.moveaxis(is_taken[:, None, None] * flat, 0, across)
+    inside = flat.sum() * is_taken.any()
+    return Region(name, shares, max(1 - inside / area, 0) if area else 0.0)
+
+
+def _label_values(data: Array) -> list[int]:
+    values = np.unique(data)
+    if not (np.isfinite(values).all() and np.allclose(values, values.round(), rtol=0, atol=1e-3)):
+        raise ChebMPIError("Labels must be whole numbers, with 0 outside all regions; these look like an image.")
+    labels = [value for value in dict.fromkeys(values.round().astype(int).tolist()) if value]
+    if len(labels) > _MOST_LABELS:
+        raise ChebMPIError(f"There are {len(labels)} different labels, so these look like an image.")
+    return labels
+
+
+def _upright_region(name: str, mask: Array, own: Grid, grid: Grid, through: bool) -> Region:
+    matrices, inside = [], []
+    for axis in range(3):
+        if own.shape[axis] == 1 and (grid.shape[axis] == 1 or (through and axis == 0)):
+            matrices.append(np.ones((grid.shape[axis], 1)))
+            inside.append(np.ones((1, 1)))
+        else:
+            matrices.append(own.overlap(grid, axis).T)
+            inside.append(grid.overlap(own, axis).sum(axis=0, keepdims=True))
+    shares = along_axes(mask, matrices)
+    # Edges that coincide but for single precision must not leave slivers.
+    shares = np.where(shares > 1e-4, np.minimum(shares, 1), 0)
+    return Region(name, shares, max(1 - along_axes(mask, inside).item() / mask.sum(), 0))
+
+
+def label_regions(labels: Volume, grid: Grid, through: bool = False) -> list[Region]:
+    """A region for each label, in whichever frame it is painted. With ``through``, one slice stands for all."""
+    values, regions = _label_values(labels.data), []
+    require_memory(8.0 * len(values) * math.prod(grid.shape), f"{len(values)} regions")
+    filled = labels.data[labels.data.reshape(len(labels.data), -1).any(axis=1)]
+    fine = Grid.from_extent(np.multiply(grid.shape, _TILTED_POINTS), grid.extent, np.array(grid.centre))
+    for step, value in enumerate(values):
+        report("Regions", step, len(values))
+        painted = Volume((np.abs(filled - float(value)) < 0.5).any(axis=0, keepdims=True).astype("f4"), labels.affine)
+        if labels.is_upright:
+            mask, own = painted.upright()
+            regions.append(_upright_region(f"label {value}", mask[0], own, grid, through))
+            continue
+        shares = _upright_region("", painted.sampled(fine, smooth=False)[0] + 1e-30, fine, grid, False).shares
+        whole = painted.data.sum() * abs(np.linalg.det(labels.affine))
+        regions.append(Region(f"label {value}", shares, max(1 - shares.sum() * math.prod(grid.spacing) / whole, 0)))
+    return regions
 
 
 def line_profile(values: Array, grid: Grid, start: Array, end: Array) -> tuple[Array, Array]:
     """Distance in metres along a line, and ``values`` (z, y, x) there, relative to their maximum."""
+    from scipy.ndimage import map_coordinates
+
     points = np.linspace(start, end, _PROFILE_POINTS)
     indices = (points - grid.centre) / grid.spacing + (np.array(grid.shape) - 1) / 2
     indices[:, np.array(grid.shape) == 1] = 0
