@@ -8,13 +8,22 @@ contributions:
       title: Open MPI data
     - id: napari-chebmpi.write
       python_name: chebmpi.plugin.hooks.writer:write_images
-      title: Save images as MDF
+      title: Save images
+    - id: napari-chebmpi.write_nifti
+      python_name: chebmpi.plugin.hooks.writer:write_images
+      title: Save images as NIfTI
+    - id: napari-chebmpi.write_tiff
+      python_name: chebmpi.plugin.hooks.writer:write_images
+      title: Save images as OME-TIFF
     - id: napari-chebmpi.snake_sample
       python_name: chebmpi.plugin.hooks.example_data:snake_sample
       title: Snake, 2D (simulated)
     - id: napari-chebmpi.letter_sample
       python_name: chebmpi.plugin.hooks.example_data:letter_sample
       title: Letter F, 2D (simulated)
+    - id: napari-chebmpi.bolus_sample
+      python_name: chebmpi.plugin.hooks.example_data:bolus_sample
+      title: Bolus, 2D series (simulated)
     - id: napari-chebmpi.volume_sample
       python_name: chebmpi.plugin.hooks.example_data:volume_sample
       title: Helix, 3D (simulated)
@@ -45,15 +54,38 @@ contributions:
     - id: napari-chebmpi.simulate
       python_name: chebmpi.plugin.widgets.simulate:SimulateWidget
       title: MPI simulate
+    - id: napari-chebmpi.tracer
+      python_name: chebmpi.plugin.widgets.tracer:TracerWidget
+      title: MPI tracer
+    - id: napari-chebmpi.measure
+      python_name: chebmpi.plugin.widgets.measure:MeasureWidget
+      title: MPI measure
+    - id: napari-chebmpi.export
+      python_name: chebmpi.plugin.widgets.export:ExportWidget
+      title: MPI export
+    - id: napari-chebmpi.overlay
+      python_name: chebmpi.plugin.widgets.overlay:OverlayWidget
+      title: MPI overlay
+    - id: napari-chebmpi.matrix
+      python_name: chebmpi.plugin.widgets.matrix:MatrixWidget
+      title: MPI matrix
   readers:
     - command: napari-chebmpi.read
       accepts_directories: true
-      filename_patterns: ["*.mdf", "*.MDF", "*.h5", "*.H5", "*.hdf", "*.HDF", "*.hdf5", "*.HDF5"]
+      filename_patterns: ["*.mdf", "*.MDF", "*.h5", "*.H5", "*.hdf", "*.HDF", "*.hdf5", "*.HDF5", "*.nii", "*.nii.gz"]
   writers:
     - command: napari-chebmpi.write
       display_name: MDF image
       layer_types: ["image+"]
       filename_extensions: [".mdf"]
+    - command: napari-chebmpi.write_nifti
+      display_name: NIfTI
+      layer_types: ["image+"]
+      filename_extensions: [".nii.gz", ".nii"]
+    - command: napari-chebmpi.write_tiff
+      display_name: OME-TIFF
+      layer_types: ["image+"]
+      filename_extensions: [".ome.tif"]
   sample_data:
     - key: snake
       display_name: Snake, 2D (simulated)
@@ -61,6 +93,9 @@ contributions:
     - key: letter
       display_name: Letter F, 2D (simulated)
       command: napari-chebmpi.letter_sample
+    - key: bolus
+      display_name: Bolus, 2D series (simulated)
+      command: napari-chebmpi.bolus_sample
     - key: volume
       display_name: Helix, 3D (simulated)
       command: napari-chebmpi.volume_sample
@@ -84,15 +119,30 @@ contributions:
       display_name: Compare
     - command: napari-chebmpi.simulate
       display_name: Simulate
+    - command: napari-chebmpi.tracer
+      display_name: Tracer
+    - command: napari-chebmpi.measure
+      display_name: Measure
+    - command: napari-chebmpi.export
+      display_name: Export
+    - command: napari-chebmpi.overlay
+      display_name: Overlay
+    - command: napari-chebmpi.matrix
+      display_name: Matrix
   menus:
     napari/layers/data:
       - command: napari-chebmpi.scan
+      - command: napari-chebmpi.export
       - command: napari-chebmpi.simulate
     napari/layers/measure:
+      - command: napari-chebmpi.measure
+      - command: napari-chebmpi.tracer
       - command: napari-chebmpi.signal
       - command: napari-chebmpi.compare
     napari/layers/transform:
       - command: napari-chebmpi.blurred
       - command: napari-chebmpi.reconstruct
     napari/layers/visualize:
+      - command: napari-chebmpi.overlay
+      - command: napari-chebmpi.matrix
       - command: napari-chebmpi.kernels

@@ -49,10 +49,10 @@ def test_from_sample_to_saved_image_in_one_click(viewer, tmp_path):
 def test_the_save_button_writes_the_image_and_replaces_only_what_the_dialog_asked_about(
     viewer, dock, scan_file, tmp_path, monkeypatch, messages
 ):
-    stage = dock.stages["Reconstruct"]
+    stage = dock.stages["Export"]
     click(stage.save_button)
     assert "Press Reconstruct first" in messages()[-1]
-    press(stage)
+    press(dock.stages["Reconstruct"])
     for name, answer in (
         ("image", "Saved image.mdf"),
         ("image", "exists"),
@@ -70,7 +70,7 @@ def test_saved_settings_give_the_same_image_on_the_command_line_and_come_back(vi
     stage.controls["method"].value = "chebfit"
     type_text(stage.controls["grid"], "15x17")
     type_text(stage.controls["lambda_"], "3e-4")
-    dock.stages["Kernels"].controls["core_diameter_nm"].value = 20.5
+    dock.stages["Tracer"].controls["core_diameter_nm"].value = 20.5
     press(stage)
     choose_file(monkeypatch, tmp_path / "s.toml")
     click(dock.save_button)
@@ -189,6 +189,7 @@ def test_a_volume_and_a_scan_in_the_x_z_plane(viewer, tmp_path):
     stage = open_dock(viewer).stages["Reconstruct"]
     stage.controls["method"].value = "chebfit"
     press(stage)
+    assert "the default values" in stage.status.value
     assert (viewer.dims.ndisplay, viewer.layers[-1].data.shape) == (3, (21, 21, 21))
     assert viewer.dims.displayed == (0, 1, 2)
     assert error(viewer.layers[-1].metadata["chebmpi"].image, "helix") < 0.3

@@ -43,7 +43,7 @@ def test_closing_the_dock_mid_run_stops_the_work_and_a_new_dock_goes_on(viewer, 
     assert again.stages["Reconstruct"].controls["solver"].value == "fista"
     click(again.reset_button)
     press(again.stages["Reconstruct"])
-    assert viewer.layers[-1].name.startswith("dcr-eqanis")
+    assert viewer.layers.selection.active.name.startswith("dcr-eqanis")
 
 
 def test_a_late_result_never_replaces_a_newer_one(viewer, dock, monkeypatch):

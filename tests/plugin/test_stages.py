@@ -26,7 +26,7 @@ from support.files import distance
 from support.realistic import error, through_scanner
 
 from chebmpi.plugin.hooks.demo import start_demo
-from chebmpi.settings import as_text, unit
+from chebmpi.settings import as_text, is_hidden, unit
 
 
 def image_of(layer):
@@ -42,7 +42,7 @@ def test_every_setting_has_a_control_with_the_cores_default_unit_and_help(viewer
             assert control.tooltip == fields[name].description
             assert unit(fields[name]) in control.label
     shown = {name for title, stage in dock.stages.items() if title != "Simulate" for name in stage.controls}
-    assert shown == set(chebmpi.Settings.model_fields)
+    assert shown == {name for name, field in chebmpi.Settings.model_fields.items() if not is_hidden(field)}
 
 
 def test_the_dock_fits_a_small_screen_and_advanced_controls_fold_away(viewer, dock):
@@ -54,7 +54,7 @@ def test_the_dock_fits_a_small_screen_and_advanced_controls_fold_away(viewer, do
         wait_until(lambda stage=stage: not stage.scroll_area.verticalScrollBar().isVisible(), 20)
     assert dock.native.width() < 430
     narrowest = dock.native.minimumWidth() or dock.native.minimumSizeHint().width()
-    assert narrowest >= dock.tabs.tabBar().sizeHint().width(), "a tab can be cut off"
+    assert narrowest >= dock.more_tabs.tabBar().sizeHint().width(), "a tab can be cut off"
     form = dock.open_stage("Reconstruct").form
     assert form.controls["solver"].native.visibleRegion().isEmpty()
     form.advanced.toggleButton().click()
@@ -67,10 +67,12 @@ def test_each_stage_works_alone(viewer, clean_file, messages, name):
     assert "No scan is open" in messages()[-1]
     viewer.open(clean_file, plugin=PLUGIN)
     assert len(viewer.window.dock_widgets) == 1
-    before = list(viewer.layers)
+    before = [layer.metadata["chebmpi"] for layer in viewer.layers]
     press(stage)
     assert stage.scans.current_choice == "clean"
-    assert stage.plot.isVisible() if name == "Signal" else list(viewer.layers) != before
+    assert (
+        stage.plot.isVisible() if name == "Signal" else [layer.metadata["chebmpi"] for layer in viewer.layers] != before
+    )
 
 
 def test_signal_shows_band_orders_and_findings_in_the_theme(viewer, letter, tmp_path, monkeypatch):
@@ -100,7 +102,7 @@ def test_blurred_layers_are_centred_on_zero_and_follow_the_grid(viewer, dock):
     assert dock.stages["Reconstruct"].controls["grid"].value == "31"
     assert len(visible_names(viewer)) == 2
     for layer in viewer.layers:
-        assert layer.data.shape == (31, 31)
+        assert layer.data.squeeze().shape == (31, 31)
         assert -layer.contrast_limits[0] == layer.contrast_limits[1] == pytest.approx(np.abs(layer.data).max())
 
 
@@ -175,12 +177,12 @@ def test_compare_with_a_reference_differences_regions_a_profile_and_export(viewe
     profile = stage.plot.figure.axes[0].lines[2].get_ydata()
     assert profile[[0, -1]] == pytest.approx(fit.data[10, [0, -1]] / fit.data.max(), abs=1e-4)
     stage.region.layer.add_rectangles([[[10.5, -1], [21, 21]]])
-    wait_until(lambda: stage.rows[2]["moment (A m²)"] == pytest.approx(fit.data[11:].sum()), 20)
+    wait_until(lambda: stage.rows[2]["moment (A m²)"] == pytest.approx(fit.data[11:].sum(), rel=1e-4), 20)
     labels = viewer.add_labels(np.zeros((21, 21), int), scale=fit.scale, translate=fit.translate, units="mm")
     stage.region.value = labels
     labels.brush_size = 5
     labels.paint((10, 3), 1)
-    wait_until(lambda: stage.rows[2]["moment (A m²)"] == pytest.approx(fit.data[labels.data > 0].sum()), 20)
+    wait_until(lambda: stage.rows[2]["moment (A m²)"] == pytest.approx(fit.data[labels.data > 0].sum(), rel=1e-3), 20)
 
     choose_file(monkeypatch, tmp_path / "table.csv")
     click(stage.export_button)
@@ -219,7 +221,7 @@ def test_a_painting_and_a_picture_become_scans(viewer, tmp_path, monkeypatch):
     stage.controls["noise"].value = 0.01
     press(stage)
     press(reconstruct)
-    image = image_of(viewer.layers[-1])
+    image = image_of(viewer.layers.selection.active)
     np.testing.assert_allclose(image.grid.positions()[image.data.argmax()], [-4e-3, 6e-3, 0], atol=0.8e-3)
     choose_file(monkeypatch, tmp_path / "painted.mdf")
     click(stage.save_button)

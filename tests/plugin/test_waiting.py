@@ -6,7 +6,7 @@ import time
 from contextlib import contextmanager
 
 import pytest
-from support.window import PLUGIN, choose_file, click, drop, open_dock, pause, press, type_text, wait_until
+from support.window import PLUGIN, choose_file, click, drop, open_dock, press, type_text, wait_until
 
 import chebmpi
 
@@ -16,6 +16,7 @@ from qtpy.QtCore import Qt, QTimer
 from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication
 from support.files import distance, edit
+from support.mishaps import SHORT_VOLUME
 
 from chebmpi.common.runtime import report
 from chebmpi.io import images
@@ -78,7 +79,7 @@ def test_cancelled_saving_keeps_the_file_that_was_there(viewer, dock, tmp_path, 
     before = path.read_bytes()
     press(dock.stages["Reconstruct"])
     with (
-        held_up(monkeypatch, images, "_computed_blocks", "Cancel"),
+        held_up(monkeypatch, images, "frame_blocks", "Cancel"),
         pytest.raises(chebmpi.Cancelled, match=r"Saving image\.mdf was cancelled"),
     ):
         viewer.layers.save(str(path), selected=True, plugin=PLUGIN)
@@ -86,7 +87,7 @@ def test_cancelled_saving_keeps_the_file_that_was_there(viewer, dock, tmp_path, 
 
 
 @pytest.mark.parametrize(
-    ("title", "writer"), [("Signal", "save_chain"), ("Reconstruct", "save_chosen"), ("Simulate", "save_scan")]
+    ("title", "writer"), [("Signal", "save_chain"), ("Export", "save_chosen"), ("Simulate", "save_scan")]
 )
 def test_every_save_button_can_be_cancelled(dock, tmp_path, monkeypatch, messages, title, writer):
     press(dock.stages["Reconstruct"])
@@ -119,21 +120,24 @@ def test_a_dropped_scan_without_a_gradient_waits_in_the_scan_tab_for_one(viewer,
     assert viewer.layers[-1].data.shape == (21, 21)
 
 
-def test_with_asynchronous_rendering_the_slider_computes_frames_off_the_main_thread(viewer, clean_file, monkeypatch):
-    drop(viewer, clean_file)
+def test_the_slider_of_a_series_of_volumes_computes_single_frames_off_the_main_thread(viewer, tmp_path, monkeypatch):
+    chebmpi.save_scan(chebmpi.simulate("helix", frame_count=8, **SHORT_VOLUME), tmp_path / "volumes.mdf")
     dock = open_dock(viewer)
-    type_text(dock.stages["Scan"].controls["frames"], "all")
-    monkeypatch.setattr("chebmpi.pipeline.series._BLOCK", 1)
-    threads, original = [], Reconstructor.rows
-    monkeypatch.setattr(
-        Reconstructor, "rows", lambda *arguments: threads.append(threading.current_thread()) or original(*arguments)
-    )
+    dock.workbench.settings = chebmpi.Settings(method="chebfit", frames="all", grid=13, estimate_tracer=False)
+    drop(viewer, tmp_path / "volumes.mdf")
+    calls, original = [], Reconstructor.rows
+
+    def rows(reconstructor, spectra):
+        calls.append((threading.current_thread() is threading.main_thread(), len(spectra)))
+        return original(reconstructor, spectra)
+
+    monkeypatch.setattr(Reconstructor, "rows", rows)
     press(dock.stages["Reconstruct"])
     layer = viewer.layers[-1]
-    monkeypatch.setattr(get_settings().experimental, "async_", True)
-    pause(0.05)
-    threads.clear()
+    wait_until(lambda: layer.loaded)
+    calls.clear()
     viewer.dims.set_current_step(0, 6)
-    wait_until(lambda: threads and layer.loaded)
-    assert threading.main_thread() not in threads
-    assert distance(layer._data_view, layer.data[6, 0].compute()) < 1e-6
+    wait_until(lambda: calls and layer.loaded)
+    assert calls == [(False, 1)]
+    assert distance(layer._data_view, layer.data[6].compute()) < 1e-6
+    assert not get_settings().experimental.async_, "the user's preferences were changed"

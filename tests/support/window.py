@@ -9,10 +9,10 @@ from chebmpi.plugin.hooks.display import window_problem
 if window_problem():
     pytest.skip(window_problem(), allow_module_level=True)
 
-from qtpy.QtCore import QEventLoop, QMimeData, QPoint, QPointF, Qt, QTimer, QUrl
-from qtpy.QtGui import QDragEnterEvent, QDropEvent
+from qtpy.QtCore import QEvent, QEventLoop, QMimeData, QPoint, QPointF, Qt, QTimer, QUrl
+from qtpy.QtGui import QDragEnterEvent, QDropEvent, QMouseEvent, QWheelEvent
 from qtpy.QtTest import QTest
-from qtpy.QtWidgets import QApplication, QFileDialog
+from qtpy.QtWidgets import QApplication, QFileDialog, QOpenGLWidget
 
 PLUGIN = "napari-chebmpi"
 
@@ -72,6 +72,49 @@ def drop(viewer, *paths):
 
     QTimer.singleShot(0, send)
     loop.exec()
+
+
+def canvas_of(viewer):
+    return max(viewer.window._qt_window.findChildren(QOpenGLWidget), key=lambda item: item.width() * item.height())
+
+
+def canvas_point(viewer, x, y):
+    """The place on the canvas of (x, y) in mm."""
+    camera = viewer.scene.camera
+    right, up = (x - camera.center[2]) * camera.zoom, (y - camera.center[1]) * camera.zoom
+    return canvas_of(viewer).rect().center() + QPoint(round(right), round(-up))
+
+
+def drag(widget, start, end):
+    """With the left button, between two `QPoint`."""
+    QTest.mousePress(widget, Qt.MouseButton.LeftButton, pos=start)
+    for step in range(1, 5):
+        pause(0.02)
+        place = QPointF(start + (end - start) * (step / 4))
+        buttons = (Qt.MouseButton.NoButton, Qt.MouseButton.LeftButton, Qt.KeyboardModifier.NoModifier)
+        QApplication.sendEvent(widget, QMouseEvent(QEvent.Type.MouseMove, place, widget.mapToGlobal(place), *buttons))
+    pause(0.02)
+    QTest.mouseRelease(widget, Qt.MouseButton.LeftButton, pos=end)
+
+
+def turn_wheel(widget):
+    """Qt hands only real wheel events on to the parents until one accepts, so that is done here."""
+    while widget is not None:
+        how = (Qt.MouseButton.NoButton, Qt.KeyboardModifier.NoModifier, Qt.ScrollPhase.NoScrollPhase, False)
+        event = QWheelEvent(QPointF(5, 5), QPointF(5, 5), QPoint(), QPoint(0, -120), *how)
+        QApplication.sendEvent(widget, event)
+        widget = None if event.isAccepted() else widget.parentWidget()
+
+
+def draw_box(viewer, left, bottom, right, top):
+    drag(canvas_of(viewer), canvas_point(viewer, left, bottom), canvas_point(viewer, right, top))
+
+
+def measured(stage):
+    """The Measure stage's result, once it has caught up with the last edit."""
+    pause(0.2)
+    wait_until(lambda: not stage.job.busy and not stage._edit_timer.isActive())
+    return stage.result
 
 
 def open_dock(viewer, name="Workbench"):

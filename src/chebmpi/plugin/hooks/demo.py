@@ -5,7 +5,7 @@ from typing import Any
 import napari
 
 from chebmpi.plugin.hooks.reader import DOCK, PLUGIN
-from chebmpi.plugin.state.layers import image_layer
+from chebmpi.plugin.state.layers import PHANTOM, image_layer
 from chebmpi.simulation.phantoms import phantom
 
 
@@ -13,7 +13,7 @@ def start_demo(viewer: Any) -> Any:
     """Open the simulated snake and start comparing methods against its phantom. Returns the Compare widget."""
     viewer.open_sample(PLUGIN, "snake")
     dock = viewer.window.add_plugin_dock_widget(PLUGIN, DOCK)[1]
-    data, keywords, _ = image_layer(phantom("snake"), "phantom (simulated)", "phantom")
+    data, keywords, _ = image_layer(phantom("snake"), "phantom (simulated)", PHANTOM)
     compare = dock.open_stage("Compare")
     compare.reference.value = viewer.add_image(data, **keywords)
     compare.run()

@@ -7,6 +7,7 @@ from napari.utils.notifications import show_info
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.plugin.hooks.reader import Opening, open_with
 from chebmpi.plugin.state.layers import LayerData
+from chebmpi.simulation.bolus import bolus_scan
 from chebmpi.simulation.simulator import simulate
 from chebmpi.workflows.example_data import PAPER_CAVEAT, PAPER_CREDIT, fetch_paper_data, paper_settings, sample_path
 
@@ -27,6 +28,16 @@ def snake_sample() -> list[LayerData]:
 def letter_sample() -> list[LayerData]:
     """The simulated letter F."""
     return _sample("Opening the letter", lambda opening: opening.add_path(sample_path("letter")))
+
+
+def bolus_sample() -> list[LayerData]:
+    """A bolus, simulated now, with the settings for a quantitative series."""
+
+    def fill(opening: Opening) -> None:
+        opening.settings = opening.settings.replace(method="chebfit", frames="all")
+        opening.add_scan(bolus_scan())
+
+    return _sample("Simulating the bolus", fill)
 
 
 def volume_sample() -> list[LayerData]:

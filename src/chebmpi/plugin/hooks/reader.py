@@ -1,10 +1,12 @@
 """The reader that the manifest names."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from napari.layers import Layer
 from napari.utils.notifications import show_error
 from qtpy.QtCore import QEventLoop
 from qtpy.QtWidgets import QApplication
@@ -13,10 +15,14 @@ from chebmpi.common.errors import Cancelled, ChebMPIError
 from chebmpi.common.runtime import memory_limit
 from chebmpi.data.scan import Scan
 from chebmpi.io.images import read_images
-from chebmpi.io.opening import contents, open_scan
+from chebmpi.io.nifti import read_nifti
+from chebmpi.io.opening import contents, open_image, open_scan
+from chebmpi.io.suffixes import HDF5, NIFTI, TIFF, format_suffix
+from chebmpi.io.summary import list_scans
 from chebmpi.plugin.parts.waiting import in_event_loop, wait_for
-from chebmpi.plugin.state.layers import LayerData, image_layer, inert
-from chebmpi.plugin.state.opened_scan import STORED, OpenedScan, matrix_layers
+from chebmpi.plugin.state.anatomy import nifti_layer
+from chebmpi.plugin.state.layers import STORED, LayerData, image_layer, inert
+from chebmpi.plugin.state.opened_scan import OpenedScan, matrix_layers
 from chebmpi.plugin.state.workbench import Workbench
 from chebmpi.settings import Settings
 
@@ -28,21 +34,26 @@ _NO_LAYERS = [(None,)]
 
 @dataclass
 class Opening:
-    """What one request opens: its ``layers``, its ``problems``, and the scans that opened but were ``refused`` c̃."""
+    """What one request opens: its ``layers``, its ``problems``, and the scans that opened but were ``refused`` c̃.
+
+    The scans of a folder are only ``listed``, for the user to choose from.
+    """
 
     settings: Settings
     layers: list[LayerData] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
     refused: list[OpenedScan] = field(default_factory=list)
-    has_scan: bool = False
+    listed: dict[Path, dict[str, str]] = field(default_factory=dict)
+    stage: str | None = None
 
     def add_scan(self, scan: Scan) -> None:
         """c̃ of every frame, or a system matrix."""
         if scan.calibration:
             self.layers += matrix_layers(scan)
+            self.stage = "Matrix"
             return
         settings, opened = self.settings, OpenedScan.of(scan, self.settings)
-        self.has_scan = True
+        self.stage = "Reconstruct"
         try:
             self.layers += opened.blurred_layers(
                 settings.replace(frames="all") if settings.frames == "mean" else settings
@@ -52,18 +63,36 @@ class Opening:
             self.refused.append(opened)
 
     def add_path(self, path: Path) -> None:
-        """The images and the scan in ``path``."""
-        kinds = contents(path)
+        """Whatever ``path`` holds."""
+        kinds, suffix = contents(path), format_suffix(path)
         try:
-            images = read_images(path) if "image" in kinds else []
-            for channel, image in enumerate(images, start=1):
+            if path.is_dir() and not kinds:
+                self._add_folder(path)
+            elif suffix in NIFTI + TIFF and not kinds:
+                is_nifti = suffix in NIFTI
                 self.layers.append(
-                    image_layer(image, f"{path.stem} {channel}" if len(images) > 1 else path.stem, STORED)
+                    nifti_layer(read_nifti(path)) if is_nifti else image_layer(open_image(path), path.name, STORED)
                 )
-            if kinds != {"image"}:
-                self.add_scan(open_scan(path))
+            else:
+                self._add_mdf(path, kinds)
         except ChebMPIError as error:
             self._note(error, path)
+
+    def _add_mdf(self, path: Path, kinds: set[str]) -> None:
+        images = read_images(path) if "image" in kinds else []
+        for channel, image in enumerate(images, start=1):
+            self.layers.append(image_layer(image, f"{path.stem} {channel}" if len(images) > 1 else path.stem, STORED))
+            self.stage = self.stage or "Measure"
+        if kinds != {"image"}:
+            self.add_scan(open_scan(path))
+
+    def _add_folder(self, path: Path) -> None:
+        if not (listed := list_scans(path)):
+            raise ChebMPIError(
+                f"{path}: this folder holds no scans. To open saved images, choose the files themselves."
+            )
+        self.listed |= listed
+        self.stage = "Scan"
 
     def _note(self, error: ChebMPIError, path: Path | None) -> None:
         """A notification shows only its start, and a whole path would fill that."""
@@ -74,10 +103,13 @@ def _present(opening: Opening, workbench: Workbench) -> None:
     """The dock opens with a scan, so that the image, or the setting that it lacks, is one click away."""
     for opened in opening.refused:
         workbench.select(opened)
-    if opening.has_scan and not any(widget.is_docked for widget in workbench.widgets):
+    if opening.listed:
+        workbench.folder = opening.listed
+        workbench.listed.emit()
+    needs_scan_tab = bool(opening.stage and not opening.layers)
+    if needs_scan_tab or (opening.stage and not any(widget.is_docked for widget in workbench.widgets)):
         dock = workbench.viewer.window.add_plugin_dock_widget(PLUGIN, DOCK)[1]
-        if not opening.layers:
-            dock.open_stage("Scan")
+        dock.open_stage("Scan" if needs_scan_tab else opening.stage)
         # Notifications are placed by the canvas's size, so the dock must take its room before any is shown.
         QApplication.processEvents(QEventLoop.ProcessEventsFlag.ExcludeUserInputEvents)
 
@@ -114,13 +146,30 @@ def read(path: str | list[str]) -> list[Any]:
     except Cancelled:
         return _NO_LAYERS
     # After a drop, napari would bury an exception's message under advice to install another plugin.
-    if not opening.layers and not in_event_loop():
+    if opening.problems and not opening.layers and not in_event_loop():
         raise ChebMPIError(" ".join(opening.problems))
     for problem in opening.problems:
         show_error(problem)
     return opening.layers or _NO_LAYERS
 
 
+def open_in(workbench: Workbench, paths: list[Path]) -> None:
+    """As if ``paths`` had been dropped on the viewer."""
+    for layer in read(list(map(str, paths))):
+        if layer[0] is not None:
+            workbench.viewer.add_layer(Layer.create(*layer))
+
+
+def _is_ours(path: Path) -> bool:
+    if not path.is_dir():
+        return bool(contents(path)) or format_suffix(path) in NIFTI
+    with suppress(OSError):
+        return bool(contents(path)) or any(
+            contents(item) for item in path.iterdir() if item.is_dir() or format_suffix(item) in HDF5
+        )
+    return False
+
+
 def get_reader(path: str | list[str]) -> Callable[[str | list[str]], list[Any]] | None:
-    """`read` for MPI data, and None for other HDF5 files and folders."""
-    return read if any(map(contents, _paths(path))) else None
+    """`read` for MPI data, folders of it and NIfTI, and None for other HDF5 files and folders."""
+    return read if any(map(_is_ours, _paths(path))) else None

@@ -3,32 +3,47 @@
 from functools import partial
 from pathlib import Path
 
+from napari_builtins.io import napari_write_image
+
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.data.image import Image
-from chebmpi.io.images import save_image
+from chebmpi.data.units import UNITS, why_no_amount
 from chebmpi.io.opening import contents
+from chebmpi.io.suffixes import HDF5, TIFF, format_suffix
 from chebmpi.plugin.parts.waiting import wait_for
-from chebmpi.plugin.state.layers import LayerData, image_of_layer, inert
+from chebmpi.plugin.state.layers import LayerData, image_of_layer, inert, metres_per_unit
+from chebmpi.workflows.export import save_image
 
 
-def save_chosen(image: Image, output: Path, chosen: Path) -> None:
+def save_chosen(image: Image, output: Path, chosen: Path, unit: str | None = None) -> None:
     """Write ``output``. It replaces a file only if that is no scan and is the one ``chosen`` in a dialog that asked."""
     if output.is_file() and output.stat().st_size and "scan" in contents(output):
         raise ChebMPIError(inert(f"{output}: this file may be a scan, and scans are never overwritten."))
-    save_image(image, output, overwrite=output == chosen)
+    keeps_unit = unit not in UNITS or format_suffix(output) in ("", *HDF5)
+    save_image(image, output, unit=None if keeps_unit else unit, overwrite=output == chosen)
 
 
-def with_suffix(path: Path) -> Path:
-    """``path``, with .mdf added if it has no extension."""
-    return path if path.suffix else Path(f"{path}.mdf")
+def with_suffix(path: Path, suffix: str = ".mdf") -> Path:
+    """``path``, with ``suffix`` added unless it has that of a format."""
+    return path if format_suffix(path) else Path(f"{path}{suffix}")
 
 
 def write_images(path: str, layers: list[LayerData]) -> list[str]:
-    """One MDF file per image layer; several layers get numbered names. napari has asked before overwriting ``path``."""
+    """One file per image layer, in the unit shown; several get numbered names. napari has asked about ``path``."""
     target = with_suffix(Path(path))
-    targets = [target.with_stem(f"{target.stem}-{number + 1}") for number in range(len(layers))]
+    cut = len(target.name) - len(format_suffix(target))
+    targets = [
+        target.with_name(f"{target.name[:cut]}-{number + 1}{target.name[cut:]}") for number in range(len(layers))
+    ]
     written = []
     for (data, state, _), output in zip(layers, targets if len(layers) > 1 else [target], strict=True):
-        wait_for(f"Saving {output.name}", partial(save_chosen, image_of_layer(data, state), output, Path(path)))
+        if format_suffix(output) in TIFF and metres_per_unit(state["units"]) is None:
+            # napari sends every .ome.tif here, but a picture in pixels has no place in the scanner to record.
+            napari_write_image(str(output), data, state)
+            written.append(str(output))
+            continue
+        image = image_of_layer(data, state)
+        unit = None if why_no_amount(image) else state["metadata"].get("unit")
+        wait_for(f"Saving {output.name}", partial(save_chosen, image, output, Path(path), unit))
         written.append(str(output))
     return written

@@ -7,13 +7,41 @@ from typing import Any
 
 from magicgui.widgets import CheckBox, ComboBox, Container, FileEdit, FloatSpinBox, Label, LineEdit, SpinBox
 from pydantic.fields import FieldInfo
-from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QAbstractSpinBox, QFormLayout, QSizePolicy, QWidget
+from qtpy.QtCore import QEvent, QObject, Qt
+from qtpy.QtWidgets import QAbstractSpinBox, QComboBox, QFormLayout, QSizePolicy, QSlider, QTabBar, QWidget
 from superqt import QCollapsible
 
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.plugin.parts.jobs import notify
 from chebmpi.settings import SettingsModel, as_text, choices, is_advanced, is_hidden, unit
+
+
+class WheelGuard(QObject):
+    """Passes the wheel on from every control inside a widget, so that it scrolls the panel and edits nothing."""
+
+    def __init__(self, parent: QWidget) -> None:
+        super().__init__(parent)
+        for child in parent.findChildren(QWidget):
+            if isinstance(child, QAbstractSpinBox | QComboBox | QSlider | QTabBar):
+                child.installEventFilter(self)
+                child.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
+
+    def eventFilter(self, watched: Any, event: Any) -> bool:
+        if event.type() != QEvent.Type.Wheel:
+            return False
+        event.ignore()
+        return True
+
+
+def folded(title: str, *widgets: Any) -> QCollapsible:
+    """Qt or magicgui widgets under a heading that opens them."""
+    panel = QCollapsible(title)
+    panel.setDuration(0)
+    panel.layout().setContentsMargins(0, 0, 0, 0)
+    for widget in widgets:
+        panel.addWidget(getattr(widget, "native", widget))
+    panel.collapse(animate=False)
+    return panel
 
 
 def row(*widgets: Any) -> Container:
@@ -94,11 +122,7 @@ class SettingsForm(Container):
             if isinstance(editor, LineEdit):
                 editor.native.editingFinished.connect(partial(self._commit, name))
         self.native.layout().addWidget(labelled(c for n, c in self.controls.items() if not is_advanced(fields[n])))
-        self.advanced = QCollapsible("Advanced")
-        self.advanced.setDuration(0)
-        self.advanced.layout().setContentsMargins(0, 0, 0, 0)
-        self.advanced.addWidget(labelled(c for n, c in self.controls.items() if is_advanced(fields[n])))
-        self.advanced.collapse(animate=False)
+        self.advanced = folded("Advanced", labelled(c for n, c in self.controls.items() if is_advanced(fields[n])))
         self.native.layout().addWidget(self.advanced)
         self.advanced.setVisible(any(is_advanced(fields[name]) for name in self.controls))
         self.show_values()

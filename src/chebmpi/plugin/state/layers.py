@@ -17,6 +17,11 @@ from chebmpi.settings import PICTURE_WIDTH_MM, public_key
 
 LayerData = tuple[Any, dict[str, Any], str]
 KEY = "chebmpi"
+#: The roles of layers, or how those begin.
+BLURRED, IMAGE, KERNEL, MATRIX, STORED, COPY = "blurred", "image", "kernel", "matrix", "stored", "copy"
+COMPARED, MAP, ANATOMY, PHANTOM = "compared", "map", "anatomy", "phantom"
+#: The key in a layer's metadata of the place where its slider starts.
+FIRST_PLACE = "first_place"
 _UNITS = ("dimensionless", "s", "mm", "mm", "mm")
 #: Duration in seconds of the single frame of a stack, so that it shows wherever a series puts the time slider.
 _ALWAYS = 1e6
@@ -25,15 +30,34 @@ _DIVERGING = {"name": "blue-white-red", "colors": ["#053061", "#4393c3", "#f7f7f
 
 @dataclass(frozen=True, eq=False)
 class Tag:
-    """Marks a layer as ours, whatever its name: its ``role`` for an ``opened`` scan, and the image behind it."""
+    """Marks a layer as ours, whatever its name: its ``role`` for an ``opened`` scan, and the image behind it.
+
+    The layer holds the image times ``factor``. ``source`` is the system matrix or the anatomy that it shows.
+    """
 
     role: str
     image: Image
     opened: Any = None
+    factor: float = 1.0
+    source: Any = None
+
+    @property
+    def is_result(self) -> bool:
+        """Whether the layer is an image of tracer, which can be measured."""
+        return self.role in (IMAGE, STORED, COPY) or self.role.startswith(f"{COMPARED} {IMAGE}")
 
     def __deepcopy__(self, memo: Any) -> "Tag":
         """A tag never changes, and an opened scan cannot be copied."""
         return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """An opened scan holds locks and caches, so a pickled tag is that of a duplicate."""
+        return Tag, (COPY if self.is_result else self.role, self.image, None, self.factor, self.source)
+
+
+def is_result(layer: Any) -> bool:
+    """`Tag.is_result` for any layer."""
+    return bool((tag := tag_of(layer)) and tag.is_result)
 
 
 def tag_of(layer: Any) -> Tag | None:
@@ -67,19 +91,19 @@ def image_layer(
     image: Image, name: str, role: str, opened: Any = None, signed: bool = False, index: str | None = None
 ) -> LayerData:
     """The layer of ``image``. With ``index``, the name of that axis, its frames are a stack and not a series."""
-    data, times = image.data, image.times
+    data, times, first = image.data, image.frame_times(), image.strongest_frame()
     if index:
         data, where = data[:, None], placement(image.grid, 5, index=index)
     elif len(data) > 1:
-        times = np.arange(len(data)) if times is None or len(times) != len(data) else times
         where = placement(image.grid, 4, float(times[0]), float(np.median(np.diff(times))) or 1)
     else:
         data = data[0, 0] if image.grid.shape[0] == 1 else data[0]
         where = placement(image.grid, data.ndim)
-    # A lazy series is judged by the frame that napari shows first.
-    sample = np.asarray(data[(len(data) - 1) // 2] if image.is_lazy else data)
+    sample = np.asarray(image.data[first] if image.is_lazy else data)
     top = float(np.max(np.abs(sample) if signed else sample, where=np.isfinite(sample), initial=0)) or 1.0
     metadata: dict[str, Any] = {KEY: Tag(role, image, opened), "unit": image.unit}
+    if not index and len(image.data) > 1:
+        metadata[FIRST_PLACE] = where["translate"][0] + first * where["scale"][0]
     if image.settings:
         metadata["settings"] = {public_key(k): value for k, value in image.settings.model_dump(mode="json").items()}
     if image.lambda_:
@@ -100,11 +124,15 @@ def metres_per_unit(units: Any) -> Array | None:
     return np.array([item.to("m").magnitude if item.check("[length]") else np.nan for item in quantities])
 
 
-def world_points(layer: Any, points: Array) -> Array:
-    """Data coordinates (n, axes) of ``layer`` as (z, y, x) in metres. Pixels count as mm, as napari draws them."""
-    factor = metres_per_unit(layer.units)
-    world = np.array([layer.data_to_world(point) for point in points])[:, -3:] * (1e-3 if factor is None else factor)
-    return np.pad(np.nan_to_num(world), [(0, 0), (3 - world.shape[1], 0)])
+def spatial_axes(count: int, units: Any) -> int:
+    """How many of a layer's ``count`` axes, the last, lie in space."""
+    factor = metres_per_unit(units)
+    return 2 if factor is not None and np.isnan(factor[0]) else min(count, 3)
+
+
+def _is_mirrored(state: dict[str, Any]) -> bool:
+    """As pictures are, to stay upright where y rises."""
+    return metres_per_unit(state["units"]) is None and bool(state["affine"][-3][-3] == -1)
 
 
 def image_of_layer(data: Any, state: dict[str, Any], width_mm: float = PICTURE_WIDTH_MM) -> Image:
@@ -115,13 +143,15 @@ def image_of_layer(data: Any, state: dict[str, Any], width_mm: float = PICTURE_W
     if state.get("rgb"):
         data = np.asarray(data, float)
         data = data[..., :3].mean(axis=-1) * (data[..., 3] if data.shape[-1] == 4 else 1)
-    upright = all(np.allclose(state[key], np.eye(len(state[key]))) for key in ("rotate", "affine"))
+    affine = np.array(state["affine"])
+    linear = np.abs(affine[:-1, :-1]) if _is_mirrored(state) else affine[:-1, :-1]
+    upright = all(np.allclose(matrix, np.eye(len(matrix))) for matrix in (state["rotate"], linear))
     if not upright or np.any(state["shear"]) or min(state["scale"]) <= 0:
         raise ChebMPIError(f"The layer {name} is rotated, sheared or mirrored; reset its transform first.")
     tag = state["metadata"].get(KEY)
     known = tag.image if isinstance(tag, Tag) else None
     factor = metres_per_unit(state["units"])
-    count = 2 if factor is not None and np.isnan(factor[0]) else min(data.ndim, 3)
+    count = spatial_axes(data.ndim, state["units"])
     shape = data.shape[-count:]
     spacing, centre = np.array([SLICE_THICKNESS] * 3), np.zeros(3)
     if known:
@@ -131,7 +161,8 @@ def image_of_layer(data: Any, state: dict[str, Any], width_mm: float = PICTURE_W
         spacing[-count:] = scale / scale[-1] * width_mm * 1e-3 / shape[-1]
     else:
         spacing[-count:] = scale * factor[-count:]
-        centre[-count:] = (state["translate"][-count:] + scale * (np.array(shape) - 1) / 2) * factor[-count:]
+        origin = (state["translate"] + affine[:-1, -1])[-count:]
+        centre[-count:] = (origin + scale * (np.array(shape) - 1) / 2) * factor[-count:]
     grid = Grid((1, *shape)[-3:], tuple(spacing.tolist()), tuple(centre.tolist()))
     if (
         known
@@ -141,7 +172,7 @@ def image_of_layer(data: Any, state: dict[str, Any], width_mm: float = PICTURE_W
         grid = known.grid
     data = (data if hasattr(data, "dask") else np.asarray(data)).reshape(-1, *grid.shape)
     if known and data.shape == known.data.shape:
-        return replace(known, data=data, grid=grid)
+        return replace(known, data=known.data if known.is_lazy else data / np.float32(tag.factor), grid=grid)
     return Image(data, grid, inputs=known.inputs if known else ())
 
 
@@ -149,6 +180,6 @@ def picture_of_layer(layer: Any, y_up: bool, width_mm: float = PICTURE_WIDTH_MM)
     """`image_of_layer` with y rising: pixels are taken as on the screen, or for a picture file as in the file."""
     data, state, _ = layer.as_layer_data_tuple()
     image = image_of_layer(data, state, width_mm)
-    if metres_per_unit(layer.units) is None and (layer.source.path or not y_up):
+    if metres_per_unit(layer.units) is None and (layer.source.path or y_up == _is_mirrored(state)):
         return replace(image, data=image.data[:, :, ::-1])
     return image

@@ -7,16 +7,13 @@ import numpy as np
 
 from chebmpi.data.image import Image
 from chebmpi.data.scan import Scan
+from chebmpi.data.units import unit_factor, why_no_amount
 from chebmpi.operators.inspection import KernelView
 from chebmpi.physics.grid import AXIS_NAMES
 from chebmpi.pipeline.pipeline import Pipeline
-from chebmpi.plugin.state.layers import LayerData, image_layer
+from chebmpi.plugin.state.layers import BLURRED, FIRST_PLACE, IMAGE, KERNEL, KEY, MATRIX, LayerData, image_layer
 from chebmpi.settings import Settings
 from chebmpi.signal.matrix_view import lazy_matrix, liveliest_bin
-
-BLURRED, IMAGE, KERNEL, MATRIX, STORED, COPY = "blurred", "image", "kernel", "matrix", "stored", "copy"
-#: The key in a stack's metadata of the place where its slider starts.
-FIRST_INDEX = "first_index"
 
 
 @dataclass(eq=False)
@@ -42,6 +39,18 @@ class OpenedScan:
     def image_layer(self, settings: Settings) -> LayerData:
         """The reconstruction."""
         return image_layer(self.pipeline.image(settings), f"{settings.method} · {self.name}", IMAGE, self)
+
+    def noise_map(self, settings: Settings, unit: str) -> Image:
+        """In ``unit``, if the image is quantitative."""
+        noise = self.pipeline.noise_map(settings)
+        return noise if why_no_amount(noise) else replace(noise, data=noise.data * unit_factor(noise, unit), unit=unit)
+
+    def is_source_of(self, image: Image) -> bool:
+        """Whether ``image`` was made from this scan, as far as the two say."""
+        scan = self.pipeline.scan
+        marks = [name for name in ("experiment/uuid", "acquisition/startTime") if name in scan.metadata]
+        is_alike = all(str(scan.metadata[name]) == str(image.metadata.get(name)) for name in marks)
+        return is_alike and (image.scan_name == scan.name if image.scan_name else bool(marks))
 
     def kernel_view(self, settings: Settings) -> KernelView:
         """The basis that the method uses."""
@@ -72,8 +81,10 @@ def matrix_layers(scan: Scan) -> list[LayerData]:
             )
             name = f"{kind} {channel + 1} · {Path(scan.name).stem}"
             layers.append(image_layer(image, name, f"{MATRIX} {kind}", index="bin"))
+            metadata = layers[-1][1]["metadata"]
+            metadata[KEY] = replace(metadata[KEY], source=(scan, channel))
             layers[-1][1]["visible"] = channel == 0
             if kind == "phase":
                 layers[-1][1].update(colormap="twilight_shifted", contrast_limits=(-np.pi, np.pi))
-    layers[0][1]["metadata"][FIRST_INDEX] = liveliest_bin(scan, 0)
+    layers[0][1]["metadata"][FIRST_PLACE] = liveliest_bin(scan, 0)
     return layers

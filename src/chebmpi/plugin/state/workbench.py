@@ -1,9 +1,12 @@
 """What all widgets of one viewer share: the open scans, their settings and their layers."""
 
+import math
 import threading
 import weakref
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import napari
@@ -12,19 +15,44 @@ from psygnal import Signal
 from qtpy.QtCore import QTimer
 
 from chebmpi.common.errors import ChebMPIError
-from chebmpi.plugin.state.layers import KEY, LayerData, inert, tag_of
-from chebmpi.plugin.state.opened_scan import BLURRED, COPY, FIRST_INDEX, IMAGE, KERNEL, MATRIX, STORED, OpenedScan
+from chebmpi.plugin.state.appearance import Appearance
+from chebmpi.plugin.state.canvas import Canvas, is_context
+from chebmpi.plugin.state.layers import (
+    ANATOMY,
+    COMPARED,
+    COPY,
+    FIRST_PLACE,
+    IMAGE,
+    KERNEL,
+    KEY,
+    MAP,
+    STORED,
+    LayerData,
+    Tag,
+    inert,
+    is_result,
+    tag_of,
+)
+from chebmpi.plugin.state.opened_scan import OpenedScan
 from chebmpi.settings import Settings
 
-_LAYOUT_MILLISECONDS = 100
+#: Settings that belong to one scan, and are not passed on to others.
+_OF_ONE_SCAN = ("background", "frames", "average")
+#: From this many voxels or this many patches on, one frame takes too long to wait for.
+_MANY_VOXELS, _MANY_PATCHES = 2000, 2
 _workbenches: "weakref.WeakKeyDictionary[Any, Workbench]" = weakref.WeakKeyDictionary()
 
 
 class Workbench:
-    """Get one with `Workbench.of`. ``changed`` carries the names of the settings that the user changed."""
+    """Get one with `Workbench.of`. ``changed`` carries the names of the settings that the user changed.
+
+    ``arrived`` carries a result layer that is new or was selected, and ``folder`` lists the scans of the last folder.
+    """
 
     changed = Signal(object)
     switched = Signal()
+    arrived = Signal(object)
+    listed = Signal()
 
     def __init__(self, viewer: Any) -> None:
         self._viewer = weakref.ref(viewer)
@@ -34,11 +62,13 @@ class Workbench:
         self._settings = Settings()
         self._warned: set[tuple[str, str]] = set()
         self._arranging = False
+        self._last_image: Any = lambda: None
+        self.folder: dict[Path, dict[str, str]] = {}
+        self.canvas, self.appearance = Canvas(viewer), Appearance(viewer)
         for layer in viewer.layers:
             self._adopt(layer)
         viewer.layers.events.inserted.connect(self._on_inserted, position="last")
         viewer.layers.selection.events.active.connect(self._on_selected)
-        viewer.dims.events.current_step.connect(self._follow_slider, position="last")
 
     @classmethod
     def of(cls, viewer: Any) -> "Workbench":
@@ -60,11 +90,6 @@ class Workbench:
         return self._viewer()
 
     @property
-    def y_up(self) -> bool:
-        """Whether y rises on the screen."""
-        return str(self.viewer.scene.camera.orientation2d[0]) == "up"
-
-    @property
     def settings(self) -> Settings:
         """Those of the current scan; with none open, those that the next will get."""
         return self.current.settings if self.current else self._settings
@@ -81,6 +106,13 @@ class Workbench:
     def settings_for_new_scan(self) -> Settings:
         """A second scan starts from the defaults, since an empty scan or a gradient belongs to one scan."""
         return Settings(memory_limit_gb=self.settings.memory_limit_gb) if self.current else self._settings
+
+    def share_settings(self) -> list[OpenedScan]:
+        """Give the current scan's settings to all others, but for their own frames and empty scan; returns those."""
+        others = [opened for opened in self.scans if opened is not self.require_scan()]
+        for opened in others:
+            opened.settings = self.settings.replace(**{name: getattr(opened.settings, name) for name in _OF_ONE_SCAN})
+        return others
 
     def require_scan(self) -> OpenedScan:
         """The current scan."""
@@ -113,88 +145,83 @@ class Workbench:
         tagged = ((layer, tag_of(layer)) for layer in self.viewer.layers)
         return [layer for layer, tag in tagged if tag and tag.opened is opened and tag.role.startswith(role)]
 
-    def show(self, opened: OpenedScan, family: str, layers: Iterable[LayerData], focus: bool, keep: Any = None) -> None:
+    def shown_frame(self, layer: Any) -> int:
+        """The frame of an image's layer that the time slider is on."""
+        if layer.ndim != 4:
+            return 0
+        return min(max(round(layer.world_to_data(self.viewer.dims.point[-4:])[0]), 0), len(layer.data) - 1)
+
+    @contextmanager
+    def arranging(self) -> Iterator[None]:
+        """Layers that come and go in this block are no choice of the user's."""
+        before, self._arranging = self._arranging, True
+        try:
+            yield
+        finally:
+            self._arranging = before
+
+    def show(
+        self, opened: OpenedScan | None, family: str, layers: Iterable[LayerData], focus: bool, keep: Any = None
+    ) -> None:
         """Replace the layers of ``opened`` in this ``family`` of roles; with ``focus``, show them and no other stage.
 
         Without ``focus`` this is an update, which neither brings a deleted layer back nor changes the view.
         The layer ``keep`` stays, and stays in view.
         """
-        if opened not in self.scans:
+        if opened and opened not in self.scans:
             return
-        old = {tag.role: layer for layer in self.layers(opened, family) if (tag := tag_of(layer))}
-        shown, self._arranging = [], True
-        try:
+        old, shown = {tag.role: layer for layer in self.layers(opened, family) if (tag := tag_of(layer))}, []
+        with self.arranging():
             if focus:
                 self.viewer.canvas.grid.enabled = False
-            for data, keywords, _ in layers:
-                tag = keywords["metadata"][KEY]
+            for new in layers:
+                tag = new[1]["metadata"][KEY]
                 if focus or tag.role in old:
-                    shown.append(self._replace(old.pop(tag.role, None), data, keywords))
-                    self.warn(opened.name, tag.image.notes)
+                    shown.append(self.appearance.put(new, old.pop(tag.role, None)))
+                    self._note(tag)
             for layer in old.values():
                 if layer is not keep:
                     self.viewer.layers.remove(layer)
             if focus and shown:
-                # Finished images of other scans stay, for comparison.
-                stages = [
-                    layer for other in self.scans for layer in self.layers(other, "" if other is opened else BLURRED)
-                ]
-                self.focus(shown if keep is None else [keep, *shown], hide=[*stages, *self.layers(None, MATRIX)])
-        finally:
-            self._arranging = False
+                self._focus(shown if keep is None else [keep, *shown], family)
+            self.appearance.refresh()
+        if family == IMAGE and shown and opened is self.current:
+            self.arrived.emit(shown[-1])
 
-    def _replace(self, layer: Any, data: Any, keywords: dict[str, Any]) -> Any:
-        keywords["metadata"]["default_name"] = keywords["name"]
-        if layer is None:
-            return self.viewer.add_image(data, **keywords)
-        default = layer.metadata.get("default_name", layer.name)
-        if layer.name.removeprefix(default)[:2] not in ("", " [") or default == keywords["name"]:
-            keywords = keywords | {"name": layer.name}
-        if layer.ndim != data.ndim:
-            keywords = keywords | {"visible": layer.visible, "colormap": layer.colormap}
-            self.viewer.layers.remove(layer)
-            return self.viewer.add_image(data, **keywords)
-        layer.metadata, layer.name = keywords["metadata"], keywords["name"]
-        for name in ("scale", "translate"):
-            if tuple(getattr(layer, name)) != keywords[name]:
-                setattr(layer, name, keywords[name])
-        layer.data = data
-        layer.contrast_limits_range = layer.contrast_limits = keywords["contrast_limits"]
-        return layer
+    def _focus(self, shown: list[Any], family: str) -> None:
+        """Finished images of other scans stay beside a new one, for comparison, unless there is context to lie over."""
+        others = [layer for layer in self.viewer.layers if not is_context(layer) and layer not in shown]
+        for layer in others[:]:
+            # Stacks would leave their sliders behind, and are quick to make again.
+            if layer.ndim == 5 and layer.metadata[KEY].role.startswith((KERNEL, COMPARED)):
+                others.remove(layer)
+                self.viewer.layers.remove(layer)
+        opened = shown[-1].metadata[KEY].opened
+        beside = [
+            layer
+            for layer in others
+            if family == IMAGE and not self.canvas.has_context and layer.visible and is_result(layer)
+            if layer.metadata[KEY].opened is not opened or layer.metadata[KEY].role == COPY
+        ]
+        self.canvas.focus([*beside, *shown], others, side_by_side=len(beside + shown) > 1)
+        self._lay_context_around()
+        self._go_to_first_place(shown[-1])
 
-    def focus(self, layers: list[Any], hide: Iterable[Any] = (), grid: bool = True) -> None:
-        """Show ``layers`` with y up, side by side or on top of each other, and hide the rest of ``hide``."""
-        viewer = self.viewer
-        for layer in (*hide, *layers):
-            if layer.visible != (layer in layers):
-                viewer.canvas.grid.enabled = False  # A grid would be rebuilt for each change.
-                layer.visible = layer in layers
-        viewer.scene.camera.orientation2d = ("up", "right")
-        viewer.canvas.grid.spacing = 4
-        viewer.canvas.overlays.scale_bar.visible = True
-        sizes: Any = getattr(layers[0].data, "shape", ())[-3:]
-        order = list(range(viewer.dims.ndim))
-        if len(sizes) == 3 and 1 in sizes[1:] and sizes[0] > 1:
-            order.insert(-2, order.pop(sizes.index(1) - 3))  # An upright plane: its flat axis must not be displayed.
-        viewer.dims.order = tuple(order)
-        viewer.dims.ndisplay = (
-            3 if len(layers) == 1 and len(sizes) == 3 and min(sizes) > 1 and self._projects(layers[0]) else 2
-        )
-        viewer.canvas.grid.enabled = grid and sum(layer.visible for layer in viewer.layers) > 1
-        viewer.layers.selection.active = layers[-1]
-        viewer.fit_to_view()
-        # Docks and sliders that have just appeared resize the canvas only on the next turn of the event loop.
-        QTimer.singleShot(_LAYOUT_MILLISECONDS, self._fit)
+    def _lay_context_around(self) -> None:
+        """Anatomy goes under all else and shines through, and what is drawn goes on top."""
+        layers = self.viewer.layers
+        selected, is_anatomy = layers.selection.active, lambda layer: (tag := tag_of(layer)) and tag.role == ANATOMY
+        ordered = sorted(layers, key=lambda item: -1 if is_anatomy(item) else not isinstance(item, napari.layers.Image))
+        for place, layer in enumerate(ordered):
+            if layers[place] is not layer:
+                layers.move(layers.index(layer), place)
+            if (tag := tag_of(layer)) and (tag.is_result or tag.role.startswith(MAP)) and is_anatomy(ordered[0]):
+                layer.blending = "additive" if layer.blending.startswith("translucent") else layer.blending
+        layers.selection.active = selected
 
-    def _fit(self) -> None:
-        if self.viewer is not None and len(self.viewer.layers):
-            self.viewer.fit_to_view()
-
-    @staticmethod
-    def _projects(layer: Any) -> bool:
-        """A maximum projection suits an image, but not signed values such as c̃."""
-        tag = tag_of(layer)
-        return bool(tag and tag.role in (IMAGE, STORED))
+    def _go_to_first_place(self, layer: Any) -> None:
+        if FIRST_PLACE in layer.metadata:
+            self.viewer.dims.set_point(-layer.ndim, layer.metadata[FIRST_PLACE])
 
     def warn(self, source: str, notes: Iterable[str]) -> None:
         """Show each note once."""
@@ -203,41 +230,80 @@ class Workbench:
                 self._warned.add((source, note))
                 show_warning(inert(f"{source}: {note}"))
 
+    def _note(self, tag: Tag) -> None:
+        image = tag.image
+        if tag.opened:
+            self.warn(tag.opened.name, image.notes)
+        if tag.opened and image.is_lazy:
+            periods = tag.opened.pipeline.scan.acquisition.periods
+            if math.prod(image.grid.shape) >= _MANY_VOXELS or periods >= _MANY_PATCHES:
+                self.canvas.slice_in_background()
+
+    def _restore(self, layer: Any, opened: OpenedScan) -> None:
+        """A saved image gives its settings to the scan that it was made from, and to no other."""
+        image = layer.metadata[KEY].image
+        if image.settings and opened.is_source_of(image):
+            self.select(opened)
+            self.settings = image.settings
+            show_info(inert(f"The settings of {layer.name} were restored for {opened.name}."))
+
     def _adopt(self, layer: Any) -> None:
         if not (tag := tag_of(layer)):
             return
-        layer.name_overlay.visible = True
-        if tag.opened:
-            if tag.opened not in self.scans:
-                self.select(tag.opened)
-            self.warn(tag.opened.name, tag.image.notes)
-        elif tag.role == STORED and tag.image.settings:
-            self.settings = tag.image.settings
-            show_info(inert(f"The settings of {layer.name} were restored."))
+        layer.name_overlay.visible = tag.role != ANATOMY
+        self.appearance.adopt(layer)
+        if tag.opened and tag.opened not in self.scans:
+            self.select(tag.opened)
+            for stored in self.layers(None, STORED)[-1:]:
+                self._restore(stored, tag.opened)
+        elif tag.role == STORED:
+            self.warn(layer.name, tag.image.notes)
+            for opened in self.scans:
+                self._restore(layer, opened)
+        self._note(tag)
 
     def _on_inserted(self, event: Any) -> None:
         layer, tag = event.value, tag_of(event.value)
-        if tag and sum(tag_of(other) is tag for other in self.viewer.layers) > 1:
+        if tag is None:
+            self.canvas.welcome(layer, self._last_image())
+            return
+        if sum(tag_of(other) is tag for other in self.viewer.layers) > 1:
             # A duplicate keeps its provenance, but no widget updates it.
-            layer.metadata = layer.metadata | {KEY: replace(tag, role=COPY)}
-        elif tag:
-            self._adopt(layer)
-            if layer.visible and not self._arranging:
-                self.focus([layer])
-            if FIRST_INDEX in layer.metadata:
-                self.viewer.dims.set_point(-layer.ndim, layer.metadata[FIRST_INDEX])
+            layer.metadata = layer.metadata | {KEY: replace(tag, role=COPY if tag.is_result else f"{COPY} {tag.role}")}
+            self.appearance.adopt(layer)
+            return
+        self._adopt(layer)
+        if layer.visible and not self._arranging:
+            self._present(layer)
+            self._go_to_first_place(layer)
+
+    def _present(self, layer: Any) -> None:
+        """A layer from a reader stands beside those that came before, or alone if it has context to lie in."""
+        ours = [other for other in self.viewer.layers if other.visible and not is_context(other) and other is not layer]
+        with self.arranging():
+            if is_context(layer):
+                self.canvas.focus([*ours[-1:], layer], hide=ours)
+            elif self.canvas.has_context:
+                self.canvas.focus([layer], hide=ours)
+            else:
+                self.canvas.focus([*ours, layer], side_by_side=bool(ours))
+            self.appearance.refresh()
+        # napari is still inserting, and must not see the list change under it.
+        QTimer.singleShot(0, self._settle)
+        if is_result(layer):
+            self.arrived.emit(layer)
+
+    def _settle(self) -> None:
+        if self.viewer is not None and len(self.viewer.layers):
+            with self.arranging():
+                self._lay_context_around()
 
     def _on_selected(self, event: Any) -> None:
         tag = event.value is not None and tag_of(event.value)
-        if tag and tag.opened in self.scans and not self._arranging:
-            self.select(tag.opened)
-
-    def _follow_slider(self) -> None:
-        """Terms and bins differ by decades, so their contrast follows the slider."""
-        for layer in self.viewer.layers:
-            tag = tag_of(layer)
-            if tag and layer.visible and layer.ndim == 5 and tag.role.startswith((KERNEL, f"{MATRIX} magnitude")):
-                index = min(max(round(self.viewer.dims.point[-5]), 0), len(layer.data) - 1)
-                if top := float(abs(layer.data[index]).max()):
-                    limits = (-top if tag.role.startswith(KERNEL) else 0, top)
-                    layer.contrast_limits_range = layer.contrast_limits = limits
+        if tag and not is_context(event.value):
+            self._last_image = weakref.ref(event.value)
+        if tag and not self._arranging:
+            if tag.opened in self.scans:
+                self.select(tag.opened)
+            if tag.is_result:
+                self.arrived.emit(event.value)

@@ -1,20 +1,21 @@
 """What every stage's widget has: a choice of scan, a form, a button, a status line and a job."""
 
+import weakref
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, ClassVar
 
-from magicgui.widgets import ComboBox, Container, PushButton
+from magicgui.widgets import ComboBox, Container
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QFileDialog, QFrame, QScrollArea, QSizePolicy, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QFrame, QScrollArea, QSizePolicy, QVBoxLayout, QWidget
 
-from chebmpi.common.errors import Cancelled, ChebMPIError, printable
-from chebmpi.plugin.parts.forms import SettingsForm, plain_label
-from chebmpi.plugin.parts.jobs import JobBar, in_main_window, notify, one_shot_timer
+from chebmpi.common.errors import printable
+from chebmpi.plugin.parts.forms import SettingsForm, WheelGuard, plain_label
+from chebmpi.plugin.parts.jobs import JobBar, in_main_window, one_shot_timer
 from chebmpi.plugin.parts.waiting import wait_for
 from chebmpi.plugin.state.opened_scan import OpenedScan
 from chebmpi.plugin.state.workbench import Workbench
-from chebmpi.settings import FrameSettings, GeometrySettings, ParticleSettings, SettingsModel, SignalSettings
+from chebmpi.settings import FrameSettings, GeometrySettings, SettingsModel, SignalSettings, TracerSettings
 
 MINIMUM_WIDTH = 350
 
@@ -25,38 +26,14 @@ def fields_of(*models: type[SettingsModel]) -> tuple[str, ...]:
 
 
 #: What the receive chain depends on.
-CHAIN_FIELDS = fields_of(FrameSettings, GeometrySettings, SignalSettings, ParticleSettings)
-
-
-def button(text: str, tooltip: str, action: Callable[[], object]) -> PushButton:
-    """A button whose refusals arrive as notifications, and whose action may be cancelled."""
-
-    def guarded() -> None:
-        try:
-            action()
-        except Cancelled:
-            pass
-        except ChebMPIError as error:
-            notify(error)
-
-    widget = PushButton(text=text, tooltip=tooltip)
-    widget.changed.connect(guarded)
-    return widget
-
-
-def ask_path(parent: Any, caption: str, pattern: str, suggestion: str | None = None) -> Path | None:
-    """A file to open, or with a ``suggestion`` one to save to; that dialog asks before it overwrites."""
-    if suggestion is None:
-        name = QFileDialog.getOpenFileName(parent.native, caption, "", pattern)[0]
-    else:
-        name = QFileDialog.getSaveFileName(parent.native, caption, suggestion, pattern)[0]
-    return Path(name) if name else None
+CHAIN_FIELDS = fields_of(FrameSettings, GeometrySettings, SignalSettings, TracerSettings)
 
 
 class _ScrollArea(QScrollArea):
-    def __init__(self) -> None:
+    def __init__(self, on_show: Callable[[], object]) -> None:
         super().__init__()
         self._timer = one_shot_timer(self, self._lay_out)
+        self._on_show = weakref.WeakMethod(on_show)
 
     def showEvent(self, event: Any) -> None:
         """A tab that was first laid out while tiny keeps a scroll bar that it no longer needs."""
@@ -66,6 +43,8 @@ class _ScrollArea(QScrollArea):
     def _lay_out(self) -> None:
         for policy in (Qt.ScrollBarPolicy.ScrollBarAlwaysOff, Qt.ScrollBarPolicy.ScrollBarAsNeeded):
             self.setVerticalScrollBarPolicy(policy)
+        if on_show := self._on_show():
+            on_show()
 
 
 class ScanChooser(ComboBox):
@@ -107,7 +86,7 @@ class StageWidget(Container):
         self.status, self.job = plain_label(), JobBar()
         self.form: SettingsForm | None = None
         self._parts: list[Any] = []
-        body, area = QWidget(), _ScrollArea()
+        body, area = QWidget(), _ScrollArea(self.come_into_view)
         self._layout = QVBoxLayout(body)
         self._layout.setContentsMargins(0, 0, 4, 0)
         area.setWidget(body)
@@ -126,6 +105,8 @@ class StageWidget(Container):
             self.form = SettingsForm(self.fields, lambda: self.workbench.settings, self._apply)
         self.build()
         self._layout.addStretch(1)
+        if alone:
+            WheelGuard(self.native)
         self.workbench.changed.connect(self._on_changed)
         self.workbench.switched.connect(self._on_switched)
         self.switch()
@@ -163,6 +144,9 @@ class StageWidget(Container):
 
     def refresh(self, opened: OpenedScan) -> None:
         """Bring up to date what is already shown for ``opened``."""
+
+    def come_into_view(self) -> None:
+        """Its tab or dock has just been shown."""
 
     def switch(self) -> None:
         """Another scan has become the current one."""

@@ -1,8 +1,10 @@
-"""Stage 3: the blurred image c̃."""
+"""The blurred image c̃."""
 
+from chebmpi.plugin.parts.dialogs import button
 from chebmpi.plugin.parts.forms import plain_label
-from chebmpi.plugin.state.opened_scan import BLURRED, OpenedScan
-from chebmpi.plugin.widgets.base import CHAIN_FIELDS, StageWidget, button
+from chebmpi.plugin.state.layers import BLURRED
+from chebmpi.plugin.state.opened_scan import OpenedScan
+from chebmpi.plugin.widgets.base import CHAIN_FIELDS, StageWidget
 
 
 class BlurredWidget(StageWidget):

@@ -1,8 +1,9 @@
-"""Stage 6: methods, ranks and values of λ side by side."""
+"""Methods, ranks and values of λ side by side."""
 
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from magicgui.widgets import CheckBox
@@ -10,19 +11,24 @@ from napari import layers as napari_layers
 from qtpy.QtWidgets import QGridLayout, QLabel, QWidget
 
 from chebmpi.common.errors import ChebMPIError
-from chebmpi.data.image import MOMENT_UNIT, Image
+from chebmpi.data.image import Image
+from chebmpi.data.units import why_no_amount
 from chebmpi.io.summary import amount_caveat
+from chebmpi.io.tables import save_table
 from chebmpi.methods import all_methods
-from chebmpi.plugin.parts.forms import labelled, row
+from chebmpi.plugin.parts.dialogs import ask_path, button
+from chebmpi.plugin.parts.forms import labelled, plain_label, row
 from chebmpi.plugin.parts.jobs import notify, one_shot_timer
 from chebmpi.plugin.parts.plots import Plot
-from chebmpi.plugin.state.layers import image_layer, placement
+from chebmpi.plugin.parts.tables import ResultTable
+from chebmpi.plugin.state.layers import COMPARED, IMAGE, image_layer, placement
 from chebmpi.plugin.state.opened_scan import OpenedScan
-from chebmpi.plugin.widgets.base import StageWidget, ask_path, button
-from chebmpi.plugin.widgets.measuring import LayerChooser, ResultTable, profile_painter, reference_of, region_of
-from chebmpi.workflows.comparison import Comparison, Table, combinations, compare, save_table
+from chebmpi.plugin.widgets.base import StageWidget, fields_of
+from chebmpi.plugin.widgets.choosers import LayerChooser, of_kind
+from chebmpi.plugin.widgets.references import profile_painter, reference_of, region_of
+from chebmpi.settings import Settings
+from chebmpi.workflows.comparison import Comparison, Table, combinations, compare, format_cell, short_labels
 
-COMPARED = "compared"
 _EDIT_MILLISECONDS = 50
 _RANKS = (1, 3, 5, 10, "full")
 _LAMBDAS = (1e-5, 1e-4, 1e-3, 1e-2)
@@ -38,11 +44,15 @@ def _ticked(boxes: dict[Any, CheckBox]) -> list[Any]:
 
 
 class CompareWidget(StageWidget):
-    """Every ticked method runs at every ticked rank and λ; what is not ticked comes from the other stages."""
+    """Every ticked method runs at every ticked rank and λ; what is not ticked comes from the other stages.
+
+    Each scan keeps its own comparison, which is marked once the settings have moved on.
+    """
+
+    depends_on = fields_of(Settings)
 
     def build(self) -> None:
-        self._result: tuple[OpenedScan, Comparison] | None = None
-        self._watched: Any = None
+        self._results: WeakKeyDictionary[OpenedScan, tuple[Comparison, Settings]] = WeakKeyDictionary()
         self._stale = False
         self.rows: Table = []
         self._timer = one_shot_timer(self.native, self._catch_up)
@@ -55,26 +65,34 @@ class CompareWidget(StageWidget):
         self.sweep = CheckBox(text="As a slider", tooltip="Put all images in one layer, along a slider axis.")
         self.reference = LayerChooser(
             self,
-            (napari_layers.Image, napari_layers.Labels),
+            of_kind(napari_layers.Image, napari_layers.Labels),
             label="Reference",
             tooltip="The layer that error and SSIM are measured against.",
         )
         self.region = LayerChooser(
             self,
-            (napari_layers.Labels, napari_layers.Shapes),
+            of_kind(napari_layers.Labels, napari_layers.Shapes),
+            self._measure_soon,
             label="Region or line",
             tooltip="Amounts are summed inside its labels or closed shapes; its last line gives the profile.",
         )
         self.run_button = button("Compare", "Reconstruct every ticked combination.", self.run)
         self.line_button = button("Add line", "Add a Shapes layer with a line for the profile.", self._add_line)
         self.export_button = button("Export…", "Save the table as CSV.", self._export)
-        self.table, self.plot = ResultTable(), Plot(self.workbench.viewer, 170)
+        self.table = ResultTable("Time includes each method's set-up.")
+        self.outdated, self.plot = plain_label(), Plot(self.workbench.viewer, 170)
         for control in (self.differences, self.sweep):
             control.changed.connect(lambda: self._present())
         self.reference.changed.connect(self._on_reference)
-        self.region.changed.connect(self._watch_region)
+        self.region.changed.connect(self._measure)
         self.add(self._tick_panel(), row(self.differences, self.sweep), labelled([self.reference, self.region]))
-        self.add(row(self.run_button, self.line_button, self.export_button), self.table, self.plot, self.status)
+        self.add(
+            row(self.run_button, self.line_button, self.export_button),
+            self.outdated,
+            self.table,
+            self.plot,
+            self.status,
+        )
 
     def _tick_panel(self) -> QWidget:
         panel = QWidget()
@@ -96,10 +114,25 @@ class CompareWidget(StageWidget):
         variants = combinations(_ticked(self.methods), _ticked(self.ranks), _ticked(self.lambdas))
 
         def done(comparison: Comparison) -> None:
-            self._result = opened, comparison
+            self._results[opened] = comparison, settings
             self._present()
 
         self.job.start(lambda: compare(opened.pipeline, settings, variants=variants), done)
+
+    @property
+    def _result(self) -> tuple[OpenedScan, Comparison] | None:
+        opened = self.workbench.current
+        return (opened, self._results[opened][0]) if opened and opened in self._results else None
+
+    def refresh(self, opened: OpenedScan) -> None:
+        is_outdated = opened in self._results and self._results[opened][1] != opened.settings
+        self.outdated.value = "⚠ The settings have changed since this comparison. Press Compare again."
+        self.outdated.native.setVisible(is_outdated)
+        self.table.enabled = not is_outdated
+
+    def switch(self) -> None:
+        self.job.cancel()
+        self._measure()
 
     def _reference(self, comparison: Comparison) -> Image | None:
         layer = self.reference.layer
@@ -130,40 +163,28 @@ class CompareWidget(StageWidget):
         def derived(data: Any) -> Image:
             return Image(data, comparison.grid, settings=first.settings, metadata=first.metadata, inputs=first.inputs)
 
-        notes = [f"{opened.name}: {len(comparison.images)} images."]
+        captions = short_labels(list(comparison.images))
         if self.sweep.value:
             layers = [
                 image_layer(derived(comparison.stack()), f"sweep · {opened.name}", COMPARED, opened, index="sweep")
             ]
             layers[0][1]["metadata"]["sweep"] = list(comparison.images)
-            notes = ["Slider: " + "; ".join(f"{index}: {label}" for index, label in enumerate(comparison.images))]
         else:
             layers = [
-                image_layer(image, label, f"{COMPARED} {label}", opened) for label, image in comparison.images.items()
+                image_layer(image, captions[label], f"{COMPARED} {IMAGE} {label}", opened)
+                for label, image in comparison.images.items()
             ]
-        if (caveat := amount_caveat(comparison.grid)) and any(
-            image.unit == MOMENT_UNIT for image in comparison.images.values()
-        ):
-            notes.append(f"Amounts are given {caveat}.")
         try:
             differences = comparison.differences(self._reference(comparison)) if self.differences.value else {}
         except ChebMPIError:
             differences = {}  # Measuring reports it.
         for label, values in differences.items():
             image = replace(derived(values[None]), settings=comparison.images[label].settings)
-            layers.append(image_layer(image, f"Δ {label}", f"{COMPARED} difference {label}", opened, signed=True))
+            layers.append(
+                image_layer(image, f"Δ {captions[label]}", f"{COMPARED} difference {label}", opened, signed=True)
+            )
             layers[-1][1]["contrast_limits"] = (-1, 1)
-        self.say(*notes, *(f"{label} was skipped. {reason}" for label, reason in comparison.skipped.items()))
         self.workbench.show(opened, COMPARED, layers, focus, keep=self.reference.layer)
-        self._measure()
-
-    def _watch_region(self) -> None:
-        for layer, action in ((self._watched, "disconnect"), (self.region.layer, "connect")):
-            if layer is not None:
-                getattr(layer.events.data, action)(self._measure_soon)
-                if isinstance(layer, napari_layers.Labels):
-                    getattr(layer.events.paint, action)(self._measure_soon)
-        self._watched = self.region.layer
         self._measure()
 
     def _measure_soon(self) -> None:
@@ -171,22 +192,43 @@ class CompareWidget(StageWidget):
         if self.is_docked:
             self._timer.start(_EDIT_MILLISECONDS)
 
+    def _notes(self, opened: OpenedScan, comparison: Comparison) -> list[str]:
+        """What the images are of, and why an amount is missing."""
+        images, caveat = comparison.images, amount_caveat(comparison.grid)
+        settings, reasons = self._results[opened][1], dict.fromkeys(map(why_no_amount, images.values()))
+        chosen = "all its frames" if settings.frames in ("mean", "all") else f"frames {settings.frames}"
+        is_series = len(opened.pipeline.scan.frames()) > 1
+        notes = [f"{opened.name}: {len(images)} images" + (f" of the mean of {chosen}." if is_series else ".")]
+        if self.sweep.value:
+            notes.append("Slider: " + "; ".join(f"{index}: {label}" for index, label in enumerate(images)))
+        notes += [f"Amounts are given {caveat}."] if caveat and None in reasons else []
+        notes += [f"Amount –: {reason}" for reason in reasons if reason]
+        return notes + [f"{label} was skipped. {reason}" for label, reason in comparison.skipped.items()]
+
     def _measure(self) -> None:
         if not self._result or not self.is_docked:
+            self.rows = []
+            for part in (self.table, self.outdated):
+                part.native.hide()
+            self.plot.plot(None)
+            self.say()
             return
-        comparison, layer = self._result[1], self.region.layer
+        (opened, comparison), layer = self._result, self.region.layer
+        notes, images = self._notes(opened, comparison), self.workbench.layers(opened, f"{COMPARED} {IMAGE}")
         try:
-            region = None if layer is None else region_of(layer, self.workbench, comparison.grid)
-            self.rows = comparison.table(self._reference(comparison), region if np.any(region) else None)
+            region = region_of(layer, comparison.grid, images)
+            self.rows = comparison.table(self._reference(comparison), region.shares if region else None)
+            notes += [f"⚠ The region {region.note}."] if region and region.note else []
         except ChebMPIError as error:
             notify(error)
-            self.rows = comparison.table()
-        self.table.show_rows(self.rows)
+            self.rows = comparison.table(None, None if layer is None else np.full(comparison.grid.shape, np.nan))
+        columns = sorted(list(self.rows[0])[1:], key=("λ", "moment (A m²)").__contains__)
+        cells = [[format_cell(entry[column]) for column in columns] for entry in self.rows]
+        self.table.show_cells(list(comparison.images), columns, cells)
+        self.say(*notes)
+        self.refresh(opened)
         point = self.workbench.viewer.dims.point
-        is_shapes = isinstance(layer, napari_layers.Shapes)
-        self.plot.plot(
-            profile_painter(comparison, layer, point[-3] * 1e-3 if len(point) > 2 else 0) if is_shapes else None
-        )
+        self.plot.plot(profile_painter(comparison, layer, point[-3] * 1e-3 if len(point) > 2 else 0))
 
     def _require_result(self) -> tuple[OpenedScan, Comparison]:
         if self._result is None:
@@ -207,11 +249,9 @@ class CompareWidget(StageWidget):
             **placement(comparison.grid, 2),
         )
         layer.mode = "direct"
-        self.region.value = layer
+        self.region.choose(layer)
         # In a grid the line would have a cell of its own, so it is drawn over the top image instead.
-        self.workbench.focus(
-            [*self.workbench.layers(opened, COMPARED)[-1:], layer], hide=list(viewer.layers), grid=False
-        )
+        self.workbench.canvas.focus([*self.workbench.layers(opened, COMPARED)[-1:], layer], hide=list(viewer.layers))
 
     def _export(self) -> None:
         _, comparison = self._require_result()

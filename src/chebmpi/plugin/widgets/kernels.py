@@ -1,4 +1,4 @@
-"""Stage 4: particles, the rank-p basis and its error."""
+"""The rank-p basis and its error."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -12,21 +12,19 @@ from chebmpi.figures.panels import draw_image
 from chebmpi.figures.stages import draw_rank_errors
 from chebmpi.operators.inspection import KernelView
 from chebmpi.physics.grid import AXIS_NAMES, Grid
-from chebmpi.plugin.parts.plots import Plot
-from chebmpi.plugin.state.layers import LayerData
-from chebmpi.plugin.state.opened_scan import KERNEL, OpenedScan
-from chebmpi.plugin.widgets.base import StageWidget, button, fields_of
-from chebmpi.settings import GeometrySettings, KernelSettings, ParticleSettings
-
-#: A mouse that moves fewer screen pixels than this has clicked, not panned.
-_CLICK_PIXELS = 4
+from chebmpi.plugin.parts.dialogs import button
+from chebmpi.plugin.parts.plots import CLICK_PIXELS, Plot
+from chebmpi.plugin.state.layers import KERNEL, LayerData
+from chebmpi.plugin.state.opened_scan import OpenedScan
+from chebmpi.plugin.widgets.base import CHAIN_FIELDS, StageWidget, fields_of
+from chebmpi.settings import KernelSettings
 
 
 class KernelWidget(StageWidget):
     """Once the kernels are shown, a click on the canvas plots the exact and the rank-p kernel at that place."""
 
-    fields = (*fields_of(ParticleSettings), "rank", "kernel_at", "rank_tolerance")
-    depends_on = (*fields_of(GeometrySettings, ParticleSettings, KernelSettings), "method")
+    fields = ("rank", "kernel_at", "rank_tolerance")
+    depends_on = (*fields_of(KernelSettings), *CHAIN_FIELDS, "method")
 
     def build(self) -> None:
         self._shown: tuple[KernelView, Array] | None = None
@@ -90,7 +88,7 @@ class KernelWidget(StageWidget):
         yield
         while event.type == "mouse_move":
             yield
-        if self._shown and self.is_docked and np.abs(np.array(event.pos) - start).max() < _CLICK_PIXELS:
+        if self._shown and self.is_docked and np.abs(np.array(event.pos) - start).max() < CLICK_PIXELS:
             self.inspect(np.array([*position[::-1], 0][:3]) * 1e-3)
 
     def inspect(self, point: Array) -> None:

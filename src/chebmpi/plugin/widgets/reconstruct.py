@@ -1,20 +1,18 @@
-"""Stage 5: the image."""
+"""The image."""
 
 import math
 
 from magicgui.widgets import CheckBox, FloatSlider, Label
-from napari.utils.notifications import show_info
 
-from chebmpi.common.errors import ChebMPIError
 from chebmpi.data.image import Image
 from chebmpi.figures.stages import draw_convergence
 from chebmpi.io.summary import describe_image
-from chebmpi.plugin.hooks.writer import save_chosen, with_suffix
-from chebmpi.plugin.parts.forms import row
+from chebmpi.plugin.parts.dialogs import button
+from chebmpi.plugin.parts.forms import folded, row
 from chebmpi.plugin.parts.plots import Plot
-from chebmpi.plugin.state.layers import KEY, LayerData, inert, tag_of
-from chebmpi.plugin.state.opened_scan import IMAGE, OpenedScan
-from chebmpi.plugin.widgets.base import StageWidget, ask_path, button, fields_of
+from chebmpi.plugin.state.layers import BLURRED, IMAGE, KEY, LayerData, tag_of
+from chebmpi.plugin.state.opened_scan import OpenedScan
+from chebmpi.plugin.widgets.base import StageWidget, fields_of
 from chebmpi.settings import MethodSettings, Settings, SolverSettings
 
 _SLIDER_DECADES = (-7, 0)
@@ -24,7 +22,9 @@ class ReconstructWidget(StageWidget):
     """With "Live" on, an image that is shown follows every setting."""
 
     fields = tuple(
-        dict.fromkeys(("method", "grid", "rank", *fields_of(MethodSettings, SolverSettings), "padding", "margin"))
+        dict.fromkeys(
+            ("method", "frames", "grid", "rank", *fields_of(MethodSettings, SolverSettings), "padding", "margin")
+        )
     )
     depends_on = fields_of(Settings)
 
@@ -38,15 +38,14 @@ class ReconstructWidget(StageWidget):
         self.auto_button = button("Auto λ", "Let the method choose λ.", self._reset_lambda)
         self.live = CheckBox(value=True, text="Live", tooltip="Update the image whenever a setting changes.")
         self.run_button = button("Reconstruct", "Compute the image with these settings.", self.run)
-        self.save_button = button("Save image…", "Write the image that is shown as MDF.", self._save)
         self.plot = Plot(self.workbench.viewer, 130)
         ends = [Label(value=text) for text in (f"λ from 1e{low}", f"to {10**high}")]
         self.add(
             self.form,
             row(ends[0], self.slider, ends[1], self.auto_button),
-            row(self.run_button, self.save_button, self.live),
+            row(self.run_button, self.live),
         )
-        self.add(self.status, self.plot)
+        self.add(self.status, folded("Convergence", self.plot))
         self.live.native.setFixedWidth(70)
 
     def _slide(self, exponent: float) -> None:
@@ -60,7 +59,16 @@ class ReconstructWidget(StageWidget):
         opened = self.workbench.require_scan()
         settings = opened.settings
         self._focus_on = opened if focus else None
-        self.job.start(lambda: opened.image_layer(settings), lambda layer: self._show(opened, layer, focus))
+        # A hidden c̃ of other frames would leave a time slider that moves nothing.
+        renews_blur = focus and any(
+            layer.metadata[KEY].image.settings.frames != settings.frames
+            for layer in self.workbench.layers(opened, BLURRED)
+        )
+
+        def work() -> tuple[LayerData, list[LayerData]]:
+            return opened.image_layer(settings), opened.blurred_layers(settings) if renews_blur else []
+
+        self.job.start(work, lambda result: self._show(opened, result[0], result[1], focus))
 
     def refresh(self, opened: OpenedScan) -> None:
         self._place_slider(opened.settings.lambda_)
@@ -72,19 +80,13 @@ class ReconstructWidget(StageWidget):
         tags = [tag_of(layer) for layer in self.workbench.layers(self.workbench.current, IMAGE)]
         return tags[0].image if tags and tags[0] else None
 
-    def _save(self) -> None:
-        opened, image = self.workbench.require_scan(), self._shown_image()
-        if image is None:
-            raise ChebMPIError("There is no image yet. Press Reconstruct first.")
-        if path := ask_path(self, "Save the image", "MDF (*.mdf)", f"{opened.name}-image.mdf"):
-            self.save(path, lambda: save_chosen(image, with_suffix(path), path))
-            show_info(inert(f"Saved {with_suffix(path).name}"))
-
     def switch(self) -> None:
         self._place_slider(self.workbench.settings.lambda_)
         self._describe(self._shown_image())
 
-    def _show(self, opened: OpenedScan, layer: LayerData, focus: bool) -> None:
+    def _show(self, opened: OpenedScan, layer: LayerData, blurred: list[LayerData], focus: bool) -> None:
+        if blurred:
+            self.workbench.show(opened, BLURRED, blurred, focus=False)
         self.workbench.show(opened, IMAGE, [layer], focus)
         if opened is self.workbench.current:
             self._describe(layer[1]["metadata"][KEY].image)
@@ -96,7 +98,12 @@ class ReconstructWidget(StageWidget):
             return
         rows = describe_image(image)
         self.say(
-            *(f"{label}: {rows[label]}" for label in ("Method", "Residual", "Amount") if label in rows), *image.notes
+            *(
+                f"{label}: {rows[label]}"
+                for label in ("Method", "Residual", "Amount", "Range", "Tracer")
+                if label in rows
+            ),
+            *(f"⚠ {note}" for note in image.notes),
         )
         self.plot.plot(lambda figure: draw_convergence(figure.subplots(), image.changes), soon=True)
         self._place_slider(image.lambda_)

@@ -1,14 +1,23 @@
-"""Stage 1: metadata, frames, background, and what the checks find."""
+"""Metadata, frames, background, and what the checks find."""
+
+from contextlib import suppress
+from pathlib import Path
+
+from qtpy.QtWidgets import QFileDialog
 
 from chebmpi.checks.report import CheckReport
 from chebmpi.common.errors import ChebMPIError, printable
 from chebmpi.figures.stages import draw_levels
-from chebmpi.io.opening import open_scan
 from chebmpi.io.summary import describe_scan, imaging_obstacle
+from chebmpi.plugin.hooks.reader import open_in
+from chebmpi.plugin.parts.dialogs import ask_path, button, guarded
 from chebmpi.plugin.parts.forms import plain_label, row
 from chebmpi.plugin.parts.plots import Plot
+from chebmpi.plugin.parts.tables import ResultTable
+from chebmpi.plugin.parts.waiting import wait_for
+from chebmpi.plugin.state.layers import IMAGE
 from chebmpi.plugin.state.opened_scan import OpenedScan
-from chebmpi.plugin.widgets.base import CHAIN_FIELDS, StageWidget, ask_path, button, fields_of
+from chebmpi.plugin.widgets.base import CHAIN_FIELDS, StageWidget, fields_of
 from chebmpi.settings import FrameSettings, GeometrySettings, Settings
 
 
@@ -27,20 +36,54 @@ class ScanWidget(StageWidget):
     depends_on = CHAIN_FIELDS
 
     def build(self) -> None:
-        self.open_button = button("Open…", "An MDF file, or the file acqp of a Bruker folder.", self._open)
+        self.open_button = button("Open…", "A scan, a saved image, or the file acqp of a Bruker folder.", self._open)
+        self.folder_button = button("Folder…", "List the scans in a folder.", self._open_folder)
         self.close_button = button("Close", "Forget this scan and remove its layers.", self.workbench.close_current)
+        self.share_button = button("Use these settings for all scans", "But for frames and empty scan.", self._share)
+        self.listing = ResultTable("Double-click a scan to open it.")
+        self.listing.native.doubleClicked.connect(lambda _: guarded(self._open_selected)())
+        self.choose_button = button(
+            "Open selected", "Open the scans that are selected in the list.", self._open_selected
+        )
         self.findings, self.plot = plain_label(), Plot(self.workbench.viewer, 130)
-        self.add(row(self.open_button, self.close_button), self.status, self.plot, self.findings, self.form)
+        self.add(row(self.open_button, self.folder_button, self.close_button), self.listing, self.choose_button)
+        self.add(self.status, self.plot, self.findings, self.form, self.share_button)
+        self.workbench.listed.connect(self._show_folder)
+        self._show_folder()
 
     def _open(self) -> None:
-        if path := ask_path(self, "Open a scan", "MPI scans (*.mdf *.h5 *.hdf acqp);;All files (*)"):
-            settings = self.workbench.settings_for_new_scan()
-            scan = open_scan(path.parent if path.name == "acqp" else path, memory_limit_gb=settings.memory_limit_gb)
-            self.workbench.select(OpenedScan.of(scan, settings))
+        pattern = "MPI data (*.mdf *.h5 *.hdf *.nii *.nii.gz *.ome.tif acqp);;All files (*)"
+        if path := ask_path(self, "Open a scan or an image", pattern):
+            open_in(self.workbench, [path.parent if path.name == "acqp" else path])
+
+    def _open_folder(self) -> None:
+        if name := QFileDialog.getExistingDirectory(self.native, "Open a folder of scans"):
+            open_in(self.workbench, [Path(name)])
+
+    def _show_folder(self) -> None:
+        rows = list(self.workbench.folder.values())
+        with suppress(RuntimeError):  # Qt has deleted this widget.
+            cells = [list(entry.values())[1:] for entry in rows]
+            self.listing.show_cells([entry["File"] for entry in rows], list(rows[0])[1:] if rows else [], cells)
+            self.choose_button.native.setVisible(bool(rows))
+
+    def _open_selected(self) -> None:
+        paths, chosen = list(self.workbench.folder), self.listing.native.selectionModel().selectedRows()
+        if not chosen:
+            raise ChebMPIError("Select one or more scans in the list first.")
+        open_in(self.workbench, [paths[index.row()] for index in chosen])
+
+    def _share(self) -> None:
+        """The images that the other scans show follow."""
+        others = [opened for opened in self.workbench.share_settings() if self.workbench.layers(opened, IMAGE)]
+        layers = wait_for("Reconstructing", lambda: [opened.image_layer(opened.settings) for opened in others])
+        for opened, layer in zip(others, layers, strict=True):
+            self.workbench.show(opened, IMAGE, [layer], focus=False)
 
     def refresh(self, opened: OpenedScan) -> None:
         scan = opened.pipeline.scan
         self.say(*(f"{label}: {text}" for label, text in describe_scan(scan, opened.settings).items()), *scan.notes)
+        self.share_button.native.setVisible(len(self.workbench.scans) > 1)
         self.job.cancel()
         self._show(None)
         if not imaging_obstacle(scan, settings := opened.settings):
@@ -62,4 +105,5 @@ class ScanWidget(StageWidget):
         else:
             self.job.cancel()
             self._show(None)
+            self.share_button.native.hide()
             self.say("Drop a scan on napari, or choose File > Open Sample > ChebMPI.")

@@ -1,19 +1,24 @@
-"""Stage 2: spectrum, mixing orders and receive chain."""
+"""Spectrum, raw signal, mixing orders and receive chain."""
 
 from functools import partial
 
 from magicgui.widgets import RadioButtons
 from matplotlib.figure import Figure
 
-from chebmpi.figures.stages import draw_chain, draw_orders, draw_spectrum
+from chebmpi.common.arrays import Array
+from chebmpi.figures.stages import draw_chain, draw_orders, draw_spectrum, draw_time_signal
 from chebmpi.io.transfer import save_chain
+from chebmpi.pipeline.pipeline import signal_stages
+from chebmpi.plugin.parts.dialogs import ask_path, button
 from chebmpi.plugin.parts.forms import row
 from chebmpi.plugin.parts.plots import Plot
 from chebmpi.plugin.state.opened_scan import OpenedScan
-from chebmpi.plugin.widgets.base import CHAIN_FIELDS, StageWidget, ask_path, button, fields_of
+from chebmpi.plugin.widgets.base import CHAIN_FIELDS, StageWidget, fields_of
 from chebmpi.settings import Settings, SignalSettings
 from chebmpi.signal.chain import ReceiveChain
 from chebmpi.signal.spectrum import Spectrum
+
+_Shown = tuple[Spectrum, ReceiveChain, Settings, tuple[Array, Array]]
 
 
 class SignalWidget(StageWidget):
@@ -23,11 +28,14 @@ class SignalWidget(StageWidget):
     depends_on = CHAIN_FIELDS
 
     def build(self) -> None:
-        self._result: tuple[Spectrum, ReceiveChain, Settings] | None = None
+        self._result: _Shown | None = None
         self.run_button = button("Show signal", "Plot the spectrum and the receive chain.", self.run)
         self.save_button = button("Save chain…", "Save the receive chain for use with other scans.", self._save)
         self.view = RadioButtons(
-            choices=("Spectrum", "Orders", "Chain"), value="Spectrum", orientation="horizontal", tooltip="What to plot."
+            choices=("Spectrum", "Time", "Orders", "Chain"),
+            value="Spectrum",
+            orientation="horizontal",
+            tooltip="What to plot.",
         )
         self.view.changed.connect(self._draw)
         self.plot = Plot(self.workbench.viewer, 220)
@@ -37,7 +45,12 @@ class SignalWidget(StageWidget):
         """Compute and plot."""
         opened = self.workbench.require_scan()
         pipeline, settings = opened.pipeline, opened.settings
-        self.job.start(lambda: (pipeline.spectrum(settings), pipeline.receive_chain(settings), settings), self._show)
+
+        def work() -> _Shown:
+            spectrum, strongest = pipeline.spectrum(settings), signal_stages(pipeline).strongest_image
+            return spectrum, pipeline.receive_chain(settings), settings, spectrum.time_signal(strongest(settings))
+
+        self.job.start(work, self._show)
 
     def refresh(self, opened: OpenedScan) -> None:
         if self._result or self.job.busy:
@@ -51,8 +64,8 @@ class SignalWidget(StageWidget):
         if was_shown and self.workbench.current:
             self.run()
 
-    def _show(self, result: tuple[Spectrum, ReceiveChain, Settings]) -> None:
-        spectrum, chain, _ = self._result = result
+    def _show(self, result: _Shown) -> None:
+        spectrum, chain, _, _ = self._result = result
         sources = f"Noise: {spectrum.noise_source}. Transfer function: {chain.source or 'none'}."
         self.say(sources, *map(str, chain.findings), *spectrum.notes, *chain.notes)
         self._draw()
@@ -62,9 +75,13 @@ class SignalWidget(StageWidget):
             self.plot.plot(partial(self._paint, self.view.value, *self._result))
 
     @staticmethod
-    def _paint(view: str, spectrum: Spectrum, chain: ReceiveChain, settings: Settings, figure: Figure) -> None:
+    def _paint(
+        view: str, spectrum: Spectrum, chain: ReceiveChain, settings: Settings, raw: tuple[Array, Array], figure: Figure
+    ) -> None:
         if view == "Spectrum":
             draw_spectrum(figure.subplots(), spectrum, settings)
+        elif view == "Time":
+            draw_time_signal(figure, spectrum, *raw)
         elif view == "Orders":
             draw_orders(figure.subplots(), spectrum, chain)
         else:

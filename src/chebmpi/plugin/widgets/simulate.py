@@ -1,4 +1,4 @@
-"""Stage 7: any picture or painting as a scan."""
+"""Any picture or painting as a scan."""
 
 from dataclasses import replace
 from typing import Any
@@ -9,16 +9,15 @@ from napari import layers as napari_layers
 
 from chebmpi.data.image import MOMENT_UNIT, Image
 from chebmpi.io.mdf_writer import save_scan
+from chebmpi.plugin.parts.dialogs import ask_path, button
 from chebmpi.plugin.parts.forms import SettingsForm, labelled, row
-from chebmpi.plugin.state.layers import LayerData, image_layer, picture_of_layer, placement
-from chebmpi.plugin.state.opened_scan import BLURRED, OpenedScan
-from chebmpi.plugin.widgets.base import StageWidget, ask_path, button, fields_of
-from chebmpi.plugin.widgets.measuring import LayerChooser
+from chebmpi.plugin.state.layers import BLURRED, PHANTOM, LayerData, image_layer, picture_of_layer, placement
+from chebmpi.plugin.state.opened_scan import OpenedScan
+from chebmpi.plugin.widgets.base import StageWidget, fields_of
+from chebmpi.plugin.widgets.choosers import LayerChooser, of_kind
 from chebmpi.settings import PICTURE_WIDTH_MM, ParticleSettings, SimulationSettings
 from chebmpi.simulation.phantoms import PHANTOM_NAMES, blank_canvas, phantom, picture_phantom
 from chebmpi.simulation.simulator import simulate
-
-PHANTOM = "phantom"
 
 
 class SimulateWidget(StageWidget):
@@ -30,7 +29,7 @@ class SimulateWidget(StageWidget):
         self.form = SettingsForm([*names, *fields_of(ParticleSettings)], lambda: self.settings, self._apply)
         self.source = LayerChooser(
             self,
-            (napari_layers.Image, napari_layers.Labels),
+            of_kind(napari_layers.Image, napari_layers.Labels),
             label="Layer",
             tooltip="The tracer: an image's positive values, or wherever labels are painted.",
         )
@@ -50,7 +49,7 @@ class SimulateWidget(StageWidget):
     def _add_canvas(self) -> None:
         grid, viewer = blank_canvas(self.picture_width.value * 1e-3), self.workbench.viewer
         layer = viewer.add_labels(np.zeros(grid.shape[1:], np.uint8), name="painted tracer", **placement(grid, 2))
-        self.workbench.focus([layer], hide=list(viewer.layers))
+        self.workbench.canvas.focus([layer], hide=list(viewer.layers))
         # Only now: an overlay made in grid view stays clipped to its cell.
         layer.bounding_box.visible = layer.name_overlay.visible = True
         layer.mode, layer.brush_size = "paint", grid.shape[2] // 10
@@ -60,7 +59,7 @@ class SimulateWidget(StageWidget):
         layer = self.source.layer
         if layer is None:
             return self.phantom.value, self.phantom.value
-        image = picture_of_layer(layer, self.workbench.y_up, self.picture_width.value)
+        image = picture_of_layer(layer, self.workbench.canvas.y_up, self.picture_width.value)
         if image.unit != MOMENT_UNIT:
             values = image.mean()
             image = picture_phantom(

@@ -1,0 +1,34 @@
+"""Read-only tables that fit a dock."""
+
+from collections.abc import Sequence
+
+from magicgui.widgets import Table
+from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QStyledItemDelegate
+
+_MOST_HEIGHT = 220
+
+
+class ResultTable(Table):
+    """As high as its rows, and hidden without any."""
+
+    def __init__(self, tooltip: str) -> None:
+        super().__init__(tooltip=tooltip)
+        self.native.setEditTriggers(QAbstractItemView.EditTrigger.NoEditTriggers)
+        self.native.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
+        self.native.horizontalHeader().setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
+        self.native.verticalHeader().setDefaultSectionSize(20)
+        self.native.setStyleSheet(
+            "QTableView, QHeaderView { font-size: 8pt; } QHeaderView::section { padding: 1px; margin: 0; border: 0; }"
+        )
+        self.native.setItemDelegate(QStyledItemDelegate(self.native))  # magicgui's own would reformat the numbers.
+        self.native.hide()
+
+    def show_cells(
+        self, names: Sequence[str] = (), columns: Sequence[str] = (), cells: Sequence[Sequence[str]] = ()
+    ) -> None:
+        """One row of ``cells`` for each of ``names``."""
+        self.native.setVisible(bool(names))
+        if names:
+            self.value = {"data": list(cells), "index": list(names), "columns": list(columns)}
+            header = self.native.horizontalHeader().sizeHint().height()
+            self.native.setFixedHeight(min(self.native.verticalHeader().length() + header + 22, _MOST_HEIGHT))

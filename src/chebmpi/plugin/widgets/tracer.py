@@ -1,0 +1,129 @@
+"""The tracer: its values, their estimate from the scan, the fit to a sample, and saved profiles."""
+
+from typing import Any
+
+from magicgui.widgets import ComboBox, FloatSpinBox, LineEdit
+from qtpy.QtWidgets import QMessageBox
+
+from chebmpi.common.errors import ChebMPIError, printable
+from chebmpi.data.tracer import Tracer
+from chebmpi.figures.stages import draw_likelihood
+from chebmpi.io.profiles import profile_folder, profile_path, save_profile, saved_profiles, with_profile, with_tracer_of
+from chebmpi.pipeline.particle_fit import ParticleFit, fitted_profile, parse_position
+from chebmpi.plugin.parts.dialogs import ask_path, button
+from chebmpi.plugin.parts.forms import folded, labelled, row
+from chebmpi.plugin.parts.plots import Plot
+from chebmpi.plugin.state.layers import inert
+from chebmpi.plugin.state.opened_scan import OpenedScan
+from chebmpi.plugin.widgets.base import CHAIN_FIELDS, StageWidget, fields_of
+from chebmpi.settings import TracerSettings
+
+_OTHER_FILE = "from a file…"
+
+
+class TracerWidget(StageWidget):
+    """Editing a particle value turns the estimate off, and turning that on puts the values back."""
+
+    fields = tuple(dict.fromkeys(("estimate_tracer", *fields_of(TracerSettings))))
+    depends_on = CHAIN_FIELDS
+
+    def build(self) -> None:
+        self._tracer: Tracer | None = None
+        self.run_button = button("Estimate", "Find the tracer from this scan, and show how sure that is.", self.run)
+        self.keep_button = button("Keep values", "Take the estimate as given, to edit it or to save it.", self._keep)
+        self.plot = Plot(self.workbench.viewer, 160)
+        self.iron = FloatSpinBox(min=0, max=1e6, step=0.01, label="Iron (µg)", tooltip="In the sample; 0 if unknown.")
+        self.size = FloatSpinBox(min=0, max=20, step=0.1, label="Edge (mm)", tooltip="Of the sample.")
+        self.position = LineEdit(label="Position (mm)", tooltip="Such as 6, 6. If it is left empty, it is found.")
+        self.fit_button = button("Fit to this scan", "The current scan must be of the sample alone.", self._fit)
+        self.profiles = ComboBox(choices=self._names, tooltip=f"The profiles in {printable(profile_folder())}.")
+        self.load_button = button("Load", "Take this profile's tracer; no other setting changes.", self._load)
+        self.profile_name = LineEdit(tooltip="A name for the current tracer, such as its product and batch.")
+        self.profile_name.native.setPlaceholderText("name")
+        self.save_button = button("Save", "Keep the current tracer under this name.", self._save)
+        self.sample_panel = folded("Known sample", labelled([self.iron, self.size, self.position]), self.fit_button)
+        self.profile_panel = folded(
+            "Profiles", row(self.profiles, self.load_button), row(self.profile_name, self.save_button)
+        )
+        self.add(self.form, self.sample_panel, self.profile_panel, row(self.run_button, self.keep_button))
+        self.add(self.status, self.plot)
+
+    def _apply(self, settings: Any) -> None:
+        is_turned_on = settings.estimate_tracer and not self.workbench.settings.estimate_tracer
+        self.workbench.settings = settings.estimating() if is_turned_on else settings
+
+    def run(self) -> None:
+        """Turn the estimate on, and show it."""
+        opened = self.workbench.require_scan()
+        if not opened.settings.wants_estimate:
+            self.workbench.settings = opened.settings.estimating()
+        self._look_up(opened)
+
+    def _look_up(self, opened: OpenedScan) -> None:
+        settings = opened.settings
+        self.job.start(lambda: opened.pipeline.tracer(settings), self._show)
+
+    def refresh(self, opened: OpenedScan) -> None:
+        was_shown = self._tracer or self.job.busy
+        self.switch()
+        if was_shown:
+            self._look_up(opened)
+
+    def switch(self) -> None:
+        self.job.cancel()
+        self._show(None)
+
+    def come_into_view(self) -> None:
+        self.profiles.reset_choices()
+
+    def _show(self, tracer: Tracer | None) -> None:
+        self._tracer = tracer
+        self.say(*([f"{tracer}."] if tracer else []))
+        self.plot.plot(
+            (lambda figure: draw_likelihood(figure.subplots(), tracer)) if tracer and tracer.is_estimated else None
+        )
+
+    def _take(self, settings: Any, *lines: str) -> None:
+        self.switch()
+        self.workbench.settings = settings
+        self.say(*lines)
+
+    def _keep(self) -> None:
+        if self._tracer is None:
+            raise ChebMPIError("There is no estimate yet. Press Estimate first.")
+        self._take(self._tracer.applied_to(self.workbench.settings), "The estimate is now given.")
+
+    def _fit(self) -> None:
+        opened, position = self.workbench.require_scan(), parse_position(self.position.value)
+        settings, size, iron = opened.settings, self.size.value, self.iron.value or None
+
+        def done(fit: ParticleFit) -> None:
+            self._take(
+                with_tracer_of(opened.settings, fit.settings), f"Fitted: {fit}.", *(f"⚠ {note}" for note in fit.notes)
+            )
+            self.profile_panel.expand(animate=False)
+
+        self.job.start(lambda: fitted_profile(opened.pipeline.scan, settings, position, size, iron), done)
+
+    def _names(self, _: Any = None) -> list[tuple[str, Any]]:
+        return [*((printable(name), path) for name, path in saved_profiles().items()), (_OTHER_FILE, "")]
+
+    def _load(self) -> None:
+        if path := self.profiles.value or ask_path(self, "Load a tracer profile", "TOML (*.toml)"):
+            self._take(with_profile(self.workbench.settings, path), f"Loaded the profile {path.stem}.")
+
+    def _save(self) -> None:
+        path, settings = profile_path(self.profile_name.value), self.workbench.settings
+        if settings.wants_estimate and self._tracer is None:
+            raise ChebMPIError("There are no values to save yet. Estimate them, give them, or fit a sample.")
+        question = inert(f"Replace the profile {path.stem}?")
+        if path.exists() and QMessageBox.question(self.native, "ChebMPI", question) != QMessageBox.StandardButton.Yes:
+            return
+        save_profile(
+            self._tracer.applied_to(settings) if self._tracer and settings.wants_estimate else settings,
+            path,
+            overwrite=True,
+        )
+        self.profiles.reset_choices()
+        self.profiles.value = path
+        self.say(f"Saved {path}")
