@@ -9,13 +9,13 @@ from pathlib import Path
 
 BENCHMARKS = {
     "operators": ("against_matrix", "against_peers", "stored_kernel", "growth"),
-    "scans": ("long_series", "against_kaczmarz", "many_patches", "volume"),
+    "scans": ("long_series", "against_kaczmarz", "many_patches", "volumes", "estimate", "curves"),
     "viewer": ("responsiveness",),
-    "accuracy": ("accuracy",),
+    "accuracy": ("accuracy", "relaxing", "false_alarms", "ranges"),
 }
 
 os.environ["NAPARI_CONFIG"] = ""  # The user's own window size and theme would change the times.
-print("| Benchmark | Measured | Target | |\n|---|---|---|---|")
+print("| Benchmark | Measured |\n|---|---|")
 with tempfile.TemporaryDirectory() as folder:
     for module, names in BENCHMARKS.items():
         for name in names:

@@ -1,7 +1,13 @@
-"""Errors of every method on the reference scans, with default settings."""
+"""Errors on the reference scans, and rates on simulated scans that no default was chosen on."""
+
+import re
 
 import numpy as np
+from support import family
+from support.realistic import error
 from support.reference import IDEAL, SCANNER, SHARED, reference_path, score
+from support.relaxing import SAMPLE_MOMENT, relaxing_scan
+from support.sharing import shared_pipeline
 
 import chebmpi
 
@@ -34,3 +40,82 @@ def accuracy(folder):
         ideal.append([misfit for misfit, _ in scores.values()])
         if name == IDEAL[-1]:
             yield f"| **mean of the six** | {' | '.join(f'{value:.3f}' for value in np.mean(ideal, axis=0))} | | |"
+
+
+FLUIDS = {"large": ("blobs", "letter", "rods5"), "small": ("icecream", "rods5"), "wide": ("blobs", "icecream", "snake")}
+#: The first of the seeds that were never used to choose anything.
+FRESH = 20000
+
+
+def _cells(scores):
+    return " | ".join(f"{misfit:.2f} ({amount:.2f})" for misfit, amount in scores)
+
+
+def relaxing(folder):
+    if not SHARED.is_dir():
+        yield "Relaxing tracers skipped: no reference data"
+        return
+    yield "\n| Scan | DCR | Assumed | Estimated | Known sample |\n|---|---|---|---|---|"
+    rows, fit = [], {"method": "chebfit"}
+    for tracer, phantoms in FLUIDS.items():
+        sample = {"position_mm": (6, 6), "sample_size_mm": 2, "sample_moment": 4e-7}
+        profile = chebmpi.fit_particles(reference_path(f"neel-{tracer}-dot"), **sample).settings
+        for name in (f"neel-{tracer}-{phantom}" for phantom in phantoms):
+            pipeline = chebmpi.Pipeline(reference_path(name))
+            images = [
+                pipeline.image(),
+                pipeline.image(estimate_tracer=False, **fit),
+                pipeline.image(**fit),
+                pipeline.image(profile, **fit),
+            ]
+            rows.append([score(image, name) for image in images])
+            yield f"| {name} | {rows[-1][0][0]:.2f} | {_cells(rows[-1][1:])} |"
+    yield f"| **mean** | {' | '.join(f'{value:.3f}' for value in np.mean(rows, axis=0)[:, 0])} |"
+    matrix = reference_path("neel-wide-calibration")
+    profile = chebmpi.fit_particles(matrix, sample_moment=4e-7).settings
+    yield "\n| Scan | Profile from the calibration | `sm-measured` | The same on 21 × 21 |\n|---|---|---|---|"
+    for name in (f"neel-wide-{phantom}" for phantom in FLUIDS["wide"]):
+        pipeline = chebmpi.Pipeline(reference_path(name))
+        ours, measured = (
+            pipeline.image(profile, **fit),
+            pipeline.image(method="sm-measured", calibration=matrix, sample_moment=4e-7),
+        )
+        finer = chebmpi.Image(measured.resampled(ours.grid)[None], ours.grid)
+        yield f"| {name} | {_cells(score(image, name) for image in (ours, measured, finer))} |"
+
+
+def false_alarms(folder):
+    """A missing transfer function is the scan's own property, so notes on its scale and polarity are no alarm."""
+    for axes, count in ((1, 40), (2, 160), (3, 4)):
+        reports = [shared_pipeline(family.clean_scan(FRESH + seed, axes)[0]).check() for seed in range(count)]
+        alarms = [
+            note
+            for report in reports
+            for note in [
+                note for note in report.notes if not re.search("no transfer function|hardly shows the polarity", note)
+            ][:1]
+        ]
+        yield f"| False alarms in {axes}D | {len(alarms)} of {count}{''.join(f'; {note[:50]}' for note in alarms)} |"
+
+
+def ranges(folder):
+    """Where a scan has a transfer function; with a known sample also where it has none."""
+    held = {}
+    for seed in range(FRESH, FRESH + 126):
+        scanner, scan, phantom = relaxing_scan(seed)
+        pipeline, settings = shared_pipeline(scan), chebmpi.Settings(method="chebfit")
+        profile = chebmpi.fit_particles(
+            scanner.sample_scan()[0], settings, sample_size_mm=2, sample_moment=SAMPLE_MOMENT
+        )
+        for name, chosen in (
+            ("estimated", settings),
+            ("assumed", settings.replace(estimate_tracer=False)),
+            ("sample", profile.settings),
+        ):
+            if limits := (image := pipeline.image(chosen)).amount_range:
+                truth = phantom.resampled(image.grid).sum() / image.data.sum()
+                held.setdefault(name, []).append((limits.low < truth < limits.high, error(image, phantom), truth))
+    for name, values in held.items():
+        (share, misfit, _), limits = np.mean(values, axis=0), np.percentile(np.array(values)[:, 2], [5, 95])
+        truths = f"truth {limits[0]:.2f} to {limits[1]:.2f}"
+        yield f"| Range, {name} | holds in {share:.0%} of {len(values)}; mean error {misfit:.2f}; {truths} |"

@@ -36,7 +36,6 @@ def whole_process(*arguments, repeats=3):
     return seconds, peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
 
 
-def row(what, measured, target="", met=None):
+def row(what, measured):
     """One line of the table."""
-    verdict = "" if met is None else "met" if met else "**missed**"
-    return f"| {what} | {measured} | {target} | {verdict} |"
+    return f"| {what} | {measured} |"

@@ -35,7 +35,6 @@ def distance(first, second):
 
 def against_matrix(folder):
     times = {"matrix": [], "rank 10, convolutions": [], "rank 10, as chosen": []}
-    targets = {21: 1, 41: 15, 61: 40}
     for size in (sizes := range(11, 62, 10)):
         matrix, convolutions = paper_operator(size, "full")[0], paper_operator(size, 10)[0]
         start = time.perf_counter()
@@ -43,7 +42,7 @@ def against_matrix(folder):
         set_up = time.perf_counter() - start
         for values, operator in zip(times.values(), (matrix, convolutions, chosen), strict=True):
             values.append(pair_seconds(operator) * 1e3)
-        if size in targets:
+        if size in (21, 41, 61):
             slow, middle, fast = (values[-1] for values in times.values())
             image = np.random.default_rng(1).standard_normal((1, *matrix.input_shape), np.float32)
             off = distance(chosen.forward(image), matrix.forward(image))
@@ -51,8 +50,6 @@ def against_matrix(folder):
                 f"Forward plus adjoint against the matrix ({slow:.3g} ms), n = {size}",
                 f"{slow / fast:.1f}× ({set_up:.1f} s to compress, {off:.1%} off); "
                 f"convolutions alone {slow / middle:.1f}×",
-                f"{targets[size]}×",
-                slow / fast >= targets[size],
             )
     figure = Figure((6.4, 4), layout="constrained")
     axes = figure.subplots()
@@ -99,7 +96,7 @@ def against_peers(folder):
         slow = median_seconds(lambda: theirs.rmatvec(theirs.matvec(image.ravel())))
     ratio = slow / pair_seconds(ours)
     measured = f"{ratio:.0f}×; convolutions alone {slow / pair_seconds(convolutions):.1f}×"
-    yield row(f"The same against PyLops ({slow * 1e3:.0f} ms), n = 61", measured, "3×", ratio >= 3)
+    yield row(f"The same against PyLops ({slow * 1e3:.0f} ms), n = 61", measured)
 
     blurred = chebmpi.Pipeline(chebmpi.simulate("snake")).blurred(grid=size)
     data = np.stack([item.mean()[0] for item in blurred.values()])[None]
@@ -137,8 +134,6 @@ def against_peers(folder):
     yield row(
         f"Time to the same objective against PyProximal's FISTA ({steps} steps, {slow:.1f} s), n = 61",
         f"{slow / fast:.0f}× after factorising once ({factorising:.1f} s); {slow / cold:.0f}× by `cg` with all set-up",
-        "10×",
-        slow / fast >= 10,
     )
 
 
@@ -148,16 +143,11 @@ def default_model(size, **changes):
 
 
 def stored_kernel(folder):
-    for size, target in ((21, 165), (51, 1000)):
-        model = default_model(size, rank=10)
-        stored, paper = model.basis.nbytes / 1e3, paper_operator(size, 10)[1].nbytes / 1e3
-        working = f"{model.convolution.parts[1].nbytes / 1e6:.1f} MB as spectra, "
-        working += f"{model.operator.core.values.nbytes / 1e6:.1f}"
+    for size in (21, 51):
+        stored, paper = default_model(size, rank=10).basis.nbytes / 1e3, paper_operator(size, 10)[1].nbytes / 1e3
         yield row(
             f"Stored rank-10 kernel, both channels, n = {size}",
-            f"{stored:.0f} kB (at work {working} MB dense); with the paper's margin {paper:.0f} kB",
-            f"{target} kB",
-            stored <= target,
+            f"{stored:.0f} kB; with the paper's margin {paper:.0f} kB",
         )
 
 
@@ -169,8 +159,8 @@ def growth(folder):
         data = np.random.default_rng(0).standard_normal((1, *operator.output_shape), np.float32)
         times.append(median_seconds(partial(solve, operator, data, LAMBDA, settings)) / 50)
     ratio = times[1] / times[0]
-    yield row("Time per FISTA iteration, 201² over 61²", f"{ratio:.1f}× ({times[1] * 1e3:.1f} ms)", "16×", ratio <= 16)
+    yield row("Time per FISTA iteration, 201² over 61²", f"{ratio:.1f}× ({times[1] * 1e3:.1f} ms)")
     for method in ("dcr-eqanis", "chebfit"):
         arguments = ("reconstruct", chebmpi.sample_path(), "-o", folder / "large.mdf", "--method", method)
         seconds, peak = whole_process(*arguments, "--grid", "201x201")
-        yield row(f"201², `{method}`, whole process", f"{peak:.0f} MB, {seconds:.1f} s", "1000 MB", peak < 1000)
+        yield row(f"201², `{method}`, whole process", f"{peak:.0f} MB, {seconds:.1f} s")

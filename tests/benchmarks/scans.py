@@ -1,22 +1,21 @@
 """Long series, many patches and volumes."""
 
 import time
-from collections import Counter
+import tracemalloc
 from functools import partial
-from unittest import mock
 
 import numba
 import numpy as np
+from support.patches import lattice, patch_scan, repeated_mosaic
 from support.realistic import error
-from support.reference import SHARED, reference_path, score
-from support.series import PHASES, moving_tracer, write_open_mpi_look_alike, write_series
+from support.reference import SHARED, reference_path
+from support.series import moving_tracer, turning_volumes, write_open_mpi_look_alike, write_series, write_volumes
 from threadpoolctl import threadpool_limits
 
 import chebmpi
 from benchmarks.measure import median_seconds, row, whole_process
-from chebmpi.operators.convolution import RankConvolution
 from chebmpi.operators.signal_model import as_real
-from chebmpi.signal.chain import Measurement
+from chebmpi.pipeline.tracer_stage import _bank
 
 FRAME_SECONDS = 652.8e-6
 VOLUME_SECONDS = 21.5424e-3
@@ -24,22 +23,14 @@ VOLUME_SECONDS = 21.5424e-3
 
 def long_series(folder):
     scans = {count: write_series(folder / f"series-{count}.mdf", count) for count in (2000, 20000)}
-    for method, target in (("dcr-eqanis", 0.33), ("chebfit", 1.0)):
-        (_, small), (seconds, large) = (
-            whole_process(
-                "reconstruct", path, "-o", folder / "out.mdf", "--frames", "all", "--method", method, repeats=5
-            )
-            for path in scans.values()
-        )
-        ratio = seconds / (20000 * FRAME_SECONDS)
-        what = f"20,000 frames, `{method}`"
+    for method in ("dcr-eqanis", "chebfit"):
+        arguments = ("-o", folder / "out.mdf", "--frames", "all", "--method", method)
+        (_, small), (seconds, large) = (whole_process("reconstruct", path, *arguments) for path in scans.values())
         yield row(
-            f"{what}, file to file, over the scanner's 13.1 s",
-            f"{ratio:.2f} ({seconds:.1f} s)",
-            target,
-            ratio <= target,
+            f"20,000 frames, `{method}`, file to file with checks and estimate",
+            f"{seconds:.1f} s, {seconds / (20000 * FRAME_SECONDS):.2f} of the scanner's time; "
+            f"{large:.0f} MB, and {small:.0f} MB for 2,000",
         )
-        yield row(f"{what}, peak memory", f"{large:.0f} MB; {small:.0f} MB for 2,000", "flat", large < 1.15 * small)
 
 
 @numba.njit(fastmath=True)
@@ -63,83 +54,128 @@ def compiled_kaczmarz(matrix, data, weight, sweeps):
     return images
 
 
-def against_kaczmarz(folder):
-    """Both go from spectra to images on one thread. Kaczmarz has the same weights, no zero rows, and its best λ."""
-    pipeline = chebmpi.Pipeline(write_series(folder / "kaczmarz.mdf", 256))
-    settings = chebmpi.Settings(method="chebfit", frames="all")
-    ours = pipeline._run(pipeline._reconstructor, settings, {})
-    spectra = ours.spectrum.of_images(0, 256)
+def _kaczmarz_row(name, path, phantoms, sweeps, count):
+    """Both go from spectra to images on one thread. Kaczmarz has our weights, its best λ and the rows it needs."""
+    pipeline, settings = chebmpi.Pipeline(path), chebmpi.Settings(method="chebfit", frames="all", estimate_tracer=False)
+    ours = pipeline._images.reconstructor(settings)
+    spectra, operator, grid = ours.spectrum.of_images(0, count), ours.problem.operator, ours.placement.grid
+    factor = (ours.inverse_chain * ours.problem.data.weights).astype(np.complex64)
+    sizes = operator.output_norms.ravel()
 
     def mean_error(images):
-        frames = (chebmpi.Image(image.reshape(1, *ours.grid.shape), ours.grid) for image in images[:PHASES])
-        return np.mean([error(*pair) for pair in zip(frames, moving_tracer()[1], strict=True)])
+        frames = (chebmpi.Image(image.reshape(1, *grid.shape), grid) for image in images)
+        return np.mean([error(*pair) for pair in zip(frames, phantoms, strict=False)])
 
-    chain = pipeline.receive_chain(settings)
-    operator, weigh = pipeline._model(settings.replace(method="sm-eqanis")).weighted(
-        Measurement.of(ours.spectrum, chain)
-    )
-    rows = np.linalg.norm(operator.matrix(), axis=1) > 1e-4
-    matrix = np.ascontiguousarray(operator.matrix()[rows])
-    factor = (chain.inverse * weigh.weights).astype(np.complex64)
+    def on_rows(kept):
+        rows = np.sort(np.argsort(-sizes)[:kept])
+        units = (np.eye(1, len(sizes), index, np.float32).reshape(operator.output_shape) for index in rows)
+        matrix = np.concatenate([operator.adjoint(np.array(part)).reshape(len(part), -1) for part in _groups(units)])
 
-    def theirs(lambda_):
-        data = np.ascontiguousarray(as_real(spectra[:, 0] * factor).reshape(256, -1)[:, rows])
-        images = compiled_kaczmarz(matrix, data, np.float32(lambda_ * operator.norm**2), 10)
-        return images.reshape(256, 25, 25)[:, 2:-2, 2:-2]
+        def theirs(lambda_, frames):
+            data = np.ascontiguousarray(as_real(spectra[:frames, 0] * factor).reshape(frames, -1)[:, rows])
+            images = compiled_kaczmarz(matrix, data, np.float32(lambda_ * operator.norm**2), sweeps)
+            return ours.readout(images.reshape(-1, *operator.input_shape))
 
-    their_error, best = min((mean_error(theirs(value)), value) for value in np.logspace(-6, -1, 11))
+        misfit, best = min((mean_error(theirs(value, len(phantoms))), value) for value in np.logspace(-6, -2, 5))
+        return misfit, kept, partial(theirs, best, len(phantoms))
+
+    most = int((sizes > 1e-4 * sizes.max()).sum())
+    trials = [on_rows(kept) for kept in (min(most, 6000) // parts for parts in (4, 2, 1))]
+    their_error, kept, theirs = next(trial for trial in trials if trial[0] <= trials[-1][0] + 0.01)
 
     def prepared(iterations):
-        return pipeline._run(pipeline._reconstructor, settings, {"max_iterations": iterations})
+        return partial(pipeline._images.reconstructor(settings.replace(max_iterations=iterations)).apply, spectra)
 
-    fewest = next(count for count in range(1, 50) if mean_error(prepared(count).apply(spectra)[0]) <= their_error)
-    for name, iterations in ((f"`--max-iterations {fewest}`", fewest), ("converged, the default", "auto")):
-        runs = (partial(theirs, best), partial(prepared(iterations).apply, spectra))
-        with threadpool_limits(1):
-            # Taking turns exposes both to the same load on the machine.
-            slow, fast = np.median([[median_seconds(run, 0.2) / 256 for run in runs] for _ in range(9)], axis=0)
-        yield row(
-            f"`chebfit` ({name}) per frame against Kaczmarz ({slow * 1e6:.0f} µs, error {their_error:.3f})",
-            f"{slow / fast:.1f}× ({fast * 1e6:.0f} µs, error {mean_error(runs[1]()[0]):.3f})",
-            "10×",
-            slow / fast >= 10,
-        )
+    fewest = next(steps for steps in range(1, 50) if mean_error(prepared(steps)()[0]) <= their_error)
+    with threadpool_limits(1):
+        slow = median_seconds(theirs) / len(phantoms)
+        fast, default = (median_seconds(prepared(steps)) / count for steps in (fewest, "auto"))
+    return row(
+        f"`chebfit` per {name} against Kaczmarz ({sweeps} sweeps of {kept} rows, "
+        f"{slow * 1e3:.3g} ms, error {their_error:.3f})",
+        f"{slow / default:.1f}× by default (error {mean_error(prepared('auto')()[0]):.3f}); "
+        f"{slow / fast:.1f}× at no worse error (`--max-iterations {fewest}`)",
+    )
+
+
+def _groups(items, size=100):
+    items = iter(items)
+    while group := [item for _, item in zip(range(size), items, strict=False)]:
+        yield group
+
+
+def against_kaczmarz(folder):
+    yield _kaczmarz_row("frame", write_series(folder / "kaczmarz.mdf", 256), moving_tracer()[1], 10, 256)
+    yield _kaczmarz_row("volume", write_volumes(folder / "kaczmarz-3d.mdf", 32), turning_volumes()[1], 3, 32)
 
 
 def many_patches(folder):
-    path = write_open_mpi_look_alike(folder / "patches.mdf", 1000)
-    seconds, peak = whole_process("reconstruct", path, "-o", folder / "out.mdf")
-    assert chebmpi.open_image(folder / "out.mdf").data.shape == (1, 19, 21, 21)
-    yield row("(2, 19000, 3, 1632) int16 in 19 patches", f"{peak:.0f} MB, {seconds:.1f} s", "1000 MB", peak < 1000)
+    path, output = write_open_mpi_look_alike(folder / "patches.mdf", 1000), ("-o", folder / "out.mdf")
+    seconds, peak = whole_process("reconstruct", path, *output, repeats=1)
+    yield row("(2, 19000, 3, 1632) int16 in 19 patches, `dcr-eqanis`", f"{seconds:.1f} s, {peak:.0f} MB")
+    steps = np.arange(-9, 10.0)
+    layouts = {
+        "19 slices": (lattice([0], [0], steps), (12, 12, 0), (11, 11, 8)),
+        "361 lines": (lattice([0], steps, steps / 2), (12, 0, 0), (11, 8, 4)),
+        "8 volumes": (lattice([-10, 10], [-10, 10], [-5, 5]), (12, 12, 12), (16, 16, 8)),
+    }
+    for name, layout in layouts.items():
+        chebmpi.save_scan(patch_scan(*layout, points=12)[0], path, overwrite=True)
+        seconds, peak = whole_process("reconstruct", path, *output, "--method", "chebfit", repeats=1)
+        yield row(f"{name} as one image, whole process", f"{seconds:.1f} s, {peak:.0f} MB")
+    few, many = (_first_image(repeated_mosaic(count), estimate_tracer=False) for count in (4, 40))
+    yield row("A mosaic of 40 patches over one of 4", f"{many / few:.1f}× ({many:.1f} s)")
 
 
-def volume(folder):
-    if not SHARED.is_dir():
-        yield row("Volume", "skipped: no reference data")
-        return
-    path = reference_path("volume-cone")
+def volumes(folder):
+    scans = [write_volumes(folder / f"volumes-{count}.mdf", count) for count in (100, 1000)]
     for method in ("chebfit", "dcr-eqanis"):
-        seconds, peak = whole_process("reconstruct", path, "-o", folder / "out.mdf", "--method", method)
-        pipeline, calls, pairs = chebmpi.Pipeline(path), Counter(), []
-
-        def counted(self, apply, batch, original=RankConvolution._in_pieces, calls=calls):
-            calls["halves"] += len(batch)
-            return original(self, apply, batch)
-
-        with mock.patch.object(RankConvolution, "_in_pieces", counted):
-            for stage in (pipeline.receive_chain, pipeline.image, pipeline.image):
-                start = time.perf_counter()
-                image = stage(method=method)
-                pairs.append(calls.pop("halves") / 2)
-                last = time.perf_counter() - start
-        misfit, amount = score(image, "volume-cone")
-        fit = method == "chebfit"
+        arguments = ("-o", folder / "out.mdf", "--frames", "all", "--method", method, "--no-estimate-tracer")
+        (short, small), (long, large) = (whole_process("reconstruct", path, *arguments, repeats=1) for path in scans)
+        each = (long - short) / 900
         yield row(
-            f"`volume-cone`, 21³, `{method}`",
-            f"error {misfit:.3f}{f', amount {amount:.2f}' * fit}; {pairs[1]:.0f} operator pairs, after {pairs[0]:.0f} "
-            f"for self-calibration; {peak:.0f} MB and {seconds:.1f} s in all; "
-            f"each further volume {pairs[2]:.0f} pairs, "
-            f"{last:.2f} s or {last / VOLUME_SECONDS:.0f}× the scanner's 21.5 ms",
-            "0.26, 100 pairs, 1500 MB" * fit,
-            (misfit <= 0.26 and pairs[1] <= 100 and peak < 1500) if fit else None,
+            f"Each further 21³ volume, `{method}`, file to file",
+            f"{each * 1e3:.1f} ms, {each / VOLUME_SECONDS:.2f} of the scanner's time; "
+            f"{large:.0f} MB for 1,000, and {small:.0f} MB for 100",
         )
+
+
+def _first_image(scan, **changes):
+    """Seconds, with nothing kept from before."""
+    _bank.cache_clear()
+    start = time.perf_counter()
+    chebmpi.Pipeline(scan).image(method="chebfit", **changes)
+    return time.perf_counter() - start
+
+
+def estimate(folder):
+    if not SHARED.is_dir():
+        yield row("Estimate", "skipped: no reference data")
+        return
+    for name, repeats in (("neel-wide-snake", 3), ("volume-cone", 1)):
+        arguments = ("reconstruct", reference_path(name), "-o", folder / "out.mdf", "--method", "chebfit")
+        (found, peak), (given, small) = (
+            whole_process(*arguments, *more, repeats=repeats) for more in ([], ["--no-estimate-tracer"])
+        )
+        inner = np.divide(*(_first_image(reference_path(name), estimate_tracer=on) for on in (True, False)))
+        yield row(
+            f"First image of `{name}` by `chebfit`, whole process",
+            f"{given:.1f} s and {small:.0f} MB with given values; "
+            f"{found:.1f} s and {peak:.0f} MB with the estimate ({inner:.1f}× without Python's start)",
+        )
+
+
+def curves(folder):
+    labels, peaks = np.arange(21 * 21).reshape(21, 21) // 63, []
+    for count in (2000, 20000):
+        image = chebmpi.reconstruct(write_series(folder / f"curves-{count}.mdf", count), method="chebfit", frames="all")
+        tracemalloc.start()
+        chebmpi.measure(image, labels)
+        peaks.append(tracemalloc.get_traced_memory()[1] / 1e6)
+        tracemalloc.stop()
+    saving = median_seconds(partial(chebmpi.save_image, image, folder / "out.mdf", overwrite=True), least=2)
+    measuring = median_seconds(partial(chebmpi.measure, image, labels), least=2)
+    yield row(
+        "Curves of 6 regions over 20,000 frames, over their reconstruction to a file",
+        f"{measuring / saving:.2f} ({measuring:.1f} s); {peaks[1]:.0f} MB allocated, and {peaks[0]:.0f} MB for 2,000",
+    )

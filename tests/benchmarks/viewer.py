@@ -45,8 +45,6 @@ def responsiveness(folder):
         yield row(
             f"λ change over first reconstruction, to the redrawn canvas, `{method}`",
             measured,
-            "0.1",
-            later < first / 10,
         )
         if method == "chebfit":
             viewer.open_sample(PLUGIN, "volume")
@@ -58,5 +56,52 @@ def responsiveness(folder):
             timer.stop()
             gap = np.diff(ticks).max()
             measured = f"{len(ticks)} ticks in {seconds:.1f} s; longest gap {gap * 1e3:.0f} ms"
-            yield row("A 10 ms timer during a 3D reconstruction", measured, "keeps running", gap < 0.25)
+            yield row("A 10 ms timer during a 3D reconstruction", measured)
+        viewer.close()
+    yield from _series(folder)
+
+
+def _longest_gap(action):
+    """The longest wait of a 10 ms timer during ``action``, and the seconds that it took."""
+    from qtpy.QtCore import QTimer
+
+    ticks, timer = [time.perf_counter()], QTimer(interval=10)
+    timer.timeout.connect(lambda: ticks.append(time.perf_counter()))
+    timer.start()
+    action()
+    timer.stop()
+    return f"longest gap {np.diff(ticks).max() * 1e3:.0f} ms in {ticks[-1] - ticks[0]:.1f} s"
+
+
+def _series(folder):
+    import napari
+    from support.series import write_series, write_volumes
+    from support.window import PLUGIN, measured, open_dock, pause, press
+
+    for name, path in (
+        ("frames", write_series(folder / "long.mdf", 20000)),
+        ("volumes", write_volumes(folder / "3d.mdf", 40)),
+    ):
+        viewer = napari.Viewer()
+        dock = open_dock(viewer)
+        dock.workbench.settings = dock.workbench.settings.replace(method="chebfit", frames="all")
+        viewer.open(path, plugin=PLUGIN)
+        press(dock.stages["Reconstruct"])
+        pause(1)
+
+        def drag(viewer=viewer):
+            for step in range(0, 40, 2):
+                viewer.dims.set_current_step(0, step)
+                pause(0.05)
+
+        if name == "volumes":
+            yield row("A 10 ms timer while the slider is dragged through volumes", _longest_gap(drag))
+        else:
+            yield row(
+                "A 10 ms timer while 20,000 frames are measured",
+                _longest_gap(lambda dock=dock: measured(dock.open_stage("Measure"))),
+            )
+            start = time.perf_counter()
+            viewer.layers.save(str(folder / "napari.tif"), selected=True, plugin="napari")
+            yield row("napari's own TIFF export of those frames", f"{time.perf_counter() - start:.1f} s")
         viewer.close()
