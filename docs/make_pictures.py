@@ -8,77 +8,100 @@ os.environ["NAPARI_CONFIG"] = ""  # napari then neither reads nor changes the us
 
 import napari
 import numpy as np
-from qtpy.QtTest import QTest
+from support.anatomy import write_mri
+from support.window import PLUGIN, click, draw_box, measured, open_dock, pause, press, settle
 
 import chebmpi
 from chebmpi.plugin.hooks.demo import start_demo
 
 IMAGES = Path(__file__).parent / "images"
-PLUGIN = "napari-chebmpi"
 
 
 def new_viewer():
     viewer = napari.Viewer()
-    viewer.window.set_geometry(0, 0, 1366, 768)
-    QTest.qWait(300)
+    viewer.window.set_geometry(0, 0, 1280, 720)
+    pause(0.3)
     return viewer
 
 
-def press(stage):
-    stage.run_button.native.click()
-    finish(stage)
-    return stage
-
-
-def finish(stage):
-    while stage.job.busy:
-        QTest.qWait(20)
-
-
 def capture(viewer, name):
-    QTest.qWait(700)
+    pause(0.7)
     viewer.screenshot(str(IMAGES / f"{name}.png"), canvas_only=False, flash=False)
 
 
-def main():
+def choose_fit(dock):
+    stage = dock.open_stage("Reconstruct")
+    stage.controls["method"].value = "chebfit"
+    return press(stage)
+
+
+def letter():
     viewer = new_viewer()
     viewer.open_sample(PLUGIN, "letter")
-    dock = viewer.window.add_plugin_dock_widget(PLUGIN, "Workbench")[1]
-    dock.open_stage("Scan")
+    dock = open_dock(viewer)
+    settle(dock.open_stage("Scan"))
     capture(viewer, "opened")
-    reconstruct = dock.open_stage("Reconstruct")
-    reconstruct.controls["method"].value = "chebfit"
-    press(reconstruct)
+    reconstruct = choose_fit(dock)
     capture(viewer, "reconstructed")
-    press(dock.open_stage("Signal"))
-    capture(viewer, "signal")
     reconstruct.controls["method"].value = "dcr-eqanis"
     reconstruct.controls["rank"].value = "5"
-    finish(reconstruct)
+    settle(reconstruct)
     press(dock.open_stage("Kernels")).inspect(np.array([9e-3, 7e-3, 0]))
     viewer.dims.set_current_step(0, 1)
     capture(viewer, "kernels")
     viewer.close()
 
+
+def comparison():
     viewer = new_viewer()
-    compare = start_demo(viewer)
-    finish(compare)
+    settle(start_demo(viewer))
     capture(viewer, "comparison")
-    compare.line_button.native.click()
-    capture(viewer, "profile")
     viewer.close()
 
+
+def bolus():
     viewer = new_viewer()
-    with tempfile.TemporaryDirectory() as folder:
-        chebmpi.save_scan(chebmpi.simulate("helix"), Path(folder) / "simulated-helix.mdf")
-        viewer.open(Path(folder) / "simulated-helix.mdf", plugin=PLUGIN)
-        reconstruct = viewer.window.add_plugin_dock_widget(PLUGIN, "Workbench")[1].open_stage("Reconstruct")
-        reconstruct.controls["method"].value = "chebfit"
-        press(reconstruct)
-    viewer.scene.camera.angles = (15, 25, 20)
+    viewer.open_sample(PLUGIN, "bolus")
+    dock = open_dock(viewer)
+    press(dock.stages["Reconstruct"])
+    stage = dock.open_stage("Measure")
+    click(stage.draw_button)
+    pause(0.3)
+    draw_box(viewer, -10.3, -10.8, -2, 10.8)
+    draw_box(viewer, 0, -4.5, 10.3, 8.5)
+    stage.unit.value = "mg Fe/mL"
+    viewer.dims.set_current_step(0, 34)
+    measured(stage)
+    capture(viewer, "measured")
+    viewer.close()
+
+
+def tracer_and_volume(folder):
+    viewer = new_viewer()
+    scan = chebmpi.simulate(
+        "snake", core_diameter_nm=24, anisotropy=3000, size_spread=0.15, noise=0.03, background_count=2
+    )
+    chebmpi.save_scan(scan, folder / "simulated-snake.mdf")
+    viewer.open(folder / "simulated-snake.mdf", plugin=PLUGIN)
+    dock = open_dock(viewer)
+    choose_fit(dock)
+    press(dock.open_stage("Tracer"))
+    capture(viewer, "tracer")
+    click(dock.stages["Scan"].close_button)
+    viewer.open_sample(PLUGIN, "volume")
+    choose_fit(dock)
+    viewer.open(write_mri(folder / "made-up MRI.nii"), plugin=PLUGIN)
+    dock.open_stage("Overlay")
+    viewer.dims.set_point(0, 2)
+    pause(0.5)
     capture(viewer, "volume")
     viewer.close()
 
 
 if __name__ == "__main__":
-    main()
+    with tempfile.TemporaryDirectory() as name:
+        os.environ["CHEBMPI_PROFILES"] = name
+        letter()
+        comparison()
+        bolus()
+        tracer_and_volume(Path(name))
