@@ -5,7 +5,8 @@ import pytest
 from support.realistic import error
 
 import chebmpi
-from chebmpi.workflows.comparison import combinations, relative_error, save_table, similarity
+from chebmpi.io.tables import save_table
+from chebmpi.workflows.comparison import combinations, relative_error, similarity
 from chebmpi.workflows.comparison_figure import comparison_figure
 from chebmpi.workflows.regions import line_profile, outline_mask, painted_mask
 

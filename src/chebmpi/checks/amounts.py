@@ -19,7 +19,7 @@ _REACH = 0.01
 #: The logarithm of the amount is uncertain by this many times the noise's share, mostly since λ rises with it.
 _PER_NOISE = 1.5
 #: Voxels count as filled from this share of the peak on. Beyond the second share of them, the range grows by the third.
-_FILLED, _WIDE, _PER_FILLED = 0.15, 0.55, 4.0
+_FILLED, _WIDE, _PER_FILLED = 0.15, 0.55, 6.0
 _ADVICE = "A unit is wrong: check transfer_scale, transfer_convention, volts_per_count and sample_moment."
 
 SEPARATE_PATCHES = (

@@ -12,6 +12,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
+from scipy.ndimage import uniform_filter
 
 from chebmpi.common.arrays import Array
 from chebmpi.common.errors import printable
@@ -40,9 +41,9 @@ class Look:
     def of(
         cls, values: Array, grid: Grid, unit: str, anatomy: Volume | None = None, top: float | None = None
     ) -> "Look":
-        """To suit ``values`` (z, y, x): up to their maximum, and through the voxel that has it."""
+        """To suit ``values`` (z, y, x): up to their maximum, and through their brightest part."""
         finite = np.nan_to_num(values, posinf=0, neginf=0)
-        point = tuple(map(int, np.unravel_index(finite.argmax(), grid.shape)))
+        point = tuple(map(int, np.unravel_index(uniform_filter(finite.astype(float), 3).argmax(), grid.shape)))
         return cls(grid, unit, top or max(float(finite.max()), 0) or 1.0, point, anatomy)
 
     @property

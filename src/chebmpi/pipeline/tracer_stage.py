@@ -1,5 +1,6 @@
 """The clean signal with its tracer: as the settings give it, or else estimated from the scan."""
 
+import math
 from dataclasses import replace
 from functools import lru_cache
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from chebmpi.checks.diagnosis import verdict_with_estimate
 from chebmpi.checks.signal import CleanSignal
-from chebmpi.checks.strength import NO_TRACER
+from chebmpi.checks.strength import NO_TRACER, noise_ratio
 from chebmpi.data.tracer import Tracer
 from chebmpi.estimation.tracer import assumed, estimate_tracer
 from chebmpi.operators.bank import TracerBank
@@ -16,9 +17,12 @@ from chebmpi.settings import ParticleSettings, Settings
 from chebmpi.signal.chain import ReceiveChain, Setup
 from chebmpi.signal.cross_talk import coupling_matrix, unmixing
 from chebmpi.signal.patches import varied_axes
+from chebmpi.signal.spectrum import Spectrum
 
 #: Fewer usable bins in a channel leave the blocks of the estimate too few rows.
 _LEAST_BINS = 60
+#: Noise over signal that hardly harms the estimate, and how alike a few frames and all must be if nothing moves.
+_LOW_NOISE, _AT_REST, _FEW_FRAMES = 0.015, 0.99, 4
 
 
 @lru_cache(maxsize=3)
@@ -44,6 +48,24 @@ def _obstacle(signal: CleanSignal, settings: Settings) -> str | None:
     return next((reason for reason, holds in reasons.items() if holds), None)
 
 
+def _at_rest(strong: Spectrum) -> Spectrum:
+    """``strong``, or if its object moves, as few frames as the noise allows. The mean of all would look smooth."""
+    middle = len(strong.frames) // 2
+
+    def of_frames(count: int) -> Spectrum:
+        return strong.narrowed(strong.frames[max(middle - count // 2, 0) :][:count]).without(strong.lines)
+
+    if len(strong.frames) < _FEW_FRAMES:
+        return strong
+    single = of_frames(1)
+    count = max(math.ceil((noise_ratio(single, single.noise) / _LOW_NOISE) ** 2), 1)
+    if 2 * count > len(strong.frames):
+        return strong
+    few = of_frames(count)
+    likeness = abs(np.vdot(few.values, strong.values)) / np.linalg.norm(few.values) / np.linalg.norm(strong.values)
+    return few if likeness < _AT_REST else strong
+
+
 def without_cross_talk(signal: CleanSignal, cross_talk: tuple[float, ...]) -> CleanSignal:
     """``signal`` as coils would give it that each see only their own axis."""
     if not any(cross_talk):
@@ -61,7 +83,8 @@ def with_tracer(signal: CleanSignal, stated: ReceiveChain, settings: Settings) -
     if obstacle := _obstacle(signal, settings):
         return replace(given, tracer=assumed(settings, obstacle))
     bank = _bank(Setup.of(signal.band), settings.part(ParticleSettings))
-    estimate = estimate_tracer(bank, given.strong, signal.chain, stated, settings)
+    still = without_cross_talk(replace(signal, strong=_at_rest(signal.strong)), settings.cross_talk).strong
+    estimate = estimate_tracer(bank, still, signal.chain, stated, settings)
     verdict = verdict_with_estimate(signal.verdict, estimate.unexplained) if signal.fit else None
     if verdict and estimate.tracer.is_estimated:
         return replace(given, tracer=assumed(settings, "no tracer explains the scan"), verdict=verdict)

@@ -172,7 +172,9 @@ def image_of_layer(data: Any, state: dict[str, Any], width_mm: float = PICTURE_W
         grid = known.grid
     data = (data if hasattr(data, "dask") else np.asarray(data)).reshape(-1, *grid.shape)
     if known and data.shape == known.data.shape:
-        return replace(known, data=known.data if known.is_lazy else data / np.float32(tag.factor), grid=grid)
+        return replace(
+            known, data=known.data if hasattr(data, "strongest") else data / np.float32(tag.factor), grid=grid
+        )
     return Image(data, grid, inputs=known.inputs if known else ())
 
 
