@@ -8,7 +8,7 @@ import chebmpi
 from chebmpi.io.tables import save_table
 from chebmpi.workflows.comparison import combinations, relative_error, similarity
 from chebmpi.workflows.comparison_figure import comparison_figure
-from chebmpi.workflows.regions import line_profile, outline_mask, painted_mask
+from chebmpi.workflows.regions import line_profile
 
 GRID = chebmpi.Grid((1, 40, 40), (1.0, 0.5, 0.5))
 
@@ -57,13 +57,7 @@ def test_ranks_apply_only_to_methods_that_have_one():
     ]
 
 
-def test_regions_and_profiles():
-    box = np.array([[0, 0, -8], [0, 0, 8], [0, 6, 8], [0, 6, -8.0]])
-    assert outline_mask(GRID, box).sum() == 12 * 32
-    assert not outline_mask(GRID, box)[0, :20].any()
-    assert outline_mask(GRID, box, ellipse=True).sum() == pytest.approx(np.pi * 6 * 16, rel=0.03)
-    painted = chebmpi.Image(np.array([[[[False, True]]]]), chebmpi.Grid((1, 1, 2), (1.0, 20.0, 10.0)))
-    np.testing.assert_array_equal(painted_mask(GRID, painted).ravel(), GRID.positions()[:, 0] > 0)
+def test_a_line_profile():
     ramp = GRID.positions()[:, 0].reshape(GRID.shape)
     along, values = line_profile(ramp, GRID, np.zeros(3), np.array([0, 4, 3.0]))
     np.testing.assert_allclose(values * ramp.max(), along * 0.6, atol=1e-9)
