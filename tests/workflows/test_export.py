@@ -134,7 +134,8 @@ def test_one_frame_of_a_lazy_series_costs_one_and_a_loop_costs_each_once(tmp_pat
     image = chebmpi.reconstruct(write_series(tmp_path / "series.mdf", 600), frames="all", estimate_tracer=False)
     single = np.asarray(image.data[300, 0])
     assert sizes == [1]
-    frames = np.array(list(image.data))
+    tifffile.imwrite(tmp_path / "as-napari-does.tif", image.data, compression="zlib")
+    frames = tifffile.imread(tmp_path / "as-napari-does.tif").reshape(image.data.shape)
     assert (sum(sizes), len(sizes) < 13) == (601, True)
     chebmpi.save_image(image, tmp_path / "series.nii")
     np.testing.assert_allclose(chebmpi.open_image(tmp_path / "series.nii").data, frames, atol=1e-4 * single.max())

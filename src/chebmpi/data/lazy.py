@@ -53,6 +53,18 @@ class LazySeries(dask.array.Array):
         single = np.float32(factor)
         return LazySeries.of(self * single, lambda index: self.frame(index) * single, self.strongest)
 
+    def reshape(self, *shape: Any, **options: Any) -> Any:
+        """Frames that are only cut into pages stay cheap, as writers of TIFF files need them."""
+        result = super().reshape(*shape, **options)
+        pages, rest = divmod(len(result), len(self))
+        if result is self or rest:
+            return result
+
+        def page(index: int) -> Array:
+            return self.frame(index // pages).reshape(pages, *result.shape[1:])[index % pages]
+
+        return LazySeries.of(result, page, self.strongest * pages)
+
     def __getitem__(self, key: Any) -> Any:
         first, rest = (key[0], key[1:]) if isinstance(key, tuple) and key else (key, ())
         if isinstance(first, slice) and len(chosen := range(len(self))[first]) == 1:

@@ -110,7 +110,12 @@ def image_layer(
         metadata |= {"lambda": image.lambda_, "rank": image.rank}
     if image.residual is not None and not image.is_lazy:
         metadata["residual"] = float(np.mean(image.residual))
-    style = {"colormap": _DIVERGING if signed else "inferno", "contrast_limits": (-top if signed else 0, top)}
+    style: dict[str, Any] = {
+        "colormap": _DIVERGING if signed else "inferno",
+        "contrast_limits": (-top if signed else 0, top),
+    }
+    # napari's dask cache is global, and fails when a job computes while a layer is sliced. A series has its own.
+    style["cache"] = bool(index)
     return data, {"name": inert(name), "metadata": metadata, "rgb": False, **where, **style}, "image"
 
 
