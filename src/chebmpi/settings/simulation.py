@@ -20,7 +20,7 @@ class SimulationSettings(ParticleSettings):
         0.0, "Noise", "Noise per sample, relative to the RMS signal above the third harmonic.", ge=0, le=1000
     )
     relaxation: bool = setting(
-        False, "Néel relaxation", "Let the moment lag behind the field. In 1D and 2D; it takes about a minute."
+        False, "Néel relaxation", "Let the moment lag behind the field. In 1D and 2D; it can take minutes."
     )
     damping: float = setting(0.1, "Damping", "Gilbert's damping, for Néel relaxation.", advanced=True, ge=1e-3, le=1)
     cross_talk: CrossTalk = cross_talk_setting()
