@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from magicgui.widgets import FloatSpinBox
 from matplotlib.figure import Figure
-from qtpy.QtWidgets import QGridLayout, QLabel, QSizePolicy, QWidget
+from qtpy.QtWidgets import QAbstractSpinBox, QGridLayout, QLabel, QSizePolicy, QWidget
 
 from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
@@ -70,7 +70,8 @@ class OverlayWidget(StageWidget):
         for line, (title, boxes) in enumerate((("Shift (mm)", self.shifts), ("Turn (°)", self.angles))):
             layout.addWidget(QLabel(title), line, 0)
             for column, box in enumerate(boxes, start=1):
-                box.native.setStyleSheet("min-width: 40px; padding: 1px 14px;")
+                box.native.setButtonSymbols(QAbstractSpinBox.ButtonSymbols.NoButtons)  # They would hide the number.
+                box.native.setStyleSheet("min-width: 40px; padding: 1px;")
                 box.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
                 layout.setColumnStretch(column, 1)
                 layout.addWidget(box.native, line, column)
