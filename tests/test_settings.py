@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import chebmpi
-from chebmpi.io.settings_file import IMPLIED_VALUES, settings_from_text, settings_to_text
+from chebmpi.io.toml.settings import IMPLIED_VALUES, settings_from_text, settings_to_text
 from chebmpi.settings import Settings
 
 TEXT = '# Größe\nmethod = "chebfit"\nlambda = 1e-4\ngrid = "31x21"\nself_calibrate = false\ncore_diameter_nm = 19.5\n'

@@ -14,9 +14,9 @@ if TYPE_CHECKING:
     from chebmpi.common.runtime import Progress
     from chebmpi.data.image import Image
     from chebmpi.data.scan import Scan
-    from chebmpi.io.mdf_writer import save_scan
+    from chebmpi.io.mdf.writer import save_scan
     from chebmpi.io.opening import open_image, open_scan
-    from chebmpi.io.settings_file import load_settings, save_settings
+    from chebmpi.io.toml.settings import load_settings, save_settings
     from chebmpi.io.transfer import save_chain
     from chebmpi.physics.grid import Grid
     from chebmpi.pipeline.particle_fit import fit_particles
@@ -64,9 +64,9 @@ _MODULES = {
     "data.image": "Image",
     "workflows.export": "save_image",
     "workflows.measuring": "measure",
-    "io.mdf_writer": "save_scan",
+    "io.mdf.writer": "save_scan",
     "io.opening": "open_image open_scan",
-    "io.settings_file": "load_settings save_settings",
+    "io.toml.settings": "load_settings save_settings",
     "io.transfer": "save_chain",
     "physics.grid": "Grid",
     "pipeline.pipeline": "Pipeline reconstruct",

@@ -11,7 +11,7 @@ from support.reference import needs_shared, reference_path, score
 from support.sharing import shared_pipeline
 
 import chebmpi
-from chebmpi.io.profiles import profile_path, with_profile
+from chebmpi.io.toml.profiles import profile_path, with_profile
 
 TRACER = {"core_diameter_nm": 25, "anisotropy": 3000, "size_spread": 0.13, "cross_talk": (0.05, -0.04)}
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from support.files import assert_same_signal, moments, write_bruker
 
 import chebmpi
-from chebmpi.io import jcampdx
+from chebmpi.io.bruker import jcampdx
 from chebmpi.io.opening import find_scans
 from chebmpi.io.summary import describe_scan
 

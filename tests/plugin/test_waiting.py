@@ -19,7 +19,7 @@ from support.files import distance, edit
 from support.mishaps import SHORT_VOLUME
 
 from chebmpi.common.runtime import report
-from chebmpi.io import images
+from chebmpi.io.mdf import images
 from chebmpi.pipeline.series import Reconstructor
 from chebmpi.plugin.state.opened_scan import OpenedScan
 

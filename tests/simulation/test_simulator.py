@@ -5,7 +5,7 @@ from support.files import DATA, distance, read
 from support.reference import needs_shared, reference_path, truth
 
 import chebmpi
-from chebmpi.io.pictures import load_phantom
+from chebmpi.io.exchange.pictures import load_phantom
 from chebmpi.simulation.phantoms import PHANTOM_NAMES
 
 OTHER = {

@@ -5,7 +5,7 @@ import pytest
 from support.realistic import error
 
 import chebmpi
-from chebmpi.io.tables import save_table
+from chebmpi.io.exchange.tables import save_table
 from chebmpi.workflows.comparison import combinations, relative_error, similarity
 from chebmpi.workflows.comparison_figure import comparison_figure
 from chebmpi.workflows.regions import line_profile

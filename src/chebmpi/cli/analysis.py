@@ -48,8 +48,8 @@ def compare(
 ) -> None:
     """Reconstruct with every method that applies, and draw them side by side."""
     from chebmpi.figures.panels import check_figure_output, save_figure
-    from chebmpi.io.pictures import load_phantom
-    from chebmpi.io.tables import check_table_suffix, save_table
+    from chebmpi.io.exchange.pictures import load_phantom
+    from chebmpi.io.exchange.tables import check_table_suffix, save_table
     from chebmpi.workflows.comparison_figure import comparison_figure
 
     truth = load_phantom(reference, width_mm) if reference else None

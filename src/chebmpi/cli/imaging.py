@@ -84,7 +84,7 @@ def reconstruct(
     settings_file: Path | None,
 ) -> None:
     """Turn a scan into an image."""
-    from chebmpi.io.bruker import is_bruker_folder
+    from chebmpi.io.bruker.reader import is_bruker_folder
     from chebmpi.io.summary import describe_image
     from chebmpi.workflows.batch import connect, folder_jobs, reconstruct_files
 
@@ -123,7 +123,7 @@ def simulate(
     settings: SimulationSettings,
 ) -> None:
     """Simulate the scan of a phantom."""
-    from chebmpi.io.pictures import load_phantom
+    from chebmpi.io.exchange.pictures import load_phantom
 
     image = load_phantom(phantom, width_mm)
     inputs = checked_inputs(output, overwrite, Settings(), *image.inputs)
@@ -176,7 +176,7 @@ def fit_particles(
     settings_file: Path | None,
 ) -> None:
     """Fit the tracer to a sample. With the sample's moment or iron, the profile makes later scans quantitative."""
-    from chebmpi.io.profiles import save_profile
+    from chebmpi.io.toml.profiles import save_profile
     from chebmpi.pipeline.particle_fit import fitted_profile, parse_position
 
     checked_inputs(output, overwrite, settings, scan, settings_file)

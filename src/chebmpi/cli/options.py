@@ -65,7 +65,7 @@ def with_settings(*models: type[SettingsModel]) -> Callable[[Callable[..., None]
             given = {name: value for name in fields | extra if (value := arguments.pop(name)) not in (None, [])}
             base = kind()
             if arguments.get("settings_file"):
-                from chebmpi.io.settings_file import load_settings
+                from chebmpi.io.toml.settings import load_settings
 
                 base = load_settings(arguments["settings_file"])
             limit = (base if kind is Settings else Settings()).replace(**{k: given[k] for k in extra if k in given})

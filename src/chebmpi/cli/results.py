@@ -54,8 +54,8 @@ def measure(
     """Measure iron and concentration in regions, frame by frame."""
     from chebmpi.figures.curves import curve_figure
     from chebmpi.figures.panels import check_figure_output, save_figure
+    from chebmpi.io.exchange.tables import check_table_suffix
     from chebmpi.io.files import check_output
-    from chebmpi.io.tables import check_table_suffix
     from chebmpi.workflows.export import check_image_suffix
 
     inputs = list(filter(None, [image, regions]))

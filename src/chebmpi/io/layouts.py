@@ -9,7 +9,7 @@ import numpy as np
 from chebmpi.common.arrays import Array, batches, runs
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.runtime import CHUNK_BYTES, require_memory
-from chebmpi.io.hdf5 import as_number, from_pairs, open_hdf5
+from chebmpi.io.hdf5.reading import as_number, from_pairs, open_hdf5
 
 
 def meander(shape: tuple[int, ...]) -> Array:

@@ -9,13 +9,13 @@ from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.runtime import memory_limit
 from chebmpi.data.image import Image
 from chebmpi.data.scan import Scan
-from chebmpi.io.bruker import is_bruker_folder, read_bruker, why_not_a_scan
+from chebmpi.io.bruker.reader import is_bruker_folder, read_bruker, why_not_a_scan
+from chebmpi.io.exchange.nifti import read_nifti
+from chebmpi.io.exchange.ome_tiff import read_ome_tiff
 from chebmpi.io.files import PathLike, as_path
-from chebmpi.io.hdf5 import open_hdf5
-from chebmpi.io.images import DATA, read_images
-from chebmpi.io.mdf_reader import read_mdf
-from chebmpi.io.nifti import read_nifti
-from chebmpi.io.ome_tiff import read_ome_tiff
+from chebmpi.io.hdf5.reading import open_hdf5
+from chebmpi.io.mdf.images import DATA, read_images
+from chebmpi.io.mdf.reader import read_mdf
 from chebmpi.io.suffixes import HDF5, NIFTI, TIFF, format_suffix
 
 

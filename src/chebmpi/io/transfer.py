@@ -11,10 +11,10 @@ import numpy as np
 from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.io.files import PathLike, read_text
-from chebmpi.io.hdf5 import from_pairs, open_hdf5, write_datasets
-from chebmpi.io.hdf5_output import create_hdf5
-from chebmpi.io.mdf_reader import read_mdf
-from chebmpi.io.settings_file import check_version
+from chebmpi.io.hdf5.reading import from_pairs, open_hdf5, write_datasets
+from chebmpi.io.hdf5.writing import create_hdf5
+from chebmpi.io.mdf.reader import read_mdf
+from chebmpi.io.toml.settings import check_version
 from chebmpi.signal.chain import ReceiveChain, TransferFunction, resample
 
 FORMAT_VERSION = 2

@@ -14,7 +14,7 @@ from chebmpi.common.errors import ChebMPIError
 from chebmpi.data.image import ARBITRARY_UNIT, MOMENT_UNIT, Image
 from chebmpi.data.scan import Scan
 from chebmpi.estimation.feed_through import without_feed_through
-from chebmpi.io.mdf_metadata import scan_datasets
+from chebmpi.io.mdf.metadata import scan_datasets
 from chebmpi.methods import method_named
 from chebmpi.models.base import Model
 from chebmpi.models.blurred import BlurredImage

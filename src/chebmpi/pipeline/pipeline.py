@@ -15,7 +15,7 @@ from chebmpi.data.scan import Scan
 from chebmpi.data.tracer import Tracer
 from chebmpi.io.files import PathLike
 from chebmpi.io.opening import open_scan
-from chebmpi.io.settings_file import anchored
+from chebmpi.io.toml.settings import anchored
 from chebmpi.models.method import MODELS
 from chebmpi.operators.basis import KernelBasis
 from chebmpi.pipeline.image_stages import ImageStages

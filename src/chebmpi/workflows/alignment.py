@@ -11,8 +11,8 @@ from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.data.volume import swapped_order, transformed
 from chebmpi.io.files import PathLike, atomic_output, read_text
-from chebmpi.io.settings_file import check_version
 from chebmpi.io.suffixes import require_suffix
+from chebmpi.io.toml.settings import check_version
 
 FORMAT_VERSION = 1
 _MILLIMETRES = np.diag([1e3, 1e3, 1e3, 1])

@@ -9,10 +9,10 @@ from typing import Any
 from chebmpi.common.cache import StageCache
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.data.image import Image
-from chebmpi.io.bruker import why_not_a_scan
+from chebmpi.io.bruker.reader import why_not_a_scan
 from chebmpi.io.files import check_output
 from chebmpi.io.opening import find_scans
-from chebmpi.io.settings_file import anchored
+from chebmpi.io.toml.settings import anchored
 from chebmpi.pipeline.pipeline import Pipeline, sharing_models
 from chebmpi.settings import Settings
 from chebmpi.workflows.export import check_image_suffix, save_image

@@ -12,7 +12,7 @@ import tomli_w
 from chebmpi.common.errors import ChebMPIError, ChebMPIWarning
 from chebmpi.common.runtime import ProgressCallback, monitor, report
 from chebmpi.io.files import PathLike, as_path, atomic_output
-from chebmpi.io.settings_file import FORMAT_VERSION
+from chebmpi.io.toml.settings import FORMAT_VERSION
 
 SAMPLE_NAMES = ("snake", "letter")
 PAPER_URL = "https://zenodo.org/records/10646064/files/MDFStore.tar.gz"

@@ -11,11 +11,11 @@ from chebmpi.common.errors import ChebMPIError
 from chebmpi.data.image import MOMENT_UNIT, Image
 from chebmpi.data.units import IRON_UNIT, unit_factor, unit_named
 from chebmpi.data.volume import Volume
+from chebmpi.io.exchange.nifti import read_nifti, save_nifti
+from chebmpi.io.exchange.ome_tiff import save_ome_tiff
 from chebmpi.io.files import PathLike, atomic_output, check_output
 from chebmpi.io.frames import frame_blocks
-from chebmpi.io.images import save_mdf_image
-from chebmpi.io.nifti import read_nifti, save_nifti
-from chebmpi.io.ome_tiff import save_ome_tiff
+from chebmpi.io.mdf.images import save_mdf_image
 from chebmpi.io.suffixes import FIGURES, HDF5, MOVIES, NIFTI, TIFF, format_suffix, require_suffix
 
 #: A longer series is averaged down to this many pictures, which keeps a movie small and under half a minute.

@@ -14,13 +14,13 @@ from chebmpi.common.errors import ChebMPIError
 from chebmpi.data.image import ARBITRARY_UNIT, Image
 from chebmpi.data.units import CONCENTRATION_UNIT, IRON_UNIT, unit_factor, why_no_amount
 from chebmpi.data.volume import Volume, grid_affine
+from chebmpi.io.exchange.nifti import read_nifti
+from chebmpi.io.exchange.tables import save_table
 from chebmpi.io.files import PathLike
 from chebmpi.io.frames import frame_blocks
-from chebmpi.io.nifti import read_nifti
 from chebmpi.io.opening import open_image
 from chebmpi.io.suffixes import NIFTI, format_suffix
 from chebmpi.io.summary import amount_caveat
-from chebmpi.io.tables import save_table
 from chebmpi.workflows.regions import Region, label_regions, whole_image
 
 if TYPE_CHECKING:

@@ -14,8 +14,8 @@ from qtpy.QtWidgets import QApplication
 from chebmpi.common.errors import Cancelled, ChebMPIError
 from chebmpi.common.runtime import memory_limit
 from chebmpi.data.scan import Scan
-from chebmpi.io.images import read_images
-from chebmpi.io.nifti import read_nifti
+from chebmpi.io.exchange.nifti import read_nifti
+from chebmpi.io.mdf.images import read_images
 from chebmpi.io.opening import contents, open_image, open_scan
 from chebmpi.io.suffixes import HDF5, NIFTI, TIFF, format_suffix
 from chebmpi.io.summary import list_scans

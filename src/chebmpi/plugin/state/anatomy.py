@@ -8,7 +8,7 @@ import numpy as np
 from chebmpi.common.arrays import Array
 from chebmpi.data.image import Image
 from chebmpi.data.volume import Volume
-from chebmpi.io.nifti import NiftiFile
+from chebmpi.io.exchange.nifti import NiftiFile
 from chebmpi.plugin.state.geometry import displacement
 from chebmpi.plugin.state.layers import ANATOMY, KEY, STORED, LayerData, image_layer, inert, placement, tag_of
 

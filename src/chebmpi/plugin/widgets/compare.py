@@ -13,8 +13,8 @@ from qtpy.QtWidgets import QGridLayout, QLabel, QWidget
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.data.image import Image
 from chebmpi.data.units import why_no_amount
+from chebmpi.io.exchange.tables import save_table
 from chebmpi.io.summary import amount_caveat
-from chebmpi.io.tables import save_table
 from chebmpi.methods import all_methods
 from chebmpi.plugin.parts.dialogs import ask_path, button
 from chebmpi.plugin.parts.forms import labelled, plain_label, row

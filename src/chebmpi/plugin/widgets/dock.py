@@ -7,7 +7,7 @@ from qtpy.QtWidgets import QSizePolicy, QTabWidget
 
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.io.opening import contents, open_image
-from chebmpi.io.settings_file import load_settings, save_settings
+from chebmpi.io.toml.settings import load_settings, save_settings
 from chebmpi.plugin.parts.dialogs import ask_path, button
 from chebmpi.plugin.parts.forms import WheelGuard, row
 from chebmpi.plugin.state.workbench import Workbench

@@ -8,7 +8,7 @@ from magicgui.widgets import ComboBox, FloatSpinBox
 from napari import layers as napari_layers
 
 from chebmpi.data.image import MOMENT_UNIT, Image
-from chebmpi.io.mdf_writer import save_scan
+from chebmpi.io.mdf.writer import save_scan
 from chebmpi.plugin.parts.dialogs import ask_path, button
 from chebmpi.plugin.parts.forms import SettingsForm, labelled, row
 from chebmpi.plugin.state.layers import BLURRED, PHANTOM, LayerData, image_layer, picture_of_layer, placement

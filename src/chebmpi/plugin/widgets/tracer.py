@@ -8,7 +8,14 @@ from qtpy.QtWidgets import QMessageBox
 from chebmpi.common.errors import ChebMPIError, printable
 from chebmpi.data.tracer import Tracer
 from chebmpi.figures.stages import draw_likelihood
-from chebmpi.io.profiles import profile_folder, profile_path, save_profile, saved_profiles, with_profile, with_tracer_of
+from chebmpi.io.toml.profiles import (
+    profile_folder,
+    profile_path,
+    save_profile,
+    saved_profiles,
+    with_profile,
+    with_tracer_of,
+)
 from chebmpi.pipeline.particle_fit import ParticleFit, fitted_profile, parse_position
 from chebmpi.plugin.parts.dialogs import ask_path, button
 from chebmpi.plugin.parts.forms import folded, labelled, row

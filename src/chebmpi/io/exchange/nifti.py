@@ -14,9 +14,9 @@ from chebmpi.common.runtime import require_memory
 from chebmpi.data.image import Image
 from chebmpi.data.units import unit_factor
 from chebmpi.data.volume import Volume, grid_affine, swapped_order
+from chebmpi.io.exchange.record import is_record, record_text, time_step, with_record
 from chebmpi.io.files import PathLike, atomic_output, existing_file
 from chebmpi.io.frames import frame_blocks
-from chebmpi.io.record import is_record, record_text, time_step, with_record
 
 _METRES = {"meter": 1.0, "micron": 1e-6}
 _SECONDS = {"msec": 1e-3, "usec": 1e-6}

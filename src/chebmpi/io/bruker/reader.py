@@ -1,4 +1,4 @@
-"""Bruker ParaVision scan folders."""
+"""Scans and system matrices from Bruker ParaVision folders."""
 
 import math
 from dataclasses import replace
@@ -11,10 +11,10 @@ from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.runtime import require_memory
 from chebmpi.data.scan import Acquisition, CalibrationGrid, Scan
+from chebmpi.io.bruker.jcampdx import Parameters
 from chebmpi.io.files import read_text
-from chebmpi.io.jcampdx import Parameters
 from chebmpi.io.layouts import ProcessedSource, RawSource, meander
-from chebmpi.io.mdf_metadata import iron_mass
+from chebmpi.io.mdf.metadata import iron_mass
 from chebmpi.io.transfer import read_transfer_function
 from chebmpi.physics.grid import Grid
 from chebmpi.signal.chain import resample

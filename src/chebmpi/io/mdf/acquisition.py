@@ -8,7 +8,7 @@ import numpy as np
 
 from chebmpi.common.arrays import Array
 from chebmpi.data.scan import Acquisition
-from chebmpi.io.hdf5 import Hdf5
+from chebmpi.io.hdf5.reading import Hdf5
 from chebmpi.signal.geometry import MIN_DRIVE
 
 DRIVE = "acquisition/drivefield/"

@@ -11,9 +11,9 @@ import numpy as np
 from chebmpi.common.arrays import Array
 from chebmpi.common.runtime import require_memory
 from chebmpi.data.scan import Scan
-from chebmpi.io.hdf5 import Hdf5
-from chebmpi.io.mdf_acquisition import acquisition_datasets
-from chebmpi.io.mdf_units import UNIT, stored_unit
+from chebmpi.io.hdf5.reading import Hdf5
+from chebmpi.io.mdf.acquisition import acquisition_datasets
+from chebmpi.io.mdf.units import UNIT, stored_unit
 from chebmpi.physics.grid import Grid
 
 DESCRIPTIVE_GROUPS = ("study", "experiment", "scanner", "tracer")

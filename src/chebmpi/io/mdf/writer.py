@@ -9,13 +9,13 @@ from chebmpi.common.arrays import Array, batches
 from chebmpi.common.runtime import CHUNK_BYTES, report, require_memory
 from chebmpi.data.scan import Scan
 from chebmpi.io.files import PathLike
-from chebmpi.io.hdf5 import write_datasets
-from chebmpi.io.hdf5_output import create_hdf5
-from chebmpi.io.matrix_snr import SnrEstimate
-from chebmpi.io.mdf_acquisition import RECEIVER
-from chebmpi.io.mdf_calibration import SAMPLE_MOMENT
-from chebmpi.io.mdf_metadata import FIRST_WRITTEN, complete, grid_datasets, scan_datasets
-from chebmpi.io.mdf_units import factor_datasets
+from chebmpi.io.hdf5.reading import write_datasets
+from chebmpi.io.hdf5.writing import create_hdf5
+from chebmpi.io.mdf.acquisition import RECEIVER
+from chebmpi.io.mdf.calibration import SAMPLE_MOMENT
+from chebmpi.io.mdf.matrix_snr import SnrEstimate
+from chebmpi.io.mdf.metadata import FIRST_WRITTEN, complete, grid_datasets, scan_datasets
+from chebmpi.io.mdf.units import factor_datasets
 
 _SNR = "calibration/snr"
 

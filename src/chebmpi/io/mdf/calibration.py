@@ -6,9 +6,9 @@ import numpy as np
 
 from chebmpi.common.arrays import Array
 from chebmpi.data.scan import Acquisition, CalibrationGrid
-from chebmpi.io.hdf5 import Hdf5
+from chebmpi.io.hdf5.reading import Hdf5
 from chebmpi.io.layouts import meander
-from chebmpi.io.mdf_metadata import grid_of_positions, iron_mass, read_grid
+from chebmpi.io.mdf.metadata import grid_of_positions, iron_mass, read_grid
 from chebmpi.physics.grid import Grid
 
 SAMPLE_MOMENT = "calibration/_sampleMoment"

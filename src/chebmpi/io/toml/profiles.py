@@ -7,7 +7,7 @@ from typing import Any
 
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.io.files import PathLike, as_path
-from chebmpi.io.settings_file import load_settings, save_settings
+from chebmpi.io.toml.settings import load_settings, save_settings
 from chebmpi.settings import Settings, TracerSettings
 
 #: The environment variable that names another folder, such as one that a laboratory shares.

@@ -7,8 +7,8 @@ import numpy as np
 
 from chebmpi.common.arrays import Array
 from chebmpi.data.scan import Scan
-from chebmpi.io.hdf5 import Hdf5
-from chebmpi.io.mdf_acquisition import RECEIVE_AXES, RECEIVER
+from chebmpi.io.hdf5.reading import Hdf5
+from chebmpi.io.mdf.acquisition import RECEIVE_AXES, RECEIVER
 
 UNIT = RECEIVER + "unit"
 _CONVERSION = RECEIVER + "dataConversionFactor"

@@ -10,7 +10,7 @@ from pydantic import TypeAdapter
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.data.image import Image
 from chebmpi.data.tracer import AmountRange, Tracer
-from chebmpi.io.settings_file import check_version, settings_from_text, settings_to_text
+from chebmpi.io.toml.settings import check_version, settings_from_text, settings_to_text
 
 FORMAT_VERSION = 1
 _KEY = "chebmpi"

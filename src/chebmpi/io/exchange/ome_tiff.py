@@ -11,9 +11,9 @@ from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.runtime import require_memory
 from chebmpi.data.image import Image
 from chebmpi.data.units import unit_factor
+from chebmpi.io.exchange.record import is_record, record_text, time_step, with_record
 from chebmpi.io.files import PathLike, atomic_output, existing_file
 from chebmpi.io.frames import frame_blocks
-from chebmpi.io.record import is_record, record_text, time_step, with_record
 from chebmpi.physics.grid import Grid
 
 #: Plain TIFF counts in 32 bits, and each page needs this many bytes besides its pixels.

@@ -14,10 +14,10 @@ from chebmpi.data.image import ARBITRARY_UNIT, MOMENT_UNIT, Image
 from chebmpi.data.tracer import AmountRange, Tracer
 from chebmpi.io.files import PathLike
 from chebmpi.io.frames import frame_blocks
-from chebmpi.io.hdf5 import Hdf5, open_hdf5, write_datasets
-from chebmpi.io.hdf5_output import create_hdf5
-from chebmpi.io.mdf_metadata import DESCRIPTIVE_GROUPS, complete, grid_datasets, read_grid, read_groups, require_mdf
-from chebmpi.io.settings_file import check_version, settings_from_text, settings_to_text
+from chebmpi.io.hdf5.reading import Hdf5, open_hdf5, write_datasets
+from chebmpi.io.hdf5.writing import create_hdf5
+from chebmpi.io.mdf.metadata import DESCRIPTIVE_GROUPS, complete, grid_datasets, read_grid, read_groups, require_mdf
+from chebmpi.io.toml.settings import check_version, settings_from_text, settings_to_text
 
 FORMAT_VERSION = 2
 DATA = "reconstruction/data"

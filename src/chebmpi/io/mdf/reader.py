@@ -9,13 +9,13 @@ import numpy as np
 from chebmpi.common.arrays import Array
 from chebmpi.common.runtime import require_memory
 from chebmpi.data.scan import FrameSource, Scan
-from chebmpi.io.hdf5 import Hdf5, from_pairs, is_unclosed, open_hdf5
+from chebmpi.io.hdf5.reading import Hdf5, from_pairs, is_unclosed, open_hdf5
 from chebmpi.io.layouts import Hdf5Source, SparseSource
-from chebmpi.io.mdf_acquisition import RECEIVER, cycles_per_period, read_acquisition
-from chebmpi.io.mdf_axes import PERIOD_COUNTS, header_is_reversed, stored_axes
-from chebmpi.io.mdf_calibration import read_calibration
-from chebmpi.io.mdf_metadata import DESCRIPTIVE_GROUPS, read_day, read_groups, require_mdf
-from chebmpi.io.mdf_units import UNIT, read_gain, read_induction
+from chebmpi.io.mdf.acquisition import RECEIVER, cycles_per_period, read_acquisition
+from chebmpi.io.mdf.axes import PERIOD_COUNTS, header_is_reversed, stored_axes
+from chebmpi.io.mdf.calibration import read_calibration
+from chebmpi.io.mdf.metadata import DESCRIPTIVE_GROUPS, read_day, read_groups, require_mdf
+from chebmpi.io.mdf.units import UNIT, read_gain, read_induction
 
 #: MDF 1: dataset, and its axes if it has periods.
 _VERSION_1_DATA = {

@@ -5,8 +5,8 @@ Axes are named by the letters of `Hdf5Source`.
 
 from itertools import combinations
 
-from chebmpi.io.hdf5 import Hdf5
-from chebmpi.io.mdf_acquisition import RECEIVER
+from chebmpi.io.hdf5.reading import Hdf5
+from chebmpi.io.mdf.acquisition import RECEIVER
 
 PERIOD_COUNTS = ("acquisition/numPeriodsPerFrame", "acquisition/numPeriods", "acquisition/numPatches")
 

@@ -1,0 +1,1 @@
+"""Guarded HDF5, on which MDF files and receive chains rest."""

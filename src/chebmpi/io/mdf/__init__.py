@@ -1,0 +1,1 @@
+"""MDF files: scans, system matrices and images."""

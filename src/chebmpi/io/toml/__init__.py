@@ -1,0 +1,1 @@
+"""Small TOML files: settings and profiles."""
