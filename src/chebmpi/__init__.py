@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from chebmpi.common.errors import Cancelled, ChebMPIError, ChebMPIWarning
+    from chebmpi.common.notices import Notice
     from chebmpi.common.runtime import Progress
     from chebmpi.data.image import Image
     from chebmpi.data.scan import Scan
@@ -35,6 +36,7 @@ __all__ = [
     "ChebMPIWarning",
     "Grid",
     "Image",
+    "Notice",
     "Pipeline",
     "Progress",
     "Scan",
@@ -61,6 +63,7 @@ __all__ = [
 _MODULES = {
     "workflows.comparison": "compare",
     "common.errors": "Cancelled ChebMPIError ChebMPIWarning",
+    "common.notices": "Notice",
     "data.image": "Image",
     "workflows.export": "save_image",
     "workflows.measuring": "measure",

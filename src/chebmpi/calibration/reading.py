@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from chebmpi.common.arrays import Array, batches, divide
+from chebmpi.common.notices import Notice, Notices
 from chebmpi.common.runtime import CHUNK_BYTES, report, require_memory
 from chebmpi.data.scan import Scan
 from chebmpi.physics.grid import AXIS_NAMES, Grid
@@ -37,7 +38,7 @@ class Calibration:
     geometry: Geometry
     frames: Array
     grid: Grid
-    notes: tuple[str, ...]
+    notes: Notices
     limit: float
 
     @classmethod
@@ -117,12 +118,12 @@ class ChosenRows:
     spectra: Array
     chosen: Array
     level: Array
-    notes: tuple[str, ...]
+    notes: Notices
 
 
-def named_notes(calibration: Scan, notes: tuple[str, ...]) -> tuple[str, ...]:
+def named_notes(calibration: Scan, notes: Notices) -> Notices:
     """``notes`` marked as the calibration's, since they are shown among the scan's."""
-    return tuple(f"Calibration {calibration.name}: {note}" for note in notes)
+    return tuple(note.about(f"Calibration {calibration.name}") for note in notes)
 
 
 def matching_geometry(calibration: Scan, scan: Scan, settings: GeometrySettings) -> Geometry:
@@ -160,7 +161,7 @@ def matching_geometry(calibration: Scan, scan: Scan, settings: GeometrySettings)
     )
 
 
-def _plane(calibration: Scan, geometry: Geometry, flip: str) -> tuple[Array, Grid, tuple[str, ...]]:
+def _plane(calibration: Scan, geometry: Geometry, flip: str) -> tuple[Array, Grid, Notices]:
     """Stored frames (z, y, x) and grid of the positions that the field-free point of ``geometry`` sweeps."""
     layout = calibration.calibration
     if layout is None:
@@ -171,7 +172,13 @@ def _plane(calibration: Scan, geometry: Geometry, flip: str) -> tuple[Array, Gri
     mirror = np.array([-1 if name in flip else 1 for name in "zyx"])
     centre = np.array(grid.centre) - geometry.centres[0, ::-1] * mirror
     if (np.abs(centre) > grid.extent / 2 + np.array(grid.spacing) / 2).any():
-        notes.append("Its grid misses the field-free point, so it was taken as centred on it.")
+        notes.append(
+            Notice(
+                "calibration-recentred",
+                "warning",
+                "Its grid misses the field-free point, so it was taken as centred on it.",
+            )
+        )
         centre[:] = 0
     for axis in (2 - axis for axis in range(3) if axis not in geometry.sequence.axes):
         nearest = np.abs(grid.coordinates(axis) - grid.centre[axis] + centre[axis]).argmin()
@@ -232,8 +239,14 @@ def read_best_rows(calibration: Calibration, bins: Array, min_snr: float) -> Cho
         chosen.flat[np.argsort(np.where(chosen, -quality, np.inf), axis=None, kind="stable")[room:]] = False
         needed_gb = math.ceil(8e-7 * voxels * passed / _MATRIX_SHARE) / 100
         notes.append(
-            f"Of its {passed} rows (a bin of a channel each) with an SNR of at least {min_snr:g}, only the best {room} "
-            f"fit the memory limit. To use all, raise memory_limit_gb to {needed_gb:g}."
+            Notice(
+                "calibration-rows-limited",
+                "note",
+                f"Calibration {scan.name}: Of its {passed} rows (a bin of a channel each) with an SNR of at least "
+                f"{min_snr:g}, only the best {room} "
+                f"fit the memory limit. To use all, raise memory_limit_gb to {needed_gb:g}.",
+                {"memory_limit_gb": needed_gb},
+            )
         )
 
     wanted = np.flatnonzero(chosen.any(axis=0))
@@ -245,4 +258,4 @@ def read_best_rows(calibration: Calibration, bins: Array, min_snr: float) -> Cho
         power[:, columns] += _power(tile)
     if not power[chosen].any():
         raise scan.refusal(f"the band has no usable bins with an SNR of at least {min_snr:g} (min_snr).")
-    return ChosenRows(spectra, chosen, np.sqrt(power / voxels), named_notes(scan, tuple(notes)))
+    return ChosenRows(spectra, chosen, np.sqrt(power / voxels), tuple(notes))

@@ -8,6 +8,7 @@ import numpy as np
 
 from chebmpi.calibration.reading import Calibration
 from chebmpi.common.arrays import Array
+from chebmpi.common.notices import Notice, Notices
 from chebmpi.data.scan import Scan
 from chebmpi.settings import MethodSettings, Settings
 from chebmpi.signal.frames import FrameReader
@@ -28,7 +29,7 @@ class Link:
     """The scan's signal is ``factor`` times the calibration's for the same tracer; ``notes`` say why, or doubt it."""
 
     factor: float = 1.0
-    notes: tuple[str, ...] = ()
+    notes: Notices = ()
 
 
 def sample_moment(calibration: Scan, settings: MethodSettings) -> float | None:
@@ -102,7 +103,11 @@ def sub_period_link(calibration: Calibration, spectrum: Spectrum, expected: Arra
     found = f"The scan's feed-through is {ratio:.3g} times that of {name}" if ratio else ""
     for count in counts:
         if ratio is not None and count / _MATCH < ratio < count * _MATCH:
-            note = f"{found}, so its converter summed {count} sub-periods. The amount allows for that."
+            note = Notice(
+                "sub-periods-summed",
+                "note",
+                f"{found}, so its converter summed {count} sub-periods. The amount allows for that.",
+            )
             return Link(count, (note,))
     doubt = (
         f"{found}, so the two may differ in gain, and the amount be wrong by about that factor."
@@ -110,4 +115,12 @@ def sub_period_link(calibration: Calibration, spectrum: Spectrum, expected: Arra
         else f"The amount may be {counts[-1]} times too large: converters sum the sub-periods of a Bruker scan that "
         f"ran as 3D, but average a calibration's, and the backgrounds of the scan and {name} do not tell."
     )
-    return Link(notes=(f"{doubt} Open the scan's Bruker folder instead, or check with a known sample.",))
+    return Link(
+        notes=(
+            Notice(
+                "sub-periods-unknown",
+                "warning",
+                f"{doubt} Open the scan's Bruker folder instead, or check with a known sample.",
+            ),
+        )
+    )

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from chebmpi.common.arrays import Array
+from chebmpi.common.notices import Notice, Notices
 from chebmpi.data.tracer import RANGES, AmountRange, Basis, Tracer
 from chebmpi.physics.grid import Grid
 from chebmpi.settings import Settings
@@ -22,9 +23,12 @@ _PER_NOISE = 1.5
 _FILLED, _WIDE, _PER_FILLED = 0.15, 0.55, 6.0
 _ADVICE = "A unit is wrong: check transfer_scale, transfer_convention, volts_per_count and sample_moment."
 
-SEPARATE_PATCHES = (
+SEPARATE_PATCHES = Notice(
+    "separate-patches",
+    "warning",
     "Each patch was solved alone and counts the tracer beside it as its own, so the amount is too high, for a stack "
-    "several times. The method chebfit with patches = together avoids that."
+    "several times. The method chebfit with patches = together avoids that.",
+    {"method": "chebfit", "patches": "together"},
 )
 
 
@@ -55,7 +59,7 @@ def amount_range(basis: Basis, noise: float, filled: float) -> AmountRange:
     return AmountRange(round(1 / low, 3), round(high, 3), basis)
 
 
-def amount_notes(iron: Array, grid: Grid) -> tuple[str, ...]:
+def amount_notes(iron: Array, grid: Grid) -> Notices:
     """Warnings for ``iron`` (z, y, x), in kg per voxel of ``grid``."""
     volume = np.prod(np.where(np.array(grid.shape) > 1, grid.spacing, _REACH))
     # Not the very peak, which a sparse image on a fine grid can make as high as it likes.
@@ -64,7 +68,19 @@ def amount_notes(iron: Array, grid: Grid) -> tuple[str, ...]:
         return ()
     concentration = float(filled @ filled / filled.sum() / max(volume, (_REACH / 10) ** 3))
     if concentration > _MOST_CONCENTRATED:
-        return (f"A concentration of {concentration:.2g} mg of iron per mL is impossible for a tracer. {_ADVICE}",)
+        return (
+            Notice(
+                "impossible-amount",
+                "do not trust",
+                f"A concentration of {concentration:.2g} mg of iron per mL is impossible for a tracer. {_ADVICE}",
+            ),
+        )
     if filled.sum() < _LEAST_DETECTABLE:
-        return (f"An amount of {filled.sum() * 1e15:.2g} pg of iron is impossible to detect. {_ADVICE}",)
+        return (
+            Notice(
+                "impossible-amount",
+                "do not trust",
+                f"An amount of {filled.sum() * 1e15:.2g} pg of iron is impossible to detect. {_ADVICE}",
+            ),
+        )
     return ()

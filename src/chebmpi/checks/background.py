@@ -5,6 +5,7 @@ import numpy as np
 from chebmpi.checks.bands import Bands, energy
 from chebmpi.checks.wording import name_frames
 from chebmpi.common.arrays import Array
+from chebmpi.common.notices import Notice
 from chebmpi.common.runtime import CHUNK_BYTES
 from chebmpi.signal.frames import FrameReader
 
@@ -56,7 +57,7 @@ def _all_hold_tracer(bands: Bands, empty: Array, full: Array, noise: float) -> b
     return bool(bands.looks_like_tracer(empty[held.argmax()], deviation, bands.telling))
 
 
-def check_background(reader: FrameReader, frames: Array, full: Array) -> tuple[Array, list[str]]:
+def check_background(reader: FrameReader, frames: Array, full: Array) -> tuple[Array, list[Notice]]:
     """Those of the empty stored ``frames`` that may be used, and warnings.
 
     ``full`` (patches, channels, bins) is the spectrum of the frames with the most tracer, background included.
@@ -84,11 +85,20 @@ def check_background(reader: FrameReader, frames: Array, full: Array) -> tuple[A
         left_out = np.concatenate([group for group, bad in zip(groups, spoilt, strict=True) if bad])
         frames = frames[~np.isin(frames, left_out)]
         notes.append(
-            f"The background holds tracer or another signal in {name_frames(left_out)}; it was left out there."
+            Notice(
+                "background-frames-left-out",
+                "note",
+                f"The background holds tracer or another signal in {name_frames(left_out)}; it was left out there.",
+            )
         )
     if _all_hold_tracer(bands, standard, full, noise):
         notes.append(
-            "Every background frame seems to hold tracer, which is subtracted from the image and its amount. "
-            "Give an empty scan as background, or turn subtract_background off."
+            Notice(
+                "tracer-in-background",
+                "do not trust",
+                "Every background frame seems to hold tracer, which is subtracted from the image and its amount. "
+                "Give an empty scan as background, or turn subtract_background off.",
+                {"subtract_background": False},
+            )
         )
     return frames, notes

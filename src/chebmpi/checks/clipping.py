@@ -5,6 +5,7 @@ import numpy as np
 from chebmpi.checks.survey import Survey
 from chebmpi.checks.wording import name_frames
 from chebmpi.common.arrays import Array
+from chebmpi.common.notices import Notice
 from chebmpi.physics.grid import AXIS_NAMES
 from chebmpi.signal.frames import FrameReader
 
@@ -14,7 +15,6 @@ _NEXT_VALUES = 5
 #: Fewer distinct values than this are mere quantisation.
 _FEWEST_VALUES = 16
 _SAMPLED_PERIODS = 16
-CLIPPING = "Clipping"
 
 
 def _is_limit(reader: FrameReader, places: Array, channel: int, side: int) -> bool:
@@ -34,7 +34,7 @@ def _count(reader: FrameReader, frames: Array, channel: int, limits: list[float]
     return sum(int(np.isin(piece.astype(np.float32), limits).sum()) for piece in pieces)
 
 
-def clipping_notes(reader: FrameReader, survey: Survey, ignored: Array) -> list[str]:
+def clipping_notes(reader: FrameReader, survey: Survey, ignored: Array) -> list[Notice]:
     """A warning with each clipped channel and its share. ``ignored`` (frames, periods) are spiked or left out."""
     scan, shares, clipped = reader.scan, [], np.zeros(len(ignored), bool)
     if scan.stored_bins is not None or ignored.all():
@@ -54,6 +54,11 @@ def clipping_notes(reader: FrameReader, survey: Survey, ignored: Array) -> list[
     if not shares:
         return []
     return [
-        f"{CLIPPING}: {' and '.join(shares)} lie at the converter's limit, in {name_frames(np.flatnonzero(clipped))}. "
-        "Image and amount are distorted; lower the receiver's gain."
+        Notice(
+            "clipping",
+            "do not trust",
+            f"Clipping: {' and '.join(shares)} lie at the converter's limit, in "
+            f"{name_frames(np.flatnonzero(clipped))}. "
+            "Image and amount are distorted; lower the receiver's gain.",
+        )
     ]

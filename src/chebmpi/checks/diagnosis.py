@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from chebmpi.checks.model_fit import POOR, ModelFit
+from chebmpi.common.notices import Notice, Notices
 from chebmpi.estimation.phase import ChainPhase
 from chebmpi.estimation.self_calibration import self_calibrate
 from chebmpi.models.base import Model
@@ -44,7 +45,7 @@ def _phase_quality(band: Spectrum, chain: ReceiveChain) -> tuple[float, float]:
     return float(np.mean([error.misfit if error else 1 for error in errors])), max(delays, default=math.inf)
 
 
-def drive_phase_note(band: Spectrum, chain: ReceiveChain) -> str | None:
+def drive_phase_note(band: Spectrum, chain: ReceiveChain) -> Notice | None:
     """A warning if the signal fits a sine where the file states a cosine, or the reverse.
 
     A quarter turn of the drive looks much like a delay, which self-calibration would take out, but not the right way.
@@ -65,9 +66,12 @@ def drive_phase_note(band: Spectrum, chain: ReceiveChain) -> str | None:
         f"{(phase + np.pi / 2 + 1e-6) % np.pi - 1e-6:.4f}".replace("-0.0000", "0").replace("0.0000", "0")
         for phase in best.phases
     )
-    return (
+    return Notice(
+        "drive-phase",
+        "do not trust",
         "The drive phase that the file states does not fit the signal, so the image is wrong. Set drive_phase to "
-        f"{phases}, and then check the orientation, since half a turn more would mirror an axis."
+        f"{phases}, and then check the orientation, since half a turn more would mirror an axis.",
+        {"drive_phase": phases},
     )
 
 
@@ -96,7 +100,8 @@ def _other_wirings(recording: Recording, band: Spectrum) -> Iterator[tuple[str, 
         yield "".join(AXIS_NAMES[names[index]] if index in names else next(others) for index in range(count)), spectrum
 
 
-def _cause(recording: Recording, band: Spectrum, chain: ReceiveChain, model: WeightedFit, fit: ModelFit) -> str | None:
+def _diagnosis(recording: Recording, band: Spectrum, chain: ReceiveChain, model: WeightedFit, fit: ModelFit) -> Notice:
+    poor = _poor_fit(fit.unexplained)
     # With no transfer function assumed, it does not matter whether its rows are swapped along with the channels.
     unknown = replace(chain, transfer=chain.usable + 0j, source=None, findings=())
 
@@ -110,57 +115,74 @@ def _cause(recording: Recording, band: Spectrum, chain: ReceiveChain, model: Wei
 
     if (chain.source or not chain.findings) and cures(band):
         if not chain.findings:
-            return "The receive chain is not as stated; turn self_calibrate on."
-        return f"The transfer function ({chain.source}) does not suit this scan; check transfer_function."
+            message = f"{poor} The receive chain is not as stated; turn self_calibrate on."
+            return Notice("chain-not-as-stated", "do not trust", message, {"self_calibrate": True})
+        message = f"{poor} The transfer function ({chain.source}) does not suit this scan; check transfer_function."
+        return Notice("transfer-function-unsuitable", "do not trust", message)
     if len(band.geometry.sequence.axes) > 1:
         for names, spectrum in _other_wirings(recording, band):
             if cures(spectrum):
-                return f"The receive channels seem to be stored in another order; set receive_axes to {names}."
-    return None
+                message = (
+                    f"{poor} The receive channels seem to be stored in another order; set receive_axes to {names}."
+                )
+                return Notice("channels-swapped", "do not trust", message, {"receive_axes": names})
+    return _no_model(fit.unexplained)
 
 
 def verdict(
     recording: Recording, band: Spectrum, chain: ReceiveChain, model: WeightedFit, fit: ModelFit, explained: bool
-) -> str | None:
+) -> Notice | None:
     """The warning for a poor ``fit``. If another finding has ``explained`` it, no cause is sought."""
     if not fit.is_poor:
         return None
-    cause = "" if explained else _cause(recording, band, chain, model, fit)
-    return _poor_fit(fit.unexplained, _NO_MODEL if cause is None else cause)
+    if explained:
+        return Notice("poor-fit", "do not trust", _poor_fit(fit.unexplained))
+    return _diagnosis(recording, band, chain, model, fit)
 
 
-def _poor_fit(unexplained: float, cause: str) -> str:
-    return f"The model leaves {unexplained:.0%} of the signal unexplained, so do not trust the image. {cause}".strip()
+def _poor_fit(unexplained: float) -> str:
+    return f"The model leaves {unexplained:.0%} of the signal unexplained, so do not trust the image."
 
 
-def verdict_with_estimate(before: str | None, unexplained: float | None) -> str | None:
+def _no_model(unexplained: float) -> Notice:
+    return Notice("no-model", "do not trust", f"{_poor_fit(unexplained)} {_NO_MODEL}")
+
+
+def verdict_with_estimate(before: Notice | None, unexplained: float | None) -> Notice | None:
     """The verdict once a tracer is estimated that leaves so much ``unexplained``; ``before`` is the default's."""
     if unexplained is None:
         return before
     if unexplained > _POOR_ESTIMATE:
-        return before or _poor_fit(unexplained, _NO_MODEL)
-    return None if before and before.endswith(_NO_MODEL) and unexplained < _GOOD_ESTIMATE else before
+        return before or _no_model(unexplained)
+    return None if before and before.code == "no-model" and unexplained < _GOOD_ESTIMATE else before
 
 
-def calibration_verdict(model: Model, band: Spectrum, chain: ReceiveChain, other: str | None) -> tuple[str, ...]:
+def calibration_verdict(model: Model, band: Spectrum, chain: ReceiveChain, other: Notice | None) -> Notices:
     """A calibration may explain a tracer that the equilibrium model does not. If not, the ``other`` verdict stands."""
     if not isinstance(model, WeightedFit):
         return tuple(filter(None, [other]))
     if not (fit := ModelFit.of(model, band, chain)).is_poor:
         return ()
-    own = (
+    own = Notice(
+        "calibration-unexplained",
+        "do not trust",
         f"The calibration leaves {fit.unexplained:.0%} of the signal unexplained, so do not trust the image. It may be "
-        "of another tracer, or tracer may lie outside its grid."
+        "of another tracer, or tracer may lie outside its grid.",
     )
     return tuple(filter(None, [own, other]))
 
 
-def patch_verdict(residual: float, noise: float) -> tuple[str, ...]:
+def patch_verdict(residual: float, noise: float) -> Notices:
     """For patches that the model explains one by one: whether one image, of this ``residual``, explains them all."""
     unexplained = math.sqrt(max(residual**2 - noise**2, 0))
     if unexplained <= POOR:
         return ()
     return (
-        f"One image leaves {unexplained:.0%} of the signal of all patches unexplained, so do not trust it. Check "
-        "offset_sign, drive_sign and gradient; if the object moved between patches, set patches to separate.",
+        Notice(
+            "patches-disagree",
+            "do not trust",
+            f"One image leaves {unexplained:.0%} of the signal of all patches unexplained, so do not trust it. Check "
+            "offset_sign, drive_sign and gradient; if the object moved between patches, set patches to separate.",
+            {"patches": "separate"},
+        ),
     )

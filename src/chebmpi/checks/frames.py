@@ -7,11 +7,12 @@ import numpy as np
 
 from chebmpi.checks.background import check_background
 from chebmpi.checks.bands import Bands
-from chebmpi.checks.clipping import CLIPPING, clipping_notes
+from chebmpi.checks.clipping import clipping_notes
 from chebmpi.checks.continuity import Discontinuities, find_discontinuities
 from chebmpi.checks.survey import Survey, survey
 from chebmpi.checks.wording import name_frames, name_periods
 from chebmpi.common.arrays import Array
+from chebmpi.common.notices import Notice, Notices, has_code
 from chebmpi.signal.frames import FrameReader, NonFiniteError
 from chebmpi.signal.geometry import Geometry
 from chebmpi.signal.recording import Recording
@@ -25,7 +26,6 @@ _BURST_SHARE = 0.03
 #: Frames count as strong down to this share of the largest energy; fewer would give a noisier receive chain.
 _STRONG = 0.25
 _MOST_STRONG_FRAMES = 32
-_DISPUTE = "The frames disagree"
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,12 +37,12 @@ class Examination:
 
     recording: Recording
     levels: Array
-    notes: tuple[str, ...] = ()
+    notes: Notices = ()
 
     @property
     def is_distorted(self) -> bool:
         """Whether a fault was found that could not be left out."""
-        return any(note.startswith((CLIPPING, _DISPUTE)) for note in self.notes)
+        return has_code(self.notes, "clipping", "frames-disagree")
 
     def strong_frames(self, frames: Array) -> Array:
         """Those of the stored ``frames`` that hold much of the tracer: all, unless it comes or goes."""
@@ -106,27 +106,35 @@ def _bursts(reader: FrameReader, found: Survey, usable: Array, is_empty: Array) 
     return bursts & ~apart[:, None]
 
 
-def _discontinuity_notes(found: Discontinuities, repairs: Repairs) -> list[str]:
+def _discontinuity_notes(found: Discontinuities, repairs: Repairs) -> list[Notice]:
     notes = []
     if (shifted := repairs.shifts != 0).any():
         sizes = " or ".join(map(str, np.unique(np.abs(repairs.shifts[shifted]))[:4]))
         notes.append(
-            f"The signal is shifted by {sizes} samples in {name_periods(shifted)}, as when samples are lost; it was "
-            "shifted back."
+            Notice(
+                "samples-shifted",
+                "note",
+                f"The signal is shifted by {sizes} samples in {name_periods(shifted)}, as when samples are lost; "
+                "it was shifted back.",
+            )
         )
     if found.disputed:
         frame, period = found.disputed[0]
         where = f"period {period} of " * (repairs.dropped.shape[1] > 1) + name_frames(np.array([frame]))
         notes.append(
-            f"{_DISPUTE} from {where} on, in a way that tracer cannot explain. Nothing was left out; "
-            "choose one part with the setting frames."
+            Notice(
+                "frames-disagree",
+                "do not trust",
+                f"The frames disagree from {where} on, in a way that tracer cannot explain. Nothing was left out; "
+                "choose one part with the setting frames.",
+            )
         )
     return notes
 
 
 def _check_periods(
     reader: FrameReader, is_empty: Array, background: Array | None
-) -> tuple[FrameReader, Survey, list[str]]:
+) -> tuple[FrameReader, Survey, list[Notice]]:
     """``reader`` with the repairs that its scan needs. ``is_empty`` marks the stored frames of the background."""
     order = np.argsort(reader.scan.acquired)
     kinds = [order[is_empty[order] == kind] for kind in (False, True)]
@@ -144,13 +152,19 @@ def _check_periods(
 
     notes = clipping_notes(reader, found, repairs.dropped | spiked)
     if blank.any():
-        notes.append(f"Left out, because the samples are zero: {name_periods(blank)}.")
+        notes.append(Notice("blank-frames", "note", f"Left out, because the samples are zero: {name_periods(blank)}."))
     if broken.any():
-        notes.append(f"Left out, because samples are non-finite (NaN or Inf): {name_periods(np.asarray(broken))}.")
+        notes.append(
+            Notice(
+                "non-finite-frames",
+                "note",
+                f"Left out, because samples are non-finite (NaN or Inf): {name_periods(np.asarray(broken))}.",
+            )
+        )
     if (spiked & ~odd).any():
-        notes.append(f"A spike was removed from {name_periods(spiked & ~odd)}.")
+        notes.append(Notice("spike", "note", f"A spike was removed from {name_periods(spiked & ~odd)}."))
     if odd.any():
-        notes.append(f"Left out as unlike the neighbouring frames: {name_periods(odd)}.")
+        notes.append(Notice("odd-frames", "note", f"Left out as unlike the neighbouring frames: {name_periods(odd)}."))
     if repairs.shifts.any():
         found = survey(mended, kinds, background)
     return mended, found, notes + _discontinuity_notes(discontinuities, repairs)
@@ -200,11 +214,10 @@ def examine(recording: Recording) -> Examination:
     frames = _kept(reader, recording.frames)
     if len(recording.frames) and not len(frames):
         raise scan.refusal(f"no whole frame is usable. {' '.join(notes)} To image it as it is, turn check_scan off.")
-    empty_reader, empty_notes, prefix = reader, list[str](), ""
+    empty_reader, empty_notes = reader, list[Notice]()
     if recording.has_empty_scan:
         empty = recording.empty_reader
         empty_reader, _, empty_notes = _check_periods(empty, np.ones(len(empty.scan.acquired), bool), background)
-        prefix = f"{empty.scan.name}: "
     empty_frames = _kept(empty_reader, recording.empty_frames)
     result = Examination(Recording(reader, frames, empty_reader, empty_frames), _levels(reader, found))
     if len(empty_frames) and len(frames) and not scan.background_corrected:
@@ -212,8 +225,10 @@ def examine(recording: Recording) -> Examination:
         full = reader.mean(strong[:: -(-len(strong) // _MOST_STRONG_FRAMES)])
         empty_frames, more = check_background(empty_reader, empty_frames, full)
         empty_notes += more
+    if recording.has_empty_scan:
+        empty_notes = [note.about(empty_reader.scan.name) for note in empty_notes]
     return Examination(
         replace(result.recording, empty_frames=empty_frames),
         result.levels,
-        (*notes, *(prefix + note for note in empty_notes)),
+        (*notes, *(empty_notes)),
     )

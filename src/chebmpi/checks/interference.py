@@ -6,6 +6,7 @@ import numpy as np
 
 from chebmpi.checks.model_fit import ModelFit
 from chebmpi.common.arrays import Array, divide
+from chebmpi.common.notices import Notice
 from chebmpi.signal.background import noise_from_frames
 from chebmpi.signal.lines import Lines, amount_estimator, line_shapes
 from chebmpi.signal.recording import Recording
@@ -150,11 +151,12 @@ def without_lines(band: Spectrum, lines: Lines | None, recording: Recording) -> 
     return replace(band.without(lines), noise=band.noise * share, image_noise=band.image_noise * share)
 
 
-def lines_note(lines: Lines, band: Spectrum) -> str:
+def lines_note(lines: Lines, band: Spectrum) -> Notice:
     """The warning."""
     listed = " and ".join(f"{frequency / 1e3:.1f}" for frequency in sorted(lines.frequencies))
     count = int(lines.spoilt.any(axis=0).sum())
     note = f"Interference at {listed} kHz was removed" + (f", and {count} of the bins left out." if count else ".")
     if count and len(band.geometry.sequence.axes) == 1:
         note += " A line scan has few bins, so its image and amount may suffer."
-    return note
+        return Notice("interference-on-line", "warning", note)
+    return Notice("interference", "note", note)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from chebmpi.common.arrays import Array
+from chebmpi.common.notices import Notices
 
 
 @dataclass(frozen=True, eq=False)
@@ -13,7 +14,12 @@ class CheckReport:
     ``left_out`` if it is in no image and in no background.
     """
 
-    notes: tuple[str, ...]
+    notes: Notices
     levels: Array
     is_background: Array
     left_out: Array
+
+    @property
+    def warnings(self) -> Notices:
+        """``notes``, under the name that an image has for them."""
+        return self.notes

@@ -8,6 +8,7 @@ from chebmpi.checks.diagnosis import drive_phase_note, verdict
 from chebmpi.checks.frames import Examination
 from chebmpi.checks.model_fit import ModelFit
 from chebmpi.checks.strength import NO_TRACER, holds_tracer, noise_notes
+from chebmpi.common.notices import Notice, Notices
 from chebmpi.data.tracer import Tracer
 from chebmpi.estimation.feed_through import without_feed_through
 from chebmpi.estimation.self_calibration import self_calibrate
@@ -32,8 +33,8 @@ class CleanSignal:
     band: Spectrum
     strong: Spectrum
     chain: ReceiveChain
-    notes: tuple[str, ...] = ()
-    verdict: str | None = None
+    notes: Notices = ()
+    verdict: Notice | None = None
     fit: ModelFit | None = None
     tracer: Tracer | None = None
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from chebmpi.common.arrays import Array, divide
+from chebmpi.common.notices import Notice
 from chebmpi.physics.orders import lowest_orders
 from chebmpi.signal.spectrum import Spectrum
 
@@ -16,7 +17,11 @@ _NOISY = {1: 0.25, 2: 0.12, 3: 0.12}
 #: The mean of a bolus and many empty frames is noisier than the scan; only this many times the limit is reported.
 _DILUTED = 3
 
-NO_TRACER = "No tracer was found: the signal does not stand out from the noise, so the image shows only noise."
+NO_TRACER = Notice(
+    "no-tracer",
+    "do not trust",
+    "No tracer was found: the signal does not stand out from the noise, so the image shows only noise.",
+)
 
 
 def _telling(band: Spectrum) -> tuple[Array, Array]:
@@ -48,7 +53,7 @@ def noise_ratio(band: Spectrum, noise: Array) -> float:
     return float(np.linalg.norm(noise[used] / band.noise[used]) / np.sqrt(max(signal, 1)))
 
 
-def noise_notes(band: Spectrum, strong: Spectrum) -> list[str]:
+def noise_notes(band: Spectrum, strong: Spectrum) -> list[Notice]:
     """A warning if noise dominates even the best image. ``strong`` is the mean of the frames with most tracer."""
     is_series, limit = len(band.times) > 1, _NOISY[len(band.geometry.sequence.axes)]
     ratio = noise_ratio(strong, band.image_noise if is_series else strong.noise)
@@ -58,6 +63,10 @@ def noise_notes(band: Spectrum, strong: Spectrum) -> list[str]:
     if ratio <= limit:
         return []
     return [
-        f"Noise dominates the image: in the band it is {ratio:.0%} of the signal, so detail is lost and the amount "
-        f"is unreliable. {advice}."
+        Notice(
+            "noisy",
+            "warning",
+            f"Noise dominates the image: in the band it is {ratio:.0%} of the signal, so detail is lost and the amount "
+            f"is unreliable. {advice}.",
+        )
     ]

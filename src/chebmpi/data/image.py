@@ -8,6 +8,7 @@ import numpy as np
 
 from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.notices import Notice, Notices
 from chebmpi.data.tracer import RANGES, AmountRange, Tracer
 from chebmpi.operators.base import along_axes
 from chebmpi.physics.grid import Grid
@@ -24,7 +25,7 @@ class Image:
     ``unit`` is "A m²" (saturation moment per voxel) or "arbitrary". ``residual`` (frames,) is the relative misfit of
     the data, ``lambda_`` and ``rank`` are the values used, and ``changes`` is the relative change per iteration.
     ``times`` (frames,) are seconds from the first frame with tracer. ``findings`` are self-calibration's,
-    ``notes`` are warnings, ``metadata`` holds the scan's MDF datasets by path, and ``inputs`` are the files
+    ``notes`` are its `warnings`, ``metadata`` holds the scan's MDF datasets by path, and ``inputs`` are the files
     that saving will never replace. ``tracer`` holds the particle values behind the image, and ``amount_range`` says
     how far its amounts may be off. ``scan_name`` is that of the scan's file.
     """
@@ -45,6 +46,11 @@ class Image:
     tracer: Tracer | None = None
     amount_range: AmountRange | None = None
     scan_name: str = ""
+
+    @property
+    def warnings(self) -> Notices:
+        """``notes`` with their code, severity and remedy."""
+        return tuple(map(Notice.of, self.notes))
 
     @property
     def is_lazy(self) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 
 from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.notices import Notices
 from chebmpi.physics.grid import Grid
 
 
@@ -108,7 +109,7 @@ class Scan:
     leakage_corrected: bool = False
     calibration: CalibrationGrid | None = None
     metadata: dict[str, Any] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
+    notes: Notices = ()
     in_volts: bool = True
     states_induction: bool = True
     written: str = ""

@@ -4,6 +4,7 @@ import math
 import re
 
 from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.notices import Notice, has_code
 from chebmpi.data.image import MOMENT_UNIT, Image
 from chebmpi.settings import Settings
 
@@ -25,15 +26,16 @@ def unit_named(text: str) -> str:
     return _SPELLINGS[plain]
 
 
-def why_no_amount(image: Image) -> str | None:
+def why_no_amount(image: Image) -> Notice | None:
     """Why ``image`` gives no iron mass, or None if it does."""
     if image.unit == MOMENT_UNIT:
         return None
-    if note := next((note for note in image.notes if "arbitrary" in note), None):
-        return note
-    if image.settings:
-        return f"This image by {image.settings.method} is not quantitative. For amounts, reconstruct with chebfit."
-    return "The image states no unit, so it gives no amount."
+    if notice := next((notice for notice in image.warnings if notice.code == "arbitrary-unit"), None):
+        return notice
+    if image.settings and not has_code(image.warnings, "uncoded"):  # An older file may hold the reason as text.
+        message = f"This image by {image.settings.method} is not quantitative. For amounts, reconstruct with chebfit."
+        return Notice("not-quantitative", "note", message, {"method": "chebfit"})
+    return Notice("no-unit", "note", "The image has no known unit, so it gives no amount.")
 
 
 def unit_factor(image: Image, unit: str) -> float:

@@ -4,13 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from chebmpi.common.notices import Notice
 from chebmpi.estimation.phase import ChainPhase
 from chebmpi.signal.chain import ReceiveChain
 from chebmpi.signal.spectrum import Spectrum
 
 #: Imaginary parts of the harmonics above this share of the whole signal cannot come from tracer.
 _SHARE = 0.1
-_NOTE = "No background was subtracted, and the drive's harmonics hold feed-through, so they were left out."
+_NOTE = Notice(
+    "feed-through",
+    "note",
+    "No background was subtracted, and the drive's harmonics hold feed-through, so they were left out.",
+)
 
 
 def without_feed_through(spectrum: Spectrum, chain: ReceiveChain) -> ReceiveChain:

@@ -13,6 +13,7 @@ import numpy as np
 from chebmpi.calibration.reading import Calibration, spread_voxels
 from chebmpi.common.arrays import Array, divide
 from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.notices import Notice, Notices
 from chebmpi.common.runtime import report
 from chebmpi.data.scan import Scan
 from chebmpi.operators.chebyshev import ChebyshevTransform
@@ -138,7 +139,7 @@ def _shown_flip(calibration: Calibration, particles: ParticleSettings) -> Array 
     return flip
 
 
-def calibrated_signs(calibration: Scan, scan: Scan, settings: Settings) -> tuple[Signs | None, tuple[str, ...]]:
+def calibrated_signs(calibration: Scan, scan: Scan, settings: Settings) -> tuple[Signs | None, Notices]:
     """The value for ``drive_sign`` that ``calibration`` shows for ``scan``, and warnings.
 
     It is None if the signs in use agree, if the evidence is weak, or if ``drive_sign`` is not "auto". A calibration
@@ -157,8 +158,19 @@ def calibrated_signs(calibration: Scan, scan: Scan, settings: Settings) -> tuple
     if len(matched.geometry.sequence.axes) == 1:
         shows += " (unless the receive chain delays by about half a drive period)"
     if settings.drive_sign == "auto":
-        return (x, y, z), (f"{shows}, which was used instead of {signs_as_text(in_use)}. drive_sign overrides it.",)
+        return (x, y, z), (
+            Notice(
+                "drive-sign-found",
+                "note",
+                f"{shows}, which was used instead of {signs_as_text(in_use)}. drive_sign overrides it.",
+            ),
+        )
     return None, (
-        f"{shows}, but drive_sign is {signs_as_text(in_use)}. The setting was obeyed, so images from the model are "
-        "mirrored against those of sm-measured.",
+        Notice(
+            "drive-sign-disputed",
+            "warning",
+            f"{shows}, but drive_sign is {signs_as_text(in_use)}. The setting was obeyed, so images from the model are "
+            "mirrored against those of sm-measured.",
+            {"drive_sign": "auto"},
+        ),
     )

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from chebmpi.common.arrays import Array, divide, row_norms
+from chebmpi.common.notices import Notice
 from chebmpi.common.runtime import report
 from chebmpi.estimation.phase import ChainPhase, PhaseError, band_polynomials
 from chebmpi.models.weighted_fit import WeightedFit, pilot_fit
@@ -161,14 +162,17 @@ def _with_checked_convention(chain: ReceiveChain, gain: Array, spectrum: Spectru
     bins = spectrum.bins
     slopes = np.log(np.abs(gain[:, -1] / gain[:, 0])) / max(np.log(bins[-1] / bins[0]), 1)
     if chain.convention == "moment" and slopes.min() > _CONVENTION_SLOPE:
-        other = "the voltage or the moment's rate", "voltage or rate"
+        other = "the voltage or the moment's rate", "voltage or rate", "voltage"
     elif chain.convention != "moment" and slopes.max() < -_CONVENTION_SLOPE:
-        other = "the moment, or else the tracer relaxes slowly", "moment"
+        other = "the moment, or else the tracer relaxes slowly", "moment", "moment"
     else:
         return chain
-    link = (
+    link = Notice(
+        "arbitrary-unit",
+        "note",
         f"The image is in arbitrary units, because the slope of the spectrum shows that the transfer function "
-        f"({chain.source}) leads to {other[0]}. For amounts, set transfer_convention to {other[1]}."
+        f"({chain.source}) leads to {other[0]}. For amounts, set transfer_convention to {other[1]}.",
+        {"transfer_convention": other[2]},
     )
     return replace(chain, absolute=False, missing_link=link)
 
@@ -195,16 +199,30 @@ def self_calibrate(spectrum: Spectrum, chain: ReceiveChain, model: WeightedFit) 
     )
     notes = chain.notes
     if weak := [finding.axis for finding in findings if finding.status == "weak"]:
-        notes += (f"The signal is too weak to self-calibrate channel {' and '.join(weak)}, which was left as it is.",)
+        notes += (
+            Notice(
+                "channel-uncalibrated",
+                "warning",
+                f"The signal is too weak to self-calibrate channel {' and '.join(weak)}, which was left as it is.",
+            ),
+        )
     if not settled:
         notes += (
-            "This scan hardly shows the polarity of the receive chain, so the image may be a negative. Save the chain "
-            "from a 2D scan of a small object, and set transfer_function to it.",
+            Notice(
+                "polarity-unknown",
+                "warning",
+                "This scan hardly shows the polarity of the receive chain, so the image may be a negative. Save the "
+                "chain from a 2D scan of a small object, and set transfer_function to it.",
+            ),
         )
     if trust.polarity and (turned := [finding.axis for finding in findings if finding.polarity < 0]):
         notes += (
-            f"The polarity of channel {' and '.join(turned)} was reversed against the transfer function "
-            f"({chain.source}), since the scan fits far better so. To keep it as stated, turn self_calibrate off.",
+            Notice(
+                "polarity-reversed",
+                "warning",
+                f"The polarity of channel {' and '.join(turned)} was reversed against the transfer function "
+                f"({chain.source}), since the scan fits far better so. To keep it as stated, turn self_calibrate off.",
+            ),
         )
     found = replace(chain, transfer=chain.transfer * rotation * factor, findings=findings, notes=notes)
     return _with_checked_convention(found, factor[free], spectrum) if stated and free.any() else found

@@ -4,6 +4,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.notices import Notices
 from chebmpi.data.scan import Scan
 from chebmpi.estimation.orientation import Signs, calibrated_signs
 from chebmpi.estimation.transfer_fit import fit_transfer_function
@@ -38,7 +39,7 @@ def possible_calibrations(settings: Settings) -> list[Path]:
     return [path for path in (settings.calibration, *settings.transfer_function[:1]) if path]
 
 
-def given_drive_sign(scan: Scan, settings: Settings) -> tuple[Signs | None, tuple[str, ...]]:
+def given_drive_sign(scan: Scan, settings: Settings) -> tuple[Signs | None, Notices]:
     """`calibrated_signs` by the first calibration that ``settings`` name."""
     with suppress(ChebMPIError):  # The stage that needs the file refuses it.
         for calibration in filter(None, map(_as_calibration, possible_calibrations(settings))):

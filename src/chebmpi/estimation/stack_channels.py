@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from chebmpi.common.arrays import Array, divide
+from chebmpi.common.notices import Notice
 from chebmpi.estimation.phase import ChainPhase, PhaseError, band_polynomials
 from chebmpi.estimation.self_calibration import channel_finding
 from chebmpi.models.base import Model
@@ -26,8 +27,10 @@ _LEAST_LIKENESS = 0.8
 #: The driven channels alone give a blurred image, which predicts too little in the others. So a stated gain is kept,
 #: and an unknown one is refined this many times with the image of all channels.
 _ROUNDS = 3
-_UNKNOWN_GAINS = (
-    "With no transfer function, lines hardly show the gain of the channels across them, so the image may be distorted."
+_UNKNOWN_GAINS = Notice(
+    "stack-gain-unknown",
+    "warning",
+    "With no transfer function, lines hardly show the gain of the channels across them, so the image may be distorted.",
 )
 
 

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from chebmpi.common.arrays import Array, divide
+from chebmpi.common.notices import Notice, Notices
 from chebmpi.data.tracer import Tracer
 from chebmpi.estimation.trial_fits import Coefficients, TrialFits, trial_fits
 from chebmpi.operators.bank import TracerBank
@@ -64,7 +65,7 @@ class Estimate:
     tracer: Tracer
     chain: ReceiveChain
     unexplained: float | None = None
-    notes: tuple[str, ...] = ()
+    notes: Notices = ()
 
 
 def assumed(settings: Settings, reason: str) -> Tracer:
@@ -195,10 +196,14 @@ def estimate_tracer(
         chain = _with_gain(start, stated, np.exp(np.tensordot(terms, data.gains, 1)))
     misfit = float(weights @ chosen.fits.residuals)
     unexplained = float(np.sqrt(max(misfit**2 - data.noise**2, 0) + data.lag**2))
-    notes: tuple[str, ...] = ()
+    notes: Notices = ()
     if not tracer.diameters[0] * 1.02 < tracer.core_diameter_nm < tracer.diameters[-1] / 1.02:
         notes = (
-            f"The cores seem to be {tracer.core_diameter_nm:.0f} nm or beyond, where the estimate ends, so sharpness "
-            "and amount are in doubt. Scan a point sample of this tracer, and use fit-particles.",
+            Notice(
+                "tracer-at-limit",
+                "warning",
+                f"The cores seem to be {tracer.core_diameter_nm:.0f} nm or beyond, where the estimate ends, so "
+                "sharpness and amount are in doubt. Scan a point sample of this tracer, and use fit-particles.",
+            ),
         )
     return Estimate(tracer, chain, unexplained, notes)

@@ -10,6 +10,7 @@ import numpy as np
 
 from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.notices import Notice
 from chebmpi.io.files import PathLike, read_text
 from chebmpi.io.hdf5.reading import from_pairs, open_hdf5, write_datasets
 from chebmpi.io.hdf5.writing import create_hdf5
@@ -47,7 +48,7 @@ class _FiniteText(io.StringIO):
         return line
 
 
-def _read_touchstone(path: Path, radians: bool) -> tuple[Array, Array, list[str]]:
+def _read_touchstone(path: Path, radians: bool) -> tuple[Array, Array, list[Notice]]:
     from skrf.io.touchstone import Touchstone
 
     # Comments go first: scikit-rf reads some as data of one vendor's solver.
@@ -76,7 +77,14 @@ def _read_touchstone(path: Path, radians: bool) -> tuple[Array, Array, list[str]
         if radians:
             values = np.abs(values) * np.exp(1j * stated)
         elif 0 < np.abs(np.nan_to_num(stated)).max(initial=0) <= 2 * np.pi:
-            notes.append(f"All angles in {path.name} are within ±2π. If they are radians, set touchstone_angles.")
+            notes.append(
+                Notice(
+                    "touchstone-angles",
+                    "warning",
+                    f"All angles in {path.name} are within ±2π. If they are radians, set touchstone_angles.",
+                    {"touchstone_angles": "radians"},
+                )
+            )
     return *_sorted(path, frequencies, values), notes
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from chebmpi.common.arrays import Array, divide
+from chebmpi.common.notices import Notices
 from chebmpi.operators.base import Operator
 from chebmpi.operators.basis import KernelBasis
 from chebmpi.physics.grid import Grid
@@ -88,7 +89,7 @@ class Model(ABC):
     readout: Readout
     joins_patches = False
     basis: KernelBasis | None = None
-    notes: tuple[str, ...] = ()
+    notes: Notices = ()
     #: A measured model holds the receive chain too. It then gives what the spectra must be divided by to match it,
     #: and knows its scale only if it knows its sample.
     chain: ReceiveChain | None = None

@@ -7,6 +7,7 @@ import numpy as np
 from chebmpi.calibration.reading import Calibration, ChosenRows, named_notes, read_best_rows
 from chebmpi.calibration.scale import Link, sample_moment, sub_period_link, unit_factor
 from chebmpi.common.arrays import divide
+from chebmpi.common.notices import Notice
 from chebmpi.data.scan import Scan
 from chebmpi.models.base import Readout
 from chebmpi.models.weighted_fit import WeightedFit
@@ -34,19 +35,23 @@ def _is_ideal(calibration: Scan, chain: ReceiveChain) -> bool:
     return calibration.is_simulated and chain.absolute and bool((chain.transfer[chain.usable] == 1).all())
 
 
-def _unit_mismatch(calibration: Scan, scan: Scan, chains_cancel: bool, settings: Settings) -> str | None:
+def _unit_mismatch(calibration: Scan, scan: Scan, chains_cancel: bool, settings: Settings) -> Notice | None:
     """The link between the two files that has no known unit, and how to supply it."""
     if unit_factor(calibration, scan, settings) is None:
         counts, volts = ("calibration", "scan") if scan.in_volts else ("scan", "calibration")
-        return (
+        return Notice(
+            "arbitrary-unit",
+            "note",
             f"The scale is arbitrary, since the {counts} is in ADC counts and the {volts} in volts. "
-            "Set volts_per_count."
+            "Set volts_per_count.",
         )
     if not chains_cancel and scan.states_induction != calibration.states_induction:
         lacking = calibration if scan.states_induction else scan
-        return (
+        return Notice(
+            "arbitrary-unit",
+            "note",
             f"The scale is arbitrary, since of scan and calibration only {lacking.name} has no induction factor. "
-            "Add its /acquisition/receiver/inductionFactor."
+            "Add its /acquisition/receiver/inductionFactor.",
         )
     return None
 
@@ -99,8 +104,12 @@ class MeasuredMatrix(WeightedFit):
         self.notes = matched.notes + named_notes(calibration, theirs.notes) + rows.notes
         if moment is None:
             self.notes += (
-                f"The scale is arbitrary, since {calibration.name} does not state how much tracer its sample held. "
-                "Give the sample's saturation moment in A m² as sample_moment.",
+                Notice(
+                    "arbitrary-unit",
+                    "note",
+                    f"The scale is arbitrary, since {calibration.name} does not state how much tracer its sample held. "
+                    "Give the sample's saturation moment in A m² as sample_moment.",
+                ),
             )
 
         to_moment = theirs.inverse * rows.chosen / (moment or 1.0)

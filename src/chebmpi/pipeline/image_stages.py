@@ -8,9 +8,9 @@ import numpy as np
 from chebmpi.checks.amounts import SEPARATE_PATCHES, amount_basis, amount_notes, amount_range, filled_share
 from chebmpi.checks.diagnosis import calibration_verdict, patch_verdict
 from chebmpi.checks.signal import CleanSignal
-from chebmpi.checks.strength import NO_TRACER
 from chebmpi.common.cache import StageCache
 from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.notices import Notice, Notices, has_code
 from chebmpi.data.image import ARBITRARY_UNIT, MOMENT_UNIT, Image
 from chebmpi.data.scan import Scan
 from chebmpi.estimation.feed_through import without_feed_through
@@ -85,7 +85,7 @@ class ImageStages:
         return simulate_calibration(self.signals.scan, grid, particles, oriented)
 
     def _described(
-        self, data: Any, grid: Grid, settings: Settings, chain: ReceiveChain, notes: tuple[str, ...] = (), **fields: Any
+        self, data: Any, grid: Grid, settings: Settings, chain: ReceiveChain, notes: Notices = (), **fields: Any
     ) -> Image:
         """An image with the provenance of this scan."""
         scan, spectrum = self.signals.scan, self.signals.spectrum(settings)
@@ -137,7 +137,7 @@ class ImageStages:
             solver = solver.replace(**{name: value for name, value in own.items() if getattr(solver, name) == "auto"})
         return Reconstructor(band, chain.inverse, problem, model.readout, placement, solver, settings.memory_limit_gb)
 
-    def _verdict(self, settings: Settings, model: Model) -> tuple[str, ...]:
+    def _verdict(self, settings: Settings, model: Model) -> Notices:
         signal = self.signals.signal(settings)
         if not method_named(settings.method).needs_calibration or signal.fit is None:
             return tuple(filter(None, [signal.verdict]))
@@ -160,11 +160,17 @@ class ImageStages:
         if model.joins_patches and signal.fit and not notes:
             notes = patch_verdict(float(residual[0]), reconstructor.noise_share(signal.typical.values))
         if residual[0] > _POOR_FIT and not (notes or signal.notes):
-            notes = (f"The image explains little of the signal (residual {residual[0]:.2f}); check the settings.",)
+            notes = (
+                Notice(
+                    "high-residual",
+                    "do not trust",
+                    f"The image explains little of the signal (residual {residual[0]:.2f}); check the settings.",
+                ),
+            )
         notes += model.notes + solution.notes
         if quantitative and len(reconstructor.placement.matrices) > 1:
             notes += (SEPARATE_PATCHES,)
-        if quantitative and NO_TRACER not in signal.notes:
+        if quantitative and not has_code(signal.notes, "no-tracer"):
             notes += amount_notes(data[0] / settings.magnetisation_per_iron, grid)
         filled = filled_share(data[0])
         if len(signal.band.times) > 1:

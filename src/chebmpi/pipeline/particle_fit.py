@@ -1,7 +1,6 @@
 """A tracer profile from the scan of a small sample, or from a calibration."""
 
 import re
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,9 +8,9 @@ import numpy as np
 
 from chebmpi.calibration.reading import Calibration, spread_voxels
 from chebmpi.calibration.scale import sample_moment
-from chebmpi.checks.strength import NO_TRACER
 from chebmpi.common.arrays import Array
-from chebmpi.common.errors import ChebMPIError, ChebMPIWarning
+from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.notices import Notice, Notices, has_code, issue
 from chebmpi.common.runtime import memory_limit
 from chebmpi.data.scan import Scan
 from chebmpi.estimation.feed_through import without_feed_through
@@ -50,7 +49,7 @@ class ParticleFit:
     initial_residual: float
     residual: float
     position_mm: tuple[float, ...] = ()
-    notes: tuple[str, ...] = ()
+    notes: Notices = ()
 
     def __str__(self) -> str:
         found = self.settings
@@ -73,7 +72,7 @@ class _Recorded:
     band: Spectrum
     stated: ReceiveChain
     settings: Settings
-    notes: tuple[str, ...]
+    notes: Notices
 
 
 def _of_calibration(scan: Scan, settings: Settings, size: Array) -> _Recorded:
@@ -114,7 +113,7 @@ def _of_point(pipeline: Pipeline, settings: Settings, position_mm: tuple[float, 
     if len(geometry.offsets) > 1:
         raise scan.refusal("the scan of a point sample must have a single patch.")
     signal = stages.signal(plain)
-    if NO_TRACER in signal.notes:
+    if has_code(signal.notes, "no-tracer"):
         raise scan.refusal("the signal is too weak to fit particles to.")
     if position_mm is None:
         position = _place_in_image(pipeline, plain) - geometry.centres[0]
@@ -161,10 +160,15 @@ def _profile(recorded: _Recorded, moment: float | None, place_is_known: bool, sc
         )
         if unexplained > _HOPELESS:
             raise scan.refusal(f"the {problem}")
-        notes += (f"Do not trust this profile: the {problem}",)
+        notes += (Notice("profile-unexplained", "do not trust", f"Do not trust this profile: the {problem}"),)
     if not sample.size.any() and not (scan.calibration and scan.is_simulated):
         notes += (
-            "The sample was taken for a point. If it is 1 mm or more, give its size, or the cores come out too small.",
+            Notice(
+                "sample-size-unknown",
+                "warning",
+                "The sample was taken for a point. If it is 1 mm or more, give its size, or the cores come out too "
+                "small.",
+            ),
         )
     found, response = fit.found, fit.response
     response = response / (moment or np.exp(np.average(np.log(np.abs(response) + 1e-300), weights=model.energy)))
@@ -233,6 +237,5 @@ def fit_particles(
     """
     settings = (settings or Settings()).replace(**changes)
     fit = fitted_profile(scan, settings, position_mm, sample_size_mm, sample_iron_ug)
-    for note in fit.notes:
-        warnings.warn(note, ChebMPIWarning, stacklevel=2)
+    issue(fit.notes)
     return fit

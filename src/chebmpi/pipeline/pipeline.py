@@ -1,14 +1,13 @@
 """The public face of the stages from a scan to an image."""
 
 import threading
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
 from chebmpi.checks.report import CheckReport
 from chebmpi.common.cache import StageCache
-from chebmpi.common.errors import ChebMPIWarning
+from chebmpi.common.notices import issue
 from chebmpi.common.runtime import ProgressCallback, memory_limit, monitor
 from chebmpi.data.image import Image
 from chebmpi.data.scan import Scan
@@ -111,6 +110,5 @@ def reconstruct(
     settings = (settings or Settings()).replace(**changes)
     with monitor(progress):
         image = Pipeline(scan, memory_limit_gb=settings.memory_limit_gb).image(settings)
-    for note in image.notes:
-        warnings.warn(note, ChebMPIWarning, stacklevel=2)
+    issue(image.warnings)
     return image

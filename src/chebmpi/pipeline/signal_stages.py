@@ -9,6 +9,7 @@ from chebmpi.checks.model_fit import probe_changes, tracer_lies_outside, wide_ma
 from chebmpi.checks.report import CheckReport
 from chebmpi.checks.signal import CleanSignal, checked_signal, unchecked_signal
 from chebmpi.common.cache import StageCache, file_stamp
+from chebmpi.common.notices import Notice, Notices
 from chebmpi.data.scan import Scan
 from chebmpi.data.tracer import Tracer
 from chebmpi.estimation.sources import given_drive_sign, given_transfer_function, possible_calibrations
@@ -32,7 +33,7 @@ class SignalStages:
     scan: Scan
     cache: StageCache
 
-    def orientation(self, settings: Settings) -> tuple[Settings, tuple[str, ...]]:
+    def orientation(self, settings: Settings) -> tuple[Settings, Notices]:
         """``settings`` with the drive sign that a calibration shows, if there is one; and warnings about signs."""
         notes, files = sign_notes(self.scan, settings), possible_calibrations(settings)
         if not files:
@@ -111,7 +112,14 @@ class SignalStages:
             chain = signal.chain
             notes = [chain.missing_link] if chain.missing_link else []
             if chain.source is None and not calibrate:
-                notes.append("With no transfer function and no self-calibration, the receive chain is taken as ideal.")
+                notes.append(
+                    Notice(
+                        "chain-assumed-ideal",
+                        "warning",
+                        "With no transfer function and no self-calibration, the receive chain is taken as ideal.",
+                        {"self_calibrate": True},
+                    )
+                )
             return replace(signal, chain=replace(chain, notes=(*chain.notes, *notes)))
 
         return self.cache.get("receive chain", stated, compute)
@@ -144,7 +152,7 @@ class SignalStages:
             return None
         return wide_margin(signal.band.geometry.sequence, settings)
 
-    def notes(self, settings: Settings) -> tuple[str, ...]:
+    def notes(self, settings: Settings) -> Notices:
         """Warnings about signs, frames and the signal itself."""
         return self.orientation(settings)[1] + self.examination(settings).notes + self.signal(settings).notes
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from chebmpi.checks.diagnosis import verdict_with_estimate
 from chebmpi.checks.signal import CleanSignal
-from chebmpi.checks.strength import NO_TRACER, noise_ratio
+from chebmpi.checks.strength import noise_ratio
+from chebmpi.common.notices import has_code
 from chebmpi.data.tracer import Tracer
 from chebmpi.estimation.tracer import assumed, estimate_tracer
 from chebmpi.operators.bank import TracerBank
@@ -35,7 +36,7 @@ def _obstacle(signal: CleanSignal, settings: Settings) -> str | None:
     """Why the scan cannot tell its tracer, if that is plain beforehand."""
     geometry = signal.band.geometry
     reasons = {
-        "no tracer was found": NO_TRACER in signal.notes,
+        "no tracer was found": has_code(signal.notes, "no-tracer"),
         "a line has too few bins to tell": len(geometry.sequence.axes) == 1,
         "one receive channel cannot tell": signal.chain.usable.any(axis=1).sum() < 2,
         "only a fluid can be estimated": settings.tracer != "fluid",

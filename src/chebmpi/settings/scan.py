@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from chebmpi.common.notices import Notice, Notices
 from chebmpi.settings.base import Auto, SettingsModel, Vector, setting
 
 MAX_FRAMES = 10**9
@@ -48,13 +49,18 @@ class FrameSettings(SettingsModel):
             raise ValueError("write mean, all, one frame such as 5, or a range such as 10:20")
         return text
 
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> Notices:
         """Warnings about values that have no effect."""
         if self.frames != "mean" or self.average in (1, MAX_FRAMES):
             return ()
         return (
-            f"average = {self.average} has no effect, since frames = mean gives one image of all frames. For one image "
-            f"per {self.average} frames, also set frames to all (--frames all).",
+            Notice(
+                "average-unused",
+                "note",
+                f"average = {self.average} has no effect, since frames = mean gives one image of all frames. For one "
+                f"image per {self.average} frames, also set frames to all (--frames all).",
+                {"frames": "all"},
+            ),
         )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from chebmpi.common.arrays import Array, divide, runs
 from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.notices import Notice, Notices
 from chebmpi.data.scan import Scan
 from chebmpi.physics.grid import AXIS_NAMES
 from chebmpi.physics.sequence import Sequence
@@ -30,7 +31,7 @@ class TransferFunction:
     source: str
     absolute: bool = True
     convention: str | None = None
-    notes: tuple[str, ...] = ()
+    notes: Notices = ()
     reaches_moment: bool = True
     takes_counts: bool = False
     is_fitted: bool = False
@@ -78,8 +79,8 @@ class ReceiveChain:
     source: str | None
     absolute: bool
     findings: tuple[ChannelFinding, ...] = ()
-    notes: tuple[str, ...] = ()
-    missing_link: str | None = None
+    notes: Notices = ()
+    missing_link: Notice | None = None
     convention: str = "voltage"
     stored_channels: int = 0
     takes_counts: bool = False
@@ -175,14 +176,16 @@ def convention_factor(convention: str, bins: Array, cycle: float) -> Array:
     return np.full(len(bins), 1 / cycle if convention == "rate" else 1, complex)
 
 
-def _missing_link(scan: Scan, function: TransferFunction | None, settings: SignalSettings) -> str | None:
+def _missing_link(scan: Scan, function: TransferFunction | None, settings: SignalSettings) -> Notice | None:
     """The first step from stored sample to moment whose unit is unknown, and how to supply it."""
     in_counts = not scan.in_volts and settings.volts_per_count == "auto"
     other_way = "or fit transfer_function to a calibration with a known sample"
     if function is None:
-        return (
+        return Notice(
+            "arbitrary-unit",
+            "note",
             "With no transfer function the scale is arbitrary, and a mirrored axis cannot be detected. For amounts, "
-            "set transfer_function to a measured one or to a calibration with a known sample."
+            "set transfer_function to a measured one or to a calibration with a known sample.",
         )
     if not function.absolute:
         reason = f"the transfer function ({function.source}) has no known scale. Fit it to a calibration of known "
@@ -196,7 +199,7 @@ def _missing_link(scan: Scan, function: TransferFunction | None, settings: Signa
         reason = f"nothing states the coil's voltage per moment (induction factor). Set transfer_scale, {other_way}"
     else:
         return None
-    return f"The image is in arbitrary units, because {reason}."
+    return Notice("arbitrary-unit", "note", f"The image is in arbitrary units, because {reason}.")
 
 
 def _with_induction(function: TransferFunction, scan: Scan, settings: SignalSettings) -> TransferFunction:
@@ -209,7 +212,7 @@ def _with_induction(function: TransferFunction, scan: Scan, settings: SignalSett
     )
 
 
-def _sampled(function: TransferFunction, spectrum: Spectrum) -> tuple[Array, list[str]]:
+def _sampled(function: TransferFunction, spectrum: Spectrum) -> tuple[Array, list[Notice]]:
     """``function`` on the channels and bins of ``spectrum``."""
     channels, targets, notes = spectrum.geometry.channels, spectrum.frequencies, list(function.notes)
     rows = channels if len(function.values) > max(channels) else range(len(channels))
@@ -222,7 +225,13 @@ def _sampled(function: TransferFunction, spectrum: Spectrum) -> tuple[Array, lis
     if targets[0] > high or targets[-1] < low:
         raise ChebMPIError(f"The transfer function ({function.source}) covers {low:g} to {high:g} Hz, not the band.")
     if targets[0] < 0.98 * low or targets[-1] > 1.02 * high:
-        notes.append(f"The transfer function covers {low / 1e3:g} to {high / 1e3:g} kHz and is held constant beyond.")
+        notes.append(
+            Notice(
+                "transfer-function-held-constant",
+                "warning",
+                f"The transfer function covers {low / 1e3:g} to {high / 1e3:g} kHz and is held constant beyond.",
+            )
+        )
     pairs = [resample(function.frequencies, function.values[row], targets) for row in rows]
     values, in_gap = (np.array(part) for part in zip(*pairs, strict=True))
     if in_gap.any():
@@ -230,8 +239,12 @@ def _sampled(function: TransferFunction, spectrum: Spectrum) -> tuple[Array, lis
         level = np.abs(spectrum.values).max(axis=0)
         values[in_gap & (level <= np.maximum(3 * spectrum.noise, 1e-7 * level.max()))] = 0
         notes.append(
-            f"The transfer function is zero or not finite in {in_gap.sum()} bins of the band: "
-            f"{np.count_nonzero(values[in_gap])} were interpolated and the others left out."
+            Notice(
+                "transfer-function-gaps",
+                "note",
+                f"The transfer function is zero or not finite in {in_gap.sum()} bins of the band: "
+                f"{np.count_nonzero(values[in_gap])} were interpolated and the others left out.",
+            )
         )
     return values, notes
 
@@ -247,13 +260,22 @@ def stated_chain(
     live = live > 1e-9 * live.max()
     if not live.any():
         raise scan.refusal("every receive channel is zero in the band, so the scan holds no signal.")
-    transfer, notes = np.ones(spectrum.noise.shape, complex), list[str]()
+    transfer, notes = np.ones(spectrum.noise.shape, complex), list[Notice]()
     if function := _with_induction(function, scan, settings) if function else _own_function(spectrum):
         values, notes = _sampled(function, spectrum)
         if values[live].any(axis=1).all():
             transfer = values * settings.transfer_scale
         else:
-            function, notes = None, ["The transfer function has no usable values for a channel, so it was ignored."]
+            function, notes = (
+                None,
+                [
+                    Notice(
+                        "transfer-function-ignored",
+                        "warning",
+                        "The transfer function has no usable values for a channel, so it was ignored.",
+                    )
+                ],
+            )
     convention = settings.transfer_convention
     # A file whose unit is volts per moment does not say whether it leads to the moment or to its rate.
     if function and function.convention and (function.convention, convention) != ("moment", "rate"):
@@ -264,7 +286,7 @@ def stated_chain(
     missing_link = _missing_link(scan, function, settings)
     transfer[~live] = 0
     notes += [
-        f"Receive channel {AXIS_NAMES[axis]} is zero and was left out."
+        Notice("dead-channel", "warning", f"Receive channel {AXIS_NAMES[axis]} is zero and was left out.")
         for axis in np.array(geometry.channel_axes)[~live]
     ]
     return ReceiveChain(

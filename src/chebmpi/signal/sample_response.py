@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from chebmpi.common.arrays import Array
+from chebmpi.common.notices import Notice
 from chebmpi.physics.grid import AXIS_NAMES
 from chebmpi.settings import Settings
 from chebmpi.signal.chain import ReceiveChain
@@ -55,7 +56,11 @@ def response_settings(
 
 
 def _ignored(chain: ReceiveChain, reason: str) -> ReceiveChain:
-    note = f"Of the tracer profile only the particle values were used, not its scale, since {reason}."
+    note = Notice(
+        "profile-scale-unused",
+        "warning",
+        f"Of the tracer profile only the particle values were used, not its scale, since {reason}.",
+    )
     return replace(chain, notes=(*chain.notes, note))
 
 
@@ -78,7 +83,11 @@ def with_sample_response(chain: ReceiveChain, spectrum: Spectrum, settings: Sett
     frequencies, notes = spectrum.frequencies, chain.notes
     if frequencies[0] < 0.95 * knots[0] or frequencies[-1] > 1.05 * knots[-1]:
         notes += (
-            f"The tracer profile covers {table[0, 0]:.0f} to {table[-1, 0]:.0f} kHz and is held constant beyond.",
+            Notice(
+                "profile-held-constant",
+                "warning",
+                f"The tracer profile covers {table[0, 0]:.0f} to {table[-1, 0]:.0f} kHz and is held constant beyond.",
+            ),
         )
     curve = CubicSpline(knots, np.log(gains[:, axes]) + 1j * phases[:, axes])
     response = np.exp(curve(frequencies.clip(knots[0], knots[-1]))).T / _per_cycle(chain, spectrum)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from chebmpi.common.arrays import Array
+from chebmpi.common.notices import Notice, Notices
 from chebmpi.data.scan import Scan
 from chebmpi.settings import GeometrySettings
 
@@ -49,29 +50,42 @@ def describe_drive_sign(scan: Scan, settings: GeometrySettings) -> str | None:
     return None
 
 
-def _old_offset_note(scan: Scan) -> str | None:
+def _old_offset_note(scan: Scan) -> Notice | None:
     signs = next((signs for until, signs in _OLD_OFFSET_SIGNS if "2017" <= scan.written < until), None)
     if signs is None or not scan.acquisition.offset.any():
         return None
-    return (
+    return Notice(
+        "old-offset-sign",
+        "warning",
         f"The file dates from {scan.written}, when converters wrote the offset field with other signs, so patches may "
-        f"be misplaced. If MPIFiles.jl converted it, set offset_sign to {signs_as_text(signs)}; otherwise to 1,1,1."
+        f"be misplaced. If MPIFiles.jl converted it, set offset_sign to {signs_as_text(signs)}; otherwise to 1,1,1.",
+        {"offset_sign": list(signs)},
     )
 
 
-def sign_notes(scan: Scan, settings: GeometrySettings) -> tuple[str, ...]:
+def sign_notes(scan: Scan, settings: GeometrySettings) -> Notices:
     """Warnings about signs that may turn the image over or misplace its patches."""
     notes = []
     stated = f"drive_sign to {signs_as_text(BRUKER_DRIVE_SIGN)}"
     if _flip_is_workaround(scan, settings):
         notes.append(
-            'flip = "xy" was not applied: the drive sign of this Bruker scan already turns the image by 180°. '
-            f"Remove flip, or to turn the corrected image over, also set {stated}."
+            Notice(
+                "flip-not-applied",
+                "note",
+                'flip = "xy" was not applied: the drive sign of this Bruker scan already turns the image by 180°. '
+                f"Remove flip, or to turn the corrected image over, also set {stated}.",
+                {"flip": flipped_axes(scan, settings)},
+            )
         )
     elif scan.is_bruker and settings.drive_sign == "auto" and set("xy") & set(settings.flip):
         notes.append(
-            f"flip mirrors an image that the drive sign of this Bruker scan has already turned by 180°. If that is "
-            f"meant, also set {stated}."
+            Notice(
+                "flip-after-drive-sign",
+                "warning",
+                f"flip mirrors an image that the drive sign of this Bruker scan has already turned by 180°. If that is "
+                f"meant, also set {stated}.",
+                {"drive_sign": list(BRUKER_DRIVE_SIGN)},
+            )
         )
     if settings.offset_sign == "auto" and (note := _old_offset_note(scan)):
         notes.append(note)

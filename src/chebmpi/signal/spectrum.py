@@ -7,6 +7,7 @@ from functools import cached_property, reduce
 import numpy as np
 
 from chebmpi.common.arrays import Array
+from chebmpi.common.notices import Notice, Notices
 from chebmpi.data.scan import Scan
 from chebmpi.settings import FrameSettings, SignalSettings
 from chebmpi.signal.background import Background, noise_from_frames, noise_from_unused_bins
@@ -34,7 +35,7 @@ class Spectrum:
     noise: Array
     image_noise: Array
     noise_source: str
-    notes: tuple[str, ...]
+    notes: Notices
     starts: Array | None = None
     lines: Lines | None = None
     unmixing: Array | None = None
@@ -213,9 +214,17 @@ def read_spectrum(recording: Recording, settings: FrameSettings) -> Spectrum:
     )
     scan, empty_frames, notes = reader.scan, recording.empty_frames, []
     if settings.leakage_correction and scan.stored_bins is not None and not scan.leakage_corrected:
-        notes.append("Leakage correction needs time-domain data, so it was not applied.")
+        notes.append(
+            Notice("leakage-not-corrected", "note", "Leakage correction needs time-domain data, so it was not applied.")
+        )
     if recording.has_empty_scan and scan.background_corrected:
-        notes.append("The scan's background is already removed, so the empty scan only gives the noise.")
+        notes.append(
+            Notice(
+                "background-already-removed",
+                "note",
+                "The scan's background is already removed, so the empty scan only gives the noise.",
+            )
+        )
     background = None
     if len(empty_frames) and settings.subtract_background and not scan.background_corrected:
         background = Background.read(empty_reader, empty_frames, as_one_block=recording.has_empty_scan)

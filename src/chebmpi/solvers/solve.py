@@ -7,6 +7,7 @@ import numpy as np
 
 from chebmpi.common.arrays import Array, divide, per_item, row_norms
 from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.notices import Notice, Notices
 from chebmpi.common.runtime import report
 from chebmpi.operators.base import Operator
 from chebmpi.operators.dense import DenseOperator
@@ -31,7 +32,7 @@ class Solution:
     images: Array
     residuals: Array
     changes: tuple[float, ...]
-    notes: tuple[str, ...]
+    notes: Notices
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,5 +186,12 @@ def solve(
         )
         residuals = divide(row_norms(operator.forward(images) - data), row_norms(data))
     is_unsettled = changes[-1] > max(tolerance.max(), _UNSETTLED)
-    notes = (f"The image still changed by {changes[-1]:.0%} in the last of {limit} iterations.",) * int(is_unsettled)
+    notes = (
+        Notice(
+            "not-converged",
+            "warning",
+            f"The image still changed by {changes[-1]:.0%} in the last of {limit} iterations.",
+            {"max_iterations": min(10 * limit, 10**6)},
+        ),
+    ) * int(is_unsettled)
     return Solution(images * scale, residuals, tuple(changes), notes)

@@ -9,6 +9,7 @@ import numpy as np
 
 from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.notices import Notice
 from chebmpi.common.runtime import require_memory
 from chebmpi.data.scan import Acquisition, CalibrationGrid, Scan
 from chebmpi.io.bruker.jcampdx import Parameters
@@ -254,7 +255,16 @@ def _with_named_transfer_function(parameters: Parameters, scan: Scan) -> Scan:
         rows = ["xyz".index(axis) for axis in acquisition.receive_axes or ""]
         values = function.values[rows if len(function.values) > max(rows) else np.arange(len(rows))]
     except (ChebMPIError, OSError, IndexError, ValueError) as error:
-        return replace(scan, notes=(f"The transfer function that the scan's comment names was not used: {error}",))
+        return replace(
+            scan,
+            notes=(
+                Notice(
+                    "transfer-function-ignored",
+                    "warning",
+                    f"The transfer function that the scan's comment names was not used: {error}",
+                ),
+            ),
+        )
     frequencies = np.arange(acquisition.bin_count) / acquisition.cycle
     return replace(
         scan, transfer_function=np.array([resample(function.frequencies, row, frequencies)[0] for row in values])
@@ -296,7 +306,11 @@ def read_bruker(folder: Path) -> Scan:
     frames, notes = source.shape[0], scan.notes
     if frames < planned:
         notes += (
-            f"The scan was stopped early, or its copy is cut short: {source.path.name} holds {frames} of {planned} "
-            "frames. The whole ones were read.",
+            Notice(
+                "stopped-early",
+                "note",
+                f"The scan was stopped early, or its copy is cut short: {source.path.name} holds {frames} of {planned} "
+                "frames. The whole ones were read.",
+            ),
         )
     return replace(scan, source=source, is_background=np.zeros(frames, bool), acquired=np.arange(frames), notes=notes)

@@ -1,19 +1,41 @@
 """What an image is besides its voxels, as JSON for the formats that have room for one text."""
 
 import json
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 from pydantic import TypeAdapter
 
 from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.notices import Notice, Severity
 from chebmpi.data.image import Image
 from chebmpi.data.tracer import AmountRange, Tracer
 from chebmpi.io.toml.settings import check_version, settings_from_text, settings_to_text
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _KEY = "chebmpi"
+
+
+@dataclass(frozen=True)
+class StoredNotice:
+    """A `Notice` as pydantic can check it."""
+
+    code: str
+    severity: Severity
+    message: str
+    remedy: dict[str, Any]
+
+    def notice(self) -> Notice:
+        """What was stored."""
+        return Notice(self.code, self.severity, self.message, self.remedy)
+
+
+def _notes(record: dict[str, Any]) -> tuple[str, ...]:
+    """Version 1 stored only the messages."""
+    if record["format_version"] == 1:
+        return tuple(record["notes"])
+    return tuple(item.notice() for item in TypeAdapter(list[StoredNotice]).validate_python(record["warnings"]))
 
 
 def time_step(image: Image) -> float:
@@ -34,7 +56,7 @@ def record_text(image: Image, unit: str, factor: float) -> str:
         "rank": image.rank,
         "times": None if image.times is None else image.times.tolist(),
         "findings": image.findings,
-        "notes": image.notes,
+        "warnings": [notice.as_dict() for notice in image.warnings],
         "tracer": image.tracer and asdict(image.tracer),
         "amount_range": image.amount_range and asdict(image.amount_range),
     }
@@ -62,7 +84,7 @@ def with_record(image: Image, text: str, path: object) -> Image:
             rank=record["rank"],
             times=np.array(times) if times and len(times) == len(image.data) else image.times,
             findings=tuple(record["findings"]),
-            notes=tuple(record["notes"]),
+            notes=_notes(record),
             tracer=TypeAdapter(Tracer | None).validate_python(record["tracer"]),
             amount_range=TypeAdapter(AmountRange | None).validate_python(record["amount_range"]),
         )

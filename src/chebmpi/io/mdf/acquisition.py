@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from chebmpi.common.arrays import Array
+from chebmpi.common.notices import Notice
 from chebmpi.data.scan import Acquisition
 from chebmpi.io.hdf5.reading import Hdf5
 from chebmpi.signal.geometry import MIN_DRIVE
@@ -78,7 +79,7 @@ def _offset(file: Hdf5, periods: int, gradient: Array | None) -> Array:
     return _per_period(file, values if values.ndim == 3 else values.reshape(-1, 1, 3), periods, "the offset field")
 
 
-def _duration(file: Hdf5, samples: int, base: float, dividers: Array, notes: list[str]) -> float:
+def _duration(file: Hdf5, samples: int, base: float, dividers: Array, notes: list[Notice]) -> float:
     """Seconds per stored period, from the bandwidth where the cycle and the ``dividers`` in use bear it out."""
     whole = [int(divider) for divider in dividers if divider >= 1 and divider == int(divider)]
     cycle = file.number(DRIVE + "cycle", DRIVE + "period", default=0) or math.lcm(*whole) / base
@@ -92,12 +93,22 @@ def _duration(file: Hdf5, samples: int, base: float, dividers: Array, notes: lis
         return cycle
     if math.isclose(2 * duration, cycle, rel_tol=1e-4):
         notes.append(
-            f"The stored bandwidth of {bandwidth:g} Hz is the sampling rate, as the cycle shows; half was used."
+            Notice(
+                "bandwidth",
+                "note",
+                f"The stored bandwidth of {bandwidth:g} Hz is the sampling rate, as the cycle shows; half was used.",
+            )
         )
         return cycle
     if all(abs((count := duration * base / divider) - round(count)) < 1e-3 for divider in whole):
         return duration
-    notes.append(f"The bandwidth of {bandwidth:g} Hz does not fit the cycle and the samples; the cycle was trusted.")
+    notes.append(
+        Notice(
+            "bandwidth-mismatch",
+            "warning",
+            f"The bandwidth of {bandwidth:g} Hz does not fit the cycle and the samples; the cycle was trusted.",
+        )
+    )
     return cycle
 
 
@@ -113,7 +124,7 @@ def _sub_periods(file: Hdf5, acquisition: Acquisition) -> int:
     return next((round(r) for r in ratios if 1.5 < r < 1e9 and math.isclose(r, round(r), rel_tol=1e-3)), 1)
 
 
-def read_acquisition(file: Hdf5, periods: int, channels: int, samples: int, notes: list[str]) -> Acquisition:
+def read_acquisition(file: Hdf5, periods: int, channels: int, samples: int, notes: list[Notice]) -> Acquisition:
     """The acquisition for data of these sizes; what was assumed is added to ``notes``."""
     dividers, strength, phase, waveforms = _drive(file, periods)
     base = file.number(DRIVE + "baseFrequency")

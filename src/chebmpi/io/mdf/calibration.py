@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from chebmpi.common.arrays import Array
+from chebmpi.common.notices import Notice
 from chebmpi.data.scan import Acquisition, CalibrationGrid
 from chebmpi.io.hdf5.reading import Hdf5
 from chebmpi.io.layouts import meander
@@ -16,14 +17,20 @@ SAMPLE_MOMENT = "calibration/_sampleMoment"
 _Layout = tuple[Grid, Array]
 
 
-def _positions(file: Hdf5, count: int, may_meander: bool, notes: list[str]) -> _Layout | None:
+def _positions(file: Hdf5, count: int, may_meander: bool, notes: list[Notice]) -> _Layout | None:
     size, listed = file.array("calibration/size"), file.array("calibration/positions", "calibration/offsetFields")
     has_box = size is not None and file.dataset("calibration/fieldOfView") is not None
     if listed is not None and listed.shape == (count, 3):
         if size is not None and count < (stated := math.prod(size.ravel().tolist()).real):
             layout = grid_of_positions(listed)
             outcome = "they were taken as a grid of their own" if layout else "they form no regular grid"
-            notes.append(f"The calibration is subsampled: it holds {count} of {stated:.0f} positions, and {outcome}.")
+            notes.append(
+                Notice(
+                    "calibration-subsampled",
+                    "note",
+                    f"The calibration is subsampled: it holds {count} of {stated:.0f} positions, and {outcome}.",
+                )
+            )
             return layout
         if not has_box:
             return grid_of_positions(listed)
@@ -33,7 +40,7 @@ def _positions(file: Hdf5, count: int, may_meander: bool, notes: list[str]) -> _
     return layout
 
 
-def _in_metres(layout: _Layout, acquisition: Acquisition, notes: list[str]) -> _Layout | None:
+def _in_metres(layout: _Layout, acquisition: Acquisition, notes: list[Notice]) -> _Layout | None:
     """A hybrid calibration emulates the position r by the offset field G r, so its grid is in tesla."""
     grid, voxels = layout
     gradient = np.zeros(3) if acquisition.gradient is None else acquisition.gradient[0, 0].diagonal()[::-1]
@@ -41,16 +48,28 @@ def _in_metres(layout: _Layout, acquisition: Acquisition, notes: list[str]) -> _
     stepped = np.array(grid.shape) > 1
     start = "The calibration is hybrid: its field of view is in tesla"
     if (stepped & ~usable).any():
-        notes.append(f"{start}, and it states no gradient that would turn this into positions.")
+        notes.append(
+            Notice(
+                "calibration-hybrid-unplaced",
+                "warning",
+                f"{start}, and it states no gradient that would turn this into positions.",
+            )
+        )
         return None
-    notes.append(f"{start}, and was divided by its gradient ({', '.join(f'{g:g}' for g in gradient[::-1])}) T/m.")
+    notes.append(
+        Notice(
+            "calibration-hybrid",
+            "note",
+            f"{start}, and was divided by its gradient ({', '.join(f'{g:g}' for g in gradient[::-1])}) T/m.",
+        )
+    )
     metres = np.divide(1, gradient, out=np.zeros(3), where=usable)
     grid = Grid.from_extent(grid.shape, grid.extent * np.abs(metres) * stepped, metres * grid.centre + 0.0)
     return grid, np.flip(voxels, tuple(np.flatnonzero(metres < 0).tolist()))
 
 
 def read_calibration(
-    file: Hdf5, acquisition: Acquisition, frames: Array, may_meander: bool, notes: list[str]
+    file: Hdf5, acquisition: Acquisition, frames: Array, may_meander: bool, notes: list[Notice]
 ) -> CalibrationGrid | None:
     """The positions of the stored ``frames`` (positions,) with tracer, or None if the file is no calibration."""
     if file.dataset("calibration/method", "calibration/dataFD", "calibration/dataTD") is None:

@@ -10,8 +10,10 @@ import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
 from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.notices import Notice
 from chebmpi.data.image import ARBITRARY_UNIT, MOMENT_UNIT, Image
 from chebmpi.data.tracer import AmountRange, Tracer
+from chebmpi.io.exchange.record import StoredNotice
 from chebmpi.io.files import PathLike
 from chebmpi.io.frames import frame_blocks
 from chebmpi.io.hdf5.reading import Hdf5, open_hdf5, write_datasets
@@ -19,8 +21,9 @@ from chebmpi.io.hdf5.writing import create_hdf5
 from chebmpi.io.mdf.metadata import DESCRIPTIVE_GROUPS, complete, grid_datasets, read_grid, read_groups, require_mdf
 from chebmpi.io.toml.settings import check_version, settings_from_text, settings_to_text
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 DATA = "reconstruction/data"
+_AGAIN = "Reconstruct it again."
 _RECORD = "reconstruction/_chebmpi/_"
 _ACQUISITION_GROUPS = ("acquisition", "acquisition/drivefield", "acquisition/receiver")
 
@@ -37,6 +40,7 @@ def _record(image: Image) -> dict[str, Any]:
         "changes": image.changes or None,
         "findings": image.findings or None,
         "notes": image.notes or None,
+        "warnings": json.dumps([notice.as_dict() for notice in image.warnings]),
         "tracer": image.tracer and json.dumps(asdict(image.tracer)),
         "amountRange": image.amount_range and json.dumps(asdict(image.amount_range)),
     }
@@ -58,11 +62,19 @@ def save_mdf_image(image: Image, path: PathLike, overwrite: bool, inputs: Iterab
             write_datasets(file, {_RECORD + "ironPerUnit": 1 / image.settings.magnetisation_per_iron})
 
 
-def _read_json(file: Hdf5, name: str, kind: type) -> Any:
+def _read_json(file: Hdf5, name: str, kind: Any) -> Any:
     try:
         return TypeAdapter(kind).validate_json(text) if (text := file.text(_RECORD + name)) else None
     except ValidationError as error:
         raise file.refusal(f"/{_RECORD}{name} cannot be read: {error.errors()[0]['msg']}.") from None
+
+
+def _read_notes(file: Hdf5) -> tuple[str, ...]:
+    """Before version 3 only the messages were stored."""
+    if (stored := _read_json(file, "warnings", list[StoredNotice])) is not None:
+        return tuple(item.notice() for item in stored)
+    notes = file.value(_RECORD + "notes")
+    return () if notes is None else tuple(map(str, notes.flat))
 
 
 def _read_record(file: Hdf5) -> dict[str, Any]:
@@ -75,7 +87,7 @@ def _read_record(file: Hdf5) -> dict[str, Any]:
     except ChebMPIError as error:
         raise file.refusal(f"the stored settings cannot be read. {error}") from None
     changes = file.array(_RECORD + "changes")
-    findings, notes = (file.value(_RECORD + name) for name in ("findings", "notes"))
+    findings = file.value(_RECORD + "findings")
     return {
         "unit": file.text(_RECORD + "unit", default=ARBITRARY_UNIT),
         "settings": settings,
@@ -86,7 +98,7 @@ def _read_record(file: Hdf5) -> dict[str, Any]:
         "times": file.array(_RECORD + "times"),
         "changes": () if changes is None else tuple(changes.tolist()),
         "findings": () if findings is None else tuple(map(str, findings.flat)),
-        "notes": () if notes is None else tuple(map(str, notes.flat)),
+        "notes": _read_notes(file),
         "tracer": _read_json(file, "tracer", Tracer),
         "amount_range": _read_json(file, "amountRange", AmountRange),
     }
@@ -98,10 +110,23 @@ def _version_1_notes(file: Hdf5, fields: dict[str, Any]) -> tuple[str, ...]:
     if not settings or file.number(_RECORD + "formatVersion") > 1 or settings.method == "sm-measured":
         return ()
     if "bruker" in file.text("scanner/manufacturer").lower() and not set("xy") <= set(settings.flip):
-        notes.append("This image of a Bruker scan was made without its drive sign, so it is turned by 180°.")
+        notes.append(
+            Notice(
+                "old-image-turned",
+                "do not trust",
+                f"This image of a Bruker scan was made without its drive sign, so it is turned by 180°. {_AGAIN}",
+            )
+        )
     if fields["unit"] == MOMENT_UNIT and file.text("acquisition/receiver/unit").lower() == "a.u.":
-        notes.append("This image took ADC counts for volts, so its amount is wrong unless the chain was calibrated.")
-    return tuple(f"{note} Reconstruct it again." for note in notes)
+        notes.append(
+            Notice(
+                "old-image-counts",
+                "do not trust",
+                "This image took ADC counts for volts, so its amount is wrong unless the chain was calibrated. "
+                + _AGAIN,
+            )
+        )
+    return tuple(notes)
 
 
 def read_images(path: PathLike) -> list[Image]:
@@ -125,7 +150,8 @@ def read_images(path: PathLike) -> list[Image]:
             if fields.get(name) is not None and fields[name].shape != (len(data),):
                 fields[name] = None  # Another program has changed the frames.
         if np.iscomplexobj(data):
-            data, fields["notes"] = np.abs(data), ("The stored image is complex; this is its magnitude.",)
+            data = np.abs(data)
+            fields["notes"] += (Notice("complex-image", "note", "The stored image is complex; this is its magnitude."),)
         metadata = read_groups(file, DESCRIPTIVE_GROUPS + _ACQUISITION_GROUPS)
         channels = np.moveaxis(np.atleast_3d(data).astype(np.float32), 2, 0)
         inputs = (file.path.absolute(),)

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from chebmpi.common.arrays import Array
+from chebmpi.common.notices import Notice
 from chebmpi.common.runtime import require_memory
 from chebmpi.data.scan import FrameSource, Scan
 from chebmpi.io.hdf5.reading import Hdf5, from_pairs, is_unclosed, open_hdf5
@@ -135,7 +136,7 @@ def _frame_order(file: Hdf5, count: int, positions: int | None) -> tuple[Array, 
     return marks.ravel() != 0, acquired
 
 
-def _transfer_function(file: Hdf5, channels: int, count: int, bins: Array | None, notes: list[str]) -> Array | None:
+def _transfer_function(file: Hdf5, channels: int, count: int, bins: Array | None, notes: list[Notice]) -> Array | None:
     values = file.array(RECEIVER + "transferFunction")
     if values is None:
         return None
@@ -151,7 +152,13 @@ def _transfer_function(file: Hdf5, channels: int, count: int, bins: Array | None
         # Grouping periods multiplies the bins, and leaves the function on those of one cycle.
         result[:, :: (count - 1) // (values.shape[1] - 1)] = values[:channels]
     else:
-        notes.append(f"The transfer function has the shape {values.shape}, not ({channels}, {count}); it was ignored.")
+        notes.append(
+            Notice(
+                "transfer-function-ignored",
+                "warning",
+                f"The transfer function has the shape {values.shape}, not ({channels}, {count}); it was ignored.",
+            )
+        )
         return None
     return result
 
@@ -159,13 +166,19 @@ def _transfer_function(file: Hdf5, channels: int, count: int, bins: Array | None
 def read_mdf(path: Path) -> Scan:
     """The header of an MDF file; its frames are read later."""
     with open_hdf5(path) as file:
-        version, notes = require_mdf(file), list[str]()
+        version, notes = require_mdf(file), list[Notice]()
         data, positions = _locate(file), None
         channels = data.sizes["c"]
         header_reversed = header_is_reversed(file, channels)
         file.column_major = data.is_reversed if header_reversed is None else header_reversed
         if is_unclosed(file.path):
-            notes.append("The program that wrote this file never closed it, so its last frames may be missing.")
+            notes.append(
+                Notice(
+                    "file-unclosed",
+                    "warning",
+                    "The program that wrote this file never closed it, so its last frames may be missing.",
+                )
+            )
         require_memory(64.0 * data.sizes["j"], f"{path}: a frame of {data.sizes['j']} periods")
         samples, bins = _samples_and_bins(file, data)
         if file.flag("measurement/isSparsityTransformed", "measurement/isBasisTransformed"):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from chebmpi.common.arrays import Array
+from chebmpi.common.notices import Notice
 from chebmpi.data.scan import Scan
 from chebmpi.io.hdf5.reading import Hdf5
 from chebmpi.io.mdf.acquisition import RECEIVE_AXES, RECEIVER
@@ -36,7 +37,7 @@ def _channel_factors(file: Hdf5, name: str, channels: int, columns: int = 1) -> 
 
 
 def read_gain(
-    file: Hdf5, channels: int, notes: list[str], *, is_integer: bool, is_spectrum: bool, is_calibration: bool
+    file: Hdf5, channels: int, notes: list[Notice], *, is_integer: bool, is_spectrum: bool, is_calibration: bool
 ) -> tuple[Array, bool]:
     """The factor (channels,) on stored values, and whether it leads to volts rather than to counts."""
     gain = _channel_factors(file, _CONVERSION, channels, 2)
@@ -47,7 +48,13 @@ def read_gain(
         if is_calibration and file.dataset(RECEIVE_AXES) is None:
             gain = np.ones(channels)  # MPIFiles.jl applies the factor when it exports, and still stores it.
         elif not is_calibration:
-            notes.append("Converters may have applied dataConversionFactor to this spectrum; its scale is uncertain.")
+            notes.append(
+                Notice(
+                    "conversion-factor",
+                    "warning",
+                    "Converters may have applied dataConversionFactor to this spectrum; its scale is uncertain.",
+                )
+            )
     unit = file.text(UNIT)
     if not unit:
         return gain, converts

@@ -1,0 +1,75 @@
+"""What the user of a result should know, as data. The manual lists every code."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal, Self, get_args
+
+from chebmpi.common.errors import ChebMPIWarning
+
+Severity = Literal["note", "warning", "do not trust"]
+#: From the mildest to the worst.
+SEVERITIES: tuple[Severity, ...] = get_args(Severity)
+
+
+class Notice(str):
+    """A ``message`` with a stable ``code``, a ``severity`` and a ``remedy``: the settings that would cure it, if any.
+
+    A "note" says what was done, a "warning" that the result may be off, and "do not trust" that it is likely wrong.
+    A notice is also its message as a string, so it can stand wherever a note is printed or compared.
+    """
+
+    code: str
+    severity: Severity
+    remedy: Mapping[str, Any]
+
+    def __new__(cls, code: str, severity: Severity, message: str, remedy: Mapping[str, Any] | None = None) -> Self:
+        if severity not in SEVERITIES:
+            raise ValueError(f"a severity is one of {SEVERITIES}, not {severity!r}")
+        notice = super().__new__(cls, message)
+        notice.code, notice.severity, notice.remedy = code, severity, dict(remedy or {})
+        return notice
+
+    def __getnewargs__(self) -> tuple[Any, ...]:
+        return self.code, self.severity, self.message, self.remedy
+
+    @classmethod
+    def of(cls, note: str) -> "Notice":
+        """``note`` itself; plain text, as older files and users' programs give it, counts as a warning."""
+        return note if isinstance(note, Notice) else cls("uncoded", "warning", note)
+
+    @property
+    def message(self) -> str:
+        """The text, whose wording may change between releases."""
+        return str(self)
+
+    def about(self, subject: str) -> "Notice":
+        """The same, of another file than the scan. The scan's settings cannot cure that."""
+        return Notice(self.code, self.severity, f"{subject}: {self}")
+
+    def as_dict(self) -> dict[str, Any]:
+        """For JSON; ``Notice(**values)`` is the inverse."""
+        return {"code": self.code, "severity": self.severity, "message": self.message, "remedy": dict(self.remedy)}
+
+
+Notices = tuple[Notice, ...]
+
+
+def has_code(notices: Iterable[Notice], *codes: str) -> bool:
+    """Whether any of ``notices`` has one of ``codes``."""
+    return any(notice.code in codes for notice in notices)
+
+
+def worst_first(notices: Iterable[Notice]) -> Notices:
+    """Each distinct one, by falling severity."""
+    return tuple(sorted(dict.fromkeys(notices), key=lambda notice: -SEVERITIES.index(notice.severity)))
+
+
+def doubts(notices: Iterable[Notice]) -> Notices:
+    """Those that put a result in doubt, `worst_first`."""
+    return worst_first(notice for notice in notices if notice.severity != "note")
+
+
+def issue(notices: Iterable[Notice]) -> None:
+    """Give each to Python's warnings, as coming from the caller of the function that calls this."""
+    for notice in notices:
+        warnings.warn(notice, ChebMPIWarning, stacklevel=3)
