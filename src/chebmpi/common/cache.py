@@ -2,50 +2,62 @@
 
 from collections import Counter
 from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 from chebmpi.common.runtime import report
 
+Key = TypeVar("Key", bound=Hashable)
 Result = TypeVar("Result")
+#: The path, time of change and size of some files.
+FileStamp = tuple[tuple[Path, int, int], ...]
 
 #: Results kept per stage: more make going back and forth between settings free, and hold more operators in memory.
 _KEPT = 4
 
 
-class StageCache:
-    """The last few results of each stage. ``computed`` counts the runs of each.
+@dataclass(frozen=True, eq=False)
+class Stage(Generic[Key, Result]):
+    """A step from a ``Key``, which is all that it depends on, to a ``Result``. Progress reports show its ``name``.
 
-    Keys may hold earlier stages' results themselves, which compare by identity.
+    Keys may hold earlier stages' results themselves, which compare by identity. A stage ``holds_model`` if its key or
+    its result keeps an operator alive.
     """
+
+    name: str
+    holds_model: bool = False
+
+
+class StageCache:
+    """The last few results of each stage. ``computed`` counts the runs of each, by name."""
 
     def __init__(self) -> None:
         self.computed: Counter[str] = Counter()
-        self._stages: dict[str, dict[Hashable, Any]] = {}
+        self._stages: dict[Stage[Any, Any], dict[Hashable, Any]] = {}
 
-    def get(self, stage: str, key: Hashable, compute: Callable[[], Result]) -> Result:
+    def get(self, stage: Stage[Key, Result], key: Key, compute: Callable[[], Result]) -> Result:
         """The result for ``key``, computed if it is not there."""
         entries = self._stages.setdefault(stage, {})
         if key not in entries:
-            report(stage.capitalize(), 0, 1)
+            report(stage.name.capitalize(), 0, 1)
             entries[key] = compute()
-            self.computed[stage] += 1
+            self.computed[stage.name] += 1
         result: Result = entries.pop(key)
         entries[key] = result
         if len(entries) > _KEPT:
             del entries[next(iter(entries))]
         return result
 
-    def forget(self, *stages: str) -> None:
-        """Drop all results of these stages."""
-        for stage in stages:
-            self._stages.pop(stage, None)
+    def forget_models(self) -> None:
+        """Drop all results that keep an operator alive."""
+        self._stages = {stage: entries for stage, entries in self._stages.items() if not stage.holds_model}
 
-    def share(self, stage: str, owner: "StageCache") -> None:
+    def share(self, stage: Stage[Any, Any], owner: "StageCache") -> None:
         """Keep the results of ``stage`` in ``owner``, where other caches may find them."""
         self._stages[stage] = owner._stages.setdefault(stage, {})
 
 
-def file_stamp(*paths: Path | None) -> Hashable:
+def file_stamp(*paths: Path | None) -> FileStamp:
     """A key that changes when one of the files does."""
     return tuple((path, path.stat().st_mtime_ns, path.stat().st_size) for path in paths if path and path.exists())

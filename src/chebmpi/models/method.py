@@ -2,17 +2,17 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from chebmpi.common.cache import StageCache
+from chebmpi.common.cache import Stage, StageCache
 from chebmpi.models.base import Model
 from chebmpi.settings import KernelSettings, ParticleSettings, Settings
 from chebmpi.signal.chain import Setup
 from chebmpi.signal.spectrum import Spectrum
 
 Kind = TypeVar("Kind")
-#: The stage of the cache that holds models. Those of `Request.build` depend on no scan, so scans can share them.
-MODELS = "model"
+#: By kind and arguments. The models of `Request.build` depend on no scan, so scans can share them.
+MODELS = Stage[tuple[Hashable, ...], Any]("model", holds_model=True)
 
 
 @dataclass(frozen=True)

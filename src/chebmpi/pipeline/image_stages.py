@@ -8,7 +8,7 @@ import numpy as np
 from chebmpi.checks.amounts import SEPARATE_PATCHES, amount_basis, amount_notes, amount_range, filled_share
 from chebmpi.checks.diagnosis import calibration_verdict, patch_verdict
 from chebmpi.checks.signal import CleanSignal
-from chebmpi.common.cache import StageCache
+from chebmpi.common.cache import Stage, StageCache
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import Notice, Notices, has_code
 from chebmpi.data.image import ARBITRARY_UNIT, MOMENT_UNIT, Image
@@ -16,7 +16,7 @@ from chebmpi.data.scan import Scan
 from chebmpi.estimation.feed_through import without_feed_through
 from chebmpi.io.mdf.metadata import scan_datasets
 from chebmpi.methods import method_named
-from chebmpi.models.base import Model
+from chebmpi.models.base import Model, Problem
 from chebmpi.models.blurred import BlurredImage
 from chebmpi.models.chebfit import ChebyshevFit
 from chebmpi.models.method import Request
@@ -29,12 +29,18 @@ from chebmpi.pipeline.signal_stages import SignalStages
 from chebmpi.settings import ParticleSettings, Settings, SolverSettings
 from chebmpi.signal.chain import Measurement, ReceiveChain, Setup
 from chebmpi.signal.patches import Placement
+from chebmpi.signal.spectrum import Spectrum
 from chebmpi.simulation.simulator import simulate_calibration
 from chebmpi.solvers.solve import choose_solver
 
 #: A residual that only unsuitable settings give, once the checks have passed the scan.
 _POOR_FIT = 0.7
 _SHOWN_TOLERANCE = 0.02
+
+_CHAIN = Stage[tuple[Model, CleanSignal], ReceiveChain]("model's chain", holds_model=True)
+_PROBLEM = Stage[tuple[Model, ReceiveChain], Problem]("problem", holds_model=True)
+_PLACEMENT = Stage[tuple[Model, Spectrum], Placement]("placement", holds_model=True)
+_VERDICT = Stage[tuple[Model, ReceiveChain], Notices]("verdict", holds_model=True)
 
 
 @dataclass(frozen=True)
@@ -65,7 +71,7 @@ class ImageStages:
         signal, own = self.signal(settings, model), model.chain
         if own is None:
             return signal.chain
-        return self.cache.get("model's chain", (model, signal), lambda: without_feed_through(signal.strong, own))
+        return self.cache.get(_CHAIN, (model, signal), lambda: without_feed_through(signal.strong, own))
 
     def basis(self, settings: Settings) -> KernelBasis:
         """The rank-p approximation of the method's kernel, or else of the default method's."""
@@ -123,11 +129,9 @@ class ImageStages:
         model = self.model(settings)
         signal = self.signal(settings, model)
         band, chain = signal.band, self.chain(settings, model)
-        problem = self.cache.get(
-            "problem", (model, chain), lambda: model.problem(Measurement.of(signal.typical, chain))
-        )
+        problem = self.cache.get(_PROBLEM, (model, chain), lambda: model.problem(Measurement.of(signal.typical, chain)))
         centres = np.zeros((1, 3)) if model.joins_patches else band.geometry.centres
-        placement = self.cache.get("placement", (model, band), lambda: Placement.of(model.readout.grid, centres))
+        placement = self.cache.get(_PLACEMENT, (model, band), lambda: Placement.of(model.readout.grid, centres))
         solver = settings.part(SolverSettings)
         if solver.non_negative == "auto":
             suits = method_named(settings.method).non_negative and solver.solver not in ("closed-form", "cg")
@@ -143,7 +147,7 @@ class ImageStages:
             return tuple(filter(None, [signal.verdict]))
         chain = self.chain(settings, model)
         return self.cache.get(
-            "verdict", (model, chain), lambda: calibration_verdict(model, signal.strong, chain, signal.verdict)
+            _VERDICT, (model, chain), lambda: calibration_verdict(model, signal.strong, chain, signal.verdict)
         )
 
     def image(self, settings: Settings) -> Image:

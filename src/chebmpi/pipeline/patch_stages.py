@@ -5,6 +5,7 @@ from dataclasses import replace
 from chebmpi.checks import interference
 from chebmpi.checks.frames import with_channels
 from chebmpi.checks.signal import CleanSignal
+from chebmpi.common.cache import Stage
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.estimation.sources import given_transfer_function
 from chebmpi.estimation.stack_channels import with_stack_channels
@@ -15,6 +16,9 @@ from chebmpi.settings import Settings
 from chebmpi.signal.chain import stated_chain
 from chebmpi.signal.geometry import with_stack_axes
 from chebmpi.signal.spectrum import Spectrum, read_spectrum
+
+_BAND = Stage[Spectrum, Spectrum]("stack channels")
+_SIGNAL = Stage[tuple[CleanSignal, Model], CleanSignal]("stack chain", holds_model=True)
 
 
 def stack_band(signals: SignalStages, settings: Settings) -> Spectrum:
@@ -28,7 +32,7 @@ def stack_band(signals: SignalStages, settings: Settings) -> Spectrum:
     def compute() -> Spectrum:
         return read_spectrum(with_channels(recording, geometry), settings).in_band(settings)
 
-    return signals.cache.get("stack channels", band, compute)
+    return signals.cache.get(_BAND, band, compute)
 
 
 def stack_signal(signals: SignalStages, settings: Settings, model: Model) -> CleanSignal:
@@ -51,4 +55,4 @@ def stack_signal(signals: SignalStages, settings: Settings, model: Model) -> Cle
             replace(signal, band=band.without(lines), strong=strong, chain=chain), settings.cross_talk
         )
 
-    return signals.cache.get("stack chain", (signal, model), compute)
+    return signals.cache.get(_SIGNAL, (signal, model), compute)

@@ -80,7 +80,7 @@ class Pipeline:
     def forget_models(self) -> None:
         """Free the operators, which hold most of the memory. Spectra and receive chains stay."""
         with self._lock:
-            self._cache.forget(MODELS, "calibration", "model's chain", "stack chain", "verdict", "problem", "placement")
+            self._cache.forget_models()
 
     def _run(self, stage: Callable[[Settings], Result], settings: Settings | None, changes: dict[str, Any]) -> Result:
         settings = anchored((settings or Settings()).replace(**changes), Path.cwd())

@@ -1,6 +1,7 @@
 """From the file to a checked, calibrated spectrum. These stages are the same for every method."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -8,22 +9,42 @@ from chebmpi.checks.frames import Examination, examine, measure_levels
 from chebmpi.checks.model_fit import probe_changes, tracer_lies_outside, wide_margin
 from chebmpi.checks.report import CheckReport
 from chebmpi.checks.signal import CleanSignal, checked_signal, unchecked_signal
-from chebmpi.common.cache import StageCache, file_stamp
+from chebmpi.common.cache import FileStamp, Stage, StageCache, file_stamp
 from chebmpi.common.notices import Notice, Notices
 from chebmpi.data.scan import Scan
 from chebmpi.data.tracer import Tracer
+from chebmpi.estimation.orientation import Signs
 from chebmpi.estimation.sources import given_drive_sign, given_transfer_function, possible_calibrations
 from chebmpi.io.opening import open_scan
 from chebmpi.models.chebfit import ChebyshevFit
 from chebmpi.models.method import Request
 from chebmpi.pipeline.tracer_stage import with_tracer
-from chebmpi.settings import FrameSettings, GeometrySettings, KernelSettings, Settings, SignalSettings, TracerSettings
+from chebmpi.settings import (
+    FrameSettings,
+    GeometrySettings,
+    KernelSettings,
+    SampleSettings,
+    Settings,
+    SignalSettings,
+    TracerSettings,
+)
 from chebmpi.signal.chain import ReceiveChain, stated_chain
 from chebmpi.signal.geometry import Geometry, imaging_geometry
 from chebmpi.signal.recording import Recording
 from chebmpi.signal.sample_response import with_sample_response
 from chebmpi.signal.signs import flipped_axes, sign_notes
 from chebmpi.signal.spectrum import Spectrum, read_spectrum
+
+_ORIENTATION = Stage[tuple[FileStamp, GeometrySettings], tuple[Signs | None, Notices]]("orientation")
+_EXAMINATION = Stage[tuple[GeometrySettings, bool, Path | None, FileStamp], Examination]("scan checks")
+_SPECTRUM = Stage[tuple[Recording, FrameSettings], Spectrum]("spectrum")
+_BAND = Stage[tuple[Spectrum, float, float], Spectrum]("band")
+_STATED = Stage[tuple[Spectrum, SignalSettings, TracerSettings, FileStamp, SampleSettings | None], ReceiveChain](
+    "stated chain"
+)
+_CALIBRATED = Stage[ReceiveChain, CleanSignal]("receive chain")
+_TRACER = Stage[tuple[CleanSignal, bool, tuple[float, ...]], CleanSignal]("tracer")
+_REACH = Stage[CleanSignal, bool]("reach")
 
 
 @dataclass(frozen=True)
@@ -39,7 +60,7 @@ class SignalStages:
         if not files:
             return settings, notes
         key = (file_stamp(*files), settings.part(GeometrySettings))
-        signs, more = self.cache.get("orientation", key, lambda: given_drive_sign(self.scan, settings))
+        signs, more = self.cache.get(_ORIENTATION, key, lambda: given_drive_sign(self.scan, settings))
         if signs:
             settings = settings.replace(drive_sign=signs, flip=flipped_axes(self.scan, settings))
         return settings, notes + more
@@ -60,13 +81,13 @@ class SignalStages:
 
         geometry = self.orientation(settings)[0].part(GeometrySettings)
         key = (geometry, settings.check_scan, settings.background, file_stamp(settings.background))
-        return self.cache.get("scan checks", key, compute)
+        return self.cache.get(_EXAMINATION, key, compute)
 
     def spectrum(self, settings: Settings) -> Spectrum:
         """The mean of the chosen frames, over all bins."""
         recording = self.examination(settings).recording
         key = (recording, settings.part(FrameSettings))
-        return self.cache.get("spectrum", key, lambda: read_spectrum(recording, settings))
+        return self.cache.get(_SPECTRUM, key, lambda: read_spectrum(recording, settings))
 
     def strongest_image(self, settings: Settings) -> int:
         """The image of a series whose frames have the most signal."""
@@ -77,7 +98,7 @@ class SignalStages:
         """The spectrum in the band, with any interference still in it."""
         spectrum = self.spectrum(settings)
         key = (spectrum, settings.min_frequency_khz, settings.max_frequency_khz)
-        return self.cache.get("band", key, lambda: spectrum.in_band(settings))
+        return self.cache.get(_BAND, key, lambda: spectrum.in_band(settings))
 
     def _fit_model(self, settings: Settings, **kernel: object) -> ChebyshevFit:
         """The chain and the verdict belong to the scan, so the grid and the rank in ``settings`` play no part."""
@@ -92,9 +113,11 @@ class SignalStages:
             stated = stated_chain(band, settings, given_transfer_function(band, self.orientation(settings)[0]))
             return with_sample_response(stated, band, settings)
 
-        fitted = files and (file_stamp(*files), settings.sample_moment, settings.magnetisation_per_iron)
+        sample = settings.part(SampleSettings) if files else None  # Only a calibration among the files has one.
         tracer = settings.replace(estimate_tracer=False, cross_talk=0).part(TracerSettings)
-        return self.cache.get("stated chain", (band, settings.part(SignalSettings), tracer, fitted), compute)
+        return self.cache.get(
+            _STATED, (band, settings.part(SignalSettings), tracer, file_stamp(*files), sample), compute
+        )
 
     def _calibrated(self, settings: Settings) -> CleanSignal:
         """The band without interference, its receive chain and the verdict, for the particles in ``settings``."""
@@ -122,13 +145,13 @@ class SignalStages:
                 )
             return replace(signal, chain=replace(chain, notes=(*chain.notes, *notes)))
 
-        return self.cache.get("receive chain", stated, compute)
+        return self.cache.get(_CALIBRATED, stated, compute)
 
     def signal(self, settings: Settings) -> CleanSignal:
         """The calibrated signal with its tracer, and without cross-talk."""
         signal, stated = self._calibrated(settings), self.stated_chain(settings)
         key = (signal, settings.wants_estimate, settings.cross_talk)
-        return self.cache.get("tracer", key, lambda: with_tracer(signal, stated, settings))
+        return self.cache.get(_TRACER, key, lambda: with_tracer(signal, stated, settings))
 
     def tracer(self, settings: Settings) -> Tracer:
         """The particle values that models get."""
@@ -145,7 +168,7 @@ class SignalStages:
         """A wider margin, in pixels of the grid in ``settings``, if tracer lies beyond a fit's usual one."""
         signal = self._calibrated(settings)
         if signal.fit is None or not self.cache.get(
-            "reach",
+            _REACH,
             signal,
             lambda: tracer_lies_outside(signal.fit, self._fit_model(settings), signal.strong, signal.chain),
         ):
