@@ -1,12 +1,13 @@
 """The ``chebmpi`` command. Commands import the core only when they run, which keeps ``--help`` quick."""
 
-import io
 import signal
 import sys
 
 import typer
 
-from chebmpi.cli import analysis, imaging, results
+from chebmpi.cli import analysis, imaging, info, results
+from chebmpi.cli.help import GroupedCommand
+from chebmpi.cli.spelling import spell_on
 
 app = typer.Typer(
     help="Magnetic particle imaging without a calibration scan.",
@@ -17,7 +18,7 @@ app = typer.Typer(
 )
 for _command in (
     analysis.demo,
-    imaging.info,
+    info.info,
     imaging.reconstruct,
     results.measure,
     results.export,
@@ -29,7 +30,7 @@ for _command in (
     analysis.studies,
     analysis.fetch,
 ):
-    app.command()(_command)
+    app.command(cls=GroupedCommand)(_command)
 
 
 def _exit_cleanly_on_signals() -> None:
@@ -42,8 +43,7 @@ def _exit_cleanly_on_signals() -> None:
 def main() -> None:
     """The entry point."""
     for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="replace")  # Not every terminal has λ and µ.
+        spell_on(stream)
     if sys.argv[1:2] != ["demo"]:  # Qt's event loop would hold a handler back.
         _exit_cleanly_on_signals()
     app(prog_name="chebmpi")

@@ -10,6 +10,7 @@ import chebmpi
 from chebmpi.cli.console import command, say, show_rows, warn
 from chebmpi.cli.imaging import checked_inputs
 from chebmpi.cli.options import Overwrite, ScanArgument, Width, output_option, with_settings
+from chebmpi.common.notices import Notice
 from chebmpi.settings import PICTURE_WIDTH_MM, Settings
 
 if TYPE_CHECKING:
@@ -28,7 +29,8 @@ def _report(comparison: "Comparison", reference: "chebmpi.Image | None") -> None
     for reason in filter(None, dict.fromkeys(map(why_no_amount, comparison.images.values()))):
         say(f"Amount –: {reason}")
     warn(note for image in comparison.images.values() for note in image.notes)
-    warn(f"{label} was skipped. {reason}" for label, reason in comparison.skipped.items())
+    for label, refusal in comparison.skipped.items():
+        warn([Notice("method-skipped", "warning", f"{label} was skipped. {refusal}")])
 
 
 @command

@@ -1,15 +1,27 @@
 """What commands print. Text is never read as markup, since much of it comes from files."""
 
 import functools
+import json
+import math
+import shlex
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 import typer
 
+from chebmpi.cli.spelling import spelled
 from chebmpi.common.errors import ChebMPIError, printable
+from chebmpi.common.notices import Notice, worst_first
 from chebmpi.common.runtime import Progress, monitor
+from chebmpi.settings import as_text
+from chebmpi.settings.base import flag_name
+
+#: What ``--json`` prints, or a part of it.
+Document = dict[str, Any]
+#: Scripts look for the start "Warning:", so the worst severity has it too.
+_STARTS = {"note": "Note:", "warning": "Warning:", "do not trust": "Warning: DO NOT TRUST:"}
 
 
 def say(text: object, error: bool = False) -> None:
@@ -17,18 +29,45 @@ def say(text: object, error: bool = False) -> None:
     print(printable(text), file=sys.stderr if error else sys.stdout)
 
 
-def warn(notes: Iterable[str]) -> None:
-    """Print each distinct note on standard error."""
-    for note in dict.fromkeys(notes):
-        say(f"Warning: {note}", error=True)
+def as_flags(settings: Mapping[str, Any]) -> str:
+    """The flags that give these values, ready for a shell."""
+    words = []
+    for name, value in settings.items():
+        if isinstance(value, bool):
+            words.append(f"--{'' if value else 'no-'}{flag_name(name)}")
+        else:
+            parts = value if isinstance(value, tuple | list) else [value]
+            words += [f"--{flag_name(name)}", ",".join(map(as_text, parts))]
+    return shlex.join(words)
+
+
+def warn(notes: Iterable[str], source: str = "") -> None:
+    """Print each distinct note on standard error, worst first, with its remedy, its code and any ``source``."""
+    for notice in worst_first(map(Notice.of, notes)):
+        remedy = notice.remedy and f"Remedy: {as_flags(notice.remedy)}"
+        parts = (_STARTS[notice.severity], source and f"{source}:", notice.message, f"[{notice.code}]", remedy)
+        say(" ".join(part for part in parts if part), error=True)
 
 
 def show_rows(rows: Iterable[Iterable[str]]) -> None:
     """Print cells in aligned columns."""
-    cells = [list(row) for row in rows]
+    cells = [[spelled(printable(cell), sys.stdout) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
         say("  ".join(map(str.ljust, row, widths)).rstrip())
+
+
+def _plain(value: Any) -> Any:
+    """``value`` in the types of JSON, which has no arrays of NumPy, no paths and no NaN."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    if isinstance(value, float):
+        # Twelve digits drop the rounding error of a change of unit.
+        return float(f"{value:.12g}") if math.isfinite(value) else None
+    return value if value is None or isinstance(value, int) else str(value)
 
 
 @contextmanager
@@ -38,7 +77,9 @@ def _progress_bar() -> Iterator[None]:
         return
     from rich import console, progress
 
-    with progress.Progress(console=console.Console(stderr=True, markup=False), transient=True) as bar:
+    terminal = console.Console(stderr=True, markup=False)
+    # Rich prints standard output above its bar, which would take it out of a pipe or a file.
+    with progress.Progress(console=terminal, transient=True, redirect_stdout=sys.stdout.isatty()) as bar:
         task = bar.add_task("Starting", total=None)
 
         def update(step: Progress) -> None:
@@ -48,16 +89,23 @@ def _progress_bar() -> Iterator[None]:
             yield
 
 
-def command(function: Callable[..., None]) -> Callable[..., None]:
-    """Show progress on a terminal, and turn a refusal into one line on standard error and exit status 1."""
+def command(function: Callable[..., Document | None]) -> Callable[..., None]:
+    """Show progress on a terminal, and turn a refusal into one line on standard error and exit status 1.
+
+    A command with the parameter ``as_json`` returns the document to print then. An "error" in it also gives status 1.
+    """
 
     @functools.wraps(function)
     def run(**arguments: Any) -> None:
         try:
             with _progress_bar():
-                function(**arguments)
+                document = function(**arguments) or {}
         except (ChebMPIError, OSError, MemoryError) as error:
-            say(f"Error: {str(error) or 'the machine ran out of memory.'}", error=True)
-            raise typer.Exit(1) from None
+            document = {"warnings": [], "error": str(error) or "the machine ran out of memory."}
+            say(f"Error: {document['error']}", error=True)
+        if arguments.get("as_json"):
+            print(json.dumps(_plain(document), indent=2))  # All in ASCII, and so right in any encoding.
+        if document.get("error"):
+            raise typer.Exit(1)
 
     return run

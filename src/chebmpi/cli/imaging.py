@@ -6,8 +6,8 @@ from typing import Annotated
 import typer
 
 import chebmpi
-from chebmpi.cli.console import command, say, show_rows, warn
-from chebmpi.cli.options import Overwrite, ScanArgument, Width, output_option, with_settings
+from chebmpi.cli.console import Document, command, say, show_rows, warn
+from chebmpi.cli.options import AsJson, Overwrite, ScanArgument, Width, output_option, with_settings
 from chebmpi.settings import (
     PICTURE_WIDTH_MM,
     FrameSettings,
@@ -32,44 +32,6 @@ def checked_inputs(output: Path | None, overwrite: bool, settings: Settings, *pa
     return inputs
 
 
-def _findings(scan: "chebmpi.Scan", settings: Settings) -> tuple[str, ...] | None:
-    """What the checks find, or None for a scan that they cannot or need not examine."""
-    from chebmpi.io.summary import imaging_obstacle
-
-    if scan.calibration or not settings.check_scan or imaging_obstacle(scan, settings):
-        return None
-    try:
-        return chebmpi.Pipeline(scan).check(settings).notes
-    except chebmpi.ChebMPIError as error:
-        return (f"The checks could not finish: {str(error).removeprefix(str(scan.refusal('')))}",)
-
-
-@command
-@with_settings(FrameSettings, GeometrySettings, SignalSettings, TracerSettings)
-def info(scan: ScanArgument, *, settings: Settings, settings_file: Path | None) -> None:
-    """Summarise and check a scan, summarise a system matrix or an image, or list the scans in a folder."""
-    from chebmpi.io.opening import contents
-    from chebmpi.io.suffixes import NIFTI, TIFF, format_suffix
-    from chebmpi.io.summary import describe_image, describe_scan, list_scans
-    from chebmpi.signal.signs import sign_notes
-
-    kinds = {"image"} if format_suffix(scan) in NIFTI + TIFF else contents(scan)
-    if not kinds and scan.is_dir() and (listed := list_scans(scan)):
-        show_rows([next(iter(listed.values())), *(row.values() for row in listed.values())])
-        return
-    if kinds != {"image"}:
-        opened = chebmpi.open_scan(scan)
-        rows, findings = list(describe_scan(opened, settings).items()), _findings(opened, settings)
-        if findings is not None:
-            rows += [("Checks", finding) for finding in findings or ["nothing found"]]
-        show_rows(rows)
-        warn(opened.notes + (sign_notes(opened, settings) if findings is None else findings))
-    if "image" in kinds:
-        image = chebmpi.open_image(scan)
-        show_rows(describe_image(image).items())
-        warn(image.notes)
-
-
 @command
 @with_settings(Settings)
 def reconstruct(
@@ -79,31 +41,38 @@ def reconstruct(
     ],
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Compute on this dask scheduler.")] = None,
     overwrite: Overwrite = False,
+    as_json: AsJson = False,
     *,
     settings: Settings,
     settings_file: Path | None,
-) -> None:
+) -> Document:
     """Turn a scan into an image."""
+    from chebmpi.cli.documents import file_document, image_document
     from chebmpi.io.bruker.reader import is_bruker_folder
     from chebmpi.io.summary import describe_image
     from chebmpi.workflows.batch import connect, folder_jobs, reconstruct_files
 
     many = scan.is_dir() and not is_bruker_folder(scan)
-    jobs, failures = folder_jobs(scan, output, settings) if many else {scan: output}, 0
+    jobs = folder_jobs(scan, output, settings) if many else {scan: output}
+    documents = {}
     with connect(scheduler) as client:
         for path, result in reconstruct_files(jobs, settings, overwrite, client, tuple(filter(None, [settings_file]))):
             if isinstance(result, chebmpi.ChebMPIError):
-                failures += 1
                 say(f"Error: {result}" if not many or path.name in str(result) else f"Error: {path}: {result}", True)
+                documents[path] = file_document(path, error=str(result), output=None, image=None)
                 continue
-            warn(f"{path.name}: {note}" if many else note for note in result.notes)
-            if not many:
-                show_rows(describe_image(result).items())
-            say(f"Wrote {jobs[path]}")
-    if failures:
-        if many:
-            say(f"{failures} of {len(jobs)} scans failed.", error=True)
-        raise typer.Exit(1)
+            warn(result.warnings, source=path.name if many else "")
+            documents[path] = file_document(path, result.warnings, output=jobs[path], image=image_document(result))
+            if not as_json:
+                show_rows([] if many else describe_image(result).items())
+                say(f"Wrote {jobs[path]}")
+    if not many:
+        return documents[scan]
+    failures = sum(document["error"] is not None for document in documents.values())
+    error = f"{failures} of {len(jobs)} scans failed." if failures else None
+    if error:
+        say(error, error=True)
+    return {"path": scan, "output": output, "files": [documents[path] for path in jobs], "error": error}
 
 
 @command

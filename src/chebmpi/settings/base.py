@@ -1,6 +1,7 @@
 """What all settings share: fields with a label and a unit, and validation in plain words."""
 
 import difflib
+import inspect
 import re
 from typing import Annotated, Any, Literal, Self, TypeVar, get_args, get_origin
 
@@ -58,6 +59,17 @@ def cross_talk_setting() -> Any:
 def public_key(name: str) -> str:
     """A field's name in files and flags: ``lambda_`` has its underscore for Python only."""
     return name.rstrip("_")
+
+
+def flag_name(name: str) -> str:
+    """A field's flag, without the leading hyphens."""
+    return public_key(name).replace("_", "-")
+
+
+def group_title(model: type[BaseModel], name: str) -> str:
+    """The class that defines the field ``name`` of ``model``, in words, such as "Frame settings"."""
+    owner = next(base for base in reversed(model.__mro__) if name in inspect.get_annotations(base))
+    return f"{owner.__name__.removesuffix('Settings') or 'Other'} settings"
 
 
 def _extra(field: FieldInfo, key: str) -> Any:

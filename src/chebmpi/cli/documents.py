@@ -1,0 +1,132 @@
+"""The parts of what ``--json`` prints. A key ends in its unit, vectors are (x, y, z), and what is unknown is None."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from chebmpi.cli.console import Document
+from chebmpi.common.notices import Notice, worst_first
+from chebmpi.data.image import Image
+from chebmpi.data.scan import CalibrationGrid, Scan
+from chebmpi.data.tracer import Tracer
+from chebmpi.data.units import why_no_amount
+from chebmpi.io.summary import amount_caveat, imaging_obstacle
+from chebmpi.physics.grid import Grid
+from chebmpi.settings import Settings, is_hidden, public_key
+from chebmpi.signal.geometry import imaging_geometry
+
+_MICROGRAMS_PER_KILOGRAM = 1e9
+
+
+def file_document(path: Path, warnings: Iterable[Notice] = (), error: str | None = None, **parts: Any) -> Document:
+    """What every file has, around its ``parts``."""
+    return {"path": path, **parts, "warnings": [notice.as_dict() for notice in worst_first(warnings)], "error": error}
+
+
+def _grid(grid: Grid) -> Document:
+    return {
+        "size": grid.shape[::-1],
+        "spacing_mm": np.array(grid.spacing[::-1]) * 1e3,
+        "extent_mm": grid.extent[::-1] * 1e3,
+        "centre_mm": np.array(grid.centre[::-1]) * 1e3,
+    }
+
+
+def _calibration(calibration: CalibrationGrid) -> Document:
+    iron = calibration.sample_iron
+    return {
+        "grid": _grid(calibration.grid) if calibration.grid else None,
+        "sample_iron_ug": None if iron is None else iron * _MICROGRAMS_PER_KILOGRAM,
+        "sample_moment_am2": calibration.sample_moment,
+        "sample_size_mm": [edge * 1e3 for edge in calibration.sample_size] or None,
+    }
+
+
+def _imaging(scan: Scan, settings: Settings) -> Document:
+    geometry = imaging_geometry(scan, settings)
+    sequence = geometry.sequence
+    extent = sequence.grid(sequence.image_shape("auto")).extent[::-1]
+    return {
+        "dimensions": len(sequence.axes),
+        "field_of_view_mm": [extent[axis] * 1e3 if axis in sequence.axes else None for axis in range(3)],
+        "patches": len(geometry.offsets),
+    }
+
+
+def scan_document(scan: Scan, settings: Settings, checked: bool = False) -> Document:
+    """The header of a scan or a calibration, and whether its data were ``checked``."""
+    acquisition, obstacle = scan.acquisition, imaging_obstacle(scan, settings)
+    dividers = acquisition.dividers.ravel()
+    stored = "none" if scan.transfer_function is None else "stored"
+    return {
+        "format": scan.format,
+        "experiment": scan.metadata.get("experiment/name"),
+        "scanner": scan.metadata.get("scanner/name"),
+        "started": scan.metadata.get("acquisition/startTime"),
+        "simulated": scan.is_simulated,
+        "topology": acquisition.topology,
+        "drive_amplitudes_mt": acquisition.strength[0].ravel() * 1e3,
+        "drive_frequencies_khz": [acquisition.base_frequency / 1e3 / part if part > 0 else None for part in dividers],
+        "gradient_t_per_m": None if acquisition.gradient is None else acquisition.gradient[0, 0].diagonal(),
+        "frames": len(scan.frames()),
+        "background_frames": scan.is_background.sum(),
+        "background_removed": scan.background_corrected,
+        "periods": acquisition.periods,
+        "channels": acquisition.channels,
+        "samples": acquisition.samples,
+        "cycle_ms": acquisition.cycle * 1e3,
+        "transfer_function": "applied" if scan.transfer_corrected else stored,
+        "calibration": _calibration(scan.calibration) if scan.calibration else None,
+        "imaging": None if obstacle else _imaging(scan, settings),
+        "imaging_obstacle": obstacle,
+        "checked": checked,
+    }
+
+
+def _tracer(tracer: Tracer) -> Document:
+    return {
+        "core_diameter_nm": tracer.core_diameter_nm,
+        "anisotropy_j_per_m3": tracer.anisotropy,
+        "size_spread": tracer.size_spread,
+        "estimated": tracer.is_estimated,
+        "remark": tracer.remark,
+    }
+
+
+def _amount(image: Image) -> Document:
+    """In the whole view, as the mean over the frames."""
+    frames, limits = len(image.data), image.iron_range()
+    iron = float(image.iron_mass().sum()) / frames * _MICROGRAMS_PER_KILOGRAM
+    return {
+        "moment_am2": float(image.data.sum()) / frames,
+        "iron_ug": iron,
+        "iron_low_ug": iron * limits.low,
+        "iron_high_ug": iron * limits.high,
+        "basis": limits.basis,
+        "caveat": amount_caveat(image.grid) or None,
+    }
+
+
+def _settings(settings: Settings) -> Document:
+    return {public_key(name): value for name, value in settings if not is_hidden(Settings.model_fields[name])}
+
+
+def image_document(image: Image) -> Document:
+    """An image with its amount. A lazy series is not computed again for its residual and amount."""
+    no_amount = why_no_amount(image) or ("The amounts of a series are in its file." if image.is_lazy else None)
+    return {
+        "frames": len(image.data),
+        "grid": _grid(image.grid),
+        "unit": image.unit,
+        "method": image.settings.method if image.settings else None,
+        "rank": image.rank,
+        "lambda": image.lambda_,
+        "residual": None if image.is_lazy or image.residual is None else np.mean(image.residual),
+        "amount": None if no_amount else _amount(image),
+        "why_no_amount": no_amount,
+        "tracer": _tracer(image.tracer) if image.tracer else None,
+        "receive_chain": list(map(str, image.findings)),
+        "settings": _settings(image.settings) if image.settings else None,
+    }

@@ -1,0 +1,95 @@
+"""The command that says what a file or a folder holds."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import chebmpi
+from chebmpi.cli.console import Document, command, show_rows, warn
+from chebmpi.cli.options import AsJson, with_settings
+from chebmpi.common.notices import Notice, Notices, worst_first
+from chebmpi.settings import FrameSettings, GeometrySettings, Settings, SignalSettings, TracerSettings
+
+if TYPE_CHECKING:
+    from chebmpi import Scan
+
+
+def _findings(scan: "Scan", settings: Settings) -> Notices | None:
+    """What the checks find, or None for a scan that they cannot or need not examine."""
+    from chebmpi.io.summary import imaging_obstacle
+
+    if scan.calibration or not settings.check_scan or imaging_obstacle(scan, settings):
+        return None
+    try:
+        return worst_first(chebmpi.Pipeline(scan).check(settings).warnings)
+    except chebmpi.ChebMPIError as error:
+        reason = str(error).removeprefix(str(scan.refusal("")))
+        return (Notice("checks-unfinished", "warning", f"The checks could not finish: {reason}"),)
+
+
+def _header_document(path: Path, settings: Settings) -> Document:
+    """One scan of a folder, whose data are not read. A bad file does not stop the list."""
+    from chebmpi.cli.documents import file_document, scan_document
+
+    try:
+        scan = chebmpi.open_scan(path)
+        return file_document(path, scan.notes, scan=scan_document(scan, settings))
+    except chebmpi.ChebMPIError as error:
+        return file_document(path, error=str(error), scan=None)
+
+
+def _list_folder(folder: Path, settings: Settings, as_json: bool) -> Document | None:
+    from chebmpi.io.opening import find_scans
+    from chebmpi.io.summary import list_scans
+
+    if as_json:
+        return {
+            "path": folder,
+            "files": [_header_document(path, settings) for path in find_scans(folder)],
+            "error": None,
+        }
+    rows = list(list_scans(folder).values())
+    show_rows([rows[0], *(row.values() for row in rows)])
+    return None
+
+
+@command
+@with_settings(FrameSettings, GeometrySettings, SignalSettings, TracerSettings)
+def info(
+    path: Annotated[Path, typer.Argument(metavar="SCAN", help="A scan, a system matrix, an image or a folder.")],
+    as_json: AsJson = False,
+    *,
+    settings: Settings,
+    settings_file: Path | None,
+) -> Document | None:
+    """Summarise and check a scan, summarise a system matrix or an image, or list the scans in a folder."""
+    from chebmpi.cli.documents import file_document, image_document, scan_document
+    from chebmpi.io.opening import contents, find_scans
+    from chebmpi.io.suffixes import NIFTI, TIFF, format_suffix
+    from chebmpi.io.summary import describe_image, describe_scan
+    from chebmpi.signal.signs import sign_notes
+
+    kinds = contents(path) or ({"image"} if format_suffix(path) in NIFTI + TIFF else set())
+    if not kinds and path.is_dir() and find_scans(path):
+        return _list_folder(path, settings, as_json)
+
+    rows: list[tuple[str, str]] = []
+    notices: list[Notice] = []
+    parts: Document = {"scan": None, "image": None}
+    if kinds != {"image"}:  # What is neither is refused here, with the reason.
+        scan = chebmpi.open_scan(path)
+        findings = _findings(scan, settings)
+        rows += describe_scan(scan, settings).items()
+        rows += [] if findings is None else [("Checks", finding) for finding in findings or ["nothing found"]]
+        notices += scan.notes + (sign_notes(scan, settings) if findings is None else findings)
+        parts["scan"] = scan_document(scan, settings, checked=findings is not None)
+    if "image" in kinds:
+        image = chebmpi.open_image(path)
+        rows += describe_image(image).items()
+        notices += image.warnings
+        parts["image"] = image_document(image)
+    if not as_json:
+        show_rows(rows)
+    warn(notices)
+    return file_document(path, notices, **parts)
