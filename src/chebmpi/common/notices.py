@@ -35,7 +35,7 @@ class Notice(str):
     @classmethod
     def of(cls, note: str) -> "Notice":
         """``note`` itself; plain text, as older files and users' programs give it, counts as a warning."""
-        return note if isinstance(note, Notice) else cls("uncoded", "warning", note)
+        return note if isinstance(note, Notice) else Notice("uncoded", "warning", note)
 
     @property
     def message(self) -> str:
