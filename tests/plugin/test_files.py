@@ -9,12 +9,14 @@ import chebmpi
 
 # isort: split
 from napari.components import ViewerModel
+from napari.layers import Image as ImageLayer
 from support.command import run
 from support.download import look_alike_archive
 from support.files import distance, edit, write_bruker
 from support.realistic import error
 
 from chebmpi.plugin.hooks.reader import get_reader
+from chebmpi.plugin.hooks.writer import write_images
 from chebmpi.plugin.state.layers import image_layer
 
 
@@ -193,3 +195,14 @@ def test_a_volume_and_a_scan_in_the_x_z_plane(viewer, tmp_path):
     assert (viewer.dims.ndisplay, viewer.layers[-1].data.shape) == (3, (21, 21, 21))
     assert viewer.dims.displayed == (0, 1, 2)
     assert error(viewer.layers[-1].metadata["chebmpi"].image, "helix") < 0.3
+
+
+@pytest.mark.parametrize(("units", "suffix"), [("pixel", ".ome.tif"), ("mm", ".ome.tif"), ("mm", ".nii.gz")])
+def test_numbered_files_that_nobody_asked_about_are_never_replaced(tmp_path, units, suffix):
+    layers = [ImageLayer(np.full((4, 5), value), units=units).as_layer_data_tuple() for value in (1.5, 2.5)]
+    (precious := tmp_path / f"pixels-2{suffix}").write_text("precious")
+    with pytest.raises(chebmpi.ChebMPIError, match="exists"):
+        write_images(str(tmp_path / f"pixels{suffix}"), layers)
+    assert {path: path.read_text() for path in tmp_path.iterdir()} == {precious: "precious"}
+    assert write_images(str(precious), layers[:1]) == [str(precious)]
+    assert precious.read_bytes() != b"precious"

@@ -94,7 +94,8 @@ def atomic_output(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = 
     """A temporary path that takes the place of ``path`` only once the block has finished."""
     inputs = list(inputs)
     path = check_output(path, overwrite, inputs)
-    temporary = path.with_name(f".{uuid.uuid4().hex}.partial{path.suffix}")
+    # Libraries choose the format by the suffix, which may be double, as .ome.tif is.
+    temporary = path.with_name(f".{uuid.uuid4().hex}.partial{''.join(path.suffixes[-2:])[-20:]}")
     try:
         temporary.touch()
         yield temporary

@@ -1,5 +1,7 @@
 """The suffix of an output chooses its format, so no file may be written under the suffix of another format."""
 
+import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from chebmpi.common.errors import ChebMPIError
@@ -27,3 +29,14 @@ def require_suffix(path: PathLike, allowed: tuple[str, ...], what: str) -> None:
     """Refuse the suffix of any format but those ``allowed``. A suffix that means nothing is the user's business."""
     if (suffix := format_suffix(path)) and suffix not in allowed:
         raise ChebMPIError(f"{path}: {what} cannot be written as {suffix}. Use {', '.join(allowed)}.")
+
+
+def output_names(path: Path, labels: Sequence[str]) -> list[Path]:
+    """A file for each of ``labels``: ``path`` itself for one, and else with the label before its suffix."""
+    if len(labels) == 1:
+        return [path]
+    cut = len(path.name) - len(format_suffix(path))
+    plain = [re.sub(r"[^\w-]+", "_", label) for label in labels]
+    if len({label.lower() for label in plain}) < len(plain):
+        plain = [str(number + 1) for number in range(len(plain))]
+    return [path.with_name(f"{path.name[:cut]}-{label}{path.name[cut:]}") for label in plain]

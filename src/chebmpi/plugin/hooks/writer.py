@@ -2,14 +2,16 @@
 
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from napari_builtins.io import napari_write_image
 
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.data.image import Image
 from chebmpi.data.units import UNITS, why_no_amount
+from chebmpi.io.files import atomic_output, check_output
 from chebmpi.io.opening import contents
-from chebmpi.io.suffixes import HDF5, TIFF, format_suffix
+from chebmpi.io.suffixes import HDF5, TIFF, format_suffix, output_names
 from chebmpi.plugin.parts.waiting import wait_for
 from chebmpi.plugin.state.layers import LayerData, image_of_layer, inert, metres_per_unit
 from chebmpi.workflows.export import save_image
@@ -28,22 +30,23 @@ def with_suffix(path: Path, suffix: str = ".mdf") -> Path:
     return path if format_suffix(path) else Path(f"{path}{suffix}")
 
 
+def _save_pixels(data: Any, state: dict[str, Any], output: Path, chosen: Path) -> None:
+    """napari sends every .ome.tif here, but a picture in pixels has no place in the scanner to record."""
+    with atomic_output(output, overwrite=output == chosen) as temporary:
+        napari_write_image(str(temporary), data, state)
+
+
 def write_images(path: str, layers: list[LayerData]) -> list[str]:
     """One file per image layer, in the unit shown; several get numbered names. napari has asked about ``path``."""
-    target = with_suffix(Path(path))
-    cut = len(target.name) - len(format_suffix(target))
-    targets = [
-        target.with_name(f"{target.name[:cut]}-{number + 1}{target.name[cut:]}") for number in range(len(layers))
-    ]
-    written = []
-    for (data, state, _), output in zip(layers, targets if len(layers) > 1 else [target], strict=True):
+    chosen = Path(path)
+    outputs = output_names(with_suffix(chosen), [str(number + 1) for number in range(len(layers))])
+    for output in outputs:  # All or none.
+        check_output(output, overwrite=output == chosen)
+    for (data, state, _), output in zip(layers, outputs, strict=True):
         if format_suffix(output) in TIFF and metres_per_unit(state["units"]) is None:
-            # napari sends every .ome.tif here, but a picture in pixels has no place in the scanner to record.
-            napari_write_image(str(output), data, state)
-            written.append(str(output))
+            _save_pixels(data, state, output, chosen)
             continue
         image = image_of_layer(data, state)
         unit = None if why_no_amount(image) else state["metadata"].get("unit")
-        wait_for(f"Saving {output.name}", partial(save_chosen, image, output, Path(path), unit))
-        written.append(str(output))
-    return written
+        wait_for(f"Saving {output.name}", partial(save_chosen, image, output, chosen, unit))
+    return list(map(str, outputs))
