@@ -138,3 +138,16 @@ def test_files_with_tracers_and_alignments_open_whole():
     assert read_transfer_function(STORED / "chain-2.h5").absolute
     shift, angles = shift_and_angles(load_alignment(STORED / "alignment-1.toml"))
     assert [*shift, *angles] == pytest.approx([1e-3, 2e-3, 3e-3, 0, 0, 30], abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("version", "refusal"), [('"1"', ""), ("1.0", ""), ('"2"', "Upgrade"), ('"a"', "whole number")]
+)
+def test_a_format_version_may_stand_in_quotes(tmp_path, version, refusal):
+    text = (STORED / "alignment-1.toml").read_text().replace("format_version = 1", f"format_version = {version}")
+    (path := tmp_path / "alignment.toml").write_text(text)
+    if refusal:
+        with pytest.raises(chebmpi.ChebMPIError, match=refusal):
+            load_alignment(path)
+    else:
+        np.testing.assert_array_equal(load_alignment(path), load_alignment(STORED / "alignment-1.toml"))

@@ -22,10 +22,13 @@ _PATH_ADVICE = (
 )
 
 
-def check_version(found: Any, known: int, what: str) -> None:
-    """Refuse a stored format that this release does not know."""
-    if found not in range(1, known + 1):
-        raise ChebMPIError(f"{what} has format version {found!r}, but this release reads up to {known}. Upgrade it.")
+def check_version(found: Any, known: int, what: str) -> int:
+    """The stored format version, which may stand in quotes. One that this release does not know is refused."""
+    if not re.fullmatch(r"[0-9]{1,9}(\.0)?", str(found).strip()) or not (version := int(float(found))):
+        raise ChebMPIError(f"{what} has format version {found!r}, but that is a whole number from 1 to {known}.")
+    if version > known:
+        raise ChebMPIError(f"{what} has format version {version}, but this release reads up to {known}. Upgrade it.")
+    return version
 
 
 def settings_to_text(settings: Settings, names: set[str] | None = None) -> str:
@@ -87,9 +90,7 @@ def settings_from_text(text: str) -> Settings:
         if name in PATH_KEYS:
             _check_paths(name, value)
         values[name] = value
-    version = values.pop("format_version", FORMAT_VERSION)
-    version = int(version) if isinstance(version, str) and re.fullmatch("[0-9]{1,9}", version) else version
-    check_version(version, FORMAT_VERSION, "The settings text")
+    version = check_version(values.pop("format_version", FORMAT_VERSION), FORMAT_VERSION, "The settings text")
     return Settings(**_migrated(values, version))
 
 
