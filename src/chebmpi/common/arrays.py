@@ -1,6 +1,7 @@
 """The array type of the package, and helpers that belong to no one stage."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -41,3 +42,17 @@ def divide(numerator: Array | float, denominator: Array | float) -> Array:
     """Quotient that is 0 where the denominator is 0."""
     zero = np.asarray(denominator) == 0
     return np.where(zero, 0, numerator / np.where(zero, 1, denominator))
+
+
+def along_axes(array: Array, matrices: Sequence[Array | None]) -> Array:
+    """Apply one matrix (new, old) to each of the last axes of ``array``; None leaves an axis alone."""
+    for axis, matrix in enumerate(matrices, start=array.ndim - len(matrices)):
+        if matrix is None:
+            continue
+        shape = array.shape
+        if axis == array.ndim - 1:
+            array = array.reshape(-1, shape[axis]) @ matrix.T
+        else:
+            array = matrix @ array.reshape(-1, shape[axis], math.prod(shape[axis + 1 :]))
+        array = array.reshape(*shape[:axis], len(matrix), *shape[axis + 1 :])
+    return array

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from chebmpi.common.arrays import Array
+from chebmpi.common.arrays import Array, along_axes
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import Notice, Notices
 from chebmpi.data.tracer import RANGES, AmountRange, Tracer
-from chebmpi.operators.base import along_axes
 from chebmpi.physics.grid import Grid
 from chebmpi.settings import Settings
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from chebmpi.common.arrays import Array, batches
+from chebmpi.common.arrays import Array, along_axes, batches
 from chebmpi.common.runtime import report, require_memory
 
 _LANCZOS_STEPS = 12
@@ -172,20 +172,6 @@ class Scatter(Operator):
 
     def sparse(self) -> Any:
         return sparse.eye_array(math.prod(self.output_shape), format="csc")[:, self._places]
-
-
-def along_axes(array: Array, matrices: Sequence[Array | None]) -> Array:
-    """Apply one matrix (new, old) to each of the last axes of ``array``; None leaves an axis alone."""
-    for axis, matrix in enumerate(matrices, start=array.ndim - len(matrices)):
-        if matrix is None:
-            continue
-        shape = array.shape
-        if axis == array.ndim - 1:
-            array = array.reshape(-1, shape[axis]) @ matrix.T
-        else:
-            array = matrix @ array.reshape(-1, shape[axis], math.prod(shape[axis + 1 :]))
-        array = array.reshape(*shape[:axis], len(matrix), *shape[axis + 1 :])
-    return array
 
 
 def _is_identity(matrix: Array) -> bool:

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from chebmpi.common.arrays import Array, divide
+from chebmpi.common.arrays import Array, along_axes, divide
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.runtime import report, require_memory
 from chebmpi.data.volume import Volume
-from chebmpi.operators.base import along_axes
 from chebmpi.physics.grid import Grid
 
 _PROFILE_POINTS = 200
