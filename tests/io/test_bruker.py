@@ -7,12 +7,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from support.command import run
 from support.files import assert_same_signal, moments, write_bruker
 
 import chebmpi
 from chebmpi.io.bruker import jcampdx
 from chebmpi.io.opening import find_scans
 from chebmpi.io.summary import describe_scan
+from chebmpi.workflows.batch import folder_jobs
 
 GAIN = 5e-7
 #: These folders hold samples of the simulator, whose drive is a positive cosine.
@@ -217,3 +219,25 @@ def test_fuzzed_parameter_files_are_read_or_refused(tmp_path, raw, name, place, 
     with suppress(chebmpi.ChebMPIError):
         describe_scan(chebmpi.open_scan(path.parent))
         assert np.isfinite(moments(path.parent)[2]).all()
+
+
+def test_every_scan_in_nested_studies_is_reconstructed_or_named(tmp_path, letter, clean_file):
+    counts, folder = np.rint(letter.source.data * 1e6).astype("<i2"), tmp_path / "all"
+    for name in ("mouse/3", "mouse/4", "mouse/5", "2024/rat/3"):
+        write_bruker(folder / name, counts)
+    write_bruker(folder / "mouse/1", counts, ACQ_MPI_drive_field_cycle=0)
+    (folder / "mouse/4/acqp").unlink()
+    (folder / "mouse/5/acqp").write_text("")
+    (folder / "mouse/up").symlink_to(folder)
+    shutil.copy(clean_file, folder)
+    assert "2024/rat/3" in run("info", folder).stdout
+    result = run("reconstruct", folder, "-o", tmp_path / "out", "--method", "dcr-eq", "--anisotropy", 0, status=1)
+    written = {path.relative_to(tmp_path / "out").as_posix() for path in tmp_path.glob("out/**/*.mdf")}
+    assert written == {"clean.mdf", "mouse/3.mdf", "2024/rat/3.mdf"}
+    assert all(text in result.stderr for text in ("mouse/4: ", "lacks acqp", "mouse/5: ", "2 of 5"))
+
+
+def test_no_two_scans_of_a_folder_share_an_image_file(tmp_path, clean_file):
+    for name in ("a.h5", "a.mdf", "a.h5.mdf"):
+        shutil.copy(clean_file, tmp_path / name)
+    assert len(set(folder_jobs(tmp_path, tmp_path / "out", chebmpi.Settings()).values())) == 3

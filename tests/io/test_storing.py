@@ -151,3 +151,13 @@ def test_a_format_version_may_stand_in_quotes(tmp_path, version, refusal):
             load_alignment(path)
     else:
         np.testing.assert_array_equal(load_alignment(path), load_alignment(STORED / "alignment-1.toml"))
+
+
+@pytest.mark.parametrize("name", ["a.mdf", "a.nii", "a.nii.gz", "a.ome.tif"])
+@pytest.mark.parametrize("renamed", ["b", "b.mdf", "b.nii", "b.tif"])
+def test_a_file_is_known_by_its_content(tmp_path, name, renamed):
+    image = chebmpi.open_image(STORED / "image-2.mdf")
+    chebmpi.save_image(image, tmp_path / name)
+    path = (tmp_path / name).rename(tmp_path / renamed)
+    assert contents(path) == {"image"}
+    np.testing.assert_array_equal(chebmpi.open_image(path).data, image.data)

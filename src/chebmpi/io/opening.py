@@ -1,22 +1,22 @@
 """Opening a path, whatever it holds."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-
-import h5py
 
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.runtime import memory_limit
 from chebmpi.data.image import Image
 from chebmpi.data.scan import Scan
-from chebmpi.io.bruker.reader import is_bruker_folder, read_bruker, why_not_a_scan
+from chebmpi.io.bruker.reader import is_bruker_folder, is_damaged_scan, read_bruker, why_not_a_scan
 from chebmpi.io.exchange.nifti import read_nifti
 from chebmpi.io.exchange.ome_tiff import read_ome_tiff
 from chebmpi.io.files import PathLike, as_path
+from chebmpi.io.formats import file_format
 from chebmpi.io.hdf5.reading import open_hdf5
 from chebmpi.io.mdf.images import DATA, read_images
 from chebmpi.io.mdf.reader import read_mdf
-from chebmpi.io.suffixes import HDF5, NIFTI, TIFF, format_suffix
+from chebmpi.io.suffixes import HDF5
 
 
 def open_scan(path: PathLike, *, memory_limit_gb: float | None = None) -> Scan:
@@ -30,26 +30,34 @@ def open_scan(path: PathLike, *, memory_limit_gb: float | None = None) -> Scan:
         return read_bruker(path)
 
 
+def open_images(path: PathLike) -> list[Image]:
+    """Every contrast of the image in a file, in the stored order."""
+    kind = file_format(as_path(path))
+    if kind == "nifti":
+        return [read_nifti(path).image()]
+    return [read_ome_tiff(path)] if kind == "tiff" else read_images(path)
+
+
 def open_image(path: PathLike, *, channel: int = 0, memory_limit_gb: float | None = None) -> Image:
-    """Read the image in an MDF, NIfTI or OME-TIFF file, with its settings if this package wrote it."""
+    """Read the image in an MDF, NIfTI or OME-TIFF file, with its settings if this package wrote it.
+
+    ``channel`` chooses among the contrasts of an MDF file, counted from 0.
+    """
     with memory_limit(memory_limit_gb):
-        # An HDF5 file is MDF whatever its name says.
-        suffix = "" if h5py.is_hdf5(as_path(path)) else format_suffix(path)
-        if suffix in NIFTI + TIFF:
-            images = [read_nifti(path).image() if suffix in NIFTI else read_ome_tiff(path)]
-        else:
-            images = read_images(path)
+        images = open_images(path)
     if not 0 <= channel < len(images):
         raise ChebMPIError(f"{path}: there is no channel {channel}; the image has {len(images)}, counted from 0.")
     return images[channel]
 
 
 def contents(path: Path) -> set[str]:
-    """Which of "scan" and "image" ``path`` holds. A damaged ``.mdf`` counts as a scan, to be refused by name."""
+    """Which of "scan" and "image" ``path`` holds. What is damaged counts as what it seems, to be refused by name."""
     found = set()
     with suppress(ChebMPIError, OSError):
         if path.is_dir():
-            return {"scan"} if is_bruker_folder(path) else set()
+            return {"scan"} if is_bruker_folder(path) or is_damaged_scan(path) else set()
+        if file_format(path) in ("nifti", "tiff"):
+            return {"image"}
         with open_hdf5(path) as file:
             if file.dataset("version") is not None:
                 if file.dataset(DATA) is not None:
@@ -59,7 +67,20 @@ def contents(path: Path) -> set[str]:
     return found or ({"scan"} if path.suffix.lower() == ".mdf" else set())
 
 
+def _scans_below(folder: Path, visited: set[Path]) -> Iterator[Path]:
+    visited.add(folder.resolve())  # A link may lead back up.
+    for path in sorted(folder.iterdir()):
+        if path.name.startswith("."):
+            continue
+        if (path.is_dir() or path.suffix.lower() in HDF5) and "scan" in contents(path):
+            yield path
+        elif path.is_dir() and path.resolve() not in visited:
+            try:
+                yield from _scans_below(path, visited)
+            except OSError:  # It may hold scans, so it is refused by name.
+                yield path
+
+
 def find_scans(folder: Path) -> list[Path]:
-    """The MDF scans and Bruker folders directly inside ``folder``."""
-    entries = (path for path in sorted(folder.iterdir()) if not path.name.startswith("."))
-    return [path for path in entries if (path.is_dir() or path.suffix.lower() in HDF5) and "scan" in contents(path)]
+    """The MDF scans and Bruker folders in ``folder`` and in the folders below it, damaged ones included."""
+    return list(_scans_below(folder, set()))

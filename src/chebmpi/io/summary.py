@@ -78,7 +78,7 @@ def describe_scan(scan: Scan, settings: GeometrySettings | None = None) -> dict[
 def _in_brief(path: Path) -> dict[str, str]:
     try:
         scan = open_scan(path)
-    except ChebMPIError as error:
+    except (ChebMPIError, OSError) as error:
         return {"Name": "", "Date": "", "Sequence": str(error).removeprefix(f"{path}: ")}
     strengths = np.abs(scan.acquisition.strength[0]).max(axis=-1) * 1e3
     frames = f"{(count := len(scan.frames()))} {'position' if scan.calibration else 'frame'}{'s' * (count != 1)}"
@@ -96,7 +96,8 @@ def list_scans(folder: Path) -> dict[Path, dict[str, str]]:
     paths, listed = find_scans(folder), {}
     for step, path in enumerate(paths):
         report("Listing", step, len(paths))
-        listed[path] = {label: printable(text) for label, text in ({"File": path.name} | _in_brief(path)).items()}
+        row = {"File": path.relative_to(folder).as_posix()} | _in_brief(path)
+        listed[path] = {label: printable(text) for label, text in row.items()}
     return listed
 
 

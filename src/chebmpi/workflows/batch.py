@@ -1,6 +1,8 @@
 """Files to files: one long scan or a folder of scans, on this machine or on a dask cluster."""
 
+import itertools
 import threading
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -45,19 +47,33 @@ def _prepare(path: Path, settings: Settings, models: StageCache | None = None) -
     return sharing_models(Pipeline(path, memory_limit_gb=settings.memory_limit_gb), models).image(settings)
 
 
+def _image_names(scans: list[Path], folder: Path) -> list[str]:
+    """Each scan's path below ``folder``, as .mdf. No two are equal, even where letter case does not count."""
+    paths = [scan.relative_to(folder) for scan in scans]
+    stems = Counter(str(path.with_suffix("")).lower() for path in paths)
+    names: dict[str, str] = {}
+    for path in paths:
+        stem = path.with_suffix("") if stems[str(path.with_suffix("")).lower()] == 1 else path
+        candidates = (f"{stem}{f'-{number}' * (number > 1)}.mdf" for number in itertools.count(1))
+        name = next(name for name in candidates if name.lower() not in names)
+        names[name.lower()] = name
+    return list(names.values())
+
+
 def folder_jobs(folder: Path, output: Path, settings: Settings) -> dict[Path, Path]:
-    """The image file for each scan in ``folder``, apart from those that the settings name as helpers."""
+    """The image file for each scan in or below ``folder``, apart from those that the settings name as helpers."""
     helpers = {path.resolve() for path in settings.input_paths()}
     scans = [path for path in find_scans(folder) if path.resolve() not in helpers]
     if not scans:
         reason = why_not_a_scan(folder) or "this folder is itself a scan."
         raise ChebMPIError(f"{folder}: {reason} It holds no MDF scans or Bruker folders.")
+    jobs = dict(zip(scans, (output / name for name in _image_names(scans, folder)), strict=True))
     try:
-        output.mkdir(parents=True, exist_ok=True)
+        for path in jobs.values():
+            path.parent.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise ChebMPIError(f"{output}: a folder of scans needs a folder as output ({error.strerror}).") from None
-    stems = [path.stem.lower() for path in scans]
-    return {path: output / f"{path.stem if stems.count(path.stem.lower()) == 1 else path.name}.mdf" for path in scans}
+    return jobs
 
 
 def reconstruct_files(

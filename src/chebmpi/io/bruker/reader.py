@@ -52,8 +52,9 @@ def _entry(folder: Path, *names: str) -> Path:
 def why_not_a_scan(folder: Path) -> str | None:
     """Why ``folder`` is no ParaVision scan of an MPI scanner, or None if it is one."""
     acqp = _entry(folder, "acqp")
-    if not (acqp.is_file() and _entry(folder, "method").is_file()):
-        return "this folder is not a Bruker MPI scan, which has the files acqp and method."
+    if missing := [name for name in ("acqp", "method") if not _entry(folder, name).is_file()]:
+        lack = f" It lacks {' and '.join(missing)}; copy it again." if is_damaged_scan(folder) else ""
+        return f"this folder is not a Bruker MPI scan, which has the files acqp and method.{lack}"
     if not acqp.stat().st_size:
         return "the file acqp of this folder is empty; copy it again."
     if "acq_mpi_" not in read_text(acqp).lower():
@@ -62,6 +63,15 @@ def why_not_a_scan(folder: Path) -> str | None:
     if Parameters(folder, [acqp]).number("ACQ_MPI_drive_field_cycle", 1) == 0:
         return "this folder is not a Bruker MPI scan but an MRI one: its ACQ_MPI_drive_field_cycle is 0."
     return None
+
+
+def is_damaged_scan(folder: Path) -> bool:
+    """Whether ``folder`` holds parts of a scan, but lacks a parameter file, or has an empty one."""
+    paths = [_entry(folder, name) for name in ("acqp", "method")]
+    whole = [path for path in paths if path.is_file() and path.stat().st_size]
+    if len(whole) == len(paths):
+        return False
+    return _entry(folder, "rawdata.job0").is_file() or any("_mpi_" in read_text(path).lower() for path in whole)
 
 
 def is_bruker_folder(folder: Path) -> bool:

@@ -16,6 +16,7 @@ from chebmpi.data.units import unit_factor
 from chebmpi.data.volume import Volume, grid_affine, swapped_order
 from chebmpi.io.exchange.record import is_record, record_text, time_step, with_record
 from chebmpi.io.files import PathLike, atomic_output, existing_file
+from chebmpi.io.formats import nifti_version, unpacked
 from chebmpi.io.frames import frame_blocks
 
 _METRES = {"meter": 1.0, "micron": 1e-6}
@@ -87,17 +88,21 @@ def read_nifti(path: PathLike) -> NiftiFile:
     import nibabel
 
     path = existing_file(path)
+    if not (version := nifti_version(path)):
+        raise ChebMPIError(f"{path}: this is no NIfTI file that can be read (it has no NIfTI header).")
     try:
-        opened: Any = nibabel.load(path, mmap=False)
-        header, shape = opened.header, (*opened.shape, 1, 1, 1)
-        require_memory(12.0 * math.prod(shape), f"{path}: the volume")
-        data, (length, time) = np.asanyarray(opened.dataobj), header.get_xyzt_units()
+        kind: Any = nibabel.Nifti2Image if version == 2 else nibabel.Nifti1Image
+        with unpacked(path) as stream:
+            opened = kind.from_file_map(kind.make_file_map({"image": stream}), mmap=False)
+            header, shape = opened.header, (*opened.shape, 1, 1, 1)
+            require_memory(12.0 * math.prod(shape), f"{path}: the volume")
+            data, (length, time) = np.asanyarray(opened.dataobj), header.get_xyzt_units()
         texts = [bytes(item.content).rstrip(b"\0").decode(errors="replace") for item in header.extensions]
     except ChebMPIError:
         raise
     except Exception as error:  # nibabel, gzip and zlib each have their own.
         raise ChebMPIError(f"{path}: this is no NIfTI file that can be read ({error}).") from None
-    if data.dtype.kind not in "biuf" or math.prod(shape[4:]) > 1 or not data.size:
+    if data.dtype.kind not in "iuf" or math.prod(shape[4:]) > 1 or not data.size:
         raise ChebMPIError(f"{path}: the file should hold real numbers as (x, y, z) or (x, y, z, t).")
     affine = swapped_order(opened.affine, _METRES.get(length, 1e-3))
     if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
@@ -105,7 +110,7 @@ def read_nifti(path: PathLike) -> NiftiFile:
     times = (header["toffset"] + np.arange(shape[3]) * float(header["pixdim"][4] or 1)) * _SECONDS.get(time, 1)
     return NiftiFile(
         path,
-        Volume((data.astype(np.uint8) if data.dtype == bool else data).reshape(shape[:4]).T, affine),
+        Volume(data.reshape(shape[:4]).T, affine),
         times,
         next(filter(is_record, texts), None),
     )

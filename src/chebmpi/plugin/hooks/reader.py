@@ -15,9 +15,10 @@ from chebmpi.common.errors import Cancelled, ChebMPIError
 from chebmpi.common.runtime import memory_limit
 from chebmpi.data.scan import Scan
 from chebmpi.io.exchange.nifti import read_nifti
+from chebmpi.io.formats import file_format
 from chebmpi.io.mdf.images import read_images
 from chebmpi.io.opening import contents, open_image, open_scan
-from chebmpi.io.suffixes import HDF5, NIFTI, TIFF, format_suffix
+from chebmpi.io.suffixes import HDF5, NIFTI, format_suffix
 from chebmpi.io.summary import list_scans
 from chebmpi.plugin.parts.waiting import in_event_loop, wait_for
 from chebmpi.plugin.state.anatomy import nifti_layer
@@ -64,12 +65,12 @@ class Opening:
 
     def add_path(self, path: Path) -> None:
         """Whatever ``path`` holds."""
-        kinds, suffix = contents(path), format_suffix(path)
+        kinds, kind = contents(path), file_format(path)
         try:
             if path.is_dir() and not kinds:
                 self._add_folder(path)
-            elif suffix in NIFTI + TIFF and not kinds:
-                is_nifti = suffix in NIFTI
+            elif kind in ("nifti", "tiff"):
+                is_nifti = kind == "nifti"
                 self.layers.append(
                     nifti_layer(read_nifti(path)) if is_nifti else image_layer(open_image(path), path.name, STORED)
                 )
