@@ -15,7 +15,7 @@ METHODS = ("dcr-eqanis", "chebfit")
 HAMBURG = [SHARED / "public" / f"hamburg-chain-{axis}.S2P" for axis in "xyz"]
 #: The warning, and how far error and amount may be from those of the clean scan.
 CASES = {
-    "tracer-outside": (None, 0.2, 0.3),
+    "tracer-outside": ("outside the field of view", 0.2, 0.3),
     "interference": (r"153\.\d kHz", 0.08, 0.12),
     "spike": ("stored frame 15", 0.08, 0.12),
     "stopped-early": ("stored frames 20 to 39", 0.08, 0.12),
@@ -41,7 +41,7 @@ def test_each_case(name):
     for method in METHODS:
         image = pipeline.image(method=method)
         misfit, amount = score(image, "scanner-snake")
-        assert re.search(pattern, " ".join(image.notes)) if pattern else not image.notes
+        assert re.search(pattern, " ".join(image.notes))
         assert not more_error or misfit < clean_score(method)[0] + more_error
     assert not amount_off or amount == pytest.approx(clean_score("chebfit")[1], rel=amount_off)
     assert (image.unit == "arbitrary") == (name in ("counts", "moment-transfer"))
@@ -50,10 +50,11 @@ def test_each_case(name):
 @pytest.mark.parametrize("method", METHODS)
 def test_the_bolus_keeps_its_amount(method):
     pipeline = shared_pipeline(SHARED / "cases" / "bolus.mdf")
-    image, report = pipeline.image(method=method, frames="all"), pipeline.check()
+    image, report = pipeline.image(method=method, frames="all"), pipeline.check(frames="all")
     levels = report.levels[~report.is_background]
     misfit, amount = score(chebmpi.Image(image.data[levels > levels.max() / 2].compute(), image.grid), "scanner-snake")
     assert not image.notes + report.notes
+    assert {"frames": "all"} in [notice.remedy for notice in pipeline.image(method=method).warnings]
     assert misfit < clean_score(method)[0] + 0.08
     assert method != "chebfit" or amount == pytest.approx(clean_score(method)[1], rel=0.12)
 

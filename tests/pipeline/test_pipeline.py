@@ -19,7 +19,7 @@ def test_a_change_recomputes_only_the_stages_after_it(clean_file):
     def stages(**changes):
         before = Counter(pipeline.computed)
         pipeline.image(method="dcr-eq", **changes)
-        return set(pipeline.computed - before) - {"placement", "stated chain", "tracer"}
+        return set(pipeline.computed - before) - {"placement", "stated chain", "tracer", "change over time"}
 
     assert stages(lambda_=0.1, regulariser="l1") == set()
     assert stages(grid=11) == {"model", "problem"}

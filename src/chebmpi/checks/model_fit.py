@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from chebmpi.common.arrays import Array, divide
+from chebmpi.common.notices import Notice, Notices
 from chebmpi.models.weighted_fit import WeightedFit, pilot_fit
 from chebmpi.operators.signal_model import as_complex
 from chebmpi.physics.sequence import Sequence, scaled_pixels
@@ -24,6 +25,9 @@ _WIDE_MARGIN = 8
 #: Tracer lies outside if the usual margin misses this much more of the signal, alone and over the wide one's misfit.
 _OUTSIDE = 0.02
 _OUTSIDE_OVER_MISFIT = 0.6
+#: Noise and a wrong core size put a haze of up to this share of the peak around the field of view. What is brighter
+#: there is reported once it gives the second share of the signal; scans with nothing outside stay under 0.02.
+_HAZE, _NOTABLE = 0.25, 0.05
 
 
 def probe_changes(sequence: Sequence) -> dict[str, int]:
@@ -39,12 +43,19 @@ def wide_margin(sequence: Sequence, settings: KernelSettings) -> int:
     return max(scaled_pixels("auto", _WIDE_MARGIN, sequence.image_shape(settings.grid)))
 
 
+def _bright_margin(image: Array, margin: tuple[int, ...]) -> Array:
+    bright = np.maximum(image - _HAZE * image.max(), 0)
+    bright[tuple(slice(width, size - width) for width, size in zip(margin, image.shape, strict=True))] = 0
+    return bright
+
+
 @dataclass(frozen=True, eq=False)
 class ModelFit:
     """A quick non-negative fit. ``unexplained`` is the share of the signal that it misses, beyond the noise.
 
     The rest is of the ``patch`` that is explained worst. ``misfit`` and ``noise`` (channels, bins) are weighted and
-    relative to its data, and ``misfit_in_spectrum`` is in the unit of the spectrum.
+    relative to its data, and ``misfit_in_spectrum`` is in the unit of the spectrum. ``outside`` is the share of its
+    signal that comes from what is bright beyond the field of view.
     """
 
     unexplained: float
@@ -52,6 +63,7 @@ class ModelFit:
     misfit: Array
     noise: Array
     misfit_in_spectrum: Array
+    outside: float
 
     @property
     def residual(self) -> float:
@@ -66,18 +78,30 @@ class ModelFit:
         sizes = np.linalg.norm(measurement.moments * weigh.weights, axis=(1, 2))
         patches = np.argsort(-sizes)[: min(np.count_nonzero(sizes >= _WEAKEST_PATCH * sizes.max()), _MOST_PATCHES)]
         data = weigh(divide(measurement.moments[patches], sizes[patches, None, None]))
-        misfits = as_complex(data - operator.forward(pilot_fit(operator, data).images))
+        images = pilot_fit(operator, data).images
+        misfits = as_complex(data - operator.forward(images))
         noises = divide(measurement.noise * weigh.weights, sizes[patches, None, None])
         misfit_energy, noise_energy = (np.linalg.norm(item, axis=(1, 2)) ** 2 for item in (misfits, noises))
         unexplained = np.sqrt(np.clip(misfit_energy - _NOISE_DOUBT**2 * noise_energy, 0, 1))
         worst = int(unexplained.argmax())
         in_spectrum = divide(misfits[worst] * sizes[patches[worst]], weigh.weights * chain.inverse)
-        return cls(float(unexplained[worst]), int(patches[worst]), misfits[worst], noises[worst], in_spectrum)
+        outside = np.linalg.norm(operator.forward(_bright_margin(images[worst], model.readout.margin)[None]))
+        return cls(
+            float(unexplained[worst]), int(patches[worst]), misfits[worst], noises[worst], in_spectrum, float(outside)
+        )
 
     @property
     def is_poor(self) -> bool:
         """Whether an image from this model would mislead."""
         return self.unexplained > POOR
+
+
+def outside_notes(fit: ModelFit, band: Spectrum) -> Notices:
+    """For the ``fit`` with the wide margin. What lies beside one of several patches is in the others."""
+    if fit.is_poor or len(band.values) > 1 or fit.outside < _NOTABLE:
+        return ()
+    message = "Tracer seems to lie outside the field of view. It is in neither the image nor its amount."
+    return (Notice("tracer-outside", "note", message),)
 
 
 def tracer_lies_outside(wide: ModelFit | None, narrow: WeightedFit, band: Spectrum, chain: ReceiveChain) -> bool:

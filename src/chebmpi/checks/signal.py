@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from chebmpi.checks import interference
 from chebmpi.checks.diagnosis import drive_phase_note, verdict
 from chebmpi.checks.frames import Examination
-from chebmpi.checks.model_fit import ModelFit
+from chebmpi.checks.model_fit import ModelFit, outside_notes
 from chebmpi.checks.strength import NO_TRACER, holds_tracer, noise_notes
 from chebmpi.common.notices import Notice, Notices
 from chebmpi.data.tracer import Tracer
@@ -125,4 +125,4 @@ def checked_signal(
     if phase_note or (warning and trial.is_calibrated):
         # What self-calibration made of a signal that the model does not describe would only mislead.
         chain = replace(chain, notes=stated.notes, absolute=stated.absolute, missing_link=stated.missing_link)
-    return CleanSignal(band, strong, chain, (*notes, *noisy), warning, trial.fit)
+    return CleanSignal(band, strong, chain, (*notes, *noisy, *outside_notes(trial.fit, band)), warning, trial.fit)

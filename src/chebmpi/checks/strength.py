@@ -24,7 +24,7 @@ NO_TRACER = Notice(
 )
 
 
-def _telling(band: Spectrum) -> tuple[Array, Array]:
+def telling_bins(band: Spectrum) -> tuple[Array, Array]:
     """The bins that no feed-through reaches, as far as there are any, and the size of their orders."""
     orders = lowest_orders(band.geometry.sequence, band.bins)
     mixed = np.count_nonzero(orders, axis=1) > 1
@@ -33,7 +33,7 @@ def _telling(band: Spectrum) -> tuple[Array, Array]:
 
 def holds_tracer(band: Spectrum) -> bool:
     """Whether any patch of the mean spectrum stands above its noise."""
-    telling, sizes = _telling(band)
+    telling, sizes = telling_bins(band)
     low = np.flatnonzero(telling)[np.argsort(sizes[telling], kind="stable")]
     low = low[: _LOW_BINS[len(band.geometry.sequence.axes)]]
     if not band.noise[:, low].any():
@@ -46,7 +46,7 @@ def holds_tracer(band: Spectrum) -> bool:
 
 def noise_ratio(band: Spectrum, noise: Array) -> float:
     """``noise`` (channels, bins) of one image over the signal of the strongest patch, each bin weighed by its noise."""
-    used = (band.noise > 0) & band.usable & (band.background_removed or _telling(band)[0])
+    used = (band.noise > 0) & band.usable & (band.background_removed or telling_bins(band)[0])
     if not used.any():
         return 0.0
     signal = (np.abs(band.values[:, used] / band.noise[used]) ** 2).sum(axis=1).max() - used.sum()

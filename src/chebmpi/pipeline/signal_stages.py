@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from chebmpi.checks.change import change_notes
 from chebmpi.checks.frames import Examination, examine, measure_levels
 from chebmpi.checks.model_fit import probe_changes, tracer_lies_outside, wide_margin
 from chebmpi.checks.report import CheckReport
@@ -44,6 +45,7 @@ _STATED = Stage[tuple[Spectrum, SignalSettings, TracerSettings, FileStamp, Sampl
 )
 _CALIBRATED = Stage[ReceiveChain, CleanSignal]("receive chain")
 _TRACER = Stage[tuple[CleanSignal, bool, tuple[float, ...]], CleanSignal]("tracer")
+_CHANGE = Stage[CleanSignal, Notices]("change over time")
 _REACH = Stage[CleanSignal, bool]("reach")
 
 
@@ -177,7 +179,12 @@ class SignalStages:
 
     def notes(self, settings: Settings) -> Notices:
         """Warnings about signs, frames and the signal itself."""
-        return self.orientation(settings)[1] + self.examination(settings).notes + self.signal(settings).notes
+        examination, signal = self.examination(settings), self.signal(settings)
+        notes = self.orientation(settings)[1] + examination.notes + signal.notes
+        if settings.frames != "mean" or signal.fit is None or examination.is_distorted:
+            return notes
+        levels = examination.levels[signal.band.frames]
+        return notes + self.cache.get(_CHANGE, signal, lambda: change_notes(signal.band, levels))
 
     def report(self, settings: Settings) -> CheckReport:
         """All that the checks found."""
