@@ -3,9 +3,9 @@
 from itertools import pairwise
 from typing import Any, Literal, Self
 
-from pydantic import field_validator
+from pydantic import field_validator, model_validator
 
-from chebmpi.settings.base import CrossTalk, SettingsModel, Vector, cross_talk_setting, setting
+from chebmpi.settings.base import CrossTalk, SettingsModel, Vector, as_text, cross_talk_setting, setting
 
 _ESTIMATED = ("core_diameter_nm", "anisotropy", "size_spread")
 _OF_A_PROFILE = ("cross_talk", "sample_response", "sample_recorded_as", "sample_is_known")
@@ -66,6 +66,23 @@ class TracerSettings(ParticleSettings):
     )
     sample_recorded_as: str = setting("", "Sample recorded as", "The unit and chain of that response.", hidden=True)
     sample_is_known: bool = setting(False, "Sample is known", "Whether that response is per A m².", hidden=True)
+    sample_particles: str = setting("", "Sample particles", "The values that go with that response.", hidden=True)
+
+    @model_validator(mode="after")
+    def _remember_particles(self) -> Self:
+        """A response that names no particles, as in a new or an older profile, goes with the present ones."""
+        remembered = (self.sample_particles or self._particles_as_text()) if self.sample_response else ""
+        self.__dict__["sample_particles"] = remembered
+        return self
+
+    def _particles_as_text(self) -> str:
+        return "; ".join(f"{name} {as_text(getattr(self, name))}" for name in ParticleSettings.model_fields)
+
+    @property
+    def edited_particles(self) -> list[str]:
+        """Name and fitted value of each particle setting that was changed after the sample was fitted."""
+        present = self._particles_as_text().split("; ")
+        return [item for item in self.sample_particles.split("; ") if item and item not in present]
 
     @classmethod
     def _normalise(cls, values: dict[str, Any]) -> dict[str, Any]:

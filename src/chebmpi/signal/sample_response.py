@@ -89,6 +89,12 @@ def with_sample_response(chain: ReceiveChain, spectrum: Spectrum, settings: Sett
                 f"The tracer profile covers {table[0, 0]:.0f} to {table[-1, 0]:.0f} kHz and is held constant beyond.",
             ),
         )
+    if edited := settings.edited_particles:
+        message = (
+            f"The tracer profile was fitted with {' and '.join(edited)}. With other values its sample no longer gives "
+            "the scale, so amounts rest on an assumed tracer."
+        )
+        notes += (Notice("profile-edited", "warning", message, dict(item.split(" ", 1) for item in edited)),)
     curve = CubicSpline(knots, np.log(gains[:, axes]) + 1j * phases[:, axes])
     response = np.exp(curve(frequencies.clip(knots[0], knots[-1]))).T / _per_cycle(chain, spectrum)
     chain = replace(

@@ -12,7 +12,7 @@ from chebmpi.io.files import PathLike, as_path, atomic_output, read_text
 from chebmpi.io.suffixes import require_suffix
 from chebmpi.settings import PATH_KEYS, Settings, public_key
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 #: By version: what a text of that version, or of an earlier one, means by leaving out a key. A setting belongs here
 #: when its default would give an old text another result than it had.
 IMPLIED_VALUES: dict[int, dict[str, Any]] = {1: {"patches": "separate", "estimate_tracer": False}}
