@@ -15,6 +15,7 @@ from chebmpi.cli.spelling import spelled
 from chebmpi.common.errors import ChebMPIError, printable
 from chebmpi.common.notices import Notice, worst_first
 from chebmpi.common.runtime import Progress, monitor
+from chebmpi.common.threads import one_blas_thread
 from chebmpi.settings import as_text
 from chebmpi.settings.base import flag_name
 
@@ -98,7 +99,7 @@ def command(function: Callable[..., Document | None]) -> Callable[..., None]:
     @functools.wraps(function)
     def run(**arguments: Any) -> None:
         try:
-            with _progress_bar():
+            with _progress_bar(), one_blas_thread():
                 document = function(**arguments) or {}
         except (ChebMPIError, OSError, MemoryError) as error:
             document = {"warnings": [], "error": str(error) or "the machine ran out of memory."}

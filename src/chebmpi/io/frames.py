@@ -18,7 +18,6 @@ def _computed(image: Image, scheduler: Any) -> Iterator[tuple[Array, Array | Non
         return
     import dask
     from dask.system import CPU_COUNT
-    from threadpoolctl import threadpool_limits
 
     blocks = image.data.rechunk(dict.fromkeys((1, 2, 3), -1)).to_delayed(optimize_graph=False).ravel()
     residuals = [None] * len(blocks)
@@ -26,11 +25,9 @@ def _computed(image: Image, scheduler: Any) -> Iterator[tuple[Array, Array | Non
         lazy = dask.array.asarray(image.residual).rechunk(image.data.chunks[:1])
         residuals = list(lazy.to_delayed(optimize_graph=False))
     window = _BLOCKS_PER_THREAD * max(sum(scheduler.nthreads().values()) if scheduler else CPU_COUNT, 1)
-    # Blocks run side by side, so threads within a matrix product would only compete.
-    with threadpool_limits(1 if len(blocks) > 1 else None):
-        for start in range(0, len(blocks), window):
-            pairs = zip(blocks[start : start + window], residuals[start : start + window], strict=True)
-            yield from dask.compute(*pairs, scheduler=scheduler or "threads")
+    for start in range(0, len(blocks), window):
+        pairs = zip(blocks[start : start + window], residuals[start : start + window], strict=True)
+        yield from dask.compute(*pairs, scheduler=scheduler or "threads")
 
 
 def frame_blocks(image: Image, stage: str, scheduler: Any = None) -> Iterator[tuple[slice, Array, Array | None]]:

@@ -12,6 +12,7 @@ from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import Notice, Notices, has_code, issue
 from chebmpi.common.runtime import memory_limit
+from chebmpi.common.threads import one_blas_thread
 from chebmpi.data.scan import Scan
 from chebmpi.estimation.feed_through import without_feed_through
 from chebmpi.estimation.orientation import calibrated_signs
@@ -215,7 +216,7 @@ def fitted_profile(
     if not 0 <= size_mm < np.inf:
         raise scan.refusal(f"the sample's size cannot be {size_mm:g} mm.")
     moment, size = _known_moment(scan, settings, iron_ug), np.full(3, size_mm * 1e-3)
-    with memory_limit(settings.memory_limit_gb):
+    with memory_limit(settings.memory_limit_gb), one_blas_thread():
         if scan.calibration:
             return _profile(_of_calibration(scan, settings, size), moment, True, scan)
         return _profile(_of_point(pipeline, settings, position_mm, size), moment, position_mm is not None, scan)

@@ -9,6 +9,7 @@ from chebmpi.checks.report import CheckReport
 from chebmpi.common.cache import StageCache
 from chebmpi.common.notices import issue
 from chebmpi.common.runtime import ProgressCallback, memory_limit, monitor
+from chebmpi.common.threads import one_blas_thread
 from chebmpi.data.image import Image
 from chebmpi.data.scan import Scan
 from chebmpi.data.tracer import Tracer
@@ -84,7 +85,7 @@ class Pipeline:
 
     def _run(self, stage: Callable[[Settings], Result], settings: Settings | None, changes: dict[str, Any]) -> Result:
         settings = anchored((settings or Settings()).replace(**changes), Path.cwd())
-        with self._lock, memory_limit(settings.memory_limit_gb):
+        with self._lock, memory_limit(settings.memory_limit_gb), one_blas_thread():
             return stage(settings)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from chebmpi.common.arrays import Array, batches, divide, row_dots, row_norms
 from chebmpi.common.runtime import CHUNK_BYTES, memory_limit, report, require_memory
+from chebmpi.common.threads import one_blas_thread
 from chebmpi.models.base import Problem, Readout
 from chebmpi.models.blurred import BlurredImage
 from chebmpi.operators.dense import DenseOperator
@@ -189,7 +190,7 @@ class _Task:
         self.size = max(int(min(most, _BLOCK) / len(spectrum.values)), 1)
 
     def run(self, indices: Array) -> Array:
-        with memory_limit(self.memory_limit_gb):
+        with memory_limit(self.memory_limit_gb), one_blas_thread():
             spectra = self.spectrum.of_images(int(indices[0]), int(indices[-1]) + 1)
             if not np.isfinite(spectra).all():
                 raise self.spectrum.reader.scan.refusal("a frame holds non-finite values (NaN or Inf) in the band.")

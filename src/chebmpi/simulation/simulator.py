@@ -9,6 +9,7 @@ import numpy as np
 from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.runtime import require_memory
+from chebmpi.common.threads import one_blas_thread
 from chebmpi.data.image import Image
 from chebmpi.data.scan import Acquisition, CalibrationGrid, MemorySource, Scan
 from chebmpi.operators.kernel import Kernel
@@ -69,6 +70,7 @@ def empty_scanner(settings: SimulationSettings) -> Scan:
     return _simulated_scan(acquisition, np.zeros((0, 1, 3, samples)), np.zeros(0, bool), "scanner")
 
 
+@one_blas_thread()
 def simulate(phantom: str | Image, settings: SimulationSettings | None = None, **changes: Any) -> Scan:
     """The scan of a built-in phantom, or of an `Image` whose values are saturation moments per voxel in A m².
 

@@ -12,7 +12,7 @@ from qtpy.QtWidgets import QMainWindow, QProgressBar
 
 from chebmpi.common.errors import Cancelled, ChebMPIError
 from chebmpi.common.runtime import Progress, monitor
-from chebmpi.plugin.parts.cores import SpareCore
+from chebmpi.common.threads import one_blas_thread
 from chebmpi.plugin.state.layers import inert
 
 #: Short work is polled quickly and shows no bar. Longer work is polled slowly, since each poll takes time from it.
@@ -21,7 +21,6 @@ _QUICK_MILLISECONDS = 4
 SLOW_MILLISECONDS = 40
 #: Any change of a bar makes Qt compose the whole window anew, which is dear with software OpenGL.
 _BAR_SECONDS = 0.3
-_spare_core = SpareCore()
 
 
 def notify(error: Exception) -> None:
@@ -64,7 +63,7 @@ class Job(threading.Thread):
 
     def run(self) -> None:
         try:
-            with monitor(self._report), _spare_core.kept():
+            with monitor(self._report), one_blas_thread():
                 self._result = self._work()
         except Exception as error:
             self._error = error

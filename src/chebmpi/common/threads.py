@@ -1,0 +1,69 @@
+"""One rule for threads: matrix products run on one, and work goes parallel by blocks of frames or by processes.
+
+The threads of a BLAS library spin while they wait for each other. As soon as one of them must share its core, with
+another process, another block or the window, each of our many small products waits for a turn of the scheduler.
+"""
+
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+#: Who sets one of these has chosen the number of threads, and keeps it.
+THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS", "OMP_NUM_THREADS")
+
+
+@functools.cache
+def _blas_libraries() -> Any:
+    import scipy.linalg  # noqa: F401  # SciPy brings a library of its own, and only loaded ones are found.
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _for_the_process(change: Callable[[], object]) -> None:
+    """Make ``change`` from a thread that then ends.
+
+    threadpoolctl lets no other thread undo a limit while the one that set it lives. This also spares the libraries
+    that have a limit for each thread.
+    """
+    thread = threading.Thread(target=change)
+    thread.start()
+    thread.join()
+
+
+class _ProcessLimit:
+    """OpenBLAS has one limit for all threads, so the first to need it sets it, and the last restores what was."""
+
+    def __init__(self) -> None:
+        self._lock, self._limit, self._holders = threading.Lock(), ExitStack(), 0
+
+    @contextmanager
+    def held(self, libraries: Any) -> Iterator[None]:
+        with self._lock:
+            if not self._holders:
+                _for_the_process(lambda: self._limit.callback(libraries.limit(limits=1).restore_original_limits))
+            self._holders += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._holders -= 1
+                if not self._holders:
+                    _for_the_process(self._limit.close)
+
+
+_process_limit = _ProcessLimit()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """For a block, or as a decorator, wherever work enters the package. Blocks may nest, and overlap in threads."""
+    if any(map(os.environ.get, THREAD_VARIABLES)):
+        yield
+        return
+    libraries = _blas_libraries()
+    with _process_limit.held(libraries), libraries.limit(limits=1):  # MKL has a limit for each thread.
+        yield
