@@ -1,12 +1,27 @@
 """The workbench leaves alone what is the user's: settings, view, contrast and other layers."""
 
+import copy
 import shutil
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from support.window import PLUGIN, click, drop, open_dock, pause, press, settle, turn_wheel, type_text, visible_names
+from support.window import (
+    PLUGIN,
+    choose_file,
+    click,
+    drop,
+    open_dock,
+    pause,
+    press,
+    settle,
+    turn_wheel,
+    type_text,
+    visible_names,
+)
 
 import chebmpi
+from chebmpi.plugin.state.canvas import Canvas
 
 # isort: split
 from qtpy.QtGui import QFontMetrics
@@ -130,3 +145,40 @@ def test_the_writer_goes_by_the_suffix(viewer, dock, tmp_path):
         viewer.layers.save(str(tmp_path / name), selected=True, plugin=PLUGIN)
         assert (tmp_path / name).read_bytes().startswith(start)
         np.testing.assert_array_equal(chebmpi.open_image(tmp_path / name).data[0, 0], viewer.layers[-1].data)
+
+
+def test_a_hidden_blurred_series_leaves_no_slider_after_a_comparison(viewer, dock):
+    dock.workbench.settings = dock.workbench.settings.replace(frames="all", grid=9, estimate_tracer=False)
+    press(dock.open_stage("Blur"))
+    assert viewer.dims.ndim == 4
+    stage = dock.open_stage("Compare")
+    stage.methods["dcr-eq"].value = stage.methods["dcr-eqanis"].value = False
+    press(stage)
+    assert [steps for steps in viewer.dims.nsteps[:-2] if steps > 1] == []
+
+
+def test_other_sliders_leave_the_plot_of_the_matrix_tab_alone(viewer, monkeypatch):
+    stage, drawn = open_dock(viewer).open_stage("Matrix"), []
+    viewer.add_image(np.zeros((4, 3, 3)))
+    monkeypatch.setattr(stage.plot, "plot", lambda *arguments, **_: drawn.append(arguments))
+    for step in range(4):
+        viewer.dims.set_current_step(0, step)
+    assert drawn == []
+
+
+def test_a_plot_is_saved_as_a_png_unless_its_name_has_a_format(viewer, tmp_path, monkeypatch, messages):
+    plot = open_dock(viewer).stages["Signal"].plot
+    plot.plot(lambda figure: figure.subplots().plot([0, 1]))
+    (tmp_path / "old.png").write_text("precious")
+    for name in ("at 2.5 mm", "lines.svg", "old"):
+        choose_file(monkeypatch, tmp_path / name)
+        plot.save_button.click()
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["at 2.5 mm.png", "lines.svg", "old.png"]
+    assert ((tmp_path / "old.png").read_text(), len(messages())) == ("precious", 1)
+
+
+@pytest.mark.parametrize("slicer", [None, SimpleNamespace(), SimpleNamespace(_force_sync=print)])
+def test_a_napari_with_another_slicer_is_left_as_it_is(slicer):
+    before = copy.copy(slicer)
+    Canvas.slice_in_background(SimpleNamespace(viewer=SimpleNamespace(_layer_slicer=slicer)))
+    assert slicer == before

@@ -98,7 +98,7 @@ def choices(field: FieldInfo) -> tuple[str, ...]:
 
 def as_text(value: Any) -> str:
     """A setting's value as one would type it."""
-    if isinstance(value, tuple):
+    if isinstance(value, tuple | list):
         return ", ".join(map(as_text, value))
     return "" if value is None else str(value).lower() if isinstance(value, bool) else str(value).removesuffix(".0")
 

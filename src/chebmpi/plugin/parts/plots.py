@@ -1,7 +1,6 @@
 """A matplotlib canvas in napari's colours, which can be zoomed and saved."""
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import qtpy  # noqa: F401  # Matplotlib must find napari's Qt binding already imported.
@@ -14,6 +13,7 @@ from qtpy.QtCore import QPoint, QRect
 from qtpy.QtWidgets import QHBoxLayout, QPushButton, QRubberBand, QWidget
 
 from chebmpi.figures.panels import save_figure
+from chebmpi.plugin.hooks.writer import with_suffix
 from chebmpi.plugin.parts.dialogs import ask_path, guarded
 from chebmpi.plugin.parts.jobs import one_shot_timer
 
@@ -158,4 +158,5 @@ class Plot(FigureCanvasQTAgg):
             height = _SAVED_INCHES * max(self.height() / self.width(), 0.55)
             with rc_context({"axes.prop_cycle": cycler(color=COLOURS)}):
                 self._paint(figure := Figure((_SAVED_INCHES, height), layout="constrained"))
-            save_figure(figure, path if path.suffix else Path(f"{path}.png"), overwrite=bool(path.suffix), dpi=300)
+            target = with_suffix(path, ".png")
+            save_figure(figure, target, overwrite=target == path, dpi=300)  # The dialog asked about that name only.

@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -146,10 +147,13 @@ class Canvas:
     def slice_in_background(self) -> None:
         """For series whose frames take so long that the slider would freeze the window.
 
-        napari's public switch would change the user's preferences for good, so only this viewer's is set.
+        napari's only public switch is a preference, which it saves at once and applies to every viewer. So this is the
+        one place that sets a private attribute. In a napari that lacks it, the slider works and merely waits.
         """
-        if slicer := getattr(self.viewer, "_layer_slicer", None):
-            slicer._force_sync = False
+        slicer: Any = getattr(self.viewer, "_layer_slicer", None)
+        with suppress(AttributeError):
+            if slicer._force_sync is True:
+                slicer._force_sync = False
 
     def _follow_slider(self) -> None:
         """Terms and bins differ by decades, so their contrast follows the slider."""

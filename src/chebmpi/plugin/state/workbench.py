@@ -10,15 +10,18 @@ from pathlib import Path
 from typing import Any
 
 import napari
-from napari.utils.notifications import show_info, show_warning
+from napari.utils.notifications import show_info
 from psygnal import Signal
 from qtpy.QtCore import QTimer
 
 from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.notices import Notice
+from chebmpi.plugin.parts.notices import announce
 from chebmpi.plugin.state.appearance import Appearance
 from chebmpi.plugin.state.canvas import Canvas, is_context
 from chebmpi.plugin.state.layers import (
     ANATOMY,
+    BLURRED,
     COMPARED,
     COPY,
     FIRST_PLACE,
@@ -41,6 +44,18 @@ _OF_ONE_SCAN = ("background", "frames", "average")
 #: From this many voxels or this many patches on, one frame takes too long to wait for.
 _MANY_VOXELS, _MANY_PATCHES = 2000, 2
 _workbenches: "weakref.WeakKeyDictionary[Any, Workbench]" = weakref.WeakKeyDictionary()
+
+
+def _frame_count(layer: Any) -> int:
+    return len(layer.data) if layer.ndim == 4 and tag_of(layer) else 1
+
+
+def _leaves_idle_slider(layer: Any, shown: list[Any]) -> bool:
+    """Whether one of our layers that is quick to make again would, if hidden, keep a slider that moves nothing."""
+    role = layer.metadata[KEY].role
+    if role.startswith(BLURRED):
+        return _frame_count(layer) > max(map(_frame_count, shown))
+    return layer.ndim == 5 and role.startswith((KERNEL, COMPARED))
 
 
 class Workbench:
@@ -192,8 +207,7 @@ class Workbench:
         """Finished images of other scans stay beside a new one, for comparison, unless there is context to lie over."""
         others = [layer for layer in self.viewer.layers if not is_context(layer) and layer not in shown]
         for layer in others[:]:
-            # Stacks would leave their sliders behind, and are quick to make again.
-            if layer.ndim == 5 and layer.metadata[KEY].role.startswith((KERNEL, COMPARED)):
+            if _leaves_idle_slider(layer, shown):
                 others.remove(layer)
                 self.viewer.layers.remove(layer)
         opened = shown[-1].metadata[KEY].opened
@@ -225,10 +239,9 @@ class Workbench:
 
     def warn(self, source: str, notes: Iterable[str]) -> None:
         """Show each note once."""
-        for note in notes:
-            if (source, note) not in self._warned:
-                self._warned.add((source, note))
-                show_warning(inert(f"{source}: {note}"))
+        new = [Notice.of(note) for note in notes if (source, note) not in self._warned]
+        self._warned.update((source, notice) for notice in new)
+        announce(source, new)
 
     def _note(self, tag: Tag) -> None:
         image = tag.image

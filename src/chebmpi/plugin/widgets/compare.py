@@ -19,6 +19,7 @@ from chebmpi.methods import all_methods
 from chebmpi.plugin.parts.dialogs import ask_path, button
 from chebmpi.plugin.parts.forms import labelled, plain_label, row
 from chebmpi.plugin.parts.jobs import notify, one_shot_timer
+from chebmpi.plugin.parts.notices import notice_lines
 from chebmpi.plugin.parts.plots import Plot
 from chebmpi.plugin.parts.tables import ResultTable
 from chebmpi.plugin.state.layers import COMPARED, IMAGE, image_layer, placement
@@ -193,7 +194,7 @@ class CompareWidget(StageWidget):
             self._timer.start(_EDIT_MILLISECONDS)
 
     def _notes(self, opened: OpenedScan, comparison: Comparison) -> list[str]:
-        """What the images are of, and why an amount is missing."""
+        """What the images are of, and why an amount is missing, and the images' warnings."""
         images, caveat = comparison.images, amount_caveat(comparison.grid)
         settings, reasons = self._results[opened][1], dict.fromkeys(map(why_no_amount, images.values()))
         chosen = "all its frames" if settings.frames in ("mean", "all") else f"frames {settings.frames}"
@@ -203,7 +204,8 @@ class CompareWidget(StageWidget):
             notes.append("Slider: " + "; ".join(f"{index}: {label}" for index, label in enumerate(images)))
         notes += [f"Amounts are given {caveat}."] if caveat and None in reasons else []
         notes += [f"Amount –: {reason}" for reason in reasons if reason]
-        return notes + [f"{label} was skipped. {reason}" for label, reason in comparison.skipped.items()]
+        notes += [f"{label} was skipped. {reason}" for label, reason in comparison.skipped.items()]
+        return notes + notice_lines(item for image in images.values() for item in image.warnings if item not in reasons)
 
     def _measure(self) -> None:
         if not self._result or not self.is_docked:

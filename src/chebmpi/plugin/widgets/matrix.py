@@ -24,6 +24,7 @@ class MatrixWidget(StageWidget):
 
     def build(self) -> None:
         self.bins: MatrixBins | None = None
+        self._plotted: int | None = None
         viewer = self.workbench.viewer
         self.channel = LayerChooser(self, _is_magnitude, label="Channel", tooltip="Of a system matrix that is open.")
         self.frequency = FloatSpinBox(
@@ -76,7 +77,7 @@ class MatrixWidget(StageWidget):
         if not self.is_docked or bins is None or dims.ndim < 5:
             if self.is_docked:
                 self.say("" if self.job.busy else "Drop a calibration scan on napari to browse it.")
-                self.plot.plot(None)
+                self._plot(None)
             return
         shown = round(dims.point[-5])
         place = bins.place(shown)
@@ -94,4 +95,14 @@ class MatrixWidget(StageWidget):
             if is_stored
             else f"Bin {shown} is not stored."
         )
-        self.plot.plot(lambda figure: draw_ratios(figure.subplots(), bins, shown), soon=True, keep_zoom=True)
+        self._plot(shown)
+
+    def _plot(self, shown: int | None) -> None:
+        """Every slider calls `_follow`, and most of their steps leave the bin as it is."""
+        if shown == self._plotted:
+            return
+        bins, self._plotted = self.bins, shown
+        if bins is None or shown is None:
+            self.plot.plot(None)
+        else:
+            self.plot.plot(lambda figure: draw_ratios(figure.subplots(), bins, shown), soon=True, keep_zoom=True)

@@ -9,8 +9,9 @@ from chebmpi.figures.stages import draw_convergence
 from chebmpi.io.summary import describe_image
 from chebmpi.plugin.parts.dialogs import button
 from chebmpi.plugin.parts.forms import folded, row
+from chebmpi.plugin.parts.notices import notice_lines
 from chebmpi.plugin.parts.plots import Plot
-from chebmpi.plugin.state.layers import BLURRED, IMAGE, KEY, LayerData, tag_of
+from chebmpi.plugin.state.layers import IMAGE, KEY, LayerData, tag_of
 from chebmpi.plugin.state.opened_scan import OpenedScan
 from chebmpi.plugin.widgets.base import StageWidget, fields_of
 from chebmpi.settings import MethodSettings, Settings, SolverSettings
@@ -59,16 +60,7 @@ class ReconstructWidget(StageWidget):
         opened = self.workbench.require_scan()
         settings = opened.settings
         self._focus_on = opened if focus else None
-        # A hidden c̃ of other frames would leave a time slider that moves nothing.
-        renews_blur = focus and any(
-            layer.metadata[KEY].image.settings.frames != settings.frames
-            for layer in self.workbench.layers(opened, BLURRED)
-        )
-
-        def work() -> tuple[LayerData, list[LayerData]]:
-            return opened.image_layer(settings), opened.blurred_layers(settings) if renews_blur else []
-
-        self.job.start(work, lambda result: self._show(opened, result[0], result[1], focus))
+        self.job.start(lambda: opened.image_layer(settings), lambda layer: self._show(opened, layer, focus))
 
     def refresh(self, opened: OpenedScan) -> None:
         self._place_slider(opened.settings.lambda_)
@@ -84,9 +76,7 @@ class ReconstructWidget(StageWidget):
         self._place_slider(self.workbench.settings.lambda_)
         self._describe(self._shown_image())
 
-    def _show(self, opened: OpenedScan, layer: LayerData, blurred: list[LayerData], focus: bool) -> None:
-        if blurred:
-            self.workbench.show(opened, BLURRED, blurred, focus=False)
+    def _show(self, opened: OpenedScan, layer: LayerData, focus: bool) -> None:
         self.workbench.show(opened, IMAGE, [layer], focus)
         if opened is self.workbench.current:
             self._describe(layer[1]["metadata"][KEY].image)
@@ -103,7 +93,7 @@ class ReconstructWidget(StageWidget):
                 for label in ("Method", "Residual", "Amount", "Range", "Tracer")
                 if label in rows
             ),
-            *(f"⚠ {note}" for note in image.notes),
+            *notice_lines(image.warnings),
         )
         self.plot.plot(lambda figure: draw_convergence(figure.subplots(), image.changes), soon=True)
         self._place_slider(image.lambda_)

@@ -12,6 +12,7 @@ from chebmpi.io.summary import describe_scan, imaging_obstacle
 from chebmpi.plugin.hooks.reader import open_in
 from chebmpi.plugin.parts.dialogs import ask_path, button, guarded
 from chebmpi.plugin.parts.forms import plain_label, row
+from chebmpi.plugin.parts.notices import notice_lines
 from chebmpi.plugin.parts.plots import Plot
 from chebmpi.plugin.parts.tables import ResultTable
 from chebmpi.plugin.parts.waiting import wait_for
@@ -47,7 +48,7 @@ class ScanWidget(StageWidget):
         )
         self.findings, self.plot = plain_label(), Plot(self.workbench.viewer, 130)
         self.add(row(self.open_button, self.folder_button, self.close_button), self.listing, self.choose_button)
-        self.add(self.status, self.plot, self.findings, self.form, self.share_button)
+        self.add(self.findings, self.status, self.plot, self.form, self.share_button)
         self.workbench.listed.connect(self._show_folder)
         self._show_folder()
 
@@ -82,7 +83,7 @@ class ScanWidget(StageWidget):
 
     def refresh(self, opened: OpenedScan) -> None:
         scan = opened.pipeline.scan
-        self.say(*(f"{label}: {text}" for label, text in describe_scan(scan, opened.settings).items()), *scan.notes)
+        self.say(*(f"{label}: {text}" for label, text in describe_scan(scan, opened.settings).items()))
         self.share_button.native.setVisible(len(self.workbench.scans) > 1)
         self.job.cancel()
         self._show(None)
@@ -90,14 +91,20 @@ class ScanWidget(StageWidget):
             self.job.start(lambda: _checked(opened, settings), self._show)
 
     def _show(self, report: CheckReport | ChebMPIError | None) -> None:
+        """The warnings of the file, and those of the checks once they have run."""
+        opened = self.workbench.current
+        notices = opened.pipeline.scan.notes if opened else ()
         if isinstance(report, CheckReport):
-            checked = self.workbench.settings.check_scan
-            notes = report.notes or ["The checks found nothing." if checked else "The checks are off."]
-            self.findings.value = "\n".join(printable(f"⚠ {note}" if report.notes else note) for note in notes)
+            lines = notice_lines(notices + report.warnings)
+            if not report.warnings:
+                lines.append(
+                    "The checks found nothing." if self.workbench.settings.check_scan else "The checks are off."
+                )
             self.plot.plot(lambda figure: draw_levels(figure.subplots(), report))
         else:
-            self.findings.value = printable(report or "")
+            lines = ([printable(report)] if report else []) + notice_lines(notices)
             self.plot.plot(None)
+        self.findings.value = "\n".join(lines)
 
     def switch(self) -> None:
         if self.workbench.current:

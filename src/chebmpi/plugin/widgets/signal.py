@@ -11,6 +11,7 @@ from chebmpi.io.transfer import save_chain
 from chebmpi.pipeline.pipeline import signal_stages
 from chebmpi.plugin.parts.dialogs import ask_path, button
 from chebmpi.plugin.parts.forms import row
+from chebmpi.plugin.parts.notices import notice_lines
 from chebmpi.plugin.parts.plots import Plot
 from chebmpi.plugin.state.opened_scan import OpenedScan
 from chebmpi.plugin.widgets.base import CHAIN_FIELDS, StageWidget, fields_of
@@ -67,7 +68,7 @@ class SignalWidget(StageWidget):
     def _show(self, result: _Shown) -> None:
         spectrum, chain, _, _ = self._result = result
         sources = f"Noise: {spectrum.noise_source}. Transfer function: {chain.source or 'none'}."
-        self.say(sources, *map(str, chain.findings), *spectrum.notes, *chain.notes)
+        self.say(sources, *map(str, chain.findings), *notice_lines([*spectrum.notes, *chain.notes]))
         self._draw()
 
     def _draw(self) -> None:
