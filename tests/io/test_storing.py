@@ -24,8 +24,11 @@ MANDATORY = {
 }
 
 
-@pytest.mark.parametrize("kind", ["scan", "image"])
+@pytest.mark.parametrize("kind", ["scan", "image", "from NIfTI"])
 def test_files_are_valid_mdf(clean_file, clean_image, tmp_path, kind):
+    if kind == "from NIfTI":
+        chebmpi.save_image(clean_image, tmp_path / "image.nii")
+        clean_image = chebmpi.open_image(tmp_path / "image.nii")
     chebmpi.save_image(clean_image, tmp_path / "image.mdf")
     with h5py.File(clean_file if kind == "scan" else tmp_path / "image.mdf") as file:
         assert not [
@@ -33,8 +36,10 @@ def test_files_are_valid_mdf(clean_file, clean_image, tmp_path, kind):
         ]
         assert uuid.UUID(file["uuid"][()].decode()).version == 4
         assert (file["experiment/isSimulation"].dtype, file["experiment/isSimulation"].shape) == (np.int8, ())
-        assert file["acquisition/drivefield/waveform"].shape == file["acquisition/drivefield/divider"].shape == (3, 1)
-        assert file["acquisition/gradient"].shape == (1, 1, 3, 3)
+        drive = file["acquisition/drivefield"]
+        assert drive["waveform"].shape == drive["divider"].shape == (1 if kind == "from NIfTI" else 3, 1)
+        assert file["experiment/isSimulation"][()] == 1
+        assert kind == "from NIfTI" or file["acquisition/gradient"].shape == (1, 1, 3, 3)
         assert file["measurement/data" if kind == "scan" else "reconstruction/data"].chunks is None
 
 

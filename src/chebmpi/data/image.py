@@ -15,6 +15,7 @@ from chebmpi.settings import Settings
 
 MOMENT_UNIT = "A m²"
 ARBITRARY_UNIT = "arbitrary"
+IS_SIMULATION = "experiment/isSimulation"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,7 +27,8 @@ class Image:
     ``times`` (frames,) are seconds from the first frame with tracer. ``findings`` are self-calibration's,
     ``notes`` are its `warnings`, ``metadata`` holds the scan's MDF datasets by path, and ``inputs`` are the files
     that saving will never replace. ``tracer`` holds the particle values behind the image, and ``amount_range`` says
-    how far its amounts may be off. ``scan_name`` is that of the scan's file.
+    how far its amounts may be off. ``scan_name`` is that of the scan's file. ``contrast`` names the image among
+    several of one scan, such as one for each tracer, and is empty if it is the only one.
     """
 
     data: Any
@@ -45,11 +47,17 @@ class Image:
     tracer: Tracer | None = None
     amount_range: AmountRange | None = None
     scan_name: str = ""
+    contrast: str = ""
 
     @property
     def warnings(self) -> Notices:
         """``notes`` with their code, severity and remedy."""
         return tuple(map(Notice.of, self.notes))
+
+    @property
+    def is_simulated(self) -> bool:
+        """Whether its scan says so."""
+        return np.array_equal(self.metadata.get(IS_SIMULATION, 0), 1)
 
     @property
     def is_lazy(self) -> bool:

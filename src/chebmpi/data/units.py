@@ -10,6 +10,7 @@ from chebmpi.settings import Settings
 
 IRON_UNIT, CONCENTRATION_UNIT = "µg Fe per voxel", "mg Fe/mL"
 UNITS = (MOMENT_UNIT, IRON_UNIT, CONCENTRATION_UNIT)
+_UNIT_UNKNOWN = ("arbitrary-unit", "stale-record")
 #: Spellings, once case, spaces and "Fe" are gone.
 _SPELLINGS = {
     **dict.fromkeys(("am2", "moment"), MOMENT_UNIT),
@@ -30,7 +31,7 @@ def why_no_amount(image: Image) -> Notice | None:
     """Why ``image`` gives no iron mass, or None if it does."""
     if image.unit == MOMENT_UNIT:
         return None
-    if notice := next((notice for notice in image.warnings if notice.code == "arbitrary-unit"), None):
+    if notice := next((notice for notice in image.warnings if notice.code in _UNIT_UNKNOWN), None):
         return notice
     if image.settings and not has_code(image.warnings, "uncoded"):  # An older file may hold the reason as text.
         message = f"This image by {image.settings.method} is not quantitative. For amounts, reconstruct with chebfit."

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from chebmpi.common.arrays import Array
+from chebmpi.common.notices import Notice, Notices
 from chebmpi.common.runtime import require_memory
 from chebmpi.physics.grid import Grid
 
@@ -33,14 +34,32 @@ def transformed(affine: Array, points: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Volume:
-    """``data`` (frames, k, j, i), and the ``affine`` (4, 4) from an index (k, j, i, 1) to (z, y, x, 1) in metres."""
+    """``data`` (frames, k, j, i), and the ``affine`` (4, 4) from an index (k, j, i, 1) to (z, y, x, 1) in metres.
+
+    ``notes`` are the doubts about that position.
+    """
 
     data: Array
     affine: Array
+    notes: Notices = ()
 
     def moved(self, transform: Array) -> "Volume":
         """After ``transform`` (4, 4) of (z, y, x, 1) in metres."""
         return replace(self, affine=transform @ self.affine)
+
+    def warnings_under(self, grid: Grid) -> Notices:
+        """What to know about it as the anatomy under an image on ``grid``."""
+        inverse, sizes = np.linalg.inv(self.affine), np.array(self.data.shape[1:])
+        from_middle = transformed(inverse, grid.positions()[:, ::-1]) - (sizes - 1) / 2
+        reach = (sizes + np.abs(inverse[:3, :3]) @ grid.spacing) / 2
+        if (np.abs(from_middle) < reach).all(axis=1).any():
+            return self.notes
+        offset = (transformed(self.affine, (sizes[None] - 1) / 2)[0] - grid.centre)[::-1] * 1e3
+        message = (
+            f"The anatomy lies outside the image: its centre is ({', '.join(f'{round(mm)}' for mm in offset)}) mm "
+            "from the image's. Align it in napari, under More > Overlay."
+        )
+        return (*self.notes, Notice("anatomy-outside", "warning", message))
 
     def usual_range(self) -> tuple[float, float]:
         """Limits for showing it: percentiles, since a few bright voxels would otherwise set the scale."""

@@ -6,9 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from chebmpi.common.errors import ChebMPIError, printable
+from chebmpi.common.notices import Notice, doubts
 from chebmpi.common.runtime import report
 from chebmpi.data.image import MOMENT_UNIT, Image
 from chebmpi.data.scan import Scan
+from chebmpi.data.units import IRON_UNIT, unit_factor
+from chebmpi.io.exchange.record import time_step
 from chebmpi.io.opening import find_scans, open_scan
 from chebmpi.physics.grid import Grid
 from chebmpi.settings import GeometrySettings
@@ -106,6 +109,12 @@ def rounded(value: float) -> str:
     return f"{float(f'{value:.3g}'):g}"
 
 
+def doubt_summary(notices: Iterable[Notice]) -> str:
+    """The `doubts` for a cell of a table, as "clipping (do not trust); noisy (warning)"; plain text has no code."""
+    named = (f"{notice if notice.code == 'uncoded' else notice.code} ({notice.severity})" for notice in doubts(notices))
+    return printable("; ".join(dict.fromkeys(named)))
+
+
 def amount_caveat(grid: Grid) -> str:
     """What an amount on ``grid`` includes beyond it: a scan sees tracer along the axes that it does not resolve."""
     resolved = sum(size > 1 for size in grid.shape)
@@ -115,6 +124,8 @@ def amount_caveat(grid: Grid) -> str:
 def describe_image(image: Image) -> dict[str, str]:
     """What ``chebmpi info`` prints for an image, by label. A lazy series is not computed for it."""
     rows = {"Image": f"{len(image.data)} × ({_describe_grid(image.grid)})", "Unit": image.unit}
+    rows |= {"Contrast": image.contrast} if image.contrast else {}
+    rows |= {"Time step": f"{time_step(image):.6g} s"} if image.times is not None and len(image.data) > 1 else {}
     if image.settings:
         details: list[str] = [image.settings.method]
         details += [f"rank {image.rank}"] if image.rank else []
@@ -126,10 +137,11 @@ def describe_image(image: Image) -> dict[str, str]:
         if image.residual is not None:
             rows["Residual"] = f"{np.mean(image.residual):.3g}"
         if image.unit == MOMENT_UNIT:
-            moment, iron = (values.sum() / len(values) for values in (image.data, image.iron_mass()))
-            rows["Amount"] = f"{moment:.3g} A m², or {iron * 1e9:.4g} µg of iron"
+            moment = float(image.data.sum()) / len(image.data)
+            iron = moment * unit_factor(image, IRON_UNIT)
+            rows["Amount"] = f"{moment:.3g} A m², or {iron:.4g} µg of iron"
             rows["Amount"] += f", {caveat}" if (caveat := amount_caveat(image.grid)) else ""
             limits = image.iron_range()
-            low, high = (rounded(iron * factor * 1e9) for factor in (limits.low, limits.high))
+            low, high = (rounded(iron * factor) for factor in (limits.low, limits.high))
             rows["Range"] = f"{low} to {high} µg, resting on {limits.rests_on}"
     return {label: printable(value) for label, value in rows.items()}

@@ -10,6 +10,7 @@ from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.runtime import require_memory
 from chebmpi.data.image import MOMENT_UNIT, Image
+from chebmpi.io.exchange.ome_tiff import has_record
 from chebmpi.io.files import PathLike, existing_file
 from chebmpi.io.opening import open_image
 from chebmpi.io.suffixes import HDF5, NIFTI, format_suffix
@@ -22,7 +23,7 @@ def load_phantom(name_or_path: str, width_mm: float) -> Image:
     path = Path(name_or_path)
     if name_or_path.lower() in PHANTOM_NAMES or not (path.suffix or path.exists()):
         return phantom(name_or_path)
-    if format_suffix(path) in HDF5 + NIFTI:
+    if format_suffix(path) in HDF5 + NIFTI or has_record(path):
         image = open_image(path)
         if image.unit == MOMENT_UNIT:
             return image

@@ -15,7 +15,7 @@ from chebmpi.signal.geometry import MIN_DRIVE
 DRIVE = "acquisition/drivefield/"
 RECEIVER = "acquisition/receiver/"
 RECEIVE_AXES = RECEIVER + "_axes"
-_SUB_PERIODS = "acquisition/_numSubPeriods"
+SUB_PERIODS = "acquisition/_numSubPeriods"
 
 
 def _per_period(file: Hdf5, values: Array, periods: int, name: str) -> Array:
@@ -115,7 +115,7 @@ def _duration(file: Hdf5, samples: int, base: float, dividers: Array, notes: lis
 def _sub_periods(file: Hdf5, acquisition: Acquisition) -> int:
     """How many cycles a converter has summed into each period, where the file still shows it."""
     ratios = [
-        file.number(_SUB_PERIODS, default=0),
+        file.number(SUB_PERIODS, default=0),
         file.number("acquisition/framePeriod", default=0) / acquisition.frame_duration,
     ]
     # Other writers state the cycle of all three dividers only because MDF defines it so.
@@ -180,5 +180,5 @@ def acquisition_datasets(acquisition: Acquisition, frames: int) -> dict[str, Any
         RECEIVER + "numSamplingPoints": acquisition.samples,
         RECEIVER + "bandwidth": acquisition.samples / acquisition.cycle / 2,
         RECEIVE_AXES: acquisition.receive_axes,
-        _SUB_PERIODS: acquisition.sub_periods if acquisition.sub_periods > 1 else None,
+        SUB_PERIODS: acquisition.sub_periods if acquisition.sub_periods > 1 else None,
     }
