@@ -1,7 +1,7 @@
 """Commands that turn an image into numbers, and into files for other programs."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -22,20 +22,32 @@ def _report(result: "Measurements") -> None:
     from chebmpi.io.summary import amount_caveat
     from chebmpi.workflows.comparison import format_cell
 
-    rows = [list(result.rows([int(frame)]))[index] for index, frame in enumerate(result.sums.argmax(axis=0))]
+    rows = result.peak_rows()
+    bases = " and ".join(dict.fromkeys(str(row["rests_on"]) for row in rows if row["rests_on"]))
     amounts = ["iron_ug", "iron_low_ug", "iron_high_ug", "mean_mg_per_ml", "peak_mg_per_ml"]
     columns = [
+        *["contrast"] * bool(result.others),
         "region",
         *["time_s"] * (len(result.times) > 1),
-        *(amounts if rows[0]["rests_on"] else ["sum"]),
+        *amounts * bool(bases),
+        *["sum"] * (not all(row["rests_on"] for row in rows)),
         "volume_ul",
+        *["warnings"] * any(row["warnings"] for row in rows),
     ]
     show_rows([columns, *([format_cell(row[column]) for column in columns] for row in rows)])
     if len(result.times) > 1:
         say("Each region is shown at its peak.")
-    if basis := rows[0]["rests_on"]:
+    if bases:
         caveat = amount_caveat(result.image.grid)
-        say(f"Amounts rest on {basis}" + (f", and are given {caveat}." if caveat else "."))
+        say(f"Amounts rest on {bases}" + (f", and are given {caveat}." if caveat else "."))
+
+
+def _save(images: list["chebmpi.Image"], path: Path, **options: Any) -> None:
+    from chebmpi.workflows.export import contrast_files, save_contrasts
+
+    warn(save_contrasts(images, path, **options))
+    for written in contrast_files(images, path):
+        say(f"Wrote {written}")
 
 
 @command
@@ -59,6 +71,9 @@ def measure(
     from chebmpi.workflows.export import check_image_suffix
 
     inputs = list(filter(None, [image, regions]))
+    named = [path.resolve() for path in (output, curves, time_to_peak, area_under_curve) if path]
+    if len(set(named)) < len(named):
+        raise chebmpi.ChebMPIError("Two outputs have the same name, so one would replace the other.")
     checks = {output: check_table_suffix, time_to_peak: check_image_suffix, area_under_curve: check_image_suffix}
     for path, check in checks.items():
         if path:
@@ -69,17 +84,21 @@ def measure(
         result = chebmpi.measure(image, regions)
     if len(result.times) == 1 and (curves or time_to_peak or area_under_curve):
         raise chebmpi.ChebMPIError(f"{image}: curves and maps need a series. Reconstruct with --frames all.")
-    warn(result.image.notes + result.notes)
+    maps = {
+        time_to_peak: [part.time_to_peak for part in result.contrasts if part.time_to_peak],
+        area_under_curve: [part.area_under_curve for part in result.contrasts if part.area_under_curve],
+    }
+    warn([*(note for part in result.contrasts for note in part.image.notes), *result.notes])
     _report(result)
     if output:
         result.save(output, overwrite=overwrite, inputs=inputs)
+        say(f"Wrote {output}")
     if curves:
         save_figure(curve_figure(result.curves()), curves, overwrite, inputs, dpi=300)
-    for path, values in ((time_to_peak, result.time_to_peak), (area_under_curve, result.area_under_curve)):
-        if path and values:
-            chebmpi.save_image(values, path, overwrite=overwrite, inputs=inputs)
-    for path in filter(None, [output, curves, time_to_peak, area_under_curve]):
-        say(f"Wrote {path}")
+        say(f"Wrote {curves}")
+    for path, images in maps.items():
+        if path:
+            _save(images, path, overwrite=overwrite, inputs=inputs)
 
 
 @command
@@ -95,11 +114,10 @@ def export(
     overwrite: Overwrite = False,
     memory_limit_gb: MemoryLimit = DEFAULT_MEMORY_LIMIT_GB,
 ) -> None:
-    """Write an image in another format, as a figure or as a movie."""
+    """Write an image in another format, as a figure or as a movie. Outside MDF, each contrast gets a file."""
+    from chebmpi.io.opening import open_images
+
     with memory_limit(memory_limit_gb):
-        opened = chebmpi.open_image(image)
-        chebmpi.save_image(
-            opened, output, unit=unit, frame=frame, anatomy=anatomy, alignment=alignment, overwrite=overwrite
-        )
-    warn(opened.notes)
-    say(f"Wrote {output}")
+        images = open_images(image)
+        warn(note for opened in images for note in opened.notes)
+        _save(images, output, unit=unit, frame=frame, anatomy=anatomy, alignment=alignment, overwrite=overwrite)

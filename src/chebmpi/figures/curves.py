@@ -8,6 +8,8 @@ from matplotlib.figure import Figure
 
 from chebmpi.common.arrays import Array
 from chebmpi.common.errors import printable
+from chebmpi.common.notices import Notices
+from chebmpi.figures.panels import add_doubts
 
 _MOST_IN_LEGEND = 10
 
@@ -20,6 +22,7 @@ class Curves:
     values: Array
     names: tuple[str, ...]
     label: str
+    warnings: Notices = ()
 
 
 def draw_curves(axes: Axes, curves: Curves, colours: list[Any] | None = None) -> None:
@@ -36,7 +39,8 @@ def draw_curves(axes: Axes, curves: Curves, colours: list[Any] | None = None) ->
 
 
 def curve_figure(curves: Curves) -> Figure:
-    """`draw_curves` alone."""
+    """`draw_curves` above their doubts."""
     figure = Figure((5, 3.4), layout="constrained")
     draw_curves(figure.subplots(), curves)
+    add_doubts(figure, curves.warnings)
     return figure

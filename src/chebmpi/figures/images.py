@@ -16,8 +16,11 @@ from scipy.ndimage import uniform_filter
 
 from chebmpi.common.arrays import Array
 from chebmpi.common.errors import printable
+from chebmpi.common.notices import Notices
 from chebmpi.common.runtime import report
+from chebmpi.data.image import Image
 from chebmpi.data.volume import Volume
+from chebmpi.figures.panels import add_doubts, draw_image
 from chebmpi.physics.grid import Grid
 
 #: Pixels of the anatomy along the longer side of a panel.
@@ -29,22 +32,27 @@ _MOVIE_DPI = 80
 
 @dataclass(frozen=True, eq=False)
 class Look:
-    """Values from 0 to ``top`` in ``unit`` on ``grid``, over an ``anatomy``. A volume is cut at the voxel ``point``."""
+    """Values from 0 to ``top`` in ``unit`` on ``grid``, over an ``anatomy``. A volume is cut at the voxel ``point``.
+
+    The doubts among ``warnings`` are written under a figure.
+    """
 
     grid: Grid
     unit: str
     top: float
     point: tuple[int, ...]
     anatomy: Volume | None = None
+    warnings: Notices = ()
 
     @classmethod
     def of(
-        cls, values: Array, grid: Grid, unit: str, anatomy: Volume | None = None, top: float | None = None
+        cls, image: Image, values: Array, unit: str, anatomy: Volume | None = None, top: float | None = None
     ) -> "Look":
-        """To suit ``values`` (z, y, x): up to their maximum, and through their brightest part."""
-        finite = np.nan_to_num(values, posinf=0, neginf=0)
+        """To suit ``values`` (z, y, x) of ``image``: up to their maximum, and through their brightest part."""
+        grid, finite = image.grid, np.nan_to_num(values, posinf=0, neginf=0)
         point = tuple(map(int, np.unravel_index(uniform_filter(finite.astype(float), 3).argmax(), grid.shape)))
-        return cls(grid, unit, top or max(float(finite.max()), 0) or 1.0, point, anatomy)
+        warnings = image.warnings + (anatomy.warnings_under(grid) if anatomy else ())
+        return cls(grid, unit, top or max(float(finite.max()), 0) or 1.0, point, anatomy, warnings)
 
     @property
     def cuts(self) -> list[int]:
@@ -66,36 +74,36 @@ def _add_scale_bar(axes: Axes, width: float) -> None:
     axes.add_artist(AnchoredSizeBar(axes.transData, length, f"{length:g} mm", "lower right", sep=3, **style))
 
 
-def _anatomy_slice(look: Look, across: int) -> Array:
-    assert look.anatomy is not None
-    grid, centre = look.grid, np.array(look.grid.centre)
-    shape = np.ceil(grid.extent / np.delete(grid.extent, across).max() * _ANATOMY_PIXELS).astype(int)
+def _plane(look: Look, across: int, shape: Array) -> Grid:
+    """The slice of the image's field of view that a panel shows, in ``shape`` (z, y, x) pixels."""
+    grid, shape, centre = look.grid, np.array(shape), np.array(look.grid.centre)
     shape[across], centre[across] = 1, grid.coordinates(across)[look.point[across]]
-    first = replace(look.anatomy, data=look.anatomy.data[:1])
-    return first.sampled(Grid.from_extent(shape, grid.extent, centre))[0].take(0, across)
+    return Grid.from_extent(shape, grid.extent, centre)
+
+
+def _draw_anatomy(axes: Axes, anatomy: Volume, look: Look, across: int) -> None:
+    extent = look.grid.extent
+    plane = _plane(look, across, np.ceil(extent / np.delete(extent, across).max() * _ANATOMY_PIXELS).astype(int))
+    values = replace(anatomy, data=anatomy.data[:1]).sampled(plane)[0]
+    low, high = anatomy.usual_range()
+    draw_image(axes, np.nan_to_num(values.astype(float)), plane, cmap="gray", vmin=low, vmax=high, interpolation=None)
 
 
 def _draw_slice(axes: Axes, values: Array, look: Look, across: int) -> Any:
-    grid, (vertical, horizontal) = look.grid, (axis for axis in range(3) if axis != across)
-    extent = [
-        (grid.centre[axis] + side * grid.extent[axis] / 2) * 1e3 for axis in (horizontal, vertical) for side in (-1, 1)
-    ]
-    place: dict[str, Any] = {"extent": extent, "origin": "lower"}
-    colours = colormaps["inferno"]
+    grid, colours = look.grid, colormaps["inferno"]
     if look.anatomy:
-        under = np.nan_to_num(_anatomy_slice(look, across).astype(float))
-        low, high = look.anatomy.usual_range()
-        axes.imshow(under, cmap="gray", vmin=low, vmax=high, **place)
+        _draw_anatomy(axes, look.anatomy, look, across)
         shares = np.linspace(0, 1, 256)
         colours = ListedColormap(np.column_stack([colours(shares)[:, :3], np.minimum(shares / _OPAQUE_FROM, 1)]))
-    drawn = axes.imshow(values, cmap=colours, vmin=0, vmax=look.top, interpolation="nearest", **place)
-    axes.set(xlabel=f"{'zyx'[horizontal]} (mm)", ylabel=f"{'zyx'[vertical]} (mm)", facecolor="black")
+    plane = _plane(look, across, np.array(grid.shape))
+    drawn = draw_image(axes, np.expand_dims(values, across), plane, cmap=colours, vmax=look.top)
+    axes.set_facecolor("black")
     if len(look.cuts) > 1:
         axes.set_title(
             f"{'zyx'[across]} = {grid.coordinates(across)[look.point[across]] * 1e3 + 0.0:.1f} mm", fontsize="medium"
         )
     if across == look.cuts[0]:
-        _add_scale_bar(axes, extent[1] - extent[0])
+        _add_scale_bar(axes, np.delete(grid.extent, across)[-1] * 1e3)
     return drawn
 
 
@@ -122,8 +130,9 @@ def draw_panels(figure: Figure, parts: list[Array], look: Look, stacked: bool = 
 
 def image_figure(parts: list[Array], look: Look, title: str) -> tuple[Figure, list[Any]]:
     """A figure of `draw_panels` under ``title``, and the artists: those of the panels, then the title."""
-    figure = Figure((1.3 + 3.3 * len(parts), 3.9), layout="constrained")
+    figure = Figure((1.3 + 3.3 * len(parts), 3.9), layout="compressed")
     artists = draw_panels(figure, parts, look)
+    add_doubts(figure, look.warnings)
     return figure, [*artists, figure.suptitle(printable(title), fontsize="medium", parse_math=False)]
 
 

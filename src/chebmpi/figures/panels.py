@@ -1,5 +1,6 @@
 """Drawing one image, and saving a figure."""
 
+import textwrap
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,10 +9,18 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from chebmpi.common.arrays import Array
-from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.errors import ChebMPIError, printable
+from chebmpi.common.notices import Notice, Notices, doubts
 from chebmpi.io.files import PathLike, atomic_output, check_output
 from chebmpi.io.suffixes import FIGURES
+from chebmpi.io.summary import doubt_summary
 from chebmpi.physics.grid import Grid
+
+#: Further doubts are given by their codes, so that the text does not outgrow the picture.
+_MOST_IN_FULL = 3
+_DOUBT_POINTS, _DOUBT_COLOUR, _BRIGHT_DOUBT_COLOUR = 7.5, "#b00020", "#e5484d"
+#: Of the font's size; a little above the mean of running text.
+_LETTER_WIDTH = 0.58
 
 
 def draw_image(axes: Axes, values: Array, grid: Grid, signed: bool = False, **style: Any) -> Any:
@@ -25,8 +34,34 @@ def draw_image(axes: Axes, values: Array, grid: Grid, signed: bool = False, **st
     extent = [(grid.centre[axis] + side * grid.extent[axis] / 2) * 1e3 for axis in shown[::-1] for side in (-1, 1)]
     top = float(np.abs(values).max() if signed else max(values.max(), 0)) or 1.0
     defaults = {"cmap": "RdBu_r", "vmin": -top, "vmax": top} if signed else {"cmap": "inferno", "vmin": 0, "vmax": top}
-    options: dict[str, Any] = {"extent": extent} | ({} if "norm" in style else defaults) | style
-    return axes.imshow(values, origin="lower", interpolation="nearest", **options)
+    options: dict[str, Any] = {"extent": extent, "interpolation": "nearest"}
+    options |= ({} if "norm" in style else defaults) | style
+    return axes.imshow(values, origin="lower", **options)
+
+
+def _doubt_lines(doubtful: Notices, width: int) -> list[str]:
+    sentences = [f"{notice.severity.upper()}: {notice} [{notice.code}]" for notice in doubtful[:_MOST_IN_FULL]]
+    sentences += [f"Also: {rest}"] if (rest := doubt_summary(doubtful[_MOST_IN_FULL:])) else []
+    return [line for sentence in sentences for line in textwrap.wrap(printable(sentence), width)]
+
+
+def add_doubts(figure: Figure, notices: Iterable[Notice]) -> None:
+    """Write the `doubts` among ``notices`` under a finished ``figure``, which grows by the room that they take."""
+    if not (doubtful := doubts(notices)):
+        return
+    width, height = figure.get_size_inches()
+    lines = _doubt_lines(doubtful, int(width * 72 / (_LETTER_WIDTH * _DOUBT_POINTS)))
+    figure.set_size_inches(width, height + (len(lines) + 0.5) * 1.2 * _DOUBT_POINTS / 72)
+    style: dict[str, Any] = {"fontsize": _DOUBT_POINTS, "color": _DOUBT_COLOUR, "parse_math": False}
+    figure.supxlabel("\n".join(lines), x=0.015, ha="left", **style)
+
+
+def add_doubt_codes(figure: Figure, notices: Iterable[Notice]) -> None:
+    """The short form of `add_doubts`, for a small plot of fixed size, on a light or a dark ground."""
+    if summary := doubt_summary(notices):
+        width = int(figure.get_figwidth() * 72 / (_LETTER_WIDTH * _DOUBT_POINTS))
+        text = textwrap.fill(f"⚠ {summary}", width, max_lines=2, placeholder=" …")
+        figure.supxlabel(text, fontsize=_DOUBT_POINTS, color=_BRIGHT_DOUBT_COLOUR, parse_math=False)
 
 
 def check_figure_output(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = ()) -> None:

@@ -5,6 +5,7 @@ import threading
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from chebmpi.io.opening import find_scans
 from chebmpi.io.toml.settings import anchored
 from chebmpi.pipeline.pipeline import Pipeline, sharing_models
 from chebmpi.settings import Settings
-from chebmpi.workflows.export import check_image_suffix, save_image
+from chebmpi.workflows.export import check_image_suffix, save_contrasts
 
 _CONNECT_SECONDS = 10
 _worker = threading.local()
@@ -102,7 +103,8 @@ def reconstruct_files(
         result: Image | ChebMPIError
         try:
             result = futures.pop(scan).result() if client else _prepare(scan, settings, models)
-            save_image(result, jobs[scan], overwrite=overwrite, inputs=inputs, scheduler=client)
+            about_file = save_contrasts([result], jobs[scan], overwrite=overwrite, inputs=inputs, scheduler=client)
+            result = replace(result, notes=result.notes + about_file)
         except ChebMPIError as error:
             result = error
         except Exception as error:  # Such as a scan that kills every worker; the other scans must go on.

@@ -9,9 +9,12 @@ import numpy as np
 
 from chebmpi.common.arrays import Array, divide
 from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.notices import Notices, worst_first
 from chebmpi.data.image import MOMENT_UNIT, Image
 from chebmpi.data.scan import Scan
+from chebmpi.data.units import IRON_UNIT, unit_factor
 from chebmpi.io.files import PathLike
+from chebmpi.io.summary import doubt_summary
 from chebmpi.methods import all_methods, method_named
 from chebmpi.physics.grid import Grid
 from chebmpi.pipeline.pipeline import Pipeline
@@ -55,6 +58,11 @@ class Comparison:
         """The common grid, which is the first image's."""
         return next(iter(self.images.values())).grid
 
+    @property
+    def warnings(self) -> Notices:
+        """Those of all images, the worst first."""
+        return worst_first(notice for image in self.images.values() for notice in image.warnings)
+
     def on_grid(self, reference: Image) -> Array:
         """``reference`` (z, y, x) on the common grid; one with nothing in it is refused."""
         values = reference.resampled(self.grid).astype(float)
@@ -90,8 +98,8 @@ class Comparison:
             if truth is not None:
                 row |= {"error": relative_error(values, truth), "SSIM": similarity(values, truth)}
             moment = float((values * (1 if region is None else region)).sum()) if image.unit == MOMENT_UNIT else None
-            iron = moment and moment / (image.settings or Settings()).magnetisation_per_iron * 1e9
-            rows.append(row | {"moment (A m²)": moment, "iron (µg)": iron})
+            iron = moment and moment * unit_factor(image, IRON_UNIT)
+            rows.append(row | {"moment (A m²)": moment, "iron (µg)": iron, "warnings": doubt_summary(image.warnings)})
         return rows
 
 

@@ -6,8 +6,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from chebmpi.common.errors import printable
+from chebmpi.common.notices import doubts
 from chebmpi.data.image import Image
-from chebmpi.figures.panels import draw_image
+from chebmpi.figures.panels import add_doubts, draw_image
 from chebmpi.io.summary import amount_caveat
 from chebmpi.workflows.comparison import Comparison, format_cell
 
@@ -15,6 +16,8 @@ from chebmpi.workflows.comparison import Comparison, format_cell
 def comparison_figure(comparison: Comparison, title: str, reference: Image | None = None) -> Figure:
     """One labelled panel per image, each scaled from 0 to its own maximum, above the table."""
     grid, table = comparison.grid, comparison.table(reference)
+    for row, image in zip(table, comparison.images.values(), strict=True):  # The words stand below the table.
+        row["warnings"] = next((notice.severity for notice in doubts(image.warnings)), None)
     panels = {} if reference is None else {"reference": comparison.on_grid(reference)}
     panels |= {label: image.resampled(grid) for label, image in comparison.images.items()}
     rows = math.ceil(len(panels) / 4)
@@ -39,4 +42,5 @@ def comparison_figure(comparison: Comparison, title: str, reference: Image | Non
     for (row, _), cell in drawn.get_celld().items():
         cell.set_text_props(parse_math=False, fontsize=10, fontweight="bold" if row == 0 else "normal")
         cell.set_linewidth(0.4)
+    add_doubts(figure, comparison.warnings)
     return figure

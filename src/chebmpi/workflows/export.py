@@ -1,22 +1,24 @@
 """An image to a file whose suffix chooses the format."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.notices import Notices, issue
 from chebmpi.data.image import MOMENT_UNIT, Image
 from chebmpi.data.units import IRON_UNIT, unit_factor, unit_named
 from chebmpi.data.volume import Volume
 from chebmpi.io.exchange.nifti import read_nifti, save_nifti
 from chebmpi.io.exchange.ome_tiff import save_ome_tiff
-from chebmpi.io.files import PathLike, atomic_output, check_output
+from chebmpi.io.files import PathLike, as_path, atomic_output, check_output
 from chebmpi.io.frames import frame_blocks
-from chebmpi.io.mdf.images import save_mdf_image
-from chebmpi.io.suffixes import FIGURES, HDF5, MOVIES, NIFTI, TIFF, format_suffix, require_suffix
+from chebmpi.io.mdf.images import save_mdf_images
+from chebmpi.io.suffixes import FIGURES, HDF5, MOVIES, NIFTI, TIFF, format_suffix, output_names, require_suffix
 
 #: A longer series is averaged down to this many pictures, which keeps a movie small and under half a minute.
 _MOST_PICTURES = 300
@@ -30,10 +32,12 @@ def check_image_suffix(path: PathLike) -> None:
 
 
 def _title(image: Image, time: float | None) -> str:
-    scan = image.scan_name + (
-        " (simulated)" if np.array_equal(image.metadata.get("experiment/isSimulation", 0), 1) else ""
-    )
-    parts = [scan.strip(), image.settings.method if image.settings else "", "" if time is None else f"t = {time:.4g} s"]
+    parts = [
+        (image.scan_name + (" (simulated)" if image.is_simulated else "")).strip(),
+        image.settings.method if image.settings else "",
+        image.contrast and f"contrast {image.contrast}",
+        "" if time is None else f"t = {time:.4g} s",
+    ]
     return ", ".join(filter(None, parts))
 
 
@@ -72,19 +76,74 @@ def save_picture(
         if not 0 <= frame < count:
             raise ChebMPIError(f"There is no frame {frame}; the image has {count}, counted from 0.")
         values = np.asarray(image.data[frame]) * factor
-        look = Look.of(values, image.grid, unit, anatomy, top)
+        look = Look.of(image, values, unit, anatomy, top)
         title = _title(image, float(image.frame_times()[frame]) if count > 1 else None)
         save_figure(image_figure(look.parts(values), look, title)[0], path, overwrite, inputs, _FIGURE_DPI)
         return
     if count == 1:
         raise ChebMPIError(f"{path}: a movie needs a series. Reconstruct with frames = all (--frames all).")
     means, times = _averaged(image, scheduler)
-    look = Look.of(means.max(axis=0) * factor, image.grid, unit, anatomy, top)
+    look = Look.of(image, means.max(axis=0) * factor, unit, anatomy, top)
     pictures = movie_pictures(look.parts(means * factor), look, [_title(image, time) for time in times])
     with atomic_output(path, overwrite, inputs) as temporary:
         pictures[0].save(
             temporary, "GIF", save_all=True, append_images=pictures[1:], duration=_PICTURE_MILLISECONDS, loop=0
         )
+
+
+def contrast_files(images: Sequence[Image], path: PathLike) -> list[Path]:
+    """The files for the contrasts ``images``: one MDF file holds all, and any other format one each."""
+    is_mdf = format_suffix(path) in ("", *HDF5)
+    return [as_path(path)] if is_mdf else output_names(as_path(path), [image.contrast for image in images])
+
+
+def _anatomy(path: PathLike, alignment: PathLike | None) -> Volume:
+    from chebmpi.workflows.alignment import load_alignment
+
+    volume = read_nifti(path).volume
+    return volume.moved(load_alignment(alignment)) if alignment else volume
+
+
+def save_contrasts(
+    images: Sequence[Image],
+    path: PathLike,
+    *,
+    unit: str | None = None,
+    frame: int | None = None,
+    anatomy: PathLike | None = None,
+    alignment: PathLike | None = None,
+    overwrite: bool = False,
+    inputs: Iterable[PathLike] = (),
+    scheduler: Any = None,
+) -> Notices:
+    """`save_image` for the contrasts of one image, into their `contrast_files`. Returns what to know about those."""
+    check_image_suffix(path)
+    for image in images:
+        if image.data.shape[1:] != image.grid.shape:
+            raise ChebMPIError(f"The image has the shape {image.data.shape[1:]}, but its grid has {image.grid.shape}.")
+    suffix, unit = format_suffix(path), unit and unit_named(unit)
+    inputs = [*(item for image in images for item in image.inputs), *inputs, *filter(None, [anatomy, alignment])]
+    if (frame is not None and suffix not in FIGURES) or (anatomy and suffix not in FIGURES + MOVIES):
+        raise ChebMPIError(f"{path}: only a figure takes a frame, and only a figure or a movie takes an anatomy.")
+    if alignment and not anatomy:
+        raise ChebMPIError("An alignment moves an anatomy, but none is given.")
+    if suffix in ("", *HDF5):
+        if any(unit not in (None, image.unit) for image in images):
+            raise ChebMPIError(f"{path}: an MDF file keeps the image's own unit. For {unit}, write NIfTI or OME-TIFF.")
+        save_mdf_images(images, path, overwrite, inputs, scheduler)
+        return ()
+    outputs = [check_output(output, overwrite, inputs) for output in contrast_files(images, path)]
+    under = _anatomy(anatomy, alignment) if anatomy else None
+    notices = under.warnings_under(images[0].grid) if under else ()
+    common: dict[str, Any] = {"overwrite": overwrite, "inputs": inputs, "scheduler": scheduler}
+    for image, output in zip(images, outputs, strict=True):
+        if suffix in NIFTI:
+            notices += save_nifti(image, output, unit or image.unit, **common)
+        elif suffix in TIFF:
+            save_ome_tiff(image, output, unit or image.unit, **common)
+        else:
+            save_picture(image, output, unit=unit, frame=frame, anatomy=under, **common)
+    return notices
 
 
 def save_image(
@@ -106,29 +165,5 @@ def save_image(
     shows ``frame``, or else the strongest. Figures and movies can lie over the NIfTI file ``anatomy``, moved by the
     file ``alignment``. A lazy series is streamed, and computed on ``scheduler``, a `distributed.Client`, if given.
     """
-    check_image_suffix(path)
-    if image.data.shape[1:] != image.grid.shape:
-        raise ChebMPIError(f"The image has the shape {image.data.shape[1:]}, but its grid has {image.grid.shape}.")
-    suffix, unit = format_suffix(path), unit and unit_named(unit)
-    inputs = [*image.inputs, *inputs, *filter(None, [anatomy, alignment])]
-    if (frame is not None and suffix not in FIGURES) or (anatomy and suffix not in FIGURES + MOVIES):
-        raise ChebMPIError(f"{path}: only a figure takes a frame, and only a figure or a movie takes an anatomy.")
-    if alignment and not anatomy:
-        raise ChebMPIError("An alignment moves an anatomy, but none is given.")
-    if suffix in FIGURES + MOVIES:
-        from chebmpi.workflows.alignment import load_alignment
-
-        under = (
-            read_nifti(anatomy).volume.moved(load_alignment(alignment) if alignment else np.eye(4)) if anatomy else None
-        )
-        save_picture(
-            image, path, unit=unit, frame=frame, anatomy=under, overwrite=overwrite, inputs=inputs, scheduler=scheduler
-        )
-    elif suffix in NIFTI + TIFF:
-        (save_nifti if suffix in NIFTI else save_ome_tiff)(
-            image, path, unit or image.unit, overwrite, inputs, scheduler
-        )
-    elif unit in (None, image.unit):
-        save_mdf_image(image, path, overwrite, inputs, scheduler)
-    else:
-        raise ChebMPIError(f"{path}: an MDF file keeps the image's own unit. For {unit}, write NIfTI or OME-TIFF.")
+    picture: dict[str, Any] = {"frame": frame, "anatomy": anatomy, "alignment": alignment}
+    issue(save_contrasts([image], path, unit=unit, overwrite=overwrite, inputs=inputs, scheduler=scheduler, **picture))

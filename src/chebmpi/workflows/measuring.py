@@ -11,16 +11,17 @@ import numpy as np
 
 from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.notices import Notices, doubts, worst_first
 from chebmpi.data.image import ARBITRARY_UNIT, Image
+from chebmpi.data.labels import Labels
 from chebmpi.data.units import CONCENTRATION_UNIT, IRON_UNIT, unit_factor, why_no_amount
 from chebmpi.data.volume import Volume, grid_affine
-from chebmpi.io.exchange.nifti import read_nifti
 from chebmpi.io.exchange.tables import save_table
 from chebmpi.io.files import PathLike
 from chebmpi.io.frames import frame_blocks
-from chebmpi.io.opening import open_image
-from chebmpi.io.suffixes import NIFTI, format_suffix
-from chebmpi.io.summary import amount_caveat
+from chebmpi.io.labels import labels_in, read_labels
+from chebmpi.io.opening import open_images
+from chebmpi.io.summary import amount_caveat, doubt_summary
 from chebmpi.workflows.regions import Region, label_regions, whole_image
 
 if TYPE_CHECKING:
@@ -36,6 +37,7 @@ class Measurements:
     """``sums`` and ``peaks`` (frames, regions) of ``image``, in its unit.
 
     For a series, ``time_to_peak`` (in s, NaN where there is little tracer) and ``area_under_curve`` are maps.
+    ``others`` are the same of the further contrasts in the image's file; rows, curves and warnings cover them too.
     """
 
     image: Image
@@ -44,6 +46,12 @@ class Measurements:
     peaks: Array
     time_to_peak: Image | None
     area_under_curve: Image | None
+    others: tuple["Measurements", ...] = ()
+
+    @property
+    def contrasts(self) -> tuple["Measurements", ...]:
+        """One for each contrast, each with no ``others``."""
+        return (replace(self, others=()), *self.others)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -61,55 +69,90 @@ class Measurements:
         return self.sums * unit_factor(self.image, IRON_UNIT)
 
     @property
+    def warnings(self) -> Notices:
+        """The doubts about the image and the regions, and why there are no amounts; the worst first."""
+        images = [part.image for part in self.contrasts]
+        return worst_first(
+            [
+                *doubts(notice for image in images for notice in image.warnings),
+                *(notice for region in self.regions for notice in region.warnings),
+                *filter(None, map(why_no_amount, images)),
+            ]
+        )
+
+    @property
     def notes(self) -> tuple[str, ...]:
-        """Warnings about the regions, and why there are no amounts."""
-        notes = [f"The region {region.name} {region.note}." for region in self.regions if region.note]
-        return tuple(filter(None, [why_no_amount(self.image), *notes]))
+        """The messages of `warnings`."""
+        return self.warnings
 
     def curves(self) -> "Curves":
         """The iron in each region, or the sum in arbitrary units, for drawing."""
         from chebmpi.figures.curves import Curves
 
-        if why_no_amount(self.image):
-            return Curves(self.times, self.sums, self.names, f"sum ({self.image.unit})")
-        return Curves(self.times, self.iron_ug, self.names, "iron (µg)")
+        parts, names = self.contrasts, self.names
+        if self.others:
+            names = tuple(f"{name}, contrast {part.image.contrast}" for part in parts for name in names)
+        if any(why_no_amount(part.image) for part in parts):
+            units = ", ".join(dict.fromkeys(part.image.unit for part in parts))
+            return Curves(self.times, np.hstack([part.sums for part in parts]), names, f"sum ({units})", self.warnings)
+        return Curves(self.times, np.hstack([part.iron_ug for part in parts]), names, "iron (µg)", self.warnings)
 
     def rows(self, frames: Iterable[int] | None = None) -> Iterator[Row]:
-        """One row for each region in each of ``frames``, or of all. Amounts are None in arbitrary units."""
-        image, times, limits = self.image, self.times, self.image.iron_range()
-        reason, voxel = why_no_amount(image), math.prod(image.grid.spacing) * 1e9
-        to_iron, to_concentration = (
-            math.nan if reason else unit_factor(image, unit) for unit in (IRON_UNIT, CONCENTRATION_UNIT)
-        )
-        volumes = [float(region.shares.sum()) * voxel for region in self.regions]
-        notes = ["; ".join(filter(None, [region.note, reason or amount_caveat(image.grid)])) for region in self.regions]
-        for frame in range(len(times)) if frames is None else frames:
-            for index, (volume, note) in enumerate(zip(volumes, notes, strict=True)):
-                iron = float(self.sums[frame, index]) * to_iron
-                amounts = {
-                    "iron_ug": iron,
-                    "iron_low_ug": iron * limits.low,
-                    "iron_high_ug": iron * limits.high,
-                    "mean_mg_per_ml": iron / volume if volume else math.nan,
-                    "peak_mg_per_ml": float(self.peaks[frame, index]) * to_concentration if volume else math.nan,
-                }
-                yield {
-                    "scan": image.scan_name or str(image.metadata.get("experiment/name", "")),
-                    "method": image.settings.method if image.settings else "",
-                    "region": self.regions[index].name,
-                    "frame": frame,
-                    "time_s": float(times[frame]),
-                    **{name: None if math.isnan(value) else value for name, value in amounts.items()},
-                    "volume_ul": volume,
-                    "sum": float(self.sums[frame, index]),
-                    "unit": image.unit,
-                    "rests_on": "" if reason else limits.rests_on,
-                    "note": note,
-                }
+        """One row for each contrast and region in each of ``frames``, or of all. Unknown amounts are None."""
+        tables = [_Table(part) for part in self.contrasts]
+        for frame in range(len(self.times)) if frames is None else frames:
+            yield from (table.row(frame, index) for table in tables for index in range(len(self.regions)))
+
+    def peak_rows(self) -> list[Row]:
+        """Of `rows`, each contrast and region in the frame where it holds most."""
+        tables = ((_Table(part), part.sums.argmax(axis=0).tolist()) for part in self.contrasts)
+        return [table.row(frame, index) for table, frames in tables for index, frame in enumerate(frames)]
 
     def save(self, path: PathLike, *, overwrite: bool = False, inputs: Iterable[PathLike] = ()) -> None:
         """Write `rows` as CSV."""
         save_table(self.rows(), path, overwrite=overwrite, inputs=[*self.image.inputs, *inputs])
+
+
+class _Table:
+    """The rows of one contrast. What no frame changes is worked out once."""
+
+    def __init__(self, result: Measurements) -> None:
+        image, regions = result.image, result.regions
+        self._result, self._times, self._limits = result, result.times, image.iron_range()
+        self._reason = reason = why_no_amount(image)
+        self._to_iron, self._to_concentration = (
+            math.nan if reason else unit_factor(image, unit) for unit in (IRON_UNIT, CONCENTRATION_UNIT)
+        )
+        voxel = math.prod(image.grid.spacing) * 1e9
+        self._volumes = [float(region.shares.sum()) * voxel for region in regions]
+        self._notes = ["; ".join(filter(None, [item.note, reason or amount_caveat(image.grid)])) for item in regions]
+        self._doubts = [doubt_summary(image.warnings + region.warnings) for region in regions]
+
+    def row(self, frame: int, index: int) -> Row:
+        result, image, volume = self._result, self._result.image, self._volumes[index]
+        iron = float(result.sums[frame, index]) * self._to_iron
+        amounts = {
+            "iron_ug": iron,
+            "iron_low_ug": iron * self._limits.low,
+            "iron_high_ug": iron * self._limits.high,
+            "mean_mg_per_ml": iron / volume if volume else math.nan,
+            "peak_mg_per_ml": float(result.peaks[frame, index]) * self._to_concentration if volume else math.nan,
+        }
+        return {
+            "scan": image.scan_name or str(image.metadata.get("experiment/name", "")),
+            "method": image.settings.method if image.settings else "",
+            "region": result.regions[index].name,
+            "frame": frame,
+            "time_s": float(self._times[frame]),
+            **{name: None if math.isnan(value) else value for name, value in amounts.items()},
+            "volume_ul": volume,
+            "sum": float(result.sums[frame, index]),
+            "unit": image.unit,
+            "rests_on": "" if self._reason else self._limits.rests_on,
+            "note": self._notes[index],
+            "warnings": self._doubts[index],
+            "contrast": image.contrast,
+        }
 
 
 class _Maps:
@@ -158,14 +201,12 @@ def measure_regions(image: Image, regions: Iterable[Region]) -> Measurements:
     return Measurements(image, regions, sums, peaks, *maps.images())
 
 
-def _labels(regions: Any, image: Image) -> Volume:
+def _labels(regions: Any, image: Image) -> Labels:
     if isinstance(regions, str | os.PathLike):
-        if format_suffix(regions) in NIFTI:
-            return read_nifti(regions).volume
-        regions = open_image(regions)
+        return read_labels(regions)
     if isinstance(regions, Image):
-        return Volume(np.asarray(regions.data), grid_affine(regions.grid))
-    return Volume(_on_grid(regions, image)[None], grid_affine(image.grid))
+        return labels_in(regions)
+    return Labels.of(Volume(_on_grid(regions, image)[None], grid_affine(image.grid)))
 
 
 def _on_grid(values: Any, image: Image) -> Array:
@@ -187,23 +228,19 @@ def _named_region(name: str, shares: Any, image: Image) -> Region:
 def measure(
     image: Image | PathLike, regions: PathLike | Image | Array | Mapping[str, Any] | None = None
 ) -> Measurements:
-    """Iron and concentration in each region and frame of ``image``, or of the image in a file.
+    """Iron and concentration in each region and frame of ``image``, or of every contrast in a file.
 
     ``regions`` are labels, whole numbers with 0 for none: a NIfTI file or an `Image` on any grid, or an array (z, y, x)
     on the image's. A mapping gives each voxel's share by name. Without regions, the whole image is measured.
     """
-    image = image if isinstance(image, Image) else open_image(image)
+    image, *others = [image] if isinstance(image, Image) else open_images(image)
     source = f"{Path(regions)}: " if isinstance(regions, str | os.PathLike) else ""
     if regions is None:
         chosen = [whole_image(image.grid)]
     elif isinstance(regions, Mapping):
         chosen = [_named_region(name, shares, image) for name, shares in regions.items()]
     else:
-        labels = _labels(regions, image)
-        try:
-            chosen = label_regions(labels, image.grid)
-        except ChebMPIError as error:
-            raise ChebMPIError(f"{source}{error}") from None
+        chosen = label_regions(_labels(regions, image), image.grid)
     if not chosen:
         raise ChebMPIError(f"{source}There is no region to measure: the labels are empty.")
-    return measure_regions(image, chosen)
+    return replace(measure_regions(image, chosen), others=tuple(measure_regions(other, chosen) for other in others))

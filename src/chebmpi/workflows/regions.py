@@ -1,13 +1,14 @@
 """Regions and line profiles on a grid. Points are (z, y, x) in metres, and partial voxels count in proportion."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from chebmpi.common.arrays import Array, along_axes, divide
-from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.notices import Notice, Notices
 from chebmpi.common.runtime import report, require_memory
+from chebmpi.data.labels import Labels, label_values
 from chebmpi.data.volume import Volume
 from chebmpi.physics.grid import Grid
 
@@ -15,18 +16,21 @@ _PROFILE_POINTS = 200
 _ELLIPSE_CORNERS = 128
 #: Points along each axis of a voxel at which tilted labels are looked up; shares are then right to about 2 %.
 _TILTED_POINTS = 6
-_MOST_LABELS = 1000
 #: A region is said to reach beyond the image from this share of it on.
 _BEYOND = 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """``shares`` (z, y, x) is the part of each voxel that lies in it, and ``outside`` its own part beyond the image."""
+    """``shares`` (z, y, x) is the part of each voxel that lies in it, and ``outside`` its own part beyond the image.
+
+    ``placing`` holds the doubts about its position.
+    """
 
     name: str
     shares: Array
     outside: float = 0.0
+    placing: Notices = ()
 
     @property
     def note(self) -> str:
@@ -34,6 +38,16 @@ class Region:
         if not self.shares.any():
             return "lies outside the image" if self.outside else "is empty"
         return f"lies {self.outside:.0%} outside the image" if self.outside > _BEYOND else ""
+
+    @property
+    def warnings(self) -> Notices:
+        """`note` and ``placing``."""
+        if not self.note:
+            return self.placing
+        message = f"The region {self.name} {self.note}."
+        if self.outside:
+            return (*self.placing, Notice("region-outside", "warning", message))
+        return (*self.placing, Notice("region-empty", "warning", message))
 
 
 def whole_image(grid: Grid) -> Region:
@@ -44,7 +58,8 @@ def whole_image(grid: Grid) -> Region:
 def united(regions: list[Region], grid: Grid) -> Region:
     """All ``regions`` as one."""
     shares = np.minimum(sum((region.shares for region in regions), np.zeros(grid.shape)), 1)
-    return Region("region", shares, float(np.mean([region.outside for region in regions] or [0])))
+    placing = tuple(dict.fromkeys(notice for region in regions for notice in region.placing))
+    return Region("region", shares, float(np.mean([region.outside for region in regions] or [0])), placing)
 
 
 def _mean_positive(first: Array, second: Array) -> Array:
@@ -90,16 +105,6 @@ def outline_region(name: str, grid: Grid, corners: Array, through: bool = True) 
     return Region(name, shares, max(1 - inside / area, 0) if area else 0.0)
 
 
-def _label_values(data: Array) -> list[int]:
-    values = np.unique(data)
-    if not (np.isfinite(values).all() and np.allclose(values, values.round(), rtol=0, atol=1e-3)):
-        raise ChebMPIError("Labels must be whole numbers, with 0 outside all regions; these look like an image.")
-    labels = [value for value in dict.fromkeys(values.round().astype(int).tolist()) if value]
-    if len(labels) > _MOST_LABELS:
-        raise ChebMPIError(f"There are {len(labels)} different labels, so these look like an image.")
-    return labels
-
-
 def _upright_region(name: str, mask: Array, own: Grid, grid: Grid, through: bool) -> Region:
     matrices, inside = [], []
     for axis in range(3):
@@ -115,22 +120,28 @@ def _upright_region(name: str, mask: Array, own: Grid, grid: Grid, through: bool
     return Region(name, shares, max(1 - along_axes(mask, inside).item() / mask.sum(), 0))
 
 
-def label_regions(labels: Volume, grid: Grid, through: bool = False) -> list[Region]:
-    """A region for each label, in whichever frame it is painted. With ``through``, one slice stands for all."""
-    values, regions = _label_values(labels.data), []
-    require_memory(8.0 * len(values) * math.prod(grid.shape), f"{len(values)} regions")
-    filled = labels.data[labels.data.reshape(len(labels.data), -1).any(axis=1)]
+def _tilted_region(name: str, mask: Volume, grid: Grid) -> Region:
     fine = Grid.from_extent(np.multiply(grid.shape, _TILTED_POINTS), grid.extent, np.array(grid.centre))
+    shares = _upright_region("", mask.sampled(fine, smooth=False)[0] + 1e-30, fine, grid, False).shares
+    whole = mask.data.sum() * abs(np.linalg.det(mask.affine))
+    return Region(name, shares, max(1 - shares.sum() * math.prod(grid.spacing) / whole, 0))
+
+
+def label_regions(labels: Labels, grid: Grid) -> list[Region]:
+    """A region for each label, in whichever frame it is painted."""
+    volume, regions = labels.volume, []
+    values = label_values(volume.data)
+    require_memory(8.0 * len(values) * math.prod(grid.shape), f"{len(values)} regions")
+    filled = volume.data[volume.data.reshape(len(volume.data), -1).any(axis=1)]
     for step, value in enumerate(values):
         report("Regions", step, len(values))
-        painted = Volume((np.abs(filled - float(value)) < 0.5).any(axis=0, keepdims=True).astype("f4"), labels.affine)
-        if labels.is_upright:
+        painted = Volume((filled == value).any(axis=0, keepdims=True).astype("f4"), volume.affine)
+        if volume.is_upright:
             mask, own = painted.upright()
-            regions.append(_upright_region(f"label {value}", mask[0], own, grid, through))
-            continue
-        shares = _upright_region("", painted.sampled(fine, smooth=False)[0] + 1e-30, fine, grid, False).shares
-        whole = painted.data.sum() * abs(np.linalg.det(labels.affine))
-        regions.append(Region(f"label {value}", shares, max(1 - shares.sum() * math.prod(grid.spacing) / whole, 0)))
+            region = _upright_region(f"label {value}", mask[0], own, grid, labels.is_flat)
+        else:
+            region = _tilted_region(f"label {value}", painted, grid)
+        regions.append(replace(region, placing=volume.notes))
     return regions
 
 

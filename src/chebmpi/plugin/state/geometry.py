@@ -1,14 +1,16 @@
 """Where layers lie in the scanner, and the regions that are drawn in them."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from napari import layers as napari_layers
 
 from chebmpi.common.arrays import Array
+from chebmpi.data.labels import Labels
 from chebmpi.data.volume import Volume, grid_affine, transformed
 from chebmpi.physics.grid import SLICE_THICKNESS, Grid
-from chebmpi.plugin.state.layers import metres_per_unit, spatial_axes
+from chebmpi.plugin.state.layers import PLACING, metres_per_unit, spatial_axes
 from chebmpi.workflows.regions import Region, ellipse_outline, label_regions, outline_region
 
 
@@ -37,6 +39,13 @@ def displacement(layer: Any, grid: Grid) -> Array:
     return layer_affine(layer, grid) @ np.linalg.inv(grid_affine(grid))
 
 
+def layer_labels(layer: Any, plane: Grid | None = None) -> Labels:
+    """A Labels layer in the scanner, with the doubts about its place; ``plane`` is as in `layer_affine`."""
+    count, data = spatial_axes(layer.ndim, layer.units), np.asarray(layer.data[0] if layer.multiscale else layer.data)
+    frames = data.reshape(-1, *(1, *data.shape[-count:])[-3:])
+    return Labels.of(Volume(frames, layer_affine(layer, plane), layer.metadata.get(PLACING, ())), is_flat=count == 2)
+
+
 def drawn_regions(layer: Any, grid: Grid, moved: Array) -> list[Region]:
     """Each label or closed shape of ``layer``, on an image on ``grid`` that is shown ``moved`` by this transform.
 
@@ -44,9 +53,8 @@ def drawn_regions(layer: Any, grid: Grid, moved: Array) -> list[Region]:
     """
     count, back = spatial_axes(layer.ndim, layer.units), np.linalg.inv(moved)
     if isinstance(layer, napari_layers.Labels):
-        data = np.asarray(layer.data[0] if layer.multiscale else layer.data)
-        labels = Volume(data.reshape(-1, *(1, *data.shape[-count:])[-3:]), layer_affine(layer, grid))
-        return label_regions(labels.moved(back), grid, through=count == 2)
+        labels = layer_labels(layer, grid)
+        return label_regions(replace(labels, volume=labels.volume.moved(back)), grid)
     regions = []
     for number, (points, kind) in enumerate(zip(layer.data, layer.shape_type, strict=True), start=1):
         if kind not in ("line", "path"):

@@ -12,6 +12,7 @@ import numpy as np
 from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError, printable
 from chebmpi.data.image import Image
+from chebmpi.io.exchange.record import time_step
 from chebmpi.physics.grid import SLICE_THICKNESS, Grid
 from chebmpi.settings import PICTURE_WIDTH_MM, public_key
 
@@ -22,6 +23,8 @@ BLURRED, IMAGE, KERNEL, MATRIX, STORED, COPY = "blurred", "image", "kernel", "ma
 COMPARED, MAP, ANATOMY, PHANTOM = "compared", "map", "anatomy", "phantom"
 #: The key in a layer's metadata of the place where its slider starts.
 FIRST_PLACE = "first_place"
+#: The key in a layer's metadata of the doubts about its place.
+PLACING = "placing"
 _UNITS = ("dimensionless", "s", "mm", "mm", "mm")
 #: Duration in seconds of the single frame of a stack, so that it shows wherever a series puts the time slider.
 _ALWAYS = 1e6
@@ -95,7 +98,7 @@ def image_layer(
     if index:
         data, where = data[:, None], placement(image.grid, 5, index=index)
     elif len(data) > 1:
-        where = placement(image.grid, 4, float(times[0]), float(np.median(np.diff(times))) or 1)
+        where = placement(image.grid, 4, float(times[0]), time_step(image) or 1)
     else:
         data = data[0, 0] if image.grid.shape[0] == 1 else data[0]
         where = placement(image.grid, data.ndim)
@@ -180,7 +183,7 @@ def image_of_layer(data: Any, state: dict[str, Any], width_mm: float = PICTURE_W
         return replace(
             known, data=known.data if hasattr(data, "strongest") else data / np.float32(tag.factor), grid=grid
         )
-    return Image(data, grid, inputs=known.inputs if known else ())
+    return Image(data, grid, inputs=known.inputs, notes=known.notes) if known else Image(data, grid)
 
 
 def picture_of_layer(layer: Any, y_up: bool, width_mm: float = PICTURE_WIDTH_MM) -> Image:

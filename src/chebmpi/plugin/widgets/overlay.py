@@ -11,8 +11,9 @@ from qtpy.QtWidgets import QAbstractSpinBox, QGridLayout, QLabel, QSizePolicy, Q
 
 from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
-from chebmpi.data.volume import grid_affine, transformed
+from chebmpi.data.volume import transformed
 from chebmpi.figures.images import Look, draw_panels
+from chebmpi.figures.panels import add_doubt_codes
 from chebmpi.plugin.hooks.reader import open_in
 from chebmpi.plugin.hooks.writer import with_suffix
 from chebmpi.plugin.parts.dialogs import ask_path, button, guarded
@@ -20,7 +21,7 @@ from chebmpi.plugin.parts.forms import labelled, row
 from chebmpi.plugin.parts.jobs import one_shot_timer
 from chebmpi.plugin.parts.plots import Plot
 from chebmpi.plugin.state.anatomy import Anatomy, alignment_of, anatomy_layer, anatomy_under
-from chebmpi.plugin.state.geometry import displacement, layer_points
+from chebmpi.plugin.state.geometry import layer_affine, layer_points
 from chebmpi.plugin.state.layers import KEY, LayerData
 from chebmpi.plugin.widgets.base import StageWidget
 from chebmpi.plugin.widgets.choosers import ImageChooser
@@ -166,11 +167,12 @@ class OverlayWidget(StageWidget):
             self.plot.plot(None)
             return
         grid, frame = tag.image.grid, self.workbench.shown_frame(layer)
+        anatomy = anatomy_under(viewer, layer)
         values = np.asarray(layer.data[frame] if layer.ndim == 4 else layer.data)
-        look = Look.of(values, grid, layer.metadata["unit"], anatomy_under(viewer, layer), layer.contrast_limits[1])
+        look = Look.of(tag.image, values, layer.metadata["unit"], anatomy, layer.contrast_limits[1])
         index = np.array(look.point if self._point is None else self._point, float)
         if viewer.dims.ndisplay == 2:
-            to_index = np.linalg.inv(displacement(layer, grid) @ grid_affine(grid))
+            to_index = np.linalg.inv(layer_affine(layer, grid))
             index[0] = transformed(to_index, np.array([viewer.dims.point[-3:]]) * 1e-3)[0, 0]
         self._look = replace(
             look, point=tuple(np.clip(index.round(), 0, np.subtract(grid.shape, 1)).astype(int).tolist())
@@ -180,6 +182,7 @@ class OverlayWidget(StageWidget):
     @staticmethod
     def _paint(look: Look, values: Array, figure: Figure) -> None:
         draw_panels(figure, look.parts(values), look, stacked=True)
+        add_doubt_codes(figure, look.warnings)
 
     def _on_click(self, panel: int, horizontal: float, vertical: float) -> None:
         if self._look is None or panel > 2:
