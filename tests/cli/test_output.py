@@ -128,6 +128,7 @@ def test_help_has_every_flag_and_few_of_them_first(name):
     flags = {flag for item in typer.main.get_command(app).commands[name].params for flag in item.opts if "--" in flag}
     assert flags <= set(re.findall(r"^  (?:-\w, )?(--[\w-]+)", text, re.MULTILINE))
     assert len(re.findall(r"^  -", sections["Options"], re.MULTILINE)) <= 15
+    assert not re.search(r"^  [A-Z]+( <\w+>)? +\[required\]", text, re.MULTILINE)  # An argument that lost its text.
     assert max(map(len, text.splitlines())) <= 80
     if name == "reconstruct":
         assert list(sections)[:3] == ["Arguments", "Options", "Frame settings"]

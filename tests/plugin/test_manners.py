@@ -73,7 +73,7 @@ def test_an_update_keeps_view_selection_contrast_and_place(viewer, dock):
     press(dock.stages["Kernels"])
     press(stage)
     pause(0.3)
-    assert (max(viewer.dims.nsteps[:-2]), viewer.scene.camera.zoom) == (1, pytest.approx(zoom, rel=0.05))
+    assert (max(viewer.dims.nsteps[:-2], default=1), viewer.scene.camera.zoom) == (1, pytest.approx(zoom, rel=0.05))
     layer = viewer.layers[-1]
     limits, place = [0, layer.contrast_limits[1] / 3], layer.translate + np.array([2, -1])
     layer.contrast_limits, layer.translate = limits, place

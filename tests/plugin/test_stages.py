@@ -110,7 +110,7 @@ def test_kernels_as_stacks_and_at_a_click(viewer, dock):
     stage = dock.open_stage("Kernels")
     type_text(stage.controls["rank"], "4")
     press(stage)
-    assert [(layer.name.split(" ·")[0], len(layer.data)) for layer in viewer.layers[2:]] == [
+    assert [(layer.name.split(" ·")[0], len(layer.data)) for layer in viewer.layers] == [
         ("bases x", 4),
         ("bases y", 4),
         ("weights", 4),

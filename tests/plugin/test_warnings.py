@@ -36,4 +36,5 @@ def test_tabs_and_notifications_show_the_severity_worst_first(viewer, letter):
     for text in (dock.stages["Scan"].findings.value, *texts):
         assert [line for line in text.splitlines() if line in LINES] == LINES
     shown = [(str(record.severity), record.message) for record in notification_manager.records]
-    assert shown == [("info", f"{opened.name}: {LINES[2]}"), ("warning", f"{opened.name}: {LINES[0]}\n{LINES[1]}")]
+    doubts = "\n".join(line.removeprefix("⚠ ") for line in LINES[:2])
+    assert shown == [("info", f"{opened.name}: {LINES[2]}"), ("warning", f"{opened.name}: {doubts}")]

@@ -9,7 +9,7 @@ from chebmpi.common.notices import Notice, doubts, worst_first
 from chebmpi.plugin.state.layers import inert
 from chebmpi.settings import Settings, as_text, public_key
 
-_STARTS = {"note": "Note:", "warning": "⚠ Warning:", "do not trust": "⚠ DO NOT TRUST:"}
+_STARTS = {"note": "Note:", "warning": "Warning:", "do not trust": "DO NOT TRUST:"}
 _TITLES = {public_key(name): field.title for name, field in Settings.model_fields.items()}
 
 
@@ -22,12 +22,13 @@ def _line(notice: Notice) -> str:
 
 def notice_lines(notes: Iterable[str]) -> list[str]:
     """A line of plain text for each distinct note."""
-    return [_line(notice) for notice in worst_first(map(Notice.of, notes))]
+    notices = worst_first(map(Notice.of, notes))
+    return [_line(notice) if notice.severity == "note" else f"⚠ {_line(notice)}" for notice in notices]
 
 
 def announce(source: str, notices: list[Notice]) -> None:
     """Notify of ``notices``. Each notification covers the one before, so all doubts come last, and as one."""
-    notes = tuple(notice for notice in notices if notice.severity == "note")
+    notes = worst_first(notice for notice in notices if notice.severity == "note")
     for show, chosen in ((show_info, notes), (show_warning, doubts(notices))):
         if chosen:
-            show(f"{inert(source)}: " + "\n".join(map(inert, notice_lines(chosen))))
+            show(f"{inert(source)}: " + "\n".join(inert(_line(notice)) for notice in chosen))
