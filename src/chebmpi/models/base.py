@@ -13,6 +13,7 @@ from chebmpi.operators.basis import KernelBasis
 from chebmpi.physics.grid import Grid
 from chebmpi.settings import SolverSettings
 from chebmpi.signal.chain import Measurement, ReceiveChain
+from chebmpi.solvers.floor import FloorCost
 from chebmpi.solvers.solve import Penalties
 
 #: On a volume's convolutions an iteration is dear, so FISTA stops short of convergence.
@@ -41,7 +42,7 @@ class LambdaRule:
 class Problem:
     """Find c with ``operator`` c ≈ ``data``(moments), where moments are complex (B, channels, bins).
 
-    ``rule`` gives the method's own λ. Its own floor penalty is ``floor_per_lambda`` times that, plus ``floor``.
+    ``rule`` gives the method's own λ. ``floor_cost`` is its own floor penalty, if it has one.
     ``start`` (1, *unknowns) is a guess for the mean of the frames. ``stopping`` is the most iterations and the
     tolerance for FISTA, where the solver's own do not suit.
     """
@@ -50,8 +51,7 @@ class Problem:
     data: Callable[[Array], Array]
     rule: LambdaRule
     start: Array | None = None
-    floor_per_lambda: float = 0.0
-    floor: float = 0.0
+    floor_cost: FloorCost | None = None
     stopping: tuple[int, float] | None = None
 
     def penalties(self, norms: Array, settings: SolverSettings) -> Penalties:
@@ -59,11 +59,13 @@ class Problem:
         own = self.rule(norms)
         lambdas = own if settings.lambda_ == "auto" else np.full(len(own), settings.lambda_)
         ridges = own if settings.ridge == "auto" else np.full(len(own), settings.ridge)
-        # Without enough of a ridge beside it, the floor penalty would break the image into spikes.
-        floors = (self.floor_per_lambda * own + self.floor) * np.minimum(lambdas / own, 1)
         if settings.floor_penalty != "auto":
-            floors = np.full(len(own), settings.floor_penalty)
-        return Penalties(lambdas, ridges, floors)
+            return Penalties(lambdas, ridges, np.full(len(own), settings.floor_penalty))
+        if self.floor_cost is None:
+            return Penalties(lambdas, ridges, np.zeros(len(own)))
+        # The cost answers the ridge in use. Whoever asks for a larger one wants a smoother image, not an emptier one.
+        floors = np.minimum(lambdas if settings.regulariser == "tikhonov" else ridges, own)
+        return Penalties(lambdas, ridges, floors, self.floor_cost)
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from chebmpi.common.arrays import Array
 from chebmpi.common.runtime import require_memory
 from chebmpi.models.base import Model, Problem, Readout
 from chebmpi.models.chebfit import ChebyshevFit
 from chebmpi.models.simulated_matrix import matrix_operator
-from chebmpi.models.weighted_fit import FLOOR, WeightedFit
+from chebmpi.models.weighted_fit import WeightedFit
 from chebmpi.operators.kernel import Kernel
 from chebmpi.operators.signal_model import system_matrix
 from chebmpi.operators.tables import Voxels, mirrored_fit, suits_mirror, wants_no_rank
@@ -23,6 +22,7 @@ from chebmpi.physics.particles import field_scale
 from chebmpi.settings import KernelSettings, ParticleSettings
 from chebmpi.signal.chain import Measurement, Setup
 from chebmpi.signal.patches import Placement, varied_axes
+from chebmpi.solvers.floor import FloorCost
 
 #: How far a patch sees beyond its field of view, in drive amplitudes, by number of driven axes. Tracer further away
 #: is saturated and gives under a hundredth of the signal. A volume's window costs the cube of this, so it is less.
@@ -33,9 +33,6 @@ _THICKEST_SLICE = 1.6
 _STACK_MARGIN = 0.35
 #: FISTA stops after this many steps, or at this relative change. Going on changes the error by less than 0.005.
 _STOPPING = (1000, 6e-4)
-#: A haze between the slices of a stack is even harder to see than a floor, so its cost is this many times as high.
-#: At 1, thin objects come out up to a third too heavy; above 4, smooth ones begin to lose their edges.
-_STACK_FLOOR = 4
 
 
 @dataclass(frozen=True)
@@ -62,6 +59,9 @@ class _Window(WeightedFit):
         ]
         voxels = Voxels(tuple(item.axis for item in axes), fields)
         self.axes = len(sequence.axes)
+        # In field, which also gives a stack's axis a width, though it has no drive.
+        width = 2 * max(sequence.amplitudes)
+        self._view = tuple(width / abs(item.spacing * sequence.gradient[item.axis]) for item in axes)
         if suits_mirror(kernel, voxels, is_window=True) and (wants_no_rank(settings) or len(axes) > self.axes):
             self.operator, self.left_out = mirrored_fit(kernel, voxels, bins, self.weakest_row)
         elif len(axes) > self.axes:
@@ -72,9 +72,9 @@ class _Window(WeightedFit):
             single = ChebyshevFit(setup, particles, settings, margin)
             self.operator, self.basis = single.operator, single.basis
 
-    def floor_per_lambda(self, image: Array, lambda_: float) -> float:
-        """One patch does not show how large the object is."""
-        return FLOOR
+    @property
+    def view(self) -> tuple[float, ...]:
+        return self._view
 
 
 class JointFit(Model):
@@ -124,5 +124,5 @@ class JointFit(Model):
         share = (single.operator.norm / operator.norm) ** 2
         low, high = single.rule.limits
         rule = replace(single.rule, factor=single.rule.factor * share, limits=(low * share, high))
-        floor = single.floor_per_lambda * (_STACK_FLOOR if len(self._shape) > self._window.axes else 1)
-        return replace(single, operator=operator, rule=rule, start=None, floor_per_lambda=floor, stopping=_STOPPING)
+        floor_cost = FloorCost(self._shape, self._window.view)
+        return Problem(operator, single.data, rule, floor_cost=floor_cost, stopping=_STOPPING)

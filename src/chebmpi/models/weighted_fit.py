@@ -6,14 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
-from chebmpi.common.arrays import Array, divide, row_norms
+from chebmpi.common.arrays import Array, divide
 from chebmpi.models.base import VOLUME_STOPPING, LambdaRule, Model, Problem
 from chebmpi.operators.base import Chain, Diagonal, Operator
 from chebmpi.operators.dense import DenseOperator
 from chebmpi.operators.signal_model import as_real
 from chebmpi.settings import SolverSettings
 from chebmpi.signal.chain import Measurement
-from chebmpi.solvers.solve import Solution, solve
+from chebmpi.solvers.floor import FloorCost
+from chebmpi.solvers.solve import Penalties, Solution, solve
 
 #: The model is taken to be wrong by this share of each bin's typical size, and of a small part of the largest's.
 MODEL_ERROR = 0.02
@@ -23,13 +24,6 @@ _PILOT_LAMBDA = 1e-4
 _PILOT = SolverSettings(non_negative=True, max_iterations=30, tolerance=2e-3)
 _LAMBDA_PER_MISFIT = 20
 _LAMBDA_RANGE = (1e-5, 0.3)
-#: The band hardly sees a uniform floor, so a small cost on the amount must remove it. This is that cost over λ.
-FLOOR = 0.7
-#: Around a small object that floor would hold much of the amount. So the cost rises as the object falls below this
-#: share of the field of view, at most by the second factor and to the third value. More would thin the object itself.
-_SMALL_OBJECT, _MOST_FACTOR, _MOST_FLOOR = 0.13, 11.0, 0.008
-#: Volumes get few iterations, and need a larger cost to lose the floor within them.
-_VOLUME_FLOOR = 3e-3
 _ROW_PROBES = 12
 
 
@@ -62,6 +56,12 @@ class WeightedFit(Model):
         """Rows below this share of the largest get no more weight."""
         return _WEAKEST_ROW[self.axes]
 
+    @property
+    def view(self) -> tuple[float, ...]:
+        """How many voxels the drive field of view spans along each axis of the unknowns."""
+        sizes = zip(self.operator.input_shape, self.readout.margin, strict=True)
+        return tuple(size - 2 * margin for size, margin in sizes)
+
     @cached_property
     def row_norms(self) -> Array:
         """Norm (channels, bins) of each row of S: exact for a matrix, otherwise from random images."""
@@ -88,28 +88,21 @@ class WeightedFit(Model):
             return self.operator.weighted(weights[..., None]), WeightedBins(weights)
         return Chain(self.operator, Diagonal(np.repeat(weights[..., None], 2, axis=-1))), WeightedBins(weights)
 
-    def floor_per_lambda(self, image: Array, lambda_: float) -> float:
-        """For a scan that gives about this ``image`` at this λ. A line or a volume leaves no such floor."""
-        squares = image.astype(float).ravel() ** 2
-        if self.axes != 2 or not squares.any():
-            return FLOOR
-        share = squares.sum() ** 2 / (squares @ squares) / math.prod(self.readout.grid.shape)
-        return max(min(FLOOR * min(_SMALL_OBJECT / share, _MOST_FACTOR), _MOST_FLOOR / lambda_), FLOOR)
-
     def problem(self, measurement: Measurement) -> Problem:
-        """λ follows the share of the data that is noise or that a pilot fit cannot explain, whichever is larger."""
+        """λ follows the share of the data that is noise or that a quick fit cannot explain, whichever is larger.
+
+        That fit pays for a floor as the image will, since a floor hides much of the misfit of a wrong tracer.
+        """
         operator, weigh = self.weighted(measurement)
+        floor_cost, weight = FloorCost(operator.input_shape, self.view), np.array([_PILOT_LAMBDA])
         data = weigh(measurement.strongest().moments)
-        pilot = pilot_fit(operator, data)
+        quick = solve(operator, data, Penalties(weight, weight, weight, floor_cost), _PILOT)
         noise = float(np.linalg.norm(measurement.noise * weigh.weights))
         # The ratio of noise to signal per row, in units of ‖WS‖², is what a Gaussian prior would choose.
         mean_row = np.mean((weigh.weights * self.row_norms)[weigh.weights > 0] ** 2) / operator.norm**2
-        rule = LambdaRule(_LAMBDA_PER_MISFIT * float(mean_row), _LAMBDA_RANGE, noise, float(pilot.residuals[0]))
-        floor = self.floor_per_lambda(pilot.images[0], float(rule(row_norms(data.astype(float)))[0]))
+        rule = LambdaRule(_LAMBDA_PER_MISFIT * float(mean_row), _LAMBDA_RANGE, noise, float(quick.residuals[0]))
         if isinstance(operator, DenseOperator):
             # ADMM's first step lands closer to a frame than the mean of a moving tracer is.
-            return Problem(operator, weigh, rule, floor_per_lambda=floor)
-        start = pilot.images if len(measurement.moments) == 1 else None
-        if self.axes == 3:
-            return Problem(operator, weigh, rule, start, floor=_VOLUME_FLOOR, stopping=VOLUME_STOPPING)
-        return Problem(operator, weigh, rule, start, floor)
+            return Problem(operator, weigh, rule, floor_cost=floor_cost)
+        start = quick.images if len(measurement.moments) == 1 else None
+        return Problem(operator, weigh, rule, start, floor_cost, VOLUME_STOPPING if self.axes == 3 else None)

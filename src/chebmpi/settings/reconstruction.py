@@ -89,8 +89,8 @@ class SolverSettings(SettingsModel):
         advanced=True,
     )  # fmt: skip
     floor_penalty: Auto | Annotated[float, Field(ge=0, le=1)] = setting(
-        "auto", "Floor penalty", "With c ≥ 0, a small cost on the total amount, which removes a uniform floor.",
-        advanced=True,
+        "auto", "Floor penalty", "With c ≥ 0, a cost on the amount, which removes a floor of false tracer. A number: "
+        "the same in every voxel. auto: highest where the image is empty.", advanced=True,
     )  # fmt: skip
     non_negative: Auto | bool = setting(
         "auto", "Non-negative", "Constrain the image to c ≥ 0. auto: for every method but DCR.", advanced=True

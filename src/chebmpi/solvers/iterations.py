@@ -16,7 +16,10 @@ _KACZMARZ_BLOCK = 128
 
 
 def fista(operator: Operator, data: Array, regulariser: Regulariser, start: Array) -> Iterator[Array]:
-    """Accelerated proximal gradient steps (Beck and Teboulle), restarted when the momentum points uphill."""
+    """Accelerated proximal gradient steps (Beck and Teboulle), restarted when the momentum points uphill.
+
+    Not so under a floor's cost. Each renewal would restart it, and the short steps that follow pass for convergence.
+    """
     step = 1 / (1.02 * operator.norm**2)  # The norm is an estimate from below.
     prox = regulariser.proximal_map(step)
     image = point = start
@@ -24,7 +27,8 @@ def fista(operator: Operator, data: Array, regulariser: Regulariser, start: Arra
     while True:
         updated = prox(point - step * operator.adjoint(operator.forward(point) - data))
         change = updated - image
-        momentum[row_dots(point - updated, change) > 0] = 1
+        if regulariser.floor_cost is None:
+            momentum[row_dots(point - updated, change) > 0] = 1
         following = (1 + np.sqrt(1 + 4 * momentum**2)) / 2
         point = updated + per_item((momentum - 1) / following, change) * change
         image, momentum = updated, following

@@ -1,11 +1,13 @@
 """Regularisers, as their proximal maps."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from chebmpi.common.arrays import Array, divide
+from chebmpi.solvers.floor import is_renewed_after
 
 _DUAL_STEPS = 10
 
@@ -25,8 +27,9 @@ class Regulariser:
     """g(c) = ``ridge``·‖c‖²/2, plus w‖c‖₁ for the kind l1 or w Σ|∇c| for tv, with c ≥ 0 if ``non_negative``.
 
     ``ridge``, w as ``weight``, and the weight ``floor`` of one more term Σc are given for each item of the batch, (B,).
+    With a ``floor_cost``, that term is Σ floor_cost(c)·c instead, where the cost is renewed from some of the iterates.
     A value stands for ``scales`` times as much in these sums, where a layout has split voxels.
-    Items have ``axes`` axes. One instance serves one run, since tv keeps its dual variable.
+    Items have ``axes`` axes. One instance serves one run, since tv keeps its dual variable and the floor its cost.
     """
 
     ridge: Array
@@ -35,6 +38,7 @@ class Regulariser:
     kind: str = "tikhonov"
     weight: Array | None = None
     floor: Array | None = None
+    floor_cost: Callable[[Array], Array] | None = None
     scales: Array | float = 1.0
     _dual: Array | None = None
 
@@ -42,12 +46,16 @@ class Regulariser:
         """The map from a batch to argmin_c ‖c − batch‖²/2 + step·g(c)."""
         shape = (-1, *[1] * self.axes)
         shrink = (1 / (1 + step * self.ridge)).astype(np.float32).reshape(shape)
-        floor, amount = (
-            None if weight is None else (weight * step).astype(np.float32).reshape(shape) * self.scales
+        floor_step, amount = (
+            None if weight is None else (weight * step).astype(np.float32).reshape(shape)
             for weight in (self.floor, self.weight)
         )
+        amount = None if amount is None else amount * self.scales
+        floor = None if floor_step is None or self.floor_cost else floor_step * self.scales
+        calls = itertools.count(1)
 
         def prox(batch: Array) -> Array:
+            nonlocal floor
             result = batch.copy() if floor is None else batch - floor
             if amount is not None:
                 result = (
@@ -55,7 +63,10 @@ class Regulariser:
                 )
             # The other terms are homogeneous, so the ridge only scales their result.
             result *= shrink
-            return self._project(result)
+            result = self._project(result)
+            if self.floor_cost and is_renewed_after(next(calls)):
+                floor = floor_step * self.floor_cost(result)
+            return result
 
         return prox
 

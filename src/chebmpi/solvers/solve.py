@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from chebmpi.operators.dense import DenseOperator
 from chebmpi.settings import SolverSettings
 from chebmpi.solvers import iterations
 from chebmpi.solvers.factorised import FactorisedFit
+from chebmpi.solvers.floor import LEAST_ITERATIONS, FloorCost
 from chebmpi.solvers.regularisers import Regulariser
 
 #: Iteration limit and tolerance of each solver, unless the settings give them.
@@ -37,17 +39,22 @@ class Solution:
 
 @dataclass(frozen=True, eq=False)
 class Penalties:
-    """λ, ridge and floor penalty for each item of a batch, all (B,)."""
+    """λ, ridge and floor penalty for each item of a batch, all (B,).
+
+    The floor penalty weighs max|Kᵀy|·Σc, or with a ``floor_cost`` ‖K‖²·Σ floor_cost(c)·c.
+    """
 
     lambdas: Array
     ridges: Array
     floors: Array
+    floor_cost: FloorCost | None = None
 
     @classmethod
     def of(cls, lambda_: float, settings: SolverSettings, count: int) -> "Penalties":
         """The same for ``count`` items; "auto" counts as 0."""
         values = (0 if value == "auto" else value for value in (lambda_, settings.ridge, settings.floor_penalty))
-        return cls(*(np.full(count, value, float) for value in values))
+        lambdas, ridges, floors = (np.full(count, value, float) for value in values)
+        return cls(lambdas, ridges, floors)
 
 
 def choose_solver(operator: Operator, settings: SolverSettings) -> str:
@@ -72,12 +79,13 @@ def _regulariser(
     """The terms that `solve` describes, with absolute weights."""
     non_negative, plain = settings.non_negative is True, settings.regulariser == "tikhonov"
     ridges = (penalties.lambdas if plain else penalties.ridges) * operator.norm**2
-    has_floor, axes = non_negative and penalties.floors.any(), len(operator.input_shape)
-    if plain and not has_floor:
-        return Regulariser(ridges, non_negative, axes)
-    peaks = _largest(back_projection())
-    weight, floor = None if plain else penalties.lambdas * peaks, penalties.floors * peaks if has_floor else None
-    return Regulariser(ridges, non_negative, axes, settings.regulariser, weight, floor)
+    peaks = cache(lambda: _largest(back_projection()))
+    weight = None if plain else penalties.lambdas * peaks()
+    regulariser = Regulariser(ridges, non_negative, len(operator.input_shape), settings.regulariser, weight)
+    if non_negative and penalties.floors.any():
+        regulariser.floor = penalties.floors * (operator.norm**2 if penalties.floor_cost else peaks())
+        regulariser.floor_cost = penalties.floor_cost
+    return regulariser
 
 
 def _largest(batch: Array) -> Array:
@@ -107,6 +115,8 @@ def _admm(fit: FactorisedFit, settings: SolverSettings, penalties: Penalties, st
         prox = regulariser.proximal_map(1 / penalty)
         return fit.admm(lambda batch: layout.forward(prox(layout.adjoint(batch))), penalty, start)
     regulariser.scales, regulariser.axes = scales, start.ndim - 1
+    if cost := regulariser.floor_cost:
+        regulariser.floor_cost = lambda batch: layout.forward(cost(layout.adjoint(batch)))
     return fit.admm(regulariser.proximal_map(1 / penalty), penalty, start)
 
 
@@ -122,17 +132,26 @@ def _iterates(
     return iterations.fista(operator, data, regulariser, start)
 
 
-def _converge(iterates: Iterator[Array], start: Array, limit: int, tolerance: Array) -> tuple[Array, list[float]]:
+@dataclass(frozen=True, eq=False)
+class _Stopping:
+    """The ``least`` and the ``most`` iterations, and the ``tolerance`` (B,) of each item's relative change."""
+
+    least: int
+    most: int
+    tolerance: Array
+
+
+def _converge(iterates: Iterator[Array], start: Array, stopping: _Stopping) -> tuple[Array, list[float]]:
     """Each item stops by itself, so its result does not depend on the batch it is in."""
     result, previous = np.empty_like(start), start
     running, changes, size = np.ones(len(start), bool), [], row_norms(start)
-    for step, image in zip(range(limit), iterates, strict=False):
-        report("Solving", step, limit)
+    for step, image in zip(range(stopping.most), iterates, strict=False):
+        report("Solving", step, stopping.most)
         size, size_before = row_norms(image), size
         change = row_norms(image - previous) / np.maximum(np.maximum(size, size_before), 1e-30)
         changes.append(float(change[running].max()))
         # An image that is still zero may be held there by the threshold while ADMM's state grows.
-        done = running & (change <= tolerance) & ((change > 0) | (step >= 20))
+        done = running & (change <= stopping.tolerance) & ((change > 0) | (step >= 20)) & (step + 1 >= stopping.least)
         result[done] = image[done]
         running &= ~done
         previous = image
@@ -142,13 +161,20 @@ def _converge(iterates: Iterator[Array], start: Array, limit: int, tolerance: Ar
     return result, changes
 
 
-def _stopping(name: str, settings: SolverSettings, penalties: Penalties) -> tuple[int, Array]:
-    """The most iterations, and the tolerance (B,) of each item."""
-    limit, least = _STOPPING[name]
-    tolerance = np.full(len(penalties.lambdas), least if settings.tolerance == "auto" else settings.tolerance)
+def _stopping(name: str, settings: SolverSettings, penalties: Penalties) -> _Stopping:
+    most, tightest = _STOPPING[name]
+    tolerance = np.full(len(penalties.lambdas), tightest if settings.tolerance == "auto" else settings.tolerance)
     if name == "admm" and settings.tolerance == "auto" and settings.regulariser == "tikhonov":
-        tolerance = np.clip(_TOLERANCE_PER_ROOT * np.sqrt(penalties.lambdas), least, _LOOSEST)
-    return limit if settings.max_iterations == "auto" else settings.max_iterations, tolerance
+        tolerance = np.clip(_TOLERANCE_PER_ROOT * np.sqrt(penalties.lambdas), tightest, _LOOSEST)
+    least = LEAST_ITERATIONS if penalties.floor_cost else 1
+    return _Stopping(least, most if settings.max_iterations == "auto" else settings.max_iterations, tolerance)
+
+
+def _unsettled(changes: list[float], stopping: _Stopping) -> Notices:
+    if changes[-1] <= max(stopping.tolerance.max(), _UNSETTLED):
+        return ()
+    message = f"The image still changed by {changes[-1]:.0%} in the last of {stopping.most} iterations."
+    return (Notice("not-converged", "warning", message, {"max_iterations": min(10 * stopping.most, 10**6)}),)
 
 
 def solve(
@@ -172,26 +198,15 @@ def solve(
         images = fit.closed_form(penalties.lambdas * operator.norm**2)
         return Solution(operator.layout.adjoint(images) * scale, fit.residuals(images), (), ())
 
-    limit, tolerance = _stopping(name, settings, penalties)
+    stopping = _stopping(name, settings, penalties)
     guess = None if start is None else (start * divide(1, scale)).astype(np.float32)
     if name == "admm" and isinstance(operator, DenseOperator):
         fit, layout = FactorisedFit(operator, data), operator.layout
         guess = np.zeros((len(data), *layout.output_shape), np.float32) if guess is None else layout.forward(guess)
-        images, changes = _converge(_admm(fit, settings, penalties, guess), guess, limit, tolerance)
+        images, changes = _converge(_admm(fit, settings, penalties, guess), guess, stopping)
         images, residuals = layout.adjoint(images), fit.residuals(images)
     else:
         guess = np.zeros((len(data), *operator.input_shape), np.float32) if guess is None else guess
-        images, changes = _converge(
-            _iterates(name, operator, data, settings, penalties, guess), guess, limit, tolerance
-        )
+        images, changes = _converge(_iterates(name, operator, data, settings, penalties, guess), guess, stopping)
         residuals = divide(row_norms(operator.forward(images) - data), row_norms(data))
-    is_unsettled = changes[-1] > max(tolerance.max(), _UNSETTLED)
-    notes = (
-        Notice(
-            "not-converged",
-            "warning",
-            f"The image still changed by {changes[-1]:.0%} in the last of {limit} iterations.",
-            {"max_iterations": min(10 * limit, 10**6)},
-        ),
-    ) * int(is_unsettled)
-    return Solution(images * scale, residuals, tuple(changes), notes)
+    return Solution(images * scale, residuals, tuple(changes), _unsettled(changes, stopping))
