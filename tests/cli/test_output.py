@@ -20,6 +20,7 @@ from chebmpi import Notice
 from chebmpi.cli import app
 from chebmpi.cli.console import as_flags, command, say, show_rows, warn
 from chebmpi.cli.spelling import spell_on
+from chebmpi.workflows.export import save_contrasts
 
 QUICK = ("--method", "chebfit", "--no-estimate-tracer")
 NOTICES = (
@@ -75,6 +76,18 @@ def test_json_of_an_image_has_its_warnings_worst_first_and_no_nan(clean_image, t
     found = document("info", tmp_path / name)
     assert found["warnings"] == [notice.as_dict() for notice in reversed(NOTICES)]
     assert (found["scan"], found["image"]["residual"], found["image"]["grid"]["size"]) == (None, None, [21, 21, 1])
+
+
+def test_info_goes_by_content_and_shows_every_contrast(clean_image, tmp_path):
+    chebmpi.save_image(replace(clean_image, scan_name='the "F" & more'), tmp_path / "image.ome.tif")
+    (tmp_path / "image.ome.tif").rename(tmp_path / "image.dat")
+    assert document("info", tmp_path / "image.dat")["image"]["method"] == "chebfit"
+    bound = replace(clean_image, data=2 * clean_image.data, contrast="bound")
+    save_contrasts([replace(clean_image, contrast="free"), bound], tmp_path / "pair.mdf")
+    found = document("info", tmp_path / "pair.mdf")
+    first, second = found["image"], *found["other_contrasts"]
+    assert (first["contrast"], second["contrast"]) == ("free", "bound")
+    assert second["amount"]["iron_ug"] == pytest.approx(2 * first["amount"]["iron_ug"])
 
 
 def test_json_of_a_folder_with_a_bad_file(folder, tmp_path):

@@ -28,7 +28,7 @@ def _report(comparison: "Comparison", reference: "chebmpi.Image | None") -> None
         say(f"Amounts are given {caveat}.")
     for reason in filter(None, dict.fromkeys(map(why_no_amount, comparison.images.values()))):
         say(f"Amount –: {reason}")
-    warn(note for image in comparison.images.values() for note in image.notes)
+    warn(comparison.warnings)
     for label, refusal in comparison.skipped.items():
         warn([Notice("method-skipped", "warning", f"{label} was skipped. {refusal}")])
 

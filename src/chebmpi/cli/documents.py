@@ -11,13 +11,12 @@ from chebmpi.common.notices import Notice, worst_first
 from chebmpi.data.image import Image
 from chebmpi.data.scan import CalibrationGrid, Scan
 from chebmpi.data.tracer import Tracer
-from chebmpi.data.units import why_no_amount
+from chebmpi.data.units import IRON_UNIT, unit_factor, why_no_amount
+from chebmpi.io.exchange.record import time_step
 from chebmpi.io.summary import amount_caveat, imaging_obstacle
 from chebmpi.physics.grid import Grid
 from chebmpi.settings import Settings, is_hidden, public_key
 from chebmpi.signal.geometry import imaging_geometry
-
-_MICROGRAMS_PER_KILOGRAM = 1e9
 
 
 def file_document(path: Path, warnings: Iterable[Notice] = (), error: str | None = None, **parts: Any) -> Document:
@@ -38,7 +37,7 @@ def _calibration(calibration: CalibrationGrid) -> Document:
     iron = calibration.sample_iron
     return {
         "grid": _grid(calibration.grid) if calibration.grid else None,
-        "sample_iron_ug": None if iron is None else iron * _MICROGRAMS_PER_KILOGRAM,
+        "sample_iron_ug": None if iron is None else iron * 1e9,
         "sample_moment_am2": calibration.sample_moment,
         "sample_size_mm": [edge * 1e3 for edge in calibration.sample_size] or None,
     }
@@ -97,10 +96,10 @@ def _tracer(tracer: Tracer) -> Document:
 
 def _amount(image: Image) -> Document:
     """In the whole view, as the mean over the frames."""
-    frames, limits = len(image.data), image.iron_range()
-    iron = float(image.iron_mass().sum()) / frames * _MICROGRAMS_PER_KILOGRAM
+    moment, limits = float(image.data.sum()) / len(image.data), image.iron_range()
+    iron = moment * unit_factor(image, IRON_UNIT)
     return {
-        "moment_am2": float(image.data.sum()) / frames,
+        "moment_am2": moment,
         "iron_ug": iron,
         "iron_low_ug": iron * limits.low,
         "iron_high_ug": iron * limits.high,
@@ -117,7 +116,10 @@ def image_document(image: Image) -> Document:
     """An image with its amount. A lazy series is not computed again for its residual and amount."""
     no_amount = why_no_amount(image) or ("The amounts of a series are in its file." if image.is_lazy else None)
     return {
+        "contrast": image.contrast or None,
+        "simulated": image.is_simulated,
         "frames": len(image.data),
+        "time_step_s": time_step(image) if image.times is not None and len(image.data) > 1 else None,
         "grid": _grid(image.grid),
         "unit": image.unit,
         "method": image.settings.method if image.settings else None,

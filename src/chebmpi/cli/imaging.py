@@ -57,11 +57,12 @@ def reconstruct(
     documents = {}
     with connect(scheduler) as client:
         for path, result in reconstruct_files(jobs, settings, overwrite, client, tuple(filter(None, [settings_file]))):
+            name = str(path.relative_to(scan)) if many else ""
             if isinstance(result, chebmpi.ChebMPIError):
-                say(f"Error: {result}" if not many or path.name in str(result) else f"Error: {path}: {result}", True)
+                say(f"Error: {result}" if name in str(result) else f"Error: {path}: {result}", error=True)
                 documents[path] = file_document(path, error=str(result), output=None, image=None)
                 continue
-            warn(result.warnings, source=path.name if many else "")
+            warn(result.warnings, source=name)
             documents[path] = file_document(path, result.warnings, output=jobs[path], image=image_document(result))
             if not as_json:
                 show_rows([] if many else describe_image(result).items())

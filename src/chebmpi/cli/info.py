@@ -35,7 +35,7 @@ def _header_document(path: Path, settings: Settings) -> Document:
     try:
         scan = chebmpi.open_scan(path)
         return file_document(path, scan.notes, scan=scan_document(scan, settings))
-    except chebmpi.ChebMPIError as error:
+    except (chebmpi.ChebMPIError, OSError) as error:
         return file_document(path, error=str(error), scan=None)
 
 
@@ -65,18 +65,17 @@ def info(
 ) -> Document | None:
     """Summarise and check a scan, summarise a system matrix or an image, or list the scans in a folder."""
     from chebmpi.cli.documents import file_document, image_document, scan_document
-    from chebmpi.io.opening import contents, find_scans
-    from chebmpi.io.suffixes import NIFTI, TIFF, format_suffix
+    from chebmpi.io.opening import contents, find_scans, open_images
     from chebmpi.io.summary import describe_image, describe_scan
     from chebmpi.signal.signs import sign_notes
 
-    kinds = contents(path) or ({"image"} if format_suffix(path) in NIFTI + TIFF else set())
+    kinds = contents(path)
     if not kinds and path.is_dir() and find_scans(path):
         return _list_folder(path, settings, as_json)
 
     rows: list[tuple[str, str]] = []
     notices: list[Notice] = []
-    parts: Document = {"scan": None, "image": None}
+    parts: Document = {"scan": None, "image": None, "other_contrasts": []}
     if kinds != {"image"}:  # What is neither is refused here, with the reason.
         scan = chebmpi.open_scan(path)
         findings = _findings(scan, settings)
@@ -85,10 +84,11 @@ def info(
         notices += scan.notes + (sign_notes(scan, settings) if findings is None else findings)
         parts["scan"] = scan_document(scan, settings, checked=findings is not None)
     if "image" in kinds:
-        image = chebmpi.open_image(path)
-        rows += describe_image(image).items()
-        notices += image.warnings
-        parts["image"] = image_document(image)
+        images = open_images(path)
+        for image in images:
+            rows += describe_image(image).items()
+            notices += image.warnings
+        parts["image"], *parts["other_contrasts"] = map(image_document, images)
     if not as_json:
         show_rows(rows)
     warn(notices)

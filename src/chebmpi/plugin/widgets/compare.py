@@ -205,7 +205,7 @@ class CompareWidget(StageWidget):
         notes += [f"Amounts are given {caveat}."] if caveat and None in reasons else []
         notes += [f"Amount –: {reason}" for reason in reasons if reason]
         notes += [f"{label} was skipped. {reason}" for label, reason in comparison.skipped.items()]
-        return notes + notice_lines(item for image in images.values() for item in image.warnings if item not in reasons)
+        return notes + notice_lines(notice for notice in comparison.warnings if notice not in reasons)
 
     def _measure(self) -> None:
         if not self._result or not self.is_docked:
