@@ -10,11 +10,17 @@ contributions:
       python_name: chebmpi.plugin.hooks.writer:write_images
       title: Save images
     - id: napari-chebmpi.write_nifti
-      python_name: chebmpi.plugin.hooks.writer:write_images
+      python_name: chebmpi.plugin.hooks.writer:write_nifti
       title: Save images as NIfTI
     - id: napari-chebmpi.write_tiff
-      python_name: chebmpi.plugin.hooks.writer:write_images
+      python_name: chebmpi.plugin.hooks.writer:write_tiff
       title: Save images as OME-TIFF
+    - id: napari-chebmpi.write_labels
+      python_name: chebmpi.plugin.hooks.writer:write_labels
+      title: Save labels as NIfTI
+    - id: napari-chebmpi.write_tiff_labels
+      python_name: chebmpi.plugin.hooks.writer:write_tiff_labels
+      title: Save labels as OME-TIFF
     - id: napari-chebmpi.snake_sample
       python_name: chebmpi.plugin.hooks.example_data:snake_sample
       title: Snake, 2D (simulated)
@@ -72,7 +78,8 @@ contributions:
   readers:
     - command: napari-chebmpi.read
       accepts_directories: true
-      filename_patterns: ["*.mdf", "*.MDF", "*.h5", "*.H5", "*.hdf", "*.HDF", "*.hdf5", "*.HDF5", "*.nii", "*.nii.gz"]
+      filename_patterns:
+        ["*.mdf", "*.MDF", "*.h5", "*.H5", "*.hdf", "*.HDF", "*.hdf5", "*.HDF5", "*.nii", "*.nii.gz", "*.ome.tif", "*.ome.tiff"]
   writers:
     - command: napari-chebmpi.write
       display_name: MDF image
@@ -85,7 +92,15 @@ contributions:
     - command: napari-chebmpi.write_tiff
       display_name: OME-TIFF
       layer_types: ["image+"]
-      filename_extensions: [".ome.tif"]
+      filename_extensions: [".ome.tif", ".ome.tiff"]
+    - command: napari-chebmpi.write_labels
+      display_name: NIfTI labels
+      layer_types: ["labels"]
+      filename_extensions: [".nii.gz", ".nii"]
+    - command: napari-chebmpi.write_tiff_labels
+      display_name: OME-TIFF labels
+      layer_types: ["labels"]
+      filename_extensions: [".ome.tif", ".ome.tiff"]
   sample_data:
     - key: snake
       display_name: Snake, 2D (simulated)

@@ -194,6 +194,8 @@ def test_another_programs_series_has_its_times_and_both_contrasts(two_contrasts,
         assert (second.contrast, second.data[:, 0, 0, 0].tolist()) == ("2", [30, 20, 10])
         assert second.times[1] == pytest.approx(step)
     assert read(tmp_path / "a.mdf", "reconstruction/_parameters/nAverages") == 5
+    first = chebmpi.open_image(two_contrasts)
+    assert (first.data.shape, codes(first)) == ((3, 1, 2, 3), ["more-contrasts"])
 
 
 def test_a_series_without_a_cycle_says_that_its_times_are_unknown(two_contrasts):

@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.notices import Notice
 from chebmpi.common.runtime import memory_limit
 from chebmpi.data.image import Image
 from chebmpi.data.scan import Scan
@@ -38,13 +40,18 @@ def open_images(path: PathLike) -> list[Image]:
     return [read_ome_tiff(path)] if kind == "tiff" else read_images(path)
 
 
-def open_image(path: PathLike, *, channel: int = 0, memory_limit_gb: float | None = None) -> Image:
+def open_image(path: PathLike, *, channel: int | None = None, memory_limit_gb: float | None = None) -> Image:
     """Read the image in an MDF, NIfTI or OME-TIFF file, with its settings if this package wrote it.
 
-    ``channel`` chooses among the contrasts of an MDF file, counted from 0.
+    ``channel`` chooses among the contrasts of an MDF file, counted from 0. Without it the first is read, with a
+    note if there are more.
     """
     with memory_limit(memory_limit_gb):
         images = open_images(path)
+    if channel is None:
+        message = f"This is the first of the {len(images)} contrasts in its file."
+        more = (Notice("more-contrasts", "note", message),) if len(images) > 1 else ()
+        return replace(images[0], notes=images[0].notes + more)
     if not 0 <= channel < len(images):
         raise ChebMPIError(f"{path}: there is no channel {channel}; the image has {len(images)}, counted from 0.")
     return images[channel]

@@ -28,7 +28,8 @@ from chebmpi.io.frames import frame_blocks
 
 _METRES = {"meter": 1.0, "micron": 1e-6}
 _SECONDS = {"msec": 1e-3, "usec": 1e-6}
-_MOST_LABEL = 63
+#: An unmarked file of whole values up to this holds labels; those of an MRI or CT go higher.
+MOST_LABEL = 63
 _LABEL_INTENT = 1002
 #: The intent name of labels that were painted in a flat layer, and so count for every slice.
 _FLAT = b"all slices"
@@ -144,7 +145,7 @@ class NiftiFile:
         """Whether it says so, or has only a few whole values, all small, as no MRI or CT has."""
         data = self.volume.data
         low, high = (extreme.reduce(data, axis=None, initial=0) for extreme in (np.fmin, np.fmax))
-        is_small = low > -0.5 and high < _MOST_LABEL + 0.5
+        is_small = low > -0.5 and high < MOST_LABEL + 0.5
         return bool(is_small or self.header["intent_code"] == _LABEL_INTENT) and are_whole(data, self.step)
 
     def image(self) -> Image:

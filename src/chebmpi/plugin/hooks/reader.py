@@ -12,16 +12,20 @@ from qtpy.QtCore import QEventLoop
 from qtpy.QtWidgets import QApplication
 
 from chebmpi.common.errors import Cancelled, ChebMPIError
+from chebmpi.common.notices import has_code
 from chebmpi.common.runtime import memory_limit
+from chebmpi.data.labels import are_whole
 from chebmpi.data.scan import Scan
-from chebmpi.io.exchange.nifti import read_nifti
+from chebmpi.io.exchange.nifti import MOST_LABEL, read_nifti
+from chebmpi.io.exchange.ome_tiff import has_record
 from chebmpi.io.formats import file_format
+from chebmpi.io.labels import LABEL_UNITS, labels_in
 from chebmpi.io.mdf.images import read_images
 from chebmpi.io.opening import contents, open_image, open_scan
-from chebmpi.io.suffixes import HDF5, NIFTI, format_suffix
+from chebmpi.io.suffixes import HDF5, format_suffix
 from chebmpi.io.summary import list_scans
 from chebmpi.plugin.parts.waiting import in_event_loop, wait_for
-from chebmpi.plugin.state.anatomy import nifti_layer
+from chebmpi.plugin.state.anatomy import label_layers, nifti_layers
 from chebmpi.plugin.state.layers import STORED, LayerData, image_layer, inert
 from chebmpi.plugin.state.opened_scan import OpenedScan, matrix_layers
 from chebmpi.plugin.state.workbench import Workbench
@@ -31,6 +35,12 @@ PLUGIN = "napari-chebmpi"
 DOCK = "Workbench"
 #: How a reader tells napari that there is nothing to add.
 _NO_LAYERS = [(None,)]
+#: napari offers every folder and waits for the answer, so only this many levels are searched: year, study and scan.
+_FOLDER_DEPTH = 3
+
+
+def _name(path: Path) -> str:
+    return path.name[: len(path.name) - len(format_suffix(path))]
 
 
 @dataclass
@@ -69,20 +79,28 @@ class Opening:
         try:
             if path.is_dir() and not kinds:
                 self._add_folder(path)
-            elif kind in ("nifti", "tiff"):
-                is_nifti = kind == "nifti"
-                self.layers.append(
-                    nifti_layer(read_nifti(path)) if is_nifti else image_layer(open_image(path), path.name, STORED)
-                )
+            elif kind == "nifti":
+                self.layers += nifti_layers(read_nifti(path), _name(path))
+            elif kind == "tiff":
+                self._add_tiff(path)
             else:
                 self._add_mdf(path, kinds)
         except ChebMPIError as error:
             self._note(error, path)
 
+    def _add_tiff(self, path: Path) -> None:
+        image = open_image(path)
+        is_mask = has_code(image.warnings, "stale-record") and are_whole(image.data) and image.data.max() <= MOST_LABEL
+        if is_mask or image.unit in LABEL_UNITS.values():
+            self.layers += label_layers(labels_in(image), _name(path))
+        else:
+            self.layers.append(image_layer(image, _name(path), STORED))
+
     def _add_mdf(self, path: Path, kinds: set[str]) -> None:
         images = read_images(path) if "image" in kinds else []
-        for channel, image in enumerate(images, start=1):
-            self.layers.append(image_layer(image, f"{path.stem} {channel}" if len(images) > 1 else path.stem, STORED))
+        for image in images:
+            name = f"{path.stem} {image.contrast}" if len(images) > 1 else path.stem
+            self.layers.append(image_layer(image, name, STORED))
             self.stage = self.stage or "Measure"
         if kinds != {"image"}:
             self.add_scan(open_scan(path))
@@ -161,16 +179,19 @@ def open_in(workbench: Workbench, paths: list[Path]) -> None:
             workbench.viewer.add_layer(Layer.create(*layer))
 
 
-def _is_ours(path: Path) -> bool:
-    if not path.is_dir():
-        return bool(contents(path)) or format_suffix(path) in NIFTI
+def _holds_data(folder: Path, depth: int) -> bool:
     with suppress(OSError):
-        return bool(contents(path)) or any(
-            contents(item) for item in path.iterdir() if item.is_dir() or format_suffix(item) in HDF5
-        )
+        items = [item for item in folder.iterdir() if item.is_dir() or format_suffix(item) in HDF5]
+        return any(map(contents, items)) or (depth > 1 and any(_holds_data(item, depth - 1) for item in items))
     return False
 
 
+def _is_ours(path: Path) -> bool:
+    if file_format(path) == "tiff":
+        return has_record(path)
+    return bool(contents(path)) or (path.is_dir() and _holds_data(path, _FOLDER_DEPTH))
+
+
 def get_reader(path: str | list[str]) -> Callable[[str | list[str]], list[Any]] | None:
-    """`read` for MPI data, folders of it and NIfTI, and None for other HDF5 files and folders."""
+    """`read` for MPI data, folders of it and NIfTI, and None for other HDF5 files, TIFF files and folders."""
     return read if any(map(_is_ours, _paths(path))) else None

@@ -7,10 +7,12 @@ import numpy as np
 
 from chebmpi.common.arrays import Array
 from chebmpi.data.image import Image
+from chebmpi.data.labels import Labels
 from chebmpi.data.volume import Volume
 from chebmpi.io.exchange.nifti import NiftiFile
+from chebmpi.io.labels import labels_in
 from chebmpi.plugin.state.geometry import displacement
-from chebmpi.plugin.state.layers import ANATOMY, KEY, STORED, LayerData, image_layer, inert, placement, tag_of
+from chebmpi.plugin.state.layers import ANATOMY, KEY, PLACING, STORED, LayerData, image_layer, inert, placement, tag_of
 
 #: The image is added to the anatomy, and would not show on white.
 _OPACITY = 0.5
@@ -32,17 +34,32 @@ class Anatomy:
         return data, keywords | style, kind
 
 
-def nifti_layer(file: NiftiFile) -> LayerData:
-    """One of our images, labels, or else anatomy."""
-    name = file.path.name[: file.path.name.lower().rindex(".nii")]
-    if file.record:
-        return image_layer(file.image(), name, STORED)
+def label_layers(labels: Labels, name: str) -> list[LayerData]:
+    """One layer, and more only for regions that overlap."""
+    frames, grid = labels.packed().volume.upright(smooth=False)
+    count = 2 if labels.is_flat and grid.shape[0] == 1 else 3
+    return [
+        (
+            frame.astype(np.int32).reshape(grid.shape[-count:]),
+            {"name": inert(name), "metadata": {PLACING: labels.volume.notes}, **placement(grid, count)},
+            "labels",
+        )
+        for frame in frames
+    ]
+
+
+def nifti_layers(file: NiftiFile, name: str) -> list[LayerData]:
+    """One of our images, labels, or else anatomy. A file with a stale record is whatever it holds."""
+    image = file.image() if file.record else None
+    stale = tuple(notice for notice in image.warnings if notice.code == "stale-record") if image else ()
+    if image and not stale:
+        return [image_layer(image, name, STORED)]
+    if file.holds_labels:
+        return label_layers(labels_in(file), name)
     first = replace(file.volume, data=file.volume.data[:1])
-    if not file.holds_labels:
-        return Anatomy(first, np.eye(4)).layer(name)
-    values, grid = file.volume.upright(smooth=False)
-    data = values.max(axis=0).astype(np.int32)
-    return data, {"name": inert(name), **placement(grid, 3)}, "labels"
+    data, keywords, kind = Anatomy(first, np.eye(4)).layer(name)
+    keywords["metadata"][PLACING] = stale + first.notes
+    return [(data, keywords, kind)]
 
 
 def anatomy_layer(viewer: Any) -> Any:

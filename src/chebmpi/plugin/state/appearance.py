@@ -9,6 +9,7 @@ import numpy as np
 from chebmpi.data.image import MOMENT_UNIT
 from chebmpi.data.units import unit_factor
 from chebmpi.plugin.state.layers import KEY, LayerData, Tag, image_layer, is_result, placement, tag_of
+from chebmpi.plugin.state.placing import Placing
 
 #: The key in a layer's metadata of the name, translation and contrast that it was given, to tell the user's from.
 _GIVEN = "given"
@@ -26,6 +27,7 @@ class Appearance:
     def __init__(self, viewer: Any) -> None:
         self._viewer = weakref.ref(viewer)
         self.unit, self.one_scale, self._busy = MOMENT_UNIT, False, False
+        self._placing = Placing(viewer)
 
     @property
     def viewer(self) -> Any:
@@ -73,6 +75,11 @@ class Appearance:
         finally:
             self._busy = False
         return layer
+
+    @staticmethod
+    def move_back(layer: Any) -> None:
+        """Undo how the user has moved ``layer``."""
+        layer.affine, layer.translate = np.eye(layer.ndim + 1), layer.metadata[_GIVEN]["translate"]
 
     @staticmethod
     def _users_changes(layer: Any, keywords: dict[str, Any]) -> dict[str, Any]:

@@ -60,7 +60,8 @@ def drawn_regions(layer: Any, grid: Grid, moved: Array) -> list[Region]:
         if kind not in ("line", "path"):
             corners = transformed(back, layer_points(layer, points, grid))
             outline = ellipse_outline(corners) if kind == "ellipse" else corners
-            regions.append(outline_region(f"{kind} {number}", grid, outline, through=count == 2))
+            region = outline_region(f"{kind} {number}", grid, outline, through=count == 2)
+            regions.append(replace(region, placing=layer.metadata.get(PLACING, ())))
     return regions
 
 

@@ -25,7 +25,7 @@ COMPARED, MAP, ANATOMY, PHANTOM = "compared", "map", "anatomy", "phantom"
 FIRST_PLACE = "first_place"
 #: The key in a layer's metadata of the doubts about its place.
 PLACING = "placing"
-_UNITS = ("dimensionless", "s", "mm", "mm", "mm")
+AXIS_UNITS = ("dimensionless", "s", "mm", "mm", "mm")
 #: Duration in seconds of the single frame of a stack, so that it shows wherever a series puts the time slider.
 _ALWAYS = 1e6
 _DIVERGING = {"name": "blue-white-red", "colors": ["#053061", "#4393c3", "#f7f7f7", "#d6604d", "#67001f"]}
@@ -84,7 +84,7 @@ def placement(
     keywords = {
         "scale": tuple(np.array(scale, np.float32).tolist()),
         "translate": tuple(np.array(translate, np.float32).tolist()),
-        "units": _UNITS,
+        "units": AXIS_UNITS,
         "axis_labels": (index, "t", "z", "y", "x"),
     }
     return {name: values[-count:] for name, values in keywords.items()}

@@ -1,17 +1,21 @@
 """The image as a file for another program, a figure or a movie."""
 
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 from magicgui.widgets import ComboBox
 from napari.utils.notifications import show_info
 
+from chebmpi.common.notices import Notices
 from chebmpi.data.image import MOMENT_UNIT
 from chebmpi.data.units import IRON_UNIT, unit_factor, why_no_amount
 from chebmpi.io.suffixes import FIGURES, MOVIES, format_suffix
 from chebmpi.plugin.hooks.writer import save_chosen, with_suffix
 from chebmpi.plugin.parts.dialogs import ask_path, button
 from chebmpi.plugin.parts.forms import labelled, plain_label
+from chebmpi.plugin.parts.notices import announce
+from chebmpi.plugin.parts.waiting import wait_for
 from chebmpi.plugin.state.anatomy import anatomy_under
 from chebmpi.plugin.state.layers import KEY, image_of_layer, inert
 from chebmpi.plugin.widgets.base import StageWidget
@@ -57,7 +61,7 @@ class ExportWidget(StageWidget):
         target, unit = with_suffix(path, suffix), None if why_no_amount(tag.image) else layer.metadata["unit"]
         if format_suffix(target) in FIGURES + MOVIES:
             unit = IRON_UNIT if unit == MOMENT_UNIT else unit
-            write = partial(
+            write: Callable[[], Notices | None] = partial(
                 save_picture,
                 tag.image,
                 target,
@@ -69,5 +73,6 @@ class ExportWidget(StageWidget):
             )
         else:
             write = partial(save_chosen, image_of_layer(*layer.as_layer_data_tuple()[:2]), target, path, unit)
-        self.save(target, write)
+        notices = wait_for(f"Saving {target.name}", write)
         show_info(inert(f"Saved {target.name}"))
+        announce(target.name, list(notices or ()))

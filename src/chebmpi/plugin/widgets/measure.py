@@ -7,23 +7,26 @@ from typing import Any
 
 import numpy as np
 from magicgui.widgets import CheckBox, ComboBox
+from matplotlib.figure import Figure
 from napari import layers as napari_layers
 
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.data.image import Image
 from chebmpi.data.units import UNITS, why_no_amount
-from chebmpi.figures.curves import draw_curves
+from chebmpi.figures.curves import Curves, draw_curves
+from chebmpi.figures.panels import add_doubt_codes
 from chebmpi.io.summary import amount_caveat, rounded
-from chebmpi.physics.grid import Grid
 from chebmpi.plugin.hooks.writer import with_suffix
 from chebmpi.plugin.parts.dialogs import ask_path, button, guarded
 from chebmpi.plugin.parts.forms import labelled, row
 from chebmpi.plugin.parts.jobs import one_shot_timer
+from chebmpi.plugin.parts.notices import notice_lines
 from chebmpi.plugin.parts.plots import COLOURS, Plot
 from chebmpi.plugin.parts.tables import ResultTable
 from chebmpi.plugin.state.canvas import is_context
 from chebmpi.plugin.state.geometry import displacement, drawn_regions, layer_affine, region_colours
 from chebmpi.plugin.state.layers import KEY, MAP, image_layer, placement
+from chebmpi.plugin.state.placing import PAINT_PIXELS, paint_grid, placement_over
 from chebmpi.plugin.widgets.base import StageWidget
 from chebmpi.plugin.widgets.choosers import ImageChooser, LayerChooser, of_kind
 from chebmpi.workflows.comparison import format_cell
@@ -33,8 +36,6 @@ from chebmpi.workflows.regions import whole_image
 #: napari announces a stroke before it is in the data, and a drag announces many.
 _EDIT_MILLISECONDS = 120
 _SLIDER_MILLISECONDS = 30
-#: Pixels to paint in along each axis of a voxel, by number of axes that the image resolves.
-_PAINT_PIXELS = {1: 4, 2: 4, 3: 1}
 _COLUMNS = ("iron\nµg", "range\nµg", "mean\nmg/mL", "peak\nmg/mL", "volume\nµL")
 
 
@@ -47,6 +48,11 @@ def _cells(entry: Row) -> list[str]:
         return [format_cell(entry["sum"]), short("volume_ul")]
     limits = f"{short('iron_low_ug')} to {short('iron_high_ug')}"
     return [short("iron_ug"), limits, short("mean_mg_per_ml"), short("peak_mg_per_ml"), short("volume_ul")]
+
+
+def _paint_curves(curves: Curves, colours: list[Any], figure: Figure) -> None:
+    draw_curves(figure.subplots(), curves, colours)
+    add_doubt_codes(figure, curves.warnings)
 
 
 class MeasureWidget(StageWidget):
@@ -109,12 +115,12 @@ class MeasureWidget(StageWidget):
         else:
             self._clear()
 
-    def _clear(self, *lines: str) -> None:
+    def _clear(self) -> None:
         self.job.cancel()
         self.result = self._measured = None
         self.table.show_cells()
         self.plot.plot(None)
-        self.say(*lines)
+        self.say()
 
     def run(self) -> None:
         """Measure in the background. What was shown goes first, so that no old number stands for a new region."""
@@ -133,7 +139,7 @@ class MeasureWidget(StageWidget):
         self.result, colours = result, [] if drawn is None else region_colours(drawn, result.regions)
         self._show_frame()
         if len(result.times) > 1:
-            self.plot.plot(lambda figure: draw_curves(figure.subplots(), result.curves(), colours))
+            self.plot.plot(partial(_paint_curves, result.curves(), colours))
 
     def _on_slider(self) -> None:
         if self.is_docked and not self._slider_timer.isActive():
@@ -150,8 +156,7 @@ class MeasureWidget(StageWidget):
         when = [f"Frame {frame}, at {result.times[frame]:.4g} s."] if len(result.times) > 1 else []
         caveat = amount_caveat(image.grid)
         basis = f"Amounts rest on {image.iron_range().rests_on}" + (f", {caveat}." if caveat else ".")
-        warnings = (f"⚠ {note}" for note in dict.fromkeys(result.notes + image.notes))
-        self.say(" ".join([*when, *([] if reason else [basis])]), *warnings)
+        self.say(" ".join([*when, *([] if reason else [basis])]), *notice_lines(result.notes + image.notes))
 
     def _go_to_time(self, _: int, time: float, __: float) -> None:
         if self.result and (layer := self.image.layer) is not None:
@@ -186,10 +191,9 @@ class MeasureWidget(StageWidget):
         layer = self.image.require()
         grid = layer.metadata[KEY].image.grid
         resolved = np.array(grid.shape) > 1
-        parts, count = _PAINT_PIXELS[resolved.sum()], 3 if resolved[0] else 2
-        fine = Grid.from_extent(np.where(resolved, parts, 1) * grid.shape, grid.extent, np.array(grid.centre))
-        where = placement(fine, count)
-        where["translate"] += displacement(layer, grid)[3 - count : 3, 3] * 1e3
+        parts, count = PAINT_PIXELS[resolved.sum()], 3 if resolved[0] else 2
+        fine = paint_grid(grid)
+        where = placement_over(layer, fine, count)
         labels = self.workbench.viewer.add_labels(np.zeros(fine.shape[-count:], np.uint8), name="regions", **where)
         labels.brush_size, labels.opacity, labels.n_edit_dimensions = 4 * parts, 0.4, count if resolved.all() else 2
         self._lay_over(layer, labels, "paint")

@@ -19,6 +19,7 @@ from chebmpi.plugin.hooks.writer import with_suffix
 from chebmpi.plugin.parts.dialogs import ask_path, button, guarded
 from chebmpi.plugin.parts.forms import labelled, row
 from chebmpi.plugin.parts.jobs import one_shot_timer
+from chebmpi.plugin.parts.notices import notice_lines
 from chebmpi.plugin.parts.plots import Plot
 from chebmpi.plugin.state.anatomy import Anatomy, alignment_of, anatomy_layer, anatomy_under
 from chebmpi.plugin.state.geometry import layer_affine, layer_points
@@ -43,6 +44,7 @@ class OverlayWidget(StageWidget):
     def build(self) -> None:
         self._point: Array | None = None
         self._look: Look | None = None
+        self._report: list[str] = []
         self._timer = one_shot_timer(self.native, self._catch_up)
         viewer = self.workbench.viewer
         self.image = ImageChooser(self, self._soon)
@@ -104,7 +106,19 @@ class OverlayWidget(StageWidget):
             for box, value in zip(self.shifts + self.angles, [*shift * 1e3, *angles], strict=True):
                 with box.changed.blocked():
                     box.value = float(np.clip(round(value, 2) + 0.0, box.min, box.max))
+        self._show_doubts()
         self._draw()
+
+    def _show_doubts(self) -> None:
+        """Below the last report."""
+        layer = self.image.layer
+        anatomy = None if layer is None else anatomy_under(self.workbench.viewer, layer)
+        notices = anatomy.warnings_under(layer.metadata[KEY].image.grid) if anatomy else ()
+        self.say(*self._report, *notice_lines(notices))
+
+    def _tell(self, report: str) -> None:
+        self._report = [report]
+        self._show_doubts()
 
     def _move_by_hand(self) -> None:
         shift, angles = (np.array([box.value for box in boxes]) for boxes in (self.shifts, self.angles))
@@ -120,7 +134,7 @@ class OverlayWidget(StageWidget):
         dims = self.workbench.viewer.dims
         if layer in self.workbench.viewer.layers:
             point, limits = dims.point, layer.contrast_limits
-            layer.affine, layer.translate = np.eye(layer.ndim + 1), layer.metadata["given"]["translate"]
+            self.workbench.appearance.move_back(layer)
             with self.workbench.arranging():
                 self.workbench.appearance.put(new, layer).contrast_limits = limits
             dims.point = point
@@ -132,7 +146,7 @@ class OverlayWidget(StageWidget):
         if _MARKERS not in viewer.layers:
             viewer.add_points(ndim=3, name=_MARKERS, units="mm", size=size, face_color="cyan", symbol="cross")
         viewer.layers.selection.active, viewer.layers[_MARKERS].mode = viewer.layers[_MARKERS], "add"
-        self.say("Click a marker in the anatomy, then the same marker in the image. Repeat, and press Align.")
+        self._tell("Click a marker in the anatomy, then the same marker in the image. Repeat, and press Align.")
 
     def run(self) -> None:
         """Align by the marked pairs. Their points in the anatomy move with it."""
@@ -148,7 +162,7 @@ class OverlayWidget(StageWidget):
         points[::2] = transformed(transform, points[::2])
         markers.data = points * 1e3
         self.align(transform @ alignment_of(anatomy))
-        self.say(f"Aligned by {len(points) // 2} pairs, which remain {distance * 1e3:.2f} mm apart (RMS).")
+        self._tell(f"Aligned by {len(points) // 2} pairs, which remain {distance * 1e3:.2f} mm apart (RMS).")
 
     def _save(self) -> None:
         transform = alignment_of(self._anatomy())

@@ -1,0 +1,110 @@
+"""Keeping regions in their place through napari's own CSV and TIFF files, which hold no transform and no unit."""
+
+import weakref
+from typing import Any
+
+import numpy as np
+from napari import layers as napari_layers
+
+from chebmpi.common.notices import Notice, Notices
+from chebmpi.physics.grid import Grid
+from chebmpi.plugin.parts.notices import announce
+from chebmpi.plugin.state.anatomy import anatomy_layer, anatomy_under
+from chebmpi.plugin.state.geometry import displacement
+from chebmpi.plugin.state.layers import AXIS_UNITS, KEY, PLACING, is_result, metres_per_unit, placement, tag_of
+
+#: Pixels to paint in along each axis of a voxel, by number of axes that the image resolves.
+PAINT_PIXELS = {0: 1, 1: 4, 2: 4, 3: 1}
+
+
+def paint_grid(grid: Grid) -> Grid:
+    """The grid of labels that are painted on an image on ``grid``."""
+    resolved = np.array(grid.shape) > 1
+    shape = np.where(resolved, PAINT_PIXELS[resolved.sum()], 1) * grid.shape
+    return Grid.from_extent(shape, grid.extent, np.array(grid.centre))
+
+
+def placement_over(image_layer: Any, grid: Grid, count: int) -> dict[str, Any]:
+    """`placement` on ``grid``, shifted as the user has shifted ``image_layer``, and with the frames of that."""
+    times = (image_layer.translate[0], image_layer.scale[0]) if image_layer.ndim == 4 else ()
+    where = placement(grid, count, *times)
+    shift = displacement(image_layer, image_layer.metadata[KEY].image.grid)[:3, 3] * 1e3
+    return where | {"translate": where["translate"] + np.pad(shift, (2, 0))[-count:]}
+
+
+def _hold_in_millimetres(event: Any) -> None:
+    """Once the user draws in a layer, its data become the scanner's coordinates. Nothing moves on the screen."""
+    layer = event.source
+    factor = metres_per_unit(layer.units)
+    if not str(layer.mode).startswith("add") or factor is None or not np.allclose(factor[-2:], 1e-3):
+        return
+    corners = np.vstack([np.zeros(layer.ndim), np.eye(layer.ndim)])
+    if np.allclose([layer.data_to_world(corner) for corner in corners], corners):
+        return
+    shapes = [np.array([layer.data_to_world(point) for point in shape]) for shape in layer.data]
+    layer.scale, layer.translate, layer.affine = np.ones(layer.ndim), np.zeros(layer.ndim), np.eye(layer.ndim + 1)
+    layer.rotate, layer.shear = np.eye(layer.ndim), np.eye(layer.ndim)
+    if shapes:
+        layer.data = list(zip(shapes, layer.shape_type, strict=True))
+
+
+def _is_unplaced(layer: Any) -> bool:
+    """Whether it came from a file that states no position."""
+    return bool(layer.source.path) and 2 <= layer.ndim <= 4 and metres_per_unit(layer.units) is None
+
+
+def _place_coordinates(layer: Any) -> Notices:
+    layer.affine, layer.units = np.eye(layer.ndim + 1), AXIS_UNITS[-layer.ndim :]
+    message = "This file states no unit. Its coordinates were taken for the scanner's millimetres, as drawn ones are."
+    return (Notice("millimetres-assumed", "note", message),)
+
+
+def _place_labels(layer: Any, images: list[Any]) -> Notices:
+    """On the first of ``images`` whose voxels, or whose pixels for painting, they match in number."""
+    shape, advice = (1, *layer.data.shape)[-3:], "Labels keep their position as NIfTI."
+    for image in images:
+        grid = image.metadata[KEY].image.grid
+        for own in (paint_grid(grid), grid):
+            if own.shape[-min(layer.ndim, 3) :] == shape[-layer.ndim :]:
+                layer.affine = np.eye(layer.ndim + 1)
+                for name, value in placement_over(image, own, layer.ndim).items():
+                    setattr(layer, name, value)
+                taken = f"They were laid over {image.name} as if painted on it, with y rising along the rows."
+                return (Notice("position-assumed", "warning", f"These labels state no position. {taken} {advice}"),)
+    message = f"These labels state no position and fit no image, so each pixel counts as 1 mm. {advice}"
+    return (Notice("position-assumed", "warning", message),)
+
+
+class Placing:
+    """Looks at the layers of a viewer as they arrive, in any order, and tells of doubts about where they lie."""
+
+    def __init__(self, viewer: Any) -> None:
+        self._viewer = weakref.ref(viewer)
+        self._told: weakref.WeakKeyDictionary[Any, Notices] = weakref.WeakKeyDictionary()
+        self._watch(list(viewer.layers))
+        viewer.layers.events.inserted.connect(self._on_inserted, position="last")
+
+    def _on_inserted(self, event: Any) -> None:
+        self._watch([event.value])
+
+    def _watch(self, arrived: list[Any]) -> None:
+        for layer in arrived:
+            if isinstance(layer, napari_layers.Shapes):
+                layer.events.mode.connect(_hold_in_millimetres)
+        viewer: Any = self._viewer()
+        if any(map(tag_of, viewer.layers)):  # Otherwise these are another program's layers.
+            self._place(viewer)
+
+    def _place(self, viewer: Any) -> None:
+        images = sorted(filter(is_result, reversed(viewer.layers)), key=lambda layer: not layer.visible)
+        for layer in viewer.layers:
+            if _is_unplaced(layer) and isinstance(layer, napari_layers.Shapes | napari_layers.Points):
+                layer.metadata[PLACING] = _place_coordinates(layer)
+            elif _is_unplaced(layer) and isinstance(layer, napari_layers.Labels) and images and not layer.multiscale:
+                layer.metadata[PLACING] = _place_labels(layer, images)
+            notices = layer.metadata.get(PLACING, ())
+            if images and layer is anatomy_layer(viewer) and (anatomy := anatomy_under(viewer, images[0])):
+                notices += anatomy.warnings_under(images[0].metadata[KEY].image.grid)
+            told = self._told.get(layer, ())
+            announce(layer.name, [notice for notice in dict.fromkeys(notices) if notice not in told])
+            self._told[layer] = notices
