@@ -15,6 +15,7 @@ from chebmpi.plugin.state.layers import AXIS_UNITS, KEY, PLACING, is_result, met
 
 #: Pixels to paint in along each axis of a voxel, by number of axes that the image resolves.
 PAINT_PIXELS = {0: 1, 1: 4, 2: 4, 3: 1}
+OUTLINE_MM = 0.15
 
 
 def paint_grid(grid: Grid) -> Grid:
@@ -55,6 +56,9 @@ def _is_unplaced(layer: Any) -> bool:
 
 def _place_coordinates(layer: Any) -> Notices:
     layer.affine, layer.units = np.eye(layer.ndim + 1), AXIS_UNITS[-layer.ndim :]
+    if isinstance(layer, napari_layers.Shapes):  # napari's white faces would hide the image.
+        layer.face_color, layer.edge_width = "transparent", OUTLINE_MM
+        layer.edge_color = "white"
     message = "This file states no unit. Its coordinates were taken for the scanner's millimetres, as drawn ones are."
     return (Notice("millimetres-assumed", "note", message),)
 

@@ -26,7 +26,7 @@ from chebmpi.plugin.parts.tables import ResultTable
 from chebmpi.plugin.state.canvas import is_context
 from chebmpi.plugin.state.geometry import displacement, drawn_regions, layer_affine, region_colours
 from chebmpi.plugin.state.layers import KEY, MAP, image_layer, placement
-from chebmpi.plugin.state.placing import PAINT_PIXELS, paint_grid, placement_over
+from chebmpi.plugin.state.placing import OUTLINE_MM, PAINT_PIXELS, paint_grid, placement_over
 from chebmpi.plugin.widgets.base import StageWidget
 from chebmpi.plugin.widgets.choosers import ImageChooser, LayerChooser, of_kind
 from chebmpi.workflows.comparison import format_cell
@@ -182,7 +182,7 @@ class MeasureWidget(StageWidget):
         layer = self.image.require()
         grid = layer.metadata[KEY].image.grid
         count = 2 if min(grid.shape[1:]) > 1 or grid.shape[0] == 1 else 3
-        style = {"face_color": "transparent", "edge_color": COLOURS[0], "edge_width": 0.15, "opacity": 1}
+        style = {"face_color": "transparent", "edge_color": COLOURS[0], "edge_width": OUTLINE_MM, "opacity": 1}
         shapes = self.workbench.viewer.add_shapes(ndim=count, name="regions", **style, **placement(grid, count))
         shapes.events.data.connect(partial(_colour_shapes, shapes))
         self._lay_over(layer, shapes, "add_rectangle")
