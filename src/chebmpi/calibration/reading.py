@@ -10,7 +10,7 @@ from chebmpi.common.arrays import Array, batches, divide
 from chebmpi.common.notices import Notice, Notices
 from chebmpi.common.runtime import CHUNK_BYTES, report, require_memory
 from chebmpi.data.scan import Scan
-from chebmpi.physics.grid import AXIS_NAMES, Grid
+from chebmpi.physics.grid import AXIS_NAMES, SLICE_THICKNESS, Grid
 from chebmpi.settings import GeometrySettings, Settings
 from chebmpi.signal.background import calibration_spectra, noise_from_frames
 from chebmpi.signal.frames import FrameReader
@@ -30,14 +30,16 @@ _RUNS = 24
 class Calibration:
     """The part of ``scan`` that the field-free point sweeps, with the channels and mirrored axes of the imaged scan.
 
-    ``frames`` (voxels,) is the stored frame of each voxel of ``grid``, which lies about the centre of the drive
-    field of view. ``notes`` name the calibration. No piece that is read needs more than ``limit`` bytes.
+    ``frames`` (voxels,) is the stored frame of the sample at each of ``positions`` (voxels, 3), which are (x, y, z) in
+    metres from the centre of the drive field of view. They are the voxels of ``grid``, or scattered if that is None.
+    ``notes`` name the calibration. No piece that is read needs more than ``limit`` bytes.
     """
 
     scan: Scan
     geometry: Geometry
     frames: Array
-    grid: Grid
+    positions: Array
+    grid: Grid | None
     notes: Notices
     limit: float
 
@@ -45,11 +47,17 @@ class Calibration:
     def matching(cls, calibration: Scan, scan: Scan, settings: Settings) -> "Calibration":
         """``calibration`` as it serves ``scan``; one of another sequence is refused."""
         geometry = matching_geometry(calibration, scan, settings)
-        frames, grid, notes = _plane(calibration, geometry, flipped_axes(scan, settings))
+        frames, positions, grid, notes = _swept(calibration, geometry, flipped_axes(scan, settings))
         if len(geometry.offsets) > 1:
             raise calibration.refusal("the calibration has several patches; use one of a single patch.")
         notes = named_notes(calibration, calibration.notes + notes)
-        return cls(calibration, geometry, frames.ravel(), grid, notes, settings.memory_limit_gb * 1e9)
+        return cls(calibration, geometry, frames, positions, grid, notes, settings.memory_limit_gb * 1e9)
+
+    @property
+    def reach(self) -> Array:
+        """|``positions``| (voxels, driven axes) in drive units, in which the field of view ends at 1."""
+        sequence = self.geometry.sequence
+        return np.abs(self.positions * sequence.gradient)[:, sequence.axes] / sequence.driven(sequence.amplitudes)
 
     def tiles(self, frames: Array, bins: Array) -> Iterator[tuple[slice, Array, Array]]:
         """Yield places in ``frames`` and in ``bins``, and their spectra (frames, channels, bins) without background.
@@ -161,15 +169,26 @@ def matching_geometry(calibration: Scan, scan: Scan, settings: GeometrySettings)
     )
 
 
-def _plane(calibration: Scan, geometry: Geometry, flip: str) -> tuple[Array, Grid, Notices]:
-    """Stored frames (z, y, x) and grid of the positions that the field-free point of ``geometry`` sweeps."""
+def _swept(calibration: Scan, geometry: Geometry, flip: str) -> tuple[Array, Array, Grid | None, Notices]:
+    """Stored frames, positions and any grid of the places in the line, plane or volume that ``geometry`` sweeps."""
     layout = calibration.calibration
     if layout is None:
         raise calibration.refusal("this is not a calibration scan: it has no /calibration/method.")
-    if layout.grid is None or layout.frames is None:
-        raise calibration.refusal("the positions of the calibration form no regular grid.")
-    frames, grid, notes = layout.frames, layout.grid, []
     mirror = np.array([-1 if name in flip else 1 for name in "zyx"])
+    if layout.grid is not None and layout.frames is not None:
+        frames, grid, notes = _plane(layout.frames, layout.grid, geometry, mirror)
+        return frames.ravel(), grid.positions(), grid, notes
+    if layout.scattered is None:
+        raise calibration.refusal("the positions of the calibration form no regular grid, and are not listed.")
+    positions = layout.scattered * mirror[::-1] - geometry.centres[0]
+    distances = np.linalg.norm(positions * (np.array(geometry.sequence.amplitudes) == 0), axis=1)
+    near = distances <= distances.min() + SLICE_THICKNESS
+    return np.flatnonzero(~calibration.is_background)[near], positions[near], None, ()
+
+
+def _plane(frames: Array, grid: Grid, geometry: Geometry, mirror: Array) -> tuple[Array, Grid, Notices]:
+    """The slice of ``frames`` (z, y, x) on ``grid`` that is nearest the field-free point, and its grid."""
+    notes = []
     centre = np.array(grid.centre) - geometry.centres[0, ::-1] * mirror
     if (np.abs(centre) > grid.extent / 2 + np.array(grid.spacing) / 2).any():
         notes.append(

@@ -72,7 +72,8 @@ class CalibrationGrid:
 
     ``frames`` (z, y, x) is the stored frame of each voxel of ``grid``; both are None if the positions form no grid.
     ``snr`` is (channels, stored bins), and ``sample_iron`` the iron in the sample in kg; either may be unknown,
-    and so may ``sample_size``, its edges (x, y, z) in metres.
+    and so may ``sample_size``, its edges (x, y, z) in metres. Places that form no grid are ``scattered`` (places, 3),
+    as (x, y, z) in metres, one for each frame with tracer in stored order.
     """
 
     grid: Grid | None
@@ -81,6 +82,7 @@ class CalibrationGrid:
     sample_iron: float | None = None
     sample_moment: float | None = None
     sample_size: tuple[float, ...] = ()
+    scattered: Array | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)

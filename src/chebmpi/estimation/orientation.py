@@ -60,9 +60,7 @@ def _low_order_bins(calibration: Calibration) -> tuple[Array, Array]:
 
 def _swept_voxels(calibration: Calibration) -> Array:
     """Some of the voxels within the drive field of view, where the patterns are distinct."""
-    sequence = calibration.geometry.sequence
-    reach = np.abs(calibration.grid.positions() * sequence.gradient)[:, sequence.axes]
-    return spread_voxels(np.flatnonzero((reach <= sequence.driven(sequence.amplitudes)).all(axis=1)), _MAX_VOXELS)
+    return spread_voxels(np.flatnonzero(calibration.reach.max(axis=1) <= 1), _MAX_VOXELS)
 
 
 def _patterns(spectra: Array) -> Array:
@@ -88,7 +86,7 @@ def _likeness(calibration: Calibration, particles: ParticleSettings, voxels: Arr
     results = []
     for step, scale in enumerate(_SCALES):
         report("Checking the orientation", step, len(_SCALES))
-        field = calibration.grid.positions()[voxels] * geometry.sequence.gradient * scale
+        field = calibration.positions[voxels] * geometry.sequence.gradient * scale
         moment = kernel.values(anisotropy_vectors(particles, geometry.sequence, field), transform.nodes, field)
         # The nodes are symmetric, so reversing them negates the drive.
         models = (transform.to_bins(np.flip(moment, tuple(2 + np.flatnonzero(flip < 0)))) for flip in flips)

@@ -35,7 +35,7 @@ def _sampled_matrix(calibration: Calibration, bins: Array) -> tuple[Array, Array
     spectra = calibration.voxel_spectra(voxels, bins)
     if not spectra.any():
         raise calibration.scan.refusal("the calibration holds no signal in the band.")
-    return calibration.grid.positions()[voxels], spectra
+    return calibration.positions[voxels], spectra
 
 
 def fit_transfer_function(calibration: Scan, spectrum: Spectrum, settings: Settings) -> TransferFunction:

@@ -91,6 +91,8 @@ class MeasuredMatrix(WeightedFit):
     def __init__(self, calibration: Scan, spectrum: Spectrum, settings: Settings) -> None:
         scan = spectrum.reader.scan
         matched = Calibration.matching(calibration, scan, settings)
+        if matched.grid is None:
+            raise calibration.refusal("the positions of the calibration form no regular grid.")
         rows = read_best_rows(matched, spectrum.bins, settings.min_snr)
         own_spectrum = matched.spectrum(spectrum.bins, rows.level)
         ours, theirs = (stated_chain(item, SignalSettings()) for item in (spectrum, own_spectrum))

@@ -67,10 +67,10 @@ class Method:
         return self.joint_model is not None and settings.patches == "together"
 
     def tracer_settings(self, settings: Settings) -> Settings:
-        """A calibration holds the tracer and the receive chain, so nothing else may correct for them."""
+        """A calibration holds the scanner, the tracer and the receive chain, so nothing else may correct for them."""
         if not self.needs_calibration:
             return settings
-        return settings.replace(estimate_tracer=False, cross_talk=0, sample_response=())
+        return settings.replace(estimate_tracer=False, cross_talk=0, sample_response=(), scanner=None)
 
     def own_settings(self, settings: Settings) -> Settings:
         """``settings`` with the particles that this method models."""

@@ -19,6 +19,12 @@ from chebmpi.physics.orders import drive_phase, mixing_terms
 from chebmpi.physics.sequence import Sequence
 
 
+def order_limits(sharpness: Array, decades: float) -> tuple[int, ...]:
+    """Per axis of this ``sharpness`` βA, the order at which the coefficients have fallen by about ``decades``."""
+    # Poles of E near ξ = ±2i set the rate at which they fall.
+    return tuple(math.ceil(decades * math.log(10) / math.asinh(2 / drive)) + 2 for drive in sharpness)
+
+
 @dataclass(frozen=True, eq=False)
 class ChebyshevTransform:
     """Φ at the field-free-point positions ``nodes`` (drive units) to Fourier coefficients.
@@ -34,8 +40,7 @@ class ChebyshevTransform:
     def for_kernel(cls, kernel: Kernel, bins: Array, decades: float) -> "ChebyshevTransform":
         """The transform to the rising ``bins`` with all orders until they have fallen by about ``decades``."""
         sequence = kernel.sequence
-        # Poles of E near ξ = ±2i set the rate at which the coefficients fall.
-        limits = tuple(math.ceil(decades * math.log(10) / math.asinh(2 / drive)) + 2 for drive in kernel.sharpness)
+        limits = order_limits(kernel.sharpness, decades)
         nodes = [chebyshev_nodes(limit + 6) for limit in limits]
         analysis = []
         for points, limit, sign in zip(nodes, limits, np.sign(sequence.driven(sequence.gradient)), strict=True):

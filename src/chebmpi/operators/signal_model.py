@@ -12,6 +12,7 @@ from chebmpi.operators.basis import KernelBasis
 from chebmpi.operators.borders import naming_wide_borders
 from chebmpi.operators.chebyshev import ChebyshevTransform
 from chebmpi.operators.kernel import Kernel
+from chebmpi.operators.path import bin_transform
 from chebmpi.operators.response import response_operator
 from chebmpi.physics.particles import anisotropy_vectors
 
@@ -37,7 +38,7 @@ def spectrum_operator(
     return Chain(response, Matrix(mixing, response.output_shape, (len(kernel.channels), len(bins), 2))), basis
 
 
-def _point_responses(kernel: Kernel, static_field: Array, nodes: list[Array]) -> Iterator[tuple[slice, Array]]:
+def point_responses(kernel: Kernel, static_field: Array, nodes: list[Array]) -> Iterator[tuple[slice, Array]]:
     """E (points, channels, *nodes), a batch of points at a time."""
     anisotropy = anisotropy_vectors(kernel.particles, kernel.sequence, static_field)
     for batch in batches(len(static_field), CHUNK_BYTES / (12 * np.prod([len(axis) for axis in nodes]))):
@@ -53,17 +54,17 @@ def system_matrix(kernel: Kernel, static_field: Array, bins: Array, decades: flo
     with naming_wide_borders(kernel.drive, margin=reach):
         what = f"A system matrix of {shape[0]} voxels and {shape[2]} bins"
         require_memory(24.0 * np.prod(shape, dtype=float), what)
-        transform = ChebyshevTransform.for_kernel(kernel, bins, decades)
+        transform = bin_transform(kernel, bins, decades)
         matrix = np.empty(shape, np.complex64)
-        for batch, values in _point_responses(kernel, static_field, transform.nodes):
+        for batch, values in point_responses(kernel, static_field, transform.nodes):
             matrix[batch] = transform.to_bins(values)
     return matrix
 
 
 def total_spectrum(kernel: Kernel, static_field: Array, moments: Array, bins: Array) -> Array:
     """Spectrum (channels, bins) of ``moments`` (points,) in A m²: the system matrix times them, never built."""
-    transform = ChebyshevTransform.for_kernel(kernel, bins, decades=6)
+    transform = bin_transform(kernel, bins, decades=6)
     total = np.zeros((len(kernel.channels), *map(len, transform.nodes)))
-    for batch, values in _point_responses(kernel, static_field, transform.nodes):
+    for batch, values in point_responses(kernel, static_field, transform.nodes):
         total += np.tensordot(moments[batch], values, 1)
     return transform.to_bins(total)

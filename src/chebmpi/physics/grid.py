@@ -16,6 +16,11 @@ def pixel_centres(count: int, margin: int = 0) -> Array:
     return (2 * np.arange(-margin, count + margin) + 1) / count - 1
 
 
+def sample_corners(size: Array) -> Array:
+    """Four points (4, 3) about the origin that have the second moments of a box with the edges ``size`` (x, y, z)."""
+    return np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]) * size / np.sqrt(12)
+
+
 @dataclass(frozen=True)
 class Grid:
     """Voxel counts, voxel size (m) and centre (m), each in array order (z, y, x). Coordinates rise with the index."""

@@ -16,7 +16,8 @@ class Sequence:
     """The field H(r, t) = G r + offset + A∘v(t), with v_a = cos(2π k_a t/T + ψ_a).
 
     Tuples are (x, y, z): ``amplitudes`` A ≥ 0 in tesla, ``harmonics`` k (0 where not driven), ``phases`` ψ in radians
-    and the diagonal ``gradient`` G in T/m. ``cycle`` is T in seconds.
+    and the diagonal ``gradient`` G in T/m. ``cycle`` is T in seconds. If the drives couple, ``coupling`` holds the
+    rows of the matrix C of `physics.drive`. Models take no coupling, since it is removed from the data.
 
     Operators work in *drive units* u = (r − centre)·|G|/A, in which the drive field of view is [−1, 1] on each
     driven axis. They do not depend on the offset, which only moves the centre, so it is not held here.
@@ -27,6 +28,7 @@ class Sequence:
     phases: tuple[float, ...]
     gradient: tuple[float, ...]
     cycle: float
+    coupling: tuple[complex, ...] = ()
 
     @property
     def axes(self) -> tuple[int, ...]:

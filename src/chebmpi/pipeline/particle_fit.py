@@ -82,7 +82,7 @@ def _of_calibration(scan: Scan, settings: Settings, size: Array) -> _Recorded:
     if signs:
         settings = settings.replace(drive_sign=signs, flip=flipped_axes(scan, settings))
     matched = Calibration.matching(scan, scan, settings)
-    sequence, positions = matched.geometry.sequence, matched.grid.positions()
+    sequence, positions = matched.geometry.sequence, matched.positions
     band = matched.spectrum(scan.bins, np.zeros((len(matched.geometry.channels), len(scan.bins)))).in_band(settings)
     reach = np.abs(positions * sequence.gradient)[:, sequence.axes] / sequence.driven(sequence.amplitudes)
     inside = np.flatnonzero(reach.max(axis=1) <= max(0.9, reach.max(axis=1).min()))

@@ -33,6 +33,7 @@ from chebmpi.signal.chain import ReceiveChain, stated_chain
 from chebmpi.signal.geometry import Geometry, imaging_geometry
 from chebmpi.signal.recording import Recording
 from chebmpi.signal.sample_response import with_sample_response
+from chebmpi.signal.scanner import scanner_notes
 from chebmpi.signal.signs import flipped_axes, sign_notes
 from chebmpi.signal.spectrum import Spectrum, read_spectrum
 
@@ -58,7 +59,7 @@ class SignalStages:
 
     def orientation(self, settings: Settings) -> tuple[Settings, Notices]:
         """``settings`` with the drive sign that a calibration shows, if there is one; and warnings about signs."""
-        notes, files = sign_notes(self.scan, settings), possible_calibrations(settings)
+        notes, files = sign_notes(self.scan, settings) + scanner_notes(settings), possible_calibrations(settings)
         if not files:
             return settings, notes
         key = (file_stamp(*files), settings.part(GeometrySettings))

@@ -14,6 +14,7 @@ from chebmpi.settings.reconstruction import (
     SolverSettings,
 )
 from chebmpi.settings.scan import FrameSettings, GeometrySettings, SignalSettings
+from chebmpi.settings.scanner import ScannerFlaws, ScannerProfile
 from chebmpi.settings.simulation import PICTURE_WIDTH_MM, SimulationSettings
 from chebmpi.settings.tracer import ParticleSettings, TracerSettings
 
@@ -27,6 +28,8 @@ __all__ = [
     "MethodSettings",
     "ParticleSettings",
     "SampleSettings",
+    "ScannerFlaws",
+    "ScannerProfile",
     "Settings",
     "SettingsModel",
     "SignalSettings",

@@ -14,10 +14,11 @@ Auto = Literal["auto"]
 Vector = tuple[float, float, float]
 Model = TypeVar("Model", bound="SettingsModel")
 
-PATH_KEYS = ("background", "calibration", "transfer_function")
+PATH_KEYS = ("background", "calibration", "transfer_function", "scanner")
 _LIST_KEYS = (
     "gradient", "gradient_scale", "drive_sign", "drive_phase", "offset_sign", "easy_axis", "grid", "dividers",
-    "amplitudes_mt", "phases", "offset_mt", "cross_talk",
+    "amplitudes_mt", "phases", "offset_mt", "cross_talk", "amplitude_scale", "phase_shift_deg", "drive_coupling",
+    "drive_coupling_quadrature", "ffp_offset_mm",
 )  # fmt: skip
 
 

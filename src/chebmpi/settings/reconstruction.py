@@ -121,4 +121,5 @@ class Settings(
 
     def input_paths(self, *others: Path | None) -> list[Path]:
         """Those of ``others`` that are given, and the files that these settings name."""
-        return [path for path in (*others, self.background, self.calibration, *self.transfer_function) if path]
+        named = (self.background, self.calibration, *self.transfer_function, self.scanner)
+        return [*filter(None, others), *(path for path in named if isinstance(path, Path))]

@@ -8,6 +8,7 @@ from pydantic import Field, field_validator, model_validator
 
 from chebmpi.common.notices import Notice, Notices
 from chebmpi.settings.base import Auto, SettingsModel, Vector, setting
+from chebmpi.settings.scanner import Factors, ScannerProfile
 
 MAX_FRAMES = 10**9
 _FRAME_RANGE = re.compile(r"(\d{0,12}):(\d{0,12})")
@@ -67,16 +68,19 @@ class FrameSettings(SettingsModel):
 class GeometrySettings(SettingsModel):
     """Corrections to the geometry that a file states."""
 
+    scanner: ScannerProfile | Path | None = setting(
+        None, "Scanner profile", "The scanner's true fields, as fit-scanner has found them from a calibration."
+    )
     flip: str = setting("", "Flip axes", "Axes to mirror about the scanner centre, such as x or xy.")
     gradient: Vector | None = setting(
         None, "Gradient", "Diagonal (x, y, z) of the gradient; it replaces the file's.", "T/m", advanced=True
     )
-    gradient_scale: tuple[Annotated[float, Field(ge=0.01, le=100)], ...] = setting(
+    gradient_scale: Factors = setting(
         (1.0, 1.0, 1.0), "Gradient scale", "Factor on the gradient: one, or one each for x, y and z.", advanced=True
     )
     drive_sign: Auto | Vector = setting(
         "auto", "Drive sign", "1 or -1 on the drive (x, y, z) that the file states. auto: -1,-1,1 for Bruker scans, "
-        "or what a calibration shows.", advanced=True,
+        "or what a calibration or the scanner profile shows.", advanced=True,
     )  # fmt: skip
     drive_phase: Vector | None = setting(
         None, "Drive phase", "Of the sine drive (x, y, z), where 1.5708 is a cosine; it replaces the file's.", "rad",
@@ -113,13 +117,11 @@ class GeometrySettings(SettingsModel):
             raise ValueError("give 1 or -1 for each of x, y and z, such as -1,-1,1")
         return value
 
-    @field_validator("gradient_scale", mode="before")
-    @classmethod
-    def _spread_scale(cls, value: Any) -> Any:
-        values = list(value) if hasattr(value, "__len__") else [value]
-        if len(values) not in (1, 3):
-            raise ValueError("give one number or three")
-        return values * (3 // len(values))
+    @property
+    def scanner_profile(self) -> ScannerProfile | None:
+        """``scanner``, once `anchored` has read its file."""
+        assert not isinstance(self.scanner, Path)
+        return self.scanner
 
 
 class SignalSettings(SettingsModel):

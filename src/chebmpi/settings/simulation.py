@@ -5,13 +5,14 @@ from typing import Annotated
 from pydantic import Field
 
 from chebmpi.settings.base import CrossTalk, Vector, cross_talk_setting, setting
+from chebmpi.settings.scanner import ScannerFlaws
 from chebmpi.settings.tracer import ParticleSettings
 
 #: Width given to a picture that is used as a phantom: the default drive field of view.
 PICTURE_WIDTH_MM = 24.0
 
 
-class SimulationSettings(ParticleSettings):
+class SimulationSettings(ScannerFlaws, ParticleSettings):
     """The scanner and the tracer of a simulated scan. The defaults are a 2D Bruker sequence."""
 
     amplitudes_mt: Vector = setting((12.0, 12.0, 0.0), "Drive", "Amplitudes (x, y, z); 0 is not driven.", "mT")
@@ -26,6 +27,10 @@ class SimulationSettings(ParticleSettings):
     cross_talk: CrossTalk = cross_talk_setting()
     frame_count: int = setting(1, "Frames", "Frames with tracer.", ge=1, le=10**7)
     background_count: int = setting(0, "Empty frames", "Empty frames before, and again after.", ge=0, le=10**6)
+    places: int = setting(
+        0, "Places", "For the phantom calibration: this many scattered places, or with 0 a grid.", advanced=True,
+        ge=0, le=10**5,
+    )  # fmt: skip
     dividers: tuple[Annotated[int, Field(ge=2, le=10**6)], ...] = setting(
         (102, 96, 99), "Dividers", "Base frequency over drive frequency (x, y, z).", advanced=True,
         min_length=3, max_length=3,

@@ -109,7 +109,11 @@ class Setup:
     @classmethod
     def of(cls, spectrum: Spectrum) -> "Setup":
         """The set-up of a spectrum that is cut to its band."""
-        return cls(spectrum.geometry.sequence, spectrum.geometry.channel_axes, tuple(spectrum.bins.tolist()))
+        return cls(
+            replace(spectrum.geometry.sequence, coupling=()),
+            spectrum.geometry.channel_axes,
+            tuple(spectrum.bins.tolist()),
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,6 +11,7 @@ from chebmpi.physics.grid import AXIS_NAMES
 from chebmpi.physics.sequence import Sequence
 from chebmpi.settings import GeometrySettings
 from chebmpi.signal.patches import varied_axes
+from chebmpi.signal.scanner import drive_kilohertz, require_same_scanner, stray_field, with_flaws
 from chebmpi.signal.signs import drive_signs, flipped_axes, offset_signs
 
 #: Weaker drive fields in tesla count as switched off.
@@ -100,8 +101,12 @@ def _gradient(scan: Scan, settings: GeometrySettings, driven: Array) -> Array:
             f"the gradient is zero along {' and '.join(missing)}, as in a spectrometer, so the signal holds no "
             f"position. If the scanner had a gradient, {advice[0].lower()}{advice[1:]}"
         )
-    flipped = flipped_axes(scan, settings)
-    return diagonal * settings.gradient_scale * [-1 if name in flipped else 1 for name in AXIS_NAMES]
+    return diagonal * (1 if settings.scanner else settings.gradient_scale) * _mirror(scan, settings)
+
+
+def _mirror(scan: Scan, settings: GeometrySettings) -> Array:
+    """−1 on each of (x, y, z) that is flipped."""
+    return np.array([-1 if name in flipped_axes(scan, settings) else 1 for name in AXIS_NAMES])
 
 
 def _patches(scan: Scan, settings: GeometrySettings) -> tuple[Array, Array]:
@@ -140,7 +145,13 @@ def imaging_geometry(scan: Scan, settings: GeometrySettings) -> Geometry:
         raise scan.refusal("no receive channel lies along a driven axis; name their axes with receive_axes.")
     fields = (tuple(values.tolist()) for values in (amplitudes, harmonics, phases, gradient))
     sequence = Sequence(*fields, scan.acquisition.cycle)  # type: ignore[call-arg, arg-type]
-    return Geometry(sequence, *_patches(scan, settings), tuple(used), tuple(used.values()))
+    offsets, patch_of_period = _patches(scan, settings)
+    if profile := settings.scanner_profile:
+        require_same_scanner(profile, scan, sequence)
+        signs = drive_signs(scan, settings)
+        sequence = with_flaws(sequence, profile, signs * profile.drive_sign if profile.drive_sign else None)
+        offsets = offsets + stray_field(sequence, profile) * _mirror(scan, settings)
+    return Geometry(sequence, offsets, patch_of_period, tuple(used), tuple(used.values()))
 
 
 def with_stack_axes(geometry: Geometry, scan: Scan, settings: GeometrySettings) -> Geometry:
@@ -165,7 +176,7 @@ def sequence_difference(first: Sequence, second: Sequence) -> str | None:
     driven = np.array(first.amplitudes) > 0
     pair = (first, second)
     found = []
-    frequencies = [np.array(item.harmonics) / item.cycle / 1e3 for item in pair]
+    frequencies = [drive_kilohertz(item) for item in pair]
     if not np.allclose(frequencies[0], frequencies[1], rtol=1e-5):
         found.append(differ("drive frequencies (dividers)", "kHz", *frequencies))
     elif first.harmonics != second.harmonics:

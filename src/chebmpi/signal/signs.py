@@ -22,6 +22,8 @@ def drive_signs(scan: Scan, settings: GeometrySettings) -> Array:
     """The factor (x, y, z) on the drive that ``scan`` states."""
     if settings.drive_sign != "auto":
         return np.array(settings.drive_sign)
+    if (profile := settings.scanner_profile) and profile.drive_sign:
+        return np.array(profile.drive_sign)
     return np.array(BRUKER_DRIVE_SIGN) if scan.is_bruker else np.ones(3)
 
 
@@ -45,6 +47,8 @@ def describe_drive_sign(scan: Scan, settings: GeometrySettings) -> str | None:
     signs = signs_as_text(drive_signs(scan, settings))
     if settings.drive_sign != "auto":
         return f"{signs} (x, y, z), from the setting drive_sign"
+    if (profile := settings.scanner_profile) and profile.drive_sign:
+        return f"{signs} (x, y, z), from the scanner profile"
     if scan.is_bruker:
         return f"{signs} (x, y, z), as inferred for Bruker scanners; z is unknown. The setting drive_sign overrides it"
     return None

@@ -15,6 +15,7 @@ from chebmpi.operators.base import along_axes
 from chebmpi.operators.interpolation import local_interpolation
 from chebmpi.operators.kernel import Kernel
 from chebmpi.operators.signal_model import system_matrix
+from chebmpi.physics.drive import trajectory
 from chebmpi.physics.neel import periodic_moment, relaxation_time
 from chebmpi.physics.particles import anisotropy_vectors, field_scale
 
@@ -34,8 +35,8 @@ def relaxation_spectra(kernel: Kernel, damping: float, static_field: Array, bins
     if len(sequence.axes) == 3:
         raise ChebMPIError("Néel relaxation is simulated for one or two driven axes; a volume would take days.")
     steps = max(_STEPS_PER_PERIOD * max(sequence.harmonics), 2 * int(bins.max()))
-    angles = 2 * np.pi * np.outer(np.arange(steps) / steps, sequence.harmonics) + sequence.phases
-    drive, step = np.cos(angles) * sequence.amplitudes, sequence.cycle / steps / relaxation_time(beta, damping)
+    drive, step = np.zeros((steps, 3)), sequence.cycle / steps / relaxation_time(beta, damping)
+    drive[:, sequence.axes] = trajectory(sequence, steps) * sequence.driven(sequence.amplitudes)
     spectra = -system_matrix(kernel, static_field, bins)
     for index, anisotropy in enumerate(anisotropy_vectors(kernel.particles, sequence, static_field)):
         report(f"Relaxation of {kernel.particles.core_diameter_nm:.0f} nm cores", index, len(static_field))

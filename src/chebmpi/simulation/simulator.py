@@ -14,16 +14,20 @@ from chebmpi.data.image import Image
 from chebmpi.data.scan import Acquisition, CalibrationGrid, MemorySource, Scan
 from chebmpi.operators.kernel import Kernel
 from chebmpi.operators.signal_model import system_matrix, total_spectrum
-from chebmpi.physics.grid import Grid
+from chebmpi.physics.grid import Grid, sample_corners
 from chebmpi.physics.sequence import Sequence
-from chebmpi.settings import GeometrySettings, ParticleSettings, SimulationSettings
+from chebmpi.settings import GeometrySettings, ParticleSettings, ScannerFlaws, ScannerProfile, SimulationSettings
 from chebmpi.signal.cross_talk import coupling_matrix
-from chebmpi.signal.geometry import imaging_geometry
+from chebmpi.signal.geometry import Geometry, imaging_geometry
+from chebmpi.signal.signs import drive_signs
 from chebmpi.simulation import phantoms
-from chebmpi.simulation.relaxation import total_relaxation
+from chebmpi.simulation.places import calibration_layout
+from chebmpi.simulation.relaxation import relaxation_spectra, total_relaxation
 
 #: Moment in A m² of the point sample of a simulated system matrix.
 SAMPLE_MOMENT = 1e-6
+#: The name that stands for a calibration where a phantom is asked for.
+CALIBRATION = "calibration"
 
 
 def _simulated_scan(acquisition: Acquisition, data: Array, is_background: Array, subject: str) -> Scan:
@@ -70,14 +74,57 @@ def empty_scanner(settings: SimulationSettings) -> Scan:
     return _simulated_scan(acquisition, np.zeros((0, 1, 3, samples)), np.zeros(0, bool), "scanner")
 
 
+def _true_geometry(scanner: Scan, settings: SimulationSettings) -> Geometry:
+    return imaging_geometry(scanner, GeometrySettings(scanner=ScannerProfile(**dict(settings.part(ScannerFlaws)))))
+
+
+def _recorded(
+    moments: Array, is_background: Array, geometry: Geometry, samples: int, settings: SimulationSettings
+) -> Array:
+    """Frames (frames, 1, 3, ``samples``) with noise, for ``moments`` (1 or frames with tracer, 3, bins from 0)."""
+    bins = np.arange(moments.shape[-1])
+    spectra = 2j * np.pi * bins * (coupling_matrix(settings.cross_talk, (0, 1, 2)) @ moments)
+    data = np.zeros((len(is_background), 1, 3, samples), np.float32)
+    if settings.noise:
+        harmonics = spectra[:, list(geometry.channels)][..., bins > 3 * max(geometry.sequence.harmonics)]
+        level = settings.noise * math.sqrt(2 * (np.abs(harmonics) ** 2).sum(axis=-1).mean())
+        data += level * np.random.default_rng(settings.seed).standard_normal(data.shape, np.float32)
+    data[~is_background, 0] += np.fft.irfft(spectra * samples, samples).astype(np.float32)
+    return data
+
+
+def _calibration(settings: SimulationSettings) -> Scan:
+    """One frame for each place of the sample, between empty frames."""
+    scanner = empty_scanner(settings)
+    geometry, samples = _true_geometry(scanner, settings), scanner.acquisition.samples
+    layout = calibration_layout(imaging_geometry(scanner, GeometrySettings()), settings)
+    places = layout.grid.positions() if layout.grid else layout.scattered
+    assert places is not None
+    is_background = np.pad(np.zeros(len(places), bool), settings.background_count, constant_values=True)
+    require_memory(100.0 * len(is_background) * samples, f"A calibration of {len(places)} places")
+    kernel = Kernel(geometry.sequence, settings.part(ParticleSettings), (0, 1, 2), derivative=False)
+    bins, moments = np.arange((samples + 1) // 2), np.zeros((len(places), 3, (samples + 1) // 2), complex)
+    for corner in sample_corners(np.array(layout.sample_size)):
+        moments += system_matrix(kernel, (places + corner) * geometry.sequence.gradient + geometry.offsets[0], bins) / 4
+    for share, part in kernel.size_classes if settings.relaxation else ():
+        static_field = places * geometry.sequence.gradient + geometry.offsets[0]
+        moments += share * relaxation_spectra(part, settings.damping, static_field, bins)
+    data = _recorded(SAMPLE_MOMENT * moments, is_background, geometry, samples, settings)
+    scan = _simulated_scan(scanner.acquisition, data, is_background, CALIBRATION)
+    return replace(scan, calibration=replace(layout, sample_moment=SAMPLE_MOMENT))
+
+
 @one_blas_thread()
 def simulate(phantom: str | Image, settings: SimulationSettings | None = None, **changes: Any) -> Scan:
     """The scan of a built-in phantom, or of an `Image` whose values are saturation moments per voxel in A m².
 
     Keywords change single settings. Each voxel is a point at its centre, and negative values count as no tracer.
-    The name "helix" drives all three axes unless the amplitudes are given.
+    The name "helix" drives all three axes unless the amplitudes are given, and "calibration" gives the scans of a 2 mm
+    sample at many places. The scan states the fields that were asked for, and not the scanner's flaws.
     """
     settings = (settings or SimulationSettings()).replace(**changes)
+    if isinstance(phantom, str) and phantom.lower() == CALIBRATION:
+        return _calibration(settings)
     if phantom == "helix" and settings.amplitudes_mt == SimulationSettings().amplitudes_mt:
         settings = settings.replace(amplitudes_mt=(settings.amplitudes_mt[0],) * 3)
     image = phantoms.phantom(phantom) if isinstance(phantom, str) else phantom
@@ -85,7 +132,7 @@ def simulate(phantom: str | Image, settings: SimulationSettings | None = None, *
     if not np.isfinite(moments).all():
         raise ChebMPIError("The phantom holds non-finite values (NaN or Inf).")
     scanner = empty_scanner(settings)
-    geometry, samples = imaging_geometry(scanner, GeometrySettings()), scanner.acquisition.samples
+    geometry, samples = _true_geometry(scanner, settings), scanner.acquisition.samples
     count = settings.frame_count + 2 * settings.background_count
     require_memory(24 * count * samples, f"A scan of {count} frames")
 
@@ -101,16 +148,8 @@ def simulate(phantom: str | Image, settings: SimulationSettings | None = None, *
         tracer = (moments * filled).reshape(image.grid.shape)
         moment += total_relaxation(kernel, settings.damping, fields, tracer, bins)
     moment += total_spectrum(kernel, static_field, moments[filled], bins)
-    spectrum = 2j * np.pi * bins * (coupling_matrix(settings.cross_talk, (0, 1, 2)) @ moment)
-
-    is_background = np.ones(count, bool)
-    is_background[settings.background_count : count - settings.background_count] = False
-    data = np.zeros((count, 1, 3, samples), np.float32)
-    if settings.noise:
-        harmonics = spectrum[list(geometry.channels)][:, bins > 3 * max(geometry.sequence.harmonics)]
-        level = settings.noise * math.sqrt(2 * (np.abs(harmonics) ** 2).sum() / len(harmonics))
-        data += level * np.random.default_rng(settings.seed).standard_normal(data.shape, np.float32)
-    data[~is_background] += np.fft.irfft(spectrum * samples, samples).astype(np.float32)
+    is_background = np.pad(np.zeros(settings.frame_count, bool), settings.background_count, constant_values=True)
+    data = _recorded(moment[None], is_background, geometry, samples, settings)
     return _simulated_scan(scanner.acquisition, data, is_background, image.metadata.get("experiment/subject", "image"))
 
 
@@ -125,6 +164,8 @@ def _stated_phases(like: Acquisition, sequence: Sequence) -> Array:
 def simulate_calibration(like: Scan, grid: Grid, particles: ParticleSettings, settings: GeometrySettings) -> Scan:
     """The system matrix of the sequence of ``like`` for a point sample on ``grid``, about the first patch's centre."""
     geometry = imaging_geometry(like, settings)
+    # Under a scanner profile the file states what the scan states, as a measured calibration would.
+    stated = imaging_geometry(like, settings.replace(scanner=None, drive_sign=tuple(drive_signs(like, settings))))
     sequence, samples = geometry.sequence, like.acquisition.samples
     bins = np.arange(like.acquisition.bin_count)
     require_memory(72.0 * math.prod(grid.shape) * len(bins), f"A system matrix of {math.prod(grid.shape)} voxels")
@@ -134,9 +175,9 @@ def simulate_calibration(like: Scan, grid: Grid, particles: ParticleSettings, se
     acquisition = replace(
         like.acquisition,
         strength=np.abs(like.acquisition.strength[:1]),
-        phase=_stated_phases(like.acquisition, sequence),
-        gradient=np.diag(sequence.gradient)[None, None],
-        offset=geometry.offsets[:1, None],
+        phase=_stated_phases(like.acquisition, stated.sequence),
+        gradient=np.diag(stated.sequence.gradient)[None, None],
+        offset=stated.offsets[:1, None],
         channels=3,
         periods=1,
         averages=1,

@@ -68,6 +68,13 @@ def _in_metres(layout: _Layout, acquisition: Acquisition, notes: list[Notice]) -
     return grid, np.flip(voxels, tuple(np.flatnonzero(metres < 0).tolist()))
 
 
+def _scattered(file: Hdf5, count: int) -> Array | None:
+    listed = file.array("calibration/positions")
+    is_usable = listed is not None and listed.shape == (count, 3) and listed.dtype.kind == "f"
+    is_hybrid = file.text("calibration/method").lower() == "hybrid"
+    return listed if listed is not None and is_usable and np.isfinite(listed).all() and not is_hybrid else None
+
+
 def read_calibration(
     file: Hdf5, acquisition: Acquisition, frames: Array, may_meander: bool, notes: list[Notice]
 ) -> CalibrationGrid | None:
@@ -86,5 +93,6 @@ def read_calibration(
         snr=None if snr is None or snr.ndim < 2 else snr.reshape(-1, *snr.shape[-2:])[0],
         sample_iron=iron_mass(file.value("tracer/concentration"), file.value("tracer/volume")),
         sample_moment=file.number(SAMPLE_MOMENT, default=0) or None,
+        scattered=None if layout else _scattered(file, len(frames)),
         sample_size=tuple(size.ravel().tolist()) if size is not None and is_size else (),
     )

@@ -46,15 +46,18 @@ def _calibration_datasets(scan: Scan) -> dict[str, Any]:
     calibration = scan.calibration
     if calibration is None:
         return {}
-    if calibration.grid is None or calibration.frames is None:
-        raise scan.refusal("a system matrix whose positions form no grid cannot be saved.")
-    in_raster_order = (np.diff(calibration.frames.ravel()) > 0).all()
-    datasets = grid_datasets("calibration", calibration.grid)
-    if not in_raster_order:
+    if calibration.scattered is not None:
+        datasets = {"calibration/positions": calibration.scattered}
+    elif calibration.grid is None or calibration.frames is None:
+        raise scan.refusal("a system matrix whose positions are unknown cannot be saved.")
+    elif (np.diff(calibration.frames.ravel()) > 0).all():
+        datasets = grid_datasets("calibration", calibration.grid)
+    else:
         datasets = {"calibration/positions": calibration.grid.positions()[np.argsort(calibration.frames.ravel())]}
     return datasets | {
         "calibration/method": "simulation" if scan.is_simulated else "robot",
         _SNR: None if calibration.snr is None else calibration.snr[None],
+        "calibration/deltaSampleSize": calibration.sample_size or None,
         SAMPLE_MOMENT: calibration.sample_moment,
     }
 

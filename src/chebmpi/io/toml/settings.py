@@ -1,55 +1,35 @@
 """Settings as TOML, for files of their own and for the record in a saved image."""
 
 import re
-import tomllib
 from pathlib import Path
 from typing import Any
-
-import tomli_w
 
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.io.files import PathLike, as_path, atomic_output, read_text
 from chebmpi.io.suffixes import require_suffix
-from chebmpi.settings import PATH_KEYS, Settings, public_key
+from chebmpi.io.toml.scanner import load_scanner, profile_from_table, profile_table
+from chebmpi.io.toml.text import PATH_ADVICE, check_version, parse_toml, toml_text
+from chebmpi.settings import PATH_KEYS, ScannerProfile, Settings, public_key
 
 FORMAT_VERSION = 3
 #: By version: what a text of that version, or of an earlier one, means by leaving out a key. A setting belongs here
 #: when its default would give an old text another result than it had.
 IMPLIED_VALUES: dict[int, dict[str, Any]] = {1: {"patches": "separate", "estimate_tracer": False}}
-_PATH_ADVICE = (
-    "In double quotes, TOML takes a backslash as the start of a special character. Write the path in single quotes, "
-    "as 'C:\\data\\empty.mdf', or with forward slashes."
-)
-
-
-def check_version(found: Any, known: int, what: str) -> int:
-    """The stored format version, which may stand in quotes. One that this release does not know is refused."""
-    if not re.fullmatch(r"[0-9]{1,9}(\.0)?", str(found).strip()) or not (version := int(float(found))):
-        raise ChebMPIError(f"{what} has format version {found!r}, but that is a whole number from 1 to {known}.")
-    if version > known:
-        raise ChebMPIError(f"{what} has format version {version}, but this release reads up to {known}. Upgrade it.")
-    return version
 
 
 def settings_to_text(settings: Settings, names: set[str] | None = None) -> str:
     """Every setting, not only those that differ from the defaults; or those in ``names``."""
     values = settings.model_dump(mode="json", exclude_none=True, include=names)
-    return tomli_w.dumps({"format_version": FORMAT_VERSION} | {public_key(key): value for key, value in values.items()})
-
-
-def _syntax_error(text: str, error: Exception) -> ChebMPIError:
-    place = re.search(r"at line (\d+)", str(error))
-    lines = text.rstrip().split("\n")
-    line = lines[min(int(place[1]), len(lines)) - 1 if place else -1]
-    advice = f" {_PATH_ADVICE}" if re.search(r'"[^"]*\\', line) else ""
-    return ChebMPIError(f"This is not valid TOML: {error}.{advice}")
+    if "scanner" in values and isinstance(settings.scanner, ScannerProfile):
+        values["scanner"] = profile_table(settings.scanner)
+    return toml_text({"format_version": FORMAT_VERSION} | {public_key(key): value for key, value in values.items()})
 
 
 def _check_paths(name: str, value: Any) -> None:
     """A Windows path in double quotes can be valid TOML, in which its folders begin with tabs and line ends."""
     for path in value if isinstance(value, list) else [value]:
         if isinstance(path, str) and not path.startswith("/") and re.search(r"[\x00-\x1f]", path):
-            raise ChebMPIError(f"The path of the setting {name!r} holds a control character. {_PATH_ADVICE}")
+            raise ChebMPIError(f"The path of the setting {name!r} holds a control character. {PATH_ADVICE}")
 
 
 def _migrated(values: dict[str, Any], version: int) -> dict[str, Any]:
@@ -60,32 +40,18 @@ def _migrated(values: dict[str, Any], version: int) -> dict[str, Any]:
     return values
 
 
-def _mended(line: str) -> str:
-    """``line`` without the no-break spaces that copying from a web page leaves, and with TOML's true and false."""
-    key, sign, value = line.partition("=")
-    if value.split("#")[0].strip().lower() in ("true", "false"):  # Python users write these with a capital.
-        value = value.lower()
-    return key.strip() + sign + value.strip()
-
-
-def _parse(text: str) -> dict[str, Any]:
-    try:
-        return tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        mended = "\n".join(map(_mended, text.splitlines()))
-        if mended == "\n".join(text.splitlines()):
-            raise _syntax_error(text, error) from None
-    return _parse(mended)
-
-
 def settings_from_text(text: str) -> Settings:
     """The inverse of `settings_to_text`; absent keys have their defaults, or in an older text what it implies."""
     values = {}
-    for key, value in _parse(text).items():
+    for key, value in parse_toml(text).items():
         name = public_key(key.lower().replace("-", "_"))
         if name in values:
             raise ChebMPIError(f"Setting {name!r} is given twice.")
-        if isinstance(value, dict):
+        if name == "scanner" and isinstance(value, dict):
+            value = profile_from_table(value)
+        elif name in ("uncertainty", "amplitude_scale"):
+            raise ChebMPIError("This is a scanner profile, which goes to the setting scanner (--scanner).")
+        elif isinstance(value, dict):
             raise ChebMPIError(f"Settings stand at the top level; remove the heading [{key}].")
         if name in PATH_KEYS:
             _check_paths(name, value)
@@ -95,12 +61,14 @@ def settings_from_text(text: str) -> Settings:
 
 
 def anchored(settings: Settings, folder: Path) -> Settings:
-    """``settings`` with relative paths taken from ``folder``."""
+    """``settings`` with relative paths taken from ``folder``, and with the scanner profile in place of its path."""
 
     def absolute(path: Path | None) -> Path | None:
         return path and (folder / as_path(path)).absolute()
 
+    scanner = settings.scanner
     return settings.replace(
+        scanner=load_scanner(folder / as_path(scanner)) if isinstance(scanner, Path) else scanner,
         background=absolute(settings.background),
         calibration=absolute(settings.calibration),
         transfer_function=tuple(map(absolute, settings.transfer_function)),

@@ -1,0 +1,73 @@
+"""A scanner profile, applied to the fields that a scan states."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from chebmpi.common.arrays import Array
+from chebmpi.common.notices import Notice, Notices
+from chebmpi.data.scan import Scan
+from chebmpi.physics.grid import AXIS_NAMES
+from chebmpi.physics.sequence import Sequence
+from chebmpi.settings import GeometrySettings, ScannerFlaws, ScannerProfile
+from chebmpi.settings.base import CROSS_TALK_PAIRS
+
+_PLACEHOLDERS = ("", "n.a.", "n/a", "na", "unknown")
+
+
+def scanner_label(scan: Scan, what: str) -> str:
+    """The scanner's "name" or "facility", or an empty string where the file has only a placeholder."""
+    label = str(scan.metadata.get(f"scanner/{what}", "")).strip()
+    return "" if label.lower() in _PLACEHOLDERS else label
+
+
+def drive_kilohertz(sequence: Sequence) -> Array:
+    """(x, y, z), and 0 where an axis is not driven."""
+    return np.array(sequence.harmonics) / sequence.cycle / 1e3
+
+
+def require_same_scanner(profile: ScannerProfile, scan: Scan, sequence: Sequence) -> None:
+    """Refuse a profile of another scanner, or one that lacks a drive of ``sequence``. What is unnamed may match."""
+    differences = []
+    for what, theirs in (("name", profile.name), ("facility", profile.facility)):
+        if (ours := scanner_label(scan, what)) and theirs and ours.casefold() != theirs.casefold():
+            differences.append(f"its scanner's {what} is {theirs!r}, and the scan's is {ours!r}")
+    for axis in sequence.axes[::-1] if profile.frequencies_khz else ():
+        used, measured = drive_kilohertz(sequence)[axis], np.array(profile.frequencies_khz)[axis]
+        if not np.isclose(used, measured, rtol=1e-4):
+            drive = f"its {AXIS_NAMES[axis]} drive " + (f"ran at {measured:.6g} kHz" if measured else "was off")
+            differences.append(f"{drive}, and the scan's runs at {used:.6g} kHz")
+    if differences:
+        raise scan.refusal(f"the scanner {profile} does not suit this scan: {'; '.join(differences)}.")
+
+
+def with_flaws(sequence: Sequence, flaws: ScannerFlaws, signs: Array | None = None) -> Sequence:
+    """The true fields of a scanner that states ``sequence``. ``signs`` (x, y, z) negate drives against ``flaws``."""
+    driven = np.array(sequence.amplitudes) > 0
+    coupling = np.zeros((3, 3), complex)
+    coupling[*np.transpose(CROSS_TALK_PAIRS)] = flaws.drive_coupling + 1j * np.array(flaws.drive_coupling_quadrature)
+    acting = driven * (1 if signs is None else signs)
+    coupling *= np.outer(acting, acting)
+    return replace(
+        sequence,
+        amplitudes=tuple(np.multiply(sequence.amplitudes, flaws.amplitude_scale).tolist()),
+        phases=tuple((sequence.phases + np.radians(flaws.phase_shift_deg) * driven).tolist()),
+        gradient=tuple(np.multiply(sequence.gradient, flaws.gradient_scale).tolist()),
+        coupling=tuple(coupling.ravel().tolist()) if coupling.any() else (),
+    )
+
+
+def stray_field(sequence: Sequence, flaws: ScannerFlaws) -> Array:
+    """The static field (x, y, z) in tesla that moves the field-free point of the true ``sequence`` as ``flaws`` say."""
+    return -1e-3 * np.multiply(sequence.gradient, flaws.ffp_offset_mm)
+
+
+def scanner_notes(settings: GeometrySettings) -> Notices:
+    """A tracer profile can hold a gradient scale too, which would correct the same flaw twice."""
+    if settings.scanner is None or settings.gradient_scale == GeometrySettings().gradient_scale:
+        return ()
+    message = (
+        "gradient_scale was not applied, since the scanner profile has measured the fields. If it comes from a tracer "
+        "profile, fit that again with the scanner profile."
+    )
+    return (Notice("gradient-scale-unused", "warning", message, {"gradient_scale": 1}),)
