@@ -211,8 +211,8 @@ def spread_voxels(voxels: Array, count: int) -> Array:
     """At most ``count`` of the rising ``voxels``: a seeded run of neighbours from each of some equal parts."""
     if len(voxels) <= count:
         return voxels
-    random, length = np.random.default_rng(0), count // _RUNS
-    parts = np.array_split(voxels, _RUNS)
+    parts = np.array_split(voxels, min(count, _RUNS))
+    random, length = np.random.default_rng(0), count // len(parts)
     return np.concatenate([part[random.integers(len(part) - length + 1) :][:length] for part in parts])
 
 

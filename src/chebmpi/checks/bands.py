@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from chebmpi.common.arrays import Array
+from chebmpi.estimation.drive_phases import drive_turn, turn_factor
 from chebmpi.estimation.phase import estimate_phase
 from chebmpi.physics.orders import drive_phase, lowest_orders
 from chebmpi.physics.sequence import Sequence
@@ -17,6 +18,7 @@ _FEWEST_QUIET_BINS = 12
 #: With fewer bins above the noise, any difference could be tracer.
 _FEWEST_TELLING_BINS = 8
 _CLEAR_SNR = 5
+_PHASE_DEGREE = 5
 #: Relaxation and second mixing terms turn up to about a tenth of the tracer's energy out of phase; noise, a half.
 _OUT_OF_PHASE = 0.25
 
@@ -65,7 +67,9 @@ class Bands:
         clear = np.abs(row) > _CLEAR_SNR * noise
         if clear.sum() < _FEWEST_TELLING_BINS:
             return None
-        error = estimate_phase(row, np.full(len(row), noise), bins, degree=5)
+        turn = drive_turn(values, np.full(values.shape, noise), bins, self.sequence, _PHASE_DEGREE)[0]
+        row = row / turn_factor(turn, self.sequence, bins)
+        error = estimate_phase(row, np.full(len(row), noise), bins, _PHASE_DEGREE)
         if error is None:
             return 1.0
         turned = (row * np.exp(-1j * error.phase))[clear]

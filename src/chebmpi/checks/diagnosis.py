@@ -9,70 +9,25 @@ import numpy as np
 
 from chebmpi.checks.model_fit import POOR, ModelFit
 from chebmpi.common.notices import Notice, Notices
-from chebmpi.estimation.phase import ChainPhase
+from chebmpi.estimation.drive_phases import with_drive_phases
 from chebmpi.estimation.self_calibration import self_calibrate
 from chebmpi.models.base import Model
 from chebmpi.models.weighted_fit import WeightedFit
 from chebmpi.physics.grid import AXIS_NAMES
 from chebmpi.settings import FrameSettings
 from chebmpi.signal.chain import ReceiveChain
-from chebmpi.signal.geometry import Geometry
 from chebmpi.signal.recording import Recording
 from chebmpi.signal.spectrum import Spectrum, read_spectrum
 
 #: A cause is named if removing it leaves less than this share of what was unexplained.
 _CURE = 0.5
 _TRIAL_FRAMES = 32
-#: A phase misfit that calls for a second look, and a delay, in periods of the drive, that no receiver has.
-_INCOHERENT = 0.03
-_LONG_DELAY = 1 / 8
 #: With an estimated tracer less is left. Below the second share, a poor fit was only the default values' fault.
 _POOR_ESTIMATE, _GOOD_ESTIMATE = 0.15, 0.06
 _NO_MODEL = (
-    "Check the particle values, gradient, drive_phase and background. If the tracer is immobilised or relaxes slowly, "
-    "use sm-measured with a calibration of it."
+    "Check the particle values and the background. The scanner's fields may not be as stated: fit-scanner measures "
+    "them from a calibration. If the tracer is immobilised or relaxes slowly, use sm-measured with a calibration of it."
 )
-
-
-def _with_geometry(band: Spectrum, geometry: Geometry) -> Spectrum:
-    return replace(band, reader=replace(band.reader, geometry=geometry))
-
-
-def _phase_quality(band: Spectrum, chain: ReceiveChain) -> tuple[float, float]:
-    """The misfit of a smooth phase, from 0 to 1, and the longest delay in periods of the drive."""
-    errors = ChainPhase.of(band, chain).errors
-    delays = [abs(error.delay) * max(band.geometry.sequence.harmonics) for error in errors if error]
-    return float(np.mean([error.misfit if error else 1 for error in errors])), max(delays, default=math.inf)
-
-
-def drive_phase_note(band: Spectrum, chain: ReceiveChain) -> Notice | None:
-    """A warning if the signal fits a sine where the file states a cosine, or the reverse.
-
-    A quarter turn of the drive looks much like a delay, which self-calibration would take out, but not the right way.
-    """
-    sequence, (misfit, delay) = band.geometry.sequence, _phase_quality(band, chain)
-    if misfit < _INCOHERENT and delay < _LONG_DELAY:
-        return None
-    options = [(0, np.pi / 2) if amplitude else (0,) for amplitude in sequence.amplitudes]
-    trials = {}
-    for turns in list(itertools.product(*options))[1:]:
-        turned = replace(sequence, phases=tuple(np.add(sequence.phases, turns).tolist()))
-        trials[turned] = _phase_quality(_with_geometry(band, replace(band.geometry, sequence=turned)), chain)
-    short = [item for item, quality in trials.items() if quality[1] < _LONG_DELAY]
-    best = min(short, key=trials.__getitem__, default=None)
-    if best is None or trials[best][0] > min(1.3 * misfit + 2e-3 if delay > _LONG_DELAY else _CURE * misfit, 0.15):
-        return None
-    phases = ",".join(
-        f"{(phase + np.pi / 2 + 1e-6) % np.pi - 1e-6:.4f}".replace("-0.0000", "0").replace("0.0000", "0")
-        for phase in best.phases
-    )
-    return Notice(
-        "drive-phase",
-        "do not trust",
-        "The drive phase that the file states does not fit the signal, so the image is wrong. Set drive_phase to "
-        f"{phases}, and then check the orientation, since half a turn more would mirror an axis.",
-        {"drive_phase": phases},
-    )
 
 
 def _other_wirings(recording: Recording, band: Spectrum) -> Iterator[tuple[str, Spectrum]]:
@@ -108,7 +63,7 @@ def _diagnosis(recording: Recording, band: Spectrum, chain: ReceiveChain, model:
     def cures(spectrum: Spectrum) -> bool:
         if not (np.isfinite(spectrum.values).all() and np.abs(spectrum.values).max(axis=(0, 2)).all()):
             return False
-        found = self_calibrate(spectrum, unknown, model)
+        found = self_calibrate(spectrum, with_drive_phases(spectrum, unknown), model)
         if any(finding.status == "weak" for finding in found.findings):
             return False
         return ModelFit.of(model, spectrum, found).unexplained < min(_CURE * fit.unexplained, POOR)

@@ -4,12 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from chebmpi.checks import interference
-from chebmpi.checks.diagnosis import drive_phase_note, verdict
+from chebmpi.checks.diagnosis import verdict
 from chebmpi.checks.frames import Examination
 from chebmpi.checks.model_fit import ModelFit, outside_notes
 from chebmpi.checks.strength import NO_TRACER, holds_tracer, noise_notes
 from chebmpi.common.notices import Notice, Notices
 from chebmpi.data.tracer import Tracer
+from chebmpi.estimation.coupling import roughly_decoupled
+from chebmpi.estimation.drive_phases import turn_factor, with_drive_phases
 from chebmpi.estimation.feed_through import without_feed_through
 from chebmpi.estimation.self_calibration import self_calibrate
 from chebmpi.models.weighted_fit import WeightedFit
@@ -43,10 +45,21 @@ class CleanSignal:
         """What an image is like: the mean itself, or for a series that of its strong frames."""
         return self.strong if len(self.band.times) > 1 else self.band
 
+    def turned(self) -> "CleanSignal":
+        """With the drive phases moved from the chain to the sequence, where they also reach a bin's higher terms."""
+        turn, sequence = self.chain.drive_phases, self.band.geometry.sequence
+        if not any(turn):
+            return self
+        transfer = self.chain.transfer / turn_factor(sequence.driven(turn), sequence, self.band.bins)
+        chain = replace(self.chain, transfer=transfer)
+        return replace(self, band=self.band.turned(turn), strong=self.strong.turned(turn), chain=chain)
+
 
 def _calibrated(strong: Spectrum, chain: ReceiveChain, model: Callable[[], WeightedFit] | None) -> ReceiveChain:
-    chain = without_feed_through(strong, chain)
-    return self_calibrate(strong, chain, model()) if model else chain
+    strong = roughly_decoupled(strong, chain)
+    if model is None:
+        return without_feed_through(strong, chain)
+    return self_calibrate(strong, without_feed_through(strong, with_drive_phases(strong, chain)), model())
 
 
 def unchecked_signal(
@@ -54,7 +67,8 @@ def unchecked_signal(
 ) -> CleanSignal:
     """With self-calibration by ``model``, if given, and nothing else."""
     strong = band.narrowed(examination.strong_frames(band.frames))
-    return CleanSignal(band, strong, _calibrated(strong, stated, model))
+    chain = _calibrated(strong, stated, model)
+    return CleanSignal(band.decoupled(chain.inverse), strong.decoupled(chain.inverse), chain)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,22 +121,22 @@ def checked_signal(
         lines = interference.lines_at(places, raw)
         strong = interference.without_lines(raw, lines, recording)
         chain = _calibrated(strong, stated, (lambda: model) if calibrate else None) if holds_tracer(strong) else stated
+        strong = strong.decoupled(chain.inverse)
         return _Trial(places, lines, strong, chain, ModelFit.of(model, strong, chain))
 
-    trial, phase_note = attempt(interference.wandering_lines(spectrum, raw)), None
-    if holds_tracer(trial.strong):
-        phase_note = drive_phase_note(trial.strong, stated)
-        # Clipping and a wrong phase also leave misfits in single bins, which would be taken for lines.
-        if not (phase_note or examination.is_distorted):
-            trial = _without_steady_lines(trial, attempt)
-    strong, chain, band = trial.strong, trial.chain, interference.without_lines(band, trial.lines, recording)
-    notes = tuple(filter(None, (interference.lines_note(trial.lines, band) if trial.lines else None, phase_note)))
+    trial = attempt(interference.wandering_lines(spectrum, raw))
+    # Clipping also leaves misfits in single bins, which would be taken for lines.
+    if holds_tracer(trial.strong) and not examination.is_distorted:
+        trial = _without_steady_lines(trial, attempt)
+    strong, chain = trial.strong, trial.chain
+    band = interference.without_lines(band, trial.lines, recording).decoupled(chain.inverse)
+    notes = (interference.lines_note(trial.lines, band),) if trial.lines else ()
     if not holds_tracer(strong):
         return CleanSignal(band, strong, stated, (NO_TRACER, *notes))
     noisy = noise_notes(band, strong)
-    explained = bool(phase_note or examination.is_distorted or (noisy and not trial.is_calibrated))
+    explained = bool(examination.is_distorted or (noisy and not trial.is_calibrated))
     warning = verdict(recording, strong, chain, model, trial.fit, explained)
-    if phase_note or (warning and trial.is_calibrated):
+    if warning and trial.is_calibrated:
         # What self-calibration made of a signal that the model does not describe would only mislead.
         chain = replace(chain, notes=stated.notes, absolute=stated.absolute, missing_link=stated.missing_link)
     return CleanSignal(band, strong, chain, (*notes, *noisy, *outside_notes(trial.fit, band)), warning, trial.fit)

@@ -20,8 +20,10 @@ _DEGREE = {True: 2, False: 5}
 #: Bins this far above the noise count fully, since other mixing terms blur the phase about as much.
 _FULL_SNR = 20
 _MIN_SNR = 3
-_MIN_BINS = 6
-_MIN_COHERENCE = 0.7
+MIN_BINS = 6
+#: The best smooth phase of n random ones has a coherence of up to 3.5/√n. A phase counts from the second number over
+#: √n on, or from the first, which few bins need to reach.
+_MIN_COHERENCE, _CHANCE = 0.7, 6.0
 _CANDIDATES = 6
 #: Errors below this RMS in radians do no harm, and are left alone.
 _NEGLIGIBLE = math.radians(1.5)
@@ -58,7 +60,7 @@ def _delay_candidates(squares: Array, bins: Array) -> Array:
     return np.append(delays[np.argsort(-score[peaks])[:_CANDIDATES]], delays[np.abs(delays).argmin()])
 
 
-def _refine(squares: Array, weights: Array, basis: Array, phase: Array) -> Array:
+def refine_phase(squares: Array, weights: Array, basis: Array, phase: Array) -> Array:
     """Maximise Σ w cos(∠square − 2·phase), one degree after another so that no fit wraps around."""
     phase = phase + np.angle((weights * squares) @ np.exp(-2j * phase)) / 2
     for count in range(2, basis.shape[1] + 1):
@@ -72,30 +74,61 @@ def _refine(squares: Array, weights: Array, basis: Array, phase: Array) -> Array
     return phase
 
 
-def estimate_phase(values: Array, noise: Array, bins: Array, degree: int) -> PhaseError | None:
-    """The smooth phase of ``values`` (bins,), which should be real; None if the signal is too weak to tell."""
+def bin_weights(values: Array, noise: Array, bins: Array) -> Array:
+    """From 0 to 1, how much the phase of each of ``values`` (bins,) can be trusted."""
     size = np.abs(values)
     snr = divide(size, np.hypot(noise, 3e-4 * (size * bins).max() / bins))
-    weights = np.where(snr > _MIN_SNR, snr**2 / (snr**2 + _FULL_SNR**2), 0)
+    return np.where(snr > _MIN_SNR, snr**2 / (snr**2 + _FULL_SNR**2), 0)
+
+
+def is_telling(misfit: float, weights: Array) -> bool:
+    """Whether bins of these ``weights`` agree on a phase, leaving this ``misfit``, better than chance has them."""
+    return 1 - misfit > min(_MIN_COHERENCE, _CHANCE / math.sqrt(_effective_count(weights)))
+
+
+def _effective_count(weights: Array) -> float:
+    return float(weights.sum() ** 2 / (weights**2).sum())
+
+
+def estimate_phase(values: Array, noise: Array, bins: Array, degree: int, insist: bool = False) -> PhaseError | None:
+    """The smooth phase of ``values`` (bins,), which should be real; None if the signal is too weak to tell.
+
+    To ``insist`` gives the best phase even where it could be chance.
+    """
+    weights = bin_weights(values, noise, bins)
     count = int(np.count_nonzero(weights))
-    if count < max(_MIN_BINS, 0.01 * len(bins)):
+    if count < max(MIN_BINS, 0.01 * len(bins)):
         return None
     squares = np.exp(2j * np.angle(values))
-    basis = band_polynomials(bins, max(min(degree, count // _MIN_BINS), 1))
+    basis = band_polynomials(bins, max(min(degree, count // MIN_BINS), 1))
     delays = _delay_candidates(weights * squares, bins)
-    phases = np.array([_refine(squares, weights, basis, -2 * np.pi * bins * delay) for delay in delays])
+    phases = np.array([refine_phase(squares, weights, basis, -2 * np.pi * bins * delay) for delay in delays])
     misfits = 1 - (squares * np.exp(-2j * phases)).real @ weights / weights.sum()
     # Half a period of the drive nearly mirrors the image; of equally good delays the shortest is the physical one.
     best = min(np.flatnonzero(misfits <= 1.3 * misfits.min() + 2e-3), key=lambda index: abs(delays[index]))
-    if misfits[best] > 1 - _MIN_COHERENCE:
+    if not (insist or is_telling(misfits[best], weights)):
         return None
     phase = phases[best]
     phase -= np.pi * round(np.polyfit(bins, phase, 1, w=np.sqrt(weights))[1] / np.pi)
     slope, constant = np.polyfit(bins, phase, 1, w=np.sqrt(weights))
-    effective = weights.sum() ** 2 / (weights**2).sum()
-    uncertainty = math.sqrt(max(misfits[best], 0) / 2 * basis.shape[1] / effective)
+    uncertainty = math.sqrt(max(misfits[best], 0) / 2 * basis.shape[1] / _effective_count(weights))
     significant = math.sqrt(weights @ phase**2 / weights.sum()) > max(_NEGLIGIBLE, 2.5 * uncertainty)
     return PhaseError(phase, float(-slope / (2 * np.pi)), float(constant), significant, float(misfits[best]))
+
+
+def phase_degree(chain: ReceiveChain) -> int:
+    """Of the polynomial for the phase that ``chain`` lacks."""
+    return _DEGREE[chain.source is not None]
+
+
+def phaseless_moments(spectrum: Spectrum, chain: ReceiveChain) -> tuple[Measurement, Array, Array]:
+    """The strongest patch; its moments (channels, bins) less the drive's phase; the bins of any feed-through."""
+    sequence, measurement = spectrum.geometry.sequence, Measurement.of_mean(spectrum, chain).strongest()
+    orders = lowest_orders(sequence, spectrum.bins)
+    harmonics = np.count_nonzero(orders, axis=1) == 1
+    # A line has no other bins to tell feed-through by.
+    suspect = harmonics & (not spectrum.background_removed and not harmonics.all())
+    return measurement, measurement.moments[0] / drive_phase(sequence, orders), suspect
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,15 +148,10 @@ class ChainPhase:
     @classmethod
     def of(cls, spectrum: Spectrum, chain: ReceiveChain) -> "ChainPhase":
         """For a spectrum that is cut to its band."""
-        sequence, bins = spectrum.geometry.sequence, spectrum.bins
-        measurement = Measurement.of_mean(spectrum, chain).strongest()
-        orders = lowest_orders(sequence, bins)
-        values = measurement.moments[0] / drive_phase(sequence, orders)
-        harmonics = np.count_nonzero(orders, axis=1) == 1
-        # A line has no other bins to tell feed-through by.
-        suspect = harmonics & (not spectrum.background_removed and not harmonics.all())
+        measurement, values, suspect = phaseless_moments(spectrum, chain)
+        bins = spectrum.bins
         errors = [
-            estimate_phase(*channel, bins, _DEGREE[chain.source is not None])
+            estimate_phase(*channel, bins, phase_degree(chain))
             for channel in zip(values * ~suspect, measurement.noise, strict=True)
         ]
         rotation = np.exp(1j * np.array([error.phase if error and error.significant else 0 * bins for error in errors]))

@@ -44,6 +44,12 @@ class Sequence:
         """The entries of an (x, y, z) triple on the driven axes, in array order."""
         return np.asarray(values)[list(self.axes)]
 
+    def per_axis(self, values: Array) -> Array:
+        """The inverse of `driven`, with 0 on the other axes."""
+        triple = np.zeros(3)
+        triple[list(self.axes)] = values
+        return triple
+
     def static_field(self, coordinates: list[Array]) -> Array:
         """Static field (points, 3) in tesla on the tensor grid of ``coordinates``, one array per driven axis."""
         mesh = np.meshgrid(*coordinates, indexing="ij")

@@ -30,7 +30,8 @@ def stack_band(signals: SignalStages, settings: Settings) -> Spectrum:
         return band
 
     def compute() -> Spectrum:
-        return read_spectrum(with_channels(recording, geometry), settings).in_band(settings)
+        turn = signals.signal(settings).chain.drive_phases
+        return read_spectrum(with_channels(recording, geometry), settings).in_band(settings).turned(turn)
 
     return signals.cache.get(_BAND, band, compute)
 
@@ -51,8 +52,7 @@ def stack_signal(signals: SignalStages, settings: Settings, model: Model) -> Cle
             stated = stated_chain(strong, settings)
         strong = strong.without(lines)
         chain = with_stack_channels(strong, stated, signal.chain, model, settings.self_calibrate)
-        return without_cross_talk(
-            replace(signal, band=band.without(lines), strong=strong, chain=chain), settings.cross_talk
-        )
+        whole, strong = (item.decoupled(chain.inverse) for item in (band.without(lines), strong))
+        return without_cross_talk(replace(signal, band=whole, strong=strong, chain=chain), settings.cross_talk)
 
     return signals.cache.get(_SIGNAL, (signal, model), compute)

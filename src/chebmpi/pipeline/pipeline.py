@@ -52,7 +52,7 @@ class Pipeline:
 
     def receive_chain(self, settings: Settings | None = None, **changes: Any) -> ReceiveChain:
         """The transfer function in the band, with what self-calibration found."""
-        return self._run(self._signals.signal, settings, changes).chain
+        return self._run(self._signals.chain, settings, changes)
 
     def tracer(self, settings: Settings | None = None, **changes: Any) -> Tracer:
         """The particle values in use: estimated from the scan, unless the settings give any."""

@@ -14,6 +14,7 @@ from chebmpi.common.cache import FileStamp, Stage, StageCache, file_stamp
 from chebmpi.common.notices import Notice, Notices
 from chebmpi.data.scan import Scan
 from chebmpi.data.tracer import Tracer
+from chebmpi.estimation.drive_phases import turn_factor
 from chebmpi.estimation.orientation import Signs
 from chebmpi.estimation.sources import given_drive_sign, given_transfer_function, possible_calibrations
 from chebmpi.io.opening import open_scan
@@ -41,6 +42,7 @@ _ORIENTATION = Stage[tuple[FileStamp, GeometrySettings], tuple[Signs | None, Not
 _EXAMINATION = Stage[tuple[GeometrySettings, bool, Path | None, FileStamp], Examination]("scan checks")
 _SPECTRUM = Stage[tuple[Recording, FrameSettings], Spectrum]("spectrum")
 _BAND = Stage[tuple[Spectrum, float, float], Spectrum]("band")
+_TURNED = Stage[tuple[Spectrum, tuple[float, ...]], Spectrum]("drive phases")
 _STATED = Stage[tuple[Spectrum, SignalSettings, TracerSettings, FileStamp, SampleSettings | None], ReceiveChain](
     "stated chain"
 )
@@ -98,7 +100,11 @@ class SignalStages:
         return int(np.nan_to_num(spectrum.per_image(self.examination(settings).levels[spectrum.frames])).argmax())
 
     def band(self, settings: Settings) -> Spectrum:
-        """The spectrum in the band, with any interference still in it."""
+        """The spectrum in the band, with the drive phases that were found, and with any interference still in it."""
+        band, turn = self._stated_band(settings), self._calibrated(settings).chain.drive_phases
+        return self.cache.get(_TURNED, (band, turn), lambda: band.turned(turn)) if any(turn) else band
+
+    def _stated_band(self, settings: Settings) -> Spectrum:
         spectrum = self.spectrum(settings)
         key = (spectrum, settings.min_frequency_khz, settings.max_frequency_khz)
         return self.cache.get(_BAND, key, lambda: spectrum.in_band(settings))
@@ -106,11 +112,11 @@ class SignalStages:
     def _fit_model(self, settings: Settings, **kernel: object) -> ChebyshevFit:
         """The chain and the verdict belong to the scan, so the grid and the rank in ``settings`` play no part."""
         neutral = settings.replace(**(dict(KernelSettings()) | kernel))
-        return Request(self.band(settings), neutral, self.cache).build(ChebyshevFit)
+        return Request(self._stated_band(settings), neutral, self.cache).build(ChebyshevFit)
 
     def stated_chain(self, settings: Settings) -> ReceiveChain:
         """What the scan, the files in the settings and a tracer profile say of the receive chain."""
-        band, files = self.band(settings), settings.transfer_function
+        band, files = self._stated_band(settings), settings.transfer_function
 
         def compute() -> ReceiveChain:
             stated = stated_chain(band, settings, given_transfer_function(band, self.orientation(settings)[0]))
@@ -124,7 +130,7 @@ class SignalStages:
 
     def _calibrated(self, settings: Settings) -> CleanSignal:
         """The band without interference, its receive chain and the verdict, for the particles in ``settings``."""
-        band, stated = self.band(settings), self.stated_chain(settings)
+        band, stated = self._stated_band(settings), self.stated_chain(settings)
 
         def probe() -> ChebyshevFit:
             return self._fit_model(settings, **probe_changes(band.geometry.sequence))
@@ -154,7 +160,15 @@ class SignalStages:
         """The calibrated signal with its tracer, and without cross-talk."""
         signal, stated = self._calibrated(settings), self.stated_chain(settings)
         key = (signal, settings.wants_estimate, settings.cross_talk)
-        return self.cache.get(_TRACER, key, lambda: with_tracer(signal, stated, settings))
+        return self.cache.get(_TRACER, key, lambda: with_tracer(signal.turned(), stated, settings))
+
+    def chain(self, settings: Settings) -> ReceiveChain:
+        """The chain for the drive that the scan states. It includes the drive phases, so it serves other scans too."""
+        signal = self.signal(settings)
+        chain, sequence = signal.chain, signal.band.geometry.sequence
+        return replace(
+            chain, transfer=chain.transfer * turn_factor(sequence.driven(chain.drive_phases), sequence, chain.bins)
+        )
 
     def tracer(self, settings: Settings) -> Tracer:
         """The particle values that models get."""

@@ -69,7 +69,8 @@ class ReceiveChain:
     are their indices among the scan's ``stored_channels``. ``absolute`` tells whether M_k is in A m², and if not,
     ``missing_link`` says why. ``source`` is None with no function. ``convention`` is the one that the function was read
     in, and ``takes_counts`` tells that the spectrum is in ADC counts. The function ``is_fitted`` if it comes from a
-    calibration, and a chain that ``has_sample_gain`` includes the response of a tracer profile.
+    calibration, and a chain that ``has_sample_gain`` includes the response of a tracer profile. ``drive_phases`` (x, y,
+    z) are the errors in radians that self-calibration has found beside a delay.
     """
 
     channels: tuple[int, ...]
@@ -86,6 +87,7 @@ class ReceiveChain:
     takes_counts: bool = False
     is_fitted: bool = False
     has_sample_gain: bool = False
+    drive_phases: tuple[float, ...] = (0.0, 0.0, 0.0)
 
     @property
     def usable(self) -> Array:

@@ -37,6 +37,12 @@ class Geometry:
         """Centre (patches, 3) in metres of each patch's drive field of view."""
         return self.sequence.centre(self.offsets)
 
+    def turned(self, phases: tuple[float, ...] | Array) -> "Geometry":
+        """With drive phases (x, y, z) that are larger by these radians."""
+        return replace(
+            self, sequence=replace(self.sequence, phases=tuple(np.add(self.sequence.phases, phases).tolist()))
+        )
+
 
 def _varies(values: Array) -> bool:
     return not np.allclose(values, values[:1], rtol=0, atol=1e-4 * np.abs(values).max())

@@ -11,6 +11,7 @@ from chebmpi.common.notices import Notice, Notices
 from chebmpi.data.scan import Scan
 from chebmpi.settings import FrameSettings, SignalSettings
 from chebmpi.signal.background import Background, noise_from_frames, noise_from_unused_bins
+from chebmpi.signal.decoupling import Decoupling
 from chebmpi.signal.frames import FrameReader
 from chebmpi.signal.geometry import Geometry
 from chebmpi.signal.lines import Lines
@@ -24,7 +25,8 @@ class Spectrum:
     ``noise`` (channels, bins) is its standard deviation and ``image_noise`` that of the frames behind one image.
     ``frames`` are the chosen stored frames, of which each run of ``average`` makes one image; where frames are left
     out, ``starts`` gives each image's first place in ``frames``. Interference ``lines`` are out of all spectra,
-    and so is cross-talk if there is an ``unmixing`` (channels, channels, bins).
+    and so are the drives' coupling if there is a ``decoupling``, and cross-talk if there is an ``unmixing``
+    (channels, channels, bins).
     """
 
     reader: FrameReader
@@ -38,6 +40,7 @@ class Spectrum:
     notes: Notices
     starts: Array | None = None
     lines: Lines | None = None
+    decoupling: Decoupling | None = None
     unmixing: Array | None = None
 
     @property
@@ -105,9 +108,23 @@ class Spectrum:
             image_noise=self.image_noise[:, keep],
         )
 
+    def turned(self, phases: tuple[float, ...]) -> "Spectrum":
+        """The same, taken to be of a drive whose phases (x, y, z) are larger by these radians."""
+        return replace(self, reader=replace(self.reader, geometry=self.geometry.turned(phases)))
+
     def without(self, lines: Lines | None) -> "Spectrum":
         """This spectrum, which is cut to its band and still holds all interference, less ``lines``."""
         return replace(self, values=lines.removed(self.values), lines=lines) if lines else self
+
+    def decoupled(self, to_moment: Array) -> "Spectrum":
+        """This spectrum, which is cut to its band and without its lines, freed of any coupling of the drives.
+
+        ``to_moment`` (channels, bins) is the inverse of its receive chain.
+        """
+        if not self.geometry.sequence.coupling:
+            return self
+        decoupling = Decoupling.of(self.geometry.sequence, self.bins, to_moment * self.usable)
+        return replace(self, values=decoupling.applied(self.values), decoupling=decoupling)
 
     def unmixed(self, unmixing: Array) -> "Spectrum":
         """This spectrum, which is cut to its band and without its lines, freed of cross-talk."""
@@ -115,6 +132,7 @@ class Spectrum:
 
     def _cleaned(self, spectra: Array) -> Array:
         spectra = self.lines.removed(spectra) if self.lines else spectra
+        spectra = self.decoupling.applied(spectra) if self.decoupling else spectra
         return spectra if self.unmixing is None else _mixed(self.unmixing, spectra)
 
     def of_frames(self, frames: Array) -> Array:
@@ -142,7 +160,7 @@ class Spectrum:
         """The mean of only these of the chosen frames; the noise of one image stays what it is."""
         if len(frames) == len(self.frames):
             return self
-        values = _mean_without_background(self.reader, self.background, frames)
+        values = self._cleaned(_mean_without_background(self.reader, self.background, frames))
         before, after = (
             _background_variance(self.reader, self.background, item) + 1 / len(item) for item in (self.frames, frames)
         )

@@ -1,0 +1,197 @@
+"""The phase error of each drive, from any scan.
+
+An error δ turns a bin of orders n by n·δ. Along δ ∝ k, the drives' harmonics, that is a mere delay, which is smooth in
+frequency and counts as part of the receive chain. Across that line it changes the path of the field-free point, and
+makes a sawtooth of the phase. Half a turn of one drive mirrors the image and fits exactly as well, so δ is known only
+up to π, and the smallest is taken.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import block_diag, null_space
+
+from chebmpi.common.arrays import Array
+from chebmpi.common.notices import Notice, Notices
+from chebmpi.estimation.phase import (
+    MIN_BINS,
+    band_polynomials,
+    bin_weights,
+    estimate_phase,
+    is_telling,
+    phase_degree,
+    phaseless_moments,
+    refine_phase,
+)
+from chebmpi.physics.grid import AXIS_NAMES
+from chebmpi.physics.orders import lowest_orders
+from chebmpi.physics.sequence import Sequence
+from chebmpi.signal.chain import ReceiveChain
+from chebmpi.signal.spectrum import Spectrum
+
+_STEPS = 12
+#: Smaller errors change no image, and relaxation or cross-talk can feign them.
+_NEGLIGIBLE = math.radians(0.3)
+#: An error counts if it is this many times its standard uncertainty.
+_SIGNIFICANT = 3
+#: Noise and relaxation leave less misfit of the phase than this, and coupled drives more.
+_COHERENT = 0.03
+#: A δ below this, delay included, is far more likely than its mirror, which lies half a turn away.
+_PLAUSIBLE = math.radians(50)
+
+
+@dataclass(frozen=True, eq=False)
+class DriveError:
+    """``whole`` (driven axes,) is the smallest δ in radians, delay included, and ``across`` its part that is no delay.
+
+    ``doubt`` is the standard uncertainty of the latter, and ``misfit`` that of `PhaseError`.
+    """
+
+    whole: Array
+    across: Array
+    doubt: float
+    misfit: float
+
+
+def _nearest(angles: Array) -> Array:
+    """Within ±π/2."""
+    return (angles + np.pi / 2) % np.pi - np.pi / 2
+
+
+def _turn_per_step(squares: Array, orders: Array, bins: Array, step: Array, harmonics: Array) -> float:
+    """Half the mean angle from each of the weighted ``squares`` to that whose ``orders`` are higher by ``step``."""
+    partners = np.searchsorted(bins, bins + step @ harmonics).clip(max=len(bins) - 1)
+    paired = (orders[partners] == orders + step).all(axis=1)
+    return float(np.angle(np.vdot(squares[:, paired], squares[:, partners[paired]])) / 2)
+
+
+def _first_guess(squares: Array, orders: Array, bins: Array, harmonics: Array) -> Array:
+    """δ with no search. Trading one order of a drive for one of another hardly moves a bin, so the chain drops out."""
+    first, *others = np.eye(len(harmonics), dtype=int)
+    own, *differences = (
+        _turn_per_step(squares, orders, bins, step, harmonics) for step in (first, *(axis - first for axis in others))
+    )
+    return own + np.array([0, *differences])
+
+
+def estimate_drive_error(
+    values: Array, noise: Array, bins: Array, orders: Array, sequence: Sequence, degree: int
+) -> DriveError | None:
+    """For ``values`` and their ``noise`` (channels, bins), which should be real but for δ and a smooth phase.
+
+    The result is None for a line, whose δ is a delay, and if too few bins stand above the noise.
+    """
+    harmonics, weights = (
+        sequence.driven(sequence.harmonics),
+        np.array(list(map(bin_weights, values, noise, [bins] * len(values)))),
+    )
+    strong = np.count_nonzero(weights, axis=1) >= 2 * MIN_BINS
+    if len(harmonics) == 1 or not strong.any():
+        return None
+    squares, weights = np.exp(2j * np.angle(values[strong])), weights[strong]
+    guess, directions = _first_guess(weights * squares, orders, bins, harmonics), null_space(harmonics[None])
+    bases = [band_polynomials(bins, min(degree, np.count_nonzero(row) // MIN_BINS)) for row in weights]
+    phases = np.concatenate(
+        [refine_phase(*channel, orders @ guess) for channel in zip(squares, weights, bases, strict=True)]
+    )
+
+    # Gauss-Newton steps on the sawtooth, which all channels share, and on each channel's own smooth phase.
+    design = np.hstack([np.tile(orders @ directions, (len(bases), 1)), block_diag(*bases)])
+    flat_weights, flat_squares = weights.ravel(), squares.ravel()
+    covariance = np.linalg.pinv((design.T * flat_weights) @ design, hermitian=True)
+    change = np.zeros(design.shape[1])
+    for _ in range(_STEPS):
+        left = flat_squares * np.exp(-2j * (phases + design @ change))
+        change += covariance @ (design.T @ (flat_weights * left.imag / 2))
+    misfit, count = float(1 - np.average(left.real, weights=flat_weights)), directions.shape[1]
+    if not is_telling(misfit, flat_weights):
+        return None
+    variance = flat_weights @ (left.imag / 2) ** 2 / max(np.count_nonzero(weights) - len(change), 1)
+    whole = _nearest(guess + directions @ change[:count])
+    doubt = math.sqrt(variance * np.trace(covariance[:count, :count])) / (1 - misfit)
+    return DriveError(whole, directions @ (whole @ directions), doubt, misfit)
+
+
+def _beside_delay(error: DriveError, delay: float, sequence: Sequence) -> float:
+    """The size of that part of ``error`` for which a ``delay`` in cycles cannot stand, with or without a mirror."""
+    harmonics = sequence.driven(sequence.harmonics)
+    rest = _nearest(error.whole + 2 * np.pi * harmonics * delay)
+    return float(np.linalg.norm(rest - harmonics * (rest @ harmonics) / (harmonics @ harmonics)))
+
+
+def _per_axis(angles: Array, sequence: Sequence) -> str:
+    return ", ".join(
+        f"{AXIS_NAMES[axis]} {math.degrees(angle):+.1f}°"
+        for axis, angle in zip(sequence.axes[::-1], angles[::-1], strict=True)
+    )
+
+
+def _maybe_mirrored(reason: str) -> Notice:
+    message = (
+        f"{reason} So the image may be mirrored: check with an asymmetric object, and then set drive_phase or flip, or "
+        "use a scanner profile (fit-scanner)."
+    )
+    return Notice("orientation-uncertain", "warning", message)
+
+
+def _correction_notice(error: DriveError, sequence: Sequence) -> Notice:
+    found = (
+        f"Beside a common delay, the drive phases are off by {_per_axis(error.across, sequence)}; that was corrected."
+    )
+    if error.misfit < _COHERENT:
+        return Notice("drive-phases", "note", f"{found} Only a calibration can show the other fields (fit-scanner).")
+    message = (
+        f"{found} The drives also seem to couple, so positions and shapes may be wrong. Measure the scanner from a "
+        "calibration with fit-scanner."
+    )
+    return Notice("fields-not-as-stated", "warning", message)
+
+
+def drive_turn(values: Array, noise: Array, bins: Array, sequence: Sequence, degree: int) -> tuple[Array, Notices]:
+    """The δ (driven axes,) to correct beside a smooth phase of ``degree``, which is 0 for most scans; and what to say.
+
+    ``values`` and their ``noise`` are (channels, bins), without the stated phase of the drive. A delay of half a drive
+    period or so is the same as a small δ and a mirror. It is kept only if it explains the phases all by itself, which
+    a flawed drive would allow by mere chance.
+    """
+    error = estimate_drive_error(values, noise, bins, lowest_orders(sequence, bins), sequence, degree)
+    nothing = np.zeros(len(sequence.axes))
+    if error is None or np.linalg.norm(error.across) < max(_NEGLIGIBLE, _SIGNIFICANT * error.doubt):
+        return nothing, ()
+    is_plausible = np.abs(error.whole).max() < _PLAUSIBLE
+    phases = filter(None, (estimate_phase(*channel, bins, degree) for channel in zip(values, noise, strict=True)))
+    allowed = max(_NEGLIGIBLE / _SIGNIFICANT, _SIGNIFICANT * error.doubt)
+    delay = next((phase.delay for phase in phases if _beside_delay(error, phase.delay, sequence) < allowed), None)
+    if delay is not None and not is_plausible:
+        return nothing, ()
+    if delay is not None and error.misfit < _COHERENT:
+        reason = (
+            f"The signal was taken to be {delay * sequence.cycle * 1e6:.1f} µs late, but drive phases that are off by "
+            f"{_per_axis(error.whole, sequence)} would explain it as well."
+        )
+        return nothing, (_maybe_mirrored(reason),)
+    notes = (_correction_notice(error, sequence),)
+    if is_plausible:
+        return error.across, notes
+    reason = (
+        f"The drive phases are far from what the file states ({_per_axis(error.whole, sequence)}), and half a turn "
+        "more fits as well."
+    )
+    return error.across, (*notes, _maybe_mirrored(reason))
+
+
+def turn_factor(turn: Array, sequence: Sequence, bins: Array) -> Array:
+    """exp(i n·δ) (bins,) for the ``turn`` δ (driven axes,) and the lowest orders n of each bin."""
+    return np.exp(1j * (lowest_orders(sequence, bins) @ turn))
+
+
+def with_drive_phases(spectrum: Spectrum, chain: ReceiveChain) -> ReceiveChain:
+    """``chain`` with the sawtooth of the drive phases that the strongest patch of ``spectrum`` shows."""
+    sequence, bins = spectrum.geometry.sequence, spectrum.bins
+    measurement, values, suspect = phaseless_moments(spectrum, chain)
+    turn, notes = drive_turn(values * ~suspect, measurement.noise, bins, sequence, phase_degree(chain))
+    transfer = chain.transfer * turn_factor(turn, sequence, bins) if turn.any() else chain.transfer
+    return replace(
+        chain, transfer=transfer, drive_phases=tuple(sequence.per_axis(turn).tolist()), notes=chain.notes + notes
+    )
