@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from chebmpi.physics.grid import Grid
     from chebmpi.pipeline.particle_fit import fit_particles
     from chebmpi.pipeline.pipeline import Pipeline, reconstruct
+    from chebmpi.pipeline.scanner_fit import fit_scanner
     from chebmpi.settings import Settings, SimulationSettings
     from chebmpi.simulation.phantoms import phantom
     from chebmpi.simulation.simulator import simulate
@@ -45,6 +46,7 @@ __all__ = [
     "compare",
     "fetch_paper_data",
     "fit_particles",
+    "fit_scanner",
     "load_settings",
     "measure",
     "open_image",
@@ -74,6 +76,7 @@ _MODULES = {
     "physics.grid": "Grid",
     "pipeline.pipeline": "Pipeline reconstruct",
     "pipeline.particle_fit": "fit_particles",
+    "pipeline.scanner_fit": "fit_scanner",
     "common.runtime": "Progress",
     "workflows.example_data": "fetch_paper_data sample_path",
     "data.scan": "Scan",

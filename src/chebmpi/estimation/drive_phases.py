@@ -91,7 +91,7 @@ def estimate_drive_error(
         return None
     squares, weights = np.exp(2j * np.angle(values[strong])), weights[strong]
     guess, directions = _first_guess(weights * squares, orders, bins, harmonics), null_space(harmonics[None])
-    bases = [band_polynomials(bins, min(degree, np.count_nonzero(row) // MIN_BINS)) for row in weights]
+    bases = [band_polynomials(bins, min(degree, int(np.count_nonzero(row)) // MIN_BINS)) for row in weights]
     phases = np.concatenate(
         [refine_phase(*channel, orders @ guess) for channel in zip(squares, weights, bases, strict=True)]
     )

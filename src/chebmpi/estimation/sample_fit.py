@@ -1,6 +1,6 @@
-"""The tracer and the receive chain from a small sample, at one place or at the many of a calibration.
+"""The tracer, the receive chain and the scanner from a small sample, at one place or at the many of a calibration.
 
-    spectrum = response · X · model(diameter, anisotropy, size spread, gradient, place)
+    spectrum = response · X · model(diameter, anisotropy, size spread, the scanner's fields, place)
 
 The response is a smooth complex function of frequency for each channel, and X is the cross-talk. Bins of nearly one
 frequency have very different mixing orders, and how their size falls with the order is what shows the core size. A
@@ -8,6 +8,7 @@ free factor for each bin would absorb that, and a sample that is taken for a poi
 """
 
 import itertools
+import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -16,25 +17,33 @@ import numpy as np
 from chebmpi.common.arrays import Array, divide
 from chebmpi.common.runtime import report
 from chebmpi.estimation.phase import band_polynomials, estimate_phase
+from chebmpi.estimation.unknowns import Freedom, Unknowns, freedoms, tracer_freedoms
+from chebmpi.models.weighted_fit import MODEL_ERROR
 from chebmpi.operators.kernel import Kernel
-from chebmpi.operators.signal_model import system_matrix
+from chebmpi.operators.path import PathTransform, box_nodes
+from chebmpi.operators.signal_model import point_responses
+from chebmpi.physics.drive import reach
+from chebmpi.physics.grid import sample_corners
 from chebmpi.physics.orders import drive_phase, lowest_orders
-from chebmpi.settings import ParticleSettings
+from chebmpi.physics.sequence import Sequence
+from chebmpi.settings import ParticleSettings, ScannerFlaws
 from chebmpi.signal.geometry import Geometry
+from chebmpi.signal.scanner import with_flaws
 
-#: Four corners of a cube, which have its second moments.
-_CORNERS = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]) / np.sqrt(12)
 #: Degree of the response, for one place and for many. A higher one follows a resonance, but at a single place it
 #: also begins to stand in for the particles.
 _DEGREE = {False: 5, True: 9}
 #: Bins count alike down to this share of the strongest, where the noise allows.
-_WEAKEST_BIN, _MODEL_ERROR = 0.05, 0.02
+_WEAKEST_BIN = 0.05
 _MOST_BINS = 700
 _DECADES = 3.5
-#: The limits and the typical step of diameter, anisotropy, size spread, and then of the other kinds of unknown.
-_PARTICLES = ((10, 40, 2), (0, 12000, 1000), (0, 0.35, 0.1))
-_SCALE, _SHIFT, _LEAK = (0.7, 1.4, 0.02), (-2e-3, 2e-3, 2e-4), (-0.3, 0.3, 0.03)
+PHASE_DEGREE = 5
+#: The moment is tabulated in a box that grows in such steps of the drive, so that most changes need no new one.
+_BOX_STEP = 0.1
 _START_SPREAD = 0.1
+#: Factors on the gradient or the drive from which a fit may start. The high orders oscillate with position, so the
+#: misfit has local minima in between.
+START_SCALES = np.linspace(0.75, 1.35, 13)
 #: The gradient is corrected only if that leaves less than this share of the misfit, since a lag mimics a little of it.
 _GRADIENT_MARGIN = 0.8
 _MOST_EVALUATIONS = 25
@@ -54,15 +63,10 @@ class Sample:
     positions: Array
     size: Array
 
-
-@dataclass(frozen=True, eq=False)
-class Unknowns:
-    """``scale`` (3,) is a factor on the gradient, ``shift`` (3,) moves the sample, and ``coupling`` is X."""
-
-    particles: ParticleSettings
-    scale: Array
-    shift: Array
-    coupling: Array
+    def real_parts(self) -> Array:
+        """(channels, bins): the root of the mean square over the places, which has the phase of the chain."""
+        sequence = self.geometry.sequence
+        return np.sqrt(((self.moments / drive_phase(sequence, lowest_orders(sequence, self.bins))) ** 2).mean(axis=0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,18 +83,17 @@ class SampleModel:
     """The misfit of ``sample`` as a function of the `Unknowns`, with the best response for each."""
 
     def __init__(self, sample: Sample) -> None:
-        sequence, level = sample.geometry.sequence, np.sqrt((np.abs(sample.moments) ** 2).mean(axis=0))
+        level = np.sqrt((np.abs(sample.moments) ** 2).mean(axis=0))
         self.sample, self._phase = sample, np.zeros(level.shape)
-        squares = ((sample.moments / drive_phase(sequence, lowest_orders(sequence, sample.bins))) ** 2).mean(axis=0)
         errors = [
-            estimate_phase(np.sqrt(row), noise, sample.bins, 5)
-            for row, noise in zip(squares, sample.noise, strict=True)
+            estimate_phase(row, noise, sample.bins, PHASE_DEGREE)
+            for row, noise in zip(sample.real_parts(), sample.noise, strict=True)
         ]
         self.is_strong = np.array([error is not None for error in errors])
         self._phase[self.is_strong] = np.reshape([error.phase for error in errors if error], (-1, len(sample.bins)))
         # One place has bins that happen to be near zero, which must not count more for that.
         sizes = np.hypot(level, _WEAKEST_BIN * level.max(axis=1, keepdims=True))
-        weights = divide((level > 0) * self.is_strong[:, None], np.hypot(sample.noise, _MODEL_ERROR * sizes))
+        weights = divide((level > 0) * self.is_strong[:, None], np.hypot(sample.noise, MODEL_ERROR * sizes))
         self._kept = np.sort(np.argsort(-(weights * level).max(axis=0))[:_MOST_BINS])
         self._basis = band_polynomials(np.log(sample.bins), _DEGREE[len(sample.moments) > 1])
         self._weights = divide(weights, float(np.linalg.norm((weights * sample.moments)[..., self._kept])))[
@@ -99,22 +102,46 @@ class SampleModel:
         self._data = self._weights * (sample.moments * np.exp(-1j * self._phase))[..., self._kept]
         #: (channels, bins): where the weighted signal lies.
         self.energy = (weights * level) ** 2
-        self._spectra = lru_cache(maxsize=16)(self._simulate)
+        self._moments, self._path = lru_cache(maxsize=8)(self._tabulate), lru_cache(maxsize=2)(self._follow)
 
-    def _simulate(self, particles: ParticleSettings, scale: tuple[float, ...], shift: tuple[float, ...]) -> Array:
-        sample, geometry = self.sample, self.sample.geometry
-        # Objects are thick too, and a plane cannot model that. So the tracer keeps the blur of the sample's thickness.
-        size = sample.size * (np.array(geometry.sequence.amplitudes) > 0)
-        corners = (sample.positions + shift)[:, None] + (_CORNERS * size if size.any() else 0)
-        kernel = Kernel(geometry.sequence, particles, geometry.channel_axes, derivative=False)
-        field = corners.reshape(-1, 3) * geometry.sequence.gradient * scale
-        spectra = system_matrix(kernel, field, sample.bins[self._kept], _DECADES)
-        return spectra.reshape(*corners.shape[:2], *spectra.shape[1:]).mean(axis=1, dtype=complex)
+    def turned(self, phases: Array) -> "SampleModel":
+        """The same under a drive that is turned by ``phases`` (x, y, z) in radians."""
+        return SampleModel(replace(self.sample, geometry=self.sample.geometry.turned(phases))) if phases.any() else self
+
+    def _tabulate(
+        self,
+        particles: ParticleSettings,
+        gradient: tuple[float, ...],
+        offset_mm: tuple[float, ...],
+        box: tuple[float, ...],
+    ) -> tuple[Array, list[Array]]:
+        """The sample's moment (places, channels, *nodes), and those nodes in units of the stated drive."""
+        sample, sequence = self.sample, self.sample.geometry.sequence
+        size = sample.size
+        corners = (sample.positions - np.multiply(offset_mm, 1e-3))[:, None] + (
+            sample_corners(size) if size.any() else 0
+        )
+        kernel = Kernel(sequence, particles, sample.geometry.channel_axes, derivative=False)
+        nodes = box_nodes(kernel, np.array(box), _DECADES)
+        values = np.concatenate([part for _, part in point_responses(kernel, corners.reshape(-1, 3) * gradient, nodes)])
+        return values.reshape(*corners.shape[:2], *values.shape[1:]).mean(axis=1), nodes
+
+    def _follow(self, sequence: Sequence, nodes: tuple[tuple[float, ...], ...]) -> PathTransform:
+        return PathTransform.along(sequence, list(map(np.array, nodes)), self.sample.bins[self._kept])
+
+    def _spectra(self, unknowns: Unknowns) -> Array:
+        """(places, channels, kept bins) of a unit moment."""
+        flaws, stated = unknowns.flaws, self.sample.geometry.sequence
+        true = with_flaws(stated, flaws)
+        true, scales = replace(true, coupling=true.coupling or stated.coupling), stated.driven(flaws.amplitude_scale)
+        box = tuple(math.ceil(width / _BOX_STEP - 1e-9) * _BOX_STEP for width in scales * reach(true))
+        moments, nodes = self._moments(unknowns.particles, true.gradient, flaws.ffp_offset_mm, box)
+        in_true_drive = tuple(tuple(axis / scale) for axis, scale in zip(nodes, scales, strict=True))
+        return self._path(replace(true, gradient=stated.gradient), in_true_drive).to_bins(moments)
 
     def _fitted(self, unknowns: Unknowns) -> tuple[Array, Array]:
         """The misfit, and the coefficients (channels, terms) of the response."""
-        spectra = self._spectra(unknowns.particles, tuple(unknowns.scale), tuple(unknowns.shift))
-        model, basis = self._weights * (unknowns.coupling @ spectra), self._basis[self._kept]
+        model, basis = self._weights * (unknowns.cross_talk @ self._spectra(unknowns)), self._basis[self._kept]
         normal = np.einsum("ck,ki,kj->cij", (np.abs(model) ** 2).sum(axis=0), basis, basis)
         # The ridge keeps the response tame where there is no signal.
         normal += (1e-7 * normal[:, :1, :1] + 1e-300) * np.diag(1 + np.arange(basis.shape[1]) ** 3.0)
@@ -139,60 +166,53 @@ class SampleModel:
         return self._fitted(unknowns)[1] @ self._basis.T * np.exp(1j * self._phase)
 
 
-def _refined(model: SampleModel, start: Unknowns, free: str | None) -> Unknowns:
-    """The least misfit over particles and cross-talk, and over what is ``free``: "scale" or "shift"."""
+@dataclass(frozen=True, eq=False)
+class Refinement:
+    """What was ``found``, its ``misfit`` (values,), and the ``jacobian`` (values, freedoms) of that per unit."""
+
+    found: Unknowns
+    misfit: Array
+    jacobian: Array
+
+
+def refined(model: SampleModel, start: Unknowns, free: list[Freedom]) -> Refinement:
+    """The least misfit along the ``free`` directions."""
     from scipy.optimize import least_squares
 
-    axes, particles = list(model.sample.geometry.sequence.axes), start.particles
-    pairs = tuple(np.array(list(itertools.permutations(np.flatnonzero(model.is_strong), 2)), int).reshape(-1, 2).T)
-    geometric = getattr(start, free)[axes] if free else []
-    values = [
-        particles.core_diameter_nm,
-        particles.anisotropy,
-        particles.size_spread,
-        *geometric,
-        *start.coupling[pairs],
-    ]
-    kinds = [*_PARTICLES, *[_SCALE if free == "scale" else _SHIFT] * len(geometric), *[_LEAK] * len(pairs[0])]
-    lower, upper, steps = np.transpose(kinds)
+    lower, upper, steps = np.transpose([item.limits for item in free])
     evaluations = itertools.count(1)
 
     def unpack(point: Array) -> Unknowns:
-        diameter, anisotropy, spread, *rest = np.clip(lower + (point - 1) * steps, lower, upper)
-        changed = {"coupling": start.coupling.copy()} | ({free: getattr(start, free).copy()} if free else {})
-        changed["coupling"][pairs] = rest[len(geometric) :]
-        if free:
-            changed[free][axes] = rest[: len(geometric)]
-        tracer = particles.replace(core_diameter_nm=diameter, anisotropy=anisotropy, size_spread=spread)
-        return replace(start, particles=tracer, **changed)
+        return start.with_values(free, np.clip(lower + (point - 1) * steps, lower, upper))
 
     def misfit(point: Array) -> Array:
-        report("Fitting particles", next(evaluations), _MOST_EVALUATIONS * (len(point) + 1))
+        report("Fitting the sample", next(evaluations), _MOST_EVALUATIONS * (len(point) + 1))
         return model.misfit(unpack(point))
 
     # Counted from 1 in typical steps, so that relative differences are large enough for single precision.
-    first, limits = 1 + (np.clip(values, lower, upper) - lower) / steps, (1, 1 + (upper - lower) / steps)
+    first, limits = 1 + (np.clip(start.values(free), lower, upper) - lower) / steps, (1, 1 + (upper - lower) / steps)
     result = least_squares(
         misfit, first, bounds=limits, diff_step=3e-3, xtol=1e-3, ftol=1e-3, max_nfev=_MOST_EVALUATIONS
     )
-    return unpack(result.x)
+    return Refinement(unpack(result.x), result.fun, result.jac / steps)
 
 
-def fit_sample(model: SampleModel, particles: ParticleSettings, place_is_known: bool) -> SampleFit:
-    """Starting from ``particles``. A known place shows the gradient; an unknown one is refined instead."""
-    given = Unknowns(particles, np.ones(3), np.zeros(3), np.eye(len(model.is_strong)))
-    tracer = particles.replace(
-        size_spread=particles.size_spread or _START_SPREAD, anisotropy=particles.anisotropy or 200
-    )
-    start = replace(given, particles=tracer)
-    if place_is_known:
-        # The high orders oscillate with position, so the scale has local minima; start from the best of a coarse scan.
-        driven = np.array(model.sample.geometry.sequence.amplitudes) > 0
-        trials = [replace(given, scale=np.where(driven, scale, 1)) for scale in np.linspace(*_SCALE[:2], 15)[1:-1]]
-        found = _refined(model, replace(min(trials, key=model.residual), particles=tracer), "scale")
-        if np.abs(found.scale - 1).max() < 0.05:
-            as_stated = _refined(model, replace(found, scale=given.scale), None)
-            found = found if model.residual(found) < _GRADIENT_MARGIN * model.residual(as_stated) else as_stated
-    else:
-        found = _refined(model, start, "shift")
+def movable(particles: ParticleSettings) -> ParticleSettings:
+    """A start from which a fit can move: the signal does not change with a spread or an anisotropy of zero."""
+    return particles.replace(size_spread=particles.size_spread or _START_SPREAD, anisotropy=particles.anisotropy or 200)
+
+
+def fit_sample(model: SampleModel, particles: ParticleSettings, geometric: str | None) -> SampleFit:
+    """Starting from ``particles``. One ``geometric`` flaw is free: "gradient_scale", "ffp_offset_mm" or none."""
+    sequence = model.sample.geometry.sequence
+    given = Unknowns(particles, ScannerFlaws(), np.eye(len(model.is_strong)))
+    start, tracer = replace(given, particles=movable(particles)), tracer_freedoms(model.is_strong)
+    if geometric == "gradient_scale":
+        driven = np.array(sequence.amplitudes) > 0
+        trials = [given.with_flaws(gradient_scale=np.where(driven, scale, 1)) for scale in START_SCALES]
+        start = replace(start, flaws=min(trials, key=model.residual).flaws)
+    found = refined(model, start, tracer + (freedoms(geometric, sequence) if geometric else [])).found
+    if geometric == "gradient_scale" and np.abs(np.subtract(found.flaws.gradient_scale, 1)).max() < 0.05:
+        as_stated = refined(model, replace(found, flaws=given.flaws), tracer).found
+        found = found if model.residual(found) < _GRADIENT_MARGIN * model.residual(as_stated) else as_stated
     return SampleFit(found, model.response(found), model.residual(given), model.residual(found))

@@ -2,11 +2,11 @@
 
 import re
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from chebmpi.calibration.reading import Calibration, spread_voxels
 from chebmpi.calibration.scale import sample_moment
 from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
@@ -14,28 +14,29 @@ from chebmpi.common.notices import Notice, Notices, has_code, issue
 from chebmpi.common.runtime import memory_limit
 from chebmpi.common.threads import one_blas_thread
 from chebmpi.data.scan import Scan
+from chebmpi.estimation.drive_phases import drive_turn
 from chebmpi.estimation.feed_through import without_feed_through
 from chebmpi.estimation.orientation import calibrated_signs
-from chebmpi.estimation.sample_fit import Sample, SampleModel, fit_sample
-from chebmpi.estimation.sources import given_transfer_function
+from chebmpi.estimation.sample_fit import PHASE_DEGREE, Sample, fit_sample
 from chebmpi.io.files import PathLike
+from chebmpi.io.toml.settings import anchored
 from chebmpi.physics.grid import AXIS_NAMES
 from chebmpi.pipeline.pipeline import Pipeline, signal_stages
+from chebmpi.pipeline.samples import Recorded, misfit_notes, of_calibration, sample_model
 from chebmpi.settings import ParticleSettings, Settings
-from chebmpi.signal.chain import Measurement, ReceiveChain, stated_chain
+from chebmpi.signal.chain import Measurement
 from chebmpi.signal.cross_talk import as_setting
 from chebmpi.signal.sample_response import response_settings
 from chebmpi.signal.signs import flipped_axes
-from chebmpi.signal.spectrum import Spectrum
 
-#: Positions of a calibration that are fitted, by number of driven axes. Each costs as much as a point sample.
-_PLACES = {1: 30, 2: 24, 3: 6}
 #: Voxels above this share of the peak show where a sample is.
 _PEAK_SHARE = 0.3
 #: In drive amplitudes: nearer the centre on every axis a fluid has no anisotropy, and further out little signal.
 _NEAREST, _FURTHEST = 0.15, 1.1
-#: Relaxation leaves up to the first share of a sample's signal unexplained. Beyond the second, no model describes it.
-_DOUBTFUL, _HOPELESS = 0.2, 0.4
+_ADVICE = (
+    "Check its position and size. If the scanner's fields are not as stated, measure them first with fit-scanner. If "
+    "the tracer is immobilised or relaxes slowly, use sm-measured with a calibration of it."
+)
 _LEAST_CROSS_TALK, _LEAST_SPREAD = 0.005, 0.03
 
 
@@ -65,38 +66,16 @@ class ParticleFit:
         return f"{', '.join(parts)}; residual {self.initial_residual:.3f} before, {self.residual:.3f} after; {amounts}"
 
 
-@dataclass(frozen=True, eq=False)
-class _Recorded:
-    """A ``sample`` with its ``band``, its ``stated`` chain, and the ``settings`` under which they were read."""
-
-    sample: Sample
-    band: Spectrum
-    stated: ReceiveChain
-    settings: Settings
-    notes: Notices
-
-
-def _of_calibration(scan: Scan, settings: Settings, size: Array) -> _Recorded:
-    """Some positions in the field of view, under the drive signs that the calibration shows."""
+def _of_calibration(scan: Scan, settings: Settings, size: Array) -> Recorded:
+    """Under the drive signs and phases that the calibration shows."""
     signs, notes = calibrated_signs(scan, scan, settings)
     if signs:
         settings = settings.replace(drive_sign=signs, flip=flipped_axes(scan, settings))
-    matched = Calibration.matching(scan, scan, settings)
-    sequence, positions = matched.geometry.sequence, matched.positions
-    band = matched.spectrum(scan.bins, np.zeros((len(matched.geometry.channels), len(scan.bins)))).in_band(settings)
-    reach = np.abs(positions * sequence.gradient)[:, sequence.axes] / sequence.driven(sequence.amplitudes)
-    inside = np.flatnonzero(reach.max(axis=1) <= max(0.9, reach.max(axis=1).min()))
-    voxels = spread_voxels(inside, _PLACES[len(sequence.axes)])
-    spectra = matched.voxel_spectra(voxels, band.bins)
-    if not spectra.any():
-        raise scan.refusal("the calibration holds no signal in the band.")
-    band = replace(band, values=np.abs(spectra).max(axis=0, keepdims=True))
-    stated = stated_chain(band, settings, given_transfer_function(band, settings))
-    if not size.any() and scan.calibration and scan.calibration.sample_size:
-        size = np.array(scan.calibration.sample_size)
-    noise = band.noise * np.abs(stated.inverse)
-    sample = Sample(matched.geometry, band.bins, spectra * stated.inverse, noise, positions[voxels], size)
-    return _Recorded(sample, band, stated, settings, matched.notes + notes)
+    recorded = of_calibration(scan, settings, size)
+    sample, sequence = recorded.sample, recorded.sample.geometry.sequence
+    turn, more = drive_turn(sample.real_parts(), sample.noise, sample.bins, sequence, PHASE_DEGREE)
+    sample = replace(sample, geometry=sample.geometry.turned(sequence.per_axis(turn)))
+    return replace(recorded, sample=sample, notes=recorded.notes + notes + more)
 
 
 def _place_in_image(pipeline: Pipeline, settings: Settings) -> Array:
@@ -108,7 +87,7 @@ def _place_in_image(pipeline: Pipeline, settings: Settings) -> Array:
     )
 
 
-def _of_point(pipeline: Pipeline, settings: Settings, position_mm: tuple[float, ...] | None, size: Array) -> _Recorded:
+def _of_point(pipeline: Pipeline, settings: Settings, position_mm: tuple[float, ...] | None, size: Array) -> Recorded:
     scan, stages, plain = pipeline.scan, signal_stages(pipeline), settings.of_mean().replace(estimate_tracer=False)
     geometry = stages.geometry(plain)
     if len(geometry.offsets) > 1:
@@ -132,10 +111,12 @@ def _of_point(pipeline: Pipeline, settings: Settings, position_mm: tuple[float, 
             "view and away from the centre on every driven axis."
         )
     stated = stages.stated_chain(plain)
-    measurement = Measurement.of_mean(signal.band, without_feed_through(signal.band, stated))
+    # The sample's own model has the drives' coupling, so it takes the spectrum as it was recorded.
+    band = stages.band(plain).without(signal.band.lines)
+    measurement = Measurement.of_mean(band, without_feed_through(signal.band, stated))
     moments = measurement.moments * measurement.usable
-    sample = Sample(geometry, signal.band.bins, moments, measurement.noise, position[None], size)
-    return _Recorded(sample, signal.band, stated, settings, stages.notes(plain))
+    sample = Sample(signal.band.geometry, signal.band.bins, moments, measurement.noise, position[None], size)
+    return Recorded(sample, signal.band, stated, settings, stages.notes(plain))
 
 
 def _known_moment(scan: Scan, settings: Settings, iron_ug: float | None) -> float | None:
@@ -148,20 +129,15 @@ def _known_moment(scan: Scan, settings: Settings, iron_ug: float | None) -> floa
     return iron_ug * 1e-9 * settings.magnetisation_per_iron
 
 
-def _profile(recorded: _Recorded, moment: float | None, place_is_known: bool, scan: Scan) -> ParticleFit:
-    model, sample, settings = SampleModel(recorded.sample), recorded.sample, recorded.settings
-    if not model.is_strong.any():
-        raise scan.refusal("the signal is too weak to fit particles to.")
-    fit, notes = fit_sample(model, settings.part(ParticleSettings), place_is_known), recorded.notes
-    unexplained = model.beyond_noise(fit.residual)
-    if unexplained > _DOUBTFUL:
-        problem = (
-            f"model leaves {unexplained:.0%} of the sample's signal unexplained. Check its position and size; if the "
-            "tracer is immobilised or relaxes slowly, use sm-measured with a calibration of it."
-        )
-        if unexplained > _HOPELESS:
-            raise scan.refusal(f"the {problem}")
-        notes += (Notice("profile-unexplained", "do not trust", f"Do not trust this profile: the {problem}"),)
+def _profile(recorded: Recorded, moment: float | None, place_is_known: bool, scan: Scan) -> ParticleFit:
+    sample, settings = recorded.sample, recorded.settings
+    # Objects are thick too, and a plane cannot model that. So the tracer keeps the blur of the sample's thickness.
+    in_plane = sample.size * (np.array(sample.geometry.sequence.amplitudes) > 0)
+    model = sample_model(replace(sample, size=in_plane), scan)
+    # A known place shows the gradient, unless a scanner profile has. An unknown one is refined instead.
+    geometric = "ffp_offset_mm" if not place_is_known else None if settings.scanner else "gradient_scale"
+    fit = fit_sample(model, settings.part(ParticleSettings), geometric)
+    notes = recorded.notes + misfit_notes(model.beyond_noise(fit.residual), scan, _ADVICE)
     if not sample.size.any() and not (scan.calibration and scan.is_simulated):
         notes += (
             Notice(
@@ -173,18 +149,20 @@ def _profile(recorded: _Recorded, moment: float | None, place_is_known: bool, sc
         )
     found, response = fit.found, fit.response
     response = response / (moment or np.exp(np.average(np.log(np.abs(response) + 1e-300), weights=model.energy)))
-    leaks = np.where(np.abs(found.coupling) < _LEAST_CROSS_TALK, 0, found.coupling)
+    leaks = np.where(np.abs(found.cross_talk) < _LEAST_CROSS_TALK, 0, found.cross_talk)
     fitted = settings.replace(
         core_diameter_nm=round(found.particles.core_diameter_nm, 2),
         anisotropy=round(found.particles.anisotropy),
         size_spread=round(found.particles.size_spread, 3) * (found.particles.size_spread >= _LEAST_SPREAD),
-        gradient_scale=(found.scale * settings.gradient_scale).round(4).tolist(),
+        gradient_scale=np.multiply(found.flaws.gradient_scale, settings.gradient_scale).round(4).tolist(),
         cross_talk=as_setting(leaks, sample.geometry.channel_axes),
         # The moment is this sample's, and would be wrong for a calibration with another.
         sample_moment=settings.sample_moment if scan.calibration else "auto",
         **response_settings(response, recorded.band, recorded.stated, settings, moment is not None),
     )
-    place = () if scan.calibration else (sample.positions[0] + found.shift + sample.geometry.centres[0]) * 1e3
+    place = (
+        () if scan.calibration else (sample.positions[0] + sample.geometry.centres[0]) * 1e3 - found.flaws.ffp_offset_mm
+    )
     return ParticleFit(fitted, fit.initial_residual, fit.residual, tuple(np.round(place, 2).tolist()), notes)
 
 
@@ -208,7 +186,9 @@ def fitted_profile(
     iron_ug: float | None,
 ) -> ParticleFit:
     """`fit_particles` without issuing its notes."""
-    settings = settings.replace(cross_talk=0, sample_response=(), sample_recorded_as="", sample_is_known=False)
+    settings = anchored(settings, Path.cwd()).replace(
+        cross_talk=0, sample_response=(), sample_recorded_as="", sample_is_known=False
+    )
     pipeline = Pipeline(scan, memory_limit_gb=settings.memory_limit_gb)
     scan = pipeline.scan
     if position_mm is not None and not (1 <= len(position_mm) <= 3 and np.isfinite(position_mm).all()):

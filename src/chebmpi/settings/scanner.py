@@ -22,6 +22,7 @@ def _per_axis(low: float, high: float) -> Any:
 Factors: Any = _per_axis(0.01, 100)
 _Degrees: Any = _per_axis(-180, 180)
 _Millimetres: Any = _per_axis(-100, 100)
+_PerPair = tuple[float, float, float, float, float, float]
 _PAIRS = "One number, or xy, yx[, xz, zx, yz, zy], where xy is the y drive along x."
 
 
@@ -54,12 +55,12 @@ class ScannerFlaws(SettingsModel):
 class Uncertainty(SettingsModel):
     """The standard uncertainty of each value of the `ScannerFlaws`, in its unit; 0 where it was not measured."""
 
-    amplitude_scale: tuple[float, ...] = setting((0.0,) * 3, "Amplitude scale", "", hidden=True)
-    phase_shift_deg: tuple[float, ...] = setting((0.0,) * 3, "Phase shift", "", hidden=True)
-    drive_coupling: tuple[float, ...] = setting((0.0,) * 6, "Drive coupling", "", hidden=True)
-    drive_coupling_quadrature: tuple[float, ...] = setting((0.0,) * 6, "Quadrature coupling", "", hidden=True)
-    ffp_offset_mm: tuple[float, ...] = setting((0.0,) * 3, "Field-free point offset", "", hidden=True)
-    gradient_scale: tuple[float, ...] = setting((0.0,) * 3, "Gradient scale", "", hidden=True)
+    amplitude_scale: Vector = setting((0.0,) * 3, "Amplitude scale", "", hidden=True)
+    phase_shift_deg: Vector = setting((0.0,) * 3, "Phase shift", "", hidden=True)
+    drive_coupling: _PerPair = setting((0.0,) * 6, "Drive coupling", "", hidden=True)
+    drive_coupling_quadrature: _PerPair = setting((0.0,) * 6, "Quadrature coupling", "", hidden=True)
+    ffp_offset_mm: Vector = setting((0.0,) * 3, "Field-free point offset", "", hidden=True)
+    gradient_scale: Vector = setting((0.0,) * 3, "Gradient scale", "", hidden=True)
 
 
 class ScannerProfile(ScannerFlaws):

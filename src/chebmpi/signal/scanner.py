@@ -62,6 +62,26 @@ def stray_field(sequence: Sequence, flaws: ScannerFlaws) -> Array:
     return -1e-3 * np.multiply(sequence.gradient, flaws.ffp_offset_mm)
 
 
+def describe_flaws(profile: ScannerProfile) -> list[str]:
+    """Each flaw in words, with its uncertainty where that is known."""
+    pairs = [f"{AXIS_NAMES[drive]} drive along {AXIS_NAMES[axis]}" for axis, drive in CROSS_TALK_PAIRS]
+    kinds = {
+        "amplitude_scale": ([f"{axis} amplitude" for axis in AXIS_NAMES], 100, " %"),
+        "phase_shift_deg": ([f"{axis} phase" for axis in AXIS_NAMES], 1, "°"),
+        "drive_coupling": (pairs, 100, " %"),
+        "drive_coupling_quadrature": ([f"{pair} in quadrature" for pair in pairs], 100, " %"),
+        "ffp_offset_mm": ([f"field-free point along {axis}" for axis in AXIS_NAMES], 1, " mm"),
+        "gradient_scale": ([f"{axis} gradient" for axis in AXIS_NAMES], 100, " %"),
+    }
+    lines = []
+    for name, (labels, factor, unit) in kinds.items():
+        changes = np.subtract(getattr(profile, name), getattr(ScannerFlaws(), name)) * factor
+        for label, change, doubt in zip(labels, changes, getattr(profile.uncertainty, name), strict=True):
+            if change:
+                lines.append(f"{label} {change:+.2f}{f' ± {doubt * factor:.2f}' * bool(doubt)}{unit}")
+    return lines
+
+
 def scanner_notes(settings: GeometrySettings) -> Notices:
     """A tracer profile can hold a gradient scale too, which would correct the same flaw twice."""
     if settings.scanner is None or settings.gradient_scale == GeometrySettings().gradient_scale:

@@ -1,0 +1,108 @@
+"""A scanner profile from a calibration, or from a handful of places of a point sample."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from chebmpi.common.notices import Notices, issue
+from chebmpi.common.runtime import memory_limit
+from chebmpi.common.threads import one_blas_thread
+from chebmpi.data.scan import Scan
+from chebmpi.estimation.scanner_fit import FoundScanner, first_phases, fit_fields
+from chebmpi.io.files import PathLike
+from chebmpi.io.opening import open_scan
+from chebmpi.io.toml.scanner import save_scanner
+from chebmpi.pipeline.samples import Recorded, misfit_notes, of_calibration, sample_model
+from chebmpi.settings import ParticleSettings, ScannerProfile, Settings
+from chebmpi.signal.scanner import describe_flaws, drive_kilohertz, scanner_label
+from chebmpi.signal.signs import drive_signs, signs_as_text
+
+#: With fewer places, the amplitude and the offset along an axis cannot be told apart.
+_FEWEST_PLACES = 3
+_ADVICE = (
+    "Check that the positions are the sample's, in the scanner's coordinates. If its tracer is immobilised or relaxes "
+    "slowly, use a calibration of a fluid one."
+)
+
+
+@dataclass(frozen=True)
+class ScannerFit:
+    """The ``profile`` for the setting ``scanner``, and the relative misfit of the sample with it.
+
+    ``flaws`` say in words what differs from the file, and ``notes`` are warnings.
+    """
+
+    profile: ScannerProfile
+    residual: float
+    flaws: tuple[str, ...]
+    notes: Notices = ()
+    inputs: tuple[Path, ...] = ()
+
+    def save(self, path: PathLike, *, overwrite: bool = False, inputs: Iterable[PathLike] = ()) -> None:
+        """Write the profile as TOML, but never over its calibration or one of ``inputs``."""
+        save_scanner(self.profile, path, overwrite=overwrite, inputs=[*self.inputs, *inputs])
+
+    def __str__(self) -> str:
+        found = "; ".join(self.flaws) or "the fields are as stated"
+        return f"{found}; residual {self.residual:.3f}"
+
+
+def _profile(found: FoundScanner, recorded: Recorded, scan: Scan) -> ScannerProfile:
+    sample = recorded.sample
+    flaws: dict[str, Any] = {name: (np.round(value, 4) + 0.0).tolist() for name, value in found.flaws}
+    return ScannerProfile(
+        **flaws,
+        drive_sign=(found.signs * drive_signs(scan, recorded.settings)).tolist(),
+        name=scanner_label(scan, "name"),
+        facility=scanner_label(scan, "facility"),
+        frequencies_khz=drive_kilohertz(sample.geometry.sequence).round(4).tolist(),
+        calibration_name=scan.name,
+        residual=round(found.residual, 4),
+        places_mm=(((sample.positions + sample.geometry.centres[0]) * 1e3).round(3) + 0.0).tolist(),
+        uncertainty=found.uncertainty,
+    )
+
+
+@one_blas_thread()
+def fitted_scanner(calibration: Scan | PathLike, settings: Settings, size_mm: float = 0.0) -> ScannerFit:
+    """`fit_scanner` without issuing its notes."""
+    # A profile is relative to what the files state, so no other correction of the fields may come between.
+    settings = settings.replace(scanner=None, flip="", gradient_scale=1, drive_phase=None, drive_sign="auto")
+    with memory_limit(settings.memory_limit_gb):
+        scan = calibration if isinstance(calibration, Scan) else open_scan(calibration)
+        if not 0 <= size_mm < np.inf:
+            raise scan.refusal(f"the sample's size cannot be {size_mm:g} mm.")
+        recorded = of_calibration(scan, settings, np.full(3, size_mm * 1e-3))
+        sample = recorded.sample
+        if (count := len(np.unique(sample.positions, axis=0))) < _FEWEST_PLACES:
+            raise scan.refusal(
+                f"the fields need the sample at {_FEWEST_PLACES} or more places that the field-free point sweeps, "
+                f"better 6, and this calibration has {count}."
+            )
+        turn = first_phases(sample)
+        model = sample_model(replace(sample, geometry=sample.geometry.turned(turn)), scan)
+        found = fit_fields(model, turn, settings.part(ParticleSettings))
+    notes = recorded.notes + misfit_notes(found.unexplained, scan, _ADVICE)
+    profile, flaws = _profile(found, recorded, scan), []
+    if (found.signs < 0).any():
+        flaws.append(
+            f"drive sign {signs_as_text(profile.drive_sign or ())}, not {signs_as_text(drive_signs(scan, settings))}"
+        )
+    flaws += describe_flaws(profile)
+    inputs = tuple(settings.input_paths(scan.path))
+    return ScannerFit(profile, found.residual, tuple(flaws), notes, inputs)
+
+
+def fit_scanner(
+    calibration: Scan | PathLike, settings: Settings | None = None, *, sample_size_mm: float = 0.0, **changes: Any
+) -> ScannerFit:
+    """The scanner's true fields from the scans of a small sample at known places, whatever its tracer.
+
+    ``sample_size_mm`` replaces the edge that the file states. Flaws that the data do not support stay as stated.
+    """
+    fit = fitted_scanner(calibration, (settings or Settings()).replace(**changes), sample_size_mm)
+    issue(fit.notes)
+    return fit
