@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from chebmpi.cli import analysis, imaging, info, results
+from chebmpi.cli import analysis, imaging, info, results, scanner
 from chebmpi.cli.help import GroupedCommand
 from chebmpi.cli.spelling import spell_on
 
@@ -26,6 +26,7 @@ for _command in (
     analysis.compare,
     imaging.calibrate,
     imaging.fit_particles,
+    scanner.fit_scanner,
     imaging.system_matrix,
     analysis.studies,
     analysis.fetch,

@@ -109,7 +109,8 @@ def _amount(image: Image) -> Document:
 
 
 def _settings(settings: Settings) -> Document:
-    return {public_key(name): value for name, value in settings if not is_hidden(Settings.model_fields[name])}
+    values = settings.model_dump()
+    return {public_key(name): value for name, value in values.items() if not is_hidden(Settings.model_fields[name])}
 
 
 def image_document(image: Image) -> Document:

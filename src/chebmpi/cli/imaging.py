@@ -83,7 +83,8 @@ def simulate(
         str,
         typer.Argument(
             metavar="PHANTOM",
-            help="snake, rods3, rods5, rods7, icecream, dot, letter, helix (3D), a picture, .npy array or MDF image.",
+            help="snake, rods3, rods5, rods7, icecream, dot, letter, helix (3D), a picture, .npy array or MDF image; "
+            "or calibration, for a small sample at many places.",
         ),
     ],
     output: Annotated[Path, output_option("The MDF scan.")],
@@ -94,10 +95,11 @@ def simulate(
 ) -> None:
     """Simulate the scan of a phantom."""
     from chebmpi.io.exchange.pictures import load_phantom
+    from chebmpi.simulation.simulator import CALIBRATION
 
-    image = load_phantom(phantom, width_mm)
-    inputs = checked_inputs(output, overwrite, Settings(), *image.inputs)
-    scan = chebmpi.simulate(image if image.inputs else phantom.lower(), settings)
+    image = None if phantom.lower() == CALIBRATION else load_phantom(phantom, width_mm)
+    inputs = checked_inputs(output, overwrite, Settings(), *(image.inputs if image else ()))
+    scan = chebmpi.simulate(image if image and image.inputs else phantom.lower(), settings)
     chebmpi.save_scan(scan, output, overwrite=overwrite, inputs=inputs)
     say(f"Wrote {output} (simulated)")
 

@@ -73,10 +73,13 @@ def with_settings(*models: type[SettingsModel]) -> Callable[[Callable[..., Any]]
 
                 base = load_settings(arguments["settings_file"])
             limit = (base if kind is Settings else Settings()).replace(**{k: given[k] for k in extra if k in given})
+            settings = base.replace(**{k: v for k, v in given.items() if k in kind.model_fields})
+            if "scanner" in given:
+                from chebmpi.io.toml.settings import with_scanner_read
+
+                settings = with_scanner_read(settings, Path.cwd())
             with memory_limit(limit.memory_limit_gb):
-                return function(
-                    settings=base.replace(**{k: v for k, v in given.items() if k in kind.model_fields}), **arguments
-                )
+                return function(settings=settings, **arguments)
 
         flags = [_flag(model, name) for name, model in (owners | extra).items()]
         run.__signature__ = inspect.Signature([*parameters.values(), *flags])  # type: ignore[attr-defined]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from chebmpi.common.notices import Notices, issue
+from chebmpi.common.notices import Notice, Notices, issue
 from chebmpi.common.runtime import memory_limit
 from chebmpi.common.threads import one_blas_thread
 from chebmpi.data.scan import Scan
@@ -22,6 +22,7 @@ from chebmpi.signal.signs import drive_signs, signs_as_text
 
 #: With fewer places, the amplitude and the offset along an axis cannot be told apart.
 _FEWEST_PLACES = 3
+_CORRECTIONS = ("scanner", "flip", "gradient_scale", "drive_phase", "drive_sign")
 _ADVICE = (
     "Check that the positions are the sample's, in the scanner's coordinates. If its tracer is immobilised or relaxes "
     "slowly, use a calibration of a fluid one."
@@ -66,11 +67,17 @@ def _profile(found: FoundScanner, recorded: Recorded, scan: Scan) -> ScannerProf
     )
 
 
+def _as_stated(settings: Settings) -> tuple[Settings, Notices]:
+    """A profile is relative to what the files state, so no other correction of the fields may come between."""
+    given = {name: value for name, value in Settings() if name in _CORRECTIONS and getattr(settings, name) != value}
+    message = f"The fit finds the fields by itself, so it did not use {' or '.join(given)}."
+    return settings.replace(**given), (Notice("corrections-unused", "note", message),) if given else ()
+
+
 @one_blas_thread()
 def fitted_scanner(calibration: Scan | PathLike, settings: Settings, size_mm: float = 0.0) -> ScannerFit:
     """`fit_scanner` without issuing its notes."""
-    # A profile is relative to what the files state, so no other correction of the fields may come between.
-    settings = settings.replace(scanner=None, flip="", gradient_scale=1, drive_phase=None, drive_sign="auto")
+    settings, unused = _as_stated(settings)
     with memory_limit(settings.memory_limit_gb):
         scan = calibration if isinstance(calibration, Scan) else open_scan(calibration)
         if not 0 <= size_mm < np.inf:
@@ -85,7 +92,7 @@ def fitted_scanner(calibration: Scan | PathLike, settings: Settings, size_mm: fl
         turn = first_phases(sample)
         model = sample_model(replace(sample, geometry=sample.geometry.turned(turn)), scan)
         found = fit_fields(model, turn, settings.part(ParticleSettings))
-    notes = recorded.notes + misfit_notes(found.unexplained, scan, _ADVICE)
+    notes = unused + recorded.notes + misfit_notes(found.unexplained, scan, _ADVICE)
     profile, flaws = _profile(found, recorded, scan), []
     if (found.signs < 0).any():
         flaws.append(

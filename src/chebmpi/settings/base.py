@@ -70,7 +70,8 @@ def flag_name(name: str) -> str:
 def group_title(model: type[BaseModel], name: str) -> str:
     """The class that defines the field ``name`` of ``model``, in words, such as "Frame settings"."""
     owner = next(base for base in reversed(model.__mro__) if name in inspect.get_annotations(base))
-    return f"{owner.__name__.removesuffix('Settings') or 'Other'} settings"
+    words = re.findall("[A-Z][a-z]*", "Other settings".title() if owner.__name__ == "Settings" else owner.__name__)
+    return " ".join(words).capitalize()
 
 
 def _extra(field: FieldInfo, key: str) -> Any:

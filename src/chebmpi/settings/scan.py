@@ -119,7 +119,7 @@ class GeometrySettings(SettingsModel):
 
     @property
     def scanner_profile(self) -> ScannerProfile | None:
-        """``scanner``, once `anchored` has read its file."""
+        """``scanner``, once `with_scanner_read` has read its file."""
         assert not isinstance(self.scanner, Path)
         return self.scanner
 

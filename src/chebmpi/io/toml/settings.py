@@ -60,15 +60,20 @@ def settings_from_text(text: str) -> Settings:
     return Settings(**_migrated(values, version))
 
 
+def with_scanner_read(settings: Settings, folder: Path) -> Settings:
+    """``settings`` with the scanner profile in place of its path, which may be relative to ``folder``."""
+    if not isinstance(settings.scanner, Path):
+        return settings
+    return settings.replace(scanner=load_scanner(folder / as_path(settings.scanner)))
+
+
 def anchored(settings: Settings, folder: Path) -> Settings:
-    """``settings`` with relative paths taken from ``folder``, and with the scanner profile in place of its path."""
+    """``settings`` with relative paths taken from ``folder``, and `with_scanner_read`."""
 
     def absolute(path: Path | None) -> Path | None:
         return path and (folder / as_path(path)).absolute()
 
-    scanner = settings.scanner
-    return settings.replace(
-        scanner=load_scanner(folder / as_path(scanner)) if isinstance(scanner, Path) else scanner,
+    return with_scanner_read(settings, folder).replace(
         background=absolute(settings.background),
         calibration=absolute(settings.calibration),
         transfer_function=tuple(map(absolute, settings.transfer_function)),

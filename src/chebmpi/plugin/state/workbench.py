@@ -16,6 +16,7 @@ from qtpy.QtCore import QTimer
 
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import Notice
+from chebmpi.io.toml.settings import with_scanner_read
 from chebmpi.plugin.parts.notices import announce
 from chebmpi.plugin.state.appearance import Appearance
 from chebmpi.plugin.state.canvas import Canvas, is_context
@@ -111,6 +112,7 @@ class Workbench:
 
     @settings.setter
     def settings(self, settings: Settings) -> None:
+        settings = with_scanner_read(settings, Path.cwd())
         names = {name for name, value in settings if value != getattr(self.settings, name)}
         if self.current:
             self.current.settings = settings

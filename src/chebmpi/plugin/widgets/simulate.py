@@ -25,7 +25,7 @@ class SimulateWidget(StageWidget):
 
     def build(self) -> None:
         self.settings = SimulationSettings()
-        names = [name for name in fields_of(SimulationSettings) if name not in fields_of(ParticleSettings)]
+        names = [name for name in fields_of(SimulationSettings) if name not in (*fields_of(ParticleSettings), "places")]
         self.form = SettingsForm([*names, *fields_of(ParticleSettings)], lambda: self.settings, self._apply)
         self.source = LayerChooser(
             self,

@@ -1,0 +1,41 @@
+"""Commands that measure the scanner from a calibration."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from chebmpi.cli.console import command, say, warn
+from chebmpi.cli.imaging import checked_inputs
+from chebmpi.cli.options import Overwrite, output_option, with_settings
+from chebmpi.settings import GeometrySettings, ParticleSettings, Settings, SignalSettings
+
+CalibrationArgument = Annotated[
+    Path, typer.Argument(metavar="CALIBRATION", help="A system matrix, or a point sample at a handful of places.")
+]
+SampleSize = Annotated[float, typer.Option(min=0, max=20, help="Edge of the sample, if the file does not state it.")]
+
+
+@command
+@with_settings(GeometrySettings, SignalSettings, ParticleSettings)
+def fit_scanner(
+    calibration: CalibrationArgument,
+    output: Annotated[Path | None, output_option("The scanner profile, a TOML file for --scanner.")] = None,
+    sample_size_mm: SampleSize = 0.0,
+    overwrite: Overwrite = False,
+    *,
+    settings: Settings,
+    settings_file: Path | None,
+) -> None:
+    """Measure the scanner's true fields from a calibration. The profile serves every tracer."""
+    from chebmpi.pipeline.scanner_fit import fitted_scanner
+
+    inputs = checked_inputs(output, overwrite, settings, calibration, settings_file)
+    fit = fitted_scanner(calibration, settings, sample_size_mm)
+    warn(fit.notes)
+    say(f"Fitted to {len(fit.profile.places_mm)} places, which leaves {fit.residual:.1%} of their signal.")
+    for line in fit.flaws or ["The fields are as the file states them."]:
+        say(f"  {line}")
+    if output:
+        fit.save(output, overwrite=overwrite, inputs=inputs)
+        say(f"Wrote {output}")
