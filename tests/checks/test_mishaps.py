@@ -247,7 +247,7 @@ def test_tracer_outside_the_field_of_view_neither_inverts_nor_spoils_the_image(l
     outside = scanner.signal(moved(organ, scanner.half_widths * [1.4 * direction, 0, 0] - centre))
     scan = scanner.scan([periods[0] + outside] * 4)
     image = fitted(scan if stored else replace(scan, transfer_function=None))
-    assert error(image, phantom) < error(clean_fit(layout), phantom) + 0.2
+    assert error(image, phantom) < error(clean_fit(layout), phantom) + 0.12
     assert not has_note(image.notes, "polarity")
     assert not stored or image.data.sum() == pytest.approx(clean_fit(layout).data.sum(), rel=0.3)
 

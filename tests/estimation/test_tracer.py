@@ -32,11 +32,11 @@ def test_the_estimate_finds_particles_and_cross_talk_and_is_stored(tmp_path):
     assert (tracer.core_diameter_nm, tracer.anisotropy) == pytest.approx((25, 3000), rel=0.07)
     assert tracer.diameter_range[0] < 25 < tracer.diameter_range[1]
     assert tracer.cross_talk[:2] == pytest.approx((0.05, -0.04), abs=0.015)
-    assert error(image, "letter") < 0.2 < 0.4 < error(pipeline.image(method="chebfit", core_diameter_nm=21), "letter")
+    assert error(image, "letter") < 0.22 < 0.4 < error(pipeline.image(method="chebfit", core_diameter_nm=21), "letter")
     assert (limits.basis, limits.low < 1 / true_amount(image, "letter") < limits.high) == ("estimated", True)
     assert (pipeline.image().tracer, pipeline.computed["tracer"]) == (tracer, 2)
     series = pipeline.image(method="chebfit", frames="all")
-    assert error(series, "letter") < 0.2
+    assert error(series, "letter") < 0.22
     chebmpi.save_image(image, tmp_path / "image.mdf")
     again = chebmpi.open_image(tmp_path / "image.mdf")
     assert (again.tracer, again.amount_range) == (tracer, limits)

@@ -12,11 +12,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from chebmpi.common.arrays import Array, batches, divide
+from chebmpi.common.arrays import Array, batches, divide, row_norms
 from chebmpi.common.runtime import report
 from chebmpi.estimation.phase import band_polynomials
 from chebmpi.models.weighted_fit import MODEL_ERROR
 from chebmpi.operators.bank import TracerBank
+from chebmpi.operators.mirror import parity_signs
 from chebmpi.physics.orders import drive_phase
 from chebmpi.signal.chain import Measurement, Setup
 
@@ -27,6 +28,8 @@ _GAIN_DOUBT, _CROSS_TALK_DOUBT = 0.1, 0.05
 _CURVE_DOUBT = {True: (0.03,), False: (0.3, 0.2, 0.1)}
 #: σ, the misfit along one direction that is worth a change of the chain by its doubt.
 _DIRECTION_MISFIT = 0.01
+#: By number of driven axes: the singular values of a volume span more decades.
+_LAMBDA = {2: 3e-4, 3: 2e-5}
 _FLOOR, _PENALTY, _OVER_RELAXATION, _ITERATIONS = 2.0, 5.0, 1.8, {2: 25, 3: 40}
 _GROUP = 8
 
@@ -35,16 +38,15 @@ _GROUP = 8
 class Coefficients:
     """A scan as the rows of ``bank``: ``values`` y of unit norm under ``weights``, both (blocks, rows).
 
-    ``columns`` (terms, blocks, rows) is C, each term times its doubt. A unit of a term adds ``gains`` (terms,
-    channels, bins) to the logarithm of the gain, and ``leaks`` (terms, channels, channels) to the coupling. ``noise``
-    and ``lag`` are the norms of the noise and of the imaginary parts beyond it.
+    ``columns`` (terms, blocks, rows) is C, each term times its doubt. A unit of a term adds ``leaks`` (terms,
+    channels, channels) to the coupling; the terms that add nothing there change the gain. ``noise`` and ``lag`` are
+    the norms of the noise and of the imaginary parts beyond it.
     """
 
     bank: TracerBank
     values: Array
     weights: Array
     columns: Array
-    gains: Array
     leaks: Array
     noise: float
     lag: float
@@ -93,7 +95,6 @@ class Coefficients:
             values.astype(np.float32),
             (weights / weights.max()).astype(np.float32),
             (-weights * as_rows(np.array(changes)) / size).astype(np.float32),
-            np.pad(gains, [(0, len(leaks)), (0, 0), (0, 0)]),
             np.pad(leaks, [(len(gains), 0), (0, 0), (0, 0)]),
             noise_norm,
             math.sqrt(max(imaginary**2 - noise_norm**2, 0)),
@@ -107,26 +108,23 @@ class Coefficients:
 
 @dataclass(frozen=True, eq=False)
 class TrialFits:
-    """For each tracer: relative ``residuals``, θ as ``terms``, and the voxels ``filled`` in the field of view.
-
-    ``widths`` is the edge of a cube of (Σc)²/Σc² voxels, as a share of the field of view.
-    """
+    """For each tracer: relative ``residuals``, θ as ``terms``, and the voxels ``filled`` in the field of view."""
 
     residuals: Array
     terms: Array
     filled: Array
-    widths: Array
 
 
-def _fit_group(data: Coefficients, tracers: Array, lambda_: float) -> tuple[Array, ...]:
-    blocks, signs, values = data.bank.blocks(tracers) * data.weights[..., None], data.bank.signs, data.values
+def _fit_group(data: Coefficients, tracers: Array) -> tuple[Array, ...]:
+    blocks, values = data.bank.blocks(tracers) * data.weights[..., None], data.values
+    signs = parity_signs(data.bank.axes)
     gram = blocks @ blocks.mT
     vector = np.ones((*gram.shape[:3], 1), np.float32)
     for _ in range(8):
         vector = gram @ (vector / np.linalg.norm(vector, axis=2, keepdims=True))
     norms = np.sqrt(np.linalg.norm(vector, axis=2).max(axis=(1, 2)))[:, None, None]
     blocks /= norms[..., None]
-    penalty = _PENALTY * lambda_
+    penalty = _PENALTY * _LAMBDA[data.bank.axes]
     inverse = np.linalg.inv(gram / norms[..., None] ** 2 + np.float32(penalty) * np.eye(gram.shape[-1], dtype="f4"))
     columns = np.moveaxis(data.columns, 0, -1)
     felt = (inverse @ columns).reshape(len(tracers), values.size, -1)
@@ -146,16 +144,14 @@ def _fit_group(data: Coefficients, tracers: Array, lambda_: float) -> tuple[Arra
         state = state + _OVER_RELAXATION * (image - state + signs @ np.vecmat(pull, blocks))
         image = np.maximum(state - _FLOOR / _PENALTY * peaks, 0) / (1 + 1 / _PENALTY)
     misfit = misfit_of(image).reshape(len(image), -1) + terms @ flat_columns.T
-    residuals = np.sqrt((misfit**2).sum(axis=1) + _DIRECTION_MISFIT**2 * (terms**2).sum(axis=1))
-    flat = (image * data.bank.is_inside).reshape(len(image), -1).astype(float)
-    widths = divide(flat.sum(axis=1) ** 2, np.vecdot(flat, flat)) ** (1 / data.bank.axes) / data.bank.pixels
-    return residuals, terms, np.count_nonzero(flat, axis=1), widths
+    residuals = np.hypot(row_norms(misfit), _DIRECTION_MISFIT * row_norms(terms))
+    return residuals, terms, np.count_nonzero(image * data.bank.is_inside, axis=(1, 2))
 
 
-def trial_fits(data: Coefficients, tracers: Array, lambda_: float) -> TrialFits:
+def trial_fits(data: Coefficients, tracers: Array) -> TrialFits:
     """For ``tracers`` (n, 3): diameter, anisotropy and size spread."""
     groups = []
     for group in batches(len(tracers), _GROUP):
         report("Trying tracers", group.start, len(tracers))
-        groups.append(_fit_group(data, tracers[group], lambda_))
+        groups.append(_fit_group(data, tracers[group]))
     return TrialFits(*map(np.concatenate, zip(*groups, strict=True)))

@@ -5,7 +5,6 @@ give any other by interpolation, and a size spread by averaging that.
 """
 
 import itertools
-import math
 from dataclasses import replace
 from functools import reduce
 
@@ -39,14 +38,13 @@ class TracerBank:
 
     A row is the size in its bins of the Chebyshev coefficient ``orders[order]`` in ``channel``. Rows form one block
     for each parity part, so ``order``, ``channel`` and the typical ``sizes`` are (blocks, rows). ``order_of_bin``
-    gives each bin's place in ``orders``, and ``signed_orders`` its lowest term. The field of view is
-    ``pixels`` wide. ``lowest_sizes`` and ``other_sizes`` (channels, bins) are those of that term and of the rest.
+    gives each bin's place in ``orders``, and ``signed_orders`` its lowest term. ``lowest_sizes`` and
+    ``other_sizes`` (channels, bins) are those of that term and of the rest.
     """
 
     def __init__(self, kernel: Kernel, bins: Array) -> None:
         sequence, axes = kernel.sequence, len(kernel.sequence.axes)
         self.axes, self.diameters, self.anisotropies = axes, _DIAMETERS[axes], _ANISOTROPIES[axes]
-        self.pixels = 2 * _INSIDE[axes]
         self.signed_orders = lowest_orders(sequence, bins)
         self.orders, self.order_of_bin = np.unique(np.abs(self.signed_orders), axis=0, return_inverse=True)
         places = np.append((np.arange(_INSIDE[axes]) + 0.5) / _INSIDE[axes], _OUTSIDE[axes])
@@ -62,8 +60,6 @@ class TracerBank:
         self.is_inside = reduce(np.multiply.outer, [places < 1.1] * axes).ravel()
         self._tables = np.array(tables) * room.astype(np.float32)
         self.sizes = np.linalg.norm(self.blocks(np.array([[22.0, 2000, 0.1]]))[0], axis=-1)
-        #: (octants, blocks), from parity parts to the octants of an image. It is its own inverse.
-        self.signs = reduce(np.kron, [np.array([[1, 1], [1, -1]], np.float32) / math.sqrt(2)] * axes)
 
     def _table(self, kernel: Kernel, field: Array, order: Array, channel: Array) -> Array:
         """(*order.shape, voxels)."""

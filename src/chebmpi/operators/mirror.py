@@ -64,12 +64,17 @@ class Octants(Operator):
         return (batch.reshape(len(batch), -1).take(self._first, axis=1) * self._restore).reshape(-1, *self.input_shape)
 
 
+def parity_signs(axes: int) -> Array:
+    """The matrix (parts, octants) of sums and differences. It is its own inverse."""
+    signs = reduce(np.kron, [np.array([[1, 1], [1, -1]])] * axes)
+    return (signs / math.sqrt(len(signs))).astype(np.float32)
+
+
 class ParityParts(Operator):
     """(octants, voxels) to (blocks, parts × voxels) by sums and differences; ``groups`` is (blocks, parts)."""
 
     def __init__(self, shape: tuple[int, ...], groups: Array) -> None:
-        signs = reduce(np.kron, [np.array([[1, 1], [1, -1]])] * round(math.log2(shape[0])))
-        self._signs = (signs[groups.ravel()] / math.sqrt(shape[0])).astype(np.float32)
+        self._signs = parity_signs(round(math.log2(shape[0])))[groups.ravel()]
         self.input_shape, self.output_shape = shape, (len(groups), groups.shape[1] * shape[1])
 
     def forward(self, batch: Array) -> Array:

@@ -158,9 +158,9 @@ class SignalStages:
 
     def signal(self, settings: Settings) -> CleanSignal:
         """The calibrated signal with its tracer, and without cross-talk."""
-        signal, stated = self._calibrated(settings), self.stated_chain(settings)
+        signal = self._calibrated(settings)
         key = (signal, settings.wants_estimate, settings.cross_talk)
-        return self.cache.get(_TRACER, key, lambda: with_tracer(signal.turned(), stated, settings))
+        return self.cache.get(_TRACER, key, lambda: with_tracer(signal.turned(), settings))
 
     def chain(self, settings: Settings) -> ReceiveChain:
         """The chain for the drive that the scan states. It includes the drive phases, so it serves other scans too."""

@@ -11,7 +11,7 @@ from chebmpi.checks.signal import CleanSignal
 from chebmpi.checks.strength import noise_ratio
 from chebmpi.common.notices import has_code
 from chebmpi.data.tracer import Tracer
-from chebmpi.estimation.tracer import assumed, estimate_tracer
+from chebmpi.estimation.tracer import Estimate, assumed, estimate_tracer
 from chebmpi.operators.bank import TracerBank
 from chebmpi.operators.kernel import Kernel
 from chebmpi.settings import ParticleSettings, Settings
@@ -67,27 +67,33 @@ def _at_rest(strong: Spectrum) -> Spectrum:
     return few if likeness < _AT_REST else strong
 
 
+def _unmixed(spectrum: Spectrum, chain: ReceiveChain, cross_talk: tuple[float, ...]) -> Spectrum:
+    if not any(cross_talk):
+        return spectrum
+    return spectrum.unmixed(unmixing(coupling_matrix(cross_talk, spectrum.geometry.channel_axes), chain.transfer))
+
+
 def without_cross_talk(signal: CleanSignal, cross_talk: tuple[float, ...]) -> CleanSignal:
     """``signal`` as coils would give it that each see only their own axis."""
-    if not any(cross_talk):
-        return signal
-    matrices = unmixing(coupling_matrix(cross_talk, signal.band.geometry.channel_axes), signal.chain.transfer)
-    return replace(signal, band=signal.band.unmixed(matrices), strong=signal.strong.unmixed(matrices))
+    band, strong = (_unmixed(spectrum, signal.chain, cross_talk) for spectrum in (signal.band, signal.strong))
+    return replace(signal, band=band, strong=strong)
 
 
-def with_tracer(signal: CleanSignal, stated: ReceiveChain, settings: Settings) -> CleanSignal:
-    """``signal`` is checked and self-calibrated with the particles in ``settings``, starting from ``stated``."""
-    given = without_cross_talk(signal, settings.cross_talk)
+def _estimate(signal: CleanSignal, settings: Settings) -> Estimate:
     if not settings.wants_estimate:
-        remark = "from a sample" if settings.sample_response else "as given"
-        return replace(given, tracer=Tracer.of(settings, remark))
+        return Estimate(Tracer.of(settings, "from a sample" if settings.sample_response else "as given"))
     if obstacle := _obstacle(signal, settings):
-        return replace(given, tracer=assumed(settings, obstacle))
+        return Estimate(assumed(settings, obstacle))
     bank = _bank(Setup.of(signal.band), settings.part(ParticleSettings))
-    still = without_cross_talk(replace(signal, strong=_at_rest(signal.strong)), settings.cross_talk).strong
-    estimate = estimate_tracer(bank, still, signal.chain, stated, settings)
+    still = _unmixed(_at_rest(signal.strong), signal.chain, settings.cross_talk)
+    return estimate_tracer(bank, still, signal.chain, settings)
+
+
+def with_tracer(signal: CleanSignal, settings: Settings) -> CleanSignal:
+    """``signal`` is checked and self-calibrated with the particles in ``settings``."""
+    estimate = _estimate(signal, settings)
     verdict = verdict_with_estimate(signal.verdict, estimate.unexplained) if signal.fit else None
     if verdict and estimate.tracer.is_estimated:
-        return replace(given, tracer=assumed(settings, "no tracer explains the scan"), verdict=verdict)
-    found = replace(signal, chain=estimate.chain, tracer=estimate.tracer, verdict=verdict)
-    return without_cross_talk(replace(found, notes=signal.notes + estimate.notes), estimate.tracer.cross_talk)
+        estimate = Estimate(assumed(settings, "no tracer explains the scan"))
+    found = replace(signal, tracer=estimate.tracer, verdict=verdict, notes=signal.notes + estimate.notes)
+    return without_cross_talk(found, estimate.tracer.cross_talk)
