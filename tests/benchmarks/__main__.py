@@ -12,7 +12,8 @@ BENCHMARKS = {
     "scans": ("long_series", "against_kaczmarz", "many_patches", "volumes", "estimate", "curves"),
     "sharing": ("two_at_once",),
     "viewer": ("responsiveness",),
-    "accuracy": ("accuracy", "relaxing", "false_alarms", "ranges"),
+    "accuracy": ("accuracy", "relaxing", "false_alarms"),
+    "amounts": ("small_objects", "ranges"),
 }
 
 os.environ["NAPARI_CONFIG"] = ""  # The user's own window size and theme would change the times.

@@ -4,9 +4,7 @@ import re
 
 import numpy as np
 from support import family
-from support.realistic import error
 from support.reference import IDEAL, SCANNER, SHARED, reference_path, score
-from support.relaxing import SAMPLE_MOMENT, relaxing_scan
 from support.sharing import shared_pipeline
 
 import chebmpi
@@ -96,26 +94,3 @@ def false_alarms(folder):
             ][:1]
         ]
         yield f"| False alarms in {axes}D | {len(alarms)} of {count}{''.join(f'; {note[:50]}' for note in alarms)} |"
-
-
-def ranges(folder):
-    """Where a scan has a transfer function; with a known sample also where it has none."""
-    held = {}
-    for seed in range(FRESH, FRESH + 126):
-        scanner, scan, phantom = relaxing_scan(seed)
-        pipeline, settings = shared_pipeline(scan), chebmpi.Settings(method="chebfit")
-        profile = chebmpi.fit_particles(
-            scanner.sample_scan()[0], settings, sample_size_mm=2, sample_moment=SAMPLE_MOMENT
-        )
-        for name, chosen in (
-            ("estimated", settings),
-            ("assumed", settings.replace(estimate_tracer=False)),
-            ("sample", profile.settings),
-        ):
-            if limits := (image := pipeline.image(chosen)).amount_range:
-                truth = phantom.resampled(image.grid).sum() / image.data.sum()
-                held.setdefault(name, []).append((limits.low < truth < limits.high, error(image, phantom), truth))
-    for name, values in held.items():
-        (share, misfit, _), limits = np.mean(values, axis=0), np.percentile(np.array(values)[:, 2], [5, 95])
-        truths = f"truth {limits[0]:.2f} to {limits[1]:.2f}"
-        yield f"| Range, {name} | holds in {share:.0%} of {len(values)}; mean error {misfit:.2f}; {truths} |"

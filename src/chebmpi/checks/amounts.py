@@ -7,6 +7,8 @@ import numpy as np
 from chebmpi.common.arrays import Array
 from chebmpi.common.notices import Notice, Notices
 from chebmpi.data.tracer import RANGES, AmountRange, Basis, Tracer
+from chebmpi.methods import method_named
+from chebmpi.models.base import Readout
 from chebmpi.physics.grid import Grid
 from chebmpi.settings import Settings
 from chebmpi.signal.chain import ReceiveChain
@@ -19,8 +21,17 @@ _LEAST_DETECTABLE = 1e-15
 _REACH = 0.01
 #: The logarithm of the amount is uncertain by this many times the noise's share, mostly since λ rises with it.
 _PER_NOISE = 1.5
-#: Voxels count as filled from this share of the peak on. Beyond the second share of them, the range grows by the third.
-_FILLED, _WIDE, _PER_FILLED = 0.15, 0.55, 6.0
+#: And by this much for a single line, whose few bins hardly tell the chain from the object.
+_OF_A_LINE = 0.4
+#: Voxels count as tracer from this share of the peak on. Less would count a floor, and more miss a faint rim.
+_TRACER = 0.1
+#: From this share of the view on, tracer begins to hide its inside. The logarithm of what it may hide grows by the
+#: second number times the excess, to a factor of 16 for the whole view.
+WIDE, _PER_FILLED = 0.65, 8.0
+#: A disc that touches the edges of the view fills this share. A lower limit would also accuse more rings and gratings.
+_UNWEIGHABLE = 0.8
+#: A real tracer may have as little as this share of the moment per iron of bulk material. An allowance, not a finding.
+_LEAST_OF_BULK = 0.7
 _ADVICE = "A unit is wrong: check transfer_scale, transfer_convention, volts_per_count and sample_moment."
 
 SEPARATE_PATCHES = Notice(
@@ -34,29 +45,64 @@ SEPARATE_PATCHES = Notice(
 
 def amount_basis(tracer: Tracer | None, chain: ReceiveChain, settings: Settings) -> Basis:
     """What the scale of an image rests on; ``tracer`` is None for a measured system matrix."""
+    if tracer is not None and settings.edited_particles:
+        return "assumed"
     if tracer is None or (chain.has_sample_gain and settings.sample_is_known):
         return "sample"
     return "estimated" if tracer.is_estimated or settings.sample_response or chain.is_fitted else "assumed"
 
 
-def filled_share(values: Array) -> float:
-    """The share of the voxels of ``values`` (z, y, x) that lie between tracer along every resolved axis."""
-    is_filled = values > _FILLED * np.percentile(values, 99)
-    between = [
-        np.maximum.accumulate(is_filled, axis) & np.flip(np.maximum.accumulate(np.flip(is_filled, axis), axis), axis)
-        for axis in range(3)
-    ]
-    return float(np.all(between, axis=0).mean())
+def filled_share(unknowns: Array, readout: Readout) -> float:
+    """The share of the view that lies between tracer along every axis of ``unknowns``, which include the margin.
 
-
-def amount_range(basis: Basis, noise: float, filled: float) -> AmountRange:
-    """The range for ``basis``, widened for the share of the data that is ``noise``, and upwards for a `filled_share`.
-
-    Uniform tracer gives almost no signal, so an object that spans the field of view loses much of its inside.
+    Uniform tracer gives almost no signal, so an object that fills the view shows only as a rim, often in the margin.
     """
-    low, high = (math.exp(math.hypot(math.log(factor), _PER_NOISE * min(noise, 1))) for factor in RANGES[basis])
-    high *= 1 + _PER_FILLED * max(filled - _WIDE, 0)
-    return AmountRange(round(1 / low, 3), round(high, 3), basis)
+    is_tracer = unknowns > _TRACER * unknowns.max()
+    is_between = np.ones_like(is_tracer)
+    for axis in range(unknowns.ndim):
+        is_between &= np.maximum.accumulate(is_tracer, axis)
+        is_between &= np.flip(np.maximum.accumulate(np.flip(is_tracer, axis), axis), axis)
+    return float(is_between[readout.inside(unknowns.shape)].mean())
+
+
+def filled_notes(filled: float) -> Notices:
+    """A warning if the `filled_share` leaves no empty part of the view to weigh against."""
+    if filled <= _UNWEIGHABLE:
+        return ()
+    message = (
+        "Tracer seems to fill or surround the field of view, so it cannot be weighed: uniform tracer gives almost no "
+        "signal, and the image may show only its rim and a small part of its amount. Scan a wider field, or patches "
+        "that reach beyond the object."
+    )
+    return (Notice("view-filled", "do not trust", message),)
+
+
+def _iron_factors(settings: Settings) -> tuple[float, float]:
+    """The least and the most that the true iron of a moment is of what ``magnetisation_per_iron`` makes of it.
+
+    The default is bulk magnetite's, whatever the saturation. A value of the user's own is taken as known. A calibration
+    states its sample's iron unless it is given a moment, and then the value cancels.
+    """
+    default = Settings()
+    is_by_iron = method_named(settings.method).needs_calibration and settings.sample_moment == "auto"
+    if is_by_iron or settings.magnetisation_per_iron != default.magnetisation_per_iron:
+        return 1.0, 1.0
+    for_saturation = default.saturation_ka_per_m / settings.saturation_ka_per_m
+    return min(for_saturation, 1.0), max(for_saturation, 1 / _LEAST_OF_BULK)
+
+
+def amount_range(basis: Basis, noise: float, filled: float, is_line: bool, settings: Settings) -> AmountRange:
+    """The range of the iron for ``basis``, the share of the data that is ``noise``, and a `filled_share`.
+
+    Tracer, moment per iron and scan err independently, so their logarithms add in squares.
+    """
+    of_scan = math.hypot(_PER_NOISE * min(noise, 1), _OF_A_LINE if is_line else 0)
+    below, above = (
+        math.hypot(math.log(of_tracer), math.log(of_iron), of_scan)
+        for of_tracer, of_iron in zip(RANGES[basis], _iron_factors(settings), strict=True)
+    )
+    hidden = _PER_FILLED * max(filled - WIDE, 0)
+    return AmountRange(round(math.exp(-below), 3), round(math.exp(above + hidden), 3), basis)
 
 
 def amount_notes(iron: Array, grid: Grid) -> Notices:

@@ -6,9 +6,9 @@ from typing import Literal
 from chebmpi.settings import Settings
 
 Basis = Literal["assumed", "estimated", "sample"]
-#: Factors from an image's amount to the true one that hold for nine in ten simulated scans of varied tracers. Small
+#: Factors from an image's moment to the true one that hold for nine in ten simulated scans of varied tracers. Small
 #: cores hold iron but give almost no signal, so without a sample the truth is more often higher.
-RANGES: dict[Basis, tuple[float, float]] = {"assumed": (0.27, 2.8), "estimated": (0.83, 1.6), "sample": (0.93, 1.25)}
+RANGES: dict[Basis, tuple[float, float]] = {"assumed": (0.25, 3.5), "estimated": (0.83, 1.6), "sample": (0.93, 1.25)}
 _BASIS_WORDS = {"assumed": "an assumed tracer", "estimated": "an estimated tracer", "sample": "a known sample"}
 
 
@@ -65,7 +65,7 @@ class Tracer:
 
 @dataclass(frozen=True)
 class AmountRange:
-    """Nine times in ten, the true amount is between ``low`` and ``high`` times the image's, given its ``basis``."""
+    """Nine times in ten, the true iron is between ``low`` and ``high`` times the image's, given its ``basis``."""
 
     low: float
     high: float

@@ -76,10 +76,13 @@ class Readout:
     margin: tuple[int, ...]
     parts: tuple[int, ...] = ()
 
+    def inside(self, shape: tuple[int, ...]) -> tuple[slice, ...]:
+        """The index that takes the margin off unknowns of ``shape``."""
+        return tuple(slice(width, size - width) for width, size in zip(self.margin, shape, strict=True))
+
     def __call__(self, unknowns: Array) -> Array:
         """(B, *unknowns) to (B, z, y, x)."""
-        inner = (slice(width, size - width) for width, size in zip(self.margin, unknowns.shape[1:], strict=True))
-        values = unknowns[:, *inner]
+        values = unknowns[:, *self.inside(unknowns.shape[1:])]
         for axis, parts in enumerate(self.parts, start=1):
             values = np.add.reduceat(values, np.arange(0, values.shape[axis], parts), axis) if parts > 1 else values
         return values.reshape(-1, *self.grid.shape)

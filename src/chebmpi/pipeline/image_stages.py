@@ -5,7 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from chebmpi.checks.amounts import SEPARATE_PATCHES, amount_basis, amount_notes, amount_range, filled_share
+from chebmpi.checks.amounts import (
+    SEPARATE_PATCHES,
+    WIDE,
+    amount_basis,
+    amount_notes,
+    amount_range,
+    filled_notes,
+    filled_share,
+)
 from chebmpi.checks.diagnosis import calibration_verdict, patch_verdict
 from chebmpi.checks.signal import CleanSignal
 from chebmpi.common.cache import Stage, StageCache
@@ -13,6 +21,7 @@ from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import Notice, Notices, has_code
 from chebmpi.data.image import ARBITRARY_UNIT, MOMENT_UNIT, Image
 from chebmpi.data.scan import Scan
+from chebmpi.data.tracer import AmountRange, Tracer
 from chebmpi.estimation.feed_through import without_feed_through
 from chebmpi.io.mdf.metadata import scan_datasets
 from chebmpi.methods import method_named
@@ -24,7 +33,7 @@ from chebmpi.operators.basis import KernelBasis
 from chebmpi.operators.response import require_grid
 from chebmpi.physics.grid import AXIS_NAMES, Grid
 from chebmpi.pipeline.patch_stages import stack_band, stack_signal
-from chebmpi.pipeline.series import BlurredSeries, Reconstructor
+from chebmpi.pipeline.series import BlurredSeries, Reconstructor, TypicalImage
 from chebmpi.pipeline.signal_stages import SignalStages
 from chebmpi.settings import ParticleSettings, Settings, SolverSettings
 from chebmpi.signal.chain import Measurement, ReceiveChain, Setup
@@ -91,20 +100,28 @@ class ImageStages:
         return simulate_calibration(self.signals.scan, grid, particles, oriented)
 
     def _described(
-        self, data: Any, grid: Grid, settings: Settings, chain: ReceiveChain, notes: Notices = (), **fields: Any
+        self,
+        data: Any,
+        grid: Grid,
+        settings: Settings,
+        chain: ReceiveChain,
+        notes: Notices = (),
+        given: Settings | None = None,
+        **fields: Any,
     ) -> Image:
-        """An image with the provenance of this scan."""
+        """An image with the provenance of this scan. It records the ``given`` settings, where a method changed them."""
+        given = given or settings
         scan, spectrum = self.signals.scan, self.signals.spectrum(settings)
         return Image(
             data,
             grid,
-            settings=settings,
+            settings=given,
             times=spectrum.times,
             findings=tuple(map(str, chain.findings)),
             notes=scan.notes + settings.notes() + self.signals.notes(settings) + spectrum.notes + chain.notes + notes,
             metadata=scan_datasets(scan),
             scan_name=scan.name,
-            inputs=tuple(settings.input_paths(scan.path)),
+            inputs=tuple(given.input_paths(scan.path)),
             **fields,
         )
 
@@ -150,54 +167,75 @@ class ImageStages:
             _VERDICT, (model, chain), lambda: calibration_verdict(model, signal.strong, chain, signal.verdict)
         )
 
-    def image(self, settings: Settings) -> Image:
-        """The reconstruction, lazy for a series."""
-        given, method = settings, method_named(settings.method)
-        settings = method.tracer_settings(settings)
-        reconstructor, model = self.reconstructor(settings), self.model(settings)
+    def _fit_notes(self, settings: Settings, model: Model, typical: TypicalImage) -> Notices:
+        """Why the model does not explain the scan, if it does not. Only the first cause is named."""
         signal = self.signal(settings, model)
-        chain, grid = self.chain(settings, model), reconstructor.placement.grid
-        # For a series this also factorises the operator and refuses bad settings, before any frame is asked for.
-        data, residual, solution = reconstructor.apply(signal.typical.values[None])
-        quantitative = method.quantitative and model.has_scale and chain.absolute
         notes = self._verdict(settings, model)
         if model.joins_patches and signal.fit and not notes:
-            notes = patch_verdict(float(residual[0]), reconstructor.noise_share(signal.typical.values))
-        if residual[0] > _POOR_FIT and not (notes or signal.notes):
-            notes = (
-                Notice(
-                    "high-residual",
-                    "do not trust",
-                    f"The image explains little of the signal (residual {residual[0]:.2f}); check the settings.",
-                ),
-            )
-        notes += model.notes + solution.notes
-        if quantitative and len(reconstructor.placement.matrices) > 1:
-            notes += (SEPARATE_PATCHES,)
-        if quantitative and not has_code(signal.notes, "no-tracer"):
-            notes += amount_notes(data[0] / settings.magnetisation_per_iron, grid)
-        filled = filled_share(data[0])
-        if len(signal.band.times) > 1:
-            data, residual = reconstructor.lazy(self.signals.strongest_image(settings))
-        image = self._described(
+            notes = patch_verdict(typical.residual, typical.noise_share)
+        if typical.residual > _POOR_FIT and not (notes or signal.notes):
+            message = f"The image explains little of the signal (residual {typical.residual:.2f}); check the settings."
+            notes = (Notice("high-residual", "do not trust", message),)
+        return notes
+
+    def _filled_share(self, settings: Settings, reconstructor: Reconstructor, typical: TypicalImage) -> float:
+        """Tracer that moves can fill the view in the mean of the frames, and yet be weighed in each."""
+        filled = filled_share(typical.unknowns, reconstructor.readout)
+        if filled <= WIDE or len(reconstructor.spectrum.times) == 1:
+            return filled
+        strongest = self.signals.strongest_image(settings)
+        frame = reconstructor.typical(reconstructor.spectrum.of_images(strongest, strongest + 1)[0])
+        return min(filled, filled_share(frame.unknowns, reconstructor.readout))
+
+    def _weighed(
+        self, settings: Settings, model: Model, reconstructor: Reconstructor, typical: TypicalImage
+    ) -> tuple[AmountRange, Notices]:
+        """How far the amounts of a quantitative image may be off, and warnings about them."""
+        signal, placement = self.signal(settings, model), reconstructor.placement
+        filled = self._filled_share(settings, reconstructor, typical)
+        notes: Notices = (SEPARATE_PATCHES,) if len(placement.matrices) > 1 else ()
+        if not has_code(signal.notes, "no-tracer"):
+            notes += amount_notes(typical.values / settings.magnetisation_per_iron, placement.grid)
+            # What a wrong model cannot explain spreads over the view too.
+            notes += () if self._fit_notes(settings, model, typical) else filled_notes(filled)
+        basis = amount_basis(self._tracer(settings, model), self.chain(settings, model), settings)
+        return amount_range(basis, typical.noise_share, filled, typical.unknowns.ndim == 1, settings), notes
+
+    def _tracer(self, settings: Settings, model: Model) -> Tracer | None:
+        return None if method_named(settings.method).needs_calibration else self.signal(settings, model).tracer
+
+    def _frames(self, settings: Settings, reconstructor: Reconstructor, typical: TypicalImage) -> tuple[Any, Any]:
+        """All images (frames, z, y, x) and their residuals (frames,), lazy if there is more than the typical one."""
+        if len(reconstructor.spectrum.times) > 1:
+            return reconstructor.lazy(self.signals.strongest_image(settings))
+        return typical.values[None], np.array([typical.residual], np.float32)
+
+    def image(self, given: Settings) -> Image:
+        """The reconstruction, lazy for a series."""
+        method = method_named(given.method)
+        settings = method.tracer_settings(given)
+        reconstructor, model = self.reconstructor(settings), self.model(settings)
+        chain = self.chain(settings, model)
+        # For a series this also factorises the operator and refuses bad settings, before any frame is asked for.
+        typical = reconstructor.typical(self.signal(settings, model).typical.values)
+        quantitative = method.quantitative and model.has_scale and chain.absolute
+        limits, doubts = self._weighed(settings, model, reconstructor, typical) if quantitative else (None, ())
+        data, residual = self._frames(settings, reconstructor, typical)
+        return self._described(
             data,
-            grid,
+            reconstructor.placement.grid,
             settings,
             chain,
-            notes,
+            self._fit_notes(settings, model, typical) + model.notes + typical.solution.notes + doubts,
+            given=given,
             unit=MOMENT_UNIT if quantitative else ARBITRARY_UNIT,
-            residual=residual.astype(np.float32),
-            lambda_=reconstructor.lambda_of(signal.typical.values),
+            residual=residual,
+            lambda_=typical.lambda_,
             rank=model.basis and model.basis.rank,
-            changes=solution.changes,
-            tracer=None if method.needs_calibration else signal.tracer,
+            changes=typical.solution.changes,
+            tracer=self._tracer(settings, model),
+            amount_range=limits,
         )
-        if quantitative:
-            noise = reconstructor.noise_share(signal.typical.values)
-            image = replace(
-                image, amount_range=amount_range(amount_basis(image.tracer, chain, settings), noise, filled)
-            )
-        return replace(image, settings=given, inputs=tuple(given.input_paths(self.signals.scan.path)))
 
     def noise_map(self, settings: Settings) -> Image:
         """The standard deviation of each voxel of a typical image, from reconstructions with more noise drawn."""

@@ -57,6 +57,22 @@ class _LinearMap:
 
 
 @dataclass(frozen=True, eq=False)
+class TypicalImage:
+    """One image ``values`` (z, y, x) that speaks for a scan, with the share of its data that is noise."""
+
+    values: Array
+    residual: float
+    lambda_: float
+    noise_share: float
+    solution: Solution
+
+    @property
+    def unknowns(self) -> Array:
+        """With the margin. Of patches that were solved alone, those of the fullest."""
+        return max(self.solution.images, key=lambda image: float(image.sum()))
+
+
+@dataclass(frozen=True, eq=False)
 class Reconstructor:
     """All that turns spectra into images. It is prepared once and can be sent to other processes."""
 
@@ -113,10 +129,13 @@ class Reconstructor:
         synthesis = self.readout(unknowns).reshape(len(right), -1)
         return _LinearMap(operator, used, flat @ flat.T, analysis, synthesis)
 
-    def noise_share(self, spectra: Array) -> float:
-        """The noise's share of the data of one image, from its ``spectra`` (patches, channels, bins)."""
-        size = np.linalg.norm(self.problem.data(spectra * self.inverse_chain).astype(float))
-        return float(divide(self.problem.rule.noise * math.sqrt(len(spectra)), float(size)))
+    def typical(self, spectra: Array) -> TypicalImage:
+        """The image of ``spectra`` (patches, channels, bins), with what went into it."""
+        images, residuals, solution = self.apply(spectra[None])
+        norms = row_norms(self.problem.data(spectra * self.inverse_chain).astype(float))
+        lambda_ = self.problem.penalties(norms.max(keepdims=True), self.settings).lambdas[0]
+        noise_share = divide(self.problem.rule.noise * math.sqrt(len(spectra)), float(np.linalg.norm(norms)))
+        return TypicalImage(images[0], float(residuals[0]), float(lambda_), float(noise_share), solution)
 
     def deviation(self, spectra: Array, noise: Array) -> Array:
         """(z, y, x): how the image of ``spectra`` (patches, channels, bins) varies under ``noise`` (channels, bins)."""
@@ -126,11 +145,6 @@ class Reconstructor:
             draws = random.standard_normal((batch.stop - batch.start, *spectra.shape, 2)) @ [1, 1j] / math.sqrt(2)
             images.append(self.apply(spectra + draws * noise)[0])
         return np.concatenate(images).std(axis=0, ddof=1)
-
-    def lambda_of(self, spectra: Array) -> float:
-        """The λ of one image, from its ``spectra`` (patches, channels, bins)."""
-        norms = row_norms(self.problem.data(spectra * self.inverse_chain).astype(float))
-        return float(self.problem.penalties(norms.max(keepdims=True), self.settings).lambdas[0])
 
     def rows(self, spectra: Array) -> Array:
         """Voxels and then the residual, per image. One array keeps the two in one task."""
