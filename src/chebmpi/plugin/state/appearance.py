@@ -9,7 +9,6 @@ import numpy as np
 from chebmpi.data.image import MOMENT_UNIT
 from chebmpi.data.units import unit_factor
 from chebmpi.plugin.state.layers import KEY, LayerData, Tag, image_layer, is_result, placement, tag_of
-from chebmpi.plugin.state.placing import Placing
 
 #: The key in a layer's metadata of the name, translation and contrast that it was given, to tell the user's from.
 _GIVEN = "given"
@@ -27,7 +26,6 @@ class Appearance:
     def __init__(self, viewer: Any) -> None:
         self._viewer = weakref.ref(viewer)
         self.unit, self.one_scale, self._busy = MOMENT_UNIT, False, False
-        self._placing = Placing(viewer)
 
     @property
     def viewer(self) -> Any:

@@ -38,6 +38,7 @@ from chebmpi.plugin.state.layers import (
     tag_of,
 )
 from chebmpi.plugin.state.opened_scan import OpenedScan
+from chebmpi.plugin.state.placing import Placing
 from chebmpi.settings import Settings
 
 #: Settings that belong to one scan, and are not passed on to others.
@@ -80,7 +81,7 @@ class Workbench:
         self._arranging = False
         self._last_image: Any = lambda: None
         self.folder: dict[Path, dict[str, str]] = {}
-        self.canvas, self.appearance = Canvas(viewer), Appearance(viewer)
+        self.canvas, self.appearance, self._placing = Canvas(viewer), Appearance(viewer), Placing(viewer)
         for layer in viewer.layers:
             self._adopt(layer)
         viewer.layers.events.inserted.connect(self._on_inserted, position="last")

@@ -162,7 +162,8 @@ class CompareWidget(StageWidget):
         first = next(iter(comparison.images.values()))
 
         def derived(data: Any) -> Image:
-            return Image(data, comparison.grid, settings=first.settings, metadata=first.metadata, inputs=first.inputs)
+            source: dict[str, Any] = {"settings": first.settings, "metadata": first.metadata, "inputs": first.inputs}
+            return Image(data, comparison.grid, notes=comparison.warnings, **source)
 
         captions = short_labels(list(comparison.images))
         if self.sweep.value:
