@@ -127,7 +127,7 @@ def test_patches_and_a_flip_keep_their_places_under_a_profile(scanner, fit):
     for flip, place in (("", (8, -3)), ("y", (8, 3))):
         image = chebmpi.Pipeline(scan).image(GIVEN, scanner=fit.profile, flip=flip)
         centre = np.average(image.grid.positions(), axis=0, weights=image.data.ravel())
-        assert centre[:2] * 1e3 == pytest.approx(place, abs=0.15)
+        assert centre[:2] * 1e3 == pytest.approx(place, abs=0.08)
 
 
 def test_a_flawless_scanner_stays_as_stated():

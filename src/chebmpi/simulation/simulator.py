@@ -136,15 +136,13 @@ def simulate(phantom: str | Image, settings: SimulationSettings | None = None, *
     count = settings.frame_count + 2 * settings.background_count
     require_memory(24 * count * samples, f"A scan of {count} frames")
 
-    filled = moments > 0
-    static_field = image.grid.positions()[filled] * settings.gradient + geometry.offsets[0]
+    filled, gradient = moments > 0, geometry.sequence.gradient
+    static_field = image.grid.positions()[filled] * gradient + geometry.offsets[0]
     kernel = Kernel(geometry.sequence, settings.part(ParticleSettings), (0, 1, 2), derivative=False)
     bins = np.arange((samples + 1) // 2)
     moment = np.zeros((3, len(bins)), complex)
     if settings.relaxation and filled.any():
-        fields = [
-            image.grid.coordinates(2 - axis) * settings.gradient[axis] + geometry.offsets[0, axis] for axis in (2, 1, 0)
-        ]
+        fields = [image.grid.coordinates(2 - axis) * gradient[axis] + geometry.offsets[0, axis] for axis in (2, 1, 0)]
         tracer = (moments * filled).reshape(image.grid.shape)
         moment += total_relaxation(kernel, settings.damping, fields, tracer, bins)
     moment += total_spectrum(kernel, static_field, moments[filled], bins)
