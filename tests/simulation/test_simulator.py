@@ -6,6 +6,7 @@ from support.reference import needs_shared, reference_path, truth
 
 import chebmpi
 from chebmpi.io.exchange.pictures import load_phantom
+from chebmpi.simulation.easy_axes import sphere_axes
 from chebmpi.simulation.phantoms import PHANTOM_NAMES
 
 OTHER = {
@@ -68,3 +69,20 @@ def test_the_shipped_samples_are_marked_as_simulated_and_match_their_phantoms(na
     assert scan.metadata["experiment/isSimulation"] == 1
     frame = read(scan.path, DATA)[scan.frames()[0]]
     assert distance(frame, chebmpi.simulate(name).source.data[0]) < 0.005
+
+
+def test_the_easy_axes_average_like_the_sphere():
+    axes, shares = sphere_axes()
+    along = axes @ np.array([2, -1, 2]) / 3
+    assert [shares @ along**power for power in (0, 2, 4, 6, 8)] == pytest.approx([1, 1 / 3, 1 / 5, 1 / 7, 1 / 9])
+
+
+def test_axes_in_all_directions_have_langevins_susceptibility():
+    """In a weak field the anisotropy averages out, whatever its strength; along one axis it does not."""
+    point = chebmpi.Image(np.full((1, 1, 1, 1), 1e-6), chebmpi.Grid((1, 1, 1), (1e-3,) * 3), "A m²")
+    plain, bound, aligned = (
+        chebmpi.simulate(point, amplitudes_mt=(0.05, 0, 0), **tracer).source.data[0, 0, 0].std()
+        for tracer in ({"anisotropy": 0}, {"random_axes": True}, {"tracer": "immobilised"})
+    )
+    assert bound == pytest.approx(plain, rel=1e-3)
+    assert aligned > 1.5 * plain

@@ -23,6 +23,10 @@ class SimulationSettings(ScannerFlaws, ParticleSettings):
     relaxation: bool = setting(
         False, "Néel relaxation", "Let the moment lag behind the field. In 1D and 2D; it can take minutes."
     )
+    random_axes: bool = setting(
+        False, "Axes in all directions", "Immobilise the tracer with easy axes in all directions, as in tissue. It "
+        "takes 16 times as long.", advanced=True,
+    )  # fmt: skip
     damping: float = setting(0.1, "Damping", "Gilbert's damping, for Néel relaxation.", advanced=True, ge=1e-3, le=1)
     cross_talk: CrossTalk = cross_talk_setting()
     frame_count: int = setting(1, "Frames", "Frames with tracer.", ge=1, le=10**7)

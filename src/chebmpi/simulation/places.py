@@ -22,7 +22,8 @@ def calibration_layout(stated: Geometry, settings: SimulationSettings) -> Calibr
     from scipy.stats import qmc
 
     sequence, driven = stated.sequence, np.array(stated.sequence.amplitudes) > 0
-    size, shape = tuple((_EDGE * driven).tolist()), (_ACROSS[len(sequence.axes)],) * len(sequence.axes)
+    edge = 0 if settings.relaxation else _EDGE  # Each point of a relaxing sample takes up to seconds.
+    size, shape = tuple((edge * driven).tolist()), (_ACROSS[len(sequence.axes)],) * len(sequence.axes)
     if settings.places:
         units = 2 * qmc.Halton(3, seed=settings.seed).random(settings.places) - 1
         places = stated.centres[0] + units * driven * _WITHIN * sequence.grid(shape).extent[::-1] / 2

@@ -21,6 +21,7 @@ from chebmpi.signal.cross_talk import coupling_matrix
 from chebmpi.signal.geometry import Geometry, imaging_geometry
 from chebmpi.signal.signs import drive_signs
 from chebmpi.simulation import phantoms
+from chebmpi.simulation.easy_axes import with_all_axes
 from chebmpi.simulation.places import calibration_layout
 from chebmpi.simulation.relaxation import relaxation_spectra, total_relaxation
 
@@ -78,6 +79,12 @@ def _true_geometry(scanner: Scan, settings: SimulationSettings) -> Geometry:
     return imaging_geometry(scanner, GeometrySettings(scanner=ScannerProfile(**dict(settings.part(ScannerFlaws)))))
 
 
+def _populations(sequence: Sequence, settings: SimulationSettings) -> list[tuple[float, Kernel]]:
+    """The tracer as shares of kinds that each have one rule for their easy axis."""
+    kernel = Kernel(sequence, settings.part(ParticleSettings), (0, 1, 2), derivative=False)
+    return with_all_axes(kernel) if settings.random_axes else [(1.0, kernel)]
+
+
 def _recorded(
     moments: Array, is_background: Array, geometry: Geometry, samples: int, settings: SimulationSettings
 ) -> Array:
@@ -102,13 +109,14 @@ def _calibration(settings: SimulationSettings) -> Scan:
     assert places is not None
     is_background = np.pad(np.zeros(len(places), bool), settings.background_count, constant_values=True)
     require_memory(100.0 * len(is_background) * samples, f"A calibration of {len(places)} places")
-    kernel = Kernel(geometry.sequence, settings.part(ParticleSettings), (0, 1, 2), derivative=False)
     bins, moments = np.arange((samples + 1) // 2), np.zeros((len(places), 3, (samples + 1) // 2), complex)
-    for corner in sample_corners(np.array(layout.sample_size)):
-        moments += system_matrix(kernel, (places + corner) * geometry.sequence.gradient + geometry.offsets[0], bins) / 4
-    for share, part in kernel.size_classes if settings.relaxation else ():
-        static_field = places * geometry.sequence.gradient + geometry.offsets[0]
-        moments += share * relaxation_spectra(part, settings.damping, static_field, bins)
+    static_field = places * geometry.sequence.gradient + geometry.offsets[0]
+    corners = sample_corners(np.array(layout.sample_size)) * geometry.sequence.gradient
+    for share, kernel in _populations(geometry.sequence, settings):
+        for corner in corners:
+            moments += share / len(corners) * system_matrix(kernel, static_field + corner, bins)
+        for size_share, part in kernel.size_classes if settings.relaxation else ():
+            moments += share * size_share * relaxation_spectra(part, settings.damping, static_field, bins)
     data = _recorded(SAMPLE_MOMENT * moments, is_background, geometry, samples, settings)
     scan = _simulated_scan(scanner.acquisition, data, is_background, CALIBRATION)
     return replace(scan, calibration=replace(layout, sample_moment=SAMPLE_MOMENT))
@@ -138,14 +146,14 @@ def simulate(phantom: str | Image, settings: SimulationSettings | None = None, *
 
     filled, gradient = moments > 0, geometry.sequence.gradient
     static_field = image.grid.positions()[filled] * gradient + geometry.offsets[0]
-    kernel = Kernel(geometry.sequence, settings.part(ParticleSettings), (0, 1, 2), derivative=False)
     bins = np.arange((samples + 1) // 2)
     moment = np.zeros((3, len(bins)), complex)
-    if settings.relaxation and filled.any():
-        fields = [image.grid.coordinates(2 - axis) * gradient[axis] + geometry.offsets[0, axis] for axis in (2, 1, 0)]
-        tracer = (moments * filled).reshape(image.grid.shape)
-        moment += total_relaxation(kernel, settings.damping, fields, tracer, bins)
-    moment += total_spectrum(kernel, static_field, moments[filled], bins)
+    fields = [image.grid.coordinates(2 - axis) * gradient[axis] + geometry.offsets[0, axis] for axis in (2, 1, 0)]
+    for share, kernel in _populations(geometry.sequence, settings):
+        if settings.relaxation and filled.any():
+            tracer = (moments * filled).reshape(image.grid.shape)
+            moment += share * total_relaxation(kernel, settings.damping, fields, tracer, bins)
+        moment += share * total_spectrum(kernel, static_field, moments[filled], bins)
     is_background = np.pad(np.zeros(settings.frame_count, bool), settings.background_count, constant_values=True)
     data = _recorded(moment[None], is_background, geometry, samples, settings)
     return _simulated_scan(scanner.acquisition, data, is_background, image.metadata.get("experiment/subject", "image"))
