@@ -59,5 +59,6 @@ class StageCache:
 
 
 def file_stamp(*paths: Path | None) -> FileStamp:
-    """A key that changes when one of the files does."""
-    return tuple((path, path.stat().st_mtime_ns, path.stat().st_size) for path in paths if path and path.exists())
+    """A key that changes when one of the files does, or one in the folders."""
+    files = [file for path in filter(None, paths) for file in (sorted(path.iterdir()) if path.is_dir() else [path])]
+    return tuple((file, file.stat().st_mtime_ns, file.stat().st_size) for file in files if file.exists())

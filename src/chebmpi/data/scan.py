@@ -73,7 +73,8 @@ class CalibrationGrid:
     ``frames`` (z, y, x) is the stored frame of each voxel of ``grid``; both are None if the positions form no grid.
     ``snr`` is (channels, stored bins), and ``sample_iron`` the iron in the sample in kg; either may be unknown,
     and so may ``sample_size``, its edges (x, y, z) in metres. Places that form no grid are ``scattered`` (places, 3),
-    as (x, y, z) in metres, one for each frame with tracer in stored order.
+    as (x, y, z) in metres, one for each frame with tracer in stored order. If each came from a file of
+    its own, ``labels`` name those.
     """
 
     grid: Grid | None
@@ -83,6 +84,7 @@ class CalibrationGrid:
     sample_moment: float | None = None
     sample_size: tuple[float, ...] = ()
     scattered: Array | None = None
+    labels: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -18,18 +18,34 @@ from chebmpi.io.formats import file_format
 from chebmpi.io.hdf5.reading import open_hdf5
 from chebmpi.io.mdf.images import DATA, read_images
 from chebmpi.io.mdf.reader import read_mdf
+from chebmpi.io.points.reader import place_table_in, read_points
+from chebmpi.io.points.table import TABLE_SUFFIXES
 from chebmpi.io.suffixes import HDF5
 
 
+def _open_one(path: Path) -> Scan:
+    if not path.is_dir():
+        return read_mdf(path)
+    if reason := why_not_a_scan(path):
+        raise ChebMPIError(f"{path}: {reason}")
+    return read_bruker(path)
+
+
+def _place_table(path: Path) -> Path | None:
+    if path.is_dir():
+        return None if is_bruker_folder(path) or is_damaged_scan(path) else place_table_in(path)
+    return path if path.suffix.lower() in TABLE_SUFFIXES and file_format(path) is None else None
+
+
 def open_scan(path: PathLike, *, memory_limit_gb: float | None = None) -> Scan:
-    """Open an MDF 1 or 2 file or a Bruker ParaVision folder, scan or system matrix. Only the header is read."""
+    """Open an MDF 1 or 2 file or a Bruker ParaVision folder, scan or system matrix. Only the header is read.
+
+    A CSV table of file names and positions, or its folder, opens as a calibration of those scans.
+    """
     path = as_path(path)
     with memory_limit(memory_limit_gb):
-        if not path.is_dir():
-            return read_mdf(path)
-        if reason := why_not_a_scan(path):
-            raise ChebMPIError(f"{path}: {reason}")
-        return read_bruker(path)
+        table = _place_table(path)
+        return read_points(table, _open_one) if table else _open_one(path)
 
 
 def open_images(path: PathLike) -> list[Image]:
