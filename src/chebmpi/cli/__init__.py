@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from chebmpi.cli import analysis, imaging, info, results, scanner
+from chebmpi.cli import analysis, imaging, info, places, results, scanner
 from chebmpi.cli.help import GroupedCommand
 from chebmpi.cli.spelling import spell_on
 
@@ -27,6 +27,7 @@ for _command in (
     imaging.calibrate,
     imaging.fit_particles,
     scanner.fit_scanner,
+    places.propose_places,
     imaging.system_matrix,
     analysis.studies,
     analysis.fetch,
