@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import chebmpi
-from chebmpi.operators.base import along_axes
+from chebmpi.common.arrays import along_axes
 from chebmpi.operators.interpolation import local_interpolation
 from chebmpi.operators.kernel import Kernel
 from chebmpi.settings import GeometrySettings, ParticleSettings

@@ -15,7 +15,7 @@ from chebmpi.io.files import PathLike, read_text
 from chebmpi.io.hdf5.reading import from_pairs, open_hdf5, write_datasets
 from chebmpi.io.hdf5.writing import create_hdf5
 from chebmpi.io.mdf.reader import read_mdf
-from chebmpi.io.toml.settings import check_version
+from chebmpi.io.toml.text import check_version
 from chebmpi.signal.chain import ReceiveChain, TransferFunction, resample
 
 FORMAT_VERSION = 2

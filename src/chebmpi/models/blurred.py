@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from chebmpi.common.arrays import Array
+from chebmpi.common.arrays import Array, along_axes
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.runtime import require_memory
-from chebmpi.operators.base import along_axes
 from chebmpi.operators.chebyshev import derivative_synthesis
 from chebmpi.physics.grid import pixel_centres
 from chebmpi.physics.orders import drive_phase, lowest_orders

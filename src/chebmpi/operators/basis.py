@@ -9,8 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from chebmpi.common.arrays import Array
-from chebmpi.operators.base import along_axes
+from chebmpi.common.arrays import Array, along_axes
 from chebmpi.operators.interpolation import chebyshev_nodes, polynomial_interpolation
 from chebmpi.operators.kernel import Kernel
 from chebmpi.physics.particles import varies_in_space

@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from chebmpi.common.arrays import Array
-from chebmpi.operators.base import along_axes
+from chebmpi.common.arrays import Array, along_axes
 from chebmpi.operators.interpolation import chebyshev_nodes
 from chebmpi.operators.kernel import Kernel
 from chebmpi.physics.orders import drive_phase, mixing_terms

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from chebmpi.common.arrays import Array
-from chebmpi.operators.base import along_axes
+from chebmpi.common.arrays import Array, along_axes
 
 #: Up to this length a product with the pruned DFT matrix is faster than an FFT.
 MAX_MATRIX_LENGTH = 200

@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from chebmpi.common.arrays import Array, batches
+from chebmpi.common.arrays import Array, along_axes, batches
 from chebmpi.common.runtime import CHUNK_BYTES, require_memory
-from chebmpi.operators.base import along_axes
 from chebmpi.operators.chebyshev import ChebyshevTransform, order_limits
 from chebmpi.operators.kernel import Kernel
 from chebmpi.physics.drive import reach, trajectory

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import sparse
 
-from chebmpi.common.arrays import Array, batches, divide
+from chebmpi.common.arrays import Array, along_axes, batches, divide
 from chebmpi.common.runtime import CHUNK_BYTES, require_memory
-from chebmpi.operators.base import Chain, Matrix, Reshape, Separable, along_axes
+from chebmpi.operators.base import Chain, Matrix, Reshape, Separable
 from chebmpi.operators.dense import DenseOperator
 from chebmpi.operators.interpolation import chebyshev_nodes
 from chebmpi.operators.kernel import Kernel

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from chebmpi.common.arrays import Array, batches
-from chebmpi.operators.base import Operator, along_axes
+from chebmpi.common.arrays import Array, along_axes, batches
+from chebmpi.operators.base import Operator
 from chebmpi.operators.interpolation import local_interpolation
 
 #: Windows go through the operator in groups of this size, which bounds the memory whatever the number of patches.

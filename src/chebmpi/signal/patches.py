@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from chebmpi.common.arrays import Array, divide
+from chebmpi.common.arrays import Array, along_axes, divide
 from chebmpi.common.runtime import require_memory
-from chebmpi.operators.base import along_axes
 from chebmpi.physics.grid import Grid
 
 #: Slices closer than this in metres are the same slice.

@@ -8,10 +8,9 @@ import math
 
 import numpy as np
 
-from chebmpi.common.arrays import Array
+from chebmpi.common.arrays import Array, along_axes
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.runtime import report
-from chebmpi.operators.base import along_axes
 from chebmpi.operators.interpolation import local_interpolation
 from chebmpi.operators.kernel import Kernel
 from chebmpi.operators.signal_model import system_matrix
