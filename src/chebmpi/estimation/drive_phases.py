@@ -159,6 +159,8 @@ def drive_turn(values: Array, noise: Array, bins: Array, sequence: Sequence, deg
     nothing = np.zeros(len(sequence.axes))
     if error is None or np.linalg.norm(error.across) < max(_NEGLIGIBLE, _SIGNIFICANT * error.doubt):
         return nothing, ()
+    if sequence.coupling and error.misfit >= _COHERENT:
+        return nothing, ()  # A profile has measured the phases, and what is left of its coupling would feign more.
     is_plausible = np.abs(error.whole).max() < _PLAUSIBLE
     phases = filter(None, (estimate_phase(*channel, bins, degree) for channel in zip(values, noise, strict=True)))
     allowed = max(_NEGLIGIBLE / _SIGNIFICANT, _SIGNIFICANT * error.doubt)

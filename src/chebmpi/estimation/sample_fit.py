@@ -36,7 +36,9 @@ _DEGREE = {False: 5, True: 9}
 #: Bins count alike down to this share of the strongest, where the noise allows.
 _WEAKEST_BIN = 0.05
 _MOST_BINS = 700
-_DECADES = 3.5
+#: Orders are followed until they have fallen by this many decades. The strongest bins of a volume have low orders, and
+#: each decade makes it three times slower.
+_DECADES = {1: 3.5, 2: 3.5, 3: 2.3}
 PHASE_DEGREE = 5
 #: The moment is tabulated in a box that grows in such steps of the drive, so that most changes need no new one.
 _BOX_STEP = 0.1
@@ -122,7 +124,7 @@ class SampleModel:
             sample_corners(size) if size.any() else 0
         )
         kernel = Kernel(sequence, particles, sample.geometry.channel_axes, derivative=False)
-        nodes = box_nodes(kernel, np.array(box), _DECADES)
+        nodes = box_nodes(kernel, np.array(box), _DECADES[len(box)])
         values = np.concatenate([part for _, part in point_responses(kernel, corners.reshape(-1, 3) * gradient, nodes)])
         return values.reshape(*corners.shape[:2], *values.shape[1:]).mean(axis=1), nodes
 
