@@ -13,9 +13,7 @@ from benchmarks.accuracy import FRESH
 from benchmarks.measure import row
 
 FIT = chebmpi.Settings(method="chebfit")
-SCANS = {"plane": 56, "two patches": 16, "stack": 4, "small volume": 8, "line": 16}
-#: A sample takes about a minute to fit in 3D.
-WITHOUT_SAMPLE = ("small volume",)
+SCANS = {"plane": 56, "two patches": 16, "small volume": 8, "line": 16, "stack": 4}
 
 
 def _span(values):
@@ -43,9 +41,10 @@ def small_objects(folder):
 
 def _ways(scanner, layout):
     """Settings by the way to the tracer."""
+    if layout == "small volume":
+        # A sample takes a minute to fit in 3D. The margin for tracer outside would exceed the memory limit.
+        return {"default": FIT.replace(margin=2)}
     ways = {"default": FIT, "assumed": FIT.replace(estimate_tracer=False)}
-    if layout in WITHOUT_SAMPLE:
-        return ways
     try:
         with warnings.catch_warnings(action="ignore"):
             fit = chebmpi.fit_particles(

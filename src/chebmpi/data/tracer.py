@@ -8,7 +8,7 @@ from chebmpi.settings import Settings
 Basis = Literal["assumed", "estimated", "sample"]
 #: Factors from an image's moment to the true one that hold for nine in ten simulated scans of varied tracers. Small
 #: cores hold iron but give almost no signal, so without a sample the truth is more often higher.
-RANGES: dict[Basis, tuple[float, float]] = {"assumed": (0.25, 3.5), "estimated": (0.83, 1.6), "sample": (0.93, 1.25)}
+RANGES: dict[Basis, tuple[float, float]] = {"assumed": (0.25, 3.5), "estimated": (0.77, 1.8), "sample": (0.93, 1.25)}
 _BASIS_WORDS = {"assumed": "an assumed tracer", "estimated": "an estimated tracer", "sample": "a known sample"}
 
 
