@@ -12,7 +12,7 @@ from chebmpi.common.errors import ChebMPIError
 from chebmpi.data.volume import swapped_order, transformed
 from chebmpi.io.files import PathLike, atomic_output, read_text
 from chebmpi.io.suffixes import require_suffix
-from chebmpi.io.toml.settings import check_version
+from chebmpi.io.toml.text import check_version
 
 FORMAT_VERSION = 1
 _MILLIMETRES = np.diag([1e3, 1e3, 1e3, 1])

@@ -15,7 +15,8 @@ from chebmpi.common.notices import Notice, Severity, doubts
 from chebmpi.data.image import IS_SIMULATION, MOMENT_UNIT, Image
 from chebmpi.data.tracer import AmountRange, Tracer
 from chebmpi.data.units import UNITS, unit_factor
-from chebmpi.io.toml.settings import check_version, settings_from_text, settings_to_text
+from chebmpi.io.toml.settings import settings_from_text, settings_to_text
+from chebmpi.io.toml.text import check_version
 from chebmpi.physics.grid import Grid
 
 FORMAT_VERSION = 2

@@ -20,7 +20,8 @@ from chebmpi.io.hdf5.reading import Hdf5, open_hdf5, write_datasets
 from chebmpi.io.hdf5.writing import create_hdf5
 from chebmpi.io.mdf.metadata import DESCRIPTIVE_GROUPS, complete, grid_datasets, read_grid, read_groups, require_mdf
 from chebmpi.io.mdf.timing import AVERAGES, acquisition_of, stated_averages, stated_step
-from chebmpi.io.toml.settings import check_version, settings_from_text, settings_to_text
+from chebmpi.io.toml.settings import settings_from_text, settings_to_text
+from chebmpi.io.toml.text import check_version
 
 FORMAT_VERSION = 3
 DATA = "reconstruction/data"
