@@ -12,4 +12,5 @@ METHOD = Method(
     ticked=True,
     has_kernel=True,
     has_rank=True,
+    purpose="Amounts of iron",
 )

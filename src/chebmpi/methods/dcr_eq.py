@@ -12,4 +12,6 @@ METHOD = Method(
     has_kernel=True,
     quantitative=False,
     non_negative=False,
+    purpose="Quick look, Langevin",
+    reads=("padding",),
 )

@@ -12,4 +12,6 @@ METHOD = Method(
     has_rank=True,
     quantitative=False,
     non_negative=False,
+    purpose="Quick look",
+    reads=("kernel_at", "padding"),
 )

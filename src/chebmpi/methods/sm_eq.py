@@ -3,4 +3,10 @@
 from chebmpi.models.method import Method
 from chebmpi.models.simulated_matrix import SimulatedMatrix
 
-METHOD = Method("sm-eq", lambda request: request.with_room().build(SimulatedMatrix), position=5, anisotropic=False)
+METHOD = Method(
+    "sm-eq",
+    lambda request: request.with_room().build(SimulatedMatrix),
+    position=5,
+    anisotropic=False,
+    purpose="Simulated matrix, Langevin",
+)

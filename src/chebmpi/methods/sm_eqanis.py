@@ -3,4 +3,6 @@
 from chebmpi.models.method import Method
 from chebmpi.models.simulated_matrix import SimulatedMatrix
 
-METHOD = Method("sm-eqanis", lambda request: request.with_room().build(SimulatedMatrix), position=4)
+METHOD = Method(
+    "sm-eqanis", lambda request: request.with_room().build(SimulatedMatrix), position=4, purpose="Simulated matrix"
+)

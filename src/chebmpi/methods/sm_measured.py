@@ -19,4 +19,12 @@ def _model(request: Request) -> MeasuredMatrix:
     return request.cache.get(_MATRIX, key, lambda: MeasuredMatrix(open_scan(path), band, settings))
 
 
-METHOD = Method("sm-measured", _model, position=6, needs_calibration=True)
+METHOD = Method(
+    "sm-measured",
+    _model,
+    position=6,
+    needs_calibration=True,
+    purpose="Full calibration",
+    reads=("min_snr",),
+    ignores=("grid", "margin"),
+)

@@ -45,7 +45,8 @@ class Method:
     ``position`` orders the methods in a comparison, where those that are ``ticked`` are on at first. A method that is
     not ``anisotropic`` gets particles without anisotropy. One that ``has_kernel`` has a basis to show, and one that
     ``has_rank`` depends on the rank. The values of a ``quantitative`` one are amounts, and c ≥ 0 suits one that is
-    ``non_negative``.
+    ``non_negative``. Its ``purpose`` is what a user chooses it for, in a few words. Of the settings that only some
+    methods read, the traits imply most; it ``reads`` these others too, and ``ignores`` these that most methods read.
     """
 
     name: str
@@ -59,6 +60,19 @@ class Method:
     has_rank: bool = False
     quantitative: bool = True
     non_negative: bool = True
+    purpose: str = ""
+    reads: tuple[str, ...] = ()
+    ignores: tuple[str, ...] = ()
+
+    def uses(self, name: str) -> bool:
+        """Whether the setting ``name`` can change this method's image, so that a form should show it."""
+        implied = dict.fromkeys(("kernel_at", "padding", "min_snr"), False) | {
+            "calibration": self.needs_calibration,
+            "rank": self.has_rank,
+            "rank_tolerance": self.has_rank,
+            "patches": self.joint_model is not None,
+        }
+        return name in self.reads or (implied.get(name, True) and name not in self.ignores)
 
     def joins_patches(self, settings: Settings) -> bool:
         """Whether one image is fitted to all patches. That operator is no matrix, which some solvers need."""
