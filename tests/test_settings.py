@@ -138,3 +138,11 @@ def test_any_value_is_refused_or_survives_a_round_trip(key, value):
     with suppress(chebmpi.ChebMPIError):
         settings = settings_from_text(f"{key} = {value}")
         assert settings_from_text(settings_to_text(settings)) == settings
+
+
+def test_one_calibration_stays_a_path_and_several_keep_their_order():
+    one, two = chebmpi.Settings(calibration=["a.mdf"]), chebmpi.Settings(calibration=["b.mdf", "", "a, c.mdf"])
+    assert one.calibration == chebmpi.Settings(calibration="a.mdf").calibration == Path("a.mdf")
+    assert two.calibration == two.calibrations == (Path("b.mdf"), Path("a, c.mdf"))
+    assert chebmpi.Settings(calibration=[]).calibration is None
+    assert [settings_from_text(settings_to_text(item)) for item in (one, two)] == [one, two]

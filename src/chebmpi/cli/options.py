@@ -36,7 +36,7 @@ def _flag(model: type[SettingsModel], name: str) -> inspect.Parameter:
     """Values stay text, so that the settings model alone validates them."""
     field, flag = model.model_fields[name], flag_name(name)
     is_switch, is_path = "bool" in str(field.annotation), "Path" in str(field.annotation)
-    kind: Any = bool if is_switch else list[str] if name == "transfer_function" else str
+    kind: Any = bool if is_switch else list[str] if name in ("transfer_function", "calibration") else str
     words = choices(field)
     details = [f"One of {', '.join(words)}." if words else "", f"Unit: {unit(field)}." if unit(field) else ""]
     details += [f"Default: {as_text(field.default)}."] if as_text(field.default) else []

@@ -1,6 +1,6 @@
 """A reconstructed image with its geometry and its provenance."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +28,8 @@ class Image:
     ``notes`` are its `warnings`, ``metadata`` holds the scan's MDF datasets by path, and ``inputs`` are the files
     that saving will never replace. ``tracer`` holds the particle values behind the image, and ``amount_range`` says
     how far its amounts may be off. ``scan_name`` is that of the scan's file. ``contrast`` names the image among
-    several of one scan, such as one for each tracer, and is empty if it is the only one.
+    several of one scan, such as one for each tracer, and is empty if it is the only one. The first of them holds the
+    ``others``, and all its other fields speak of itself alone.
     """
 
     data: Any
@@ -48,6 +49,12 @@ class Image:
     amount_range: AmountRange | None = None
     scan_name: str = ""
     contrast: str = ""
+    others: tuple["Image", ...] = ()
+
+    @property
+    def contrasts(self) -> tuple["Image", ...]:
+        """One image for each tracer, in the order of the calibrations, each with no ``others``."""
+        return (replace(self, others=()), *self.others) if self.others else (self,)
 
     @property
     def warnings(self) -> Notices:
@@ -95,4 +102,5 @@ class Image:
 
     def __repr__(self) -> str:
         method = f"{self.settings.method}, " if self.settings else ""
-        return f"<Image {method}(frames, z, y, x) = {self.data.shape}, unit {self.unit}>"
+        more = f", the first of {len(self.others) + 1} contrasts" if self.others else ""
+        return f"<Image {method}(frames, z, y, x) = {self.data.shape}, unit {self.unit}{more}>"

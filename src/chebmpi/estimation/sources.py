@@ -36,7 +36,7 @@ def given_transfer_function(band: Spectrum, settings: Settings) -> TransferFunct
 
 def possible_calibrations(settings: Settings) -> list[Path]:
     """The files in ``settings`` that may hold a calibration."""
-    return [path for path in (settings.calibration, *settings.transfer_function[:1]) if path]
+    return [*settings.calibrations[:1], *settings.transfer_function[:1]]
 
 
 def given_drive_sign(scan: Scan, settings: Settings) -> tuple[Signs | None, Notices]:

@@ -13,8 +13,7 @@ _MATRIX = Stage[tuple[Spectrum, MethodSettings, float | str, float, FileStamp], 
 
 
 def _model(request: Request) -> MeasuredMatrix:
-    band, settings, path = request.band, request.settings, request.settings.calibration
-    assert path is not None
+    band, settings, path = request.band, request.settings, request.settings.calibrations[0]
     key = (band, settings.part(MethodSettings), settings.volts_per_count, settings.memory_limit_gb, file_stamp(path))
     return request.cache.get(_MATRIX, key, lambda: MeasuredMatrix(open_scan(path), band, settings))
 

@@ -65,7 +65,10 @@ class MethodSettings(SampleSettings):
     """The method and the weighting of its data."""
 
     method: MethodName = setting("dcr-eqanis", "Method", "The reconstruction method.")
-    calibration: Path | None = setting(None, "Calibration", "The measured system matrix for sm-measured.")
+    calibration: Path | tuple[Path, ...] | None = setting(
+        None, "Calibration", "Scans of a small sample at known places, for learned and sm-measured. Give one for each "
+        "tracer to separate several.",
+    )  # fmt: skip
     patches: Literal["auto", "together", "separate"] = setting(
         "auto", "Patches", "together: one image for all patches. separate: each by itself, then blended. auto: "
         "together where method and solver can.", advanced=True,
@@ -73,6 +76,19 @@ class MethodSettings(SampleSettings):
     min_snr: float = setting(
         3.0, "Minimum SNR", "sm-measured uses the bins whose calibration reaches this.", advanced=True, ge=0, le=1e6
     )
+
+    @field_validator("calibration", mode="before")
+    @classmethod
+    def _one_is_a_path(cls, value: Any) -> Any:
+        if not isinstance(value, list | tuple):
+            return value
+        paths = [item for item in value if not isinstance(item, str) or item.strip()]
+        return paths if len(paths) > 1 else next(iter(paths), None)
+
+    @property
+    def calibrations(self) -> tuple[Path, ...]:
+        """``calibration`` as one path for each tracer."""
+        return self.calibration if isinstance(self.calibration, tuple) else tuple(filter(None, [self.calibration]))
 
 
 class SolverSettings(SettingsModel):
@@ -121,5 +137,5 @@ class Settings(
 
     def input_paths(self, *others: Path | None) -> list[Path]:
         """Those of ``others`` that are given, and the files that these settings name."""
-        named = (self.background, self.calibration, *self.transfer_function, self.scanner)
+        named = (self.background, *self.calibrations, *self.transfer_function, self.scanner)
         return [*filter(None, others), *(path for path in named if isinstance(path, Path))]

@@ -103,7 +103,9 @@ def reconstruct_files(
         result: Image | ChebMPIError
         try:
             result = futures.pop(scan).result() if client else _prepare(scan, settings, models)
-            about_file = save_contrasts([result], jobs[scan], overwrite=overwrite, inputs=inputs, scheduler=client)
+            about_file = save_contrasts(
+                result.contrasts, jobs[scan], overwrite=overwrite, inputs=inputs, scheduler=client
+            )
             result = replace(result, notes=result.notes + about_file)
         except ChebMPIError as error:
             result = error

@@ -164,6 +164,8 @@ def save_image(
     all else is MDF 2.1. ``unit`` is "ug" of iron per voxel, "mg/ml" or "Am2"; MDF keeps the image's own. A figure
     shows ``frame``, or else the strongest. Figures and movies can lie over the NIfTI file ``anatomy``, moved by the
     file ``alignment``. A lazy series is streamed, and computed on ``scheduler``, a `distributed.Client`, if given.
+    One MDF file holds all ``image.contrasts``; in any other format each gets a file, with its name before the suffix.
     """
     picture: dict[str, Any] = {"frame": frame, "anatomy": anatomy, "alignment": alignment}
-    issue(save_contrasts([image], path, unit=unit, overwrite=overwrite, inputs=inputs, scheduler=scheduler, **picture))
+    common: dict[str, Any] = {"unit": unit, "overwrite": overwrite, "inputs": inputs, "scheduler": scheduler}
+    issue(save_contrasts(image.contrasts, path, **common, **picture))

@@ -233,7 +233,7 @@ def measure(
     ``regions`` are labels, whole numbers with 0 for none: a NIfTI file or an `Image` on any grid, or an array (z, y, x)
     on the image's. A mapping gives each voxel's share by name. Without regions, the whole image is measured.
     """
-    image, *others = [image] if isinstance(image, Image) else open_images(image)
+    image, *others = image.contrasts if isinstance(image, Image) else open_images(image)
     source = f"{Path(regions)}: " if isinstance(regions, str | os.PathLike) else ""
     if regions is None:
         chosen = [whole_image(image.grid)]

@@ -75,7 +75,7 @@ def anchored(settings: Settings, folder: Path) -> Settings:
 
     return with_scanner_read(settings, folder).replace(
         background=absolute(settings.background),
-        calibration=absolute(settings.calibration),
+        calibration=tuple(map(absolute, settings.calibrations)),
         transfer_function=tuple(map(absolute, settings.transfer_function)),
     )
 
