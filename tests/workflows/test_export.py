@@ -6,6 +6,7 @@ import nibabel
 import numpy as np
 import pytest
 import tifffile
+from imageio_ffmpeg import read_frames
 from PIL import Image as Pillow
 from support.anatomy import write_mri
 from support.command import run
@@ -89,19 +90,23 @@ def test_figures_and_a_movie(series, tmp_path):
         "--anatomy",
         write_mri(tmp_path / "m.nii"),
     )
-    assert all(text in (tmp_path / "a.svg").read_text() for text in ("mg Fe/mL", "5 mm", "t = 1.25 s", "(simulated)"))
+    assert all(text in (tmp_path / "a.svg").read_text() for text in ("mg Fe/mL", "10 mm", "t = 1.25 s", "(simulated)"))
     run("export", tmp_path / "a.mdf", "-o", tmp_path / "a.pdf")
     assert (tmp_path / "a.pdf").read_bytes().startswith(b"%PDF")
     run("export", tmp_path / "a.mdf", "-o", tmp_path / "a.gif")
     with Pillow.open(tmp_path / "a.gif") as movie:
         brightness = [movie.seek(frame) or np.asarray(movie.convert("L")).mean() for frame in range(movie.n_frames)]
     assert np.argsort(brightness).tolist() == [2, 0, 1]
+    run("export", tmp_path / "a.mdf", "-o", tmp_path / "a.mp4")
+    header, *pictures = read_frames(tmp_path / "a.mp4")
+    assert (header["codec"], header["pix_fmt"][:7]) == ("h264", "yuv420p")
+    assert np.argsort([np.frombuffer(picture, "u1").mean() for picture in pictures]).tolist() == [2, 0, 1]
 
 
 def test_no_file_is_written_under_the_suffix_of_another_format(clean_file, tmp_path):
     for command, name in (
         ("reconstruct", "a.npy"),
-        ("reconstruct", "a.mp4"),
+        ("reconstruct", "a.avi"),
         ("system-matrix", "a.tif"),
         ("calibrate", "a.csv"),
     ):

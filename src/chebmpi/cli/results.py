@@ -105,7 +105,7 @@ def measure(
 def export(
     image: ImageArgument,
     output: Annotated[
-        Path, output_option(".nii, .nii.gz, .ome.tif or .mdf; a figure .png, .pdf or .svg; a movie .gif.")
+        Path, output_option(".nii, .nii.gz, .ome.tif or .mdf; a figure .png, .pdf or .svg; a movie .mp4 or .gif.")
     ],
     unit: Annotated[str | None, typer.Option(help="ug (of iron per voxel), mg/ml or Am2.")] = None,
     frame: Annotated[int | None, typer.Option(help="Of a figure. Default: the one with most tracer.")] = None,

@@ -1,14 +1,14 @@
-"""An image as a figure for a paper, with colour bar and scale bar, and a series as a movie."""
+"""An image as a figure for a paper, with colour bar and scale bar, and several images on one scale."""
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.colors import ListedColormap
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import ListedColormap, PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
@@ -17,42 +17,44 @@ from scipy.ndimage import uniform_filter
 from chebmpi.common.arrays import Array
 from chebmpi.common.errors import printable
 from chebmpi.common.notices import Notices
-from chebmpi.common.runtime import report
 from chebmpi.data.image import Image
-from chebmpi.data.volume import Volume
+from chebmpi.data.volume import Volume, grid_affine, transformed
 from chebmpi.figures.panels import add_doubts, draw_image
+from chebmpi.figures.style import Mark, Style, colour_map
 from chebmpi.physics.grid import Grid
 
-#: Pixels of the anatomy along the longer side of a panel.
-_ANATOMY_PIXELS = 400
+#: Pixels of the anatomy, and of the masks of regions, along the longer side of a panel.
+_FINE_PIXELS = 400
 #: Over anatomy, the image is clear at 0 and opaque from this share of its scale on.
 _OPAQUE_FROM = 0.4
-_MOVIE_DPI = 80
 
 
 @dataclass(frozen=True, eq=False)
 class Look:
-    """Values from 0 to ``top`` in ``unit`` on ``grid``, over an ``anatomy``. A volume is cut at the voxel ``point``.
+    """Values within ``limits`` in ``unit`` on ``grid``, in a ``style``. A volume is cut at the voxel ``point``.
 
     The doubts among ``warnings`` are written under a figure.
     """
 
     grid: Grid
     unit: str
-    top: float
+    limits: tuple[float, float]
     point: tuple[int, ...]
-    anatomy: Volume | None = None
+    style: Style
     warnings: Notices = ()
 
     @classmethod
-    def of(
-        cls, image: Image, values: Array, unit: str, anatomy: Volume | None = None, top: float | None = None
-    ) -> "Look":
+    def of(cls, image: Image, values: Array, unit: str, style: Style | None = None) -> "Look":
         """To suit ``values`` (z, y, x) of ``image``: up to their maximum, and through their brightest part."""
-        grid, finite = image.grid, np.nan_to_num(values, posinf=0, neginf=0)
+        grid, finite, style = image.grid, np.nan_to_num(values, posinf=0, neginf=0), style or Style()
         point = tuple(map(int, np.unravel_index(uniform_filter(finite.astype(float), 3).argmax(), grid.shape)))
-        warnings = image.warnings + (anatomy.warnings_under(grid) if anatomy else ())
-        return cls(grid, unit, top or max(float(finite.max()), 0) or 1.0, point, anatomy, warnings)
+        warnings = image.warnings + (style.anatomy.warnings_under(grid) if style.anatomy else ())
+        return cls(grid, unit, style.limits or (0.0, max(float(finite.max()), 0) or 1.0), point, style, warnings)
+
+    @property
+    def scale(self) -> ScalarMappable:
+        """From values to colours."""
+        return ScalarMappable(PowerNorm(self.style.gamma, *self.limits, clip=True), colour_map(self.style.colormap))
 
     @property
     def cuts(self) -> list[int]:
@@ -74,37 +76,88 @@ def _add_scale_bar(axes: Axes, width: float) -> None:
     axes.add_artist(AnchoredSizeBar(axes.transData, length, f"{length:g} mm", "lower right", sep=3, **style))
 
 
-def _plane(look: Look, across: int, shape: Array) -> Grid:
-    """The slice of the image's field of view that a panel shows, in ``shape`` (z, y, x) pixels."""
-    grid, shape, centre = look.grid, np.array(shape), np.array(look.grid.centre)
-    shape[across], centre[across] = 1, grid.coordinates(across)[look.point[across]]
-    return Grid.from_extent(shape, grid.extent, centre)
+def _corners(look: Look, with_anatomy: bool) -> Array:
+    """(2, 3): the lowest and the highest (z, y, x) of the image, and perhaps of the anatomy."""
+    boxes = [(grid_affine(look.grid), look.grid.shape)]
+    if with_anatomy and (anatomy := look.style.anatomy):
+        boxes.append((anatomy.affine, anatomy.data.shape[1:]))
+    points = np.vstack(
+        [transformed(affine, np.array([*itertools.product(*((0, n) for n in shape))]) - 0.5) for affine, shape in boxes]
+    )
+    return np.array([points.min(axis=0), points.max(axis=0)])
 
 
-def _draw_anatomy(axes: Axes, anatomy: Volume, look: Look, across: int) -> None:
-    extent = look.grid.extent
-    plane = _plane(look, across, np.ceil(extent / np.delete(extent, across).max() * _ANATOMY_PIXELS).astype(int))
+def _plane(look: Look, across: int, fine: bool) -> Grid:
+    """The slice that a panel shows: in the image's voxels, or in ``fine`` pixels and with the whole anatomy."""
+    corners = _corners(look, fine)
+    extent, centre = np.ptp(corners, axis=0), corners.mean(axis=0)
+    shape = np.ceil(extent / np.delete(extent, across).max() * _FINE_PIXELS) if fine else np.array(look.grid.shape)
+    shape[across], centre[across] = 1, look.grid.coordinates(across)[look.point[across]]
+    return Grid.from_extent(shape.astype(int), extent, centre)
+
+
+def _draw_anatomy(axes: Axes, anatomy: Volume, limits: tuple[float, float] | None, plane: Grid) -> None:
     values = replace(anatomy, data=anatomy.data[:1]).sampled(plane)[0]
-    low, high = anatomy.usual_range()
+    low, high = limits or anatomy.usual_range()
     draw_image(axes, np.nan_to_num(values.astype(float)), plane, cmap="gray", vmin=low, vmax=high, interpolation=None)
 
 
+def _mark_points(axes: Axes, mark: Mark, look: Look, plane: Grid, across: int) -> Array:
+    """Draw the edge of a region where it meets the slice, and return its points (n, 2) as (right, up) in mm."""
+    shown, style = [axis for axis in (2, 1, 0) if axis != across], {"linewidth": 1.0, "color": mark.colour}
+    if mark.corners is not None:
+        is_parallel = np.ptp(mark.corners, axis=0).argmin() == across
+        distance = abs(mark.corners[0, across] - plane.centre[across])
+        is_in_slice = mark.through or look.grid.shape[across] == 1 or distance <= look.grid.spacing[across] / 2
+        points = mark.corners[:, shown] * 1e3 if is_parallel and is_in_slice else np.zeros((0, 2))
+        axes.plot(*np.vstack([points, points[:1]]).T, **style)
+        return points
+    assert mark.mask is not None
+    affine = mark.mask.affine.copy()
+    if mark.through:
+        affine[0] = (2 * plane.extent[0], 0, 0, plane.centre[0])
+    inside = Volume(mark.mask.data, affine).sampled(plane, smooth=False)[0].squeeze(across) > 0
+    right, up = (plane.coordinates(axis) * 1e3 for axis in shown)
+    if inside.any() and not inside.all():
+        axes.contour(right, up, inside, [0.5], colors=[mark.colour], linewidths=1.0)
+    rows, columns = np.nonzero(inside)
+    return np.column_stack([right[columns], up[rows]])
+
+
 def _draw_slice(axes: Axes, values: Array, look: Look, across: int) -> Any:
-    grid, colours = look.grid, colormaps["inferno"]
-    if look.anatomy:
-        _draw_anatomy(axes, look.anatomy, look, across)
+    grid, style, scale, fine = look.grid, look.style, look.scale, _plane(look, across, fine=True)
+    colours = scale.cmap
+    if style.anatomy:
+        _draw_anatomy(axes, style.anatomy, style.anatomy_limits, fine)
         shares = np.linspace(0, 1, 256)
         colours = ListedColormap(np.column_stack([colours(shares)[:, :3], np.minimum(shares / _OPAQUE_FROM, 1)]))
-    plane = _plane(look, across, np.array(grid.shape))
-    drawn = draw_image(axes, np.expand_dims(values, across), plane, cmap=colours, vmax=look.top)
-    axes.set_facecolor("black")
+    plane = _plane(look, across, fine=False)
+    drawn = draw_image(axes, np.expand_dims(values, across), plane, cmap=colours, norm=scale.norm)
+    for mark in style.marks:
+        if len(points := _mark_points(axes, mark, look, fine, across)):
+            corner = (points[:, 0].min(), points[:, 1].max())
+            text: dict[str, Any] = {"color": mark.colour, "fontsize": 8, "va": "top", "parse_math": False}
+            axes.annotate(printable(mark.name), corner, (2, -2), textcoords="offset points", **text)
+    up, right = np.delete(_corners(look, with_anatomy=True), across, axis=1).T * 1e3
+    axes.set(xlim=right, ylim=up, facecolor="black")
     if len(look.cuts) > 1:
         axes.set_title(
             f"{'zyx'[across]} = {grid.coordinates(across)[look.point[across]] * 1e3 + 0.0:.1f} mm", fontsize="medium"
         )
     if across == look.cuts[0]:
-        _add_scale_bar(axes, np.delete(grid.extent, across)[-1] * 1e3)
+        _add_scale_bar(axes, float(np.ptp(right)))
     return drawn
+
+
+def _draw_line(axes: Axes, values: Array, look: Look) -> Any:
+    axis = int(np.argmax(look.grid.shape))
+    axes.set(xlabel=f"{'zyx'[axis]} (mm)", ylim=(look.limits[0], 1.05 * look.limits[1]))
+    axes.set_ylabel(printable(look.unit), parse_math=False)
+    return axes.plot(look.grid.coordinates(axis) * 1e3, values, drawstyle="steps-mid")[0]
+
+
+def _add_colour_bar(figure: Figure, beside: Any, look: Look) -> None:
+    figure.colorbar(look.scale, ax=beside, shrink=0.85).set_label(printable(look.unit), parse_math=False)
 
 
 def draw_panels(figure: Figure, parts: list[Array], look: Look, stacked: bool = False) -> list[Any]:
@@ -112,19 +165,14 @@ def draw_panels(figure: Figure, parts: list[Array], look: Look, stacked: bool = 
 
     The three slices of a volume stand in a row, or ``stacked`` in two for a narrow figure.
     """
-    unit = printable(look.unit)
     if not look.cuts:
-        axis, axes = int(np.argmax(look.grid.shape)), figure.subplots()
-        axes.set(xlabel=f"{'zyx'[axis]} (mm)", ylim=(0, 1.05 * look.top))
-        axes.set_ylabel(unit, parse_math=False)
-        return list(axes.plot(look.grid.coordinates(axis) * 1e3, parts[0], drawstyle="steps-mid"))
+        return [_draw_line(figure.subplots(), parts[0], look)]
     if stacked and len(parts) > 1:
         panels = list(figure.subplot_mosaic("AA;BC", height_ratios=(1.5, 1)).values())
     else:
         panels = list(figure.subplots(1, len(parts), squeeze=False)[0])
     drawn = [_draw_slice(axes, part, look, across) for axes, part, across in zip(panels, parts, look.cuts, strict=True)]
-    bar = figure.colorbar(drawn[0], ax=panels[0] if stacked else panels, shrink=0.85)
-    bar.set_label(unit, parse_math=False)
+    _add_colour_bar(figure, panels[0] if stacked else panels, look)
     return drawn
 
 
@@ -136,29 +184,21 @@ def image_figure(parts: list[Array], look: Look, title: str) -> tuple[Figure, li
     return figure, [*artists, figure.suptitle(printable(title), fontsize="medium", parse_math=False)]
 
 
-def movie_pictures(series: list[Array], look: Look, titles: list[str]) -> list[Any]:
-    """Pillow images of `Look.parts` of a series, with one of ``titles`` each."""
-    from PIL import Image as Pillow
-
-    figure, (*panels, title) = image_figure([part[0] for part in series], look, titles[0])
-    figure.set_dpi(_MOVIE_DPI)
-    canvas, pictures = FigureCanvasAgg(figure), list[Any]()
-    changing = [*panels, *(bar for axes in figure.axes for bar in axes.artists), title]
-    for artist in changing:
-        artist.set_animated(True)
-    canvas.draw()
-    background = canvas.copy_from_bbox(figure.bbox)
-    for index, text in enumerate(titles):
-        report("Drawing", index, len(titles))
-        for artist, part in zip(panels, series, strict=True):
-            (artist.set_data if look.cuts else artist.set_ydata)(part[index])
-        title.set_text(printable(text))
-        canvas.restore_region(background)
-        for artist in changing:
-            figure.draw_artist(artist)
-        picture = Pillow.fromarray(np.array(canvas.buffer_rgba())[..., :3])
-        # One palette, that of the first picture with its colour bar, keeps colours from flickering.
-        pictures.append(
-            picture.quantize(palette=pictures[0], dither=Pillow.Dither.NONE) if pictures else picture.quantize()
-        )
-    return pictures
+def gallery_figure(frames: dict[str, tuple[Array, Look]]) -> Figure:
+    """A panel for each (z, y, x) under its title, all within the widest of their limits; of a volume, one slice."""
+    looks = [look for _, look in frames.values()]
+    limits = (min(look.limits[0] for look in looks), max(look.limits[1] for look in looks))
+    columns = len(frames) if len(frames) <= 4 else math.ceil(math.sqrt(1.5 * len(frames)))
+    rows = math.ceil(len(frames) / columns)
+    figure = Figure((1.4 + 2.5 * columns, 0.5 + 2.7 * rows), layout="compressed")
+    panels = [figure.add_subplot(rows, columns, index + 1) for index in range(len(frames))]
+    for axes, (title, (values, own)) in zip(panels, frames.items(), strict=True):
+        look = replace(own, limits=limits)
+        if look.cuts:
+            _draw_slice(axes, look.parts(values)[0], look, look.cuts[0])
+        else:
+            _draw_line(axes, look.parts(values)[0], look)
+        axes.set_title(f"{printable(title)}\n{axes.get_title()}".strip(), fontsize="medium", parse_math=False)
+    _add_colour_bar(figure, panels, replace(looks[0], limits=limits))
+    add_doubts(figure, (notice.about(title) for title, (_, look) in frames.items() for notice in look.warnings))
+    return figure

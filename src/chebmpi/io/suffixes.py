@@ -11,10 +11,10 @@ HDF5 = (".mdf", ".h5", ".hdf", ".hdf5")
 NIFTI = (".nii", ".nii.gz")
 TIFF = (".ome.tif", ".ome.tiff", ".tif", ".tiff")
 FIGURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
-MOVIES = (".gif",)
+MOVIES = (".gif", ".mp4")
 _OTHERS = (
     ".toml .csv .txt .tsv .json .yaml .yml .xml .xls .xlsx .mat .npy .npz .nrrd .mha .mhd .dcm .img .hdr .zarr .raw "
-    ".bmp .eps .webp .mp4 .avi .mov .mkv .webm .gz .zip .s1p .s2p"
+    ".bmp .eps .webp .avi .mov .mkv .webm .gz .zip .s1p .s2p"
 )
 _KNOWN = (*HDF5, *NIFTI, *TIFF, *FIGURES, *MOVIES, *_OTHERS.split())
 

@@ -13,6 +13,7 @@ from chebmpi.common.notices import Notices, issue
 from chebmpi.data.image import MOMENT_UNIT, Image
 from chebmpi.data.units import IRON_UNIT, unit_factor, unit_named
 from chebmpi.data.volume import Volume
+from chebmpi.figures.style import Style
 from chebmpi.io.exchange.nifti import read_nifti, save_nifti
 from chebmpi.io.exchange.ome_tiff import save_ome_tiff
 from chebmpi.io.files import PathLike, as_path, atomic_output, check_output
@@ -22,8 +23,7 @@ from chebmpi.io.suffixes import FIGURES, HDF5, MOVIES, NIFTI, TIFF, format_suffi
 
 #: A longer series is averaged down to this many pictures, which keeps a movie small and under half a minute.
 _MOST_PICTURES = 300
-_PICTURE_MILLISECONDS = 80
-_FIGURE_DPI = 300
+FIGURE_DPI = 300
 
 
 def check_image_suffix(path: PathLike) -> None:
@@ -52,43 +52,47 @@ def _averaged(image: Image, scheduler: Any) -> tuple[Array, Array]:
     return totals / counts[:, None, None, None], np.bincount(picture, image.frame_times()) / counts
 
 
+def picture_unit(image: Image, unit: str | None = None) -> str:
+    """``unit``, or else that in which a figure shows ``image``."""
+    return unit or (IRON_UNIT if image.unit == MOMENT_UNIT else image.unit)
+
+
 def save_picture(
     image: Image,
     path: PathLike,
     *,
     unit: str | None = None,
     frame: int | None = None,
-    top: float | None = None,
-    anatomy: Volume | None = None,
+    style: Style | None = None,
     overwrite: bool = False,
     inputs: Iterable[PathLike] = (),
     scheduler: Any = None,
 ) -> None:
-    """A figure of one ``frame`` or of the strongest, or a movie of all. The colours end at ``top`` in ``unit``."""
-    from chebmpi.figures.images import Look, image_figure, movie_pictures
+    """A figure of one ``frame`` or of the strongest, or a movie of all. ``style`` has limits in the image's unit."""
+    from chebmpi.figures.images import Look, image_figure
+    from chebmpi.figures.movies import write_gif, write_mp4
     from chebmpi.figures.panels import save_figure
 
-    unit = unit or (IRON_UNIT if image.unit == MOMENT_UNIT else image.unit)
+    unit = picture_unit(image, unit)
     factor, count, inputs = unit_factor(image, unit), len(image.data), [*image.inputs, *inputs]
+    style = (style or Style()).times(factor)
     check_output(path, overwrite, inputs)
     if format_suffix(path) in FIGURES:
         frame = image.strongest_frame() if frame is None else frame
         if not 0 <= frame < count:
             raise ChebMPIError(f"There is no frame {frame}; the image has {count}, counted from 0.")
         values = np.asarray(image.data[frame]) * factor
-        look = Look.of(image, values, unit, anatomy, top)
+        look = Look.of(image, values, unit, style)
         title = _title(image, float(image.frame_times()[frame]) if count > 1 else None)
-        save_figure(image_figure(look.parts(values), look, title)[0], path, overwrite, inputs, _FIGURE_DPI)
+        save_figure(image_figure(look.parts(values), look, title)[0], path, overwrite, inputs, FIGURE_DPI)
         return
     if count == 1:
         raise ChebMPIError(f"{path}: a movie needs a series. Reconstruct with frames = all (--frames all).")
     means, times = _averaged(image, scheduler)
-    look = Look.of(image, means.max(axis=0) * factor, unit, anatomy, top)
-    pictures = movie_pictures(look.parts(means * factor), look, [_title(image, time) for time in times])
+    look = Look.of(image, means.max(axis=0) * factor, unit, style)
     with atomic_output(path, overwrite, inputs) as temporary:
-        pictures[0].save(
-            temporary, "GIF", save_all=True, append_images=pictures[1:], duration=_PICTURE_MILLISECONDS, loop=0
-        )
+        write = write_gif if format_suffix(path) == ".gif" else write_mp4
+        write(temporary, look.parts(means * factor), look, [_title(image, time) for time in times])
 
 
 def contrast_files(images: Sequence[Image], path: PathLike) -> list[Path]:
@@ -112,6 +116,7 @@ def save_contrasts(
     frame: int | None = None,
     anatomy: PathLike | None = None,
     alignment: PathLike | None = None,
+    style: Style | None = None,
     overwrite: bool = False,
     inputs: Iterable[PathLike] = (),
     scheduler: Any = None,
@@ -133,8 +138,8 @@ def save_contrasts(
         save_mdf_images(images, path, overwrite, inputs, scheduler)
         return ()
     outputs = [check_output(output, overwrite, inputs) for output in contrast_files(images, path)]
-    under = _anatomy(anatomy, alignment) if anatomy else None
-    notices = under.warnings_under(images[0].grid) if under else ()
+    style = Style(anatomy=_anatomy(anatomy, alignment)) if anatomy else style or Style()
+    notices = style.anatomy.warnings_under(images[0].grid) if style.anatomy else ()
     common: dict[str, Any] = {"overwrite": overwrite, "inputs": inputs, "scheduler": scheduler}
     for image, output in zip(images, outputs, strict=True):
         if suffix in NIFTI:
@@ -142,7 +147,7 @@ def save_contrasts(
         elif suffix in TIFF:
             save_ome_tiff(image, output, unit or image.unit, **common)
         else:
-            save_picture(image, output, unit=unit, frame=frame, anatomy=under, **common)
+            save_picture(image, output, unit=unit, frame=frame, style=style, **common)
     return notices
 
 
@@ -160,8 +165,8 @@ def save_image(
 ) -> None:
     """Write ``image`` atomically, and never over one of its inputs or of ``inputs``. The suffix chooses the format.
 
-    .nii and .nii.gz are NIfTI, .ome.tif and .tif are OME-TIFF, .png, .pdf and .svg are a figure, .gif is a movie, and
-    all else is MDF 2.1. ``unit`` is "ug" of iron per voxel, "mg/ml" or "Am2"; MDF keeps the image's own. A figure
+    .nii and .nii.gz are NIfTI, .ome.tif and .tif are OME-TIFF, .png, .pdf and .svg are a figure, .gif and .mp4 are a
+    movie, and all else is MDF 2.1. ``unit`` is "ug" of iron per voxel, "mg/ml" or "Am2"; MDF keeps its own. A figure
     shows ``frame``, or else the strongest. Figures and movies can lie over the NIfTI file ``anatomy``, moved by the
     file ``alignment``. A lazy series is streamed, and computed on ``scheduler``, a `distributed.Client`, if given.
     One MDF file holds all ``image.contrasts``; in any other format each gets a file, with its name before the suffix.

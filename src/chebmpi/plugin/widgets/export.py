@@ -9,7 +9,8 @@ from napari.utils.notifications import show_info
 
 from chebmpi.common.notices import Notices
 from chebmpi.data.image import MOMENT_UNIT
-from chebmpi.data.units import IRON_UNIT, unit_factor, why_no_amount
+from chebmpi.data.units import IRON_UNIT, why_no_amount
+from chebmpi.figures.style import Style
 from chebmpi.io.suffixes import FIGURES, MOVIES, format_suffix
 from chebmpi.plugin.hooks.writer import save_chosen, with_suffix
 from chebmpi.plugin.parts.dialogs import ask_path, button
@@ -67,8 +68,9 @@ class ExportWidget(StageWidget):
                 target,
                 unit=unit,
                 frame=self.workbench.shown_frame(layer),
-                top=layer.contrast_limits[1] / tag.factor * unit_factor(tag.image, unit or tag.image.unit),
-                anatomy=anatomy_under(self.workbench.viewer, layer),
+                style=Style(
+                    (0, layer.contrast_limits[1] / tag.factor), anatomy=anatomy_under(self.workbench.viewer, layer)
+                ),
                 overwrite=target == path,
             )
         else:

@@ -14,6 +14,7 @@ from chebmpi.common.errors import ChebMPIError
 from chebmpi.data.volume import transformed
 from chebmpi.figures.images import Look, draw_panels
 from chebmpi.figures.panels import add_doubt_codes
+from chebmpi.figures.style import Style
 from chebmpi.plugin.hooks.reader import open_in
 from chebmpi.plugin.hooks.writer import with_suffix
 from chebmpi.plugin.parts.dialogs import ask_path, button, guarded
@@ -183,7 +184,7 @@ class OverlayWidget(StageWidget):
         grid, frame = tag.image.grid, self.workbench.shown_frame(layer)
         anatomy = anatomy_under(viewer, layer)
         values = np.asarray(layer.data[frame] if layer.ndim == 4 else layer.data)
-        look = Look.of(tag.image, values, layer.metadata["unit"], anatomy, layer.contrast_limits[1])
+        look = Look.of(tag.image, values, layer.metadata["unit"], Style((0, layer.contrast_limits[1]), anatomy=anatomy))
         index = np.array(look.point if self._point is None else self._point, float)
         if viewer.dims.ndisplay == 2:
             to_index = np.linalg.inv(layer_affine(layer, grid))
