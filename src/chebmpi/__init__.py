@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from chebmpi.settings import Settings, SimulationSettings
     from chebmpi.simulation.phantoms import phantom
     from chebmpi.simulation.simulator import simulate
+    from chebmpi.validation.run import validate
     from chebmpi.workflows.comparison import compare
     from chebmpi.workflows.example_data import fetch_paper_data, sample_path
     from chebmpi.workflows.export import save_image
@@ -59,6 +60,7 @@ __all__ = [
     "save_scan",
     "save_settings",
     "simulate",
+    "validate",
 ]
 
 # Names are imported on first use, so that `chebmpi --help` and napari's start need neither SciPy nor HDF5.
@@ -83,6 +85,7 @@ _MODULES = {
     "settings": "Settings SimulationSettings",
     "simulation.phantoms": "phantom",
     "simulation.simulator": "simulate",
+    "validation.run": "validate",
 }
 
 

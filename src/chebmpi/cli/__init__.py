@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from chebmpi.cli import analysis, imaging, info, places, results, scanner
+from chebmpi.cli import analysis, imaging, info, places, results, scanner, validate
 from chebmpi.cli.help import GroupedCommand
 from chebmpi.cli.spelling import spell_on
 
@@ -26,6 +26,7 @@ for _command in (
     analysis.compare,
     imaging.calibrate,
     imaging.fit_particles,
+    validate.validate,
     scanner.fit_scanner,
     places.propose_places,
     imaging.system_matrix,

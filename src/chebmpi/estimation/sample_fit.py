@@ -65,6 +65,11 @@ class Sample:
     positions: Array
     size: Array
 
+    def thinned(self, count: int) -> "Sample":
+        """At no more than ``count`` of its places, in even steps."""
+        kept = np.unique(np.linspace(0, len(self.positions) - 1, count).round().astype(int))
+        return replace(self, moments=self.moments[kept], positions=self.positions[kept])
+
     def real_parts(self) -> Array:
         """(channels, bins): the root of the mean square over the places, which has the phase of the chain."""
         sequence = self.geometry.sequence

@@ -21,7 +21,7 @@ from chebmpi.signal.scanner import describe_flaws, drive_kilohertz, scanner_labe
 from chebmpi.signal.signs import drive_signs, signs_as_text
 
 #: With fewer places, the amplitude and the offset along an axis cannot be told apart.
-_FEWEST_PLACES = 3
+FEWEST_PLACES = 3
 _CORRECTIONS = ("scanner", "flip", "gradient_scale", "drive_phase", "drive_sign")
 _ADVICE = (
     "Check that the positions are the sample's, in the scanner's coordinates. If its tracer is immobilised or relaxes "
@@ -67,7 +67,7 @@ def _profile(found: FoundScanner, recorded: Recorded, scan: Scan) -> ScannerProf
     )
 
 
-def _as_stated(settings: Settings) -> tuple[Settings, Notices]:
+def as_stated(settings: Settings) -> tuple[Settings, Notices]:
     """A profile is relative to what the files state, so no other correction of the fields may come between."""
     given = {name: value for name, value in Settings() if name in _CORRECTIONS and getattr(settings, name) != value}
     message = f"The fit finds the fields by itself, so it did not use {' or '.join(given)}."
@@ -75,18 +75,21 @@ def _as_stated(settings: Settings) -> tuple[Settings, Notices]:
 
 
 @one_blas_thread()
-def fitted_scanner(calibration: Scan | PathLike, settings: Settings, size_mm: float = 0.0) -> ScannerFit:
-    """`fit_scanner` without issuing its notes."""
-    settings, unused = _as_stated(settings)
+def fitted_scanner(
+    calibration: Scan | PathLike, settings: Settings, size_mm: float = 0.0, most_places: int | None = None
+) -> ScannerFit:
+    """`fit_scanner` without issuing its notes. ``most_places`` spares the other places for a test of the result."""
+    settings, unused = as_stated(settings)
     with memory_limit(settings.memory_limit_gb):
         scan = calibration if isinstance(calibration, Scan) else open_scan(calibration)
         if not 0 <= size_mm < np.inf:
             raise scan.refusal(f"the sample's size cannot be {size_mm:g} mm.")
         recorded = of_calibration(scan, settings, np.full(3, size_mm * 1e-3))
-        sample = recorded.sample
-        if (count := len(np.unique(sample.positions, axis=0))) < _FEWEST_PLACES:
+        sample = recorded.sample.thinned(most_places or len(recorded.sample.positions))
+        recorded = replace(recorded, sample=sample)
+        if (count := len(np.unique(sample.positions, axis=0))) < FEWEST_PLACES:
             raise scan.refusal(
-                f"the fields need the sample at {_FEWEST_PLACES} or more places that the field-free point sweeps, "
+                f"the fields need the sample at {FEWEST_PLACES} or more places that the field-free point sweeps, "
                 f"better 6, and this calibration has {count}."
             )
         turn = first_phases(sample)

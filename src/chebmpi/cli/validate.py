@@ -1,0 +1,80 @@
+"""The command that tests this package on a lab's own calibration."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from chebmpi.cli.console import Document, command, say, warn
+from chebmpi.cli.imaging import checked_inputs
+from chebmpi.cli.options import AsJson, Overwrite, output_option, with_settings
+from chebmpi.cli.scanner import CalibrationArgument, SampleSize
+from chebmpi.common.errors import ChebMPIError
+from chebmpi.settings import (
+    GeometrySettings,
+    KernelSettings,
+    SampleSettings,
+    Settings,
+    SignalSettings,
+    SolverSettings,
+    TracerSettings,
+)
+
+_Table = Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Also write the figures, with a row per place.")]
+_Methods = Annotated[
+    list[str] | None,
+    typer.Option(help="A method to try; repeat it for more. The first is judged. Default: chebfit, then DCR."),
+]
+
+
+@command
+@with_settings(GeometrySettings, SignalSettings, TracerSettings, SampleSettings, KernelSettings, SolverSettings)
+def validate(
+    calibration: CalibrationArgument,
+    output: Annotated[Path | None, output_option("The report, one HTML page.")] = None,
+    table: _Table = None,
+    method: _Methods = None,
+    sample_size_mm: SampleSize = 0.0,
+    overwrite: Overwrite = False,
+    as_json: AsJson = False,
+    *,
+    settings: Settings,
+    settings_file: Path | None,
+) -> Document:
+    """Test on a calibration whether the model can be trusted on its scanner."""
+    from chebmpi.cli.documents import file_document
+    from chebmpi.io.exchange.tables import check_table_suffix
+    from chebmpi.validation.run import check_page_suffix, validated
+
+    inputs = checked_inputs(None, overwrite, settings, calibration, settings_file)
+    for path, check_suffix in ((output, check_page_suffix), (table, check_table_suffix)):
+        if path:
+            checked_inputs(path, overwrite, settings, *inputs)
+            check_suffix(path)
+    if output and table and output.resolve() == table.resolve():
+        raise ChebMPIError(f"{table}: the report and the table need a file each.")
+    validation = validated(calibration, settings, method or (), sample_size_mm)
+    verdict = validation.verdict
+    warn(validation.warnings)
+    if not as_json:
+        for line in (verdict.headline, *(f"  {reason}" for reason in verdict.reasons), "Next:"):
+            say(line)
+        for text, typed in verdict.advice:
+            say(f"  {text} {typed}".rstrip())
+    for path, save in ((output, validation.save), (table, validation.save_table)):
+        if path:
+            save(path, overwrite=overwrite, inputs=inputs)
+            if not as_json:
+                say(f"Wrote {path}")
+    return file_document(
+        calibration,
+        validation.warnings,
+        output=output,
+        table=table,
+        answer=verdict.answer,
+        headline=verdict.headline,
+        reasons=verdict.reasons,
+        advice=[{"text": text, "command": typed or None} for text, typed in verdict.advice],
+        flaws=validation.flaws,
+        figures=validation.figures(),
+    )

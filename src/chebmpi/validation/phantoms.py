@@ -1,0 +1,53 @@
+"""Objects with a known truth. The signal is linear in the tracer, so a sum of places is the scan of such an object."""
+
+import numpy as np
+from scipy import ndimage
+
+from chebmpi.common.arrays import Array
+from chebmpi.physics.grid import Grid
+from chebmpi.physics.sequence import DEFAULT_PIXELS
+from chebmpi.validation.places import Places, spread
+from chebmpi.workflows.comparison import relative_error
+
+#: An F, which no mirror or turn maps onto itself, as (left, right, bottom, top) where the view spans −1 to 1.
+_STROKES = ((-0.6, -0.25, -0.75, 0.75), (-0.6, 0.6, 0.4, 0.75), (-0.6, 0.42, -0.25, 0.1))
+_RING = (0.42, 0.78)
+_DOTS = (1.0, 0.5, 0.8, 0.4, 0.65)
+#: The dots come from this inner share of the places.
+_DOTS_WITHIN = 0.6
+
+
+def phantom_weights(places: Places, usable: Array, view: Grid) -> dict[str, Array]:
+    """By name, how many samples lie at each place (places,); only the ``usable`` ones hold any."""
+    units = places.in_units(view)
+    across, up = np.pad(units, [(0, 0), (0, 1)]).T[:2]
+    strokes = [(across > left) & (across < right) & (up > low) & (up < high) for left, right, low, high in _STROKES]
+    radius = np.linalg.norm(units, axis=1)
+    candidates = np.flatnonzero(usable)
+    inner = candidates[np.argsort(radius[candidates])][: max(round(_DOTS_WITHIN * len(candidates)), len(_DOTS))]
+    chosen, dots = inner[spread(units[inner], len(_DOTS))], np.zeros(len(units))
+    dots[chosen] = _DOTS[: len(chosen)]
+    shapes = {"letter": np.any(strokes, axis=0) & usable, "ring": (radius > _RING[0]) & (radius < _RING[1]) & usable}
+    # Places that are few or thinned out draw no shape, and would only give more dots.
+    is_dense = len(places.axes) < 3 and min(map(np.count_nonzero, shapes.values())) > len(_DOTS)
+    return {name: shape.astype(float) for name, shape in shapes.items() if is_dense} | {"dots": dots}
+
+
+def true_image(places: Places, weights: Array, grid: Grid) -> Array:
+    """The samples (z, y, x) in each voxel of ``grid``. A sample of unknown size counts as large as a voxel."""
+    edges = np.where(places.size > 0, places.size, grid.spacing[::-1])
+    truth = np.zeros(grid.shape)
+    for index in np.flatnonzero(weights):
+        box = Grid((1, 1, 1), tuple(edges[::-1]), tuple(places.positions[index, ::-1]))
+        truth += weights[index] * np.einsum("z,y,x->zyx", *(grid.overlap(box, axis)[:, 0] for axis in range(3)))
+    return truth
+
+
+def image_error(image: Array, truth: Array) -> float:
+    """`relative_error` of two images (z, y, x) of the view, after a Gaussian of one default pixel has smoothed both.
+
+    Single samples and the gaps between them are finer than a scanner resolves. Without the smoothing, the error would
+    mostly tell the size of the sample.
+    """
+    widths = np.array(image.shape) / DEFAULT_PIXELS
+    return relative_error(*(ndimage.gaussian_filter(np.maximum(item, 0), widths) for item in (image, truth)))

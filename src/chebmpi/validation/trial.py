@@ -1,0 +1,169 @@
+"""One way to run the package, tried on the places and on their sums.
+
+Each sum goes through the whole pipeline as a scan of its own. The first also gives the receive chain and the tracer
+for the single places. Nothing on that way is told where the sample was.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from chebmpi.checks.strength import noise_ratio
+from chebmpi.common.arrays import Array, batches
+from chebmpi.common.cache import StageCache
+from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.notices import Notices, worst_first
+from chebmpi.common.runtime import report
+from chebmpi.data.image import MOMENT_UNIT, Image
+from chebmpi.methods import method_named
+from chebmpi.physics.grid import Grid
+from chebmpi.pipeline.image_stages import ImageStages
+from chebmpi.pipeline.signal_stages import SignalStages
+from chebmpi.settings import Settings
+from chebmpi.signal.chain import Measurement
+from chebmpi.signal.geometry import Geometry
+from chebmpi.signal.spectrum import Spectrum
+from chebmpi.validation.phantoms import image_error, true_image
+from chebmpi.validation.places import Places, Readings
+from chebmpi.validation.spots import spot_centre, spot_width
+
+#: Places that are solved for at once, by number of driven axes.
+_BATCH = {1: 64, 2: 64, 3: 6}
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What one method made of each place, which is NaN where that was not judged, and of each phantom by name.
+
+    ``shifts`` (places, 3) lead from the sample to its image, and ``widths`` are those of the image; both in metres.
+    ``sums`` are in the unit of the ``images``, and NaN for a method that gives no amounts. ``truths`` lie on their
+    grids.
+    """
+
+    shifts: Array
+    widths: Array
+    sums: Array
+    images: dict[str, Image]
+    truths: dict[str, Array]
+
+    @property
+    def first(self) -> Image:
+        """The image whose scan gave the receive chain and the tracer."""
+        return next(iter(self.images.values()))
+
+    @property
+    def position_errors(self) -> Array:
+        """(places,) in metres."""
+        return np.linalg.norm(self.shifts, axis=1)
+
+    @property
+    def image_errors(self) -> dict[str, float]:
+        """By phantom: 0 is exact and 1 is unrelated."""
+        return {name: image_error(image.mean(), self.truths[name]) for name, image in self.images.items()}
+
+    @property
+    def warnings(self) -> Notices:
+        """What a user would have been told with the phantoms; of each kind, the first."""
+        notices = [notice for image in self.images.values() for notice in image.warnings]
+        return worst_first({notice.code: notice for notice in reversed(notices)}.values())
+
+    def is_absolute(self, moment: float | None) -> bool:
+        """Whether `amounts` are against the sample's own ``moment``."""
+        return moment is not None and self.first.unit == MOMENT_UNIT
+
+    def amounts(self, moment: float | None) -> Array:
+        """(places,): over the sample's ``moment`` in A m², or where a unit is missing, over their median."""
+        if self.is_absolute(moment):
+            return self.sums / moment
+        return self.sums / np.median(self.sums[self.sums > 0]) if (self.sums > 0).any() else self.sums
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """The ``outcomes`` by method at the ``judged`` places (places,), and the reasons for methods that were ``skipped``.
+
+    ``geometry`` and ``settings`` hold the drive phases and the tracer that were found. Its profiles come from the
+    ``fitted`` places. ``noise_ratio`` is the noise over the signal of a typical place.
+    """
+
+    settings: Settings
+    geometry: Geometry
+    judged: Array
+    fitted: Array
+    outcomes: dict[str, Outcome]
+    skipped: dict[str, str]
+    noise_ratio: float
+
+    @property
+    def main(self) -> Outcome:
+        """That of the first method."""
+        return next(iter(self.outcomes.values()))
+
+
+def _single_places(band: Spectrum, readings: Readings, indices: Array, noise: Array) -> tuple[Array, Spectrum]:
+    """Spectra (indices, 1, channels, bins), cleaned as the ``band`` of a sum is, and the one of median size."""
+    reader = replace(band.reader, scan=readings.as_series(), repairs=None)
+    spectra = replace(band, reader=reader).of_frames(np.searchsorted(readings.indices, indices))
+    typical = np.argsort(np.linalg.norm(spectra[:, 0], axis=(1, 2)))[len(spectra) // 2]
+    return spectra, replace(band, values=spectra[typical], noise=noise, image_noise=noise)
+
+
+def _place_images(stages: ImageStages, settings: Settings, spectra: Array, typical: Spectrum) -> Array:
+    """Images (places, z, y, x) of ``spectra``, with the chain and the tracer that ``stages`` have found."""
+    model, prepared = stages.model(settings), stages.reconstructor(settings)
+    # One place has another size than the sum, and so needs other weights.
+    measurement = Measurement.of(typical, stages.chain(settings, model))
+    # A start from that one place would draw the others towards it.
+    prepared = replace(prepared, problem=replace(model.problem(measurement), start=None))
+    images = []
+    for batch in batches(len(spectra), _BATCH[len(typical.geometry.sequence.axes)]):
+        report(f"Imaging the places by {settings.method}", batch.start, len(spectra))
+        images.append(prepared.apply(spectra[batch])[0])
+    return np.concatenate(images).astype(float)
+
+
+def _measured(spots: Array, grid: Grid, places: Places, indices: Array) -> tuple[Array, Array, Array]:
+    """The shifts, widths and sums of an `Outcome`, from the images ``spots`` of the places ``indices``."""
+    shifts, (widths, sums) = np.full(places.positions.shape, np.nan), np.full((2, len(places.positions)), np.nan)
+    for index, spot in zip(indices, spots, strict=True):
+        if spot.max() > 0:
+            shifts[index], widths[index] = spot_centre(spot, grid) - places.positions[index], spot_width(spot, grid)
+        else:  # A lost sample must count against the method.
+            shifts[index] = grid.extent[::-1]
+        sums[index] = spot.sum()
+    return shifts * np.isin(range(3), places.axes), widths, sums
+
+
+def run_trial(
+    readings: Readings, phantoms: dict[str, Array], judged: Array, fitted: Array, settings: Settings, methods: list[str]
+) -> Trial:
+    """``phantoms`` are weights (places,). A method that is refused is skipped, unless it is the first."""
+    places, indices, scans = readings.places, np.flatnonzero(judged), {}
+    for name, weights in phantoms.items():
+        cache = StageCache()
+        scans[name] = ImageStages(SignalStages(readings.as_sum(weights), cache), cache)
+    first = next(iter(scans))
+    band = scans[first].signals.signal(settings).band
+    spectra, typical = _single_places(band, readings, indices, band.noise / np.linalg.norm(phantoms[first]))
+
+    def outcome(chosen: Settings) -> Outcome:
+        images = {name: stages.image(chosen) for name, stages in scans.items()}
+        truths = {name: true_image(places, phantoms[name], image.grid) for name, image in images.items()}
+        spots = _place_images(scans[first], chosen, spectra, typical)
+        shifts, widths, sums = _measured(spots, images[first].grid, places, indices)
+        return Outcome(
+            shifts, widths, sums * (1 if method_named(chosen.method).quantitative else np.nan), images, truths
+        )
+
+    outcomes, skipped = dict[str, Outcome](), {}
+    for method in methods:
+        try:
+            outcomes[method] = outcome(settings.replace(method=method))
+        except ChebMPIError as error:
+            if not outcomes:
+                raise
+            skipped[method] = str(error)
+        for stages in scans.values():
+            stages.cache.forget_models()
+    found = scans[first].signals.resolved(settings)
+    return Trial(found, band.geometry, judged, fitted, outcomes, skipped, noise_ratio(typical, typical.noise))
