@@ -75,6 +75,9 @@ contributions:
     - id: napari-chebmpi.matrix
       python_name: chebmpi.plugin.widgets.matrix:MatrixWidget
       title: MPI matrix
+    - id: napari-chebmpi.validate
+      python_name: chebmpi.plugin.widgets.validate:ValidateWidget
+      title: MPI validate
   readers:
     - command: napari-chebmpi.read
       accepts_directories: true
@@ -144,6 +147,8 @@ contributions:
       display_name: Overlay
     - command: napari-chebmpi.matrix
       display_name: Matrix
+    - command: napari-chebmpi.validate
+      display_name: Validate
   menus:
     napari/layers/data:
       - command: napari-chebmpi.scan
@@ -154,6 +159,7 @@ contributions:
       - command: napari-chebmpi.tracer
       - command: napari-chebmpi.signal
       - command: napari-chebmpi.compare
+      - command: napari-chebmpi.validate
     napari/layers/transform:
       - command: napari-chebmpi.blurred
       - command: napari-chebmpi.reconstruct

@@ -27,8 +27,8 @@ def _half_width(side: Array) -> float:
 
 def spot_width(image: Array, grid: Grid) -> float:
     """The full width at half maximum in metres through the peak, as the mean over the axes that are resolved."""
-    peak, widths = tuple(map(int, np.unravel_index(image.argmax(), image.shape))), []
+    peak, widths = np.array(np.unravel_index(image.argmax(), image.shape)), []
     for axis in np.flatnonzero(np.array(grid.shape) > 1):
-        line = image[*peak[:axis], :, *peak[axis + 1 :]]
+        line = np.moveaxis(image, axis, -1)[tuple(np.delete(peak, axis))]
         widths.append((_half_width(line[peak[axis] :]) + _half_width(line[peak[axis] :: -1])) * grid.spacing[axis])
     return float(np.mean(widths))

@@ -29,6 +29,8 @@ from chebmpi.validation.spots import spot_centre, spot_width
 
 #: Places that are solved for at once, by number of driven axes.
 _BATCH = {1: 64, 2: 64, 3: 6}
+#: These warnings are about the shape of a phantom, which is not the scanner's fault.
+_OF_THE_OBJECT = ("view-filled", "tracer-outside")
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +67,7 @@ class Outcome:
     def warnings(self) -> Notices:
         """What a user would have been told with the phantoms; of each kind, the first."""
         notices = [notice for image in self.images.values() for notice in image.warnings]
+        notices = [notice for notice in notices if notice.code not in _OF_THE_OBJECT]
         return worst_first({notice.code: notice for notice in reversed(notices)}.values())
 
     def is_absolute(self, moment: float | None) -> bool:
