@@ -5,7 +5,7 @@ import math
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
@@ -116,6 +116,21 @@ def save_nifti_labels(labels: Volume, path: PathLike, is_flat: bool, overwrite: 
         file.write(data.tobytes())
 
 
+def _record_in(header: Any) -> str | None:
+    texts = (bytes(item.content).rstrip(b"\0").decode(errors="replace") for item in header.extensions)
+    return next(filter(is_record, texts), None)
+
+
+def has_record(path: Path) -> bool:
+    """Whether `save_nifti` wrote this file, or the one that it was made from. Only the header is read."""
+    import nibabel
+
+    kind: Any = nibabel.Nifti2Header if nifti_version(path) == 2 else nibabel.Nifti1Header
+    with suppress(Exception), unpacked(path) as stream:  # nibabel, gzip and zlib each have their own.
+        return bool(_record_in(kind.from_fileobj(stream)))
+    return False
+
+
 @dataclass(frozen=True, eq=False)
 class NiftiFile:
     """The ``volume`` in a file with its ``header``, and the ``times`` of its frames in seconds.
@@ -132,8 +147,7 @@ class NiftiFile:
     @property
     def record(self) -> str | None:
         """The text that this package wrote, into this file or into one that it was made from."""
-        texts = (bytes(item.content).rstrip(b"\0").decode(errors="replace") for item in self.header.extensions)
-        return next(filter(is_record, texts), None)
+        return _record_in(self.header)
 
     @property
     def is_flat(self) -> bool:
