@@ -50,13 +50,23 @@ def reconstruct(
     from chebmpi.cli.documents import file_document, image_document
     from chebmpi.io.bruker.reader import is_bruker_folder
     from chebmpi.io.summary import describe_image
-    from chebmpi.workflows.batch import connect, folder_jobs, reconstruct_files
+    from chebmpi.workflows.batch import connect, finished_image, folder_jobs, reconstruct_files
 
     many = scan.is_dir() and not is_bruker_folder(scan)
     jobs = folder_jobs(scan, output, settings) if many else {scan: output}
     documents = {}
+    for path, target in jobs.items() if many and not overwrite else ():
+        if done := finished_image(path, target, settings):
+            warn(done.warnings, source=str(path.relative_to(scan)))
+            documents[path] = file_document(
+                path, done.warnings, output=target, image=image_document(done), skipped=True
+            )
+            if not as_json:
+                say(f"Skipped {target}, which is done with these settings.")
+    pending = {path: target for path, target in jobs.items() if path not in documents}
+    inputs = (*documents, *filter(None, [settings_file]))
     with connect(scheduler) as client:
-        for path, result in reconstruct_files(jobs, settings, overwrite, client, tuple(filter(None, [settings_file]))):
+        for path, result in reconstruct_files(pending, settings, overwrite, client, inputs):
             name = str(path.relative_to(scan)) if many else ""
             if isinstance(result, chebmpi.ChebMPIError):
                 say(f"Error: {result}" if name in str(result) else f"Error: {path}: {result}", error=True)

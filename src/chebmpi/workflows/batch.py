@@ -4,17 +4,18 @@ import itertools
 import threading
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from chebmpi.common.cache import StageCache
+from chebmpi.common.cache import StageCache, file_stamp
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.data.image import Image
+from chebmpi.data.scan import Scan
 from chebmpi.io.bruker.reader import why_not_a_scan
 from chebmpi.io.files import check_output
-from chebmpi.io.opening import find_scans
+from chebmpi.io.opening import find_scans, open_images, open_scan
 from chebmpi.io.toml.settings import anchored
 from chebmpi.pipeline.pipeline import Pipeline, sharing_models
 from chebmpi.settings import Settings
@@ -75,6 +76,26 @@ def folder_jobs(folder: Path, output: Path, settings: Settings) -> dict[Path, Pa
     except OSError as error:
         raise ChebMPIError(f"{output}: a folder of scans needs a folder as output ({error.strerror}).") from None
     return jobs
+
+
+def is_source_of(scan: Scan, image: Image) -> bool:
+    """Whether ``image`` was made from ``scan``, as far as the two say. Only an MDF image has the scan's marks."""
+    marks = [name for name in ("experiment/uuid", "acquisition/startTime") if name in scan.metadata]
+    shared = [name for name in marks if name in image.metadata]
+    is_alike = all(str(scan.metadata[name]) == str(image.metadata[name]) for name in shared)
+    return is_alike and (image.scan_name == scan.name if image.scan_name else bool(shared))
+
+
+def finished_image(scan: Path, output: Path, settings: Settings) -> Image | None:
+    """The image in ``output``, if it is whole, of ``scan`` with ``settings``, and no older than any file behind it."""
+    settings = anchored(settings, Path.cwd())
+    with suppress(ChebMPIError, OSError):
+        first, *others = open_images(output)
+        changed = max(time for _, time, _ in file_stamp(*settings.input_paths(scan)))
+        is_same = first.settings and first.settings.replace(memory_limit_gb=settings.memory_limit_gb) == settings
+        if is_same and changed <= output.stat().st_mtime_ns and is_source_of(open_scan(scan), first):
+            return replace(first, others=tuple(others))
+    return None
 
 
 def reconstruct_files(
