@@ -4,6 +4,7 @@ import shutil
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
+from support.cohort import write_cohort
 from support.realistic import through_scanner
 from threadpoolctl import threadpool_limits
 
@@ -70,3 +71,16 @@ def scan_file(clean_file, tmp_path):
 @pytest.fixture(scope="session")
 def clean_image(clean_file):
     return chebmpi.reconstruct(clean_file, method="chebfit")
+
+
+@pytest.fixture(scope="session")
+def clean_cohort(tmp_path_factory):
+    """The folder of `write_cohort`, which no test may change, and its true amounts."""
+    folder = tmp_path_factory.mktemp("cohort")
+    return folder, write_cohort(folder)
+
+
+@pytest.fixture
+def cohort(clean_cohort, tmp_path):
+    """A copy of that folder."""
+    return shutil.copytree(clean_cohort[0], tmp_path / "cohort")

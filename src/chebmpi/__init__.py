@@ -31,6 +31,8 @@ if TYPE_CHECKING:
     from chebmpi.workflows.example_data import fetch_paper_data, sample_path
     from chebmpi.workflows.export import save_image
     from chebmpi.workflows.measuring import measure
+    from chebmpi.workflows.study.opening import open_study
+    from chebmpi.workflows.study.study import Study
 
 __all__ = [
     "Cancelled",
@@ -44,6 +46,7 @@ __all__ = [
     "Scan",
     "Settings",
     "SimulationSettings",
+    "Study",
     "compare",
     "fetch_paper_data",
     "fit_particles",
@@ -52,6 +55,7 @@ __all__ = [
     "measure",
     "open_image",
     "open_scan",
+    "open_study",
     "phantom",
     "reconstruct",
     "sample_path",
@@ -71,6 +75,8 @@ _MODULES = {
     "data.image": "Image",
     "workflows.export": "save_image",
     "workflows.measuring": "measure",
+    "workflows.study.opening": "open_study",
+    "workflows.study.study": "Study",
     "io.mdf.writer": "save_scan",
     "io.opening": "open_image open_scan",
     "io.toml.settings": "load_settings save_settings",

@@ -104,13 +104,13 @@ def _draw_anatomy(axes: Axes, anatomy: Volume, limits: tuple[float, float] | Non
 
 def _mark_points(axes: Axes, mark: Mark, look: Look, plane: Grid, across: int) -> Array:
     """Draw the edge of a region where it meets the slice, and return its points (n, 2) as (right, up) in mm."""
-    shown, style = [axis for axis in (2, 1, 0) if axis != across], {"linewidth": 1.0, "color": mark.colour}
+    shown = [axis for axis in (2, 1, 0) if axis != across]
     if mark.corners is not None:
         is_parallel = np.ptp(mark.corners, axis=0).argmin() == across
         distance = abs(mark.corners[0, across] - plane.centre[across])
         is_in_slice = mark.through or look.grid.shape[across] == 1 or distance <= look.grid.spacing[across] / 2
         points = mark.corners[:, shown] * 1e3 if is_parallel and is_in_slice else np.zeros((0, 2))
-        axes.plot(*np.vstack([points, points[:1]]).T, **style)
+        axes.plot(*np.vstack([points, points[:1]]).T, linewidth=1.0, color=mark.colour)
         return points
     assert mark.mask is not None
     affine = mark.mask.affine.copy()
@@ -184,7 +184,7 @@ def image_figure(parts: list[Array], look: Look, title: str) -> tuple[Figure, li
     return figure, [*artists, figure.suptitle(printable(title), fontsize="medium", parse_math=False)]
 
 
-def gallery_figure(frames: dict[str, tuple[Array, Look]]) -> Figure:
+def gallery_figure(frames: dict[str, tuple[Array, Look]], notices: Notices = ()) -> Figure:
     """A panel for each (z, y, x) under its title, all within the widest of their limits; of a volume, one slice."""
     looks = [look for _, look in frames.values()]
     limits = (min(look.limits[0] for look in looks), max(look.limits[1] for look in looks))
@@ -200,5 +200,6 @@ def gallery_figure(frames: dict[str, tuple[Array, Look]]) -> Figure:
             _draw_line(axes, look.parts(values)[0], look)
         axes.set_title(f"{printable(title)}\n{axes.get_title()}".strip(), fontsize="medium", parse_math=False)
     _add_colour_bar(figure, panels, replace(looks[0], limits=limits))
-    add_doubts(figure, (notice.about(title) for title, (_, look) in frames.items() for notice in look.warnings))
+    doubts = (notice.about(title) for title, (_, look) in frames.items() for notice in look.warnings)
+    add_doubts(figure, [*notices, *doubts])
     return figure

@@ -2,6 +2,7 @@
 
 import tomllib
 import warnings
+from typing import Any
 
 import numpy as np
 import tomli_w
@@ -49,10 +50,24 @@ def marker_transform(moving: Array, fixed: Array) -> tuple[Array, float]:
     return transform, float(np.sqrt(((transformed(transform, moving) - fixed) ** 2).sum(axis=1).mean()))
 
 
+def in_millimetres(transform: Array, of_indices: bool = False) -> Any:
+    """Its rows as files hold them: to (x, y, z, 1) in mm, from the same or ``of_indices`` (i, j, k, 1)."""
+    matrix = swapped_order(transform, 1e3) @ (np.eye(4) if of_indices else np.linalg.inv(_MILLIMETRES))
+    return (matrix.round(9) + 0.0).tolist()
+
+
+def from_millimetres(rows: Any, of_indices: bool = False) -> Array:
+    """The inverse of `in_millimetres`."""
+    matrix = np.array(rows, float).reshape(4, 4)
+    if not np.isfinite(matrix).all() or np.linalg.matrix_rank(matrix[:3, :3]) < 3 or matrix[3].tolist() != [0, 0, 0, 1]:
+        raise ChebMPIError("A transform must be an affine 4 × 4 matrix that can be undone.")
+    return swapped_order(matrix @ (np.eye(4) if of_indices else _MILLIMETRES), 1e-3)
+
+
 def save_alignment(transform: Array, path: PathLike, *, overwrite: bool = False) -> None:
     """As TOML."""
     require_suffix(path, (".toml", ".txt"), "an alignment")
-    matrix = (_MILLIMETRES @ swapped_order(transform, 1) @ np.linalg.inv(_MILLIMETRES)).round(9).tolist()
+    matrix = in_millimetres(transform)
     comment = "# From the anatomy's (x, y, z, 1) to the scanner's, in mm.\n"
     with atomic_output(path, overwrite) as temporary:
         temporary.write_text(comment + tomli_w.dumps({"format_version": FORMAT_VERSION, "alignment": matrix}), "utf-8")
@@ -60,16 +75,14 @@ def save_alignment(transform: Array, path: PathLike, *, overwrite: bool = False)
 
 def load_alignment(path: PathLike) -> Array:
     """The inverse of `save_alignment`."""
+    text = read_text(path)
+    refusal = ChebMPIError(f"{path}: this is no alignment, which is TOML with an affine 4 × 4 'alignment'.")
     try:
-        values = tomllib.loads(read_text(path))
-        check_version(values.get("format_version", FORMAT_VERSION), FORMAT_VERSION, f"{path}: the alignment")
-        matrix = np.array(values["alignment"], float).reshape(4, 4)
-        if (
-            not np.isfinite(matrix).all()
-            or np.linalg.matrix_rank(matrix[:3, :3]) < 3
-            or matrix[3].tolist() != [0, 0, 0, 1]
-        ):
-            raise ValueError
-    except (ValueError, KeyError, TypeError):
-        raise ChebMPIError(f"{path}: this is no alignment, which is TOML with an affine 4 × 4 'alignment'.") from None
-    return swapped_order(np.linalg.inv(_MILLIMETRES) @ matrix @ _MILLIMETRES, 1)
+        values = tomllib.loads(text)
+    except ValueError:
+        raise refusal from None
+    check_version(values.get("format_version", FORMAT_VERSION), FORMAT_VERSION, f"{path}: the alignment")
+    try:
+        return from_millimetres(values["alignment"])
+    except (ChebMPIError, ValueError, KeyError, TypeError):
+        raise refusal from None

@@ -108,9 +108,18 @@ class Measurements:
         tables = ((_Table(part), part.sums.argmax(axis=0).tolist()) for part in self.contrasts)
         return [table.row(frame, index) for table, frames in tables for index, frame in enumerate(frames)]
 
-    def save(self, path: PathLike, *, overwrite: bool = False, inputs: Iterable[PathLike] = ()) -> None:
-        """Write `rows` as CSV."""
-        save_table(self.rows(), path, overwrite=overwrite, inputs=[*self.image.inputs, *inputs])
+    def save(
+        self,
+        path: PathLike,
+        *,
+        separator: str | None = None,
+        decimal: str = ".",
+        overwrite: bool = False,
+        inputs: Iterable[PathLike] = (),
+    ) -> None:
+        """Write `rows` as CSV. The ``separator`` is a comma, or with a ``decimal`` comma a semicolon."""
+        inputs = [*self.image.inputs, *inputs]
+        save_table(self.rows(), path, separator=separator, decimal=decimal, overwrite=overwrite, inputs=inputs)
 
 
 class _Table:

@@ -1,0 +1,160 @@
+"""What a study is made of. Points are (z, y, x) in metres, and transforms (4, 4) are for (z, y, x, 1).
+
+A *scope* says which scans a part is for: "" is all, and otherwise it is the name of a scan or of a folder of scans.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path, PurePosixPath
+from typing import Literal
+
+import numpy as np
+
+from chebmpi.common.arrays import Array
+from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.notices import Notices
+from chebmpi.data.image import MOMENT_UNIT
+from chebmpi.data.labels import Labels, label_values
+from chebmpi.data.volume import Volume, grid_affine, transformed
+from chebmpi.figures.style import COLOURS, Mark
+from chebmpi.io.labels import read_labels
+from chebmpi.physics.grid import Grid
+from chebmpi.settings import Settings
+from chebmpi.workflows.alignment import load_alignment
+from chebmpi.workflows.regions import Region, ellipse_outline, label_regions, outline_region, whole_image
+
+ShapeKind = Literal["rectangle", "ellipse", "polygon"]
+
+
+def scopes_of(name: str) -> list[str]:
+    """Those that hold the scan ``name``, from the widest to the narrowest."""
+    parts = PurePosixPath(name).parts
+    return ["/".join(parts[:count]) for count in range(len(parts) + 1)]
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """A scan with its ``settings``, or without them a saved image. Its ``name`` is its path in the study's folder.
+
+    Regions lie over it as if it were ``moved``. Its own colour ``limits``, if it has any, are in its image's unit.
+    """
+
+    name: str
+    path: Path
+    settings: Settings | None
+    moved: Array = field(default_factory=lambda: np.eye(4))
+    limits: tuple[float, float] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """A flat region with ``corners`` (n, 3); those of an ellipse are its box. It may go ``through`` all slices."""
+
+    name: str
+    kind: ShapeKind
+    corners: Array
+    through: bool = True
+    colour: str = COLOURS[0]
+
+    def outline(self, moved: Array) -> Array:
+        """As a polygon, on an image that is shown ``moved``."""
+        corners = transformed(np.linalg.inv(moved), self.corners)
+        return ellipse_outline(corners) if self.kind == "ellipse" else corners
+
+
+@dataclass(frozen=True, eq=False)
+class RegionSet:
+    """``shapes`` or ``labels``, the latter with ``label_names`` and ``label_colours`` by value.
+
+    ``placing`` holds the doubts about their position. Labels that were drawn on an ``anatomy`` move with it.
+    """
+
+    name: str
+    scope: str = ""
+    shapes: tuple[Shape, ...] = ()
+    labels: Labels | None = None
+    label_names: Mapping[int, str] = field(default_factory=dict)
+    label_colours: Mapping[int, str] = field(default_factory=dict)
+    placing: Notices = ()
+    anatomy: Path | None = None
+
+    @classmethod
+    def of_file(cls, path: Path, alignment: Path | None = None) -> "RegionSet":
+        """The labels in a file, moved by the ``alignment`` of the anatomy that they were drawn on."""
+        labels = read_labels(path)
+        if not labels.volume.data.any():
+            raise ChebMPIError(f"{path}: There is no region to measure: the labels are empty.")
+        volume = labels.volume.moved(load_alignment(alignment)) if alignment else labels.volume
+        return cls(path.name, labels=replace(labels, volume=volume), placing=volume.notes)
+
+    def _named_values(self) -> dict[int, str]:
+        values = label_values(self.labels.volume.data) if self.labels else []
+        return {value: self.label_names.get(value, f"label {value}") for value in values}
+
+    def on(self, grid: Grid, moved: Array) -> list[Region]:
+        """The shapes and then the labels, on an image on ``grid`` that is shown ``moved``."""
+        regions = [outline_region(shape.name, grid, shape.outline(moved), shape.through) for shape in self.shapes]
+        if self.labels:
+            affine = self.labels.volume.affine.copy()
+            if self.labels.is_flat:
+                affine[0] = grid_affine(grid)[0]
+            labels = replace(self.labels, volume=Volume(self.labels.volume.data, np.linalg.inv(moved) @ affine))
+            named = zip(label_regions(labels, grid), self._named_values().values(), strict=True)
+            regions += [replace(region, name=name) for region, name in named]
+        return [replace(region, placing=self.placing) for region in regions]
+
+    def colours(self) -> list[str]:
+        """One for each region of `on`."""
+        painted = (self.label_colours.get(value, COLOURS[(value - 1) % len(COLOURS)]) for value in self._named_values())
+        return [*(shape.colour for shape in self.shapes), *painted]
+
+    def marks(self, moved: Array) -> list[Mark]:
+        """The same, to draw."""
+        marks = [Mark(shape.name, shape.colour, shape.through, shape.outline(moved)) for shape in self.shapes]
+        if self.labels:
+            volume = self.labels.volume.moved(np.linalg.inv(moved))
+            for (value, name), colour in zip(self._named_values().items(), self.colours()[len(marks) :], strict=True):
+                mask = Volume((volume.data == value).any(axis=0, keepdims=True).view("u1"), volume.affine)
+                marks.append(Mark(name, colour, self.labels.is_flat, mask=mask))
+        return marks
+
+
+def sets_for(name: str, sets: Iterable[RegionSet]) -> list[RegionSet]:
+    """Those of ``sets`` that are for the scan ``name``."""
+    return [item for item in sets if item.scope in scopes_of(name)]
+
+
+def regions_on(grid: Grid, moved: Array, sets: Iterable[RegionSet]) -> list[Region]:
+    """Those of all ``sets``, no two of one name; or the whole image if there are none."""
+    regions, seen = [], Counter[str]()
+    for region in (region for item in sets for region in item.on(grid, moved)):
+        seen[region.name] += 1
+        regions.append(
+            replace(region, name=f"{region.name} ({seen[region.name]})") if seen[region.name] > 1 else region
+        )
+    return regions or [whole_image(grid)]
+
+
+@dataclass(frozen=True, eq=False)
+class PlacedAnatomy:
+    """The NIfTI file at ``path``, moved by ``alignment``, in grey within ``limits``."""
+
+    path: Path
+    alignment: Array = field(default_factory=lambda: np.eye(4))
+    scope: str = ""
+    limits: tuple[float, float] | None = None
+
+
+@dataclass(frozen=True)
+class Display:
+    """The ``unit`` of quantitative images, and their colours as in `Style`.
+
+    With ``one_scale`` all share the ``limits``, which are in the images' own unit; or else 0 and their highest value.
+    """
+
+    unit: str = MOMENT_UNIT
+    colormap: str | tuple[str, ...] = "inferno"
+    gamma: float = 1.0
+    one_scale: bool = False
+    limits: tuple[float, float] | None = None

@@ -1,0 +1,260 @@
+"""A study, and the work on all of its scans."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextvars import copy_context
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+from chebmpi.common.cache import StageCache
+from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.notices import Notices, issue
+from chebmpi.common.runtime import Progress, ProgressCallback, monitor, report
+from chebmpi.common.threads import one_blas_thread
+from chebmpi.data.image import MOMENT_UNIT, Image
+from chebmpi.data.units import why_no_amount
+from chebmpi.figures.style import Style
+from chebmpi.io.exchange.nifti import read_nifti
+from chebmpi.io.files import PathLike, as_path, check_output
+from chebmpi.io.opening import contents, open_images
+from chebmpi.io.suffixes import FIGURES, HDF5, MOVIES, format_suffix
+from chebmpi.pipeline.pipeline import Pipeline, sharing_models
+from chebmpi.settings import Settings
+from chebmpi.workflows.export import check_image_suffix, contrast_files, save_contrasts, save_gallery
+from chebmpi.workflows.measuring import Measurements
+from chebmpi.workflows.study.parts import Display, Member, PlacedAnatomy, RegionSet, scopes_of, sets_for
+from chebmpi.workflows.study.table import StudyTable, measure_member, tracer_notices
+
+Result = TypeVar("Result")
+
+
+def for_each(work: Mapping[str, Callable[[], Result]]) -> Iterator[tuple[str, Result | ChebMPIError]]:
+    """Each name with the result of its work, or with the refusal; the others go on. Progress counts the names."""
+    outer = copy_context()
+
+    def tell(text: str, step: int, _: Progress | None = None) -> None:
+        outer.copy().run(report, text, step, len(work))
+
+    for step, (name, action) in enumerate(work.items()):
+        text = f"{name} ({step + 1} of {len(work)})"
+        tell(text, step)
+        result: Result | ChebMPIError
+        try:
+            with monitor(partial(tell, text, step)), one_blas_thread():
+                result = action()
+        except ChebMPIError as error:
+            result = error
+        except (OSError, MemoryError) as error:
+            result = ChebMPIError(str(error) or "The machine ran out of memory.")
+        yield name, result
+
+
+def image_of(member: Member, models: StageCache | None = None) -> Image:
+    """With all its contrasts. Scans of one sequence and tracer share their ``models``."""
+    if member.settings is None:
+        first, *others = open_images(member.path)
+        return replace(first, others=tuple(others))
+    pipeline = Pipeline(member.path, memory_limit_gb=member.settings.memory_limit_gb)
+    return sharing_models(pipeline, models or StageCache()).image(member.settings)
+
+
+def helper_test(all_settings: Iterable[Settings | None]) -> Callable[[Path], bool]:
+    """Whether a path is one that these settings name, as an empty scan or a calibration, or lies in one."""
+    named = {path for settings in all_settings if settings for path in settings.input_paths()}
+    helpers = {path.resolve() for path in named}
+    return lambda path: bool(helpers) and not helpers.isdisjoint([path := path.resolve(), *path.parents])
+
+
+def highest_value(image: Image) -> float:
+    """Of all contrasts; a lazy series is computed only in its strongest frame."""
+    samples = (np.asarray(part.data[part.strongest_frame()] if part.is_lazy else part.data) for part in image.contrasts)
+    return max(float(np.max(sample, where=np.isfinite(sample), initial=0)) for sample in samples)
+
+
+def _without_frames(result: Measurements) -> Measurements:
+    """The same but for the values of its images, so that a table does not hold every series in memory."""
+    image = replace(result.image, data=np.broadcast_to(np.float32("nan"), result.image.data.shape))
+    return replace(result, image=image, others=tuple(map(_without_frames, result.others)))
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """``members`` with all that gives their table and their figures. Get one with `open_study`.
+
+    Scans that appear in ``folder`` join it with its ``settings``, unless they are ``left_out``. ``warnings`` are those
+    of opening it.
+    """
+
+    members: tuple[Member, ...] = ()
+    settings: Settings = field(default_factory=Settings)
+    folder: Path | None = None
+    left_out: tuple[Path, ...] = ()
+    regions: tuple[RegionSet, ...] = ()
+    anatomies: tuple[PlacedAnatomy, ...] = ()
+    display: Display = field(default_factory=Display)
+    warnings: Notices = ()
+
+    @property
+    def subjects(self) -> dict[str, Member]:
+        """The members by name, but for those that only serve others, as an empty scan does."""
+        is_helper = helper_test(member.settings for member in self.members)
+        return {member.name: member for member in self.members if not is_helper(member.path)}
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the scans that are measured and exported."""
+        return tuple(self.subjects)
+
+    @property
+    def inputs(self) -> list[Path]:
+        """All files that it reads."""
+        all_settings = filter(None, [self.settings, *(member.settings for member in self.members)])
+        paths = [item.path for item in self.members] + [item.path for item in self.anatomies]
+        return list(dict.fromkeys([*paths, *(path for settings in all_settings for path in settings.input_paths())]))
+
+    def image(self, name: str) -> Image:
+        """That of one of `names`."""
+        if name not in self.subjects:
+            raise ChebMPIError(f"The study has no scan {name!r}. It has {', '.join(self.names)}.")
+        return image_of(self.subjects[name])
+
+    def _each(
+        self, action: Callable[[Member, Image], Result], known: Mapping[str, Image]
+    ) -> tuple[dict[str, Result], dict[str, str]]:
+        """The results and the refusals by name. Images that are ``known`` are not made again."""
+        models = StageCache()
+
+        def work(member: Member) -> Result:
+            return action(member, known.get(member.name) or image_of(member, models))
+
+        results = dict(for_each({name: partial(work, member) for name, member in self.subjects.items()}))
+        return (
+            {name: result for name, result in results.items() if not isinstance(result, ChebMPIError)},
+            {name: str(result) for name, result in results.items() if isinstance(result, ChebMPIError)},
+        )
+
+    def table(self, known: Mapping[str, Image] | None = None) -> StudyTable:
+        """`measure`, for front ends, which show the warnings themselves."""
+
+        def measured(member: Member, image: Image) -> Measurements:
+            return _without_frames(measure_member(image, member.moved, sets_for(member.name, self.regions)))
+
+        return StudyTable(*self._each(measured, known or {}))
+
+    def measure(self, *, progress: ProgressCallback | None = None) -> StudyTable:
+        """Reconstruct every scan and measure its regions. A scan that fails is warned of, and the others go on."""
+        with monitor(progress):
+            table = self.table()
+        issue(table.warnings)
+        return table
+
+    def style(self, member: Member) -> Style:
+        """How the image of ``member`` is shown. Limits that all share are left open if their values decide them."""
+        display, scopes = self.display, scopes_of(member.name)
+        marks = tuple(mark for item in sets_for(member.name, self.regions) for mark in item.marks(member.moved))
+        style = Style(
+            display.limits if display.one_scale else member.limits, display.colormap, display.gamma, marks=marks
+        )
+        under = [item for item in self.anatomies if item.scope in scopes]
+        if not under:
+            return style
+        nearest = max(reversed(under), key=lambda item: len(item.scope))
+        anatomy = read_nifti(nearest.path).volume.moved(np.linalg.inv(member.moved) @ nearest.alignment)
+        return replace(style, anatomy=anatomy, anatomy_limits=nearest.limits)
+
+    def files(self, folder: PathLike, suffix: str) -> dict[str, Path]:
+        """Where `export` writes each scan."""
+        suffix = "." + suffix.strip().lower().lstrip(".")
+        if not format_suffix(f"a{suffix}"):
+            raise ChebMPIError(f"{suffix} is the suffix of no known format. Use .mdf, .nii.gz, .ome.tif, .png or .mp4.")
+        check_image_suffix(f"image{suffix}")
+        return {name: as_path(folder) / f"{name}{suffix}" for name in self.names}
+
+    def _unit(self, image: Image, suffix: str) -> str | None:
+        """None leaves the choice to the format."""
+        is_own = suffix in HDF5 or why_no_amount(image) or self.display.unit == MOMENT_UNIT
+        return None if is_own else self.display.unit
+
+    def write_files(
+        self, files: Mapping[str, Path], overwrite: bool, known: Mapping[str, Image] | None = None
+    ) -> tuple[dict[str, Notices], dict[str, str]]:
+        """`export` into `files`, for front ends: the warnings about each image, and the refusals."""
+        inputs, known, tops = self.inputs, known or {}, dict[str, float]()
+        for path in files.values():
+            _prepare_output(path, overwrite, inputs)
+        is_drawn = any(format_suffix(path) in FIGURES + MOVIES for path in files.values())
+        if is_drawn and self.display.one_scale and not self.display.limits:
+            known = self._each(lambda _, image: image, known)[0]
+            for image in known.values():
+                tops[image.unit] = max(tops.get(image.unit, 0), highest_value(image))
+
+        def write(member: Member, image: Image) -> Notices:
+            path, style = files[member.name], self.style(member) if is_drawn else None
+            if style and tops.get(image.unit):
+                style = replace(style, limits=(0, tops[image.unit]))
+            for output in contrast_files(image.contrasts, path):
+                _prepare_output(output, overwrite, inputs)
+            unit = self._unit(image, format_suffix(path))
+            about_file = save_contrasts(
+                image.contrasts, path, unit=unit, style=style, overwrite=overwrite, inputs=inputs
+            )
+            return image.warnings + about_file
+
+        return self._each(write, known)
+
+    def export(
+        self,
+        folder: PathLike,
+        suffix: str = ".mdf",
+        *,
+        overwrite: bool = False,
+        progress: ProgressCallback | None = None,
+    ) -> dict[str, Path]:
+        """Write each image into ``folder``, named after its scan, in the study's unit and colours; returns the files.
+
+        If a scan fails, the others are written before that is raised.
+        """
+        files = self.files(folder, suffix)
+        with monitor(progress):
+            written, failed = self.write_files(files, overwrite)
+        issue(notice.about(name) for name, notices in written.items() for notice in notices)
+        refuse_failures(failed)
+        return files
+
+    def save_figure(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """All images in one figure and on one colour scale, each in its strongest frame."""
+        issue(self.write_figure(path, overwrite))
+
+    def write_figure(self, path: PathLike, overwrite: bool, known: Mapping[str, Image] | None = None) -> Notices:
+        """`save_figure`, for front ends: the warnings about the images."""
+        check_output(path, overwrite, self.inputs)
+        panels, failed = self._each(lambda member, image: (image, self.style(member)), known or {})
+        refuse_failures(failed)
+        images = {name: image for name, (image, _) in panels.items()}
+        unit = self._unit(next(iter(images.values())), format_suffix(path))
+        save_gallery(panels, path, unit, tracer_notices(images.values()), overwrite, self.inputs)
+        return tuple(notice.about(name) for name, image in images.items() for notice in image.warnings)
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write one TOML file atomically, with all paths relative to it."""
+        from chebmpi.workflows.study.file import save_study
+
+        save_study(self, path, overwrite)
+
+
+def refuse_failures(failed: Mapping[str, str]) -> None:
+    """Raise the refusals by name as one, if there are any."""
+    if failed:
+        raise ChebMPIError(" ".join(why if name in why else f"{name}: {why}" for name, why in failed.items()))
+
+
+def _prepare_output(path: Path, overwrite: bool, inputs: Sequence[Path]) -> None:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise ChebMPIError(f"{path.parent}: this folder cannot be made ({error.strerror}).") from None
+    if check_output(path, overwrite, inputs).is_file() and "scan" in contents(path):
+        raise ChebMPIError(f"{path}: this file may be a scan, and scans are never overwritten.")
