@@ -45,10 +45,14 @@ def _gaussian(count: int, width: float) -> Array:
 
 
 class FloorCost:
-    """w for images of ``shape``, where the drive field of view spans ``view`` voxels along each axis."""
+    """w for images of ``shape``, where the drive field of view spans ``view`` voxels along each axis.
+
+    ``view`` has no entry for an axis of tracers, which comes first.
+    """
 
     def __init__(self, shape: Sequence[int], view: Sequence[float]) -> None:
-        self._blur = Separable([_gaussian(count, _BLUR * span) for count, span in zip(shape, view, strict=True)])
+        blurs = [_gaussian(count, _BLUR * span) for count, span in zip(shape[-len(view) :], view, strict=True)]
+        self._blur = Separable(blurs, tuple(shape[: -len(view)]))
 
     def __call__(self, images: Array) -> Array:
         """Non-negative ``images`` (B, *shape) to w, of the same shape and unit."""

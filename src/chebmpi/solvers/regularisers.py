@@ -30,6 +30,7 @@ class Regulariser:
     With a ``floor_cost``, that term is Σ floor_cost(c)·c instead, where the cost is renewed from some of the iterates.
     A value stands for ``scales`` times as much in these sums, where a layout has split voxels.
     Items have ``axes`` axes. One instance serves one run, since tv keeps its dual variable and the floor its cost.
+    If items ``have_tracers`` on their first axis, no gradient is taken along it.
     """
 
     ridge: Array
@@ -40,6 +41,7 @@ class Regulariser:
     floor: Array | None = None
     floor_cost: Callable[[Array], Array] | None = None
     scales: Array | float = 1.0
+    have_tracers: bool = False
     _dual: Array | None = None
 
     def proximal_map(self, step: Array | float) -> Callable[[Array], Array]:
@@ -75,10 +77,13 @@ class Regulariser:
 
     def _denoise(self, batch: Array, amount: Array) -> Array:
         """Projected gradient steps on the dual (Chambolle). Few suffice, as each call goes on from the last."""
+        shape = batch.shape
+        if self.have_tracers:
+            batch, amount = batch.reshape(-1, *shape[2:]), np.repeat(amount[:, 0], shape[1], axis=0)
         dual = np.zeros((batch.ndim - 1, *batch.shape), np.float32) if self._dual is None else self._dual
         rate = divide(1 / (2.05 * (batch.ndim - 1)), amount).astype(np.float32)
         for _ in range(_DUAL_STEPS):
             dual = dual + rate * gradient(self._project(batch - amount * gradient_adjoint(dual)))
             dual /= np.maximum(np.sqrt((dual**2).sum(axis=0)), 1)
         self._dual = dual
-        return self._project(batch - amount * gradient_adjoint(dual))
+        return self._project(batch - amount * gradient_adjoint(dual)).reshape(shape)

@@ -41,13 +41,15 @@ class Solution:
 class Penalties:
     """λ, ridge and floor penalty for each item of a batch, all (B,).
 
-    The floor penalty weighs max|Kᵀy|·Σc, or with a ``floor_cost`` ‖K‖²·Σ floor_cost(c)·c.
+    The floor penalty weighs max|Kᵀy|·Σc, or with a ``floor_cost`` ‖K‖²·Σ floor_cost(c)·c. Images that
+    ``have_tracers`` hold those on their first axis.
     """
 
     lambdas: Array
     ridges: Array
     floors: Array
     floor_cost: FloorCost | None = None
+    have_tracers: bool = False
 
     @classmethod
     def of(cls, lambda_: float, settings: SolverSettings, count: int) -> "Penalties":
@@ -82,6 +84,7 @@ def _regulariser(
     peaks = cache(lambda: _largest(back_projection()))
     weight = None if plain else penalties.lambdas * peaks()
     regulariser = Regulariser(ridges, non_negative, len(operator.input_shape), settings.regulariser, weight)
+    regulariser.have_tracers = penalties.have_tracers
     if non_negative and penalties.floors.any():
         regulariser.floor = penalties.floors * (operator.norm**2 if penalties.floor_cost else peaks())
         regulariser.floor_cost = penalties.floor_cost

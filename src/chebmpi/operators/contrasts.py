@@ -1,0 +1,95 @@
+"""The operators of several tracers side by side: [K₁ K₂ …], for images that have the tracers on their first axis."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from chebmpi.common.arrays import Array
+from chebmpi.common.runtime import require_memory
+from chebmpi.operators.base import Chain, Matrix, Operator, Reshape
+from chebmpi.operators.dense import DenseOperator, stacked
+
+
+class _Sum(Operator):
+    """Σ scale·K c over the tracers."""
+
+    def __init__(self, parts: Sequence[Operator], scales: Sequence[float]) -> None:
+        self._parts = list(zip(parts, scales, strict=True))
+        self.input_shape, self.output_shape = (len(parts), *parts[0].input_shape), parts[0].output_shape
+
+    def forward(self, batch: Array) -> Array:
+        return np.sum(
+            [part.forward(scale * batch[:, index]) for index, (part, scale) in enumerate(self._parts)], axis=0
+        )
+
+    def adjoint(self, batch: Array) -> Array:
+        return np.stack([scale * part.adjoint(batch) for part, scale in self._parts], axis=1)
+
+
+class _ForEach(Operator):
+    """One operator on each of ``count`` tracers. A layout keeps its ``scales``."""
+
+    def __init__(self, part: Operator, count: int) -> None:
+        self._part, self.scales = part, getattr(part, "scales", 1.0)
+        self.input_shape, self.output_shape = (count, *part.input_shape), (count, *part.output_shape)
+
+    def forward(self, batch: Array) -> Array:
+        return self._part.forward(batch.reshape(-1, *self._part.input_shape)).reshape(-1, *self.output_shape)
+
+    def adjoint(self, batch: Array) -> Array:
+        return self._part.adjoint(batch.reshape(-1, *self._part.output_shape)).reshape(-1, *self.input_shape)
+
+
+class _IntoBlocks(Operator):
+    """(tracers, blocks, v) to (blocks, tracers × v)."""
+
+    def __init__(self, count: int, blocks: int, width: int) -> None:
+        self.input_shape, self.output_shape = (count, blocks, width), (blocks, count * width)
+
+    def forward(self, batch: Array) -> Array:
+        return batch.swapaxes(1, 2).reshape(-1, *self.output_shape)
+
+    def adjoint(self, batch: Array) -> Array:
+        return batch.reshape(*batch.shape[:2], self.input_shape[0], -1).swapaxes(1, 2)
+
+
+def _merged(parts: Sequence[DenseOperator], scales: Sequence[float]) -> DenseOperator:
+    """For operators that differ only in their values, and in which of their outputs they leave at zero."""
+    from scipy.linalg import block_diag
+
+    first, count = parts[0], len(parts)
+    placings = [sparse.csc_array(part.expand.sparse(), dtype=np.float32) for part in parts]
+    blocks, outputs = [], []
+    for block in range(len(first.blocks)):
+        own = [
+            item[:, block * part.blocks.shape[1] :][:, : part.blocks.shape[1]].tocsr()
+            for part, item in zip(parts, placings, strict=True)
+        ]
+        outputs.append(np.unique(np.concatenate([item.nonzero()[0] for item in own])))
+        blocks.append(
+            np.hstack(
+                [
+                    scale * (item[outputs[-1]] @ part.blocks[block])
+                    for part, item, scale in zip(parts, own, scales, strict=True)
+                ]
+            )
+        )
+    padded = stacked(blocks)
+    columns = np.concatenate([block * padded.shape[1] + np.arange(len(rows)) for block, rows in enumerate(outputs)])
+    placing = sparse.csr_array(
+        (np.ones(len(columns)), (np.concatenate(outputs), columns)), (placings[0].shape[0], padded[..., 0].size)
+    )
+    expand = Chain(Matrix(placing, padded.shape[:2], placing.shape[:1]), Reshape(placing.shape[:1], first.output_shape))
+    reduce, spans = _ForEach(first.reduce, count), [part.span for part in parts if part.span is not None]
+    require_memory(2.0 * count * sum(span.nbytes for span in spans), f"The operator of {count} tracers")
+    span = np.array([block_diag(*items) for items in zip(*spans, strict=True)]) if spans else None
+    return DenseOperator(
+        padded, Chain(reduce, _IntoBlocks(*reduce.output_shape)), expand, span, _ForEach(first.layout, count)
+    )
+
+
+def side_by_side(parts: Sequence[Operator], scales: Sequence[float]) -> Operator:
+    """``parts`` have one grid and one kind, and are multiplied by ``scales``. The result is factorised if they are."""
+    dense = [part for part in parts if isinstance(part, DenseOperator)]
+    return _merged(dense, scales) if len(dense) == len(parts) else _Sum(parts, scales)
