@@ -27,7 +27,7 @@ _OUTSIDE = {2: (1.045, 1.136, 1.227, 1.32, 1.41, 1.52, 1.7), 3: (1.083, 1.27, 1.
 _MOST_ROWS = {2: 90, 3: 160}
 _SAMPLED_VOXELS = 24
 #: Nodes beyond the highest order, per unit of βA. Fewer are faster, and fold higher orders back into the rows.
-_SPARE_NODES = {2: 1.2, 3: 0.6}
+_SPARE_NODES = {1: 3.0, 2: 1.2, 3: 0.6}
 _SPREAD_POINTS = 9
 #: Tracer beyond the edge gives less signal, so its cost in a fit falls with this power of its distance.
 _OUTSIDE_POWER = 3
@@ -50,33 +50,23 @@ class TracerBank:
         places = np.append((np.arange(_INSIDE[axes]) + 0.5) / _INSIDE[axes], _OUTSIDE[axes])
         voxels = Voxels.in_drive_units(kernel, [np.append(-places[::-1], places)] * axes)
         field = voxels.static_field(octant=True)
-        self.lowest_sizes, self.other_sizes = term_sizes(_with(kernel, 22, 2000), bins)
+        self.lowest_sizes, self.other_sizes = term_sizes(with_tracer(kernel, 22, 2000), bins)
         self._choose_rows(kernel, voxels, field)
         tables, lattice = [], list(itertools.product(self.diameters, self.anisotropies))
         for step, (diameter, anisotropy) in enumerate(lattice):
             report("Tabulating tracers", step, len(lattice))
-            tables.append(self._table(_with(kernel, diameter, anisotropy), field, self.order, self.channel))
+            tables.append(
+                order_table(with_tracer(kernel, diameter, anisotropy), field, self.orders[self.order], self.channel)
+            )
         room = reduce(np.multiply.outer, [np.maximum(places, 1) ** _OUTSIDE_POWER] * axes).ravel()
         self.is_inside = reduce(np.multiply.outer, [places < 1.1] * axes).ravel()
         self._tables = np.array(tables) * room.astype(np.float32)
         self.sizes = np.linalg.norm(self.blocks(np.array([[22.0, 2000, 0.1]]))[0], axis=-1)
 
-    def _table(self, kernel: Kernel, field: Array, order: Array, channel: Array) -> Array:
-        """(*order.shape, voxels)."""
-        orders = self.orders[order]
-        sizes = orders.reshape(-1, self.axes).max(axis=0) + 1
-        flat = np.ravel_multi_index(tuple(np.moveaxis(orders, -1, 0)), sizes)
-        masks = [channel == index for index in range(len(kernel.channels))]
-        counts = sizes + 2 + np.ceil(_SPARE_NODES[self.axes] * kernel.drive).astype(int)
-        values = coefficient_table(kernel, field, sizes, [flat[mask] for mask in masks], counts)
-        table = np.empty((order.size, len(field)), np.float32)
-        table[np.concatenate([np.flatnonzero(mask) for mask in masks])] = values
-        return table.reshape(*order.shape, -1) * (0.5 ** np.count_nonzero(orders, axis=-1)[..., None]).astype("f4")
-
     def _choose_rows(self, kernel: Kernel, voxels: Voxels, field: Array) -> None:
         channel, order = np.indices((len(kernel.channels), len(self.orders))).reshape(2, -1)
         sampled = field[np.random.default_rng(0).choice(len(field), _SAMPLED_VOXELS, replace=False)]
-        sizes = np.linalg.norm(self._table(_with(kernel, 22, 2000), sampled, order, channel), axis=1)
+        sizes = np.linalg.norm(order_table(with_tracer(kernel, 22, 2000), sampled, self.orders[order], channel), axis=1)
         parts = np.concatenate([parity_parts(voxels, voxels.axes, self.orders, axis) for axis in kernel.channels])
         members = [np.flatnonzero(parts == part) for part in range(2**self.axes)]
         count = min(_MOST_ROWS[self.axes], *map(len, members))
@@ -94,6 +84,23 @@ class TracerBank:
         return np.tensordot(mixtures.astype(np.float32), self._tables, 1)
 
 
-def _with(kernel: Kernel, diameter: float, anisotropy: float) -> Kernel:
+def order_table(kernel: Kernel, field: Array, orders: Array, channel: Array) -> Array:
+    """(*channel.shape, voxels): the size in its bins of each coefficient of ``orders`` (*channel.shape, axes).
+
+    ``channel`` is its index among the kernel's, and ``field`` (voxels, 3) the static field in tesla.
+    """
+    axes = orders.shape[-1]
+    sizes = orders.reshape(-1, axes).max(axis=0) + 1
+    flat = np.ravel_multi_index(tuple(np.moveaxis(orders, -1, 0)), sizes)
+    masks = [channel == index for index in range(len(kernel.channels))]
+    counts = sizes + 2 + np.ceil(_SPARE_NODES[axes] * kernel.drive).astype(int)
+    values = coefficient_table(kernel, field, sizes, [flat[mask] for mask in masks], counts)
+    table = np.empty((channel.size, len(field)), np.float32)
+    table[np.concatenate([np.flatnonzero(mask) for mask in masks])] = values
+    return table.reshape(*channel.shape, -1) * (0.5 ** np.count_nonzero(orders, axis=-1)[..., None]).astype("f4")
+
+
+def with_tracer(kernel: Kernel, diameter: float, anisotropy: float) -> Kernel:
+    """``kernel`` for cores of one ``diameter`` in nm and this ``anisotropy`` in J/m³."""
     changes = {"core_diameter_nm": diameter, "anisotropy": anisotropy, "size_spread": 0}
     return replace(kernel, particles=kernel.particles.replace(**changes))

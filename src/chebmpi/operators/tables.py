@@ -25,7 +25,7 @@ from chebmpi.settings import KernelSettings
 _DECADES = {1: 5.0, 2: 4.0, 3: 2.8}
 #: What is left out of a row of the fit, relative to its weighted size, and of the outputs of DCR, relative to the
 #: largest. Both lie below what the least λ lets through; smaller values make volumes slower to factorise.
-_FIT_TOLERANCE = {1: 1e-5, 2: 3e-4, 3: 1.2e-2}
+FIT_TOLERANCE = {1: 1e-5, 2: 3e-4, 3: 1.2e-2}
 _BLUR_TOLERANCE = 8e-3
 _AXIS_TOLERANCE = 4e-3
 #: Derivatives are poor at the ends of a Chebyshev series, so it reaches this much further than the outputs.
@@ -207,7 +207,7 @@ def mirrored_fit(kernel: Kernel, voxels: Voxels, bins: Array, weakest: float) ->
     places = (np.concatenate([2 * index, 2 * index + 1]), np.tile(term.ravel(), 2))
     one = sparse.coo_array((np.concatenate([values.real, values.imag]), places), (2 * len(bins), len(orders)))
     mixing, shape = sparse.kron(sparse.eye_array(channels), one, format="csr"), (channels, len(bins), 2)
-    tolerance = _FIT_TOLERANCE[len(sequence.axes)]
+    tolerance = FIT_TOLERANCE[len(sequence.axes)]
     if len(np.unique(index)) < len(index):
         operator = mirrored_operator(table, parts, mixing, voxels.shape, weakest, tolerance)
         return operator.placed(Reshape(operator.output_shape, shape)), left_out

@@ -1,0 +1,202 @@
+"""From a calibration of some places to the weights of each bin's patterns, and how far they can be trusted."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from chebmpi.calibration.places import PlaceFit
+from chebmpi.calibration.reading import Calibration, spread_voxels
+from chebmpi.calibration.regression import Rows, fit_rows
+from chebmpi.common.arrays import Array, batches, divide
+from chebmpi.common.notices import Notice, Notices
+from chebmpi.common.runtime import CHUNK_BYTES, report
+from chebmpi.operators.patterns import PatternBank
+from chebmpi.physics.grid import AXIS_NAMES
+
+#: Places further out than this many drive amplitudes give little signal, and would need a wider bank.
+_REACH = 1.3
+#: By number of driven axes. More places cost time, and gain nothing once they outnumber the features many times.
+_MOST_PLACES = {1: 200, 2: 400, 3: 192}
+_FEWEST_PLACES = 3
+#: So many rows choose the prior and check the places. More cost time, and change little.
+_TELLING_ROWS = 120
+#: Those rows stand out from the noise by the first factor, and reach the second share of the strongest.
+_TELLING_SNR, _TELLING_LEVEL = 3, 0.01
+#: In the error, rows count alike down to this share of the strongest.
+_WEAK_ROW = 0.2
+#: Errors from which images suffer, and from which they mislead.
+_DOUBTFUL, _HOPELESS = 0.25, 0.5
+#: Places are badly spread if the error in the view is this many times that at the places.
+_UNEVEN = 1.3
+#: The error is put down to noise from this share of it on, and to too few places below this number for each axis.
+_NOISY, _ENOUGH_PER_AXIS = 0.45, 7
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """``spectra`` (places, channels, bins) of a ``calibration`` at those of its ``voxels`` that serve."""
+
+    calibration: Calibration
+    voxels: Array
+    spectra: Array
+    noise: Array
+
+    @classmethod
+    def read(cls, calibration: Calibration, bins: Array) -> "Samples":
+        """A calibration with too few places in the field of view, or with no signal, is refused."""
+        near = np.flatnonzero(calibration.reach.max(axis=1) <= _REACH)
+        if len(near) < _FEWEST_PLACES:
+            raise calibration.scan.refusal(
+                f"only {len(near)} of its places lie in the field of view, and learning needs at least "
+                f"{_FEWEST_PLACES}. Check their unit; propose-places suggests where to put the sample."
+            )
+        voxels = spread_voxels(near, _MOST_PLACES[len(calibration.geometry.sequence.axes)])
+        spectra = calibration.voxel_spectra(voxels, bins)
+        if not spectra.any():
+            raise calibration.scan.refusal("the calibration holds no signal in the band.")
+        return cls(calibration, voxels, spectra, calibration.noise(bins))
+
+    @property
+    def level(self) -> Array:
+        """The RMS (channels, bins) over the places."""
+        return np.sqrt(np.mean(np.abs(self.spectra) ** 2, axis=0))
+
+    @property
+    def per_metre(self) -> Array:
+        """Drive units (axes,) to a metre."""
+        sequence = self.calibration.geometry.sequence
+        return np.abs(sequence.driven(sequence.gradient)) / sequence.driven(sequence.amplitudes)
+
+    @property
+    def places(self) -> Array:
+        """(places, axes) in drive units."""
+        return self.calibration.positions[self.voxels][:, self.calibration.geometry.sequence.axes] * self.per_metre
+
+    @property
+    def size(self) -> Array:
+        """The sample's edges (axes,) in drive units. One of unknown size counts as a point."""
+        layout = self.calibration.scan.calibration
+        edges = layout.sample_size if layout and layout.sample_size else (0, 0, 0)
+        return self.calibration.geometry.sequence.driven(edges) * self.per_metre
+
+    def name(self, index: int) -> str:
+        """A place as its user knows it: by file or number, and by the position that was stated."""
+        scan, voxel = self.calibration.scan, self.voxels[index]
+        layout, frame = scan.calibration, self.calibration.frames[voxel]
+        assert layout is not None
+        number = int(np.count_nonzero(~scan.is_background[:frame]))
+        if layout.scattered is None:
+            position = self.calibration.positions[voxel] + self.calibration.geometry.centres[0]
+        else:
+            position = layout.scattered[number]
+        axes = self.calibration.geometry.sequence.axes[::-1]
+        where = ", ".join(f"{AXIS_NAMES[axis]} = {round(position[axis] * 1e3, 1) + 0:g}" for axis in axes)
+        return f"{layout.labels[number] if layout.labels else f'place {number + 1}'} ({where} mm)"
+
+
+@dataclass(frozen=True, eq=False)
+class Learned:
+    """``weights`` (rows, features) of a bank's patterns, which give moments per unit of tracer.
+
+    ``row_errors`` (channels, bins) is the share by which each row may be off, and ``error`` that of all
+    together. A position that the calibration states lies ``stretch`` (axes,) times as far out in the patterns.
+    """
+
+    weights: Array
+    row_errors: Array
+    error: float
+    stretch: Array
+    notes: Notices
+
+
+def _telling_rows(level: Array, noise: Array) -> Array:
+    """An even choice among the rows that are clear of the noise, or else the clearest."""
+    clarity = divide(level, np.hypot(_TELLING_SNR * noise, _TELLING_LEVEL * level.max()))
+    clear = np.flatnonzero(clarity >= min(1, np.sort(clarity[clarity > 0])[-_TELLING_ROWS // 6 :][0]))
+    return clear[np.linspace(0, len(clear) - 1, min(len(clear), _TELLING_ROWS)).round().astype(int)]
+
+
+def _stretch(stated: Array, refined: Array) -> Array:
+    """Wrong amplitudes and a wrong tracer move all places outward alike. There the user's ruler is the better guide."""
+    spread = stated - stated.mean(axis=0)
+    return 1 + divide((spread * (refined - stated)).sum(axis=0), (spread**2).sum(axis=0) + 1e-2)
+
+
+def _place_notes(samples: Samples, before: PlaceFit, fit: PlaceFit, stretch: Array) -> Notices:
+    notes = []
+    if wrong := [samples.name(index) for index in np.setdiff1d(np.arange(len(samples.voxels)), fit.indices)]:
+        message = (
+            f"The signal of {' and of '.join(wrong)} does not agree with the other places, and was left out. Check the "
+            "position, and which scan belongs to it."
+        )
+        notes.append(Notice("place-disagrees", "warning", message))
+    moves = (fit.places / stretch - samples.places[fit.indices]) / samples.per_metre * 1e3
+    if moves.any():
+        message = (
+            f"The signals show the sample {np.sqrt((moves**2).sum(axis=1).mean()):.2f} mm (RMS) from the stated "
+            f"places. These were corrected, which lowered the error from {before.error:.0%} to {fit.error:.0%}."
+        )
+        notes.append(Notice("places-refined", "note", message))
+    return tuple(notes)
+
+
+def _cause(fit: PlaceFit, error: float, in_view: float) -> Notice:
+    """The likeliest reason for too large an ``error`` at the places, or ``in_view``."""
+    (count, axes), worst, noise = fit.places.shape, max(error, in_view), fit.share(fit.noise**2)
+    start = f"The patterns may be off by {worst:.0%} in the field of view, since"
+    if noise > _NOISY * worst:
+        message = f"{start} noise is {noise:.0%} of the signal. Average longer, or use a stronger sample."
+        return Notice("places-noisy", "warning", message)
+    if count < _ENOUGH_PER_AXIS * axes:
+        message = f"{start} {count} places are too few. Scan more; propose-places suggests where."
+        return Notice("places-too-few", "warning", message)
+    if in_view > _UNEVEN * error:
+        message = f"{start} the places leave much of it out. propose-places suggests where to add some."
+        return Notice("places-badly-spread", "warning", message)
+    message = (
+        f"{start} the places do not predict each other. Check their positions, unit and axes. If those are right, "
+        "this tracer needs more places."
+    )
+    return Notice("places-unexplained", "warning", message)
+
+
+def _verdict(fit: PlaceFit, error: float, in_view: float) -> Notices:
+    message = f"Learned from {len(fit.places)} places, with a leave-one-out error of {error:.1%}."
+    notes = [Notice("learned-error", "note", message)]
+    if max(error, in_view) > _DOUBTFUL:
+        notes.append(_cause(fit, error, in_view))
+    if max(error, in_view) > _HOPELESS:
+        message = "Too little was learned from it, so do not trust the image."
+        notes.append(Notice("nothing-learned", "do not trust", message))
+    return tuple(notes)
+
+
+def learn(samples: Samples, to_moment: Array, bank: PatternBank) -> Learned:
+    """``to_moment`` (channels, bins) takes the spectra to moments per unit of tracer."""
+    values, noise = (samples.spectra * to_moment)[:, bank.covered].T, (samples.noise * np.abs(to_moment))[bank.covered]
+    level = np.sqrt(np.mean(np.abs(values) ** 2, axis=1))
+    if not (unit := level.max()):
+        raise samples.calibration.scan.refusal("the calibration holds no signal in the bins that the scan can use.")
+    values, noise, level = values / unit, noise / unit, level / unit
+    rows = _telling_rows(level, noise)
+    importance, indices = 1 / np.hypot(level[rows], _WEAK_ROW), np.arange(len(samples.voxels))
+    report("Learning", 0, 1)
+    stated = PlaceFit(bank, rows, values[rows], noise[rows], importance, samples.places, samples.size, indices)
+    before = stated.without_wrong_places()
+    fit = (before if samples.calibration.grid else before.refined()).without_wrong_places()
+
+    features = bank.features(fit.places, fit.size)
+    weights, errors = np.empty((len(level), len(bank.kinds)), complex), np.zeros(bank.covered.shape)
+    variances = np.empty(len(level))
+    for batch in batches(len(level), CHUNK_BYTES / (40 * len(bank.kinds) * max(features.shape[1:]))):
+        report("Learning", batch.start, len(level))
+        mixtures = fit_rows(
+            Rows(features[batch].astype(float), values[batch][:, fit.indices], noise[batch]), bank.kinds, fit.prior
+        )
+        weights[batch], variances[batch] = mixtures.weights, np.mean(np.abs(mixtures.left_out) ** 2, axis=1)
+    # The noise of the place that is left out is no error of the patterns, though that of the others is.
+    errors[bank.covered] = np.sqrt(np.maximum(variances - noise**2, variances / len(fit.indices))) * divide(1, level)
+    error, in_view = fit.error, fit.error_in_view
+    stretch = _stretch(samples.places[fit.indices], fit.places)
+    notes = _place_notes(samples, before, fit, stretch) + _verdict(fit, error, in_view)
+    return Learned(weights * unit, errors, max(error, in_view), stretch, notes)

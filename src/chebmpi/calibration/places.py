@@ -1,0 +1,115 @@
+"""Fitting the patterns to a sample at some places, of which a few may be mislabelled and all a little off."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from chebmpi.calibration.regression import Mixtures, Prior, Rows, fit_rows, learned_prior, times
+from chebmpi.common.arrays import Array, divide
+from chebmpi.common.runtime import report
+from chebmpi.operators.patterns import PatternBank
+
+#: A place is wrong if it surprises the fit this many times as much as the median place. Places that are set by hand
+#: reach five.
+_SURPRISE = 8.0
+#: If more than this share of the places seem wrong, the fault is not with single ones.
+_MOST_WRONG = 0.2
+#: In drive amplitudes: how far a hand is expected to miss, the longest step, and that of the difference quotient.
+_HAND, _LONGEST_STEP, _NUDGE = 0.04, 0.06, 1e-3
+_MOST_STEPS = 8
+#: Steps go on while they promise to explain this share of the residuals.
+_PROMISE = 0.05
+#: Moved places are kept if they leave less than this share of the error. Moving a robot's places gains less.
+_GAIN = 0.8
+#: Nobody sets more places than this by hand.
+_MOST_BY_HAND = 100
+
+
+@dataclass(frozen=True, eq=False)
+class PlaceFit:
+    """The ``rows`` of ``bank`` that have ``values`` (rows, places) with ``noise`` (rows,), at ``places``.
+
+    ``places`` (places, axes) and the sample's ``size`` are in drive units. ``importance`` (rows,) weighs the rows in
+    the `error`, and ``indices`` tell which of the calibration's places these are.
+    """
+
+    bank: PatternBank
+    rows: Array
+    values: Array
+    noise: Array
+    importance: Array
+    places: Array
+    size: Array
+    indices: Array
+
+    def _features(self, places: Array) -> Array:
+        return self.bank.features(places, self.size, self.rows).astype(float)
+
+    @cached_property
+    def _rows(self) -> Rows:
+        return Rows(self._features(self.places), self.values, self.noise)
+
+    @cached_property
+    def prior(self) -> Prior:
+        """What these rows have in common."""
+        return learned_prior(self._rows, self.bank.kinds)
+
+    @cached_property
+    def mixtures(self) -> Mixtures:
+        """The fit of each row."""
+        return fit_rows(self._rows, self.bank.kinds, self.prior)
+
+    def share(self, variances: Array) -> float:
+        """The RMS of errors with these ``variances`` (rows,), as a share of the signal."""
+        signal = np.mean(np.abs(self.values) ** 2, axis=1)
+        return float(np.sqrt(divide(self.importance**2 @ variances, self.importance**2 @ signal)))
+
+    @property
+    def error(self) -> float:
+        """By how much the other places miss one that is left out."""
+        return self.share(np.mean(np.abs(self.mixtures.left_out) ** 2, axis=1))
+
+    @property
+    def error_in_view(self) -> float:
+        """What the fit expects to miss over the whole field of view, where there may be no places."""
+        units = np.random.default_rng(0).uniform(-1, 1, (96, self.places.shape[1]))
+        return self.share(self.mixtures.doubt(self._features(units)))
+
+    def without_wrong_places(self) -> "PlaceFit":
+        """One wrong place also spoils the prediction of others, so they go one at a time."""
+        fit = self
+        while len(fit.indices) - 1 >= (1 - _MOST_WRONG) * len(self.indices):
+            surprise = fit.mixtures.surprise.mean(axis=0)
+            if surprise.max() < _SURPRISE * np.median(surprise):
+                break
+            kept = np.arange(len(surprise)) != surprise.argmax()
+            fit = replace(fit, values=fit.values[:, kept], places=fit.places[kept], indices=fit.indices[kept])
+        return fit
+
+    def _step(self, stated: Array) -> tuple[Array, float]:
+        """A Gauss-Newton step (places, axes) with the weights projected out, and the share that it should explain."""
+        fit, features, axes = self.mixtures, self._rows.features, self.places.shape[1]
+        nudged = (self._features(self.places + _NUDGE * axis) for axis in np.eye(axes))
+        slopes = np.stack([times(item - features, fit.weights) / _NUDGE for item in nudged], axis=-1)
+        variance = fit.variance[:, None, None]
+        unexplained = (np.eye(len(stated)) - features @ fit.covariance @ features.mT / variance) / variance
+        curvature = np.einsum("ria,rij,rjb->iajb", slopes.conj(), unexplained, slopes).real.reshape(stated.size, -1)
+        pull = (slopes.conj() * fit.residuals[..., None] / variance).real.sum(axis=0).ravel()
+        total = (fit.residuals.conj() * self.values / variance[..., 0]).real.sum()
+        # All rows share the patterns' shortcomings, so against the stated places they count as only a few.
+        stiffness = len(self.rows) / 20 / _HAND**2
+        pull -= stiffness * (self.places - stated).ravel()
+        step = np.linalg.solve(curvature + stiffness * np.eye(stated.size), pull)
+        return np.clip(step, -_LONGEST_STEP, _LONGEST_STEP).reshape(stated.shape), float(divide(step @ pull, total))
+
+    def refined(self) -> "PlaceFit":
+        """With the places where the signals show the sample to have been, if that is clearly better."""
+        fit = self
+        for count in range(_MOST_STEPS if len(self.places) <= _MOST_BY_HAND else 0):
+            report("Refining the places", count, _MOST_STEPS)
+            step, promise = fit._step(self.places)
+            if promise < _PROMISE:
+                break
+            fit = replace(fit, places=fit.places + step)
+        return fit if fit.error < _GAIN * self.error else self

@@ -1,0 +1,239 @@
+"""Patterns over space of which each bin of any tracer is nearly a mixture, and the operator of such mixtures.
+
+A *pattern* is one Chebyshev coefficient of one channel, for one equilibrium tracer. A bin draws on the patterns of its
+own orders for a range of tracers, and on those of the orders around them, which is what a lag mixes in. A line or a
+plane also draws on patterns of other parities, for cross-talk and flawed fields. A volume does not, and so keeps the
+blocks of the mirror symmetry. Patterns are tabulated on the lattice of one octant, and interpolated from there.
+"""
+
+import itertools
+import math
+from functools import reduce
+
+import numpy as np
+from scipy import sparse
+
+from chebmpi.common.arrays import Array, along_axes, divide
+from chebmpi.common.runtime import report, require_memory
+from chebmpi.operators.bank import order_table, with_tracer
+from chebmpi.operators.base import Reshape
+from chebmpi.operators.dense import DenseOperator
+from chebmpi.operators.interpolation import local_interpolation
+from chebmpi.operators.kernel import Kernel
+from chebmpi.operators.mirror import Octants, ParityParts, coupled_parts, mirrored_operator, upper_half
+from chebmpi.operators.tables import FIT_TOLERANCE, Voxels, parity_parts
+from chebmpi.physics.orders import lowest_orders, mixing_terms
+from chebmpi.physics.sequence import Sequence
+from chebmpi.settings import ParticleSettings
+
+#: Diameters in nm and anisotropies in J/m³. Each tracer costs a table, so a volume has fewer. The first few also give
+#: the patterns of other orders and channels.
+_FIRST = ((23, 1000), (18, 1000), (27, 3000))
+_TRACERS = (*_FIRST, *sorted(set(itertools.product((14, 18, 20.5, 23, 27, 32), (0, 1000, 3000))) - set(_FIRST)))
+_VOLUME_TRACERS = ((23, 1000), (18, 1000), (15, 0), (20.5, 0), (26, 0), (20.5, 3000), (23, 3000), (26, 2000))
+_SHARED = {1: 3, 2: 3, 3: 2}
+#: Lattice points from the centre to the edge of the field of view. Fewer are faster, and blur the highest orders.
+_INSIDE = {1: 40, 2: 14, 3: 9}
+_STENCIL = 8
+#: In drive amplitudes. Tracer beyond is saturated, and gives no signal.
+_FURTHEST = 3.5
+#: Coefficients of all channels that a volume keeps, the strongest. Time and memory go with their number.
+_MOST_TERMS = 5000
+#: Below this share of a tracer's strongest pattern, a table holds only rounding errors.
+_PRECISION = 1e-5
+_SAMPLED_VOXELS = 24
+
+
+def lattice_size(axes: int, reach: float) -> int:
+    """Points of the lattice along each of so many ``axes`` that serve up to ``reach`` drive amplitudes."""
+    return int(np.searchsorted(_lattice(axes), min(reach, _FURTHEST))) + (1 if axes == 3 else 3)
+
+
+def _lattice(axes: int) -> Array:
+    """The positive points in drive units. Patterns fade smoothly beyond the edge, so the steps grow there."""
+    points = [0.5 / _INSIDE[axes]]
+    while points[-1] < 2 * _FURTHEST:
+        points.append(points[-1] + max(points[-1], 1) ** 1.5 / _INSIDE[axes])
+    return np.array(points)
+
+
+def _steps(axes: int) -> Array:
+    """(n, axes): the ways from a bin's orders to those around them, the first being none."""
+    along = [sign * 2 * step for step in np.eye(axes, dtype=int) for sign in (1, -1)]
+    around = [step for step in itertools.product((-1, 0, 1), repeat=axes) if any(step)]
+    return np.array([[0] * axes, *along, *(around if axes < 3 else ())])
+
+
+def _second_orders(sequence: Sequence, bins: Array, lowest: Array) -> Array:
+    """The signed orders (bins, axes) of each bin's next term, or its ``lowest`` if no other is near."""
+    index, orders = mixing_terms(sequence, bins, (int(np.abs(lowest).max()) + 4,) * lowest.shape[1])
+    other = np.flatnonzero((orders != lowest[index]).any(axis=1))
+    ranked = other[np.argsort(-(orders[other] ** 2).sum(axis=1), kind="stable")]
+    second = lowest.copy()
+    second[index[ranked]] = orders[ranked]
+    return second
+
+
+class PatternBank:
+    """The patterns for the ``bins`` of the receive ``channels``, on a lattice of ``size`` points along each axis.
+
+    A *row* is a bin of a channel, and those that have patterns are ``covered`` (channels, bins). Each has the same
+    number of *features*, which are patterns of unit RMS over the field of view. ``kinds`` (features,) numbers those
+    that differ in more than the tracer, where 0 is the row's own orders.
+    """
+
+    def __init__(self, sequence: Sequence, channels: tuple[int, ...], bins: Array, size: int) -> None:
+        self.sequence, axes = sequence, len(sequence.axes)
+        self._kernel = Kernel(sequence, ParticleSettings(), channels, derivative=False)
+        self._tracers = _VOLUME_TRACERS if axes == 3 else _TRACERS
+        self._points = _lattice(axes)[:size]
+        self._voxels = Voxels.in_drive_units(self._kernel, [np.append(-self._points[::-1], self._points)] * axes)
+        terms, strengths = self._choose_terms(bins)
+        tables = self._tables(self._voxels)
+        inside = reduce(np.logical_and.outer, [self._points < 1] * axes).ravel()
+        sizes = np.sqrt(np.einsum("tpv,tpv,v->tp", tables, tables, (inside / inside.sum()).astype(np.float32)))
+        self._scales = 1 / np.hypot(sizes, _PRECISION * sizes.max(axis=0))[..., None]
+        tables *= self._scales
+        self._table = tables
+        counts = [len(self._tracers), *[_SHARED[axes]] * (terms.shape[1] - 1)]
+        self.kinds = np.repeat(np.arange(len(counts)), counts)
+        self._columns = terms[:, self.kinds] * len(self._tracers) + np.concatenate(list(map(np.arange, counts)))
+        self._strengths = strengths[:, self.kinds]
+
+    def _choose_terms(self, bins: Array) -> tuple[Array, Array]:
+        """Per covered row and kind, the index of its coefficient and its size relative to the row's own."""
+        sequence, count = self.sequence, len(self._kernel.channels)
+        lowest, axes = lowest_orders(sequence, bins), len(sequence.axes)
+        orders = lowest[:, None] + _steps(axes)
+        shifts = [0] * orders.shape[1]
+        if axes < 3:
+            others = [_second_orders(sequence, bins, lowest), *[lowest] * (count - 1)]
+            orders, shifts = np.concatenate([orders, np.stack(others, axis=1)], axis=1), [*shifts, *range(count)]
+        channel = (np.arange(count)[:, None, None] + shifts) % count
+        shape = (count, *np.abs(orders).max(axis=(0, 1)) + 1)
+        keys, terms = np.unique(
+            np.ravel_multi_index((channel, *np.abs(orders).transpose(2, 0, 1)), shape), return_inverse=True
+        )
+        found = np.column_stack(np.unravel_index(keys, shape))
+        field = np.random.default_rng(0).random((_SAMPLED_VOXELS, 3)) * sequence.edge_field
+        sizes = np.linalg.norm(
+            order_table(with_tracer(self._kernel, *_FIRST[0]), field, found[:, 1:], found[:, 0]), axis=1
+        )
+        kept = sizes >= np.sort(sizes)[-_MOST_TERMS:][0]
+        self._channel, self._orders = found[kept, 0], found[kept, 1:]
+        terms = terms.reshape(count, len(bins), -1)
+        self.covered = kept[terms[..., 0]]
+        terms = terms[self.covered]
+        strengths = kept[terms].astype(np.float32)
+        if axes < 3:
+            strengths[:, -count] = np.minimum(divide(sizes[terms[:, -count]], sizes[terms[:, 0]]), 3)
+        return np.maximum(np.cumsum(kept) - 1, 0)[terms], strengths
+
+    def _tables(self, voxels: Voxels) -> Array:
+        """(coefficients, tracers, voxels of the octant)."""
+        shape = (len(self._orders), len(self._tracers), voxels.octant_size)
+        require_memory(6.0 * math.prod(shape), "The bank of patterns")
+        tables, field = np.empty(shape, np.float32), voxels.static_field(octant=True)
+        for index, tracer in enumerate(self._tracers):
+            report("Tabulating patterns", index, len(self._tracers))
+            tables[:, index] = order_table(with_tracer(self._kernel, *tracer), field, self._orders, self._channel)
+        return tables
+
+    def _parts(self, voxels: Voxels) -> Array:
+        """The parity part (coefficients,) that each sees."""
+        parts = [parity_parts(voxels, self.sequence.axes, self._orders, axis) for axis in self._kernel.channels]
+        return np.choose(self._channel, parts)
+
+    def _interpolation(self, targets: Array) -> Array:
+        """(2, targets, lattice) along one axis, for even and for odd patterns."""
+        reach = np.minimum(self._points[-1], _FURTHEST)
+        whole = local_interpolation(
+            np.append(-self._points[::-1], self._points), np.clip(targets, -reach, reach), _STENCIL
+        )
+        lower, upper = np.split(whole * (np.abs(targets) <= _FURTHEST)[:, None], 2, axis=1)
+        return np.array([upper + lower[:, ::-1], upper - lower[:, ::-1]])
+
+    def features(self, places: Array, size: Array, rows: Array | slice = slice(None)) -> Array:
+        """(rows, places, features) for a sample at ``places`` (places, axes) with edges ``size``, in drive units."""
+        # Two points on each axis average a cubic over the sample exactly.
+        along = [
+            (self._interpolation(centres - edge / 12**0.5) + self._interpolation(centres + edge / 12**0.5)) / 2
+            for centres, edge in zip(places.T, size, strict=True)
+        ]
+        columns, parts = self._columns[rows], self._parts(self._voxels)
+        is_needed = np.isin(np.arange(len(parts)), columns // len(self._tracers))
+        values = np.zeros((*self._table.shape[:2], len(places)), np.float32)
+        for part, odd in enumerate(itertools.product((0, 1), repeat=len(along))):
+            weights = reduce(_per_place_outer, (pair[bit] for pair, bit in zip(along, odd, strict=True)))
+            chosen = is_needed & (parts == part)
+            values[chosen] = np.tensordot(self._table[chosen], weights.T.astype(np.float32), 1)
+        return (values.reshape(-1, len(places))[columns] * self._strengths[rows][..., None]).mT
+
+    def operator(self, weights: Array, voxels: Voxels, weakest: float) -> DenseOperator:
+        """Tracer in ``voxels`` to (channels, bins, 2), for complex ``weights`` (rows, features).
+
+        Rows are as exact as their weight in a fit needs: equally so, down to ``weakest`` times the strongest.
+        """
+        driven, edges = self.sequence.axes, self.sequence.edge_field
+        lattice = dict(zip(voxels.axes, voxels.fields, strict=True)) | dict(
+            zip(driven, self._voxels.fields, strict=True)
+        )
+        tabulated = Voxels(voxels.axes, list(lattice.values()))
+        patterns = self._table if voxels.axes == driven else self._tables(tabulated) * self._scales
+        table, parts, outputs = self._mixtures(weights, patterns, self._parts(tabulated))
+        # Interpolation is Q·R along each axis. Blocks are factorised after R, so their cost is that of no fine grid.
+        factors = []
+        for axis, fields in zip(voxels.axes, voxels.fields, strict=True):
+            targets = upper_half(fields)
+            pair = (
+                self._interpolation(targets / edges[axis]) if axis in driven else np.array([np.eye(len(targets))] * 2)
+            )
+            factors.append(np.linalg.qr((Octants(fields.shape).scales[:, None] * pair).astype(np.float32)))
+        inner, odd = tuple(pair.R.shape[1] for pair in factors), list(itertools.product((0, 1), repeat=len(factors)))
+        reduced = np.empty((len(table), math.prod(inner)), np.float32)
+        for part, bits in enumerate(odd):
+            values = table[parts == part].reshape(-1, *(pair.R.shape[2] for pair in factors))
+            matrices = [pair.R[bit] for pair, bit in zip(factors, bits, strict=True)]
+            reduced[parts == part] = along_axes(values, matrices).reshape(-1, math.prod(inner))
+        mixing = sparse.coo_array(
+            (np.ones(len(outputs)), (outputs, np.arange(len(outputs)))), (2 * self.covered.size, len(outputs))
+        )
+        small = mirrored_operator(
+            reduced, parts, mixing, tuple(2 * size for size in inner), weakest, FIT_TOLERANCE[len(driven)]
+        )
+        groups, rank = coupled_parts(parts, outputs, len(factors)), small.blocks.shape[2]
+        require_memory(
+            12.0 * groups.size * rank * voxels.octant_size, f"The patterns of {math.prod(voxels.shape)} voxels"
+        )
+        assert small.span is not None
+        span = np.empty((len(groups), rank, groups.shape[1], voxels.octant_size), np.float32)
+        for (block, member), part in np.ndenumerate(groups):
+            matrices = [pair.Q[bit] for pair, bit in zip(factors, odd[part], strict=True)]
+            values = small.span[block].reshape(rank, -1, *inner)[:, member]
+            span[block, :, member] = along_axes(values, matrices).reshape(rank, -1)
+        layout = Octants(voxels.shape)
+        whole = DenseOperator(
+            small.blocks,
+            ParityParts(layout.output_shape, groups),
+            small.expand,
+            span.reshape(len(groups), rank, -1),
+            layout,
+        )
+        return whole.placed(Reshape(whole.output_shape, (*self.covered.shape, 2)))
+
+    def _mixtures(self, weights: Array, patterns: Array, parts: Array) -> tuple[Array, Array, Array]:
+        """What each real output holds of each parity part: its table (terms, voxels), that part, and the output."""
+        count = int(parts.max()) + 1
+        rows = 2 * np.flatnonzero(self.covered)[:, None, None] + [0, 1]
+        values = np.stack([weights.real, weights.imag], axis=-1) * self._strengths[..., None]
+        is_used = np.broadcast_to(self._strengths[..., None] > 0, values.shape)
+        keys = (rows * count + parts[self._columns // len(self._tracers)][..., None])[is_used]
+        keys, terms = np.unique(keys, return_inverse=True)
+        columns = np.broadcast_to(self._columns[..., None], values.shape)[is_used]
+        flat = patterns.reshape(-1, patterns.shape[2])
+        mixing = sparse.csr_array((values[is_used].astype(np.float32), (terms, columns)), (len(keys), len(flat)))
+        return mixing @ flat, keys % count, keys // count
+
+
+def _per_place_outer(first: Array, second: Array) -> Array:
+    return (first[:, :, None] * second[:, None]).reshape(len(first), -1)
