@@ -6,6 +6,7 @@ import numpy as np
 
 from chebmpi.common.arrays import Array, divide
 from chebmpi.common.notices import Notice, Notices
+from chebmpi.models.base import Readout
 from chebmpi.models.weighted_fit import WeightedFit, pilot_fit
 from chebmpi.operators.signal_model import as_complex
 from chebmpi.physics.sequence import Sequence, scaled_pixels
@@ -43,9 +44,9 @@ def wide_margin(sequence: Sequence, settings: KernelSettings) -> int:
     return max(scaled_pixels("auto", _WIDE_MARGIN, sequence.image_shape(settings.grid)))
 
 
-def _bright_margin(image: Array, margin: tuple[int, ...]) -> Array:
+def _bright_margin(image: Array, readout: Readout) -> Array:
     bright = np.maximum(image - _HAZE * image.max(), 0)
-    bright[tuple(slice(width, size - width) for width, size in zip(margin, image.shape, strict=True))] = 0
+    bright[readout.inside(image.shape)] = 0
     return bright
 
 
@@ -85,7 +86,7 @@ class ModelFit:
         unexplained = np.sqrt(np.clip(misfit_energy - _NOISE_DOUBT**2 * noise_energy, 0, 1))
         worst = int(unexplained.argmax())
         in_spectrum = divide(misfits[worst] * sizes[patches[worst]], weigh.weights * chain.inverse)
-        outside = np.linalg.norm(operator.forward(_bright_margin(images[worst], model.readout.margin)[None]))
+        outside = np.linalg.norm(operator.forward(_bright_margin(images[worst], model.readout)[None]))
         return cls(
             float(unexplained[worst]), int(patches[worst]), misfits[worst], noises[worst], in_spectrum, float(outside)
         )

@@ -2,26 +2,27 @@
 
 from chebmpi.common.cache import FileStamp, Stage, file_stamp
 from chebmpi.io.opening import open_scan
-from chebmpi.models.measured_matrix import MeasuredMatrix
+from chebmpi.models.measured_matrix import measured_model
 from chebmpi.models.method import Method, Request
+from chebmpi.models.weighted_fit import WeightedFit
 from chebmpi.settings import MethodSettings
 from chebmpi.signal.spectrum import Spectrum
 
-_MATRIX = Stage[tuple[Spectrum, MethodSettings, float | str, float, FileStamp], MeasuredMatrix](
+_MATRIX = Stage[tuple[Spectrum, MethodSettings, float | str, float, FileStamp], WeightedFit](
     "calibration", holds_model=True
 )
 
 
-def _model(request: Request) -> MeasuredMatrix:
-    band, settings, path = request.band, request.settings, request.settings.calibrations[0]
-    key = (band, settings.part(MethodSettings), settings.volts_per_count, settings.memory_limit_gb, file_stamp(path))
-    return request.cache.get(_MATRIX, key, lambda: MeasuredMatrix(open_scan(path), band, settings))
+def _model(request: Request) -> WeightedFit:
+    band, settings, paths = request.band, request.settings, request.settings.calibrations
+    key = (band, settings.part(MethodSettings), settings.volts_per_count, settings.memory_limit_gb, file_stamp(*paths))
+    return request.cache.get(_MATRIX, key, lambda: measured_model(list(map(open_scan, paths)), band, settings))
 
 
 METHOD = Method(
     "sm-measured",
     _model,
-    position=6,
+    position=7,
     needs_calibration=True,
     purpose="Full calibration",
     reads=("min_snr",),

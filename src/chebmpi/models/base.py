@@ -70,22 +70,33 @@ class Problem:
 
 @dataclass(frozen=True)
 class Readout:
-    """The unknowns cover ``grid`` and a ``margin`` along each of their axes, with ``parts`` of them to a voxel."""
+    """The unknowns cover ``grid`` and a ``margin`` along each of their axes, with ``parts`` of them to a voxel.
+
+    Several tracers lie on one more axis in front, and each has its factor among the ``scales``.
+    """
 
     grid: Grid
     margin: tuple[int, ...]
     parts: tuple[int, ...] = ()
+    scales: tuple[float, ...] = ()
+
+    @property
+    def tracers(self) -> tuple[int, ...]:
+        """The shape of the axis of the tracers, which one tracer lacks."""
+        return (len(self.scales),) if self.scales else ()
 
     def inside(self, shape: tuple[int, ...]) -> tuple[slice, ...]:
         """The index that takes the margin off unknowns of ``shape``."""
-        return tuple(slice(width, size - width) for width, size in zip(self.margin, shape, strict=True))
+        margin = (0,) * (len(shape) - len(self.margin)) + self.margin
+        return tuple(slice(width, size - width) for width, size in zip(margin, shape, strict=True))
 
     def __call__(self, unknowns: Array) -> Array:
-        """(B, *unknowns) to (B, z, y, x)."""
+        """(B, *unknowns) to (B, *tracers, z, y, x)."""
         values = unknowns[:, *self.inside(unknowns.shape[1:])]
-        for axis, parts in enumerate(self.parts, start=1):
+        for axis, parts in enumerate(self.parts, start=-len(self.parts)):
             values = np.add.reduceat(values, np.arange(0, values.shape[axis], parts), axis) if parts > 1 else values
-        return values.reshape(-1, *self.grid.shape)
+        values = values.reshape(-1, *self.tracers, *self.grid.shape)
+        return values * np.array(self.scales, values.dtype)[:, None, None, None] if self.scales else values
 
 
 class Model(ABC):
@@ -99,6 +110,10 @@ class Model(ABC):
     #: and knows its scale only if it knows its sample.
     chain: ReceiveChain | None = None
     has_scale = True
+    #: The share of the signal by which a learned model may be off.
+    error = 0.0
+    #: The names of several tracers.
+    contrasts: tuple[str, ...] = ()
 
     @abstractmethod
     def problem(self, measurement: Measurement) -> Problem:

@@ -5,6 +5,7 @@ a window that reaches well beyond its field of view.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,6 +20,7 @@ from chebmpi.operators.signal_model import system_matrix
 from chebmpi.operators.tables import Voxels, mirrored_fit, suits_mirror, wants_no_rank
 from chebmpi.operators.windows import Windows
 from chebmpi.physics.particles import field_scale
+from chebmpi.physics.sequence import Sequence
 from chebmpi.settings import KernelSettings, ParticleSettings
 from chebmpi.signal.chain import Measurement, Setup
 from chebmpi.signal.patches import Placement, varied_axes
@@ -47,28 +49,25 @@ class _Axis:
     window: int
 
 
-class _Window(WeightedFit):
-    """What one patch sees."""
+def window_view(sequence: Sequence, voxels: Voxels) -> tuple[float, ...]:
+    """`WeightedFit.view` in field, which also gives a stack's axis a width, though it has no drive."""
+    return tuple(2 * max(sequence.amplitudes) / abs(fields[1] - fields[0]) for fields in voxels.fields)
 
-    def __init__(self, setup: Setup, particles: ParticleSettings, settings: KernelSettings, axes: list[_Axis]) -> None:
+
+class _Window(WeightedFit):
+    """What one patch sees of equilibrium tracer."""
+
+    def __init__(self, setup: Setup, particles: ParticleSettings, settings: KernelSettings, voxels: Voxels) -> None:
         sequence, bins = setup.sequence, np.array(setup.bins)
         kernel = Kernel(sequence, particles, setup.channels, derivative=False)
-        fields = [
-            (np.arange(item.window) - (item.window - 1) / 2) * item.spacing * sequence.gradient[item.axis]
-            for item in axes
-        ]
-        voxels = Voxels(tuple(item.axis for item in axes), fields)
-        self.axes = len(sequence.axes)
-        # In field, which also gives a stack's axis a width, though it has no drive.
-        width = 2 * max(sequence.amplitudes)
-        self._view = tuple(width / abs(item.spacing * sequence.gradient[item.axis]) for item in axes)
-        if suits_mirror(kernel, voxels, is_window=True) and (wants_no_rank(settings) or len(axes) > self.axes):
+        self.axes, self._view = len(sequence.axes), window_view(sequence, voxels)
+        if suits_mirror(kernel, voxels, is_window=True) and (wants_no_rank(settings) or len(voxels.axes) > self.axes):
             self.operator, self.left_out = mirrored_fit(kernel, voxels, bins, self.weakest_row)
-        elif len(axes) > self.axes:
+        elif len(voxels.axes) > self.axes:
             self.operator = matrix_operator(system_matrix(kernel, voxels.static_field(), bins), voxels.shape)
         else:
             shape = sequence.image_shape(settings.grid)
-            margin = tuple((item.window - size) // 2 for item, size in zip(axes, shape, strict=True))
+            margin = tuple((window - size) // 2 for window, size in zip(voxels.shape, shape, strict=True))
             single = ChebyshevFit(setup, particles, settings, margin)
             self.operator, self.basis = single.operator, single.basis
 
@@ -78,7 +77,10 @@ class _Window(WeightedFit):
 
 
 class JointFit(Model):
-    """min Σ_p ‖W(S·window_p(c) − M_p)‖² + λ R(c) with c ≥ 0, for patches at ``centres``, each (x, y, z) in metres."""
+    """min Σ_p ‖W(S·window_p(c) − M_p)‖² + λ R(c) with c ≥ 0, for patches at ``centres``, each (x, y, z) in metres.
+
+    S is that of equilibrium tracer, unless ``window`` makes another for the voxels that a patch sees.
+    """
 
     joins_patches = True
 
@@ -88,6 +90,7 @@ class JointFit(Model):
         particles: ParticleSettings,
         settings: KernelSettings,
         centres: tuple[tuple[float, ...], ...],
+        window: Callable[[Voxels], WeightedFit] | None = None,
     ) -> None:
         sequence, places = setup.sequence, np.array(centres)
         shape, margins = ChebyshevFit.layout(sequence, settings)
@@ -106,7 +109,12 @@ class JointFit(Model):
             beyond = min(max(math.ceil(reach / step * parts), margin), count * parts - size + margin)
             axes.append(_Axis(axis, count * parts + 2 * margin, margin, parts, spacing / parts, size + 2 * beyond))
         require_memory(60.0 * math.prod(item.count for item in axes), "The image of all patches")
-        self._window = _Window(setup, particles, settings, axes)
+        fields = [
+            (np.arange(item.window) - (item.window - 1) / 2) * item.spacing * sequence.gradient[item.axis]
+            for item in axes
+        ]
+        voxels = Voxels(tuple(item.axis for item in axes), fields)
+        self.window = single = window(voxels) if window else _Window(setup, particles, settings, voxels)
         self._shape = tuple(item.count for item in axes)
         self._starts = np.column_stack(
             [
@@ -114,15 +122,19 @@ class JointFit(Model):
                 for item in axes
             ]
         )
-        self.readout = Readout(grid, tuple(item.margin for item in axes), tuple(item.parts for item in axes))
-        self.basis = self._window.basis
+        scales = single.readout.scales if single.contrasts else ()
+        self.readout = Readout(grid, tuple(item.margin for item in axes), tuple(item.parts for item in axes), scales)
+        self.basis, self.notes, self.contrasts = single.basis, single.notes, single.contrasts
+        self.chain, self.has_scale, self.error = single.chain, single.has_scale, single.error
 
     def problem(self, measurement: Measurement) -> Problem:
         """The weights and the ridge are those of the strongest patch; λ is that ridge relative to the whole."""
-        single = self._window.problem(measurement)
-        operator = Windows(single.operator, self._shape, self._starts)
+        single = self.window.problem(measurement)
+        tracers = self.readout.tracers
+        starts = np.pad(self._starts, [(0, 0), (len(tracers), 0)])
+        operator = Windows(single.operator, (*tracers, *self._shape), starts)
         share = (single.operator.norm / operator.norm) ** 2
         low, high = single.rule.limits
         rule = replace(single.rule, factor=single.rule.factor * share, limits=(low * share, high))
-        floor_cost = FloorCost(self._shape, self._window.view)
+        floor_cost = FloorCost(operator.input_shape, self.window.view)
         return Problem(operator, single.data, rule, floor_cost=floor_cost, stopping=_STOPPING)

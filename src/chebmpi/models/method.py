@@ -55,6 +55,7 @@ class Method:
     position: int = 100
     ticked: bool = False
     needs_calibration: bool = False
+    places_patterns: bool = False
     anisotropic: bool = True
     has_kernel: bool = False
     has_rank: bool = False
@@ -81,10 +82,15 @@ class Method:
         return self.joint_model is not None and settings.patches == "together"
 
     def tracer_settings(self, settings: Settings) -> Settings:
-        """A calibration holds the scanner, the tracer and the receive chain, so nothing else may correct for them."""
+        """A calibration holds the scanner, the tracer and the receive chain, so nothing else may correct for them.
+
+        A method that ``places_patterns`` still gains from the true fields, though not from corrected data.
+        """
         if not self.needs_calibration:
             return settings
-        return settings.replace(estimate_tracer=False, cross_talk=0, sample_response=(), scanner=None)
+        profile = settings.scanner_profile if self.places_patterns else None
+        uncoupled = profile and profile.replace(drive_coupling=(0,) * 6, drive_coupling_quadrature=(0,) * 6)
+        return settings.replace(estimate_tracer=False, cross_talk=0, sample_response=(), scanner=uncoupled)
 
     def own_settings(self, settings: Settings) -> Settings:
         """``settings`` with the particles that this method models."""

@@ -1,5 +1,6 @@
 """From a checked, calibrated spectrum to images. All that differs between methods comes from their traits."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -28,10 +29,12 @@ from chebmpi.methods import method_named
 from chebmpi.models.base import Model, Problem
 from chebmpi.models.blurred import BlurredImage
 from chebmpi.models.chebfit import ChebyshevFit
+from chebmpi.models.joint_fit import JointFit
 from chebmpi.models.method import Request
 from chebmpi.operators.basis import KernelBasis
 from chebmpi.operators.response import require_grid
 from chebmpi.physics.grid import AXIS_NAMES, Grid
+from chebmpi.pipeline.cross_booking import booking_notes, cross_booking, widened
 from chebmpi.pipeline.patch_stages import stack_band, stack_signal
 from chebmpi.pipeline.series import BlurredSeries, Reconstructor, TypicalImage
 from chebmpi.pipeline.signal_stages import SignalStages
@@ -64,16 +67,20 @@ class ImageStages:
         method, signals = method_named(settings.method), self.signals
         if method.needs_calibration and settings.calibration is None:
             raise ChebMPIError(f"The method {method.name} needs a calibration scan: set calibration (--calibration).")
-        if not method.needs_calibration:
+        if method.uses("grid"):
             require_grid(signals.geometry(settings).sequence.image_shape(settings.grid))
         own = method.own_settings(signals.resolved(method.tracer_settings(settings)))
         if method.joint_model and method.joins_patches(settings) and len(signals.geometry(settings).offsets) > 1:
-            return method.joint_model(Request(stack_band(signals, settings), own, self.cache))
+            # A sample in the plane of a slice gives the channel along the stack no signal to learn from.
+            band = signals.band(settings) if method.needs_calibration else stack_band(signals, settings)
+            return method.joint_model(Request(band, own, self.cache))
         return method.model(Request(signals.band(settings), own, self.cache, lambda: signals.outside_margin(settings)))
 
     def signal(self, settings: Settings, model: Model) -> CleanSignal:
         """The clean signal over the channels that ``model`` has."""
-        return stack_signal(self.signals, settings, model) if model.joins_patches else self.signals.signal(settings)
+        if model.joins_patches and not method_named(settings.method).needs_calibration:
+            return stack_signal(self.signals, settings, model)
+        return self.signals.signal(settings)
 
     def chain(self, settings: Settings, model: Model) -> ReceiveChain:
         """The scan's own chain, unless the model brings one."""
@@ -162,9 +169,9 @@ class ImageStages:
         signal = self.signals.signal(settings)
         if not method_named(settings.method).needs_calibration or signal.fit is None:
             return tuple(filter(None, [signal.verdict]))
-        chain = self.chain(settings, model)
+        chain, single = self.chain(settings, model), model.window if isinstance(model, JointFit) else model
         return self.cache.get(
-            _VERDICT, (model, chain), lambda: calibration_verdict(model, signal.strong, chain, signal.verdict)
+            _VERDICT, (model, chain), lambda: calibration_verdict(single, signal.strong, chain, signal.verdict)
         )
 
     def _fit_notes(self, settings: Settings, model: Model, typical: TypicalImage) -> Notices:
@@ -178,64 +185,80 @@ class ImageStages:
             notes = (Notice("high-residual", "do not trust", message),)
         return notes
 
-    def _filled_share(self, settings: Settings, reconstructor: Reconstructor, typical: TypicalImage) -> float:
+    def _filled_share(
+        self, settings: Settings, reconstructor: Reconstructor, typical: TypicalImage, tracer: int
+    ) -> float:
         """Tracer that moves can fill the view in the mean of the frames, and yet be weighed in each."""
-        filled = filled_share(typical.unknowns, reconstructor.readout)
-        if filled <= WIDE or len(reconstructor.spectrum.times) == 1:
+
+        def share(image: TypicalImage) -> float:
+            readout = reconstructor.readout
+            return filled_share(image.unknowns[tracer] if readout.tracers else image.unknowns, readout)
+
+        if (filled := share(typical)) <= WIDE or len(reconstructor.spectrum.times) == 1:
             return filled
         strongest = self.signals.strongest_image(settings)
-        frame = reconstructor.typical(reconstructor.spectrum.of_images(strongest, strongest + 1)[0])
-        return min(filled, filled_share(frame.unknowns, reconstructor.readout))
+        return min(filled, share(reconstructor.typical(reconstructor.spectrum.of_images(strongest, strongest + 1)[0])))
 
     def _weighed(
-        self, settings: Settings, model: Model, reconstructor: Reconstructor, typical: TypicalImage
+        self, settings: Settings, model: Model, reconstructor: Reconstructor, typical: TypicalImage, tracer: int
     ) -> tuple[AmountRange, Notices]:
-        """How far the amounts of a quantitative image may be off, and warnings about them."""
+        """How far the amounts of one ``tracer`` in a quantitative image may be off, and warnings about them."""
         signal, placement = self.signal(settings, model), reconstructor.placement
-        filled = self._filled_share(settings, reconstructor, typical)
+        filled = self._filled_share(settings, reconstructor, typical, tracer)
         notes: Notices = (SEPARATE_PATCHES,) if len(placement.matrices) > 1 else ()
         if not has_code(signal.notes, "no-tracer"):
-            notes += amount_notes(typical.values / settings.magnetisation_per_iron, placement.grid)
+            notes += amount_notes(typical.by_tracer.sum(axis=0) / settings.magnetisation_per_iron, placement.grid)
             # What a wrong model cannot explain spreads over the view too.
             notes += () if self._fit_notes(settings, model, typical) else filled_notes(filled)
         basis = amount_basis(self._tracer(settings, model), self.chain(settings, model), settings)
-        return amount_range(basis, typical.noise_share, filled, typical.unknowns.ndim == 1, settings), notes
+        doubt, is_line = math.hypot(typical.noise_share, model.error), len(reconstructor.readout.margin) == 1
+        return amount_range(basis, doubt, filled, is_line, settings), notes
 
     def _tracer(self, settings: Settings, model: Model) -> Tracer | None:
         return None if method_named(settings.method).needs_calibration else self.signal(settings, model).tracer
 
     def _frames(self, settings: Settings, reconstructor: Reconstructor, typical: TypicalImage) -> tuple[Any, Any]:
-        """All images (frames, z, y, x) and their residuals (frames,), lazy if there is more than the typical one."""
+        """Each tracer's images (frames, z, y, x) and the residuals (frames,), lazy if there is more than one frame."""
         if len(reconstructor.spectrum.times) > 1:
             return reconstructor.lazy(self.signals.strongest_image(settings))
-        return typical.values[None], np.array([typical.residual], np.float32)
+        return typical.by_tracer[:, None], np.array([typical.residual], np.float32)
 
     def image(self, given: Settings) -> Image:
-        """The reconstruction, lazy for a series."""
+        """The reconstruction, lazy for a series. That of the first of several tracers holds the others."""
         method = method_named(given.method)
         settings = method.tracer_settings(given)
         reconstructor, model = self.reconstructor(settings), self.model(settings)
-        chain = self.chain(settings, model)
+        chain, spectra = self.chain(settings, model), self.signal(settings, model).typical.values
+        booked = cross_booking(reconstructor, spectra, model.error) if model.contrasts else np.ones((1, 1))
         # For a series this also factorises the operator and refuses bad settings, before any frame is asked for.
-        typical = reconstructor.typical(self.signal(settings, model).typical.values)
+        typical = reconstructor.typical(spectra)
         quantitative = method.quantitative and model.has_scale and chain.absolute
-        limits, doubts = self._weighed(settings, model, reconstructor, typical) if quantitative else (None, ())
-        data, residual = self._frames(settings, reconstructor, typical)
-        return self._described(
-            data,
-            reconstructor.placement.grid,
-            settings,
-            chain,
-            self._fit_notes(settings, model, typical) + model.notes + typical.solution.notes + doubts,
-            given=given,
-            unit=MOMENT_UNIT if quantitative else ARBITRARY_UNIT,
-            residual=residual,
-            lambda_=typical.lambda_,
-            rank=model.basis and model.basis.rank,
-            changes=typical.solution.changes,
-            tracer=self._tracer(settings, model),
-            amount_range=limits,
-        )
+        notes = self._fit_notes(settings, model, typical) + model.notes + typical.solution.notes
+        notes += booking_notes(booked, model.contrasts) if model.contrasts else ()
+        (series, residual), images = self._frames(settings, reconstructor, typical), []
+        for tracer, (data, name) in enumerate(zip(series, model.contrasts or ("",), strict=True)):
+            limits, doubts = (
+                self._weighed(settings, model, reconstructor, typical, tracer) if quantitative else (None, ())
+            )
+            images.append(
+                self._described(
+                    data,
+                    reconstructor.placement.grid,
+                    settings,
+                    chain,
+                    notes + doubts,
+                    given=given,
+                    unit=MOMENT_UNIT if quantitative else ARBITRARY_UNIT,
+                    residual=residual,
+                    lambda_=typical.lambda_,
+                    rank=model.basis and model.basis.rank,
+                    changes=typical.solution.changes,
+                    tracer=self._tracer(settings, model),
+                    amount_range=limits and widened(limits, booked, typical.by_tracer.sum(axis=(1, 2, 3)), tracer),
+                    contrast=name,
+                )
+            )
+        return replace(images[0], others=tuple(images[1:]))
 
     def noise_map(self, settings: Settings) -> Image:
         """The standard deviation of each voxel of a typical image, from reconstructions with more noise drawn."""
@@ -246,4 +269,8 @@ class ImageStages:
                 "the noise is unknown, since the scan has no empty frames and no unused bins."
             )
         deviation = self.reconstructor(settings).deviation(typical.values, typical.image_noise)
-        return replace(image, data=deviation[None], residual=None, times=None, changes=(), amount_range=None)
+        first, *others = (
+            replace(contrast, data=values, residual=None, times=None, changes=(), amount_range=None)
+            for contrast, values in zip(image.contrasts, deviation.reshape(-1, 1, *image.grid.shape), strict=True)
+        )
+        return replace(first, others=tuple(others))

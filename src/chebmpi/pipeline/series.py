@@ -3,7 +3,7 @@
 import math
 import uuid
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -58,13 +58,18 @@ class _LinearMap:
 
 @dataclass(frozen=True, eq=False)
 class TypicalImage:
-    """One image ``values`` (z, y, x) that speaks for a scan, with the share of its data that is noise."""
+    """One image ``values`` (*tracers, z, y, x) that speaks for a scan, with the share of its data that is noise."""
 
     values: Array
     residual: float
     lambda_: float
     noise_share: float
     solution: Solution
+
+    @property
+    def by_tracer(self) -> Array:
+        """``values`` as (tracers, z, y, x), even of one."""
+        return self.values.reshape(-1, *self.values.shape[-3:])
 
     @property
     def unknowns(self) -> Array:
@@ -89,7 +94,7 @@ class Reconstructor:
         return len(self.spectrum.values) > 1 and not self.placement.matrices
 
     def apply(self, spectra: Array) -> tuple[Array, Array, Solution]:
-        """Spectra (B, patches, channels, bins) to images (B, z, y, x) and relative residuals (B,)."""
+        """Spectra (B, patches, channels, bins) to images (B, *tracers, z, y, x) and relative residuals (B,)."""
         count, patches = spectra.shape[:2]
         operator, solved = self.problem.operator, 1 if self._is_joint else patches
         size = math.prod(operator.input_shape) + math.prod(operator.output_shape)
@@ -98,14 +103,16 @@ class Reconstructor:
         sizes = row_norms(data.astype(float)).reshape(count, patches)
         # All patches of a frame share one λ, so that their images fit together.
         penalties = self.problem.penalties(np.repeat(sizes.max(axis=1), solved), self.settings)
+        penalties = replace(penalties, have_tracers=bool(self.readout.tracers))
         solution = solve(
             operator, data.reshape(-1, *operator.output_shape), penalties, self.settings, self.problem.start
         )
-        images = self.readout(solution.images).reshape(count, solved, *self.readout.grid.shape)
+        images = self.readout(solution.images).reshape(count, solved, -1, *self.readout.grid.shape).swapaxes(1, 2)
+        images = self.placement.combine(images.reshape(-1, *images.shape[2:]))
         residuals = solution.residuals
         if solved > 1:
             residuals = divide(row_norms(sizes * residuals.reshape(count, patches)), row_norms(sizes))
-        return self.placement.combine(images), residuals, solution
+        return images.reshape(count, *self.readout.tracers, *images.shape[1:]), residuals, solution
 
     @cached_property
     def _linear(self) -> _LinearMap | None:
@@ -153,16 +160,17 @@ class Reconstructor:
         )
         return np.column_stack([images.reshape(len(images), -1), residuals])
 
-    def lazy(self, strongest: int) -> tuple[Any, Any]:
-        """Dask arrays of all images (frames, z, y, x), of which one is the ``strongest``, and of their residuals."""
+    def lazy(self, strongest: int) -> tuple[list[Any], Any]:
+        """Dask arrays of each tracer's images (frames, z, y, x), one being the ``strongest``, and of the residuals."""
         shape, unknowns = self.placement.grid.shape, self.problem.operator.input_shape
         _ = self._linear  # Before the workers get their copies.
         size = CHUNK_BYTES / (16 * math.prod(unknowns)) * (len(self.spectrum.values) if self._is_joint else 1)
-        if len(unknowns) == 3:
+        if len(self.readout.margin) == 3:
             size = min(size, _VOLUMES) if isinstance(self.problem.operator, DenseOperator) else 1
         task = _Task(self.spectrum, self.rows, self.memory_limit_gb, size)
-        rows = task.lazy(math.prod(shape) + 1)
-        return task.series(rows, 0, shape, strongest), rows[:, -1]
+        voxels, tracers = math.prod(shape), math.prod(self.readout.tracers)
+        rows = task.lazy(tracers * voxels + 1)
+        return [task.series(rows, index * voxels, shape, strongest) for index in range(tracers)], rows[:, -1]
 
 
 @dataclass(frozen=True, eq=False)

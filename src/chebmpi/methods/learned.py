@@ -1,0 +1,66 @@
+"""Patterns that are learned from a sample at a few places."""
+
+from collections.abc import Hashable
+
+from chebmpi.common.cache import Stage, file_stamp
+from chebmpi.io.opening import open_scan
+from chebmpi.models.base import Model, Readout
+from chebmpi.models.chebfit import ChebyshevFit
+from chebmpi.models.joint_fit import JointFit
+from chebmpi.models.learned import Lesson, reach_of
+from chebmpi.models.method import Method, Request
+from chebmpi.models.weighted_fit import WeightedFit
+from chebmpi.operators.tables import Voxels
+from chebmpi.physics.grid import pixel_centres
+from chebmpi.settings import KernelSettings, ParticleSettings, SampleSettings
+from chebmpi.signal.chain import Setup
+
+_Sources = tuple[Hashable, ...]
+_LESSON = Stage[tuple[_Sources, float], Lesson]("learning", holds_model=True)
+_MODEL = Stage[tuple[_Sources, KernelSettings, bool], Model]("learned model", holds_model=True)
+
+
+def _sources(request: Request) -> _Sources:
+    settings = request.settings
+    return request.band, settings.part(SampleSettings), settings.volts_per_count, file_stamp(*settings.calibrations)
+
+
+def _on_voxels(request: Request, voxels: Voxels, readout: Readout) -> WeightedFit:
+    band, settings = request.band, request.settings
+    reach = reach_of(voxels, band.geometry.sequence)
+    lesson = request.cache.get(
+        _LESSON,
+        (_sources(request), reach),
+        lambda: Lesson.of(list(map(open_scan, settings.calibrations)), band, settings, reach),
+    )
+    return lesson.model(voxels, readout)
+
+
+def _model(request: Request, is_joint: bool) -> Model:
+    geometry, settings = request.band.geometry, request.settings.part(KernelSettings)
+    sequence = geometry.sequence
+    shape, margin = ChebyshevFit.layout(sequence, settings)
+    readout = Readout(sequence.grid(shape), margin)
+
+    def compute() -> Model:
+        if is_joint:
+            setup, centres = Setup.of(request.band), tuple(map(tuple, geometry.centres.tolist()))
+            return JointFit(
+                setup, ParticleSettings(), settings, centres, lambda voxels: _on_voxels(request, voxels, readout)
+            )
+        edges = sequence.driven(sequence.edge_field)
+        fields = [edge * pixel_centres(*sizes) for edge, *sizes in zip(edges, shape, margin, strict=True)]
+        return _on_voxels(request, Voxels(sequence.axes, fields), readout)
+
+    return request.cache.get(_MODEL, (_sources(request), settings, is_joint), compute)
+
+
+METHOD = Method(
+    "learned",
+    lambda request: _model(request.with_room(), is_joint=False),
+    lambda request: _model(request, is_joint=True),
+    position=6,
+    needs_calibration=True,
+    places_patterns=True,
+    purpose="Sample at a few places",
+)

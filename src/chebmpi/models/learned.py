@@ -1,0 +1,91 @@
+"""The fit of the measured bins with patterns that are learned from a sample at a few places."""
+
+import math
+from collections.abc import Sequence as Several
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from chebmpi.calibration.learning import Learned, Samples, learn
+from chebmpi.calibration.reading import Calibration, named_notes
+from chebmpi.calibration.units import Units
+from chebmpi.common.arrays import divide
+from chebmpi.data.scan import Scan
+from chebmpi.models.base import Readout
+from chebmpi.models.joint_fit import window_view
+from chebmpi.models.tracers import of_all_tracers, tracer_names
+from chebmpi.models.weighted_fit import WeightedFit
+from chebmpi.operators.patterns import PatternBank, lattice_size
+from chebmpi.operators.tables import Voxels
+from chebmpi.physics.sequence import Sequence
+from chebmpi.settings import Settings
+from chebmpi.signal.chain import Setup
+from chebmpi.signal.spectrum import Spectrum
+
+#: Drive amplitudes up to which every bank reaches, so that a change of grid seldom needs another.
+_LEAST_REACH = 1.2
+
+
+@lru_cache(maxsize=1)
+def _bank(sequence: Sequence, channels: tuple[int, ...], bins: tuple[int, ...], size: int) -> PatternBank:
+    """It depends on no scan, so it outlives the pipeline. That of a volume is large."""
+    return PatternBank(sequence, channels, np.array(bins), size)
+
+
+class LearnedFit(WeightedFit):
+    """S is a mixture of the patterns of ``bank`` in each bin. It knows its own error there, and weighs bins by it."""
+
+    def __init__(self, bank: PatternBank, learned: Learned, units: Units, voxels: Voxels, readout: Readout) -> None:
+        sequence = bank.sequence
+        self.axes, self.readout, self._view = len(sequence.axes), readout, window_view(sequence, voxels)
+        self.chain, self.has_scale, self.notes, self.error = units.chain, units.has_scale, units.notes, learned.error
+        stretch = dict(zip(sequence.axes, learned.stretch, strict=True))
+        fields = [stretch.get(axis, 1) * fields for axis, fields in zip(voxels.axes, voxels.fields, strict=True)]
+        self.operator = bank.operator(learned.weights, Voxels(voxels.axes, fields), self.weakest_row)
+        self.left_out = learned.row_errors * divide(self.row_norms, self.row_norms.max())
+
+    @property
+    def view(self) -> tuple[float, ...]:
+        return self._view
+
+
+@dataclass(frozen=True, eq=False)
+class Lesson:
+    """What one calibration for each of the tracers ``names`` has taught, for any voxels that ``bank`` reaches."""
+
+    bank: PatternBank
+    names: tuple[str, ...]
+    tracers: list[tuple[Learned, Units]]
+
+    @classmethod
+    def of(cls, calibrations: Several[Scan], band: Spectrum, settings: Settings, reach: float) -> "Lesson":
+        """For the scan behind ``band``, up to ``reach`` drive amplitudes from the centre."""
+        names, setup = tracer_names(calibrations), Setup.of(band)
+        all_samples = [
+            Samples.read(Calibration.matching(calibration, band.reader.scan, settings), band.bins)
+            for calibration in calibrations
+        ]
+        reach = max(reach, *(float(np.abs(samples.places).max()) for samples in all_samples))
+        # The weights hold the phases of the drive.
+        sequence = replace(setup.sequence, phases=(0.0,) * 3)
+        bank = _bank(sequence, setup.channels, setup.bins, lattice_size(len(sequence.axes), reach))
+        tracers: list[tuple[Learned, Units]] = []
+        for samples in all_samples:
+            units = Units.of(samples.calibration, samples.level, band, settings, tracers[0][1] if tracers else None)
+            learned = learn(samples, units.to_moment, bank)
+            notes = units.notes + named_notes(samples.calibration.scan, learned.notes)
+            tracers.append((learned, replace(units, notes=notes)))
+        return cls(bank, names, tracers)
+
+    def model(self, voxels: Voxels, readout: Readout) -> WeightedFit:
+        """For tracer in ``voxels``."""
+        parts = [LearnedFit(self.bank, learned, units, voxels, readout) for learned, units in self.tracers]
+        return of_all_tracers(parts, self.names)
+
+
+def reach_of(voxels: Voxels, sequence: Sequence) -> float:
+    """How far ``voxels`` reach along the driven axes, in drive amplitudes and in coarse steps."""
+    edges = dict(zip(voxels.axes, voxels.fields, strict=True))
+    reach = max(abs(edges[axis][-1]) / sequence.amplitudes[axis] for axis in sequence.axes)
+    return max(math.ceil(10 * reach) / 10, _LEAST_REACH)
