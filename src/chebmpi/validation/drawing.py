@@ -60,7 +60,7 @@ def _style(name: str, values: Array) -> dict[str, Any]:
 
 def _maps(findings: Findings, panels: list[tuple[str, Trial, Array, Array | None, dict[str, Any]]]) -> Figure:
     """A column for each (title, trial, values, arrows, style), and a row for each slab."""
-    places, status = findings.places, findings.status()
+    places = findings.places
     points, flat = 1e3 * places.positions[:, places.axes[:2]], places.axes[:2]
     heights = places.in_units(view_of(findings.asked.geometry))[:, -1]
     slabs = np.zeros(len(points), int)
@@ -74,7 +74,7 @@ def _maps(findings: Findings, panels: list[tuple[str, Trial, Array, Array | None
         view = view_of(trial.geometry)
         extent = 1e3 * view.extent[::-1][flat]
         corner = 1e3 * np.array(view.centre[::-1])[flat] - extent / 2
-        cell = _cell(places, np.flatnonzero(trial.judged), view.extent, not (status == "thinned out").any())
+        cell = _cell(places, np.flatnonzero(trial.judged), view.extent, len(places.axes) < 3)
         for axes, slab in zip(column, rows, strict=True):
             shown = trial.judged & (slabs == slab)
             drawn = _draw_places(axes, points[shown], values[shown], cell, **style)

@@ -63,7 +63,8 @@ def _maps(findings: Findings) -> list[Markup]:
         picture(maps_figure(findings), "Maps of position error, amount and resolution"),
         _small(
             "Arrows lead from the sample to its image, to scale. The amount is the image's sum over "
-            f"{against}. The resolution is the image's full width at half maximum, which includes the sample's size. "
+            f"{against}; at the edge the view cuts some off, which the checks allow for. "
+            "The resolution is the image's full width at half maximum, which includes the sample's size. "
             "The dashed line is the field of view. Crosses are places that a profile was fitted to, and not judged."
         ),
     ]

@@ -6,7 +6,7 @@ from scipy import ndimage
 from chebmpi.common.arrays import Array
 from chebmpi.physics.grid import Grid
 from chebmpi.physics.sequence import DEFAULT_PIXELS
-from chebmpi.validation.places import Places, spread
+from chebmpi.validation.places import Places
 from chebmpi.workflows.comparison import relative_error
 
 #: An F, which no mirror or turn maps onto itself, as (left, right, bottom, top) where the view spans −1 to 1.
@@ -15,6 +15,20 @@ _RING = (0.42, 0.78)
 _DOTS = (1.0, 0.5, 0.8, 0.4, 0.65)
 #: The dots come from this inner share of the places.
 _DOTS_WITHIN = 0.6
+#: Fewer places draw no shape, and would only give more dots. So would those of a volume, which are thinned out.
+_FEWEST_IN_SHAPE = 12
+
+
+def _spread(positions: Array, count: int) -> Array:
+    """Rising indices of at most ``count`` of ``positions`` (places, axes), each the furthest from those before."""
+    if len(positions) <= count:
+        return np.arange(len(positions))
+    chosen = [int(np.linalg.norm(positions - positions.mean(axis=0), axis=1).argmin())]
+    distances = np.full(len(positions), np.inf)
+    while len(chosen) < count:
+        distances = np.minimum(distances, np.linalg.norm(positions - positions[chosen[-1]], axis=1))
+        chosen.append(int(distances.argmax()))
+    return np.unique(chosen)
 
 
 def phantom_weights(places: Places, usable: Array, view: Grid) -> dict[str, Array]:
@@ -25,11 +39,10 @@ def phantom_weights(places: Places, usable: Array, view: Grid) -> dict[str, Arra
     radius = np.linalg.norm(units, axis=1)
     candidates = np.flatnonzero(usable)
     inner = candidates[np.argsort(radius[candidates])][: max(round(_DOTS_WITHIN * len(candidates)), len(_DOTS))]
-    chosen, dots = inner[spread(units[inner], len(_DOTS))], np.zeros(len(units))
+    chosen, dots = inner[_spread(units[inner], min(len(_DOTS), 2 * len(places.axes) + 1))], np.zeros(len(units))
     dots[chosen] = _DOTS[: len(chosen)]
     shapes = {"letter": np.any(strokes, axis=0) & usable, "ring": (radius > _RING[0]) & (radius < _RING[1]) & usable}
-    # Places that are few or thinned out draw no shape, and would only give more dots.
-    is_dense = len(places.axes) < 3 and min(map(np.count_nonzero, shapes.values())) > len(_DOTS)
+    is_dense = len(places.axes) == 2 and min(map(np.count_nonzero, shapes.values())) >= _FEWEST_IN_SHAPE
     return {name: shape.astype(float) for name, shape in shapes.items() if is_dense} | {"dots": dots}
 
 

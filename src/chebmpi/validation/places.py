@@ -25,18 +25,6 @@ def view_of(geometry: Geometry) -> Grid:
     return replace(sequence.grid(sequence.image_shape("auto")), centre=tuple(geometry.centres[0, ::-1].tolist()))
 
 
-def spread(positions: Array, count: int) -> Array:
-    """Rising indices of at most ``count`` of ``positions`` (places, axes), each the furthest from those before."""
-    if len(positions) <= count:
-        return np.arange(len(positions))
-    chosen = [int(np.linalg.norm(positions - positions.mean(axis=0), axis=1).argmin())]
-    distances = np.full(len(positions), np.inf)
-    while len(chosen) < count:
-        distances = np.minimum(distances, np.linalg.norm(positions - positions[chosen[-1]], axis=1))
-        chosen.append(int(distances.argmax()))
-    return np.unique(chosen)
-
-
 @dataclass(frozen=True, eq=False)
 class Places:
     """All ``positions`` (places, 3) of the sample, whose edges are ``size``; both (x, y, z) in the scanner's metres.
@@ -90,9 +78,8 @@ class Places:
         return found
 
     def thinned(self, wanted: Array) -> Array:
-        """``wanted`` (places,), or if those are too many to image, some that are spread over them."""
-        indices = np.flatnonzero(wanted)
-        kept = indices[spread(self.positions[indices], _MOST_PLACES[len(self.axes)])]
+        """``wanted`` (places,), or if those are too many to image, a seeded choice of them."""
+        kept = np.random.default_rng(0).permutation(np.flatnonzero(wanted))[: _MOST_PLACES[len(self.axes)]]
         return np.isin(np.arange(len(wanted)), kept)
 
     def spectra(self, indices: Array, bins: Array) -> Array:

@@ -15,7 +15,7 @@ from chebmpi.pipeline.scanner_fit import ScannerFit
 from chebmpi.validation.patterns import Patterns
 from chebmpi.validation.places import Places, view_of
 from chebmpi.validation.trial import Outcome, Trial
-from chebmpi.validation.verdict import Verdict, quantile, unevenness
+from chebmpi.validation.verdict import Verdict, quantile
 
 POSITION_ERROR, AMOUNT, RESOLUTION = "position_error_mm", "amount_ratio", "resolution_mm"
 MAP_TITLES = {POSITION_ERROR: "Position error (mm)", AMOUNT: "Amount ratio", RESOLUTION: "Resolution (mm)"}
@@ -82,7 +82,7 @@ class Findings:
         return {
             **{f"median_{name}": _cell(quantile(values, 0.5)) for name, values in columns.items()},
             f"nine_in_ten_{POSITION_ERROR}": _cell(quantile(columns[POSITION_ERROR], 0.9)),
-            "amount_unevenness": _cell(unevenness(outcome)),
+            "amount_unevenness": _cell(outcome.unevenness),
             "amount_is_absolute": outcome.is_absolute(self.moment),
             "phantom_errors": {name: _cell(error) for name, error in outcome.image_errors.items()},
         }

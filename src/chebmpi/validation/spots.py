@@ -18,6 +18,12 @@ def spot_centre(image: Array, grid: Grid) -> Array:
     return weights.ravel() @ grid.positions() / weights.sum()
 
 
+def is_cut_off(image: Array) -> bool:
+    """Whether the spot reaches an outermost voxel, so that a part of its amount lies beyond the image."""
+    inner = image[tuple(slice(1, -1) if size > 1 else slice(None) for size in image.shape)]
+    return bool(np.count_nonzero(inner > _FOOT * image.max()) < np.count_nonzero(image > _FOOT * image.max()))
+
+
 def _half_width(side: Array) -> float:
     """Pixels from the peak ``side[0]`` to half of it. Beyond the image there is nothing."""
     values = np.append(side, 0) / side[0]

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from chebmpi.checks.strength import noise_ratio
-from chebmpi.common.arrays import Array, batches
+from chebmpi.common.arrays import Array, batches, divide
 from chebmpi.common.cache import StageCache
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import Notices, worst_first
@@ -25,7 +25,7 @@ from chebmpi.signal.geometry import Geometry
 from chebmpi.signal.spectrum import Spectrum
 from chebmpi.validation.phantoms import image_error, true_image
 from chebmpi.validation.places import Places, Readings
-from chebmpi.validation.spots import spot_centre, spot_width
+from chebmpi.validation.spots import is_cut_off, spot_centre, spot_width
 
 #: Places that are solved for at once, by number of driven axes.
 _BATCH = {1: 64, 2: 64, 3: 6}
@@ -38,13 +38,14 @@ class Outcome:
     """What one method made of each place, which is NaN where that was not judged, and of each phantom by name.
 
     ``shifts`` (places, 3) lead from the sample to its image, and ``widths`` are those of the image; both in metres.
-    ``sums`` are in the unit of the ``images``, and NaN for a method that gives no amounts. ``truths`` lie on their
-    grids.
+    ``sums`` are in the unit of the ``images``, and NaN for a method that gives no amounts. ``cut_off`` marks images
+    that reach the edge of the view. ``truths`` lie on the grids of the ``images``.
     """
 
     shifts: Array
     widths: Array
     sums: Array
+    cut_off: Array
     images: dict[str, Image]
     truths: dict[str, Array]
 
@@ -73,6 +74,15 @@ class Outcome:
     def is_absolute(self, moment: float | None) -> bool:
         """Whether `amounts` are against the sample's own ``moment``."""
         return moment is not None and self.first.unit == MOMENT_UNIT
+
+    @property
+    def unevenness(self) -> float:
+        """The share by which nine in ten amounts differ from their median at the most, or NaN.
+
+        An image that is cut off does not count: the blur takes some of its amount out of the view, by any model.
+        """
+        sums = self.sums[np.isfinite(self.sums) & ~self.cut_off]
+        return float(np.quantile(np.abs(divide(sums, np.median(sums)) - 1), 0.9)) if len(sums) else np.nan
 
     def amounts(self, moment: float | None) -> Array:
         """(places,): over the sample's ``moment`` in A m², or where a unit is missing, over their median."""
@@ -154,9 +164,9 @@ def run_trial(
         truths = {name: true_image(places, phantoms[name], image.grid) for name, image in images.items()}
         spots = _place_images(scans[first], chosen, spectra, typical)
         shifts, widths, sums = _measured(spots, images[first].grid, places, indices)
-        return Outcome(
-            shifts, widths, sums * (1 if method_named(chosen.method).quantitative else np.nan), images, truths
-        )
+        sums *= 1 if method_named(chosen.method).quantitative else np.nan
+        cut_off = np.isin(np.arange(len(judged)), indices[list(map(is_cut_off, spots))])
+        return Outcome(shifts, widths, sums, cut_off, images, truths)
 
     outcomes, skipped = dict[str, Outcome](), {}
     for method in methods:

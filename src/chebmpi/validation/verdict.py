@@ -63,13 +63,8 @@ def quantile(values: Array, share: float) -> float:
     return float(np.quantile(known, share)) if len(known) else np.nan
 
 
-def unevenness(outcome: Outcome) -> float:
-    """The share by which nine in ten amounts differ from their median at the most."""
-    return quantile(np.abs(outcome.amounts(None) - 1), 0.9)
-
-
 def _amount_checks(outcome: Outcome, moment: float | None) -> list[Check]:
-    if np.isnan(uneven := unevenness(outcome)):
+    if np.isnan(uneven := outcome.unevenness):
         return []
     checks = [Check("Evenness of amounts", f"±{uneven:.0%}", f"±{_UNEVEN:.0%}", uneven <= _UNEVEN, True)]
     if outcome.is_absolute(moment):
@@ -145,7 +140,7 @@ def judge(trials: dict[str, Trial], flaws: tuple[str, ...], moment: float | None
         advice = [fitting] if label == AS_STATED and FITTED in trials and images_pass(trials[FITTED]) else []
         flag = " --scanner scanner.toml" * (label != AS_STATED or bool(advice))
         advice.append(("Reconstruct your scans:", f"chebmpi reconstruct SCAN -o image.mdf --method {method}{flag}"))
-        if not np.isnan(unevenness(asked.main)):
+        if not np.isnan(asked.main.unevenness):
             advice += _amount_advice(asked.main, moment, bool(failed), name)
     elif FITTED in trials and images_pass(trials[FITTED]):
         again = f"chebmpi validate {name} --scanner scanner.toml -o with-profile.html"
