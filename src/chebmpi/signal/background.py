@@ -57,12 +57,21 @@ class Background:
         return replace(self, spectra=self.spectra[..., columns])
 
 
+def _blocks_around(acquired: Array, empty: Array, frames: Array) -> Array:
+    """The ``empty`` frames of the blocks just before and after any of ``frames``. A large grid has a thousand more."""
+    blocks = runs(acquired[empty])
+    after = np.searchsorted([acquired[empty[block.start]] for block in blocks], acquired[frames])
+    return np.concatenate(
+        [empty[blocks[index]] for index in np.unique(np.clip([after - 1, after], 0, len(blocks) - 1))]
+    )
+
+
 def calibration_spectra(reader: FrameReader, frames: Array) -> Array:
     """(frames, patches, channels, bins) of a calibration, less its own empty frames unless that was already done."""
     scan, spectra = reader.scan, reader.spectra(frames)
     empty = scan.frames(background=True)
     if len(empty) and not scan.background_corrected:
-        spectra -= Background.read(reader, empty).at(scan.acquired[frames])
+        spectra -= Background.read(reader, _blocks_around(scan.acquired, empty, frames)).at(scan.acquired[frames])
     return spectra
 
 
