@@ -1,9 +1,10 @@
-"""Harmonics of the drive that reach the receiver directly, in a scan with no background to subtract."""
+"""Harmonics of the drive that reach the receiver directly, and that no background takes out."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from chebmpi.common.arrays import divide
 from chebmpi.common.notices import Notice
 from chebmpi.estimation.phase import ChainPhase
 from chebmpi.signal.chain import ReceiveChain
@@ -11,19 +12,26 @@ from chebmpi.signal.spectrum import Spectrum
 
 #: Imaginary parts of the harmonics above this share of the whole signal cannot come from tracer.
 _SHARE = 0.1
-_NOTE = Notice(
-    "feed-through",
-    "note",
-    "No background was subtracted, and the drive's harmonics hold feed-through, so they were left out.",
-)
+#: Tracer that lags is out of phase in the mixed bins too, so after a background the harmonics must be so much more.
+_OVER_MIXED = 4
 
 
 def without_feed_through(spectrum: Spectrum, chain: ReceiveChain) -> ReceiveChain:
     """``chain`` without the harmonics of each drive, if their phase is not that of the tracer in the other bins."""
-    if spectrum.background_removed:
-        return chain
-    phase = ChainPhase.of(spectrum, chain)
+    phase = ChainPhase.of(spectrum, chain, suspects_harmonics=True)
+    harmonics, mixed = phase.real[:, phase.suspect], phase.real[:, ~phase.suspect]
     explained = max(_SHARE * np.linalg.norm(phase.real), 3 * np.linalg.norm(phase.measurement.noise[:, phase.suspect]))
-    if np.linalg.norm(phase.real[:, phase.suspect].imag) <= explained:
+    if spectrum.background_removed:
+        lag = divide(np.linalg.norm(mixed.imag), np.linalg.norm(mixed))
+        explained = max(explained, _OVER_MIXED * lag * np.linalg.norm(harmonics.real))
+    if np.linalg.norm(harmonics.imag) <= explained:
         return chain
-    return replace(chain, transfer=chain.transfer * ~phase.suspect, notes=(*chain.notes, _NOTE))
+    cause = (
+        "The background is not what the empty frames show"
+        if spectrum.background_removed
+        else "No background was subtracted"
+    )
+    note = Notice(
+        "feed-through", "note", f"{cause}, and the drive's harmonics hold feed-through, so they were left out."
+    )
+    return replace(chain, transfer=chain.transfer * ~phase.suspect, notes=(*chain.notes, note))

@@ -121,13 +121,15 @@ def phase_degree(chain: ReceiveChain) -> int:
     return _DEGREE[chain.source is not None]
 
 
-def phaseless_moments(spectrum: Spectrum, chain: ReceiveChain) -> tuple[Measurement, Array, Array]:
+def phaseless_moments(
+    spectrum: Spectrum, chain: ReceiveChain, suspects_harmonics: bool = False
+) -> tuple[Measurement, Array, Array]:
     """The strongest patch; its moments (channels, bins) less the drive's phase; the bins of any feed-through."""
     sequence, measurement = spectrum.geometry.sequence, Measurement.of_mean(spectrum, chain).strongest()
     orders = lowest_orders(sequence, spectrum.bins)
     harmonics = np.count_nonzero(orders, axis=1) == 1
     # A line has no other bins to tell feed-through by.
-    suspect = harmonics & (not spectrum.background_removed and not harmonics.all())
+    suspect = harmonics & ((suspects_harmonics or not spectrum.background_removed) and not harmonics.all())
     return measurement, measurement.moments[0] / drive_phase(sequence, orders), suspect
 
 
@@ -146,9 +148,9 @@ class ChainPhase:
     suspect: Array
 
     @classmethod
-    def of(cls, spectrum: Spectrum, chain: ReceiveChain) -> "ChainPhase":
-        """For a spectrum that is cut to its band."""
-        measurement, values, suspect = phaseless_moments(spectrum, chain)
+    def of(cls, spectrum: Spectrum, chain: ReceiveChain, suspects_harmonics: bool = False) -> "ChainPhase":
+        """For a spectrum that is cut to its band. Harmonics are always suspect if it still holds its background."""
+        measurement, values, suspect = phaseless_moments(spectrum, chain, suspects_harmonics)
         bins = spectrum.bins
         errors = [
             estimate_phase(*channel, bins, phase_degree(chain))
