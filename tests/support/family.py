@@ -1,5 +1,6 @@
 """A broad, seeded family of simulated scans: objects, sequences, tracers, chains and noise all vary."""
 
+import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -79,6 +80,12 @@ class Scanner:
             "stored": random.random() < 0.7,
         }
         return cls(random, **({"sequence": sequence, "tracers": tracers} | hidden | fixed))
+
+    def drawing(self, random):
+        """The same scanner with other noise."""
+        other = copy.copy(self)
+        other.random = random
+        return other
 
     @property
     def half_widths(self):

@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from chebmpi.cli import analysis, imaging, info, places, results, scanner, validate
+from chebmpi.cli import analysis, imaging, info, motion, places, results, scanner, validate
 from chebmpi.cli.help import GroupedCommand
 from chebmpi.cli.spelling import spell_on
 
@@ -24,6 +24,7 @@ for _command in (
     results.export,
     imaging.simulate,
     analysis.compare,
+    motion.motion,
     imaging.calibrate,
     imaging.fit_particles,
     validate.validate,

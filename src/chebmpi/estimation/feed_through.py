@@ -22,7 +22,7 @@ def without_feed_through(spectrum: Spectrum, chain: ReceiveChain) -> ReceiveChai
     harmonics, mixed = phase.real[:, phase.suspect], phase.real[:, ~phase.suspect]
     explained = max(_SHARE * np.linalg.norm(phase.real), 3 * np.linalg.norm(phase.measurement.noise[:, phase.suspect]))
     if spectrum.background_removed:
-        lag = divide(np.linalg.norm(mixed.imag), np.linalg.norm(mixed))
+        lag = divide(float(np.linalg.norm(mixed.imag)), float(np.linalg.norm(mixed)))
         explained = max(explained, _OVER_MIXED * lag * np.linalg.norm(harmonics.real))
     if np.linalg.norm(harmonics.imag) <= explained:
         return chain

@@ -31,7 +31,9 @@ def stack_band(signals: SignalStages, settings: Settings) -> Spectrum:
 
     def compute() -> Spectrum:
         turn = signals.signal(settings).chain.drive_phases
-        return read_spectrum(with_channels(recording, geometry), settings).in_band(settings).turned(turn)
+        wider = with_channels(recording, geometry)
+        spectrum = read_spectrum(wider, settings)
+        return signals.in_band(spectrum.gated(band.cycle) if band.cycle else spectrum, wider, settings).turned(turn)
 
     return signals.cache.get(_BAND, band, compute)
 

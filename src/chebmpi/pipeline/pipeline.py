@@ -22,6 +22,7 @@ from chebmpi.pipeline.image_stages import ImageStages
 from chebmpi.pipeline.signal_stages import SignalStages
 from chebmpi.settings import Settings
 from chebmpi.signal.chain import ReceiveChain
+from chebmpi.signal.cycle import Motion
 from chebmpi.signal.spectrum import Spectrum
 
 Result = TypeVar("Result")
@@ -49,6 +50,10 @@ class Pipeline:
     def spectrum(self, settings: Settings | None = None, **changes: Any) -> Spectrum:
         """The mean spectrum of the chosen frames without background, over all bins, with its noise."""
         return self._run(self._signals.spectrum, settings, changes)
+
+    def motion(self, settings: Settings | None = None, **changes: Any) -> Motion:
+        """The periodic motion that ``gate`` follows. A scan with none is refused."""
+        return self._run(self._signals.motion, settings, changes)
 
     def receive_chain(self, settings: Settings | None = None, **changes: Any) -> ReceiveChain:
         """The transfer function in the band, with what self-calibration found."""

@@ -14,7 +14,9 @@ from chebmpi.common.cache import FileStamp, Stage, StageCache, file_stamp
 from chebmpi.common.notices import Notice, Notices
 from chebmpi.data.scan import Scan
 from chebmpi.data.tracer import Tracer
+from chebmpi.estimation.drift import with_drift
 from chebmpi.estimation.drive_phases import turn_factor
+from chebmpi.estimation.gating import cycle_of, find_motion, periodic_notes
 from chebmpi.estimation.orientation import Signs
 from chebmpi.estimation.sources import given_drive_sign, given_transfer_function, possible_calibrations
 from chebmpi.io.opening import open_scan
@@ -31,6 +33,7 @@ from chebmpi.settings import (
     TracerSettings,
 )
 from chebmpi.signal.chain import ReceiveChain, stated_chain
+from chebmpi.signal.cycle import Motion
 from chebmpi.signal.geometry import Geometry, imaging_geometry
 from chebmpi.signal.recording import Recording
 from chebmpi.signal.sample_response import with_sample_response
@@ -41,6 +44,8 @@ from chebmpi.signal.spectrum import Spectrum, read_spectrum
 _ORIENTATION = Stage[tuple[FileStamp, GeometrySettings], tuple[Signs | None, Notices]]("orientation")
 _EXAMINATION = Stage[tuple[GeometrySettings, bool, Path | None, FileStamp], Examination]("scan checks")
 _SPECTRUM = Stage[tuple[Recording, FrameSettings], Spectrum]("spectrum")
+_MOTION = Stage[tuple[Spectrum, float | str, float, float], Motion]("motion")
+_GATED = Stage[tuple[Motion, int], Spectrum]("gating")
 _BAND = Stage[tuple[Spectrum, float, float], Spectrum]("band")
 _TURNED = Stage[tuple[Spectrum, tuple[float, ...]], Spectrum]("drive phases")
 _STATED = Stage[tuple[Spectrum, SignalSettings, TracerSettings, FileStamp, SampleSettings | None], ReceiveChain](
@@ -90,9 +95,22 @@ class SignalStages:
 
     def spectrum(self, settings: Settings) -> Spectrum:
         """The mean of the chosen frames, over all bins."""
+        spectrum, count = self._ungated(settings), settings.gate
+        if not count:
+            return spectrum
+        motion = self.motion(settings)
+        return self.cache.get(_GATED, (motion, count), lambda: spectrum.gated(cycle_of(spectrum, motion, count)))
+
+    def _ungated(self, settings: Settings) -> Spectrum:
         recording = self.examination(settings).recording
-        key = (recording, settings.part(FrameSettings))
+        key = (recording, settings.replace(gate=0, gate_rate_hz="auto").part(FrameSettings))
         return self.cache.get(_SPECTRUM, key, lambda: read_spectrum(recording, settings))
+
+    def motion(self, settings: Settings) -> Motion:
+        """The periodic motion in the chosen frames."""
+        spectrum, rate = self._ungated(settings), settings.gate_rate_hz
+        key = (spectrum, rate, settings.min_frequency_khz, settings.max_frequency_khz)
+        return self.cache.get(_MOTION, key, lambda: find_motion(spectrum.in_band(settings), rate))
 
     def strongest_image(self, settings: Settings) -> int:
         """The image of a series whose frames have the most signal."""
@@ -107,7 +125,15 @@ class SignalStages:
     def _stated_band(self, settings: Settings) -> Spectrum:
         spectrum = self.spectrum(settings)
         key = (spectrum, settings.min_frequency_khz, settings.max_frequency_khz)
-        return self.cache.get(_BAND, key, lambda: spectrum.in_band(settings))
+        recording = self.examination(settings).recording
+        return self.cache.get(_BAND, key, lambda: self.in_band(spectrum, recording, settings))
+
+    def in_band(self, spectrum: Spectrum, recording: Recording, settings: Settings) -> Spectrum:
+        """``spectrum`` of ``recording``, cut to the band and with the drift of its background allowed for."""
+        band, drift = spectrum.in_band(settings), settings.background_drift
+        if self.scan.calibration or (drift == "auto" and not settings.check_scan):
+            return band
+        return with_drift(band, recording, drift)
 
     def _fit_model(self, settings: Settings, **kernel: object) -> ChebyshevFit:
         """The chain and the verdict belong to the scan, so the grid and the rank in ``settings`` play no part."""
@@ -196,10 +222,12 @@ class SignalStages:
         """Warnings about signs, frames and the signal itself."""
         examination, signal = self.examination(settings), self.signal(settings)
         notes = self.orientation(settings)[1] + examination.notes + signal.notes
-        if settings.frames != "mean" or signal.fit is None or examination.is_distorted:
+        band = signal.band
+        notes += (band.drift.notes if band.drift else ()) + (band.cycle.notes if band.cycle else ())
+        if settings.frames != "mean" or settings.gate or signal.fit is None or examination.is_distorted:
             return notes
-        levels = examination.levels[signal.band.frames]
-        return notes + self.cache.get(_CHANGE, signal, lambda: change_notes(signal.band, levels))
+        levels = examination.levels[band.frames]
+        return notes + self.cache.get(_CHANGE, signal, lambda: periodic_notes(band) or change_notes(band, levels))
 
     def report(self, settings: Settings) -> CheckReport:
         """All that the checks found."""

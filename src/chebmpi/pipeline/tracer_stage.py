@@ -52,9 +52,11 @@ def _obstacle(signal: CleanSignal, settings: Settings) -> str | None:
 def _at_rest(strong: Spectrum) -> Spectrum:
     """``strong``, or if its object moves, as few frames as the noise allows. The mean of all would look smooth."""
     middle = len(strong.frames) // 2
+    if strong.cycle:  # The first image is a turning point, where the object rests.
+        return replace(strong, values=strong.of_images(0, 1)[0], noise=strong.image_noise)
 
     def of_frames(count: int) -> Spectrum:
-        return strong.narrowed(strong.frames[max(middle - count // 2, 0) :][:count]).without(strong.lines)
+        return strong.narrowed(strong.frames[max(middle - count // 2, 0) :][:count])
 
     if len(strong.frames) < _FEW_FRAMES:
         return strong

@@ -133,7 +133,7 @@ class Settings(
 
     def of_mean(self) -> Self:
         """These settings with one image of all the frames that they choose."""
-        return self.replace(average=1 if self.frames == "mean" else MAX_FRAMES)
+        return self.replace(gate=0, average=1 if self.frames == "mean" else MAX_FRAMES)
 
     def input_paths(self, *others: Path | None) -> list[Path]:
         """Those of ``others`` that are given, and the files that these settings name."""

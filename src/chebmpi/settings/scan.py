@@ -30,8 +30,19 @@ class FrameSettings(SettingsModel):
         "frames 10 to 19, counted from 0 without the background frames."
     )  # fmt: skip
     average: int = setting(1, "Average", "Frames per image, with all or a range of frames.", ge=1, le=MAX_FRAMES)
+    gate: int = setting(
+        0, "Gate", "Images over one cycle of a periodic motion, such as of the heart or of breathing. 0: no gating.",
+        ge=0, le=1000,
+    )  # fmt: skip
+    gate_rate_hz: Auto | Annotated[float, Field(ge=0.01, le=1000)] = setting(
+        "auto", "Gate rate", "About the rate of that motion. auto: of the strongest in the scan.", "Hz", advanced=True
+    )
     background: Path | None = setting(None, "Empty scan", "An empty scan to subtract instead of marked frames.")
     subtract_background: bool = setting(True, "Subtract background", "Subtract marked frames or the empty scan.")
+    background_drift: Auto | Annotated[float, Field(ge=0, le=100)] = setting(
+        "auto", "Background drift", "The share of itself by which the background may move; 0 takes it as steady. "
+        "auto: as far as the scan and the empty frames show.", advanced=True,
+    )  # fmt: skip
     check_scan: bool = setting(
         True, "Check scan", "Look for clipping, bad frames and interference, and leave out what can be spared.",
         advanced=True,
@@ -50,9 +61,16 @@ class FrameSettings(SettingsModel):
             raise ValueError("write mean, all, one frame such as 5, or a range such as 10:20")
         return text
 
+    @field_validator("gate")
+    @classmethod
+    def _check_gate(cls, value: int) -> int:
+        if value == 1:
+            raise ValueError("give the number of images over one cycle, at least 2, or 0 for no gating")
+        return value
+
     def notes(self) -> Notices:
         """Warnings about values that have no effect."""
-        if self.frames != "mean" or self.average in (1, MAX_FRAMES):
+        if self.gate or self.frames != "mean" or self.average in (1, MAX_FRAMES):
             return ()
         return (
             Notice(

@@ -52,6 +52,10 @@ class Background:
         flat = self.weights(acquired) @ self.spectra.reshape(len(self.spectra), -1)
         return flat.reshape(-1, *self.spectra.shape[1:])
 
+    def mean_at(self, acquired: Array) -> Array:
+        """(patches, channels, bins): the mean of `at`."""
+        return np.tensordot(self.weights(acquired).mean(axis=0), self.spectra, 1)
+
     def restricted(self, columns: Array) -> "Background":
         """Only those columns of the bin axis."""
         return replace(self, spectra=self.spectra[..., columns])

@@ -166,6 +166,25 @@ class FrameReader:
             result[places] = self.transform(block)
         return result
 
+    def sums(self, frames: Array, groups: Array) -> tuple[Array, Array]:
+        """Spectra (groups, channels, bins) of the sums over groups of periods, and how many (groups,) each holds.
+
+        ``groups`` (frames, periods) numbers the group of each period of the stored ``frames``.
+        """
+        shape = (int(groups.max()) + 1, len(self.geometry.channels), len(self.bins))
+        require_memory(32 * np.prod(shape, dtype=float), f"Following {len(frames)} frames of {self.scan.name}")
+        groups = np.where(self.repairs.dropped[frames], -1, groups) if self.repairs else groups
+        total, row_of_frame = np.zeros(shape, np.complex64), np.zeros(len(self.scan.acquired), int)
+        row_of_frame[frames] = np.arange(len(frames))
+        for stored, periods in self.pieces(frames):
+            report("Reading", row_of_frame[stored.start], len(frames))
+            own, block = groups[row_of_frame[stored], periods].ravel(), self._read(stored, periods)
+            kept = np.flatnonzero(own >= 0)
+            used, rows = np.unique(own[kept], return_inverse=True)
+            adding = sparse.csr_array((np.ones(len(kept), np.float32), (rows, kept)), (len(used), len(own)))
+            total[used] += self.transform((adding @ block.reshape(len(own), -1)).reshape(-1, *block.shape[2:]))
+        return total, np.bincount(groups[groups >= 0], minlength=len(total))
+
     def mean(self, frames: Array) -> Array:
         """(patches, channels, bins): the mean over stored frame indices, in double precision."""
         dtype = float if self.scan.stored_bins is None else complex

@@ -11,7 +11,9 @@ from chebmpi.common.notices import Notice, Notices
 from chebmpi.data.scan import Scan
 from chebmpi.settings import FrameSettings, SignalSettings
 from chebmpi.signal.background import Background, noise_from_frames, noise_from_unused_bins
+from chebmpi.signal.cycle import Cycle
 from chebmpi.signal.decoupling import Decoupling
+from chebmpi.signal.drift import Drift
 from chebmpi.signal.frames import FrameReader
 from chebmpi.signal.geometry import Geometry
 from chebmpi.signal.lines import Lines
@@ -24,9 +26,9 @@ class Spectrum:
 
     ``noise`` (channels, bins) is its standard deviation and ``image_noise`` that of the frames behind one image.
     ``frames`` are the chosen stored frames, of which each run of ``average`` makes one image; where frames are left
-    out, ``starts`` gives each image's first place in ``frames``. Interference ``lines`` are out of all spectra,
-    and so are the drives' coupling if there is a ``decoupling``, and cross-talk if there is an ``unmixing``
-    (channels, channels, bins).
+    out, ``starts`` gives each image's first place in ``frames``. With a ``cycle``, the images are its phases instead.
+    The patterns of a ``drift`` and interference ``lines`` are out of all spectra, and so are the drives' coupling if
+    there is a ``decoupling``, and cross-talk if there is an ``unmixing`` (channels, channels, bins).
     """
 
     reader: FrameReader
@@ -42,6 +44,8 @@ class Spectrum:
     lines: Lines | None = None
     decoupling: Decoupling | None = None
     unmixing: Array | None = None
+    drift: Drift | None = None
+    cycle: Cycle | None = None
 
     @property
     def geometry(self) -> Geometry:
@@ -76,11 +80,15 @@ class Spectrum:
 
     def per_image(self, values: Array) -> Array:
         """The mean of ``values``, one for each of ``frames``, over the frames behind each image."""
+        if self.cycle:
+            return np.full(self.cycle.count, values.mean())
         return np.add.reduceat(values.astype(float), self._edges[:-1]) / np.diff(self._edges)
 
     @property
     def times(self) -> Array:
         """Mean time in seconds of the frames behind each image, from the first frame with tracer."""
+        if self.cycle:
+            return self.cycle.times
         scan = self.reader.scan
         elapsed = scan.acquired[self.frames] - scan.acquired[~scan.is_background].min()
         return self.per_image(elapsed) * scan.acquisition.frame_duration
@@ -112,6 +120,17 @@ class Spectrum:
         """The same, taken to be of a drive whose phases (x, y, z) are larger by these radians."""
         return replace(self, reader=replace(self.reader, geometry=self.geometry.turned(phases)))
 
+    def drifting(self, drift: Drift) -> "Spectrum":
+        """This spectrum, which is cut to its band, less the patterns of ``drift`` and with its reach as noise."""
+        noise, image_noise = (np.hypot(item, drift.reach) for item in (self.noise, self.image_noise))
+        return replace(self, values=drift.removed(self.values), noise=noise, image_noise=image_noise, drift=drift)
+
+    def gated(self, cycle: Cycle) -> "Spectrum":
+        """This spectrum, whose images are now the phases of ``cycle``."""
+        of_background = _background_variance(self.reader, self.background, self.frames)
+        of_mean, of_image = (count / len(self.frames) + of_background for count in (1, cycle.count))
+        return replace(self, cycle=cycle, image_noise=self.noise * math.sqrt(of_image / of_mean))
+
     def without(self, lines: Lines | None) -> "Spectrum":
         """This spectrum, which is cut to its band and still holds all interference, less ``lines``."""
         return replace(self, values=lines.removed(self.values), lines=lines) if lines else self
@@ -131,6 +150,7 @@ class Spectrum:
         return replace(self, values=_mixed(unmixing, self.values), unmixing=unmixing)
 
     def _cleaned(self, spectra: Array) -> Array:
+        spectra = self.drift.removed(spectra) if self.drift else spectra
         spectra = self.lines.removed(spectra) if self.lines else spectra
         spectra = self.decoupling.applied(spectra) if self.decoupling else spectra
         return spectra if self.unmixing is None else _mixed(self.unmixing, spectra)
@@ -139,18 +159,36 @@ class Spectrum:
         """Spectra (frames, patches, channels, bins) of single stored frames, read from the file."""
         return self._cleaned(_without_background(self.reader, self.background, frames))
 
+    def mean_of(self, frames: Array, reader: FrameReader | None = None) -> Array:
+        """The mean spectrum (patches, channels, bins) of stored frames of this scan, or of that of ``reader``."""
+        return self._cleaned(_mean_without_background(reader or self.reader, self.background, frames))
+
+    @cached_property
+    def _phases(self) -> Array:
+        """Spectra (images, patches, channels, bins) of the cycle's images, in one pass over the file."""
+        assert self.cycle is not None
+        cycle, scan, patches = self.cycle, self.reader.scan, len(self.geometry.offsets)
+        groups = cycle.image_of_period * patches + self.geometry.patch_of_period
+        sums, sizes = self.reader.sums(cycle.frames, groups)
+        if np.count_nonzero(sizes) < cycle.count * patches:
+            raise scan.refusal(f"the scan is too short to fill {cycle.count} phases of its motion; lower gate.")
+        spectra = (sums / sizes[:, None, None]).reshape(cycle.count, patches, *sums.shape[1:])
+        if self.background:  # Each phase recurs throughout the scan, so all have its mean background.
+            spectra -= self.background.mean_at(scan.acquired[cycle.frames])
+        return self._cleaned(spectra.astype(np.complex64))
+
     def of_images(self, start: int, stop: int) -> Array:
         """Spectra (images, patches, channels, bins) of images ``start`` to ``stop`` − 1, read from the file."""
+        if self.cycle:
+            return self._phases[start:stop]
         edges = self._edges[start : stop + 1]
         if self.average == 1:
             return self.of_frames(self.frames[edges[0] : edges[-1]])
-        groups = np.split(self.frames, edges)[1:-1]
-        spectra = np.stack([_mean_without_background(self.reader, self.background, group) for group in groups])
-        return self._cleaned(spectra)
+        return np.stack([self.mean_of(group) for group in np.split(self.frames, edges)[1:-1]])
 
     def time_signal(self, image: int) -> tuple[Array, Array]:
         """Times in seconds, and the raw signal (channels, samples) of the first period of an image's first frame."""
-        scan, frame = self.reader.scan, int(self.frames[self._edges[image]])
+        scan, frame = self.reader.scan, int(self.frames[0 if self.cycle else self._edges[image]])
         reader, samples = replace(self.reader, bins=scan.bins, repairs=None), scan.acquisition.samples
         spectrum = np.zeros((len(self.geometry.channels), scan.acquisition.bin_count), complex)
         spectrum[:, scan.bins] = reader.transform(reader.stored(slice(frame, frame + 1), slice(0, 1)))[0, 0]
@@ -160,12 +198,12 @@ class Spectrum:
         """The mean of only these of the chosen frames; the noise of one image stays what it is."""
         if len(frames) == len(self.frames):
             return self
-        values = self._cleaned(_mean_without_background(self.reader, self.background, frames))
+        values, reach = self.mean_of(frames), self.drift.reach if self.drift else 0
         before, after = (
             _background_variance(self.reader, self.background, item) + 1 / len(item) for item in (self.frames, frames)
         )
-        noise = self.noise * math.sqrt(after / before)
-        return replace(self, frames=frames, average=len(frames), starts=None, values=values, noise=noise)
+        noise = np.sqrt(np.maximum(self.noise**2 - reach**2, 0) * after / before + reach**2)
+        return replace(self, frames=frames, average=len(frames), starts=None, cycle=None, values=values, noise=noise)
 
 
 def _mixed(matrices: Array, spectra: Array) -> Array:
@@ -190,9 +228,8 @@ def _background_variance(reader: FrameReader, background: Background | None, fra
 def _mean_without_background(reader: FrameReader, background: Background | None, frames: Array) -> Array:
     if background is None:
         return reader.mean(frames)
-    weights = background.weights(reader.scan.acquired[frames]).mean(axis=0)
     with np.errstate(invalid="ignore"):
-        return reader.mean(frames) - np.tensordot(weights, background.spectra, 1)
+        return reader.mean(frames) - background.mean_at(reader.scan.acquired[frames])
 
 
 def _choose_frames(scan: Scan, settings: FrameSettings) -> tuple[Array, int]:

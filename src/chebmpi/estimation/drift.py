@@ -1,0 +1,148 @@
+"""How far the background may have moved, from the empty frames and from the scan itself. No model is needed.
+
+- The ways in which the empty frames differ beyond their noise are fitted to each frame, and subtracted.
+- Feed-through lies in the harmonics of each drive, and tracer in the mixed bins too. Tracer's share of a harmonic
+  therefore follows the mixed bins over time, and keeps one phase. What else changes there is background.
+
+What stays uncertain is added to each bin's noise, so a fit leans on the other bins, and a steady scan is unchanged.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from chebmpi.common.arrays import Array, divide
+from chebmpi.common.notices import Notice, Notices
+from chebmpi.physics.orders import lowest_orders
+from chebmpi.signal.drift import Drift
+from chebmpi.signal.frames import FrameReader
+from chebmpi.signal.recording import Recording
+from chebmpi.signal.spectrum import Spectrum
+
+#: The scan is sampled in this many pieces, within a budget of stored samples. More find shorter and weaker drift, and
+#: take longer. With fewer than the least, change cannot be told from scatter.
+_PIECES, _LEAST_PIECES, _SAMPLES = 48, 6, 6e6
+#: A change counts from this many times its scatter, which noise alone reaches once in ten million.
+_CLEAR = 4
+#: A singular value counts from this many times the largest that noise gives.
+_ABOVE_NOISE = 1.3
+#: Relaxation and cross-talk turn up to this share of moving tracer's signal out of its phase.
+_TRACER_OUT_OF_PHASE = 0.15
+#: During the scan, a pattern may be this many times as large as in the empty frames.
+_GROWTH = 3
+#: Drift is reported from this share of the strongest signal on. Below it, it would not show in an image.
+_NOTABLE = 0.1
+
+
+def _pieces(reader: FrameReader, frames: Array) -> Array:
+    """(pieces, frames each): runs of ``frames`` that are spread from the first to the last."""
+    acquisition = reader.scan.acquisition
+    affordable = int(_SAMPLES / (acquisition.periods * acquisition.channels * acquisition.samples))
+    count = min(len(frames), _PIECES, max(affordable, 2 * _LEAST_PIECES))
+    length = max(min(len(frames), affordable) // max(count, 1), 1)
+    return frames[np.linspace(0, len(frames) - length, count, dtype=int)[:, None] + np.arange(length)]
+
+
+def _sampled(band: Spectrum, reader: FrameReader, frames: Array) -> Array:
+    """(pieces, channels, bins) of the strongest patch, less the background. With too few frames there are none."""
+    pieces = _pieces(reader, frames)
+    if len(pieces) < _LEAST_PIECES:
+        return np.zeros((0, *band.noise.shape), complex)
+    spectra = np.stack([band.mean_of(piece, reader) for piece in pieces])
+    patch = min(int(np.linalg.norm(band.values, axis=(1, 2)).argmax()), spectra.shape[1] - 1)
+    return np.nan_to_num(spectra[:, patch], posinf=0, neginf=0)
+
+
+def _scatter(course: Array) -> Array:
+    """The RMS (...) of the noise in a complex ``course`` (pieces, ...). Slopes and a few steps leave it alone."""
+    return np.median(np.abs(np.diff(course, 2, axis=0)), axis=0) / np.sqrt(6 * np.log(2))
+
+
+def _courses(spectra: Array, noise: Array) -> Array:
+    """(pieces, n): orthonormal courses over time that span ``spectra`` (pieces, values) beyond their ``noise``."""
+    whitened = spectra / (noise + 1e-6 * np.abs(spectra).max() + 1e-300)
+    parts = np.hstack([whitened.real, whitened.imag])
+    squares, vectors = np.linalg.eigh(parts @ parts.T)
+    of_noise = np.sqrt(np.array(parts.shape) / 2).sum()
+    count = min(np.count_nonzero(squares > (_ABOVE_NOISE * of_noise) ** 2), len(parts) // 2)
+    return vectors[:, ::-1][:, :count]
+
+
+def _patterns(empty: Array, noise: Array) -> Array:
+    """(n, channels, bins): how the ``empty`` pieces move beyond their ``noise``, each for one standard deviation."""
+    if not len(empty):
+        return empty
+    # Each bin's own scatter is rough, so it counts only where it is more than the scan's noise allows for.
+    level = np.maximum(noise * np.median(divide(_scatter(empty), noise)), _scatter(empty) / 2)
+    courses = _courses(empty.reshape(len(empty), -1), level.ravel())
+    return np.tensordot(courses.T, empty, 1) / np.sqrt(len(empty))
+
+
+def _fitted(patterns: Array, pieces: Array, noise: Array) -> Drift:
+    """The Gaussian estimate of the patterns' amounts, where all else in a bin is as large as in the ``pieces``."""
+    drift = Drift(np.zeros(noise.shape), patterns[:0], patterns[:0])
+    flat = _GROWTH * patterns.reshape(len(patterns), noise.size)
+    for _ in range(3 if len(patterns) else 0):  # Each round knows better what of a bin is tracer.
+        rest = np.mean(np.abs(drift.removed(pieces)) ** 2, axis=0) + noise**2 + drift.reach**2
+        weighted = divide(2 * flat.conj(), rest.ravel())
+        covariance = np.linalg.inv((weighted @ flat.T).real + np.eye(len(flat)))
+        reach = np.sqrt(np.einsum("ik,ij,jk->k", flat.conj(), covariance, flat).real).reshape(noise.shape)
+        drift = Drift(reach, _GROWTH * patterns, (covariance @ weighted).reshape(patterns.shape))
+    return drift
+
+
+def _unexplained_change(pieces: Array, noise: Array, harmonics: Array) -> Array:
+    """(channels, bins): the largest change in the ``harmonics`` of ``pieces`` that tracer cannot have made."""
+    suspect = followed = pieces[..., harmonics]
+    if not harmonics.all():
+        mixed, level = pieces[..., ~harmonics], noise[:, ~harmonics]
+        courses = _courses(mixed.reshape(len(mixed), -1), (level * np.median(divide(_scatter(mixed), level))).ravel())
+        followed = np.tensordot(courses @ courses.T, suspect, 1)
+    phase = np.exp(0.5j * np.angle(np.sum(followed**2, axis=0)))
+    tracer = (followed / phase).real * phase
+    rest = suspect - tracer
+    allowed = _CLEAR * _scatter(rest) + _TRACER_OUT_OF_PHASE * np.linalg.norm(tracer, axis=1, keepdims=True)
+    reach = np.zeros(noise.shape)
+    reach[:, harmonics] = np.abs(rest).max(axis=0) * (np.abs(rest) > allowed + 1e-5 * np.abs(pieces).max()).any(axis=0)
+    return reach
+
+
+def _notes(drift: Drift, pieces: Array, is_line: bool) -> Notices:
+    cleaned = drift.removed(pieces)
+    moved = np.hypot(np.linalg.norm(drift.reach), np.linalg.norm(pieces - cleaned, axis=(1, 2)).max())
+    signal = np.linalg.norm(cleaned, axis=(1, 2)).max()
+    if moved <= _NOTABLE * signal:
+        return ()
+    if is_line and np.linalg.norm(drift.reach) > _NOTABLE * signal:
+        message = (
+            "The background drifts, and a line has no bins that drift spares, so a part of it may show as tracer. "
+            "Record empty frames before and after the tracer."
+        )
+        return (Notice("drift-on-line", "warning", message),)
+    message = f"The background drifts by {moved / signal:.0%} of the signal, which was allowed for."
+    return (Notice("background-drift", "note", message),)
+
+
+def _measured(band: Spectrum, recording: Recording, harmonics: Array) -> Drift:
+    pieces = _sampled(band, band.reader, recording.frames)
+    empty_frames = recording.empty_frames if band.background else recording.empty_frames[:0]
+    empty = _sampled(band, replace(recording.empty_reader, bins=band.bins), empty_frames)
+    noise = band.noise if band.noise.all() else np.full(band.noise.shape, 1e-6 * np.abs(band.values).max())
+    seen = pieces if len(pieces) else band.values
+    drift = _fitted(_patterns(empty, noise), seen, band.image_noise)
+    if len(pieces):
+        changes = drift.removed(pieces if band.background_removed else pieces - pieces.mean(axis=0))
+        drift = replace(drift, reach=np.maximum(drift.reach, _unexplained_change(changes, noise, harmonics)))
+    return replace(drift, notes=_notes(drift, seen, bool(harmonics.all())))
+
+
+def with_drift(band: Spectrum, recording: Recording, share: float | str) -> Spectrum:
+    """``band`` of ``recording``, whose background may move by this ``share`` of itself, or "auto" as it is seen to."""
+    harmonics = np.count_nonzero(lowest_orders(band.geometry.sequence, band.bins), axis=1) == 1
+    if isinstance(share, str):
+        drift = _measured(band, recording, harmonics)
+    else:
+        size = np.abs(band.background.spectra).max(axis=(0, 1)) if band.background else np.zeros(band.noise.shape)
+        none = np.zeros((0, *size.shape), complex)
+        drift = Drift(share * size * harmonics, none, none)
+    return band.drifting(drift) if drift.reach.any() else band

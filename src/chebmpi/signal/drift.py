@@ -1,0 +1,29 @@
+"""A background that moves while the scan runs, and so differs from the one that is subtracted."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from chebmpi.common.arrays import Array
+from chebmpi.common.notices import Notices
+
+
+@dataclass(frozen=True, eq=False)
+class Drift:
+    """``reach`` (channels, bins) is how far the background of a frame may still be off. It counts as noise.
+
+    ``patterns`` (n, channels, bins) are ways in which the empty frames moved, which are fitted to each spectrum and
+    subtracted. Re(``estimators``·spectrum), of the same shape, gives their amounts.
+    """
+
+    reach: Array
+    patterns: Array
+    estimators: Array
+    notes: Notices = ()
+
+    def removed(self, spectra: Array) -> Array:
+        """``spectra`` (..., channels, bins) less the patterns."""
+        if not len(self.patterns):
+            return spectra
+        amounts = np.tensordot(spectra, self.estimators.astype(spectra.dtype), ((-2, -1), (1, 2))).real
+        return spectra - np.tensordot(amounts, self.patterns.astype(spectra.dtype), 1)
