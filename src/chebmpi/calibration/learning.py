@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from chebmpi.calibration.places import PlaceFit
+from chebmpi.calibration.places import PlaceFit, view_places
 from chebmpi.calibration.reading import Calibration, spread_voxels
-from chebmpi.calibration.regression import Rows, fit_rows
+from chebmpi.calibration.regression import Rows, fit_rows, times
 from chebmpi.common.arrays import Array, batches, divide
 from chebmpi.common.notices import Notice, Notices
 from chebmpi.common.runtime import CHUNK_BYTES, report
@@ -26,10 +26,12 @@ _TELLING_SNR, _TELLING_LEVEL = 3, 0.01
 _WEAK_ROW = 0.2
 #: Errors from which images suffer, and from which they mislead.
 _DOUBTFUL, _HOPELESS = 0.25, 0.5
-#: Places are badly spread if the error in the view is this many times that at the places.
-_UNEVEN = 1.3
-#: The error is put down to noise from this share of it on, and to too few places below this number for each axis.
-_NOISY, _ENOUGH_PER_AXIS = 0.45, 7
+#: Places are badly spread if the error in the view is this many times that at the places, and more than harmless.
+_UNEVEN, _HARMLESS = 1.15, 0.06
+#: Noise is to blame if it is the first share of the signal, and the second of the error.
+_NOISY, _NOISY_SHARE = 0.1, 0.35
+#: Places for each axis. With fewer than the first, the error is itself a guess. Below the second, more would cure it.
+_LEAST_PER_AXIS, _ENOUGH_PER_AXIS = 4, 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,8 +100,8 @@ class Samples:
 class Learned:
     """``weights`` (rows, features) of a bank's patterns, which give moments per unit of tracer.
 
-    ``row_errors`` (channels, bins) is the share by which each row may be off, and ``error`` that of all
-    together. A position that the calibration states lies ``stretch`` (axes,) times as far out in the patterns.
+    ``row_errors`` (channels, bins) is the RMS by which each row may be off, over that of the strongest, and ``error``
+    the share by which the signal may. A position that the calibration states lies ``stretch`` (axes,) times as far out in the patterns.
     """
 
     weights: Array
@@ -130,45 +132,60 @@ def _place_notes(samples: Samples, before: PlaceFit, fit: PlaceFit, stretch: Arr
             "position, and which scan belongs to it."
         )
         notes.append(Notice("place-disagrees", "warning", message))
-    moves = (fit.places / stretch - samples.places[fit.indices]) / samples.per_metre * 1e3
-    if moves.any():
+    if fit is not before:
+        moves = np.linalg.norm((fit.places / stretch - before.places) / samples.per_metre, axis=1) * 1e3
         message = (
-            f"The signals show the sample {np.sqrt((moves**2).sum(axis=1).mean()):.2f} mm (RMS) from the stated "
-            f"places. These were corrected, which lowered the error from {before.error:.0%} to {fit.error:.0%}."
+            f"The signals show the sample {np.sqrt(np.mean(moves**2)):.2f} mm (RMS) from the stated places, and "
+            f"{moves.max():.1f} mm from {samples.name(fit.indices[moves.argmax()])}. Correcting them lowered the "
+            f"error from {before.error:.1%} to {fit.error:.1%}."
         )
         notes.append(Notice("places-refined", "note", message))
     return tuple(notes)
 
 
-def _cause(fit: PlaceFit, error: float, in_view: float) -> Notice:
-    """The likeliest reason for too large an ``error`` at the places, or ``in_view``."""
-    (count, axes), worst, noise = fit.places.shape, max(error, in_view), fit.share(fit.noise**2)
-    start = f"The patterns may be off by {worst:.0%} in the field of view, since"
-    if noise > _NOISY * worst:
-        message = f"{start} noise is {noise:.0%} of the signal. Average longer, or use a stronger sample."
+def _cause(fit: PlaceFit, error: float, in_view: float) -> Notice | None:
+    """Why the patterns are doubtful, if they are, given the ``error`` at the places and that ``in_view``."""
+    (count, axes), noise = fit.places.shape, fit.share(fit.noise**2)
+    start = f"The patterns may be off by {max(error, in_view):.0%}"
+    if noise > max(_NOISY, _NOISY_SHARE * error):
+        message = f"{start}, since noise is {noise:.0%} of the signal. Average longer, or use a stronger sample."
         return Notice("places-noisy", "warning", message)
-    if count < _ENOUGH_PER_AXIS * axes:
-        message = f"{start} {count} places are too few. Scan more; propose-places suggests where."
+    if count < (_ENOUGH_PER_AXIS if error > _DOUBTFUL else _LEAST_PER_AXIS) * axes:
+        message = f"{start} or more, since {count} places are too few. Scan more; propose-places suggests where."
         return Notice("places-too-few", "warning", message)
-    if in_view > _UNEVEN * error:
-        message = f"{start} the places leave much of it out. propose-places suggests where to add some."
+    if in_view > max(_UNEVEN * error, _HARMLESS):
+        message = f"{start}, since the places leave out much of the field of view. propose-places suggests others."
         return Notice("places-badly-spread", "warning", message)
     message = (
-        f"{start} the places do not predict each other. Check their positions, unit and axes. If those are right, "
-        "this tracer needs more places."
+        f"{start}, since the places do not predict each other. Check their positions, unit and axes. If those are "
+        "right, this tracer needs more places."
     )
-    return Notice("places-unexplained", "warning", message)
+    return Notice("places-unexplained", "warning", message) if error > _DOUBTFUL else None
 
 
 def _verdict(fit: PlaceFit, error: float, in_view: float) -> Notices:
     message = f"Learned from {len(fit.places)} places, with a leave-one-out error of {error:.1%}."
-    notes = [Notice("learned-error", "note", message)]
-    if max(error, in_view) > _DOUBTFUL:
-        notes.append(_cause(fit, error, in_view))
+    notes = [Notice("learned-error", "note", message), _cause(fit, error, in_view)]
     if max(error, in_view) > _HOPELESS:
         message = "Too little was learned from it, so do not trust the image."
         notes.append(Notice("nothing-learned", "do not trust", message))
-    return tuple(notes)
+    return tuple(filter(None, notes))
+
+
+def _all_rows(fit: PlaceFit, values: Array, noise: Array) -> tuple[Array, Array]:
+    """The weights (rows, features) of all of the bank's rows, and their errors (rows,) over the strongest row."""
+    bank, count = fit.bank, len(fit.places)
+    features = bank.features(np.vstack([fit.places, view_places(fit.places.shape[1])]), fit.size)
+    weights, (variances, powers) = np.empty((len(noise), len(bank.kinds)), complex), np.empty((2, len(noise)))
+    for batch in batches(len(noise), CHUNK_BYTES / (40 * len(bank.kinds) * max(features.shape[1:]))):
+        report("Learning", batch.start, len(noise))
+        at_places, in_view = np.split(features[batch].astype(float), [count], axis=1)
+        mixtures = fit_rows(Rows(at_places, values[batch], noise[batch]), bank.kinds, fit.prior)
+        # The noise of the place that is left out is no error of the patterns.
+        at_left_out = np.mean(np.abs(mixtures.left_out) ** 2, axis=1) - noise[batch] ** 2
+        weights[batch], variances[batch] = mixtures.weights, np.maximum(mixtures.doubt(in_view), at_left_out)
+        powers[batch] = np.mean(np.abs(times(in_view, mixtures.weights)) ** 2, axis=1)
+    return weights, np.sqrt(divide(variances, powers.max()))
 
 
 def learn(samples: Samples, to_moment: Array, bank: PatternBank) -> Learned:
@@ -182,20 +199,9 @@ def learn(samples: Samples, to_moment: Array, bank: PatternBank) -> Learned:
     importance, indices = 1 / np.hypot(level[rows], _WEAK_ROW), np.arange(len(samples.voxels))
     report("Learning", 0, 1)
     stated = PlaceFit(bank, rows, values[rows], noise[rows], importance, samples.places, samples.size, indices)
-    before = stated.without_wrong_places()
-    fit = (before if samples.calibration.grid else before.refined()).without_wrong_places()
-
-    features = bank.features(fit.places, fit.size)
-    weights, errors = np.empty((len(level), len(bank.kinds)), complex), np.zeros(bank.covered.shape)
-    variances = np.empty(len(level))
-    for batch in batches(len(level), CHUNK_BYTES / (40 * len(bank.kinds) * max(features.shape[1:]))):
-        report("Learning", batch.start, len(level))
-        mixtures = fit_rows(
-            Rows(features[batch].astype(float), values[batch][:, fit.indices], noise[batch]), bank.kinds, fit.prior
-        )
-        weights[batch], variances[batch] = mixtures.weights, np.mean(np.abs(mixtures.left_out) ** 2, axis=1)
-    # The noise of the place that is left out is no error of the patterns, though that of the others is.
-    errors[bank.covered] = np.sqrt(np.maximum(variances - noise**2, variances / len(fit.indices))) * divide(1, level)
+    before, fit = stated.checked()
+    errors = np.zeros(bank.covered.shape)
+    weights, errors[bank.covered] = _all_rows(fit, values[:, fit.indices], noise)
     error, in_view = fit.error, fit.error_in_view
     stretch = _stretch(samples.places[fit.indices], fit.places)
     notes = _place_notes(samples, before, fit, stretch) + _verdict(fit, error, in_view)

@@ -1,5 +1,6 @@
 """Fitting the patterns to a sample at some places, of which a few may be mislabelled and all a little off."""
 
+import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,9 +11,15 @@ from chebmpi.common.arrays import Array, divide
 from chebmpi.common.runtime import report
 from chebmpi.operators.patterns import PatternBank
 
-#: A place is wrong if it surprises the fit this many times as much as the median place. Places that are set by hand
-#: reach five.
-_SURPRISE = 8.0
+#: A place is suspect if it surprises the fit this many times as much as the median place does.
+_SURPRISE = 2.5
+#: It is wrong if the others miss it by more than the first share of its signal, while another position or amount
+#: leaves less than the second share of that miss. A true place that is only hard to predict is no better elsewhere.
+_MISSED, _ELSEWHERE = 0.2, 0.55
+#: It is also wrong if no position and amount explain more of it than this.
+_FOREIGN = 0.3
+#: Positions that are tried along each axis, by number of axes. The time goes with their power.
+_TRIED = {1: 101, 2: 37, 3: 17}
 #: If more than this share of the places seem wrong, the fault is not with single ones.
 _MOST_WRONG = 0.2
 #: In drive amplitudes: how far a hand is expected to miss, the longest step, and that of the difference quotient.
@@ -20,10 +27,16 @@ _HAND, _LONGEST_STEP, _NUDGE = 0.04, 0.06, 1e-3
 _MOST_STEPS = 8
 #: Steps go on while they promise to explain this share of the residuals.
 _PROMISE = 0.05
-#: Moved places are kept if they leave less than this share of the error. Moving a robot's places gains less.
-_GAIN = 0.8
+#: Moved places are kept if they leave less than this share of the error. Moving a robot's places gains less, or
+#: moves none by the second number of drive amplitudes.
+_GAIN, _NOTICEABLE = 0.85, 0.015
 #: Nobody sets more places than this by hand.
 _MOST_BY_HAND = 100
+
+
+def view_places(axes: int) -> Array:
+    """Places (96, ``axes``) all over the field of view, in drive units."""
+    return np.random.default_rng(0).uniform(-1, 1, (96, axes))
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,19 +86,39 @@ class PlaceFit:
     @property
     def error_in_view(self) -> float:
         """What the fit expects to miss over the whole field of view, where there may be no places."""
-        units = np.random.default_rng(0).uniform(-1, 1, (96, self.places.shape[1]))
-        return self.share(self.mixtures.doubt(self._features(units)))
+        return self.share(self.mixtures.doubt(self._features(view_places(self.places.shape[1]))))
 
-    def without_wrong_places(self) -> "PlaceFit":
-        """One wrong place also spoils the prediction of others, so they go one at a time."""
-        fit = self
-        while len(fit.indices) - 1 >= (1 - _MOST_WRONG) * len(self.indices):
-            surprise = fit.mixtures.surprise.mean(axis=0)
-            if surprise.max() < _SURPRISE * np.median(surprise):
-                break
-            kept = np.arange(len(surprise)) != surprise.argmax()
-            fit = replace(fit, values=fit.values[:, kept], places=fit.places[kept], indices=fit.indices[kept])
-        return fit
+    def _without(self, places: Array) -> "PlaceFit":
+        kept = ~np.isin(np.arange(len(self.places)), places)
+        return replace(self, values=self.values[:, kept], places=self.places[kept], indices=self.indices[kept])
+
+    def _predicted(self, places: Array) -> Array:
+        """(rows, places), weighted by the importance."""
+        return times(self.bank.features(places, self.size, self.rows), self.mixtures.weights) * self.importance[:, None]
+
+    def _wrong_places(self, most: int) -> Array:
+        """Wrong places spoil the prediction of each other, so all suspects are judged by the remaining ones."""
+        surprise = (self.importance**2 * np.mean(np.abs(self.values) ** 2, axis=1)) @ self.mixtures.surprise
+        suspects = np.argsort(-surprise)[: min(np.count_nonzero(surprise > _SURPRISE * np.median(surprise)), most)]
+        if not len(suspects):
+            return suspects
+        others, axes = self._without(suspects), self.places.shape[1]
+        seen, stated = self.values[:, suspects] * self.importance[:, None], others._predicted(self.places[suspects])
+        ticks = np.linspace(-1.1, 1.1, _TRIED[axes])
+        anywhere = np.hstack([stated, others._predicted(np.array(list(itertools.product(ticks, repeat=axes))))])
+        explained = divide((seen.conj().T @ anywhere).real, np.linalg.norm(anywhere, axis=0)).max(axis=1).clip(0)
+        sizes, missed = np.linalg.norm(seen, axis=0), np.linalg.norm(seen - stated, axis=0)
+        is_better_elsewhere = sizes**2 - explained**2 < (_ELSEWHERE * missed) ** 2
+        return suspects[(missed > _MISSED * sizes) & (is_better_elsewhere | (explained**2 < _FOREIGN * sizes**2))]
+
+    def checked(self) -> tuple["PlaceFit", "PlaceFit"]:
+        """The fit without the places that are wrong, and the same `_refined`."""
+        fit, fewest = self, len(self.places) - int(_MOST_WRONG * len(self.places))
+        while True:
+            refined = fit._refined()
+            if not len(wrong := refined._wrong_places(len(fit.places) - fewest)):
+                return fit, refined
+            fit = fit._without(wrong)
 
     def _step(self, stated: Array) -> tuple[Array, float]:
         """A Gauss-Newton step (places, axes) with the weights projected out, and the share that it should explain."""
@@ -103,7 +136,7 @@ class PlaceFit:
         step = np.linalg.solve(curvature + stiffness * np.eye(stated.size), pull)
         return np.clip(step, -_LONGEST_STEP, _LONGEST_STEP).reshape(stated.shape), float(divide(step @ pull, total))
 
-    def refined(self) -> "PlaceFit":
+    def _refined(self) -> "PlaceFit":
         """With the places where the signals show the sample to have been, if that is clearly better."""
         fit = self
         for count in range(_MOST_STEPS if len(self.places) <= _MOST_BY_HAND else 0):
@@ -112,4 +145,5 @@ class PlaceFit:
             if promise < _PROMISE:
                 break
             fit = replace(fit, places=fit.places + step)
-        return fit if fit.error < _GAIN * self.error else self
+        has_moved = np.abs(fit.places - self.places).max() > _NOTICEABLE
+        return fit if has_moved and fit.error < _GAIN * self.error else self

@@ -13,15 +13,14 @@ import numpy as np
 
 from chebmpi.common.arrays import Array, divide
 
-#: Rounds of MacKay's update of the variances. More suit the places better, and prune patterns that other places need.
-_ROUNDS = 5
+#: Rounds of MacKay's update of the variances. Each costs time, and more than these change images little.
+_ROUNDS = 8
 #: The share of a row's power that each other kind of feature starts with, and that no pattern explains.
 _FIRST_SHARE, _FIRST_MISFIT = 1e-2, 1e-3
 #: The tables are no more exact than the root of this.
 _LEAST_MISFIT = 1e-6
 #: A row's own residuals correct the variance of its errors, against which the shared one counts as so many places.
 _SHARED_PLACES = 3
-POOL = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +102,6 @@ def learned_prior(rows: Rows, kinds: Array) -> Prior:
         found = (np.abs(fit.weights) ** 2 / power[:, None]).sum(axis=0)
         determined = (1 - fit.covariance.diagonal(0, 1, 2) / power[:, None] / prior.variances).sum(axis=0)
         variances = np.maximum(divide(found, np.maximum(determined, 0)), 1e-9)
-        variances = (1 - POOL) * variances + POOL * (np.bincount(kinds, variances) / counts)[kinds]
         share = power / fit.variance
         seen, expected = (np.abs(fit.residuals) ** 2).sum(axis=1) / fit.variance, (1 - fit.leverage).sum(axis=1)
         prior = Prior(variances, float(np.clip(prior.misfit * (share @ seen) / (share @ expected), _LEAST_MISFIT, 1)))

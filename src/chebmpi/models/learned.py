@@ -10,7 +10,6 @@ import numpy as np
 from chebmpi.calibration.learning import Learned, Samples, learn
 from chebmpi.calibration.reading import Calibration, named_notes
 from chebmpi.calibration.units import Units
-from chebmpi.common.arrays import divide
 from chebmpi.data.scan import Scan
 from chebmpi.models.base import Readout
 from chebmpi.models.joint_fit import window_view
@@ -43,7 +42,7 @@ class LearnedFit(WeightedFit):
         stretch = dict(zip(sequence.axes, learned.stretch, strict=True))
         fields = [stretch.get(axis, 1) * fields for axis, fields in zip(voxels.axes, voxels.fields, strict=True)]
         self.operator = bank.operator(learned.weights, Voxels(voxels.axes, fields), self.weakest_row)
-        self.left_out = learned.row_errors * divide(self.row_norms, self.row_norms.max())
+        self.left_out = learned.row_errors
 
     @property
     def view(self) -> tuple[float, ...]:
