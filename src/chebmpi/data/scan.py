@@ -95,7 +95,8 @@ class Scan:
     for time-domain data. ``gain`` (channels,) turns stored values into volts if ``in_volts``, and otherwise into
     counts. ``induction`` (channels,) is a placeholder unless ``states_induction``. ``transfer_function`` is
     (channels, all bins), NaN where unknown. ``metadata`` holds descriptive MDF datasets by path, and ``written`` is
-    the day, as yyyy-mm-dd, on which an MDF file says that it was made.
+    the day, as yyyy-mm-dd, on which an MDF file says that it was made. A file that is not finished has
+    ``planned_frames``, which is 0 if it does not say how many.
     """
 
     path: Path | None
@@ -117,6 +118,7 @@ class Scan:
     in_volts: bool = True
     states_induction: bool = True
     written: str = ""
+    planned_frames: int | None = None
 
     @property
     def name(self) -> str:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -84,6 +85,17 @@ def _map(path: Path, dtype: str, shape: tuple[int, ...]) -> Array:
         raise ChebMPIError(f"{path}: cannot be read ({error}).") from None
 
 
+def read_frames(file: Any, dtype: np.dtype[Any], shape: tuple[int, ...], frames: slice, periods: slice) -> Array:
+    """A part of an open, headerless file of ``shape`` (frames, periods, ...). A map would crash if it shrank."""
+    rows, chosen = range(shape[0])[frames], range(shape[1])[periods]
+    block = np.empty((len(rows), len(chosen), *shape[2:]), dtype)
+    for row, part in zip(rows, [block] if len(chosen) == shape[1] else block, strict=False):
+        file.seek((row * shape[1] + chosen.start) * math.prod(shape[2:]) * dtype.itemsize)
+        if file.readinto(part.data) < part.nbytes:
+            raise EOFError("the file has shrunk since it was opened")
+    return block
+
+
 @dataclass(frozen=True)
 class RawSource:
     """A headerless file of ``shape`` (N, J, C, R, V), whose R sub-periods are averaged."""
@@ -93,8 +105,12 @@ class RawSource:
     shape: tuple[int, ...]
 
     def read(self, frames: slice, periods: slice, columns: Array | None) -> Array:
-        block = _map(self.path, self.dtype, self.shape)[frames, periods]
-        values = np.array(block[..., 0, :]) if self.shape[3] == 1 else np.asarray(block.mean(axis=3))
+        try:
+            with self.path.open("rb") as file:
+                block = read_frames(file, np.dtype(self.dtype), self.shape, frames, periods)
+        except (OSError, EOFError) as error:
+            raise ChebMPIError(f"{self.path}: cannot be read ({error}).") from None
+        values = block[..., 0, :] if self.shape[3] == 1 else block.mean(axis=3)
         return values if columns is None else values[..., columns]
 
 

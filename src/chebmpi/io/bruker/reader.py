@@ -315,6 +315,7 @@ def read_bruker(folder: Path) -> Scan:
     source = _raw_source(folder, acquisition, planned, may_stop_early=True)
     frames, notes = source.shape[0], scan.notes
     if frames < planned:
+        scan = replace(scan, planned_frames=planned)
         notes += (
             Notice(
                 "stopped-early",

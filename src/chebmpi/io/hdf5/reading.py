@@ -3,7 +3,7 @@
 import errno
 import posixpath
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -45,18 +45,27 @@ def from_pairs(values: Array) -> Array:
     return pairs.view(np.result_type(pairs, np.complex64))[..., 0]
 
 
+def _superblock(path: Path) -> tuple[bytes, int]:
+    """The first bytes of an HDF5 file and its size, or zeros for any other."""
+    with suppress(OSError), path.open("rb") as stream:
+        if (block := stream.read(52).ljust(52, b"\0")).startswith(b"\x89HDF"):
+            return block, stream.seek(0, 2)
+    return bytes(52), 0
+
+
+def has_single_writer(path: Path) -> bool:
+    """Whether a program has the file open in HDF5's single-writer mode, in which others may read it meanwhile."""
+    block, _ = _superblock(path)
+    return block[8] >= 3 and bool(block[11] & 4)
+
+
 def is_unclosed(path: Path) -> bool:
     """Whether the superblock marks the file as open for writing, and the file has grown beyond what it records."""
-    try:
-        with path.open("rb") as stream:
-            block = stream.read(52).ljust(52, b"\0")
-            size = stream.seek(0, 2)
-    except OSError:
-        return False
+    block, size = _superblock(path)
     # Places of the flags and of the end address, by version. Old libraries left the flag set, so it proves nothing.
     flags, end = {0: (20, 40), 1: (20, 44)}.get(block[8], (11, 28))
     recorded = int.from_bytes(block[end : end + 8], "little")
-    return block.startswith(b"\x89HDF") and bool(block[flags] & 1) and recorded < size
+    return has_single_writer(path) or (bool(block[flags] & 1) and recorded < size)
 
 
 class Hdf5:
@@ -156,6 +165,8 @@ class Hdf5:
 
 
 def _open_for_reading(path: Path) -> Any:
+    if has_single_writer(path):
+        return h5py.File(path, "r", swmr=True, locking=False)
     try:
         return h5py.File(path, "r")
     except OSError as error:

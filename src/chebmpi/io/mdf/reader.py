@@ -10,7 +10,7 @@ from chebmpi.common.arrays import Array
 from chebmpi.common.notices import Notice
 from chebmpi.common.runtime import require_memory
 from chebmpi.data.scan import FrameSource, Scan
-from chebmpi.io.hdf5.reading import Hdf5, from_pairs, is_unclosed, open_hdf5
+from chebmpi.io.hdf5.reading import Hdf5, from_pairs, has_single_writer, is_unclosed, open_hdf5
 from chebmpi.io.layouts import Hdf5Source, SparseSource
 from chebmpi.io.mdf.acquisition import RECEIVER, cycles_per_period, read_acquisition
 from chebmpi.io.mdf.axes import PERIOD_COUNTS, header_is_reversed, stored_axes
@@ -116,6 +116,25 @@ def _decompressed(file: Hdf5, data: _Data) -> tuple[_Data, int]:
     return replace(data, source=source, sizes=sizes, is_spectrum=True), math.prod(shape)
 
 
+def _can_grow(file: Hdf5) -> bool:
+    """Whether the data were laid out for frames to be added, so that the header may speak of more than there are."""
+    dataset = file.dataset("measurement/data")
+    return dataset is not None and dataset.maxshape != dataset.shape
+
+
+def _whole_frames(file: Hdf5, count: int, notes: list[Notice]) -> tuple[int, int | None]:
+    """Of ``count`` frames in the data, those that have their mark; and the planned ones if the file is not finished."""
+    marks, stated = file.dataset("measurement/isBackgroundFrame"), file.number("acquisition/numFrames", default=0)
+    if has_single_writer(file.path):
+        # A writer that counts along has not said how many are to come.
+        is_plan = marks is None or marks.maxshape == marks.shape or stated > count
+        return min(count, getattr(marks, "size", count)), int(stated) * is_plan
+    if marks is not None and marks.size > count and _can_grow(file):
+        message = f"The scan was stopped early: the file holds {count} of {marks.size} frames."
+        notes.append(Notice("stopped-early", "note", message))
+    return count, None
+
+
 def _frame_order(file: Hdf5, count: int, positions: int | None) -> tuple[Array, Array]:
     """Which frames are background, and when each was acquired."""
     require_memory(32.0 * count, f"{file.path}: a list of {count} frames")
@@ -124,6 +143,8 @@ def _frame_order(file: Hdf5, count: int, positions: int | None) -> tuple[Array, 
         marks = np.arange(count) >= positions
     elif marks is None:
         marks = np.full(count, file.flag("study/reference"))
+    elif marks.size > count and _can_grow(file):
+        marks = marks.ravel()[:count]
     elif marks.size != count:
         raise file.refusal(f"isBackgroundFrame has {marks.size} entries, but the data have {count} frames.")
     acquired = np.arange(count)
@@ -184,7 +205,8 @@ def read_mdf(path: Path) -> Scan:
         if file.flag("measurement/isSparsityTransformed", "measurement/isBasisTransformed"):
             data, positions = _decompressed(file, data)
         acquisition = read_acquisition(file, data.sizes["j"], channels, samples, notes)
-        is_background, acquired = _frame_order(file, data.sizes["n"], positions)
+        count, planned = _whole_frames(file, data.sizes["n"], notes)
+        is_background, acquired = _frame_order(file, count, positions)
         frames = np.flatnonzero(~is_background)
         # The meander flag stays set after sorting, and Fourier-transformed or permuted files are sorted.
         unsorted = not data.is_spectrum and bool((np.diff(acquired[frames]) > 0).all())
@@ -222,4 +244,5 @@ def read_mdf(path: Path) -> Scan:
             in_volts=in_volts,
             states_induction=states_induction,
             written=read_day(file),
+            planned_frames=planned,
         )
