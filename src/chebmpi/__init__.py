@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from chebmpi.workflows.comparison import compare
     from chebmpi.workflows.example_data import fetch_paper_data, sample_path
     from chebmpi.workflows.export import save_image
+    from chebmpi.workflows.live.following import follow
     from chebmpi.workflows.measuring import measure
     from chebmpi.workflows.study.opening import open_study
     from chebmpi.workflows.study.study import Study
@@ -51,6 +52,7 @@ __all__ = [
     "fetch_paper_data",
     "fit_particles",
     "fit_scanner",
+    "follow",
     "load_settings",
     "measure",
     "open_image",
@@ -74,6 +76,7 @@ _MODULES = {
     "common.notices": "Notice",
     "data.image": "Image",
     "workflows.export": "save_image",
+    "workflows.live.following": "follow",
     "workflows.measuring": "measure",
     "workflows.study.opening": "open_study",
     "workflows.study.study": "Study",

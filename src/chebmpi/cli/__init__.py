@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from chebmpi.cli import analysis, imaging, info, motion, places, results, scanner, validate
+from chebmpi.cli import analysis, imaging, info, motion, places, reconstruct, results, scanner, validate
 from chebmpi.cli.help import GroupedCommand
 from chebmpi.cli.spelling import spell_on
 
@@ -19,7 +19,7 @@ app = typer.Typer(
 for _command in (
     analysis.demo,
     info.info,
-    imaging.reconstruct,
+    reconstruct.reconstruct,
     results.measure,
     results.export,
     imaging.simulate,

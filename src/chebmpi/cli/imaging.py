@@ -6,8 +6,8 @@ from typing import Annotated
 import typer
 
 import chebmpi
-from chebmpi.cli.console import Document, command, say, show_rows, warn
-from chebmpi.cli.options import AsJson, Overwrite, ScanArgument, Width, output_option, with_settings
+from chebmpi.cli.console import command, say, warn
+from chebmpi.cli.options import Overwrite, ScanArgument, Width, output_option, with_settings
 from chebmpi.settings import (
     PICTURE_WIDTH_MM,
     FrameSettings,
@@ -30,60 +30,6 @@ def checked_inputs(output: Path | None, overwrite: bool, settings: Settings, *pa
     if output:
         check_output(output, overwrite, inputs)
     return inputs
-
-
-@command
-@with_settings(Settings)
-def reconstruct(
-    scan: Annotated[Path, typer.Argument(metavar="SCAN", help="An MDF file, a Bruker folder, or a folder of these.")],
-    output: Annotated[
-        Path, output_option("The image: .mdf, or any format of export. For a folder of scans, a folder.")
-    ],
-    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Compute on this dask scheduler.")] = None,
-    overwrite: Overwrite = False,
-    as_json: AsJson = False,
-    *,
-    settings: Settings,
-    settings_file: Path | None,
-) -> Document:
-    """Turn a scan into an image."""
-    from chebmpi.cli.documents import file_document, image_document
-    from chebmpi.io.bruker.reader import is_bruker_folder
-    from chebmpi.io.summary import describe_image
-    from chebmpi.workflows.batch import connect, finished_image, folder_jobs, reconstruct_files
-
-    many = scan.is_dir() and not is_bruker_folder(scan)
-    jobs = folder_jobs(scan, output, settings) if many else {scan: output}
-    documents = {}
-    for path, target in jobs.items() if many and not overwrite else ():
-        if done := finished_image(path, target, settings):
-            warn(done.warnings, source=str(path.relative_to(scan)))
-            documents[path] = file_document(
-                path, done.warnings, output=target, image=image_document(done), skipped=True
-            )
-            if not as_json:
-                say(f"Skipped {target}, which is done with these settings.")
-    pending = {path: target for path, target in jobs.items() if path not in documents}
-    inputs = (*documents, *filter(None, [settings_file]))
-    with connect(scheduler) as client:
-        for path, result in reconstruct_files(pending, settings, overwrite, client, inputs):
-            name = str(path.relative_to(scan)) if many else ""
-            if isinstance(result, chebmpi.ChebMPIError):
-                say(f"Error: {result}" if name in str(result) else f"Error: {path}: {result}", error=True)
-                documents[path] = file_document(path, error=str(result), output=None, image=None)
-                continue
-            warn(result.warnings, source=name)
-            documents[path] = file_document(path, result.warnings, output=jobs[path], image=image_document(result))
-            if not as_json:
-                show_rows([] if many else describe_image(result).items())
-                say(f"Wrote {jobs[path]}")
-    if not many:
-        return documents[scan]
-    failures = sum(document["error"] is not None for document in documents.values())
-    error = f"{failures} of {len(jobs)} scans failed." if failures else None
-    if error:
-        say(error, error=True)
-    return {"path": scan, "output": output, "files": [documents[path] for path in jobs], "error": error}
 
 
 @command

@@ -129,7 +129,11 @@ def find_motion(band: Spectrum, rate_hz: float | str) -> Motion:
 def cycle_of(band: Spectrum, motion: Motion, count: int) -> Cycle:
     """The periods of ``band`` sorted into ``count`` images, of which the first lies around a turning point."""
     phases = np.interp(period_times(band, band.frames), motion.times, motion.phase)
-    return Cycle(motion, count, band.frames, np.rint(phases * count).astype(int) % count)
+    images, repairs = np.rint(phases * count).astype(int) % count, band.reader.repairs
+    groups = images + count * band.geometry.patch_of_period
+    if len(np.unique(groups[~repairs.dropped[band.frames]] if repairs else groups)) < count * len(band.values):
+        raise band.reader.scan.refusal(f"the scan is too short to fill {count} phases of its motion; lower gate.")
+    return Cycle(motion, count, band.frames, images)
 
 
 def periodic_notes(band: Spectrum) -> Notices:

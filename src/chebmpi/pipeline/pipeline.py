@@ -16,9 +16,11 @@ from chebmpi.data.tracer import Tracer
 from chebmpi.io.files import PathLike
 from chebmpi.io.opening import open_scan
 from chebmpi.io.toml.settings import anchored
+from chebmpi.methods import method_named
 from chebmpi.models.method import MODELS
 from chebmpi.operators.basis import KernelBasis
 from chebmpi.pipeline.image_stages import ImageStages
+from chebmpi.pipeline.series import Reconstructor
 from chebmpi.pipeline.signal_stages import SignalStages
 from chebmpi.settings import Settings
 from chebmpi.signal.chain import ReceiveChain
@@ -97,6 +99,12 @@ class Pipeline:
 def signal_stages(pipeline: Pipeline) -> SignalStages:
     """The first stages of ``pipeline``, for other parts of the package."""
     return pipeline._signals
+
+
+def reconstructor_of(pipeline: Pipeline, settings: Settings) -> Reconstructor:
+    """What ``pipeline`` turns spectra into images with, for frames that it has not seen."""
+    own = method_named(settings.method).tracer_settings(settings)
+    return pipeline._run(pipeline._images.reconstructor, own, {})
 
 
 def sharing_models(pipeline: Pipeline, store: StageCache) -> Pipeline:

@@ -170,8 +170,6 @@ class Spectrum:
         cycle, scan, patches = self.cycle, self.reader.scan, len(self.geometry.offsets)
         groups = cycle.image_of_period * patches + self.geometry.patch_of_period
         sums, sizes = self.reader.sums(cycle.frames, groups)
-        if np.count_nonzero(sizes) < cycle.count * patches:
-            raise scan.refusal(f"the scan is too short to fill {cycle.count} phases of its motion; lower gate.")
         spectra = (sums / sizes[:, None, None]).reshape(cycle.count, patches, *sums.shape[1:])
         if self.background:  # Each phase recurs throughout the scan, so all have its mean background.
             spectra -= self.background.mean_at(scan.acquired[cycle.frames])

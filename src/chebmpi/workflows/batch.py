@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from chebmpi.common.cache import StageCache, file_stamp
 from chebmpi.common.errors import ChebMPIError
@@ -23,6 +23,15 @@ from chebmpi.workflows.export import check_image_suffix, save_contrasts
 
 _CONNECT_SECONDS = 10
 _worker = threading.local()
+
+
+class Outcome(NamedTuple):
+    """The image of ``scan`` that is now in ``output``, or why there is none. One that ``was_done`` was there before."""
+
+    scan: Path
+    output: Path
+    result: Image | ChebMPIError
+    was_done: bool = False
 
 
 @contextmanager

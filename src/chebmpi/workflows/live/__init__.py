@@ -1,0 +1,1 @@
+"""Scans that are still being recorded."""
