@@ -145,6 +145,19 @@ def test_files_with_tracers_and_alignments_open_whole():
     assert [*shift, *angles] == pytest.approx([1e-3, 2e-3, 3e-3, 0, 0, 30], abs=1e-6)
 
 
+def test_a_scanner_profile_of_format_1_keeps_its_meaning():
+    path, truth = STORED / "scanner-1.toml", {"ffp_offset_mm": (0.6, -0.4, 0), "drive_coupling": (0.03, 0)}
+    truth |= {"amplitude_scale": (0.92, 1.04, 1), "phase_shift_deg": (-4, -176, 0), "gradient_scale": (1.02, 0.98, 1)}
+    scan = chebmpi.simulate("dot", drive_coupling_quadrature=(0, -0.02), **truth)
+    image = chebmpi.reconstruct(scan, method="chebfit", estimate_tracer=False, scanner=path)
+    centre = np.average(image.grid.positions(), axis=0, weights=image.data.ravel())
+    assert centre == pytest.approx([6e-3, 6e-3, 0], abs=1e-4)
+    assert image.residual[0] < 0.05
+    profile = image.settings.scanner
+    assert (profile.name, profile.calibration_name) == ("napari-chebmpi simulator", "simulated calibration")
+    assert (profile.places_mm[5], profile.uncertainty.ffp_offset_mm) == ((4.841, -0.035, 0), (0.014, 0.014, 0))
+
+
 @pytest.mark.parametrize(
     ("version", "refusal"), [('"1"', ""), ("1.0", ""), ('"2"', "Upgrade"), ('"a"', "whole number")]
 )
