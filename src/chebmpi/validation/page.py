@@ -103,7 +103,7 @@ def _methods(findings: Findings) -> list[Markup]:
         _small(
             "The signal is linear in the tracer, so a sum of places is the scan of an object whose truth is known. "
             "Each was reconstructed as any scan is. Gaps are places that a profile was fitted to. "
-            "An error of 0 is exact and 1 is unrelated, after image and truth are smoothed by a pixel."
+            "An error of 0 is exact and 1 is unrelated, once the truth is blurred to the image's resolution."
             + " A volume is shown as its maximum along z."
             * (len(findings.places.axes) == 3)
         ),

@@ -17,6 +17,8 @@ _DOTS = (1.0, 0.5, 0.8, 0.4, 0.65)
 _DOTS_WITHIN = 0.6
 #: Fewer places draw no shape, and would only give more dots. So would those of a volume, which are thinned out.
 _FEWEST_IN_SHAPE = 12
+#: Standard deviations in pixels of the default grid. The widest is that of cores that are too small to image with.
+_BLURS = np.linspace(0, 2, 11)
 
 
 def _spread(positions: Array, count: int) -> Array:
@@ -57,10 +59,10 @@ def true_image(places: Places, weights: Array, grid: Grid) -> Array:
 
 
 def image_error(image: Array, truth: Array) -> float:
-    """`relative_error` of two images (z, y, x) of the view, after a Gaussian of one default pixel has smoothed both.
+    """The least `relative_error` of ``image`` (z, y, x) against ``truth`` under some Gaussian blur.
 
-    Single samples and the gaps between them are finer than a scanner resolves. Without the smoothing, the error would
-    mostly tell the size of the sample.
+    Single samples and the gaps between them are finer than a scanner resolves. Without the blur, the error would
+    mostly repeat the resolution; with it, it tells what is misplaced, distorted or false.
     """
-    widths = np.array(image.shape) / DEFAULT_PIXELS
-    return relative_error(*(ndimage.gaussian_filter(np.maximum(item, 0), widths) for item in (image, truth)))
+    pixel = np.array(image.shape) / DEFAULT_PIXELS
+    return min(relative_error(image, ndimage.gaussian_filter(truth, blur * pixel, mode="constant")) for blur in _BLURS)

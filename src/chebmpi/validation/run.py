@@ -237,7 +237,7 @@ def _findings(scan: Scan, settings: Settings, methods: list[str], size_mm: float
         fit,
         moment,
         compare_patterns(readings, view, trials, fitted),
-        judge(trials, fit.flaws if fit else (), moment, str(scan.path or scan.name)),
+        judge(trials, fit, moment, str(scan.path or scan.name)),
         worst_first(notes),
         tuple(settings.input_paths(scan.path)),
     )

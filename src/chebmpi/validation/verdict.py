@@ -7,20 +7,25 @@ from typing import Literal
 import numpy as np
 
 from chebmpi.common.arrays import Array
+from chebmpi.pipeline.scanner_fit import ScannerFit
 from chebmpi.validation.places import view_of
 from chebmpi.validation.trial import Outcome, Trial
 
 AS_STATED, GIVEN, FITTED = "fields as stated", "given profile", "profile fitted here"
-#: Position errors in pixels of the default grid: at half of the places, and at nine in ten. A sound model stays under
-#: half of each, and an offset of half a millimetre or an amplitude that is 5 % off exceeds them.
-_POSITION_LIMITS = (("Median position error", 0.5, 0.25), ("Position error at nine in ten places", 0.9, 1.0))
-#: Sound models give up to 0.2 by a fit and 0.3 by DCR.
-_IMAGE_ERROR = 0.35
+#: The share of the places, and the position error there in pixels of the default grid. Tighter limits fail tracers of
+#: small cores on a flawless scanner; looser ones pass an offset of half a millimetre.
+_POSITION_LIMITS = (("Median position error", 0.5, 1 / 3), ("Position error at nine in ten places", 0.9, 1.0))
+#: A sound model gives up to 0.35 by a fit, and nearly this by DCR.
+_IMAGE_ERROR = 0.5
 #: How far nine in ten amounts may lie from their median.
 _UNEVEN = 0.2
-#: From this ratio of noise to signal on, single places fail by their noise alone.
-_NOISY = 0.5
+#: Their median must lie in the range that images state, and even where that is wider, within this factor.
+_AMOUNT_FACTOR = 2
+#: From this ratio of noise to signal on, a calibration can fail by its noise alone.
+_NOISY = 0.12
 
+#: Sentences, each with a command or with "".
+Advice = list[tuple[str, str]]
 Answer = Literal["yes", "positions only", "with a profile", "without the profile", "cannot tell", "no"]
 _HEADLINES: dict[Answer, str] = {
     "yes": "Yes. The model images this calibration correctly.",
@@ -69,8 +74,8 @@ def _amount_checks(outcome: Outcome, moment: float | None) -> list[Check]:
     checks = [Check("Evenness of amounts", f"±{uneven:.0%}", f"±{_UNEVEN:.0%}", uneven <= _UNEVEN, True)]
     if outcome.is_absolute(moment):
         ratio, limits = quantile(outcome.amounts(moment), 0.5), outcome.first.iron_range()
-        low, high = 1 / limits.high, 1 / limits.low
-        stated = f"{low:.2f} to {high:.2f}, as images state for {limits.rests_on}"
+        low, high = max(1 / limits.high, 1 / _AMOUNT_FACTOR), min(1 / limits.low, _AMOUNT_FACTOR)
+        stated = f"{low:.2f} to {high:.2f} for {limits.rests_on}"
         checks.append(Check("Amount over the sample's", f"{ratio:.2f}", stated, low <= ratio <= high, True))
     return checks
 
@@ -94,11 +99,21 @@ def images_pass(trial: Trial) -> bool:
     return all(check.passed for check in checks_of(trial, None) if not check.concerns_amounts)
 
 
+def _answer(trials: dict[str, Trial], failed: list[Check]) -> Answer:
+    """``failed`` are the checks that the first of ``trials`` has failed."""
+    asked, passing = next(iter(trials.values())), [label for label, trial in trials.items() if images_pass(trial)]
+    if images_pass(asked):
+        return "positions only" if failed else "yes"
+    if passing:
+        return "with a profile" if FITTED in passing else "without the profile"
+    return "cannot tell" if asked.noise_ratio > _NOISY else "no"
+
+
 def _median_mm(trial: Trial) -> str:
     return f"{1e3 * quantile(trial.main.position_errors, 0.5):.2f} mm"
 
 
-def _amount_advice(outcome: Outcome, moment: float | None, failed: bool, name: str) -> list[tuple[str, str]]:
+def _amount_advice(outcome: Outcome, moment: float | None, failed: bool, name: str) -> Advice:
     command = f"chebmpi fit-particles {name} --sample-moment MOMENT -o tracer.toml"
     if failed:
         return [("Check the sample's amount and the transfer function's unit, or weigh against this sample:", command)]
@@ -111,45 +126,60 @@ def _amount_advice(outcome: Outcome, moment: float | None, failed: bool, name: s
     return []
 
 
-def _failure_advice(name: str) -> list[tuple[str, str]]:
+def _failure_advice(fit: ScannerFit | None, name: str) -> Advice:
+    """A ``fit`` shows that the model can explain the sample, and so that only the blind estimates have failed."""
+    measured = f"chebmpi reconstruct SCAN -o image.mdf --method sm-measured --calibration {name}"
+    if fit is None:
+        return [
+            ("Check that the file's positions, gradient and drive are right, and read the warnings.", ""),
+            (
+                "If they are, the tracer is likely immobilised or relaxes slowly, or the fields are not linear. Then "
+                "validate with a fluid tracer, or image with the calibration itself:",
+                measured,
+            ),
+        ]
+    scanner = " --scanner scanner.toml" * bool(fit.flaws)
     return [
-        ("Check that the file's positions, gradient and drive are right, and see the warnings below.", ""),
         (
-            "If they are, the tracer is likely immobilised or relaxes slowly, or the fields are not linear. Then image "
-            "with the calibration itself, or validate with one of a fluid tracer:",
-            f"chebmpi reconstruct SCAN -o image.mdf --method sm-measured --calibration {name}",
+            "The model fits the sample once it is told the places. So take the tracer and the receive chain from it:",
+            f"chebmpi fit-particles {name}{scanner} -o tracer.toml",
         ),
+        ("Validate again with that profile:", f"chebmpi validate {name} --settings tracer.toml -o with-tracer.html"),
+        ("If that fails too, image with the calibration itself:", measured),
     ]
 
 
-def judge(trials: dict[str, Trial], flaws: tuple[str, ...], moment: float | None, path: str) -> Verdict:
-    """The first of ``trials`` is what the user asked for. ``flaws`` are those that the calibration shows."""
-    (label, asked), name = next(iter(trials.items())), shlex.quote(path)
-    failed = [check for check in checks_of(asked, moment) if not check.passed]
+def _reasons(trials: dict[str, Trial], failed: list[Check], flaws: tuple[str, ...], moment: float | None) -> list[str]:
+    (label, asked), *others = trials.items()
     method, count = next(iter(asked.outcomes)), asked.judged.sum()
     reasons = [f"By {method}, with the {label}, the median position error at {count} places is {_median_mm(asked)}."]
+    if asked.main.is_absolute(moment):
+        reasons.append(f"The images hold {quantile(asked.main.amounts(moment), 0.5):.0%} of the sample's amount.")
     reasons += [f"{check.name}: {check.found}, where the limit is {check.limit}." for check in failed]
-    if flaws:
-        reasons.append(f"The fields are not as the file states: {'; '.join(flaws)}.")
-    reasons += [f"With the {other}, the median error is {_median_mm(trials[other])}." for other in list(trials)[1:]]
-    fitting = ("Measure the scanner once, and give every command --scanner scanner.toml:",
-               f"chebmpi fit-scanner {name} -o scanner.toml")  # fmt: skip
-    answer: Answer
-    if images_pass(asked):
-        answer = "positions only" if failed else "yes"
-        advice = [fitting] if label == AS_STATED and FITTED in trials and images_pass(trials[FITTED]) else []
-        flag = " --scanner scanner.toml" * (label != AS_STATED or bool(advice))
-        advice.append(("Reconstruct your scans:", f"chebmpi reconstruct SCAN -o image.mdf --method {method}{flag}"))
-        if not np.isnan(asked.main.unevenness):
-            advice += _amount_advice(asked.main, moment, bool(failed), name)
-    elif FITTED in trials and images_pass(trials[FITTED]):
+    reasons += [f"The fields are not as the file states: {'; '.join(flaws)}."] if flaws else []
+    return reasons + [f"With the {other}, the median error is {_median_mm(trial)}." for other, trial in others]
+
+
+def judge(trials: dict[str, Trial], fit: ScannerFit | None, moment: float | None, path: str) -> Verdict:
+    """The first of ``trials`` is what the user asked for, and ``fit`` is what the calibration shows of the fields."""
+    (label, asked), name, flaws = next(iter(trials.items())), shlex.quote(path), fit.flaws if fit else ()
+    failed = [check for check in checks_of(asked, moment) if not check.passed]
+    reasons, answer = _reasons(trials, failed, flaws, moment), _answer(trials, failed)
+    fitting = "Measure the scanner once, and give every command --scanner scanner.toml:"
+    has_its_profile = label != AS_STATED and images_pass(asked)
+    advice = [(fitting, f"chebmpi fit-scanner {name} -o scanner.toml")] if flaws and not has_its_profile else []
+    if answer in ("yes", "positions only"):
+        flags = f"--method {next(iter(asked.outcomes))}" + " --scanner scanner.toml" * bool(has_its_profile or flaws)
+        advice.append(("Reconstruct your scans:", f"chebmpi reconstruct SCAN -o image.mdf {flags}"))
+        advice += [] if np.isnan(asked.main.unevenness) else _amount_advice(asked.main, moment, bool(failed), name)
+    elif answer == "with a profile":
         again = f"chebmpi validate {name} --scanner scanner.toml -o with-profile.html"
-        answer, advice = "with a profile", [fitting, ("See how each method and the amounts fare with it:", again)]
-    elif AS_STATED in trials and images_pass(trials[AS_STATED]):
-        answer, advice = "without the profile", [("The fields are as the file states. Leave out --scanner.", "")]
-    elif asked.noise_ratio > _NOISY:
+        advice.append(("See how each method and the amounts fare with it:", again))
+    elif answer == "without the profile":
+        advice = [("The given profile does harm here. Leave out --scanner.", "")]
+    elif answer == "cannot tell":
         reasons.append(f"At a typical place the noise is {asked.noise_ratio:.0%} of the signal.")
-        answer, advice = "cannot tell", [("Use a calibration with more tracer or more averages.", "")]
+        advice.append(("Validate with a calibration of more tracer or more averages.", ""))
     else:
-        answer, advice = "no", _failure_advice(name)
+        advice += _failure_advice(fit, name)
     return Verdict(answer, tuple(reasons), tuple(advice))

@@ -48,6 +48,8 @@ class ValidateWidget(StageWidget):
         self.result, verdict = result, result.verdict
         layers = [image_layer(image, title, f"{_ROLE} {title}") for title, image in result.maps().items()]
         self.workbench.show(None, _ROLE, layers, focus=True)
+        for layer in self.workbench.layers(None, _ROLE):
+            layer.colorbar.visible = True
         steps = (f"{text} {command}" for text, command in verdict.advice)
         self.say(verdict.headline, "", *verdict.reasons, "", *steps, "", *notice_lines(result.warnings))
 
