@@ -101,7 +101,8 @@ class Learned:
     """``weights`` (rows, features) of a bank's patterns, which give moments per unit of tracer.
 
     ``row_errors`` (channels, bins) is the RMS by which each row may be off, over that of the strongest, and ``error``
-    the share by which the signal may. A position that the calibration states lies ``stretch`` (axes,) times as far out in the patterns.
+    the share by which the signal may. A position that the calibration states lies ``stretch`` (axes,) times as far out
+    in the patterns.
     """
 
     weights: Array
