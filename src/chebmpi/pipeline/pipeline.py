@@ -119,10 +119,11 @@ def reconstruct(
     """The image of ``scan``. Keywords change single settings: ``reconstruct(scan, method="chebfit", grid="31x31")``.
 
     ``progress`` is called with a `Progress` now and then, and may raise `Cancelled`. Each of the image's notes is
-    also issued as a `ChebMPIWarning`.
+    also issued as a `ChebMPIWarning`. With a calibration for each of several tracers, this is the image of the first,
+    and its ``contrasts`` are those of all.
     """
     settings = (settings or Settings()).replace(**changes)
     with monitor(progress):
         image = Pipeline(scan, memory_limit_gb=settings.memory_limit_gb).image(settings)
-    issue(image.warnings)
+    issue(dict.fromkeys(notice for part in image.contrasts for notice in part.warnings))
     return image

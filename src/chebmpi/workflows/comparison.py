@@ -120,7 +120,8 @@ def compare(
     """Reconstruct the mean of the chosen frames once for each of ``variants``, changes of settings by label.
 
     The default is every method that applies. A variant that is refused is skipped, unless all are.
-    Times include a method's set-up, but not reading and self-calibration, which all share.
+    Times include a method's set-up, but not reading and self-calibration, which all share. A variant that separates
+    tracers gives an image of each, with its name after the label.
     """
     settings = (settings or Settings()).replace(**changes)
     pipeline = scan if isinstance(scan, Pipeline) else Pipeline(scan, memory_limit_gb=settings.memory_limit_gb)
@@ -136,8 +137,9 @@ def compare(
     for label, variant in variants.items():
         chosen, start = settings.replace(**variant), time.perf_counter()
         try:
-            result.images[label] = pipeline.image(chosen)
-            result.seconds[label] = time.perf_counter() - start
+            for image in pipeline.image(chosen).contrasts:
+                name = f"{label}, {image.contrast}" if image.contrast else label
+                result.images[name], result.seconds[name] = image, time.perf_counter() - start
         except ChebMPIError as error:
             result.skipped[label] = str(error)
     if not result.images:
