@@ -132,7 +132,7 @@ def test_relaxing_tracers_from_an_independent_simulator():
     for name in ("neel-frozen-letter", "neel-frozen-icecream"):
         pipeline = shared_pipeline(reference_path(name))
         for method in ("dcr-eq", "chebfit"):
-            assert "use sm-measured" in pipeline.image(method=method).notes[0]
+            assert "use the method learned" in pipeline.image(method=method).notes[0]
 
 
 def test_the_range_of_an_object_that_fills_the_field_of_view_reaches_its_hidden_inside():

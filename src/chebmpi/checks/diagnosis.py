@@ -26,7 +26,8 @@ _TRIAL_FRAMES = 32
 _POOR_ESTIMATE, _GOOD_ESTIMATE = 0.15, 0.06
 _NO_MODEL = (
     "Check the particle values and the background. The scanner's fields may not be as stated: fit-scanner measures "
-    "them from a calibration. If the tracer is immobilised or relaxes slowly, use sm-measured with a calibration of it."
+    "them from a calibration. If the tracer is immobilised or relaxes slowly, use the method learned, with a sample of "
+    "it at twenty places."
 )
 
 

@@ -35,7 +35,7 @@ _PEAK_SHARE = 0.3
 _NEAREST, _FURTHEST = 0.15, 1.1
 _ADVICE = (
     "Check its position and size. If the scanner's fields are not as stated, measure them first with fit-scanner. If "
-    "the tracer is immobilised or relaxes slowly, use sm-measured with a calibration of it."
+    "the tracer is immobilised or relaxes slowly, use the method learned, with a sample of it at twenty places."
 )
 _LEAST_CROSS_TALK, _LEAST_SPREAD = 0.005, 0.03
 
