@@ -8,6 +8,7 @@ import numpy as np
 
 from chebmpi.calibration.reading import Calibration
 from chebmpi.common.arrays import Array
+from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import Notice, Notices
 from chebmpi.data.scan import Scan
 from chebmpi.settings import MethodSettings, Settings
@@ -34,6 +35,9 @@ class Link:
 
 def sample_moment(calibration: Scan, settings: MethodSettings) -> float | None:
     """Saturation moment of the calibration's sample in A m², if the settings or the file give it."""
+    if isinstance(settings.sample_moment, tuple):
+        count = len(settings.sample_moment)
+        raise ChebMPIError(f"sample_moment has {count} values. Give one, or one for each tracer's calibration.")
     if settings.sample_moment != "auto":
         return settings.sample_moment
     layout = calibration.calibration

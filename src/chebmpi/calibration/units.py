@@ -1,5 +1,6 @@
 """Bringing a scan and its calibrations to one unit, whether or not their receive chain is known."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from chebmpi.calibration.reading import Calibration, named_notes
@@ -82,9 +83,12 @@ class Units:
 
     @classmethod
     def of(
-        cls, matched: Calibration, level: Array, spectrum: Spectrum, settings: Settings, first: "Units | None" = None
+        cls, matched: Calibration, level: Array, spectrum: Spectrum, settings: Settings, earlier: Sequence["Units"]
     ) -> "Units":
-        """For a calibration of this RMS ``level`` (channels, bins). That of a further tracer follows the ``first``."""
+        """For a calibration of this RMS ``level`` (channels, bins), which follows those of the ``earlier`` tracers."""
+        moments = settings.sample_moment
+        if isinstance(moments, tuple) and len(moments) == len(settings.calibrations):
+            settings = settings.replace(sample_moment=moments[len(earlier)])
         calibration, scan, chain = matched.scan, spectrum.reader.scan, None
         own_spectrum = matched.spectrum(spectrum.bins, level)
         ours, theirs = (stated_chain(item, SignalSettings()) for item in (spectrum, own_spectrum))
@@ -102,7 +106,7 @@ class Units:
             )
             notes += (Notice("arbitrary-unit", "note", message),)
         own = cls(chain, theirs.inverse / (moment or 1.0), moment is not None, notes)
-        return own._following(first, calibration) if first else own
+        return own._following(earlier[0], calibration) if earlier else own
 
     def _following(self, first: "Units", calibration: Scan) -> "Units":
         if self.chain is None and first.chain is None:

@@ -71,7 +71,7 @@ class Lesson:
         bank = _bank(sequence, setup.channels, setup.bins, lattice_size(len(sequence.axes), reach))
         tracers: list[tuple[Learned, Units]] = []
         for samples in all_samples:
-            units = Units.of(samples.calibration, samples.level, band, settings, tracers[0][1] if tracers else None)
+            units = Units.of(samples.calibration, samples.level, band, settings, [item for _, item in tracers])
             learned = learn(samples, units.to_moment, bank)
             notes = units.notes + named_notes(samples.calibration.scan, learned.notes)
             tracers.append((learned, replace(units, notes=notes)))

@@ -60,10 +60,9 @@ def _common_grid(calibrations: list[Calibration]) -> Grid:
 def measured_model(calibrations: Sequence[Scan], spectrum: Spectrum, settings: Settings) -> WeightedFit:
     """With one of ``calibrations`` for each tracer. They share the memory."""
     matched = [Calibration.matching(calibration, spectrum.reader.scan, settings) for calibration in calibrations]
-    grid, parts, first = _common_grid(matched), [], None
+    grid, parts, units = _common_grid(matched), [], list[Units]()
     for calibration in (replace(item, limit=item.limit / len(matched)) for item in matched):
         rows = read_best_rows(calibration, spectrum.bins, settings.min_snr)
-        units = Units.of(calibration, rows.level, spectrum, settings, first)
-        parts.append(MeasuredMatrix(calibration, grid, rows, units))
-        first = first or units
+        units.append(Units.of(calibration, rows.level, spectrum, settings, units))
+        parts.append(MeasuredMatrix(calibration, grid, rows, units[-1]))
     return of_all_tracers(parts, tracer_names(calibrations))

@@ -16,6 +16,7 @@ METHOD_NAMES = tuple(
     module.name.replace("_", "-") for module in pkgutil.iter_modules([str(Path(__file__).parents[1] / "methods")])
 )
 MethodName = Literal[METHOD_NAMES]  # type: ignore[valid-type]
+_Moment = Annotated[float, Field(gt=0)]
 
 
 class KernelSettings(SettingsModel):
@@ -51,14 +52,21 @@ class KernelSettings(SettingsModel):
 class SampleSettings(SettingsModel):
     """The amount in a sample, and the iron per moment."""
 
-    sample_moment: Auto | Annotated[float, Field(gt=0)] = setting(
-        "auto", "Sample moment", "Saturation moment of the sample. auto: as a calibration states it.",
-        "A m²", advanced=True,
+    sample_moment: Auto | _Moment | tuple[_Moment, ...] = setting(
+        "auto", "Sample moment", "Saturation moment of the sample, or one for each calibration. auto: as a "
+        "calibration states it.", "A m²", advanced=True,
     )  # fmt: skip
     magnetisation_per_iron: float = setting(
         127.0, "Moment per iron", "Saturation moment per mass of iron; the default is magnetite at 474 kA/m.",
         "A m²/kg", advanced=True, ge=0.001, le=1000,
     )  # fmt: skip
+
+    @field_validator("sample_moment", mode="before")
+    @classmethod
+    def _one_is_a_number(cls, value: Any) -> Any:
+        if isinstance(value, str) and "," in value:
+            value = value.split(",")
+        return value[0] if isinstance(value, list | tuple) and len(value) == 1 else value
 
 
 class MethodSettings(SampleSettings):
