@@ -27,6 +27,7 @@ SAMPLE_MOMENT, SAMPLE_SIZE = 5e-7, 2e-3
 TRACERS = {
     "bound": ("all axes", 800, 9), "stuck": ("all axes", 1100, 13), "loose": ("all axes", 600, 5),
     "aligned": ("one axis", 700, 5), "viscous": ("fluid", 900, 5), "quick": ("fluid", 450, 0.5),
+    "free": ("fluid", 900, 0.3),
 }  # fmt: skip
 _LATTICE = np.linspace(-16.5e-3, 16.5e-3, 45)
 _FOLDER = Path(tempfile.gettempdir()) / "chebmpi-lagging"

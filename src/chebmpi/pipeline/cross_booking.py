@@ -1,21 +1,23 @@
 """How much of one tracer a reconstruction books as another, found from the operators before any image."""
 
 import itertools
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
 
 from chebmpi.common.arrays import Array, divide, row_norms
 from chebmpi.common.notices import Notice, Notices
-from chebmpi.data.tracer import AmountRange
-from chebmpi.pipeline.series import Reconstructor
+from chebmpi.data.image import Image
+from chebmpi.pipeline.series import Reconstructor, TypicalImage
 from chebmpi.solvers.solve import solve
 
 #: Test objects are Gaussian, with these centres along the diagonal and widths, in half widths of the image.
 _OBJECTS = ((0.0, 0.25), (0.45, 0.12), (-0.35, 0.18))
 #: Shares from which a pair is hard to tell apart, and from which the two images say little. Equal tracers give half.
 _ALIKE, _SAME = 0.15, 0.3
+#: A tracer is faint if what the fit leaves over is this share of its signal. The second bounds an absent one's range.
+_FAINT, _MOST_HIDDEN = 0.5, 100.0
 
 
 def _test_objects(shape: tuple[int, ...], margin: tuple[int, ...]) -> Array:
@@ -29,17 +31,15 @@ def _test_objects(shape: tuple[int, ...], margin: tuple[int, ...]) -> Array:
     return np.array([blob(*item) for item in _OBJECTS], np.float32)
 
 
-def cross_booking(reconstructor: Reconstructor, spectra: Array, error: float) -> Array:
+def _booked_shares(reconstructor: Reconstructor, spectra: Array) -> Array:
     """(true tracer, booked tracer): the amount that is booked, as a share of the true one.
 
     Test objects of each tracer are reconstructed as a scan with these ``spectra`` (patches, channels, bins) would be.
-    Their data are exact, so the model's ``error`` must count in λ, or it would pass for a difference of the tracers.
     """
     problem, readout = reconstructor.problem, reconstructor.readout
     count, *shape = problem.operator.input_shape
     objects = np.einsum("ab,o...->aob...", np.eye(count, dtype=np.float32), _test_objects(tuple(shape), readout.margin))
     objects = objects.reshape(-1, count, *shape)
-    problem = replace(problem, rule=replace(problem.rule, least_misfit=max(problem.rule.least_misfit, error)))
     norm = row_norms(problem.data(spectra * reconstructor.inverse_chain).astype(float)).max()
     penalties = replace(problem.penalties(np.full(len(objects), norm), reconstructor.settings), have_tracers=True)
     found = solve(problem.operator, problem.operator.forward(objects), penalties, reconstructor.settings).images
@@ -49,27 +49,59 @@ def cross_booking(reconstructor: Reconstructor, spectra: Array, error: float) ->
     return divide(booked, true.sum(axis=2, keepdims=True)).mean(axis=1)
 
 
-def widened(limits: AmountRange, shares: Array, amounts: Array, tracer: int) -> AmountRange:
-    """The ``limits`` of one ``tracer``, which may have gained from the others' ``amounts`` and lost to them."""
-    foreign = shares * (1 - np.eye(len(shares)))
-    gained, lost = float(divide(amounts @ foreign[:, tracer], amounts[tracer])), float(foreign[tracer].sum())
-    low, high = limits.low * float(np.clip(1 - gained, 0, 1)), limits.high / max(1 - lost, 1 / len(shares))
-    return replace(limits, low=round(low, 3), high=round(high, 3))
+@dataclass(frozen=True, eq=False)
+class CrossBooking:
+    """The ``shares`` (true tracer, booked tracer) of amounts, for the tracers of these ``names``."""
 
+    names: tuple[str, ...]
+    shares: Array
 
-def booking_notes(shares: Array, names: tuple[str, ...]) -> Notices:
-    """The `cross_booking` in words, with a warning for each pair that cannot be told apart."""
-    pairs = itertools.permutations(range(len(names)), 2)
-    listed = "; ".join(f"{shares[true, booked]:.1%} of {names[true]} as {names[booked]}" for true, booked in pairs)
-    notes = [Notice("cross-booking", "note", f"Test objects of one tracer are booked in part as another: {listed}.")]
-    for first, second in itertools.combinations(range(len(names)), 2):
-        share, pair = max(shares[first, second], shares[second, first]), f"{names[first]} and {names[second]}"
-        reason = (
-            f"{share:.0%} of one is booked as the other. Tracers must relax differently to be separated, and scan and "
-            "calibrations need little noise."
-        )
-        if share > _SAME:
-            notes.append(Notice("tracers-inseparable", "do not trust", f"{pair} cannot be told apart: {reason}"))
-        elif share > _ALIKE:
-            notes.append(Notice("tracers-alike", "warning", f"{pair} are hard to tell apart: {reason}"))
-    return tuple(notes)
+    @classmethod
+    def of(cls, names: tuple[str, ...], reconstructor: Reconstructor, spectra: Array) -> "CrossBooking":
+        """For a scan with these ``spectra`` (patches, channels, bins), whose size sets λ."""
+        return cls(names, _booked_shares(reconstructor, spectra))
+
+    @property
+    def notes(self) -> Notices:
+        """The shares in words, with a warning for each pair that cannot be told apart."""
+        names, shares = self.names, self.shares
+        pairs = itertools.permutations(range(len(names)), 2)
+        listed = "; ".join(f"{shares[true, booked]:.1%} of {names[true]} as {names[booked]}" for true, booked in pairs)
+        notes = [
+            Notice("cross-booking", "note", f"Test objects of one tracer are booked in part as another: {listed}.")
+        ]
+        for first, second in itertools.combinations(range(len(names)), 2):
+            share, pair = max(shares[first, second], shares[second, first]), f"{names[first]} and {names[second]}"
+            reason = (
+                f"{share:.0%} of one is booked as the other. Tracers must relax differently to be separated, and "
+                "scan and calibrations need little noise."
+            )
+            if share > _SAME:
+                notes.append(Notice("tracers-inseparable", "do not trust", f"{pair} cannot be told apart: {reason}"))
+            elif share > _ALIKE:
+                notes.append(Notice("tracers-alike", "warning", f"{pair} are hard to tell apart: {reason}"))
+        return tuple(notes)
+
+    def applied(self, image: Image, tracer: int, reconstructor: Reconstructor, typical: TypicalImage) -> Image:
+        """The ``image`` of one ``tracer`` with its name, and with the doubts that the other tracers add.
+
+        It may have gained from them and lost to them, and it may be off by as much signal as the fit leaves over.
+        """
+        operator, unknowns = reconstructor.problem.operator, typical.unknowns
+        alone = unknowns * (np.arange(len(unknowns)) == tracer).reshape(-1, *[1] * (unknowns.ndim - 1))
+        own, whole = row_norms(operator.forward(np.array([alone, unknowns], np.float32)).astype(float))
+        hidden = min(float(typical.residual * whole / own), _MOST_HIDDEN) if own else _MOST_HIDDEN
+        notes = image.notes + self.notes
+        if hidden > _FAINT:
+            message = (
+                f"The signal of {self.names[tracer]} hardly stands out from what the fit leaves unexplained. It may be "
+                "absent, or much of it may be hidden by the other tracer."
+            )
+            notes += (Notice("tracer-faint", "warning", message),)
+        if limits := image.amount_range:
+            foreign, amounts = self.shares * (1 - np.eye(len(self.names))), typical.by_tracer.sum(axis=(1, 2, 3))
+            gained, lost = float(divide(amounts @ foreign[:, tracer], amounts[tracer])), float(foreign[tracer].sum())
+            low = limits.low * float(np.clip(1 - gained, 0, 1)) / (1 + hidden**2)
+            high = limits.high * (1 + hidden) / max(1 - lost, 1 / len(self.names))
+            limits = replace(limits, low=round(low, 3), high=round(high, 3))
+        return replace(image, contrast=self.names[tracer], notes=notes, amount_range=limits)

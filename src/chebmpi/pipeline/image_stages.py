@@ -34,7 +34,7 @@ from chebmpi.models.method import Request
 from chebmpi.operators.basis import KernelBasis
 from chebmpi.operators.response import require_grid
 from chebmpi.physics.grid import AXIS_NAMES, Grid
-from chebmpi.pipeline.cross_booking import booking_notes, cross_booking, widened
+from chebmpi.pipeline.cross_booking import CrossBooking
 from chebmpi.pipeline.patch_stages import stack_band, stack_signal
 from chebmpi.pipeline.series import BlurredSeries, Reconstructor, TypicalImage
 from chebmpi.pipeline.signal_stages import SignalStages
@@ -229,35 +229,31 @@ class ImageStages:
         settings = method.tracer_settings(given)
         reconstructor, model = self.reconstructor(settings), self.model(settings)
         chain, spectra = self.chain(settings, model), self.signal(settings, model).typical.values
-        booked = cross_booking(reconstructor, spectra, model.error) if model.contrasts else np.ones((1, 1))
+        booking = CrossBooking.of(model.contrasts, reconstructor, spectra) if model.contrasts else None
         # For a series this also factorises the operator and refuses bad settings, before any frame is asked for.
         typical = reconstructor.typical(spectra)
         quantitative = method.quantitative and model.has_scale and chain.absolute
-        notes = self._fit_notes(settings, model, typical) + model.notes + typical.solution.notes
-        notes += booking_notes(booked, model.contrasts) if model.contrasts else ()
         (series, residual), images = self._frames(settings, reconstructor, typical), []
-        for tracer, (data, name) in enumerate(zip(series, model.contrasts or ("",), strict=True)):
+        for tracer, data in enumerate(series):
             limits, doubts = (
                 self._weighed(settings, model, reconstructor, typical, tracer) if quantitative else (None, ())
             )
-            images.append(
-                self._described(
-                    data,
-                    reconstructor.placement.grid,
-                    settings,
-                    chain,
-                    notes + doubts,
-                    given=given,
-                    unit=MOMENT_UNIT if quantitative else ARBITRARY_UNIT,
-                    residual=residual,
-                    lambda_=typical.lambda_,
-                    rank=model.basis and model.basis.rank,
-                    changes=typical.solution.changes,
-                    tracer=self._tracer(settings, model),
-                    amount_range=limits and widened(limits, booked, typical.by_tracer.sum(axis=(1, 2, 3)), tracer),
-                    contrast=name,
-                )
+            image = self._described(
+                data,
+                reconstructor.placement.grid,
+                settings,
+                chain,
+                self._fit_notes(settings, model, typical) + model.notes + typical.solution.notes + doubts,
+                given=given,
+                unit=MOMENT_UNIT if quantitative else ARBITRARY_UNIT,
+                residual=residual,
+                lambda_=typical.lambda_,
+                rank=model.basis and model.basis.rank,
+                changes=typical.solution.changes,
+                tracer=self._tracer(settings, model),
+                amount_range=limits,
             )
+            images.append(booking.applied(image, tracer, reconstructor, typical) if booking else image)
         return replace(images[0], others=tuple(images[1:]))
 
     def noise_map(self, settings: Settings) -> Image:
