@@ -34,6 +34,7 @@ def _finished(
 def _reported(outcomes: Iterable["Outcome"], folder: Path | None, as_json: bool) -> Iterator[Document]:
     from chebmpi.cli.documents import file_document, image_document
     from chebmpi.io.summary import describe_image
+    from chebmpi.workflows.export import contrast_files
 
     for path, output, result, was_done in outcomes:
         name = str(path.relative_to(folder)) if folder else ""
@@ -41,12 +42,15 @@ def _reported(outcomes: Iterable["Outcome"], folder: Path | None, as_json: bool)
             say(f"Error: {result}" if name in str(result) else f"Error: {path}: {result}", error=True)
             yield file_document(path, error=str(result), output=None, image=None)
             continue
-        warn(result.warnings, source=name)
+        warnings = tuple(dict.fromkeys(notice for part in result.contrasts for notice in part.warnings))
+        warn(warnings, source=name)
         if not as_json:
-            show_rows([] if folder else describe_image(result).items())
-            say(f"Skipped {output}, which is done with these settings." if was_done else f"Wrote {output}")
+            show_rows([] if folder else [row for part in result.contrasts for row in describe_image(part).items()])
+            written = ", ".join(map(str, contrast_files(result.contrasts, output)))
+            say(f"Skipped {output}, which is done with these settings." if was_done else f"Wrote {written}")
         skipped = {"skipped": True} if was_done else {}
-        yield file_document(path, result.warnings, output=output, image=image_document(result)) | skipped
+        first, *others = map(image_document, result.contrasts)
+        yield file_document(path, warnings, output=output, image=first, other_contrasts=others) | skipped
 
 
 @command

@@ -74,7 +74,7 @@ class CrossBooking:
             share, pair = max(shares[first, second], shares[second, first]), f"{names[first]} and {names[second]}"
             reason = (
                 f"{share:.0%} of one is booked as the other. Tracers must relax differently to be separated, and "
-                "scan and calibrations need little noise."
+                "that takes c ≥ 0 and little noise."
             )
             if share > _SAME:
                 notes.append(Notice("tracers-inseparable", "do not trust", f"{pair} cannot be told apart: {reason}"))
