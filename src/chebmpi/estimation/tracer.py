@@ -45,6 +45,9 @@ _CLEARLY = 0.15
 #: An object between the voxels of the trial fits needs a sharper kernel than its own. On the coarse grid of a volume
 #: the cores therefore seem this much too large, on average.
 _GRID_BIAS = {2: 1.0, 3: 1.05}
+#: Where an object lies among the voxels moves a score by up to this over the voxels that it fills. A larger lead over
+#: the defaults is real, and keeping them then adds about 0.25 to the error. A volume's grid is too coarse to tell.
+_CHANCE_LEAD = {2: 23.0, 3: np.inf}
 #: Beyond this share of the signal, the score follows the noise more than the tracer.
 _MOST_NOISE = 0.12
 #: Less cross-talk changes no image, and would be reported for scanners that have none.
@@ -101,11 +104,20 @@ class _Map:
     def is_near_default(self) -> bool:
         """Whether the best pair is within one step of the default diameter, at the default anisotropy.
 
-        The shape of an object moves the best diameter by that much, so this is no evidence against the defaults.
+        The shape of an object moves the best diameter by that much, so this alone is no evidence against them.
         Without this rule, scans of the default tracer lose 0.13 in a plane, and others gain under 0.01.
         """
         row, column = self.best
         return abs(row - len(self.diameters) // 2) <= 1 and self.anisotropies[column] == _DEFAULT.anisotropy
+
+    @property
+    def default_score(self) -> float:
+        """At the default diameter and anisotropy."""
+        return float(self.scores[len(self.diameters) // 2, self.anisotropies == _DEFAULT.anisotropy].item())
+
+    def lead_over(self, score: float) -> float:
+        """How much better the best pair scores, times the voxels that it fills."""
+        return float((score - self.scores.min()) * self.fits.filled[self.scores.argmin()])
 
     def mean(self, grid_bias: float) -> tuple[float, float, float]:
         """Diameter, anisotropy and size spread."""
@@ -156,7 +168,8 @@ def estimate_tracer(bank: TracerBank, strong: Spectrum, chain: ReceiveChain, set
 
     spread, single = _Map.of(data, _USUAL_SPREAD), _Map.of(data, 0.0)
     lead_of_single = spread.scores.min() - single.scores.min()
-    if (best := single if lead_of_single > 0 else spread).is_near_default:
+    best = single if lead_of_single > 0 else spread
+    if best.is_near_default and best.lead_over(single.default_score) <= _CHANCE_LEAD[bank.axes]:
         chosen, remark = best, "the default values, since the scan shows no clear difference from them"
         values = (_DEFAULT.core_diameter_nm, _DEFAULT.anisotropy, _DEFAULT.size_spread)
     else:
