@@ -88,6 +88,14 @@ def test_twenty_places_image_and_weigh_a_bound_tracer(bench):
     assert image.contrasts == (image,)
 
 
+@pytest.mark.parametrize("feed_through", [0, 3])
+def test_harmonics_are_left_out_only_if_they_hold_feed_through(bench, feed_through):
+    scan = bench.scanner.scan([bench.period], empty=(0, 0), feed_through=feed_through)
+    image = chebmpi.Pipeline(scan).image(calibration=bench.points, **QUICK)
+    assert any(notice.code == "feed-through" for notice in image.warnings) == bool(feed_through)
+    assert error(image, bench.phantom) < 0.25
+
+
 def test_any_grid_holds_the_same_image(bench):
     usual, fine = bench.image(), bench.image(grid="64x47")
     assert fine.grid.shape == (1, 47, 64)

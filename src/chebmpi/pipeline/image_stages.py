@@ -16,6 +16,7 @@ from chebmpi.checks.amounts import (
     filled_share,
 )
 from chebmpi.checks.diagnosis import calibration_verdict, patch_verdict
+from chebmpi.checks.model_fit import ModelFit
 from chebmpi.checks.signal import CleanSignal
 from chebmpi.common.cache import Stage, StageCache
 from chebmpi.common.errors import ChebMPIError
@@ -31,6 +32,7 @@ from chebmpi.models.blurred import BlurredImage
 from chebmpi.models.chebfit import ChebyshevFit
 from chebmpi.models.joint_fit import JointFit
 from chebmpi.models.method import Request
+from chebmpi.models.weighted_fit import WeightedFit
 from chebmpi.operators.basis import KernelBasis
 from chebmpi.operators.response import require_grid
 from chebmpi.physics.grid import AXIS_NAMES, Grid
@@ -48,11 +50,26 @@ from chebmpi.solvers.solve import choose_solver
 #: A residual that only unsuitable settings give, once the checks have passed the scan.
 _POOR_FIT = 0.7
 _SHOWN_TOLERANCE = 0.02
+#: Harmonics are left out if the fit then misses less than this share of what it did.
+_CURED = 0.7
 
 _CHAIN = Stage[tuple[Model, CleanSignal], ReceiveChain]("model's chain", holds_model=True)
 _PROBLEM = Stage[tuple[Model, ReceiveChain], Problem]("problem", holds_model=True)
 _PLACEMENT = Stage[tuple[Model, Spectrum], Placement]("placement", holds_model=True)
 _VERDICT = Stage[tuple[Model, ReceiveChain], Notices]("verdict", holds_model=True)
+
+
+def _of_one_patch(model: Model) -> Model:
+    return model.window if isinstance(model, JointFit) else model
+
+
+def _without_harmful_harmonics(model: Model, strong: Spectrum, chain: ReceiveChain) -> ReceiveChain:
+    """A lag or an unknown chain can look like feed-through. A calibration holds both, so its fit decides."""
+    cleaned, single = without_feed_through(strong, chain), _of_one_patch(model)
+    if cleaned is chain or not isinstance(single, WeightedFit):
+        return cleaned
+    after, before = (ModelFit.of(single, strong, item).unexplained for item in (cleaned, chain))
+    return cleaned if after < _CURED * before else chain
 
 
 @dataclass(frozen=True)
@@ -87,7 +104,7 @@ class ImageStages:
         signal, own = self.signal(settings, model), model.chain
         if own is None:
             return signal.chain
-        return self.cache.get(_CHAIN, (model, signal), lambda: without_feed_through(signal.strong, own))
+        return self.cache.get(_CHAIN, (model, signal), lambda: _without_harmful_harmonics(model, signal.strong, own))
 
     def basis(self, settings: Settings) -> KernelBasis:
         """The rank-p approximation of the method's kernel, or else of the default method's."""
@@ -169,7 +186,7 @@ class ImageStages:
         signal = self.signals.signal(settings)
         if not method_named(settings.method).needs_calibration or signal.fit is None:
             return tuple(filter(None, [signal.verdict]))
-        chain, single = self.chain(settings, model), model.window if isinstance(model, JointFit) else model
+        chain, single = self.chain(settings, model), _of_one_patch(model)
         return self.cache.get(
             _VERDICT, (model, chain), lambda: calibration_verdict(single, signal.strong, chain, signal.verdict)
         )
