@@ -10,6 +10,7 @@ from pathlib import Path
 BENCHMARKS = {
     "operators": ("against_matrix", "against_peers", "stored_kernel", "growth"),
     "scans": ("long_series", "against_kaczmarz", "many_patches", "volumes", "estimate", "curves"),
+    "scanner": ("flawed_scanners", "drive_phases", "verdicts", "calibration_commands"),
     "sharing": ("two_at_once",),
     "viewer": ("responsiveness",),
     "accuracy": ("accuracy", "relaxing", "false_alarms"),
