@@ -42,12 +42,12 @@ _CONFIDENCE = 20.0
 #: Scores that differ by less cannot be told apart. This sets the stated ranges, and keeps the usual spread unless one
 #: size is clearly better. Taking whichever scores better adds up to 0.015 to the error.
 _CLEARLY = 0.15
+#: The score of a small object is rough, since it lies between the voxels of the trial fits. So the defaults are also
+#: allowed this many voxels over those that are filled. With none, scans of the default tracer lose 0.05 in a plane.
+_ROUGH_VOXELS = {2: 20, 3: 20}
 #: An object between the voxels of the trial fits needs a sharper kernel than its own. On the coarse grid of a volume
 #: the cores therefore seem this much too large, on average.
 _GRID_BIAS = {2: 1.0, 3: 1.05}
-#: Where an object lies among the voxels moves a score by up to this over the voxels that it fills. A larger lead over
-#: the defaults is real, and keeping them then adds about 0.25 to the error. A volume's grid is too coarse to tell.
-_CHANCE_LEAD = {2: 23.0, 3: np.inf}
 #: Beyond this share of the signal, the score follows the noise more than the tracer.
 _MOST_NOISE = 0.12
 #: Less cross-talk changes no image, and would be reported for scanners that have none.
@@ -72,6 +72,7 @@ def assumed(settings: Settings, reason: str) -> Tracer:
 class _Map:
     """The ``fits`` of all pairs of ``diameters`` and ``anisotropies`` at one size ``spread``."""
 
+    axes: int
     diameters: Array
     anisotropies: Array
     spread: float
@@ -81,7 +82,7 @@ class _Map:
     def of(cls, data: Coefficients, spread: float) -> "_Map":
         diameters, anisotropies = _DIAMETERS[data.bank.axes], _ANISOTROPIES[data.bank.axes]
         tracers = np.array([(diameter, anisotropy, spread) for diameter in diameters for anisotropy in anisotropies])
-        return cls(diameters, anisotropies, spread, trial_fits(data, tracers))
+        return cls(data.bank.axes, diameters, anisotropies, spread, trial_fits(data, tracers))
 
     @cached_property
     def scores(self) -> Array:
@@ -100,24 +101,11 @@ class _Map:
         """The places of the best diameter and anisotropy."""
         return divmod(int(self.scores.argmin()), len(self.anisotropies))
 
-    @property
-    def is_near_default(self) -> bool:
-        """Whether the best pair is within one step of the default diameter, at the default anisotropy.
-
-        The shape of an object moves the best diameter by that much, so this alone is no evidence against them.
-        Without this rule, scans of the default tracer lose 0.13 in a plane, and others gain under 0.01.
-        """
-        row, column = self.best
-        return abs(row - len(self.diameters) // 2) <= 1 and self.anisotropies[column] == _DEFAULT.anisotropy
-
-    @property
-    def default_score(self) -> float:
-        """At the default diameter and anisotropy."""
-        return float(self.scores[len(self.diameters) // 2, self.anisotropies == _DEFAULT.anisotropy].item())
-
-    def lead_over(self, score: float) -> float:
-        """How much better the best pair scores, times the voxels that it fills."""
-        return float((score - self.scores.min()) * self.fits.filled[self.scores.argmin()])
+    def spares_default(self, best_score: float) -> bool:
+        """Whether the default pair of this map scores so near ``best_score`` that nothing speaks against it."""
+        place = len(self.diameters) // 2, list(self.anisotropies).index(_DEFAULT.anisotropy)
+        filled = max(self.fits.filled.reshape(self.scores.shape)[place], 1)
+        return bool(self.scores[place] < best_score + _CLEARLY + _ROUGH_VOXELS[self.axes] / filled)
 
     def mean(self, grid_bias: float) -> tuple[float, float, float]:
         """Diameter, anisotropy and size spread."""
@@ -168,9 +156,8 @@ def estimate_tracer(bank: TracerBank, strong: Spectrum, chain: ReceiveChain, set
 
     spread, single = _Map.of(data, _USUAL_SPREAD), _Map.of(data, 0.0)
     lead_of_single = spread.scores.min() - single.scores.min()
-    best = single if lead_of_single > 0 else spread
-    if best.is_near_default and best.lead_over(single.default_score) <= _CHANCE_LEAD[bank.axes]:
-        chosen, remark = best, "the default values, since the scan shows no clear difference from them"
+    if single.spares_default(min(spread.scores.min(), single.scores.min())):
+        chosen, remark = single, "the default values, since the scan shows no clear difference from them"
         values = (_DEFAULT.core_diameter_nm, _DEFAULT.anisotropy, _DEFAULT.size_spread)
     else:
         chosen, remark = single if lead_of_single > _CLEARLY else spread, "estimated from the scan"
