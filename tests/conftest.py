@@ -1,5 +1,6 @@
 import os
 import shutil
+import tempfile
 
 import numpy as np
 import pytest
@@ -34,6 +35,13 @@ def pytest_sessionfinish(session):
     reporter = session.config.pluginmanager.get_plugin("terminalreporter")
     if session.config.getoption("--no-skips") and reporter.stats.get("skipped"):
         session.exitstatus = pytest.ExitCode.TESTS_FAILED
+
+
+def pytest_configure(config):
+    """The workers of one run share a cache folder, which no other run and no user sees."""
+    if not hasattr(config, "workerinput"):
+        os.environ["CHEBMPI_CACHE"] = folder = tempfile.mkdtemp(prefix="chebmpi-cache-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 
 
 @pytest.fixture

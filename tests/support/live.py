@@ -18,7 +18,8 @@ with h5py.File(sys.argv[1]) as source, h5py.File(sys.argv[2], "w", libver="lates
         source.copy(name, file)
     frames = source["measurement/data"]
     del file["measurement/data"]
-    data = file.create_dataset("measurement/data", (0, *frames.shape[1:]), frames.dtype, maxshape=(None, *frames.shape[1:]))
+    shape = frames.shape[1:]
+    data = file.create_dataset("measurement/data", (0, *shape), frames.dtype, maxshape=(None, *shape))
     file.swmr_mode = True
     print(flush=True)
     for line in sys.stdin:

@@ -1,28 +1,30 @@
-"""Arrays that take long to compute, kept in the user's cache folder for later processes.
+"""Operators that take long to build, kept in the user's cache folder for later processes.
 
-An entry is one ``.npz`` file of plain arrays, with checksums and no pickles. Its name is a hash of the function, all
+An entry is one ``.npz`` file of plain arrays, with checksums and no pickles. Its name is a hash of the builder, all
 its arguments and the package's own source, so nothing stale is ever found. Entries appear by renaming, so two
 processes cannot see each other's halves. Whatever goes wrong with the folder only costs the time to compute again.
 """
 
-import dataclasses
 import functools
 import hashlib
+import json
 import os
 import time
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, ParamSpec
+from typing import Any, TypeVar
 
 import numpy as np
 import platformdirs
+import scipy
 
 from chebmpi.common.arrays import Array
+from chebmpi.common.plain_data import PACKAGES, outline, restored
+from chebmpi.common.runtime import memory_limit_gb
 
-Arguments = ParamSpec("Arguments")
-Arrays = dict[str, Array]
+Result = TypeVar("Result")
 
 FOLDER_VARIABLE, LIMIT_VARIABLE = "CHEBMPI_CACHE", "CHEBMPI_CACHE_GB"
 #: Room for a few dozen volumes' operators.
@@ -47,43 +49,33 @@ def _limit() -> float:
 @functools.cache
 def _source_digest() -> bytes:
     """Of the packages whose code decides an entry. It changes with every version, and between them."""
-    package, digest = Path(__file__).parents[1], hashlib.sha256(np.__version__.encode())
-    for folder in ("common", "settings", "physics", "operators", "signal", "models"):
-        for path in sorted((package / folder).glob("*.py*")):
+    package, digest = Path(__file__).parents[1], hashlib.sha256(f"{np.__version__} {scipy.__version__}".encode())
+    for folder in PACKAGES:
+        for path in sorted((package / folder).glob("*.py")):
             digest.update(path.read_bytes())
     return digest.digest()
 
 
-def _feed(digest: Any, value: Any) -> None:
-    """Add ``value`` to ``digest`` so that equal values add the same in every process, and others do not."""
-    digest.update(f"<{type(value).__name__}>".encode())
-    if isinstance(value, np.ndarray):
-        digest.update(f"{value.dtype}{value.shape}".encode() + value.tobytes())
-    elif dataclasses.is_dataclass(value):
-        _feed(digest, [getattr(value, field.name) for field in dataclasses.fields(value)])
-    elif isinstance(value, dict) or hasattr(value, "model_dump"):
-        _feed(digest, sorted(dict(value).items()))
-    elif isinstance(value, list | tuple):
-        digest.update(str(len(value)).encode())
-        for item in value:
-            _feed(digest, item)
-    elif value is None or isinstance(value, str | int | float | complex | np.generic):
-        digest.update(repr(value).encode())
-    else:
-        raise TypeError(f"a {type(value).__name__} cannot be part of a key")
+def _entry_path(build: Callable[..., object], arguments: tuple[object, ...]) -> Path:
+    arrays: list[Array] = []
+    # The limit decides what is refused, and a refusal must not depend on what ran before.
+    key = outline((build.__module__, build.__qualname__, arguments, memory_limit_gb()), arrays)
+    digest = hashlib.sha256(_source_digest() + json.dumps(key).encode())
+    for array in arrays:
+        digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
+    return cache_folder() / "operators" / f"{digest.hexdigest()}.npz"
 
 
-def _load(path: Path) -> Arrays | None:
+def _load(path: Path) -> Any:
     try:
         with path.open("rb") as stream, np.load(stream, allow_pickle=False) as entry:
-            arrays = {name: entry[name] for name in entry.files}
+            name, count, node = json.loads(entry["outline"].tobytes())
+            value = restored(node, [entry[f"arr_{index}"] for index in range(count)])
     except Exception:  # Damage can show as almost any error of zipfile or NumPy, and the cure is the same.
         return None
-    if arrays.pop("names", np.zeros(0)).tolist() != [path.stem, *arrays]:
-        return None
     with suppress(OSError):
-        path.touch()  # Its time says when it was last used.
-    return arrays
+        os.utime(path)  # Its time says when it was last used.
+    return value if name == path.name else None
 
 
 def _make_room(folder: Path, room: float) -> None:
@@ -99,36 +91,31 @@ def _make_room(folder: Path, room: float) -> None:
                 path.unlink()
 
 
-def _store(path: Path, arrays: Arrays) -> None:
-    partial, size = path.with_name(f"{uuid.uuid4().hex}.partial"), sum(array.nbytes for array in arrays.values())
-    if size > _limit() / 2:
+def _store(path: Path, value: object) -> None:
+    arrays: list[Array] = []
+    node, partial = outline(value, arrays), path.with_name(f"{uuid.uuid4().hex}.partial")
+    if sum(array.nbytes for array in arrays) > _limit() / 2:
         return
+    text = np.frombuffer(json.dumps([path.name, len(arrays), node]).encode(), np.uint8)
     with suppress(OSError):
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             with partial.open("wb") as stream:
-                np.savez(stream, allow_pickle=False, names=np.array([path.stem, *arrays]), **arrays)
+                np.savez(stream, *arrays, outline=text)
             partial.replace(path)
         finally:
             partial.unlink(missing_ok=True)
         _make_room(path.parent, _limit())
 
 
-def kept_on_disk(function: Callable[Arguments, Arrays]) -> Callable[Arguments, Arrays]:
-    """For a function of its arguments alone, which are arrays, numbers, text, and frozen records of those."""
-
-    @functools.wraps(function)
-    def cached(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Arrays:
-        if not _limit() > 0:
-            return function(*arguments, **keywords)
-        digest = hashlib.sha256(_source_digest())
-        _feed(digest, (function.__module__, function.__qualname__, arguments, keywords))
-        path = cache_folder() / "operators" / f"{digest.hexdigest()}.npz"
-        if (arrays := _load(path)) is None:
-            start = time.perf_counter()
-            arrays = function(*arguments, **keywords)
-            if time.perf_counter() - start > _WORTH_KEEPING:
-                _store(path, arrays)
-        return arrays
-
-    return cached
+def kept_on_disk(build: Callable[..., Result], *arguments: object) -> Result:
+    """``build(*arguments)``, which must depend on nothing else. Both they and the result need an `outline`."""
+    if not _limit() > 0:
+        return build(*arguments)
+    path = _entry_path(build, arguments)
+    result: Result | None = _load(path)
+    if result is None:
+        start, result = time.perf_counter(), build(*arguments)
+        if time.perf_counter() - start > _WORTH_KEEPING:
+            _store(path, result)
+    return result

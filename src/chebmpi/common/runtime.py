@@ -37,6 +37,16 @@ def monitor(callback: ProgressCallback | None) -> Iterator[None]:
         _callback.reset(token)
 
 
+@contextmanager
+def unmonitored() -> Iterator[None]:
+    """For work in another thread, from which a caller's callback does not expect to be called."""
+    token = _callback.set(None)
+    try:
+        yield
+    finally:
+        _callback.reset(token)
+
+
 def report(stage: str, done: int, total: int) -> None:
     """Tell the current monitor, if any; this is also where work can be cancelled."""
     if callback := _callback.get():
@@ -51,6 +61,11 @@ def memory_limit(gigabytes: float | None) -> Iterator[None]:
         yield
     finally:
         _limit_gb.reset(token)
+
+
+def memory_limit_gb() -> float:
+    """The limit that holds now."""
+    return _limit_gb.get()
 
 
 def require_memory(size: float, what: str) -> None:

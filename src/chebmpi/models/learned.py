@@ -10,6 +10,7 @@ import numpy as np
 from chebmpi.calibration.learning import Learned, Samples, learn
 from chebmpi.calibration.reading import Calibration, named_notes
 from chebmpi.calibration.units import Units
+from chebmpi.common.disk_cache import kept_on_disk
 from chebmpi.data.scan import Scan
 from chebmpi.models.base import Readout
 from chebmpi.models.joint_fit import window_view
@@ -29,7 +30,7 @@ _LEAST_REACH = 1.2
 @lru_cache(maxsize=1)
 def _bank(sequence: Sequence, channels: tuple[int, ...], bins: tuple[int, ...], size: int) -> PatternBank:
     """It depends on no scan, so it outlives the pipeline. That of a volume is large."""
-    return PatternBank(sequence, channels, np.array(bins), size)
+    return kept_on_disk(PatternBank, sequence, channels, np.array(bins), size)
 
 
 class LearnedFit(WeightedFit):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 from chebmpi.common.cache import Stage, StageCache
+from chebmpi.common.disk_cache import kept_on_disk
 from chebmpi.models.base import Model
 from chebmpi.settings import KernelSettings, ParticleSettings, Settings
 from chebmpi.signal.chain import Setup
@@ -28,9 +29,9 @@ class Request:
     outside_margin: Callable[[], int | None] = lambda: None
 
     def build(self, kind: Callable[..., Kind], *more: Hashable) -> Kind:
-        """``kind(setup, particles, kernel settings, *more)`` for this scan, built once."""
+        """``kind(setup, particles, kernel settings, *more)`` for this scan, built once for all processes."""
         parts = Setup.of(self.band), self.settings.part(ParticleSettings), self.settings.part(KernelSettings), *more
-        return self.cache.get(MODELS, (kind, *parts), lambda: kind(*parts))
+        return self.cache.get(MODELS, (kind, *parts), lambda: kept_on_disk(kind, *parts))
 
     def with_room(self) -> "Request":
         """With a margin that is wide enough for the tracer, unless the settings give one."""

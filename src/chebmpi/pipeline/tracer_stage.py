@@ -9,6 +9,7 @@ import numpy as np
 from chebmpi.checks.diagnosis import verdict_with_estimate
 from chebmpi.checks.signal import CleanSignal
 from chebmpi.checks.strength import noise_ratio
+from chebmpi.common.disk_cache import kept_on_disk
 from chebmpi.common.notices import has_code
 from chebmpi.data.tracer import Tracer
 from chebmpi.estimation.tracer import Estimate, assumed, estimate_tracer
@@ -29,7 +30,8 @@ _LOW_NOISE, _AT_REST, _FEW_FRAMES = 0.015, 0.99, 4
 @lru_cache(maxsize=3)
 def _bank(setup: Setup, particles: ParticleSettings) -> TracerBank:
     """It depends on no scan and takes most of the time, so it outlives the pipeline."""
-    return TracerBank(Kernel(setup.sequence, particles, setup.channels, derivative=False), np.array(setup.bins))
+    kernel = Kernel(setup.sequence, particles, setup.channels, derivative=False)
+    return kept_on_disk(TracerBank, kernel, np.array(setup.bins))
 
 
 def _obstacle(signal: CleanSignal, settings: Settings) -> str | None:

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from chebmpi.common.arrays import Array, batches, divide
+from chebmpi.common.disk_cache import kept_on_disk
 from chebmpi.common.runtime import CHUNK_BYTES, report
 from chebmpi.operators.kernel import Kernel
 from chebmpi.operators.path import PathTransform, box_nodes
@@ -69,8 +70,12 @@ def _neighbours(wanted: Array, known: Array) -> Array:
 @lru_cache(maxsize=4)
 def _regression(sequence: Sequence, bins: tuple[int, ...], usable: tuple[bool, ...]) -> tuple[Any, Any]:
     """Sparse matrices from the real parts of the ``usable`` bins to coefficients, and on to each bin's change."""
-    coupled, changes = _examples(sequence, bins)
-    orders, used = np.abs(lowest_orders(sequence, np.array(bins))), np.flatnonzero(usable)
+    return kept_on_disk(_learn, sequence, np.array(bins), np.array(usable))
+
+
+def _learn(sequence: Sequence, bins: Array, usable: Array) -> tuple[Any, Any]:
+    coupled, changes = _examples(sequence, tuple(bins.tolist()))
+    orders, used = np.abs(lowest_orders(sequence, bins)), np.flatnonzero(usable)
     known, rows = np.unique(orders[used], axis=0, return_inverse=True)
     rows = rows.ravel()
     precision = np.square(bins, dtype=float)[used]  # Under white noise in the voltage.
