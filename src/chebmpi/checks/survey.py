@@ -1,6 +1,7 @@
 """One pass over a scan that keeps a few numbers per period, from which the other checks know where to look."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from chebmpi.checks.bands import Bands, energy
 from chebmpi.checks.spikes import find_spikes
 from chebmpi.common.arrays import Array
 from chebmpi.common.runtime import report
+from chebmpi.common.threads import in_parallel
 from chebmpi.signal.frames import FrameReader
 from chebmpi.signal.repairs import SPIKE
 
@@ -37,6 +39,15 @@ class Survey:
     def silent(self) -> Array:
         """Whether each (frame, period, channel) is constant."""
         return (self.highest == self.lowest) & np.isfinite(self.highest)
+
+
+class _Piece(NamedTuple):
+    """The ``signal`` band of each period at ``place``, its patch and whether it is blank."""
+
+    place: tuple[slice, slice]
+    signal: Array
+    patches: Array
+    blank: Array
 
 
 class _Surveyor:
@@ -72,18 +83,20 @@ class _Surveyor:
             if not is_clipped and after < _SPIKE_LEAVES * before:
                 spectra[row, channel] = mended
                 frame, period = places[row]
-                self.spikes += [(frame, period, channel, *spike) for spike in zip(where, excesses, strict=True)]
+                self.spikes.extend([(frame, period, channel, *spike) for spike in zip(where, excesses, strict=True)])
 
-    def _steps(self, signal: Array, patches: Array, blank: Array) -> Array:
-        steps = np.zeros(len(signal), np.float32)
+    def add_steps(self, piece: _Piece) -> None:
+        """Pieces of one kind of frame come in order of acquisition."""
+        (place, signal, patches, blank), steps = piece, np.zeros(len(piece.signal), np.float32)
         for patch in np.unique(patches[~blank]):
             rows = np.flatnonzero((patches == patch) & ~blank)
             chain = np.concatenate([self.last.get(patch, signal[rows[:1]]), signal[rows]])
             steps[rows], self.last[patch] = energy(np.diff(chain, axis=0)), chain[-1:].copy()
-        return steps
+        self.result.step[place] = steps.reshape(self.result.step[place].shape)
 
-    def take(self, frames: slice, periods: slice) -> None:
-        """Add a piece; pieces of one kind of frame come in order of acquisition."""
+    def measured(self, piece: tuple[slice, slice]) -> _Piece:
+        """Add all that a piece of frames and periods shows by itself. Pieces may be measured at the same time."""
+        frames, periods = piece
         block = self.reader.stored(frames, periods)
         shape, result, bands = block.shape[:2], self.result, self.bands
         places = np.indices(shape).reshape(2, -1).T + np.array([frames.start, periods.start])
@@ -98,7 +111,7 @@ class _Surveyor:
         signal, quiet = np.ascontiguousarray(spectra[..., bands.signal]), spectra[..., bands.quiet]
         result.level[frames, periods] = energy(signal * bands.telling).reshape(shape)
         result.hiss[frames, periods] = np.vecdot(quiet, quiet).real.mean(axis=1).reshape(shape) / max(quiet.shape[2], 1)
-        result.step[frames, periods] = self._steps(signal, patches, (highest == lowest).all(axis=1)).reshape(shape)
+        return _Piece(piece, signal, patches, (highest == lowest).all(axis=1))
 
 
 def survey(reader: FrameReader, kinds: list[Array], background: Array | None) -> Survey:
@@ -107,8 +120,8 @@ def survey(reader: FrameReader, kinds: list[Array], background: Array | None) ->
     done = 0
     for frames in kinds:
         surveyor.last.clear()
-        for piece in reader.pieces(frames, _PIECE_BYTES):
+        for piece in in_parallel(surveyor.measured, reader.pieces(frames, _PIECE_BYTES)):
             report("Checking the scan", done, total)
-            surveyor.take(*piece)
-            done += (piece[0].stop - piece[0].start) * (piece[1].stop - piece[1].start)
-    return replace(surveyor.result, spikes=np.array(surveyor.spikes, SPIKE))
+            surveyor.add_steps(piece)
+            done += len(piece.signal)
+    return replace(surveyor.result, spikes=np.array(sorted(surveyor.spikes), SPIKE))

@@ -4,12 +4,23 @@ The threads of a BLAS library spin while they wait for each other. As soon as on
 another process, another block or the window, each of our many small products waits for a turn of the scheduler.
 """
 
+import contextvars
 import functools
+import itertools
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import Any, TypeVar
+
+from chebmpi.common.runtime import unmonitored
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+#: Threads of `in_parallel`. More hold more pieces in memory, and gain little, since files are read one at a time.
+_MOST_WORKERS = 4
 
 #: Who sets one of these has chosen the number of threads, and keeps it.
 THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS", "OMP_NUM_THREADS")
@@ -67,3 +78,26 @@ def one_blas_thread() -> Iterator[None]:
     libraries = _blas_libraries()
     with _process_limit.held(libraries), libraries.limit(limits=1):  # MKL has a limit for each thread.
         yield
+
+
+def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """`map` on a few threads, in order, and never far ahead of its reader. Progress is for that reader to report."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    remaining, workers = iter(items), min(cores, _MOST_WORKERS)
+    first = list(itertools.islice(remaining, 2))
+    if len(first) < 2 or workers == 1:
+        yield from map(function, itertools.chain(first, remaining))
+        return
+
+    def run(item: Item) -> Result:
+        with unmonitored():
+            return function(item)
+
+    pending: deque[Future[Result]] = deque()
+    with ThreadPoolExecutor(workers) as pool:
+        for item in itertools.chain(first, remaining):
+            pending.append(pool.submit(contextvars.copy_context().run, run, item))
+            if len(pending) > workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()

@@ -63,14 +63,14 @@ def _delay_candidates(squares: Array, bins: Array) -> Array:
 def refine_phase(squares: Array, weights: Array, basis: Array, phase: Array) -> Array:
     """Maximise Σ w cos(∠square − 2·phase), one degree after another so that no fit wraps around."""
     phase = phase + np.angle((weights * squares) @ np.exp(-2j * phase)) / 2
+    angles, sizes = np.angle(squares), weights * np.abs(squares)
     for count in range(2, basis.shape[1] + 1):
         part = basis[:, :count]
         # The ridge keeps the curve tame where there is no signal.
         normal = (part.T * weights) @ part + 1e-3 * weights.sum() * np.diag(np.arange(count) > 1) + 1e-9 * np.eye(count)
+        step = np.linalg.solve(normal, part.T * sizes / 2)
         for _ in range(6):
-            phase = phase + part @ np.linalg.solve(
-                normal, part.T @ (weights * (squares * np.exp(-2j * phase)).imag / 2)
-            )
+            phase = phase + part @ (step @ np.sin(angles - 2 * phase))
     return phase
 
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from chebmpi.common.arrays import Array, batches, divide, row_norms
 from chebmpi.common.runtime import report
+from chebmpi.common.threads import in_parallel
 from chebmpi.estimation.phase import band_polynomials
 from chebmpi.models.weighted_fit import MODEL_ERROR
 from chebmpi.operators.bank import TracerBank
@@ -31,7 +32,8 @@ _DIRECTION_MISFIT = 0.01
 #: By number of driven axes: the singular values of a volume span more decades.
 _LAMBDA = {2: 3e-4, 3: 2e-5}
 _FLOOR, _PENALTY, _OVER_RELAXATION, _ITERATIONS = 2.0, 5.0, 1.8, {2: 25, 3: 40}
-_GROUP = 8
+#: Tracers are fitted in groups of this many matrix entries, which stay in the processor's cache.
+_GROUP_VALUES = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +117,15 @@ class TrialFits:
     filled: Array
 
 
+def _inverses(matrices: Array) -> Array:
+    """Of positive definite ``matrices`` (..., n, n) in single precision, in a third of the time of a general one."""
+    from scipy.linalg import lapack
+
+    flat = matrices.reshape(-1, *matrices.shape[-2:])
+    upper = np.array([lapack.spotri(lapack.spotrf(matrix)[0], overwrite_c=True)[0] for matrix in flat])
+    return (upper + upper.mT - upper * np.eye(upper.shape[-1], dtype=np.float32)).reshape(matrices.shape)
+
+
 def _fit_group(data: Coefficients, tracers: Array) -> tuple[Array, ...]:
     blocks, values = data.bank.blocks(tracers) * data.weights[..., None], data.values
     signs = parity_signs(data.bank.axes)
@@ -125,7 +136,7 @@ def _fit_group(data: Coefficients, tracers: Array) -> tuple[Array, ...]:
     norms = np.sqrt(np.linalg.norm(vector, axis=2).max(axis=(1, 2)))[:, None, None]
     blocks /= norms[..., None]
     penalty = _PENALTY * _LAMBDA[data.bank.axes]
-    inverse = np.linalg.inv(gram / norms[..., None] ** 2 + np.float32(penalty) * np.eye(gram.shape[-1], dtype="f4"))
+    inverse = _inverses(gram / norms[..., None] ** 2 + np.float32(penalty) * np.eye(gram.shape[-1], dtype="f4"))
     columns = np.moveaxis(data.columns, 0, -1)
     felt = (inverse @ columns).reshape(len(tracers), values.size, -1)
     flat_columns = columns.reshape(values.size, -1)
@@ -150,8 +161,8 @@ def _fit_group(data: Coefficients, tracers: Array) -> tuple[Array, ...]:
 
 def trial_fits(data: Coefficients, tracers: Array) -> TrialFits:
     """For ``tracers`` (n, 3): diameter, anisotropy and size spread."""
-    groups = []
-    for group in batches(len(tracers), _GROUP):
-        report("Trying tracers", group.start, len(tracers))
-        groups.append(_fit_group(data, tracers[group]))
-    return TrialFits(*map(np.concatenate, zip(*groups, strict=True)))
+    groups, fits = list(batches(len(tracers), _GROUP_VALUES / (data.values.size * len(data.bank.is_inside)))), []
+    for fit in in_parallel(lambda group: _fit_group(data, tracers[group]), groups):
+        fits.append(fit)
+        report("Trying tracers", len(fits), len(groups))
+    return TrialFits(*map(np.concatenate, zip(*fits, strict=True)))

@@ -16,7 +16,7 @@ def _computed(image: Image, scheduler: Any) -> Iterator[tuple[Array, Array | Non
         for part in batches(len(image.data), CHUNK_BYTES / max(image.data[:1].nbytes, 1)):
             yield image.data[part], None if image.residual is None else image.residual[part]
         return
-    import dask
+    import dask.threaded  # Its name, unlike the function, would make dask import all of distributed.
     from dask.system import CPU_COUNT
 
     blocks = image.data.rechunk(dict.fromkeys((1, 2, 3), -1)).to_delayed(optimize_graph=False).ravel()
@@ -27,7 +27,7 @@ def _computed(image: Image, scheduler: Any) -> Iterator[tuple[Array, Array | Non
     window = _BLOCKS_PER_THREAD * max(sum(scheduler.nthreads().values()) if scheduler else CPU_COUNT, 1)
     for start in range(0, len(blocks), window):
         pairs = zip(blocks[start : start + window], residuals[start : start + window], strict=True)
-        yield from dask.compute(*pairs, scheduler=scheduler or "threads")
+        yield from dask.compute(*pairs, scheduler=scheduler or dask.threaded.get)
 
 
 def frame_blocks(image: Image, stage: str, scheduler: Any = None) -> Iterator[tuple[slice, Array, Array | None]]:

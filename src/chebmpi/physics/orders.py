@@ -1,6 +1,7 @@
 """Mixing orders: which products of Chebyshev polynomials sound in which frequency bin."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -26,7 +27,13 @@ def mixing_terms(sequence: Sequence, bins: Array, limits: tuple[int, ...]) -> tu
 
 def lowest_orders(sequence: Sequence, bins: Array) -> Array:
     """The signed orders (bins, driven axes) of least Σ n² for each of the rising ``bins``; zeros where none exist."""
-    count = len(sequence.axes)
+    return _lowest_orders(sequence, np.asarray(bins, np.int64).tobytes()).copy()
+
+
+@lru_cache(maxsize=8)
+def _lowest_orders(sequence: Sequence, packed_bins: bytes) -> Array:
+    """Many stages ask for them, and in 3D the search takes a while."""
+    bins, count = np.frombuffer(packed_bins, np.int64), len(sequence.axes)
     harmonics = sequence.driven(sequence.harmonics)
     orders = np.zeros((len(bins), count), int)
     reachable = bins % math.gcd(*harmonics) == 0

@@ -37,6 +37,13 @@ def correct_leakage(block: Array, labels: Array) -> Array:
     return result
 
 
+def _summed(block: Array) -> Array:
+    """Over the first axis, in double precision. Short integers add up exactly, and faster, as longer ones."""
+    if block.dtype == np.int16 and len(block) < 2**16:
+        return block.sum(axis=0, dtype=np.int32).astype(float)
+    return block.sum(axis=0, dtype=complex if block.dtype.kind == "c" else float)
+
+
 @dataclass(frozen=True, eq=False)
 class FrameReader:
     """Reads the rising ``bins`` of the channels of ``geometry`` as rfft(u)/samples, averaged within each patch."""
@@ -187,7 +194,6 @@ class FrameReader:
 
     def mean(self, frames: Array) -> Array:
         """(patches, channels, bins): the mean over stored frame indices, in double precision."""
-        dtype = float if self.scan.stored_bins is None else complex
         with np.errstate(invalid="ignore"):
-            total = sum(block.sum(axis=0, dtype=dtype) for _, block in self._blocks(frames))
+            total = sum(_summed(block) for _, block in self._blocks(frames))
             return self.transform(np.asarray(total) / len(frames))
