@@ -176,6 +176,25 @@ def test_places_that_were_fitted_are_not_judged():
         assert code in [notice.code for notice in quickly(few, scanner=whole.replace(calibration_name=name)).warnings]
 
 
+def test_a_tracer_profile_from_the_same_file_uses_up_its_places():
+    scan = line_calibration(places=40)
+    rows = validated(scan, chebmpi.fit_particles(scan).settings, ["chebfit"]).table()
+    assert [row["status"] for row in rows].count("fitted") == 24
+
+
+def test_a_folder_of_point_scans(tmp_path):
+    places, lines = [-9, -6, -3.5, -1, 2, 4, 6.5, 9], ["file,x_mm,y_mm"]
+    for number, place in enumerate(places):
+        grid = chebmpi.Grid((1, 1, 1), (1e-3,) * 3, (0, 0, place * 1e-3))
+        point = chebmpi.Image(np.full((1, 1, 1, 1), 1e-6), grid)
+        scan = chebmpi.simulate(point, amplitudes_mt=(12, 0, 0), noise=0.002, background_count=2, frame_count=3)
+        chebmpi.save_scan(scan, tmp_path / f"{number}.mdf")
+        lines.append(f"{number}.mdf,{place + 3 * (number == 2)},0")
+    (tmp_path / "places.csv").write_text("\n".join(lines))
+    shifts = column(quickly(tmp_path).table(), "shift_x_mm")
+    assert shifts == pytest.approx([0, 0, -3, 0, 0, 0, 0, 0], abs=0.3)
+
+
 def test_refusals_come_before_the_work_and_leave_no_file(tmp_path, clean_file):
     two, report = tmp_path / "two.mdf", tmp_path / "report.html"
     chebmpi.save_scan(line_calibration(places=2), two)

@@ -94,13 +94,14 @@ def _model(trial: Trial, places: Places, indices: Array, bins: Array) -> Array:
     return coupling_matrix(settings.cross_talk, geometry.channel_axes) @ matrix
 
 
-def compare_patterns(readings: Readings, view: Grid, trials: dict[str, Trial], fitted: Array) -> Patterns | None:
-    """None if the band has no row to show. ``fitted`` (places,) marks those that do not count."""
+def compare_patterns(readings: Readings, view: Grid, trials: dict[str, Trial]) -> Patterns | None:
+    """None if the band has no row to show."""
     places, geometry = readings.places, readings.places.calibration.geometry
     indices, rows = _shown_places(readings, view), _chosen_rows(readings)
     if not rows:
         return None
-    channels, counted = np.array([row[0] for row in rows]), ~fitted[indices]
+    channels = np.array([row[0] for row in rows])
+    counted = ~np.any([trial.fitted[indices] for trial in trials.values()], axis=0)
     bins, columns = np.unique([row[1] for row in rows], return_inverse=True)
     measured = places.spectra(indices, bins)[:, np.array(geometry.channels)[channels], columns].T
     shown, modelled, likeness = _real(measured), {}, {}

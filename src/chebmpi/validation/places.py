@@ -135,6 +135,8 @@ class Readings:
         data = spectra.astype(np.complex64) * scan.acquisition.samples
         return replace(
             scan,
+            path=None,
+            metadata=scan.metadata | {"experiment/name": scan.name},
             acquisition=replace(scan.acquisition, periods=1, offset=scan.acquisition.offset[:1]),
             source=MemorySource(data[:, None]),
             is_background=np.arange(len(data)) >= with_tracer,

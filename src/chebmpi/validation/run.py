@@ -8,36 +8,41 @@ from typing import Any
 import numpy as np
 
 from chebmpi.calibration.scale import sample_moment
-from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
-from chebmpi.common.notices import Notice, Notices, has_code, issue, worst_first
+from chebmpi.common.notices import Notices, issue, worst_first
 from chebmpi.common.runtime import memory_limit
 from chebmpi.common.threads import one_blas_thread
 from chebmpi.data.image import Image
 from chebmpi.data.scan import Scan
-from chebmpi.estimation.sources import possible_calibrations
 from chebmpi.io.exchange.tables import save_table
 from chebmpi.io.files import PathLike, atomic_output
 from chebmpi.io.opening import open_scan
 from chebmpi.io.suffixes import require_suffix
 from chebmpi.io.toml.settings import anchored
 from chebmpi.methods import all_methods, method_named
-from chebmpi.pipeline.samples import of_calibration
-from chebmpi.pipeline.scanner_fit import FEWEST_PLACES, ScannerFit, as_stated, fitted_scanner
-from chebmpi.settings import FrameSettings, ScannerProfile, Settings
+from chebmpi.physics.grid import Grid
+from chebmpi.pipeline.scanner_fit import ScannerFit
+from chebmpi.settings import FrameSettings, Settings
 from chebmpi.signal.geometry import imaging_geometry
 from chebmpi.validation.page import page_text
 from chebmpi.validation.patterns import compare_patterns
 from chebmpi.validation.phantoms import phantom_weights
 from chebmpi.validation.places import Places, Readings, view_of
+from chebmpi.validation.plans import (
+    FEWEST_JUDGED,
+    Plan,
+    chain_notes,
+    make_plans,
+    own_fit,
+    sharing_places,
+    without_tracer_places,
+)
 from chebmpi.validation.result import MAP_TITLES, Findings
 from chebmpi.validation.trial import Trial, run_trial
-from chebmpi.validation.verdict import AS_STATED, FITTED, GIVEN, Verdict, images_pass, judge
+from chebmpi.validation.verdict import FITTED, GIVEN, Verdict, images_pass, judge
 
 #: It gives amounts too, so it is judged unless another is asked for.
 _JUDGED_METHOD = "chebfit"
-#: With fewer places to judge, a median says little.
-_FEWEST_JUDGED = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -119,126 +124,42 @@ def _neutral(settings: Settings) -> Settings:
     return settings.replace(**dict(FrameSettings()), flip="", calibration=None)
 
 
-def _own_fit(scan: Scan, settings: Settings, size_mm: float, inside: Array) -> tuple[ScannerFit | None, Notices]:
-    """The scanner from at most half of the places in the view, if that can be done."""
-    half = int(inside.sum()) // 2
-
-    def unfitted(reason: str) -> tuple[None, Notices]:
-        return None, (Notice("scanner-not-fitted", "note", f"No scanner profile could be fitted: {reason}"),)
-
-    if half < max(FEWEST_PLACES, _FEWEST_JUDGED):
-        return unfitted(f"{inside.sum()} places in the view are too few to fit some and judge the others.")
-    try:
-        fit = fitted_scanner(scan, as_stated(settings)[0], size_mm, half)
-    except ChebMPIError as error:
-        return unfitted(str(error).removeprefix(str(scan.refusal(""))))
-    if has_code(fit.notes, "profile-unexplained"):
-        return unfitted(f"the best one leaves {fit.residual:.0%} of the signal.")
-    return fit, ()
-
-
-def _fitted_places(places: Places, profile: ScannerProfile | None) -> Array:
-    return places.among(1e-3 * np.reshape(profile.places_mm if profile else (), (-1, 3)))
-
-
-def _tracer_places(places: Places, settings: Settings) -> Array:
-    """A tracer profile does not name its sample, so these are the places that it took if it came from this file."""
-    if not settings.sample_response:
-        return places.among(np.zeros((0, 3)))
-    sample = of_calibration(places.calibration.scan, settings, places.size).sample
-    return places.among(sample.positions + sample.geometry.centres[0])
-
-
-def _not_independent(reason: str) -> Notice:
-    message = f"{reason}, so this test may flatter it. Validate without it, or with another calibration."
-    return Notice("not-independent", "warning", message)
-
-
-@dataclass(frozen=True, eq=False)
-class _Plan:
-    """The ``settings`` of a trial, the places ``inside`` its view, and those ``fitted``; both are (places,)."""
-
-    settings: Settings
-    inside: Array
-    fitted: Array
-
-    @classmethod
-    def of(cls, places: Places, settings: Settings) -> "_Plan":
-        view = view_of(imaging_geometry(places.calibration.scan, settings))
-        return cls(settings, places.inside(view), _fitted_places(places, settings.scanner_profile))
-
-    @property
-    def free(self) -> Array:
-        return self.inside & ~self.fitted
-
-
-def _plans(places: Places, settings: Settings, fit: ScannerFit | None) -> tuple[dict[str, _Plan], Notices]:
-    """The trials by label, with the user's own first."""
-    scan, notes = places.calibration.scan, []
-    plans = {GIVEN: _Plan.of(places, settings)} if settings.scanner else {}
-    plans[AS_STATED] = _Plan.of(places, settings.replace(scanner=None))
-    if fit:
-        plans[FITTED] = _Plan.of(places, as_stated(settings)[0].replace(scanner=fit.profile))
-    if (profile := settings.scanner_profile) and plans[GIVEN].free.sum() < _FEWEST_JUDGED:
-        if profile.calibration_name != scan.name:
-            notes.append(_not_independent(f"The {profile} was fitted at these very places, perhaps to these scans"))
-            plans[GIVEN] = _Plan(settings, plans[GIVEN].inside, _fitted_places(places, None))
-        elif fit:
-            message = (
-                "The given profile was fitted to nearly all these places, so they cannot test it. One that was fitted "
-                "in the same way to half of them was judged instead."
-            )
-            notes.append(Notice("profile-refitted", "warning", message))
-            return {FITTED: plans[FITTED], AS_STATED: plans[AS_STATED]}, tuple(notes)
-    if fit and not fit.flaws:
-        del plans[FITTED]
-    return plans, tuple(notes)
+def _trials(readings: Readings, plans: dict[str, Plan], methods: list[str], view: Grid) -> dict[str, Trial]:
+    """The first plan with all ``methods``, and the others with the first of them."""
+    wanted = np.isin(np.arange(len(readings.places.frames)), readings.indices)
+    plans, shared = sharing_places(plans, wanted)
+    phantoms, trials = phantom_weights(readings.places, shared, view), dict[str, Trial]()
+    for label, plan in plans.items():
+        # A second profile is worth its time only if the given one fails.
+        if not (label == FITTED and GIVEN in trials and images_pass(trials[GIVEN])):
+            chosen = methods[:1] if trials else methods
+            trials[label] = run_trial(readings, phantoms, wanted & plan.free, plan.fitted, plan.settings, chosen)
+    return trials
 
 
 def _findings(scan: Scan, settings: Settings, methods: list[str], size_mm: float) -> Findings:
     places = Places.of(scan, settings, size_mm)
-    asked = _Plan.of(places, settings)
-    fit, notes = _own_fit(scan, settings, size_mm, asked.inside)
-    plans, more = _plans(places, settings, fit)
-    asked, notes = next(iter(plans.values())), places.calibration.notes + notes + more
-    spent = _tracer_places(places, settings)
-    if (asked.free & ~spent).sum() < _FEWEST_JUDGED and spent.any():
-        notes, spent = (*notes, _not_independent("The tracer profile may come from these places")), ~np.ones_like(spent)
-    if scan.path and any(path.exists() and path.samefile(scan.path) for path in possible_calibrations(settings)):
-        notes += (_not_independent("The transfer function is fitted to this calibration"),)
-    wanted = places.thinned(asked.free & ~spent)
-    if wanted.sum() < _FEWEST_JUDGED:
+    fit, fit_notes = own_fit(places, settings, size_mm)
+    plans, plan_notes = make_plans(places, settings, fit)
+    plans, tracer_notes = without_tracer_places(plans, places, settings)
+    asked = next(iter(plans.values()))
+    if (count := asked.free.sum()) < FEWEST_JUDGED:
         raise scan.refusal(
-            f"a validation needs the sample at {_FEWEST_JUDGED} or more places in the field of view that no profile "
-            f"was fitted to, and this calibration has {wanted.sum()}."
+            f"a validation needs the sample at {FEWEST_JUDGED} or more places in the field of view that no profile "
+            f"was fitted to, and this calibration has {count}."
         )
-    # All trials get the same phantoms, so none of them may hold a place that any was fitted to.
-    shared = wanted
-    for label, plan in list(plans.items()):
-        if (shared & plan.free).sum() < _FEWEST_JUDGED:
-            del plans[label]
-        else:
-            shared = shared & plan.free
     view = view_of(imaging_geometry(scan, asked.settings))
-    readings, phantoms = Readings.of(places, wanted, settings), phantom_weights(places, shared, view)
-    moment = sample_moment(scan, settings)
-    trials: dict[str, Trial] = {}
-    for label, plan in plans.items():
-        # A second profile is worth its time only if the given one fails.
-        if label == FITTED and GIVEN in trials and images_pass(trials[GIVEN]):
-            continue
-        own = methods if plan is asked else methods[:1]
-        trials[label] = run_trial(readings, phantoms, wanted & plan.free, plan.fitted | spent, plan.settings, own)
-    fitted = np.any([trial.fitted for trial in trials.values()], axis=0)
-    notes += next(iter(trials.values())).main.warnings
+    readings = Readings.of(places, places.thinned(asked.free), settings)
+    trials, moment = _trials(readings, plans, methods, view), sample_moment(scan, settings)
+    notes = places.calibration.notes + fit_notes + plan_notes + tracer_notes + next(iter(trials.values())).main.warnings
     return Findings(
         places,
         trials,
         fit,
         moment,
-        compare_patterns(readings, view, trials, fitted),
+        compare_patterns(readings, view, trials),
         judge(trials, fit, moment, str(scan.path or scan.name)),
-        worst_first(notes),
+        worst_first(notes + chain_notes(scan, settings)),
         tuple(settings.input_paths(scan.path)),
     )
 

@@ -109,8 +109,12 @@ def _answer(trials: dict[str, Trial], failed: list[Check]) -> Answer:
     return "cannot tell" if asked.noise_ratio > _NOISY else "no"
 
 
+def _median(trial: Trial) -> float:
+    return quantile(trial.main.position_errors, 0.5)
+
+
 def _median_mm(trial: Trial) -> str:
-    return f"{1e3 * quantile(trial.main.position_errors, 0.5):.2f} mm"
+    return f"{1e3 * _median(trial):.2f} mm"
 
 
 def _amount_advice(outcome: Outcome, moment: float | None, failed: bool, name: str) -> Advice:
@@ -128,13 +132,13 @@ def _amount_advice(outcome: Outcome, moment: float | None, failed: bool, name: s
 
 def _failure_advice(fit: ScannerFit | None, name: str) -> Advice:
     """A ``fit`` shows that the model can explain the sample, and so that only the blind estimates have failed."""
-    measured = f"chebmpi reconstruct SCAN -o image.mdf --method sm-measured --calibration {name}"
+    measured = f"chebmpi reconstruct SCAN -o image.mdf --method learned --calibration {name}"
     if fit is None:
         return [
             ("Check that the file's positions, gradient and drive are right, and read the warnings.", ""),
             (
                 "If they are, the tracer is likely immobilised or relaxes slowly, or the fields are not linear. Then "
-                "validate with a fluid tracer, or image with the calibration itself:",
+                "validate with a fluid tracer, or image with the calibration itself, by learned or sm-measured:",
                 measured,
             ),
         ]
@@ -166,11 +170,13 @@ def judge(trials: dict[str, Trial], fit: ScannerFit | None, moment: float | None
     failed = [check for check in checks_of(asked, moment) if not check.passed]
     reasons, answer = _reasons(trials, failed, flaws, moment), _answer(trials, failed)
     fitting = "Measure the scanner once, and give every command --scanner scanner.toml:"
-    has_its_profile = label != AS_STATED and images_pass(asked)
-    advice = [(fitting, f"chebmpi fit-scanner {name} -o scanner.toml")] if flaws and not has_its_profile else []
+    is_better = FITTED in trials and _median(trials[FITTED]) < _median(asked)
+    needs_profile = bool(flaws) and (not images_pass(asked) or (label == AS_STATED and is_better))
+    advice = [(fitting, f"chebmpi fit-scanner {name} -o scanner.toml")] if needs_profile else []
     if answer in ("yes", "positions only"):
-        flags = f"--method {next(iter(asked.outcomes))}" + " --scanner scanner.toml" * bool(has_its_profile or flaws)
-        advice.append(("Reconstruct your scans:", f"chebmpi reconstruct SCAN -o image.mdf {flags}"))
+        command = f"chebmpi reconstruct SCAN -o image.mdf --method {next(iter(asked.outcomes))}"
+        command += " --scanner scanner.toml" * (label != AS_STATED or needs_profile)
+        advice.append(("Reconstruct your scans, with any other settings that you gave here:", command))
         advice += [] if np.isnan(asked.main.unevenness) else _amount_advice(asked.main, moment, bool(failed), name)
     elif answer == "with a profile":
         again = f"chebmpi validate {name} --scanner scanner.toml -o with-profile.html"

@@ -1,0 +1,124 @@
+"""Which trials are run, and which places each may judge: never those that one of its profiles was fitted to."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from chebmpi.common.arrays import Array
+from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.notices import Notice, Notices, has_code
+from chebmpi.data.scan import Scan
+from chebmpi.pipeline.samples import of_calibration
+from chebmpi.pipeline.scanner_fit import FEWEST_PLACES, ScannerFit, as_stated, fitted_scanner
+from chebmpi.settings import ScannerProfile, Settings
+from chebmpi.signal.geometry import imaging_geometry
+from chebmpi.validation.places import Places, view_of
+from chebmpi.validation.verdict import AS_STATED, FITTED, GIVEN
+
+#: With fewer places to judge, a median says little.
+FEWEST_JUDGED = 3
+
+
+def _is_own_chain(scan: Scan, settings: Settings) -> bool:
+    return any(scan.path and path.exists() and path.samefile(scan.path) for path in settings.transfer_function)
+
+
+def own_fit(places: Places, settings: Settings, size_mm: float) -> tuple[ScannerFit | None, Notices]:
+    """The scanner from at most half of the places in the view, if that can be done."""
+    scan, inside = places.calibration.scan, Plan.of(places, settings).inside
+    half = int(inside.sum()) // 2
+    if _is_own_chain(scan, settings):  # That function would take in some of the flaws.
+        settings = settings.replace(transfer_function=())
+
+    def unfitted(reason: str) -> tuple[None, Notices]:
+        return None, (Notice("scanner-not-fitted", "note", f"No scanner profile could be fitted: {reason}"),)
+
+    if half < max(FEWEST_PLACES, FEWEST_JUDGED):
+        return unfitted(f"{inside.sum()} places in the view are too few to fit some and judge the others.")
+    try:
+        fit = fitted_scanner(scan, as_stated(settings)[0], size_mm, half)
+    except ChebMPIError as error:
+        return unfitted(str(error).removeprefix(str(scan.refusal(""))))
+    if has_code(fit.notes, "profile-unexplained"):
+        return unfitted(f"the best one leaves {fit.residual:.0%} of the signal.")
+    return fit, ()
+
+
+def _fitted_places(places: Places, profile: ScannerProfile | None) -> Array:
+    return places.among(1e-3 * np.reshape(profile.places_mm if profile else (), (-1, 3)))
+
+
+def _not_independent(reason: str) -> Notice:
+    message = f"{reason}, so this test may flatter it. Validate without it, or with another calibration."
+    return Notice("not-independent", "warning", message)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The ``settings`` of a trial, the places ``inside`` its view, and those ``fitted``; both are (places,)."""
+
+    settings: Settings
+    inside: Array
+    fitted: Array
+
+    @classmethod
+    def of(cls, places: Places, settings: Settings) -> "Plan":
+        """With the places of the scanner profile in ``settings``."""
+        view = view_of(imaging_geometry(places.calibration.scan, settings))
+        return cls(settings, places.inside(view), _fitted_places(places, settings.scanner_profile))
+
+    @property
+    def free(self) -> Array:
+        """Those that may be judged."""
+        return self.inside & ~self.fitted
+
+
+def make_plans(places: Places, settings: Settings, fit: ScannerFit | None) -> tuple[dict[str, Plan], Notices]:
+    """The trials by label, with the user's own first."""
+    scan, notes = places.calibration.scan, []
+    plans = {GIVEN: Plan.of(places, settings)} if settings.scanner else {}
+    plans[AS_STATED] = Plan.of(places, settings.replace(scanner=None))
+    if fit:
+        plans[FITTED] = Plan.of(places, as_stated(settings)[0].replace(scanner=fit.profile))
+    if (profile := settings.scanner_profile) and plans[GIVEN].free.sum() < FEWEST_JUDGED:
+        if profile.calibration_name != scan.name:
+            notes.append(_not_independent(f"The {profile} was fitted at these very places, perhaps to these scans"))
+            plans[GIVEN] = Plan(settings, plans[GIVEN].inside, _fitted_places(places, None))
+        elif fit:
+            message = (
+                "The given profile was fitted to nearly all these places, so they cannot test it. One that was fitted "
+                "in the same way to half of them was judged instead."
+            )
+            notes.append(Notice("profile-refitted", "warning", message))
+            return {FITTED: plans[FITTED], AS_STATED: plans[AS_STATED]}, tuple(notes)
+    if fit and not fit.flaws:
+        del plans[FITTED]
+    return plans, tuple(notes)
+
+
+def without_tracer_places(
+    plans: dict[str, Plan], places: Places, settings: Settings
+) -> tuple[dict[str, Plan], Notices]:
+    """A tracer profile does not name its sample, so the places that it would have taken from this file are left out."""
+    if not settings.sample_response:
+        return plans, ()
+    sample = of_calibration(places.calibration.scan, settings, places.size).sample
+    taken = places.among(sample.positions + sample.geometry.centres[0])
+    if (next(iter(plans.values())).free & ~taken).sum() < FEWEST_JUDGED:
+        return plans, (_not_independent("The tracer profile may come from these places"),)
+    return {label: replace(plan, fitted=plan.fitted | taken) for label, plan in plans.items()}, ()
+
+
+def sharing_places(plans: dict[str, Plan], wanted: Array) -> tuple[dict[str, Plan], Array]:
+    """The plans that leave enough of the ``wanted`` places free in all of them, and those places, for the phantoms."""
+    kept = {}
+    for label, plan in plans.items():
+        if (wanted & plan.free).sum() >= FEWEST_JUDGED:
+            kept[label], wanted = plan, wanted & plan.free
+    return kept, wanted
+
+
+def chain_notes(scan: Scan, settings: Settings) -> Notices:
+    """Such a function is fitted to places all over the view, so none can be kept free of it."""
+    reason = "The transfer function is fitted to this calibration"
+    return (_not_independent(reason),) if _is_own_chain(scan, settings) else ()
