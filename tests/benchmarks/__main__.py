@@ -15,6 +15,7 @@ BENCHMARKS = {
     "viewer": ("responsiveness",),
     "accuracy": ("accuracy", "relaxing", "false_alarms"),
     "amounts": ("small_objects", "ranges"),
+    "learned": ("ways_to_calibrate", "two_tracers", "learned_plane", "learned_volume", "lagging_family"),
 }
 
 os.environ["NAPARI_CONFIG"] = ""  # The user's own window size and theme would change the times.
