@@ -117,6 +117,7 @@ def _cost(scan, flags, output):
 
 def _seconds_per_frame(scan, **settings):
     series = chebmpi.Pipeline(scan).image(frames="all", **settings).data
+    series[0].compute(scheduler="synchronous")
     start = time.process_time()
     series.compute(scheduler="synchronous")
     return (time.process_time() - start) / len(series)

@@ -10,12 +10,14 @@ import numpy as np
 from chebmpi.calibration.learning import Learned, Samples, learn
 from chebmpi.calibration.reading import Calibration, named_notes
 from chebmpi.calibration.units import Units
+from chebmpi.common.arrays import Array
 from chebmpi.common.disk_cache import kept_on_disk
 from chebmpi.data.scan import Scan
 from chebmpi.models.base import Readout
 from chebmpi.models.joint_fit import window_view
 from chebmpi.models.tracers import of_all_tracers, tracer_names
 from chebmpi.models.weighted_fit import WeightedFit
+from chebmpi.operators.dense import DenseOperator
 from chebmpi.operators.patterns import PatternBank, lattice_size
 from chebmpi.operators.tables import Voxels
 from chebmpi.physics.sequence import Sequence
@@ -25,6 +27,8 @@ from chebmpi.signal.spectrum import Spectrum
 
 #: Drive amplitudes up to which every bank reaches, so that a change of grid seldom needs another.
 _LEAST_REACH = 1.2
+#: The arguments of `_bank`.
+_Recipe = tuple[Sequence, tuple[int, ...], tuple[int, ...], int]
 
 
 @lru_cache(maxsize=1)
@@ -33,16 +37,20 @@ def _bank(sequence: Sequence, channels: tuple[int, ...], bins: tuple[int, ...], 
     return kept_on_disk(PatternBank, sequence, channels, np.array(bins), size)
 
 
-class LearnedFit(WeightedFit):
-    """S is a mixture of the patterns of ``bank`` in each bin. It knows its own error there, and weighs bins by it."""
+def _operator(recipe: _Recipe, weights: Array, voxels: Voxels, weakest: float) -> DenseOperator:
+    return _bank(*recipe).operator(weights, voxels, weakest)
 
-    def __init__(self, bank: PatternBank, learned: Learned, units: Units, voxels: Voxels, readout: Readout) -> None:
-        sequence = bank.sequence
+
+class LearnedFit(WeightedFit):
+    """S is a mixture of the patterns of a bank in each bin. It knows its own error there, and weighs bins by it."""
+
+    def __init__(self, recipe: _Recipe, learned: Learned, units: Units, voxels: Voxels, readout: Readout) -> None:
+        sequence = recipe[0]
         self.axes, self.readout, self._view = len(sequence.axes), readout, window_view(sequence, voxels)
         self.chain, self.has_scale, self.notes, self.error = units.chain, units.has_scale, units.notes, learned.error
         stretch = dict(zip(sequence.axes, learned.stretch, strict=True))
         fields = [stretch.get(axis, 1) * fields for axis, fields in zip(voxels.axes, voxels.fields, strict=True)]
-        self.operator = bank.operator(learned.weights, Voxels(voxels.axes, fields), self.weakest_row)
+        self.operator = kept_on_disk(_operator, recipe, learned.weights, Voxels(voxels.axes, fields), self.weakest_row)
         self.left_out = learned.row_errors
 
     @property
@@ -52,9 +60,9 @@ class LearnedFit(WeightedFit):
 
 @dataclass(frozen=True, eq=False)
 class Lesson:
-    """What one calibration for each of the tracers ``names`` has taught, for any voxels that ``bank`` reaches."""
+    """What one calibration for each of the tracers ``names`` has taught, for any voxels that the bank of ``recipe`` reaches."""
 
-    bank: PatternBank
+    recipe: _Recipe
     names: tuple[str, ...]
     tracers: list[tuple[Learned, Units]]
 
@@ -69,18 +77,18 @@ class Lesson:
         reach = max(reach, *(float(np.abs(samples.places).max()) for samples in all_samples))
         # The weights hold the phases of the drive.
         sequence = replace(setup.sequence, phases=(0.0,) * 3)
-        bank = _bank(sequence, setup.channels, setup.bins, lattice_size(len(sequence.axes), reach))
+        recipe = (sequence, setup.channels, setup.bins, lattice_size(len(sequence.axes), reach))
         tracers: list[tuple[Learned, Units]] = []
         for samples in all_samples:
             units = Units.of(samples.calibration, samples.level, band, settings, [item for _, item in tracers])
-            learned = learn(samples, units.to_moment, bank)
+            learned = learn(samples, units.to_moment, _bank(*recipe))
             notes = units.notes + named_notes(samples.calibration.scan, learned.notes)
             tracers.append((learned, replace(units, notes=notes)))
-        return cls(bank, names, tracers)
+        return cls(recipe, names, tracers)
 
     def model(self, voxels: Voxels, readout: Readout) -> WeightedFit:
         """For tracer in ``voxels``."""
-        parts = [LearnedFit(self.bank, learned, units, voxels, readout) for learned, units in self.tracers]
+        parts = [LearnedFit(self.recipe, learned, units, voxels, readout) for learned, units in self.tracers]
         return of_all_tracers(parts, self.names)
 
 
