@@ -60,7 +60,7 @@ class LearnedFit(WeightedFit):
 
 @dataclass(frozen=True, eq=False)
 class Lesson:
-    """What one calibration for each of the tracers ``names`` has taught, for any voxels that the bank of ``recipe`` reaches."""
+    """What a calibration of each of the tracers ``names`` has taught, as far as the bank of ``recipe`` reaches."""
 
     recipe: _Recipe
     names: tuple[str, ...]
