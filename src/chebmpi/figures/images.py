@@ -54,7 +54,7 @@ class Look:
     @property
     def scale(self) -> ScalarMappable:
         """From values to colours."""
-        return ScalarMappable(PowerNorm(self.style.gamma, *self.limits, clip=True), colour_map(self.style.colormap))
+        return ScalarMappable(PowerNorm(self.style.gamma, *self.limits), colour_map(self.style.colormap))
 
     @property
     def cuts(self) -> list[int]:
