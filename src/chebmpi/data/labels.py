@@ -1,6 +1,7 @@
 """Regions as whole numbers in a volume, with 0 for none."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -46,6 +47,11 @@ class Labels:
         if (count := len(label_values(volume.data))) > _MOST_LABELS:
             raise ChebMPIError(f"There are {count} different labels, so these look like an image.")
         return cls(volume, is_flat)
+
+    @cached_property
+    def values(self) -> list[int]:
+        """Its `label_values`."""
+        return label_values(self.volume.data)
 
     def by_volume(self) -> "Labels":
         """For a file, whose fourth axis holds one mask per region: no label stands in two volumes.

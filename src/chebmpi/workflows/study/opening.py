@@ -17,7 +17,7 @@ from chebmpi.io.toml.settings import anchored
 from chebmpi.settings import Settings
 from chebmpi.workflows.batch import is_source_of
 from chebmpi.workflows.study.file import is_study, load_study
-from chebmpi.workflows.study.parts import Member
+from chebmpi.workflows.study.parts import Member, free_name
 from chebmpi.workflows.study.sharing import OF_ONE_SCAN, taking
 from chebmpi.workflows.study.study import Study, helper_test
 
@@ -29,13 +29,6 @@ def member_name(path: Path, folder: Path | None, taken: Iterable[str]) -> str:
     """Its path below ``folder``, or else its name, without the suffix; numbered if any letter case of it is taken."""
     below = path.relative_to(folder) if folder and folder in path.parents else Path(path.name)
     return free_name(below.as_posix()[: -len(format_suffix(path)) or None] or below.as_posix(), taken)
-
-
-def free_name(name: str, taken: Iterable[str]) -> str:
-    """``name``, numbered if any letter case of it is ``taken``."""
-    lowered = {other.lower() for other in taken}
-    candidates = (name, *(f"{name} ({count})" for count in range(2, len(lowered) + 2)))
-    return next(candidate for candidate in candidates if candidate.lower() not in lowered)
 
 
 def _has_subject(path: Path) -> bool:

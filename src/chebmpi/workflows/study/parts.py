@@ -3,8 +3,7 @@
 A *scope* says which scans a part is for: "" is all, and otherwise it is the name of a scan or of a folder of scans.
 """
 
-from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePosixPath
 from typing import Literal
@@ -15,7 +14,7 @@ from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import Notices
 from chebmpi.data.image import MOMENT_UNIT
-from chebmpi.data.labels import Labels, label_values
+from chebmpi.data.labels import Labels
 from chebmpi.data.volume import Volume, grid_affine, transformed
 from chebmpi.figures.style import COLOURS, Mark
 from chebmpi.io.labels import read_labels
@@ -25,6 +24,13 @@ from chebmpi.workflows.alignment import load_alignment
 from chebmpi.workflows.regions import Region, ellipse_outline, label_regions, outline_region, whole_image
 
 ShapeKind = Literal["rectangle", "ellipse", "polygon"]
+
+
+def free_name(name: str, taken: Iterable[str]) -> str:
+    """``name``, numbered if any letter case of it is ``taken``."""
+    lowered = {other.lower() for other in taken}
+    candidates = (name, *(f"{name} ({count})" for count in range(2, len(lowered) + 2)))
+    return next(candidate for candidate in candidates if candidate.lower() not in lowered)
 
 
 def scopes_of(name: str) -> list[str]:
@@ -89,8 +95,12 @@ class RegionSet:
         return cls(path.name, labels=replace(labels, volume=volume), placing=volume.notes)
 
     def _named_values(self) -> dict[int, str]:
-        values = label_values(self.labels.volume.data) if self.labels else []
+        values = self.labels.values if self.labels else []
         return {value: self.label_names.get(value, f"label {value}") for value in values}
+
+    def names(self) -> list[str]:
+        """One for each region of `on`."""
+        return [*(shape.name for shape in self.shapes), *self._named_values().values()]
 
     def on(self, grid: Grid, moved: Array) -> list[Region]:
         """The shapes and then the labels, on an image on ``grid`` that is shown ``moved``."""
@@ -125,15 +135,18 @@ def sets_for(name: str, sets: Iterable[RegionSet]) -> list[RegionSet]:
     return [item for item in sets if item.scope in scopes_of(name)]
 
 
-def regions_on(grid: Grid, moved: Array, sets: Iterable[RegionSet]) -> list[Region]:
-    """Those of all ``sets``, no two of one name; or the whole image if there are none."""
-    regions, seen = [], Counter[str]()
-    for region in (region for item in sets for region in item.on(grid, moved)):
-        seen[region.name] += 1
-        regions.append(
-            replace(region, name=f"{region.name} ({seen[region.name]})") if seen[region.name] > 1 else region
-        )
-    return regions or [whole_image(grid)]
+def region_names(sets: Iterable[RegionSet]) -> list[str]:
+    """Those of all ``sets``, numbered where they repeat."""
+    names: list[str] = []
+    for name in (name for item in sets for name in item.names()):
+        names.append(free_name(name, names))
+    return names
+
+
+def regions_on(grid: Grid, moved: Array, sets: Sequence[RegionSet]) -> list[Region]:
+    """Those of all ``sets`` under their `region_names`, or the whole image if there are none."""
+    regions = zip((region for item in sets for region in item.on(grid, moved)), region_names(sets), strict=True)
+    return [replace(region, name=name) for region, name in regions] or [whole_image(grid)]
 
 
 @dataclass(frozen=True, eq=False)

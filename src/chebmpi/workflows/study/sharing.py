@@ -4,8 +4,9 @@ from collections.abc import Iterable
 
 from chebmpi.settings import GeometrySettings, Settings, TracerSettings
 
+_OF_A_PROFILE = {"scanner", "gradient_scale"}
 #: These put right what one file lacks or states wrongly, and could spoil another scan without a sign.
-OF_ONE_SCAN = frozenset({"background", "subtract_background", *GeometrySettings.model_fields} - {"scanner"})
+OF_ONE_SCAN = frozenset({"background", "subtract_background", *GeometrySettings.model_fields} - _OF_A_PROFILE)
 _TRACER = frozenset(TracerSettings.model_fields)
 
 
@@ -28,4 +29,4 @@ def taking(settings: Settings, source: Settings, names: Iterable[str]) -> Settin
 
 def following(own: Settings, shared: Settings, changed: Settings) -> Settings:
     """A scan's ``own`` settings once those that the study has ``shared`` are ``changed``."""
-    return taking(changed, own, differences(own, shared))
+    return changed if own == shared else taking(changed, own, differences(own, shared))

@@ -1,7 +1,7 @@
 """The regions of many scans as one table."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import PurePosixPath
 
@@ -16,7 +16,7 @@ from chebmpi.workflows.measuring import Measurements, Row, measure_regions
 from chebmpi.workflows.study.parts import RegionSet, regions_on
 
 
-def measure_member(image: Image, moved: Array, sets: Iterable[RegionSet]) -> Measurements:
+def measure_member(image: Image, moved: Array, sets: Sequence[RegionSet]) -> Measurements:
     """Every contrast of an image that is shown ``moved``."""
     regions = regions_on(image.grid, moved, sets)
     first, *others = (measure_regions(contrast, regions) for contrast in image.contrasts)
