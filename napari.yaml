@@ -82,7 +82,7 @@ contributions:
     - command: napari-chebmpi.read
       accepts_directories: true
       filename_patterns:
-        ["*.mdf", "*.MDF", "*.h5", "*.H5", "*.hdf", "*.HDF", "*.hdf5", "*.HDF5", "*.nii", "*.nii.gz", "*.ome.tif", "*.ome.tiff"]
+        ["*.mdf", "*.MDF", "*.h5", "*.H5", "*.hdf", "*.HDF", "*.hdf5", "*.HDF5", "*.nii", "*.nii.gz", "*.ome.tif", "*.ome.tiff", "*.toml"]
   writers:
     - command: napari-chebmpi.write
       display_name: MDF image

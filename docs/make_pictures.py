@@ -1,4 +1,4 @@
-"""Regenerate the screenshots in docs/images by using the plugin. Needs a display; see development.md."""
+"""Regenerate the screenshots in docs/images by following the tutorial. Needs a display; see development.md."""
 
 import os
 import tempfile
@@ -6,22 +6,29 @@ from pathlib import Path
 
 os.environ["NAPARI_CONFIG"] = ""  # napari then neither reads nor changes the user's own settings.
 
-import napari
 import numpy as np
 from support.anatomy import write_mri
-from support.window import PLUGIN, click, draw_box, measured, open_dock, pause, press, settle
+from support.cohort import BOXES, TRACER, write_cohort
+from support.window import (
+    PLUGIN,
+    click,
+    draw_box,
+    drop,
+    measured,
+    new_viewer,
+    open_dock,
+    pause,
+    pick,
+    press,
+    settle,
+    type_on,
+)
 
 import chebmpi
+from chebmpi.io.toml.profiles import profile_path, save_profile
 from chebmpi.plugin.hooks.demo import start_demo
 
 IMAGES = Path(__file__).parent / "images"
-
-
-def new_viewer():
-    viewer = napari.Viewer()
-    viewer.window.set_geometry(0, 0, 1280, 720)
-    pause(0.3)
-    return viewer
 
 
 def capture(viewer, name):
@@ -31,15 +38,23 @@ def capture(viewer, name):
 
 def choose_fit(dock):
     stage = dock.open_stage("Reconstruct")
-    stage.controls["method"].value = "chebfit"
-    return press(stage)
+    pick(stage.controls["method"].native, "Amounts of iron (chebfit)")
+    settle(stage)
+    return stage
+
+
+def draw_regions(viewer, stage, boxes):
+    click(stage.tools.draw_button)
+    pause(0.3)
+    for name, edges in boxes.items():
+        draw_box(viewer, *edges)
+        type_on(viewer, name)
 
 
 def letter():
     viewer = new_viewer()
     viewer.open_sample(PLUGIN, "letter")
     dock = open_dock(viewer)
-    settle(dock.open_stage("Scan"))
     capture(viewer, "opened")
     reconstruct = choose_fit(dock)
     capture(viewer, "reconstructed")
@@ -62,17 +77,27 @@ def comparison():
 def bolus():
     viewer = new_viewer()
     viewer.open_sample(PLUGIN, "bolus")
-    dock = open_dock(viewer)
-    press(dock.stages["Reconstruct"])
-    stage = dock.open_stage("Measure")
-    click(stage.draw_button)
-    pause(0.3)
-    draw_box(viewer, -10.3, -10.8, -2, 10.8)
-    draw_box(viewer, 0, -4.5, 10.3, 8.5)
-    stage.unit.value = "mg Fe/mL"
     viewer.dims.set_current_step(0, 34)
+    stage = open_dock(viewer).open_stage("Measure")
+    draw_regions(viewer, stage, {"vessel": (-10.3, -10.8, -2, 10.8), "organ": (0, -4.5, 10.3, 8.5)})
+    stage.unit.value = "mg Fe/mL"
     measured(stage)
     capture(viewer, "measured")
+    viewer.close()
+
+
+def study(folder):
+    write_cohort(folder)
+    save_profile(chebmpi.Settings(**TRACER), profile_path("batch 7"))
+    viewer = new_viewer()
+    drop(viewer, folder)
+    dock = open_dock(viewer)
+    pick(dock.stages["Reconstruct"].tracer, "batch 7")
+    click(dock.study_bar.run_button)
+    settle(dock.study_bar)
+    draw_regions(viewer, stage := dock.open_stage("Measure"), BOXES)
+    measured(stage)
+    capture(viewer, "study")
     viewer.close()
 
 
@@ -87,9 +112,8 @@ def tracer_and_volume(folder):
     choose_fit(dock)
     press(dock.open_stage("Tracer"))
     capture(viewer, "tracer")
-    click(dock.stages["Scan"].close_button)
+    click(dock.open_stage("Scan").close_button)
     viewer.open_sample(PLUGIN, "volume")
-    choose_fit(dock)
     viewer.open(write_mri(folder / "made-up MRI.nii"), plugin=PLUGIN)
     dock.open_stage("Overlay")
     viewer.dims.set_point(0, 2)
@@ -104,4 +128,5 @@ if __name__ == "__main__":
         letter()
         comparison()
         bolus()
+        study(Path(name) / "scans")
         tracer_and_volume(Path(name))

@@ -1,5 +1,6 @@
 """How quickly the widgets answer in a real viewer."""
 
+import shutil
 import time
 
 import numpy as np
@@ -15,7 +16,7 @@ def responsiveness(folder):
     import napari
     from qtpy.QtCore import QEventLoop, QTimer
     from qtpy.QtWidgets import QApplication, QOpenGLWidget
-    from support.window import PLUGIN, click, open_dock, pause
+    from support.window import PLUGIN, click, open_dock, pause, settle
 
     for method in ("dcr-eqanis", "chebfit"):
         viewer = napari.Viewer()
@@ -23,6 +24,8 @@ def responsiveness(folder):
         dock = open_dock(viewer)
         stage = dock.stages["Reconstruct"]
         stage.controls["method"].value = method
+        settle(stage)
+        dock.workbench.current.pipeline.forget_models()
         canvas = max(dock.native.window().findChildren(QOpenGLWidget), key=lambda item: item.width() * item.height())
         pause(0.5)
 
@@ -48,6 +51,7 @@ def responsiveness(folder):
         )
         if method == "chebfit":
             viewer.open_sample(PLUGIN, "volume")
+            dock.workbench.current.release()
             pause(0.5)
             ticks, timer = [], QTimer(interval=10)
             timer.timeout.connect(lambda ticks=ticks, stage=stage: stage.job.busy and ticks.append(time.perf_counter()))
@@ -76,7 +80,7 @@ def _longest_gap(action):
 def _series(folder):
     import napari
     from support.series import write_series, write_volumes
-    from support.window import PLUGIN, measured, open_dock, pause, press
+    from support.window import PLUGIN, measured, open_dock, pause
 
     for name, path in (
         ("frames", write_series(folder / "long.mdf", 20000)),
@@ -86,7 +90,6 @@ def _series(folder):
         dock = open_dock(viewer)
         dock.workbench.settings = dock.workbench.settings.replace(method="chebfit", frames="all")
         viewer.open(path, plugin=PLUGIN)
-        press(dock.stages["Reconstruct"])
         pause(1)
 
         def drag(viewer=viewer):
@@ -105,3 +108,48 @@ def _series(folder):
             viewer.layers.save(str(folder / "napari.tif"), selected=True, plugin="napari")
             yield row("napari's own TIFF export of those frames", f"{time.perf_counter() - start:.1f} s")
         viewer.close()
+
+
+def fifty_scans(folder):
+    """Waits are in processor time of the window's thread, which other work on the machine does not lengthen."""
+    if window_problem():
+        yield row("Viewer", f"skipped: {window_problem()}")
+        return
+    from qtpy.QtCore import QTimer
+    from support.cohort import BOXES, NAMES, TRACER, write_cohort
+    from support.window import click, draw_box, drop, measured, new_viewer, open_dock, pause, pick, settle
+
+    import chebmpi
+
+    def waits(action):
+        ticks, timer, start = [time.thread_time()], QTimer(interval=10), time.process_time()
+        timer.timeout.connect(lambda: ticks.append(time.thread_time()))
+        timer.start()
+        action()
+        timer.stop()
+        longest = np.diff([*ticks, time.thread_time()]).max()
+        return f"longest wait {longest * 1e3:.0f} ms, in {time.process_time() - start:.1f} s of processor time"
+
+    write_cohort(folder / "four")
+    (scans := folder / "fifty").mkdir()
+    for number in range(50):
+        shutil.copy(folder / "four" / f"{NAMES[number % 4]}.mdf", scans / f"scan-{number:02}.mdf")
+    viewer = new_viewer()
+    dock = open_dock(viewer)
+    dock.workbench.settings = chebmpi.Settings(method="chebfit", **TRACER)
+    drop(viewer, scans)
+    pause(1)
+    yield row("Reconstruct all, 50 scans", waits(lambda: (click(dock.study_bar.run_button), settle(dock.study_bar))))
+    measured(stage := dock.open_stage("Measure"))
+    click(stage.tools.draw_button)
+    pause(1)
+    yield row("A new region in all", waits(lambda: (draw_box(viewer, *BOXES["liver"]), measured(stage), pause(0.5))))
+
+    def visit(numbers):
+        for number in numbers:
+            pick(dock.scans, f"scan-{number:02}")
+            pause(0.6)
+
+    yield row("The first three other scans, which get a layer each", waits(lambda: visit(range(1, 4))))
+    yield row("Ten further scans", waits(lambda: visit(range(4, 14))) + f"; {len(viewer.layers)} layers")
+    viewer.close()

@@ -15,14 +15,12 @@ def messages():
 @pytest.fixture
 def viewer(monkeypatch, messages, tmp_path_factory):
     """A real window. An exception in a Qt callback, or an unexpected one in a job, fails the test."""
-    import napari
-    from support.window import pause
+    from support.window import new_viewer, pause
 
     monkeypatch.setenv("CHEBMPI_PROFILES", str(tmp_path_factory.mktemp("profiles")))
     errors = []
     monkeypatch.setattr(sys, "excepthook", lambda *details: errors.append(details[1]))
-    viewer = napari.Viewer()
-    viewer.window.set_geometry(0, 0, 1366, 768)
+    viewer = new_viewer()
     yield viewer
     pause(0.05)
     viewer.close()

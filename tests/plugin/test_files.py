@@ -3,7 +3,19 @@ import shutil
 import h5py
 import numpy as np
 import pytest
-from support.window import PLUGIN, choose_file, click, open_dock, pause, press, type_text, visible_names, wait_until
+from support.window import (
+    PLUGIN,
+    choose_file,
+    click,
+    open_dock,
+    pause,
+    pick,
+    press,
+    settle,
+    type_text,
+    visible_names,
+    wait_until,
+)
 
 import chebmpi
 
@@ -20,15 +32,16 @@ from chebmpi.plugin.hooks.writer import write_images
 from chebmpi.plugin.state.layers import image_layer
 
 
-def test_from_sample_to_saved_image_in_one_click(viewer, tmp_path):
+def test_a_scan_opens_as_its_image_with_only_the_controls_that_its_method_uses(viewer, tmp_path):
     viewer.open_sample(PLUGIN, "letter")
-    assert visible_names(viewer) == ["blurred c̃ x · simulated-letter", "blurred c̃ y · simulated-letter"]
     (dock,) = viewer.window.dock_widgets.values()
     stage = dock.stages["Reconstruct"]
     wait_until(stage.run_button.native.isVisible)
-    press(stage)
-    layer = viewer.layers[-1]
-    assert visible_names(viewer) == [layer.name]
+    (layer,) = viewer.layers
+    assert (stage.verdict.level, stage.controls["method"].current_choice) == ("sound", "Quick look (dcr-eqanis)")
+    pause(0.1)
+    in_view = [name for name, control in stage.controls.items() if not control.native.visibleRegion().isEmpty()]
+    assert in_view == ["method", "frames"]
     assert (layer.axis_labels, tuple(map(str, layer.units))) == (("y", "x"), ("millimeter",) * 2)
     assert layer.contrast_limits == pytest.approx([0, layer.data.max()])
     assert layer.metadata["settings"]["method"] == "dcr-eqanis"
@@ -47,14 +60,24 @@ def test_from_sample_to_saved_image_in_one_click(viewer, tmp_path):
     assert error(saved, "letter") < 0.42
     assert saved.grid.extent == pytest.approx([1e-3, 0.024, 0.024])
 
+    stage.form.advanced.expand(animate=False)
+    stage.controls["method"].value = "sm-measured"
+    settle(stage)
+    shown = {name for name, control in stage.controls.items() if control.native.isVisible()}
+    assert (shown & {"calibration", "min_snr", "rank", "grid"}, stage.tracer.isVisible()) == (
+        {"calibration", "min_snr"},
+        False,
+    )
+    assert stage.verdict.text == "No image. The method sm-measured needs a calibration scan: set calibration."
+
 
 def test_the_save_button_writes_the_image_and_replaces_only_what_the_dialog_asked_about(
-    viewer, dock, scan_file, tmp_path, monkeypatch, messages
+    viewer, scan_file, tmp_path, monkeypatch, messages
 ):
-    stage = dock.stages["Export"]
+    stage = open_dock(viewer).stages["Export"]
     click(stage.save_button)
     assert "Press Reconstruct first" in messages()[-1]
-    press(dock.stages["Reconstruct"])
+    viewer.open_sample(PLUGIN, "letter")
     for name, answer in (
         ("image", "Saved image.mdf"),
         ("image", "exists"),
@@ -75,35 +98,44 @@ def test_saved_settings_give_the_same_image_on_the_command_line_and_come_back(vi
     dock.stages["Tracer"].controls["core_diameter_nm"].value = 20.5
     press(stage)
     choose_file(monkeypatch, tmp_path / "s.toml")
-    click(dock.save_button)
+    stage.form.advanced.expand(animate=False)
+    pause(0.1)
+    click(stage.save_button)
     run("reconstruct", chebmpi.sample_path("letter"), "-o", tmp_path / "image.mdf", "--settings", tmp_path / "s.toml")
     assert distance(chebmpi.open_image(tmp_path / "image.mdf").data[0, 0], viewer.layers[-1].data) < 1e-5
-    for restore in (lambda: click(dock.load_button), lambda: viewer.open(tmp_path / "image.mdf", plugin=PLUGIN)):
-        click(dock.reset_button)
-        assert stage.controls["grid"].value == "auto"
-        restore()
-        assert (stage.controls["grid"].value, stage.controls["lambda_"].value) == ("15, 17", "0.0003")
+    stage.live.value = False
+    click(stage.reset_button)
+    assert stage.controls["grid"].value == "auto"
+    click(stage.load_button)
+    assert (stage.controls["grid"].value, stage.controls["lambda_"].value) == ("15, 17", "0.0003")
 
 
 def test_several_files_a_bruker_folder_and_a_bad_file_at_once(viewer, clean_file, letter, tmp_path, messages):
     folder = write_bruker(tmp_path / "12", np.rint(letter.source.data * 1e6).astype("<i2"))
     (tmp_path / "bad.mdf").write_text("no")
+    open_dock(viewer).workbench.settings = chebmpi.Settings(grid=7, estimate_tracer=False, self_calibrate=False)
     viewer.open(
         [str(clean_file), str(tmp_path / "bad.mdf"), str(shutil.copy(clean_file, tmp_path))], stack=True, plugin=PLUGIN
     )
     assert [opened.name for opened in open_dock(viewer).workbench.scans] == ["clean", "clean (2)"]
-    assert len(viewer.layers) == 4
+    assert len(viewer.layers) == 1
     assert any("bad.mdf: this is not an MDF file" in text for text in messages())
     viewer.open(folder, plugin=PLUGIN)
-    assert open_dock(viewer).scans.current_choice == "12"
+    assert open_dock(viewer).scans.currentText() == "12"
 
 
 def test_many_frames_get_a_lazy_time_slider(viewer, clean_file, tmp_path):
+    open_dock(viewer).workbench.settings = chebmpi.Settings(estimate_tracer=False)
     viewer.open(shutil.copy(clean_file, tmp_path / "LOUD.MDF"), plugin=PLUGIN)
+    stage = open_dock(viewer).stages["Reconstruct"]
+    frames = stage.controls["frames"]
+    pick(frames.kind, "Range")
+    frames.first.setValue(2)
+    frames.last.setValue(4)
+    assert stage.workbench.settings.frames == "2:5"
+    pick(frames.kind, "Each, as a series")
+    settle(stage)
     assert (viewer.dims.axis_labels[0], viewer.dims.nsteps[0]) == ("t", 8)
-    dock = open_dock(viewer)
-    type_text(dock.stages["Scan"].controls["frames"], "all")
-    press(dock.stages["Reconstruct"])
     layer = viewer.layers[-1]
     assert hasattr(layer.data, "dask")
     assert layer.scale[0] == pytest.approx(652.8e-6)
@@ -187,11 +219,10 @@ def test_a_volume_and_a_scan_in_the_x_z_plane(viewer, tmp_path):
     chebmpi.save_scan(chebmpi.simulate("helix", amplitudes_mt=(12, 0, 12)), tmp_path / "upright.mdf")
     viewer.open(tmp_path / "upright.mdf", plugin=PLUGIN)
     assert [viewer.dims.axis_labels[axis] for axis in viewer.dims.displayed] == ["z", "x"]
-    viewer.open_sample(PLUGIN, "volume")
     stage = open_dock(viewer).stages["Reconstruct"]
     stage.controls["method"].value = "chebfit"
-    press(stage)
-    assert "the default values" in stage.status.value
+    viewer.open_sample(PLUGIN, "volume")
+    wait_until(lambda: "the default values" in stage.details.value, 5)
     assert (viewer.dims.ndisplay, viewer.layers[-1].data.shape) == (3, (21, 21, 21))
     assert viewer.dims.displayed == (0, 1, 2)
     assert error(viewer.layers[-1].metadata["chebmpi"].image, "helix") < 0.3

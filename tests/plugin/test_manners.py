@@ -1,7 +1,6 @@
 """The workbench leaves alone what is the user's: settings, view, contrast and other layers."""
 
 import copy
-import shutil
 from types import SimpleNamespace
 
 import numpy as np
@@ -9,15 +8,15 @@ import pytest
 from support.window import (
     PLUGIN,
     choose_file,
-    click,
     drop,
     open_dock,
     pause,
+    pick,
     press,
     settle,
     turn_wheel,
-    type_text,
     visible_names,
+    wait_until,
 )
 
 import chebmpi
@@ -37,28 +36,31 @@ def test_a_comparison_belongs_to_its_scan_and_its_settings(viewer, dock):
     letter = dock.workbench.current
     viewer.open_sample(PLUGIN, "snake")
     assert (stage.rows, stage.table.native.isVisible(), stage.status.value) == ([], False, "")
-    dock.scans.value = letter
+    pick(dock.scans, letter.name)
     assert stage.rows == rows
     dock.stages["Signal"].controls["min_frequency_khz"].value = 100
     assert stage.outdated.native.isVisible()
+    wait_until(lambda: "STALE · dcr-eqanis" in viewer.layers, 5)
 
 
-def test_a_saved_image_gives_its_settings_only_to_its_own_scan(viewer, clean_file, clean_image, tmp_path):
-    chebmpi.save_image(clean_image, tmp_path / "image.mdf")
-    drop(viewer, tmp_path / "image.mdf")
-    viewer.open_sample(PLUGIN, "snake")
-    drop(viewer, tmp_path / "image.mdf")
+def test_saved_images_give_their_settings_to_their_own_scans_and_no_other(viewer, cohort, tmp_path):
+    quick = chebmpi.Settings(anisotropy=1500, self_calibrate=False, grid=7)
+    first, second, third = sorted(cohort.rglob("*.mdf"))[:3]
+    for number, scan in enumerate((first, second)):
+        image = chebmpi.Pipeline(scan).image(quick, lambda_=number + 1.0)
+        chebmpi.save_image(image, tmp_path / f"{number}.mdf")
     workbench = open_dock(viewer).workbench
-    assert workbench.settings == chebmpi.Settings()
-    drop(viewer, clean_file)
-    assert [opened.settings.method for opened in workbench.scans] == ["dcr-eqanis", "chebfit"]
+    workbench.settings = quick
+    drop(viewer, first, tmp_path / "0.mdf", tmp_path / "1.mdf", second, third)
+    lambdas = [opened.settings.lambda_ for opened in workbench.scans if not opened.is_saved]
+    assert lambdas == [1, 2, "auto"]
 
 
 def test_the_wheel_scrolls_and_edits_nothing(viewer, dock):
     for title, name in (("Tracer", "core_diameter_nm"), ("Reconstruct", "method")):
         stage = dock.open_stage(title)
         stage.form.advanced.expand(animate=False)
-        pause(0.1)
+        pause(0.3)
         control = stage.controls[name].native
         control.setFocus()
         turn_wheel(control)
@@ -67,7 +69,7 @@ def test_the_wheel_scrolls_and_edits_nothing(viewer, dock):
 
 
 def test_an_update_keeps_view_selection_contrast_and_place(viewer, dock):
-    stage = press(dock.stages["Reconstruct"])
+    stage = dock.stages["Reconstruct"]
     pause(0.3)
     zoom = viewer.scene.camera.zoom
     press(dock.stages["Kernels"])
@@ -81,10 +83,10 @@ def test_an_update_keeps_view_selection_contrast_and_place(viewer, dock):
     settle(stage)
     assert (layer.contrast_limits, list(layer.translate)) == (pytest.approx(limits), pytest.approx(list(place)))
     for name, text in (("grid", "15"), ("frames", "all")):
-        type_text(stage.controls[name], text)
+        stage.controls[name].value = text
         settle(*dock.stages.values())
         assert viewer.layers.selection.active is viewer.layers[-1]
-        assert visible_names(viewer) == [layer.name]
+        assert visible_names(viewer) == ["dcr-eqanis · simulated-letter"]
     assert np.mean(viewer.layers[-1].extent.world[:, -2:], axis=0) == pytest.approx([2, -1], abs=1e-3)
 
 
@@ -110,21 +112,6 @@ def test_pictures_stay_upright_and_in_place_and_shapes_land_on_an_image(viewer):
     assert (viewer.canvas.grid.enabled, picture.visible, viewer.layers.selection.active) == (False, True, shapes)
 
 
-def test_a_folder_lists_its_scans_to_choose_from(viewer, clean_file, clean_image, tmp_path, messages):
-    for name in ("a.mdf", "b.mdf"):
-        shutil.copy(clean_file, tmp_path / name)
-    (tmp_path / "c.mdf").write_text("no")
-    chebmpi.save_image(clean_image, tmp_path / "image.mdf")
-    assert viewer.open(tmp_path, plugin=PLUGIN) == []
-    stage = open_dock(viewer).stages["Scan"]
-    assert (stage.listing.row_headers, messages()) == (("a.mdf", "b.mdf", "c.mdf"), [])
-    assert stage.listing.data[0, 2] == "12/12 mT, 8 frames, 2D, field of view 24 × 24 mm"
-    assert "not an MDF file" in stage.listing.data[2, 2]
-    stage.listing.native.selectRow(1)
-    click(stage.choose_button)
-    assert visible_names(viewer) == ["blurred c̃ x · b", "blurred c̃ y · b"]
-
-
 def test_captions_of_a_sweep_fit_their_cells_on_a_small_screen(viewer, dock):
     viewer.window.set_geometry(0, 0, 1280, 720)
     stage = dock.open_stage("Compare")
@@ -140,7 +127,6 @@ def test_captions_of_a_sweep_fit_their_cells_on_a_small_screen(viewer, dock):
 
 
 def test_the_writer_goes_by_the_suffix(viewer, dock, tmp_path):
-    press(dock.stages["Reconstruct"])
     for name, start in (("a.ome.tif", b"II*"), ("a.nii", (348).to_bytes(4, "little")), ("a.nii.gz", b"\x1f\x8b")):
         viewer.layers.save(str(tmp_path / name), selected=True, plugin=PLUGIN)
         assert (tmp_path / name).read_bytes().startswith(start)
@@ -148,6 +134,7 @@ def test_the_writer_goes_by_the_suffix(viewer, dock, tmp_path):
 
 
 def test_a_hidden_blurred_series_leaves_no_slider_after_a_comparison(viewer, dock):
+    dock.stages["Reconstruct"].live.value = False
     dock.workbench.settings = dock.workbench.settings.replace(frames="all", grid=9, estimate_tracer=False)
     press(dock.open_stage("Blur"))
     assert viewer.dims.ndim == 4

@@ -13,7 +13,8 @@ import chebmpi
 # isort: split
 from support.anatomy import write_mri, write_nifti
 
-from chebmpi.plugin.hooks.reader import Opening, get_reader
+from chebmpi.plugin.hooks.opening import Opening
+from chebmpi.plugin.hooks.reader import get_reader
 
 GRID = chebmpi.Grid((1, 11, 13), (1e-3, 1.7e-3, 1.3e-3), (2e-3, -1e-3, 3e-3))
 #: No two voxels are equal, so any shift or mirroring changes an amount.
@@ -28,33 +29,35 @@ def test_regions_come_back_from_their_files_in_the_same_place(viewer, tmp_path, 
     assert measured(stage).iron_ug == pytest.approx(chebmpi.measure(IMAGE).iron_ug, rel=1e-5)
 
     def comes_back(name, plugin):
-        drawn, before = stage.regions.layer, measured(stage).iron_ug
+        drawn, before = stage.tools.layers[0], measured(stage).iron_ug
         assert before.all()
         assert drawn.save(str(tmp_path / name))
         viewer.layers.remove(drawn)
         (again,) = viewer.open(tmp_path / name, plugin=plugin)
-        assert stage.regions.layer is again
+        assert stage.tools.layers == [again]
         assert measured(stage).iron_ug == pytest.approx(before, rel=1e-4), name
         return before
 
-    click(stage.draw_button)
+    click(stage.tools.draw_button)
     pause(0.3)
     draw_box(viewer, -3, -8, 1, -2)
     comes_back("drawn.csv", "napari")
+    viewer.layers.remove(stage.tools.layers[0])
     like_image = {name: getattr(image, name)[2:] for name in ("scale", "translate", "units")}
     viewer.add_shapes([[[1, 2], [4, 2], [3, 7]]], shape_type="polygon", **like_image)
     scripted = measured(stage).iron_ug
-    stage.regions.layer.mode = "add_ellipse"
+    stage.tools.layers[0].mode = "add_ellipse"
     assert comes_back("own-layer.csv", "napari") == pytest.approx(scripted, rel=1e-4)
-    click(stage.paint_button)
-    painted = stage.regions.layer
+    viewer.layers.remove(stage.tools.layers[0])
+    click(stage.tools.paint_button)
+    (painted,) = stage.tools.layers
     painted.data[3:17, 5:22], painted.data[30:, 40:] = 2, 200
     painted.refresh()
     for name in ("painted.nii.gz", "painted.ome.tif"):
         assert comes_back(name, PLUGIN) == pytest.approx(chebmpi.measure(IMAGE, tmp_path / name).iron_ug, rel=1e-4)
         assert stage.result.warnings == ()
     comes_back("painted.tif", "napari")
-    assert all("laid over image" in text for text in (messages()[-1], stage.status.value))
+    assert all("laid over image" in text for text in (messages()[-1], stage.verdict.text))
 
 
 def test_the_window_tells_of_doubts_in_plots_and_of_anatomy_that_misses(viewer, tmp_path, monkeypatch, messages):

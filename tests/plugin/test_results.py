@@ -18,6 +18,7 @@ from support.window import (
     measured,
     open_dock,
     pause,
+    pick,
     press,
     settle,
     type_text,
@@ -47,11 +48,10 @@ def test_from_a_bolus_to_curves_a_table_a_nifti_file_and_a_figure(viewer, tmp_pa
     viewer.window.set_geometry(0, 0, 1280, 720)
     viewer.open_sample(PLUGIN, "bolus")
     dock = open_dock(viewer)
-    press(dock.stages["Reconstruct"])
     layer, stage = viewer.layers[-1], dock.open_stage("Measure")
     whole = measured(stage).iron_ug[:, 0]
     assert layer.contrast_limits[1] > 0.8 * layer.data.max().compute(), "the bolus saturates"
-    click(stage.draw_button)
+    click(stage.tools.draw_button)
     pause(0.3)
     draw_box(viewer, -12.3, -12.3, -1, 12.3)
     draw_box(viewer, -1, -12.3, 12.3, 12.3)
@@ -86,60 +86,47 @@ def test_from_a_bolus_to_curves_a_table_a_nifti_file_and_a_figure(viewer, tmp_pa
     click(stage.maps_button)
     times = viewer.layers["time to peak (s)"]
     assert [times.get_value(place, world=True) for place in ((0, -6), (2, 5))] == pytest.approx([2.4, 5.8], abs=0.4)
+    viewer.layers.selection.active = times
+    choose_file(monkeypatch, tmp_path / "peak.nii")
+    click(dock.open_stage("Export").save_button)
+    np.testing.assert_array_equal(chebmpi.open_image(tmp_path / "peak.nii").data[0, 0], times.data)
     click(stage.noise_button)
-    settle(stage)
     assert visible_names(viewer) == ["noise (µg Fe per voxel)", "regions"]
     assert all(isinstance(pickle.loads(pickle.dumps(item.metadata)), dict) for item in viewer.layers)
 
 
 def test_no_region_reports_the_whole_image_unless_it_covers_it(viewer, dock):
-    dock.stages["Scan"].controls["frames"].value = "all"
+    dock.stages["Reconstruct"].controls["frames"].value = "all"
     layer, compare = fitted(dock), dock.stages["Compare"]
     compare.methods["dcr-eq"].value = compare.methods["dcr-eqanis"].value = False
     press(compare)
     values = viewer.layers["chebfit"].data
     stage = dock.open_stage("Measure")
-    stage.image.value = viewer.layers["chebfit"]
     where = {"scale": layer.scale, "translate": layer.translate, "units": layer.units}
     labels = viewer.add_labels(np.zeros(layer.data.shape, np.uint8), **where)
-    shapes = viewer.add_shapes(ndim=2, scale=layer.scale[2:], translate=layer.translate[2:], units="mm")
 
     def amounts(drawn):
-        stage.regions.value = compare.region.value = drawn
+        compare.region.value = drawn
         result = measured(stage)
         return pytest.approx(
             [result.sums.sum() if result else 0, compare.rows[0]["moment (A m²)"]], rel=1e-3, abs=1e-15
         )
 
-    assert amounts(labels) == [0, 0]
-    assert "holds no region" in stage.status.value
+    assert amounts(labels) == [values.sum(), 0]
+    assert stage.table.row_headers == ("whole image",)
     assert "is empty" in compare.status.value
     labels.data[2, 0, :, :8] = 7
     labels.refresh()
     assert amounts(labels) == [values[:, :8].sum()] * 2
+    viewer.layers.remove(labels)
+    shapes = viewer.add_shapes(ndim=2, scale=layer.scale[2:], translate=layer.translate[2:], units="mm")
     shapes.add_rectangles([[[40, 40], [50, 50]]])
     assert amounts(shapes) == [0, 0]
-    assert "outside the image" in stage.status.value
+    assert "outside the image" in stage.verdict.text
     shapes.data = [np.array([[10.1, 5.1], [10.1, 5.4], [10.4, 5.4], [10.4, 5.1]])]
     assert amounts(shapes) == [0.09 * values[10, 5]] * 2
     viewer.layers["chebfit"].translate += layer.scale[2:] * [0, 1]
     assert measured(stage).sums[0, 0] == pytest.approx(0.09 * values[10, 4], rel=1e-3)
-
-
-def test_scans_share_settings_and_one_colour_scale(viewer, dock):
-    letter = fitted(dock)
-    viewer.open_sample(PLUGIN, "snake")
-    snake = fitted(dock)
-    type_text(dock.stages["Reconstruct"].controls["grid"], "15")
-    settle(dock.stages["Reconstruct"])
-    click(dock.open_stage("Scan").share_button)
-    assert letter.data.shape == snake.data.shape == (15, 15)
-    dock.stages["Measure"].one_scale.value = True
-    assert (
-        letter.contrast_limits == snake.contrast_limits == pytest.approx([0, max(letter.data.max(), snake.data.max())])
-    )
-    snake.contrast_limits = (0, 1e-6)
-    assert letter.contrast_limits == pytest.approx([0, 1e-6])
 
 
 def test_anatomy_lies_under_the_image_and_keeps_its_alignment(viewer, dock, tmp_path, monkeypatch):
@@ -153,6 +140,7 @@ def test_anatomy_lies_under_the_image_and_keeps_its_alignment(viewer, dock, tmp_
     pause(0.2)
     for place in ((8, 0), (5, 2), (-4, -8), (-7, -6)):
         QTest.mouseClick(canvas_of(viewer), Qt.MouseButton.LeftButton, pos=canvas_point(viewer, *place))
+    assert list(viewer.layers["markers"].text.values) == ["1 anatomy", "1 image", "2 anatomy", "2 image"]
     press(stage)
     wait_until(lambda: [box.value for box in stage.shifts] == pytest.approx([-3, 2, 0], abs=0.15), 5)
     assert anatomy.get_value((0, 0, 10.5), world=True) == 300
@@ -230,11 +218,10 @@ def test_the_tracer_is_estimated_fitted_saved_and_loaded_alone(viewer, tmp_path)
     assert not stage.controls["estimate_tracer"].value
     profile = workbench.settings
     workbench.settings = chebmpi.Settings(method="chebfit", grid=15)
-    pause(0.1)
-    click(stage.load_button)
+    pick(stage.profiles, "batch 7")
     assert workbench.settings == profile.replace(method="chebfit", grid=15)
     press(dock.stages["Reconstruct"])
     assert measured(dock.open_stage("Measure")).iron_ug[0, 0] == pytest.approx(40, rel=0.1)
     assert "a known sample" in dock.stages["Measure"].status.value
-    stage.controls["estimate_tracer"].value = True
+    pick(stage.profiles, "Estimated from each scan")
     assert workbench.settings == chebmpi.Settings(method="chebfit", grid=15)

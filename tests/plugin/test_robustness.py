@@ -1,12 +1,10 @@
 import threading
 
-import pytest
-from support.window import PLUGIN, click, open_dock, pause, press, settle, type_text, wait_until
+from support.window import click, open_dock, pause, press, settle, type_text, wait_until
 
 import chebmpi
 
 # isort: split
-from support.realistic import error
 
 from chebmpi.plugin.state.opened_scan import OpenedScan
 
@@ -16,6 +14,7 @@ def workers():
 
 
 def start_endless(stage):
+    stage.live.value = False
     stage.controls["method"].value = "dcr-eq"
     stage.controls["solver"].value = "fista"
     stage.controls["regulariser"].value = "tv"
@@ -25,12 +24,14 @@ def start_endless(stage):
     wait_until(lambda: stage.job.bar.isVisible() and stage.job.bar.format() == "Solving")
 
 
-def test_progress_and_cancel(viewer, dock, messages):
+def test_progress_and_cancel_which_leaves_the_image_stale(viewer, dock, messages):
     stage = dock.stages["Reconstruct"]
     start_endless(stage)
     click(stage.job.cancel_button)
     wait_until(lambda: not workers(), 20)
-    assert (len(viewer.layers), stage.job.bar.isVisible(), messages()) == (2, False, [])
+    assert (stage.job.bar.isVisible(), messages()) == (False, [])
+    wait_until(lambda: [layer.name for layer in viewer.layers] == ["STALE · dcr-eqanis · simulated-letter"], 5)
+    assert "Stale: this image was made with other settings (Method, Regulariser" in stage.verdict.text
 
 
 def test_closing_the_dock_mid_run_stops_the_work_and_a_new_dock_goes_on(viewer, dock):
@@ -41,7 +42,7 @@ def test_closing_the_dock_mid_run_stops_the_work_and_a_new_dock_goes_on(viewer, 
     again = open_dock(viewer)
     assert again is not dock
     assert again.stages["Reconstruct"].controls["solver"].value == "fista"
-    click(again.reset_button)
+    click(again.stages["Reconstruct"].reset_button)
     press(again.stages["Reconstruct"])
     assert viewer.layers.selection.active.name.startswith("dcr-eqanis")
 
@@ -51,7 +52,7 @@ def test_a_late_result_never_replaces_a_newer_one(viewer, dock, monkeypatch):
         dock.stages["Reconstruct"],
         threading.Event(),
         threading.Event(),
-        OpenedScan.image_layer,
+        OpenedScan.reconstruct,
     )
 
     def late(opened, settings):
@@ -61,7 +62,7 @@ def test_a_late_result_never_replaces_a_newer_one(viewer, dock, monkeypatch):
             release.wait(60)
         return layer
 
-    monkeypatch.setattr(OpenedScan, "image_layer", late)
+    monkeypatch.setattr(OpenedScan, "reconstruct", late)
     type_text(stage.controls["lambda_"], "0.5")
     click(stage.run_button)
     wait_until(computed.is_set)
@@ -74,7 +75,7 @@ def test_a_late_result_never_replaces_a_newer_one(viewer, dock, monkeypatch):
 
 
 def test_renamed_duplicated_and_deleted_layers(viewer, dock):
-    stage = press(dock.stages["Reconstruct"])
+    stage = dock.stages["Reconstruct"]
     layer = viewer.layers[-1]
     stage.controls["method"].value = "dcr-eq"
     settle(stage)
@@ -91,23 +92,3 @@ def test_renamed_duplicated_and_deleted_layers(viewer, dock):
     assert not viewer.layers
     press(stage)
     assert len(viewer.layers) == 1
-
-
-def test_two_scans_keep_their_own_settings_and_layers(viewer, dock):
-    stage = dock.stages["Reconstruct"]
-    stage.controls["method"].value = "chebfit"
-    click(stage.run_button)
-    viewer.open_sample(PLUGIN, "snake")
-    settle(stage)
-    letter = viewer.layers["chebfit · simulated-letter"]
-    assert (dock.scans.current_choice, stage.controls["method"].value) == ("simulated-snake", "dcr-eqanis")
-    press(stage)
-    snake = viewer.layers["dcr-eqanis · simulated-snake"]
-    assert error(letter.metadata["chebmpi"].image, "letter") < 0.25
-    assert error(snake.metadata["chebmpi"].image, "snake") < 0.4
-    viewer.layers.selection.active = letter
-    assert stage.controls["method"].value == "chebfit"
-    assert letter.metadata["residual"] == pytest.approx(float(stage.status.value.splitlines()[1].split()[1]), rel=0.01)
-    click(dock.stages["Scan"].close_button)
-    assert all("snake" in layer.name for layer in viewer.layers)
-    assert dock.scans.current_choice == "simulated-snake"

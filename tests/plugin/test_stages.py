@@ -26,6 +26,7 @@ from support.files import distance
 from support.realistic import error, through_scanner
 
 from chebmpi.plugin.hooks.demo import start_demo
+from chebmpi.plugin.widgets.dock import TITLES
 from chebmpi.settings import as_text, is_hidden, unit
 
 
@@ -35,7 +36,8 @@ def image_of(layer):
 
 def test_every_setting_has_a_control_with_the_cores_default_unit_and_help(viewer):
     dock = open_dock(viewer)
-    for title, stage in dock.stages.items():
+    for title in TITLES:
+        stage = dock.stages[title]
         fields = (chebmpi.SimulationSettings if title == "Simulate" else chebmpi.Settings).model_fields
         for name, control in stage.controls.items():
             assert as_text(getattr(control, "line_edit", control).value) == as_text(fields[name].default), name
@@ -46,7 +48,7 @@ def test_every_setting_has_a_control_with_the_cores_default_unit_and_help(viewer
 
 
 def test_the_dock_fits_a_small_screen_and_advanced_controls_fold_away(viewer, dock):
-    for title in dock.stages:
+    for title in TITLES:
         stage = dock.open_stage(title)
         pause(0.05)
         assert viewer.window.geometry()[2:] == (1366, 768)
@@ -54,11 +56,11 @@ def test_the_dock_fits_a_small_screen_and_advanced_controls_fold_away(viewer, do
         wait_until(lambda stage=stage: not stage.scroll_area.verticalScrollBar().isVisible(), 20)
     assert dock.native.width() < 430
     narrowest = dock.native.minimumWidth() or dock.native.minimumSizeHint().width()
-    assert narrowest >= dock.more_tabs.tabBar().sizeHint().width(), "a tab can be cut off"
+    assert narrowest >= dock.tabs.tabBar().sizeHint().width(), "a tab can be cut off"
     form = dock.open_stage("Reconstruct").form
     assert form.controls["solver"].native.visibleRegion().isEmpty()
     form.advanced.toggleButton().click()
-    wait_until(lambda: not form.controls["min_snr"].native.visibleRegion().isEmpty(), 5)
+    wait_until(lambda: not form.controls["solver"].native.visibleRegion().isEmpty(), 5)
 
 
 @pytest.mark.parametrize("name", ["Signal", "Blurred image", "Kernels", "Reconstruct", "Compare"])
@@ -69,7 +71,7 @@ def test_each_stage_works_alone(viewer, clean_file, messages, name):
     assert len(viewer.window.dock_widgets) == 1
     before = [layer.metadata["chebmpi"] for layer in viewer.layers]
     press(stage)
-    assert stage.scans.current_choice == "clean"
+    assert stage.scans.currentText() == "clean"
     assert (
         stage.plot.isVisible() if name == "Signal" else [layer.metadata["chebmpi"] for layer in viewer.layers] != before
     )
@@ -97,11 +99,14 @@ def test_signal_shows_band_orders_and_findings_in_the_theme(viewer, letter, tmp_
 
 
 def test_blurred_layers_are_centred_on_zero_and_follow_the_grid(viewer, dock):
-    type_text(dock.open_stage("Blur").controls["grid"], "31")
+    dock.tabs.setCurrentIndex(4)
+    dock.more_buttons["Blur"].click()
+    settle(dock.stages["Blur"])
+    type_text(dock.stages["Blur"].controls["grid"], "31")
     settle(dock.stages["Blur"])
     assert dock.stages["Reconstruct"].controls["grid"].value == "31"
     assert len(visible_names(viewer)) == 2
-    for layer in viewer.layers:
+    for layer in viewer.layers[1:]:
         assert layer.data.squeeze().shape == (31, 31)
         assert -layer.contrast_limits[0] == layer.contrast_limits[1] == pytest.approx(np.abs(layer.data).max())
 
@@ -110,7 +115,7 @@ def test_kernels_as_stacks_and_at_a_click(viewer, dock):
     stage = dock.open_stage("Kernels")
     type_text(stage.controls["rank"], "4")
     press(stage)
-    assert [(layer.name.split(" ·")[0], len(layer.data)) for layer in viewer.layers] == [
+    assert [(layer.name.split(" ·")[0], len(layer.data)) for layer in viewer.layers[1:]] == [
         ("bases x", 4),
         ("bases y", 4),
         ("weights", 4),
@@ -146,6 +151,7 @@ def test_the_lambda_slider_updates_the_image_and_recomputes_nothing_else(viewer,
     click(stage.auto_button)
     settle(stage)
     np.testing.assert_array_equal(layer.data, automatic)
+    stage.form.advanced.expand(animate=False)
     figure, changes = stage.plot.figure, image_of(layer).changes
     wait_until(lambda: figure.axes and tuple(figure.axes[0].lines[0].get_ydata()) == changes, 20)
     stage.live.value = False
@@ -214,13 +220,12 @@ def test_a_sweep_becomes_a_slider_axis(viewer, dock):
 
 def test_a_painting_and_a_picture_become_scans(viewer, tmp_path, monkeypatch):
     dock = open_dock(viewer)
-    stage, reconstruct = dock.open_stage("Simulate"), dock.stages["Reconstruct"]
+    stage = dock.open_stage("Simulate")
     click(stage.paint_button)
     painted = stage.source.layer
     painted.paint(painted.world_to_data((6, -4)), 3)
     stage.controls["noise"].value = 0.01
     press(stage)
-    press(reconstruct)
     image = image_of(viewer.layers.selection.active)
     np.testing.assert_allclose(image.grid.positions()[image.data.argmax()], [-4e-3, 6e-3, 0], atol=0.8e-3)
     choose_file(monkeypatch, tmp_path / "painted.mdf")
@@ -231,6 +236,5 @@ def test_a_painting_and_a_picture_become_scans(viewer, tmp_path, monkeypatch):
     viewer.layers.clear()
     stage.source.value = viewer.add_image(np.pad(np.ones((2, 2)), [(2, 20), (16, 6)]))
     press(stage)
-    press(reconstruct)
     image = image_of(viewer.layers[-1])
     np.testing.assert_allclose(image.grid.positions()[image.data.argmax()], [5e-3, -9e-3, 0], atol=1.2e-3)

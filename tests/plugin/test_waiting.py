@@ -6,7 +6,7 @@ import time
 from contextlib import contextmanager
 
 import pytest
-from support.window import PLUGIN, choose_file, click, drop, open_dock, press, type_text, wait_until
+from support.window import PLUGIN, choose_file, click, drop, open_dock, press, settle, type_text, wait_until
 
 import chebmpi
 
@@ -60,15 +60,15 @@ def held_up(monkeypatch, owner, name, answer):
 
 
 def test_a_slow_scan_opens_behind_a_progress_dialog(viewer, clean_file, monkeypatch, messages):
-    with held_up(monkeypatch, OpenedScan, "blurred_layers", None) as seen:
+    with held_up(monkeypatch, OpenedScan, "reconstruct", None) as seen:
         drop(viewer, clean_file)
-    assert (seen, len(viewer.layers), messages()) == (["Opening clean.mdf"], 2, [])
+    assert (seen, len(viewer.layers), messages()) == (["Opening clean.mdf"], 1, [])
     assert QApplication.activeModalWidget() is None
 
 
 @pytest.mark.parametrize("answer", ["Cancel", "Escape"])
 def test_opening_can_be_cancelled(viewer, clean_file, monkeypatch, messages, answer):
-    with held_up(monkeypatch, OpenedScan, "blurred_layers", answer):
+    with held_up(monkeypatch, OpenedScan, "reconstruct", answer):
         drop(viewer, clean_file)
     assert (len(viewer.layers), len(viewer.window.dock_widgets), messages()) == (0, 0, [])
 
@@ -77,7 +77,6 @@ def test_cancelled_saving_keeps_the_file_that_was_there(viewer, dock, tmp_path, 
     path = tmp_path / "image.mdf"
     viewer.layers.save(str(path), selected=True, plugin=PLUGIN)
     before = path.read_bytes()
-    press(dock.stages["Reconstruct"])
     with (
         held_up(monkeypatch, images, "frame_blocks", "Cancel"),
         pytest.raises(chebmpi.Cancelled, match=r"Saving image\.mdf was cancelled"),
@@ -90,7 +89,6 @@ def test_cancelled_saving_keeps_the_file_that_was_there(viewer, dock, tmp_path, 
     ("title", "writer"), [("Signal", "save_chain"), ("Export", "save_chosen"), ("Simulate", "save_scan")]
 )
 def test_every_save_button_can_be_cancelled(dock, tmp_path, monkeypatch, messages, title, writer):
-    press(dock.stages["Reconstruct"])
     stage = dock.stages[title]
     choose_file(monkeypatch, tmp_path / "out.h5")
     with held_up(monkeypatch, inspect.getmodule(stage), writer, "Cancel") as seen:
@@ -113,10 +111,10 @@ def test_a_dropped_scan_without_a_gradient_waits_in_the_scan_tab_for_one(viewer,
     assert "no gradient" in message
     (dock,) = viewer.window.dock_widgets.values()
     stage = dock.stages["Scan"]
-    assert dock.tabs.currentWidget() is stage.native
-    assert "not possible" in stage.status.value
+    wait_until(stage.native.isVisible, 5)
+    assert "No image is possible" in stage.verdict.text
     type_text(stage.controls["gradient"], "-1, -1, 2")
-    press(dock.stages["Reconstruct"])
+    settle(dock.stages["Reconstruct"])
     assert viewer.layers[-1].data.shape == (21, 21)
 
 

@@ -2,10 +2,11 @@
 
 from dataclasses import replace
 
-from support.window import open_dock, press, settle
+from support.window import click, open_dock, press, settle, wait_until
 
 import chebmpi
 from chebmpi import Notice
+from chebmpi.plugin.parts.wording import with_labels
 from chebmpi.plugin.state.opened_scan import OpenedScan
 
 # isort: split
@@ -23,18 +24,29 @@ LINES = [
 ]
 
 
-def test_tabs_and_notifications_show_the_severity_worst_first(viewer, letter):
+def test_tabs_and_notifications_show_the_severity_worst_first_and_a_button_applies_the_remedy(viewer, letter):
     dock = open_dock(viewer)
     settings = chebmpi.Settings(method="chebfit", grid=9, estimate_tracer=False)
     opened = OpenedScan.of(replace(letter, notes=NOTICES), settings)
     dock.workbench.select(opened)
-    settle(dock.open_stage("Scan"))
-    compare = dock.stages["Compare"]
+    stage = dock.stages["Reconstruct"]
+    settle(stage)
+    assert stage.verdict.text.splitlines() == ["Do not trust this image", LINES[0], "⚠ Warning: Off.", LINES[2]]
+    assert not dock.tabs.tabIcon(1).isNull()
+    scan = dock.open_stage("Scan")
+    wait_until(lambda: scan.verdict.lines == stage.verdict.lines)
+    compare = dock.open_stage("Compare")
     for name, box in compare.methods.items():
         box.value = name == "chebfit"
-    texts = [press(dock.open_stage(name)).status.value for name in ("Reconstruct", "Compare")]
-    for text in (dock.stages["Scan"].findings.value, *texts):
-        assert [line for line in text.splitlines() if line in LINES] == LINES
+    assert [line for line in press(compare).status.value.splitlines() if line in LINES] == LINES
     shown = [(str(record.severity), record.message) for record in notification_manager.records]
     doubts = "\n".join(line.removeprefix("⚠ ") for line in LINES[:2])
     assert shown == [("info", f"{opened.name}: {LINES[2]}"), ("warning", f"{opened.name}: {doubts}")]
+    stage.live.value = False
+    click(stage.verdict.buttons["middle"])
+    assert dock.workbench.settings == settings.replace(drive_sign=(-1, 1, 1))
+
+
+def test_messages_name_controls_by_their_labels():
+    text = "/my/memory_limit_gb/transfer_function.h5: raise memory_limit_gb (--memory-limit-gb), or ask (--help)."
+    assert with_labels(text) == "/my/memory_limit_gb/transfer_function.h5: raise “Memory limit”, or ask (--help)."

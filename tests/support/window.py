@@ -9,10 +9,11 @@ from chebmpi.plugin.hooks.display import window_problem
 if window_problem():
     pytest.skip(window_problem(), allow_module_level=True)
 
+import napari
 from qtpy.QtCore import QEvent, QEventLoop, QMimeData, QPoint, QPointF, Qt, QTimer, QUrl
 from qtpy.QtGui import QDragEnterEvent, QDropEvent, QMouseEvent, QWheelEvent
 from qtpy.QtTest import QTest
-from qtpy.QtWidgets import QApplication, QFileDialog, QOpenGLWidget
+from qtpy.QtWidgets import QApplication, QFileDialog, QOpenGLWidget, QRadioButton
 
 PLUGIN = "napari-chebmpi"
 
@@ -52,10 +53,33 @@ def type_text(control, text):
     QTest.keyClick(editor, Qt.Key.Key_Return)
 
 
-def choose_file(monkeypatch, path):
+def choose_file(monkeypatch, path, kind=""):
     """Make the next file dialogs answer with ``path``."""
     for dialog in ("getOpenFileName", "getSaveFileName"):
-        monkeypatch.setattr(QFileDialog, dialog, lambda *_: (str(path), ""))
+        monkeypatch.setattr(QFileDialog, dialog, lambda *_: (str(path), kind))
+    monkeypatch.setattr(QFileDialog, "getOpenFileNames", lambda *_: ([str(path)], ""))
+    monkeypatch.setattr(QFileDialog, "getExistingDirectory", lambda *_: str(path))
+
+
+def pick(box, text):
+    """Choose an entry of a Qt combo box."""
+    index = box.findText(text)
+    assert index >= 0, [box.itemText(place) for place in range(box.count())]
+    box.setCurrentIndex(index)
+    box.activated.emit(index)
+
+
+def type_on(viewer, text):
+    """Type wherever the keyboard is, and press Enter."""
+    target = viewer.window._qt_window.focusWidget()
+    QTest.keyClicks(target, text)
+    QTest.keyClick(target, Qt.Key.Key_Return)
+
+
+def new_viewer():
+    viewer = napari.Viewer()
+    viewer.window.set_geometry(0, 0, 1366, 768)
+    return viewer
 
 
 def drop(viewer, *paths):
@@ -65,6 +89,18 @@ def drop(viewer, *paths):
     data.setUrls([QUrl.fromLocalFile(str(path)) for path in paths])
     how = (Qt.DropAction.CopyAction, data, Qt.MouseButton.LeftButton, Qt.KeyboardModifier.NoModifier)
 
+    def answer():
+        """For a folder, napari asks which reader to use."""
+        if dialog := QApplication.activeModalWidget():
+            for choice in dialog.findChildren(QRadioButton):
+                if choice.text() == "ChebMPI":
+                    choice.click()
+                    dialog.accept()
+
+    timer = QTimer(interval=20)
+    timer.timeout.connect(answer)
+    timer.start()
+
     def send():
         QApplication.sendEvent(target, QDragEnterEvent(QPoint(50, 50), *how))
         QApplication.sendEvent(target, QDropEvent(QPointF(50, 50), *how))
@@ -72,6 +108,7 @@ def drop(viewer, *paths):
 
     QTimer.singleShot(0, send)
     loop.exec()
+    timer.stop()
 
 
 def canvas_of(viewer):

@@ -5,7 +5,8 @@ from collections.abc import Callable
 from napari.utils.notifications import show_info
 
 from chebmpi.common.errors import ChebMPIError
-from chebmpi.plugin.hooks.reader import Opening, open_with
+from chebmpi.plugin.hooks.opening import Opening
+from chebmpi.plugin.hooks.reader import open_with
 from chebmpi.plugin.state.layers import LayerData
 from chebmpi.simulation.bolus import bolus_scan
 from chebmpi.simulation.simulator import simulate

@@ -28,7 +28,7 @@ def save_chosen(image: Image, output: Path, chosen: Path, unit: str | None = Non
     if output.is_file() and output.stat().st_size and "scan" in contents(output):
         raise ChebMPIError(inert(f"{output}: this file may be a scan, and scans are never overwritten."))
     keeps_unit = unit not in UNITS or format_suffix(output) in ("", *HDF5)
-    return save_contrasts([image], output, unit=None if keeps_unit else unit, overwrite=output == chosen)
+    return save_contrasts(image.contrasts, output, unit=None if keeps_unit else unit, overwrite=output == chosen)
 
 
 def with_suffix(path: Path, suffix: str = ".mdf") -> Path:

@@ -1,14 +1,34 @@
-"""Buttons that report refusals, and file dialogs."""
+"""Buttons that report refusals, and file dialogs, which start in the folder that was last used."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from magicgui.widgets import PushButton
-from qtpy.QtWidgets import QFileDialog
+from qtpy.QtWidgets import QFileDialog, QMessageBox
 
 from chebmpi.common.errors import Cancelled, ChebMPIError
 from chebmpi.plugin.parts.jobs import notify
+from chebmpi.plugin.state.layers import inert
+
+#: The separator and the decimal mark, by the kind of file that the dialog offers.
+_TABLE_KINDS = {
+    "CSV with commas and decimal point (*.csv)": (",", "."),
+    "CSV with semicolons and decimal comma (*.csv)": (";", ","),
+    "CSV with semicolons and decimal point (*.csv)": (";", "."),
+    "CSV with tabs and decimal point (*.csv)": ("\t", "."),
+    "CSV with tabs and decimal comma (*.csv)": ("\t", ","),
+}
+
+
+@dataclass
+class _Last:
+    folder: Path = Path()
+    table_kind: str = next(iter(_TABLE_KINDS))
+
+
+_last = _Last()
 
 
 def guarded(action: Callable[[], object]) -> Callable[[], None]:
@@ -32,11 +52,49 @@ def button(text: str, tooltip: str, action: Callable[[], object]) -> PushButton:
     return widget
 
 
-def ask_path(parent: Any, caption: str, pattern: str, suggestion: str | None = None) -> Path | None:
-    """A file to open, or with a ``suggestion`` one to save to; that dialog asks before it overwrites."""
-    parent = getattr(parent, "native", parent)
-    if suggestion is None:
-        name = QFileDialog.getOpenFileName(parent, caption, "", pattern)[0]
-    else:
-        name = QFileDialog.getSaveFileName(parent, caption, suggestion, pattern)[0]
+def remember_folder(folder: Path) -> None:
+    """The next dialog starts there."""
+    _last.folder = folder.absolute()
+
+
+def _native(parent: Any) -> Any:
+    return getattr(parent, "native", parent)
+
+
+def _chosen(name: str) -> Path | None:
+    if name:
+        remember_folder(Path(name).parent)
     return Path(name) if name else None
+
+
+def ask_path(parent: Any, caption: str, pattern: str, suggestion: str | Path | None = None) -> Path | None:
+    """A file to open, or with a ``suggestion`` one to save to; that dialog asks before it overwrites."""
+    if suggestion is None:
+        return _chosen(QFileDialog.getOpenFileName(_native(parent), caption, str(_last.folder), pattern)[0])
+    return _chosen(QFileDialog.getSaveFileName(_native(parent), caption, str(_last.folder / suggestion), pattern)[0])
+
+
+def ask_paths(parent: Any, caption: str, pattern: str = "") -> list[Path]:
+    """Files to open."""
+    names = QFileDialog.getOpenFileNames(_native(parent), caption, str(_last.folder), pattern)[0]
+    return list(filter(None, map(_chosen, names)))
+
+
+def ask_folder(parent: Any, caption: str) -> Path | None:
+    """A folder that exists."""
+    if name := QFileDialog.getExistingDirectory(_native(parent), caption, str(_last.folder)):
+        remember_folder(Path(name))
+    return Path(name) if name else None
+
+
+def ask_table(parent: Any, suggestion: str) -> tuple[Path | None, dict[str, Any]]:
+    """A file to save a table to, and the keywords for the separator and the decimal mark of the chosen kind."""
+    start, kinds = str(_last.folder / suggestion), ";;".join(_TABLE_KINDS)
+    name, kind = QFileDialog.getSaveFileName(_native(parent), "Save the table", start, kinds, _last.table_kind)
+    _last.table_kind = kind if kind in _TABLE_KINDS else _last.table_kind
+    return _chosen(name), dict(zip(("separator", "decimal"), _TABLE_KINDS[_last.table_kind], strict=True))
+
+
+def confirm(parent: Any, question: str) -> bool:
+    """Whether the answer is yes."""
+    return bool(QMessageBox.question(_native(parent), "ChebMPI", inert(question)) == QMessageBox.StandardButton.Yes)

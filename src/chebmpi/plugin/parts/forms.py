@@ -1,6 +1,6 @@
 """Controls, made from the settings models."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,8 @@ from qtpy.QtWidgets import QAbstractSpinBox, QComboBox, QFormLayout, QSizePolicy
 from superqt import QCollapsible
 
 from chebmpi.common.errors import ChebMPIError
+from chebmpi.plugin.parts.dialogs import ask_paths
+from chebmpi.plugin.parts.frames import FramesEdit
 from chebmpi.plugin.parts.jobs import notify
 from chebmpi.settings import SettingsModel, as_text, choices, is_advanced, is_hidden, unit
 
@@ -76,15 +78,28 @@ def labelled(widgets: Iterable[Any]) -> QWidget:
     return panel
 
 
-def _control(field: FieldInfo) -> Any:
+def _takes_several(field: FieldInfo) -> bool:
+    return "tuple[pathlib" in str(field.annotation)
+
+
+def _browse(control: FileEdit, several: bool) -> None:
+    if paths := ask_paths(control, control.label):
+        control.line_edit.value = ", ".join(map(str, paths if several else paths[:1]))
+
+
+def _control(name: str, field: FieldInfo) -> Any:
+    if name == "frames":
+        return FramesEdit()
     limits = {key: getattr(item, key) for item in field.metadata for key in ("ge", "le") if hasattr(item, key)}
     if field.annotation is bool:
         return CheckBox(text=" ")
     if words := choices(field) or (("auto", "true", "false") if "bool" in str(field.annotation) else ()):
         return ComboBox(choices=words)
     if "Path" in str(field.annotation):
-        control = FileEdit(mode="rm" if isinstance(field.default, tuple) else "r")
+        control = FileEdit(mode="rm" if _takes_several(field) else "r")
         control.choose_btn.text = "…"
+        control.choose_btn.changed.disconnect()  # Its own dialog would not start in the last folder.
+        control.choose_btn.changed.connect(lambda: _browse(control, _takes_several(field)))
         return control
     if field.annotation in (int, float) and not 0 < limits["ge"] < 1e-3:
         kind = SpinBox if field.annotation is int else FloatSpinBox
@@ -101,9 +116,16 @@ class SettingsForm(Container):
     """One control per field in ``names``, with the advanced ones folded away. ``controls`` holds them by name.
 
     ``read`` gives the current settings, and ``write`` takes new ones; a refused value is reported and put back.
+    Given ``in_front``, all others count as advanced.
     """
 
-    def __init__(self, names: Iterable[str], read: Callable[[], Any], write: Callable[[Any], None]) -> None:
+    def __init__(
+        self,
+        names: Iterable[str],
+        read: Callable[[], Any],
+        write: Callable[[Any], None],
+        in_front: Collection[str] = (),
+    ) -> None:
         super().__init__(labels=False)
         self.margins = (0, 0, 0, 0)
         self._read, self._write, self._showing = read, write, False
@@ -112,7 +134,7 @@ class SettingsForm(Container):
         for name in names:
             if is_hidden(field := fields[name]):
                 continue
-            control = self.controls[name] = _control(field)
+            control = self.controls[name] = _control(name, field)
             control.name, control.tooltip = name, field.description
             control.label = f"{field.title} ({unit(field)})" if unit(field) else field.title
             if isinstance(control, CheckBox):
@@ -121,11 +143,34 @@ class SettingsForm(Container):
             editor.changed.connect(partial(self._on_changed, name))
             if isinstance(editor, LineEdit):
                 editor.native.editingFinished.connect(partial(self._commit, name))
-        self.native.layout().addWidget(labelled(c for n, c in self.controls.items() if not is_advanced(fields[n])))
-        self.advanced = folded("Advanced", labelled(c for n, c in self.controls.items() if is_advanced(fields[n])))
-        self.native.layout().addWidget(self.advanced)
-        self.advanced.setVisible(any(is_advanced(fields[name]) for name in self.controls))
+        front = in_front or [name for name in self.controls if not is_advanced(fields[name])]
+        self._front = labelled(control for name, control in self.controls.items() if name in front)
+        self.advanced = folded("Advanced", labelled(item for name, item in self.controls.items() if name not in front))
+        for part in (self._front, self.advanced):
+            self.native.layout().addWidget(part)
+        self.advanced.setVisible(len(front) < len(self.controls))
         self.show_values()
+
+    def name_choices(self, name: str, labels: dict[str, str]) -> None:
+        """Show the values of a setting under these ``labels``, in their order."""
+        with self.controls[name].changed.blocked():
+            self.controls[name].choices = [(label, value) for value, label in labels.items()]
+        self.show_values()
+
+    def add_row(self, label: str, widget: QWidget, after: str | None = None) -> None:
+        """Put a Qt widget among the controls in front: at their end, or ``after`` one."""
+        layout = self._front.layout()
+        place = layout.getWidgetPosition(self.controls[after].native)[0] + 1 if after else layout.rowCount()
+        layout.insertRow(place, label, widget)
+
+    def show_row(self, widget: QWidget, is_shown: bool) -> None:
+        """Show or hide a Qt widget of the form, with its label."""
+        widget.parentWidget().layout().setRowVisible(widget, is_shown)
+
+    def show_only(self, is_shown: Callable[[str], bool]) -> None:
+        """Hide the controls of the other settings."""
+        for name, control in self.controls.items():
+            self.show_row(control.native, is_shown(name))
 
     def _editor(self, name: str) -> Any:
         return getattr(self.controls[name], "line_edit", self.controls[name])
@@ -146,7 +191,7 @@ class SettingsForm(Container):
             if value == as_text(current):
                 return
             if isinstance(self.controls[name], FileEdit):
-                several = isinstance(current, tuple) and not Path(value).exists()
+                several = _takes_several(type(settings).model_fields[name]) and not Path(value).exists()
                 value = (value.split(", ") if several else value) if value.strip() else None
         try:
             self._write(settings.replace(**{name: value}))

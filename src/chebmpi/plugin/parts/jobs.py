@@ -2,17 +2,21 @@
 
 import threading
 import time
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 from magicgui.widgets import Container, PushButton
 from napari.utils.notifications import show_error
+from psygnal import Signal
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QMainWindow, QProgressBar
 
 from chebmpi.common.errors import Cancelled, ChebMPIError
 from chebmpi.common.runtime import Progress, monitor
 from chebmpi.common.threads import one_blas_thread
+from chebmpi.plugin.parts.wording import with_labels
 from chebmpi.plugin.state.layers import inert
 
 #: Short work is polled quickly and shows no bar. Longer work is polled slowly, since each poll takes time from it.
@@ -26,7 +30,7 @@ _BAR_SECONDS = 0.3
 def notify(error: Exception) -> None:
     """Show an error as one readable line."""
     expected = isinstance(error, ChebMPIError)
-    show_error(inert(error if expected else f"Unexpected {type(error).__name__}: {error}"))
+    show_error(inert(with_labels(str(error)) if expected else f"Unexpected {type(error).__name__}: {error}"))
 
 
 def one_shot_timer(parent: Any, action: Callable[[], object]) -> QTimer:
@@ -37,10 +41,13 @@ def one_shot_timer(parent: Any, action: Callable[[], object]) -> QTimer:
     return timer
 
 
-def in_main_window(widget: Any) -> bool:
-    """Whether a Qt widget is docked; closing a dock takes its widget out."""
-    while widget is not None and not isinstance(widget, QMainWindow):
-        widget = widget.parent()
+def is_docked(widget: Any) -> bool:
+    """Whether a Qt widget is in the main window; closing a dock takes its widget out."""
+    try:
+        while widget is not None and not isinstance(widget, QMainWindow):
+            widget = widget.parent()
+    except RuntimeError:  # Qt has deleted it.
+        return False
     return widget is not None
 
 
@@ -90,7 +97,12 @@ def _cancel(jobs: list[Job]) -> None:
 
 
 class JobBar(Container):
-    """Runs one job at a time. A new job cancels the one before, whose result is then never delivered."""
+    """Runs one job at a time. A new job cancels the one before, whose result is then never delivered.
+
+    ``stopped`` tells that the user has cancelled one.
+    """
+
+    stopped = Signal()
 
     def __init__(self) -> None:
         self.cancel_button = PushButton(text="Cancel", tooltip="Stop the computation.")
@@ -102,10 +114,11 @@ class JobBar(Container):
         # A list, so that the handler of `destroyed` needs no reference to this widget.
         self._jobs = jobs = list[Job]()
         self._done: Callable[[Any], None] | None = None
+        self._arrived: deque[Callable[[], object]] = deque()
         self._polls, self._docked = 0, False
         self._timer = QTimer(self.native)
         self._timer.timeout.connect(self._poll)
-        self.cancel_button.changed.connect(self.cancel)
+        self.cancel_button.changed.connect(self._stop)
         self.native.destroyed.connect(lambda: _cancel(jobs))
 
     @property
@@ -118,23 +131,53 @@ class JobBar(Container):
         self.cancel()
         self._jobs.append(Job(work))
         self._done = done
-        self._polls, self._docked = 0, in_main_window(self.native)
+        self._polls, self._docked = 0, is_docked(self.native)
         self._jobs[0].start()
         self._timer.start(_QUICK_MILLISECONDS)
+
+    def stream(
+        self, items: Callable[[], Iterable[Any]], each: Callable[[Any], object], done: Callable[[], None]
+    ) -> None:
+        """`start` for work that yields ``items``. On the main thread, ``each`` gets them as they come."""
+        arrived: deque[Callable[[], object]] = deque()
+
+        def work() -> None:
+            for item in items():
+                arrived.append(partial(each, item))
+
+        self.start(work, lambda _: done())
+        self._arrived = arrived
+
+    def _deliver(self) -> bool:
+        """Hand on what has arrived, and tell whether that has ended the job."""
+        arrived = self._arrived
+        while arrived and arrived is self._arrived:
+            try:
+                arrived.popleft()()
+            except Exception as error:
+                notify(error)
+        return arrived is not self._arrived
 
     def cancel(self) -> None:
         """Drop the running job."""
         _cancel(self._jobs)
-        self._done = None
+        self._done, self._arrived = None, deque()
         self._timer.stop()
         self.native.hide()
 
+    def _stop(self) -> None:
+        self.cancel()
+        self.stopped.emit()
+
     def _poll(self) -> None:
         job, done = self._jobs[0], self._done
+        is_alive = job.is_alive()
         self._polls += 1
-        if self._docked and not in_main_window(self.native):
+        if self._docked and not is_docked(self.native):
             self.cancel()
-        elif done and not job.is_alive():
+        elif self._deliver():
+            return
+        elif done and not is_alive:
             self.cancel()
             try:
                 done(job.outcome())

@@ -6,24 +6,26 @@ from napari.utils.notifications import show_info, show_warning
 
 from chebmpi.common.errors import printable
 from chebmpi.common.notices import Notice, doubts, worst_first
+from chebmpi.plugin.parts.wording import title_of, with_labels
 from chebmpi.plugin.state.layers import inert
-from chebmpi.settings import Settings, as_text, public_key
+from chebmpi.settings import as_text
 
 _STARTS = {"note": "Note:", "warning": "Warning:", "do not trust": "DO NOT TRUST:"}
-_TITLES = {public_key(name): field.title for name, field in Settings.model_fields.items()}
 
 
-def _line(notice: Notice) -> str:
-    """A remedy names its settings by the labels of their controls."""
-    changes = [f"{_TITLES.get(public_key(name), name)} = {as_text(value)}" for name, value in notice.remedy.items()]
-    remedy = f" Remedy: {'; '.join(changes)}." if changes else ""
-    return printable(f"{_STARTS[notice.severity]} {notice.message}{remedy}")
+def remedy_text(notice: Notice) -> str:
+    """Its settings by the labels of their controls."""
+    return printable("; ".join(f"{title_of(name)} = {as_text(value)}" for name, value in notice.remedy.items()))
 
 
-def notice_lines(notes: Iterable[str]) -> list[str]:
+def _line(notice: Notice, with_remedy: bool = True) -> str:
+    remedy = f" Remedy: {remedy_text(notice)}." if notice.remedy and with_remedy else ""
+    return printable(f"{_STARTS[notice.severity]} {with_labels(notice.message)}{remedy}")
+
+
+def notice_lines(notes: Iterable[str], with_remedy: bool = True) -> list[str]:
     """A line of plain text for each distinct note."""
-    notices = worst_first(map(Notice.of, notes))
-    return [_line(notice) if notice.severity == "note" else f"⚠ {_line(notice)}" for notice in notices]
+    return ["⚠ " * (item.severity != "note") + _line(item, with_remedy) for item in worst_first(map(Notice.of, notes))]
 
 
 def announce(source: str, notices: list[Notice]) -> None:

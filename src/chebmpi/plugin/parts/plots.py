@@ -13,11 +13,11 @@ from qtpy.QtCore import QPoint, QRect
 from qtpy.QtWidgets import QHBoxLayout, QPushButton, QRubberBand, QWidget
 
 from chebmpi.figures.panels import save_figure
+from chebmpi.figures.style import COLOURS
 from chebmpi.plugin.hooks.writer import with_suffix
 from chebmpi.plugin.parts.dialogs import ask_path, guarded
 from chebmpi.plugin.parts.jobs import one_shot_timer
 
-COLOURS = ("#3d9be9", "#f28e2b", "#4cb963", "#e15759", "#b07aa1", "#d4b106", "#17becf", "#999999")
 #: Drawing takes longer than a change of λ, so it waits until the user pauses.
 _PAUSE_MILLISECONDS = 200
 #: A mouse that moves fewer screen pixels than this has clicked, not dragged.
@@ -83,10 +83,10 @@ class Plot(FigureCanvasQTAgg):
         else:
             self._redraw()
 
-    def mark(self, place: float) -> None:
-        """Put a vertical line at ``place`` in the first panel. It is no part of a saved plot."""
+    def mark(self, place: float | None) -> None:
+        """Put a vertical line at ``place``, if any, in the first panel. It is no part of a saved plot."""
         self._cursor_place = place
-        if self._cursor is not None:
+        if self._cursor is not None and place is not None:
             self._cursor.set_xdata([place, place])
             self.draw_idle()
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from magicgui.widgets import Table
-from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QStyledItemDelegate
+from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QStyledItemDelegate, QTableWidgetSelectionRange
 
 _MOST_HEIGHT = 220
 
@@ -22,13 +22,23 @@ class ResultTable(Table):
         )
         self.native.setItemDelegate(QStyledItemDelegate(self.native))  # magicgui's own would reformat the numbers.
         self.native.hide()
+        self._shown: object = None
 
     def show_cells(
         self, names: Sequence[str] = (), columns: Sequence[str] = (), cells: Sequence[Sequence[str]] = ()
     ) -> None:
         """One row of ``cells`` for each of ``names``."""
         self.native.setVisible(bool(names))
-        if names:
+        if names and (shown := (tuple(names), tuple(columns), tuple(map(tuple, cells)))) != self._shown:
+            self._shown = shown
             self.value = {"data": list(cells), "index": list(names), "columns": list(columns)}
             header = self.native.horizontalHeader().sizeHint().height()
             self.native.setFixedHeight(min(self.native.verticalHeader().length() + header + 22, _MOST_HEIGHT))
+
+    def highlight(self, lines: Sequence[int]) -> None:
+        """Select these adjacent rows and no others, and scroll to them."""
+        self.native.clearSelection()
+        if lines:
+            self.native.setRangeSelected(QTableWidgetSelectionRange(lines[0], 0, lines[-1], self.shape[1] - 1), True)
+            for line in (lines[-1], lines[0]):
+                self.native.scrollToItem(self.native.item(line, 0))

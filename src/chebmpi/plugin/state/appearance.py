@@ -1,17 +1,59 @@
 """The unit and the colour scale of image layers, and updates that keep what the user has changed."""
 
 import weakref
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import to_hex
+from napari.utils.colormaps import AVAILABLE_COLORMAPS, Colormap
 
 from chebmpi.data.image import MOMENT_UNIT
 from chebmpi.data.units import unit_factor
-from chebmpi.plugin.state.layers import KEY, LayerData, Tag, image_layer, is_result, placement, tag_of
+from chebmpi.figures.style import colour_map
+from chebmpi.plugin.state.layers import (
+    IMAGE,
+    KEY,
+    PLACING,
+    SCOPE,
+    STALE,
+    LayerData,
+    Tag,
+    image_layer,
+    is_result,
+    placement,
+    tag_of,
+)
+from chebmpi.workflows.study.parts import Display
 
 #: The key in a layer's metadata of the name, translation and contrast that it was given, to tell the user's from.
 _GIVEN = "given"
+#: Keys of the metadata that outlast an update.
+_KEPT = (SCOPE, PLACING, "has_bar")
+#: Where a colormap that Matplotlib lacks is sampled.
+_SAMPLES = np.linspace(0, 1, 17)
+
+
+def stored_colormap(colormap: Any) -> str | tuple[str, ...]:
+    """One of napari's as a `Style` has it."""
+    if colormap.name in colormaps:
+        return str(colormap.name)
+    return tuple(to_hex(colour) for colour in np.clip(colormap.map(_SAMPLES), 0, 1))
+
+
+def _napari_colormap(stored: str | tuple[str, ...]) -> Any:
+    """The inverse of `stored_colormap`."""
+    known = (item for item in list(AVAILABLE_COLORMAPS.values()) if stored_colormap(item) == stored)
+    name = stored if isinstance(stored, str) else "study"
+    return next(known, None) or Colormap(colour_map(stored)(np.linspace(0, 1, 256)), name=name)
+
+
+def _takes_colours(layer: Any) -> bool:
+    """Whether it has the study's colormap and gamma; each of several contrasts has its own."""
+    tag = tag_of(layer)
+    return bool(tag and tag.role == IMAGE and not tag.image.contrast)
 
 
 def _is_comparable(old: Tag, new: Tag) -> bool:
@@ -26,11 +68,28 @@ class Appearance:
     def __init__(self, viewer: Any) -> None:
         self._viewer = weakref.ref(viewer)
         self.unit, self.one_scale, self._busy = MOMENT_UNIT, False, False
+        self._colormap, self._gamma = _napari_colormap(Display.colormap), Display.gamma
+        # In the images' own unit: the highest value of the study's by that unit, and the user's limits for one scale.
+        self._highest: dict[str, float] = {}
+        self._limits: tuple[float, float] | None = None
+        self._limits_unit: str | None = None
 
     @property
     def viewer(self) -> Any:
         """The viewer."""
         return self._viewer()
+
+    @property
+    def display(self) -> Display:
+        """As a study holds it."""
+        return Display(self.unit, stored_colormap(self._colormap), self._gamma, self.one_scale, self._limits)
+
+    @display.setter
+    def display(self, display: Display) -> None:
+        self._colormap, self._gamma = _napari_colormap(display.colormap), display.gamma
+        self.one_scale, self._limits, self._limits_unit = display.one_scale, display.limits, None
+        self._spread_colours()
+        self.set_unit(display.unit)
 
     def _results(self) -> list[Any]:
         return list(filter(is_result, self.viewer.layers))
@@ -45,6 +104,14 @@ class Appearance:
         scaled = data.scaled(factor) if hasattr(data, "scaled") else data * np.float32(factor)
         return scaled, keywords | {"metadata": metadata, "contrast_limits": limits}
 
+    def put_anew(self, new: LayerData, spare: Any = None) -> Any:
+        """Add ``new``, or put it in a ``spare`` layer, of which only the colours stay."""
+        if spare is not None:
+            self.move_back(spare)
+            self._set_contrast([spare], spare.metadata[_GIVEN]["contrast_limits"])
+            spare.name = spare.metadata[_GIVEN]["name"]
+        return self.put(new, spare)
+
     def put(self, new: LayerData, layer: Any = None) -> Any:
         """Add ``new``, or update ``layer`` with it. The user's name, translation, contrast and colours stay."""
         data, keywords = self._in_unit(*new[:2])
@@ -57,6 +124,7 @@ class Appearance:
         if layer is None:
             return self.viewer.add_image(data, **keywords)
         keywords |= self._users_changes(layer, keywords)
+        keywords["metadata"] |= {name: layer.metadata[name] for name in _KEPT if name in layer.metadata}
         if layer.ndim != data.ndim:
             return self._exchange(layer, data, keywords)
         self._busy = True
@@ -83,8 +151,9 @@ class Appearance:
     def _users_changes(layer: Any, keywords: dict[str, Any]) -> dict[str, Any]:
         old, new, given = layer.metadata[KEY], keywords["metadata"][KEY], layer.metadata[_GIVEN]
         kept: dict[str, Any] = {}
-        if layer.name.removeprefix(given["name"])[:2] not in ("", " [") or given["name"] == keywords["name"]:
-            kept["name"] = layer.name
+        name = layer.name.removeprefix(STALE)
+        if name.removeprefix(given["name"])[:2] not in ("", " [") or given["name"] == keywords["name"]:
+            kept["name"] = name
         count = min(layer.ndim, len(keywords["translate"]), 3)
         shift = np.zeros(len(keywords["translate"]))
         shift[-count:] = np.subtract(layer.translate, given["translate"])[-count:]
@@ -121,11 +190,54 @@ class Appearance:
             layer.events.contrast_limits.connect(self._on_contrast)
             layer.events.visible.connect(self._label_bars)
             self._convert(layer)
+        if _takes_colours(layer):
+            self._spread_colours()
+            layer.events.colormap.connect(self._on_colours)
+            layer.events.gamma.connect(self._on_colours)
+
+    def _spread_colours(self) -> None:
+        self._busy = True
+        try:
+            for layer in filter(_takes_colours, self.viewer.layers):
+                if layer.colormap.name != self._colormap.name:
+                    layer.colormap = self._colormap
+                if layer.gamma != self._gamma:
+                    layer.gamma = self._gamma
+        finally:
+            self._busy = False
+
+    def _on_colours(self, event: Any) -> None:
+        if not self._busy and _takes_colours(event.source):
+            self._colormap, self._gamma = event.source.colormap, float(event.source.gamma)
+            self._spread_colours()
+
+    def own_limits(self, layer: Any) -> tuple[float, float] | None:
+        """The contrast that the user gave this layer alone, in its image's unit."""
+        if self.one_scale or np.allclose(layer.contrast_limits, layer.metadata[_GIVEN]["contrast_limits"], 1e-5, 0):
+            return None
+        low, high = (float(limit) / layer.metadata[KEY].factor for limit in layer.contrast_limits)
+        return low, high
+
+    def set_own_limits(self, layer: Any, limits: tuple[float, float]) -> None:
+        """The inverse of `own_limits`."""
+        self._set_contrast([layer], tuple(limit * layer.metadata[KEY].factor for limit in limits))
+
+    def include(self, images: Iterable[Iterable[LayerData]]) -> None:
+        """One scale is to hold these too, whether or not they have a layer."""
+        highest: dict[str, float] = {}
+        for _, keywords, _ in (layer for layers in images for layer in layers):
+            unit = keywords["metadata"]["unit"]
+            highest[unit] = max(highest.get(unit, 0), keywords["contrast_limits"][1])
+        if highest != self._highest:
+            self._highest = highest
+            self._share_scale()
 
     def _convert(self, layer: Any) -> None:
         tag = layer.metadata[KEY]
         if tag.image.unit == MOMENT_UNIT and layer.metadata["unit"] != self.unit:
-            self.put(image_layer(tag.image, layer.metadata[_GIVEN]["name"], tag.role, tag.opened), layer)
+            self.put(
+                image_layer(tag.image, layer.metadata[_GIVEN]["name"], tag.role, tag.opened, basis=tag.basis), layer
+            )
 
     def set_unit(self, unit: str) -> None:
         """One of `UNITS`."""
@@ -136,7 +248,7 @@ class Appearance:
 
     def set_one_scale(self, one_scale: bool) -> None:
         """Turning it off gives each result its own contrast again."""
-        self.one_scale = one_scale
+        self.one_scale, self._limits = one_scale, None
         for layer in self._results():
             self._set_contrast([layer], layer.metadata[_GIVEN]["contrast_limits"])
         self.refresh()
@@ -144,9 +256,15 @@ class Appearance:
     def refresh(self) -> None:
         """After results have come or changed."""
         self._label_bars()
+        self._share_scale()
+
+    def _share_scale(self) -> None:
         for layer in self._results() if self.one_scale else ():
-            group = self._group(layer)
-            self._set_contrast(group, (0, max(other.contrast_limits[1] for other in group)))
+            tag, own = layer.metadata[KEY], (item.metadata for item in self._group(layer))
+            highest = max(item[_GIVEN]["contrast_limits"][1] / item[KEY].factor for item in own)
+            limits = (0.0, max(highest, self._highest.get(tag.image.unit, 0)))
+            self._limits_unit = self._limits_unit or tag.image.unit
+            self.set_own_limits(layer, self._limits if self._limits and self._limits_unit == tag.image.unit else limits)
 
     def _label_bars(self) -> None:
         """napari's colour bar has no label, so the canvas's text stands beside it."""
@@ -157,6 +275,7 @@ class Appearance:
                 layer.colorbar.visible = layer.metadata["has_bar"] = has_bar
         if any(layer.visible and layer.metadata.get("has_bar") for layer in results):
             text.text, text.position, text.visible = self.unit, "top_right", True
+            self.viewer.canvas.overlay_tiling.top_right, text.gridded = "vertical", True
         elif text.text.startswith(("µg", "mg")):
             text.visible = False
 
@@ -167,10 +286,13 @@ class Appearance:
         self._busy = True
         try:
             for layer in layers:
-                layer.contrast_limits = limits
+                if tuple(layer.contrast_limits) != limits:
+                    layer.contrast_limits = limits
         finally:
             self._busy = False
 
     def _on_contrast(self, event: Any) -> None:
         if self.one_scale and not self._busy and tag_of(event.source):
-            self._set_contrast(self._group(event.source), tuple(event.source.contrast_limits))
+            (low, high), tag = event.source.contrast_limits, event.source.metadata[KEY]
+            self._limits, self._limits_unit = (float(low) / tag.factor, float(high) / tag.factor), tag.image.unit
+            self._share_scale()

@@ -9,11 +9,13 @@ import numpy as np
 from napari import layers as napari_layers
 from qtpy.QtCore import QTimer
 
-from chebmpi.plugin.state.layers import ANATOMY, IMAGE, KERNEL, MATRIX, STORED, metres_per_unit, tag_of
+from chebmpi.plugin.state.layers import ANATOMY, IMAGE, KERNEL, MATRIX, is_result, metres_per_unit, tag_of
 
 _LAYOUT_MILLISECONDS = 100
 #: The share of a cell that an image fills.
 _FILLED = 0.95
+#: The width of a colour bar with its numbers.
+_BAR_PIXELS = 95
 #: Screen pixels that a letter of a caption takes per point of its size, and the limits of that size.
 _LETTER_WIDTH, _CAPTION_SIZES = 0.75, (5, 10)
 
@@ -83,15 +85,16 @@ class Canvas:
             viewer.scene.camera.orientation2d = ("up", "right")
         viewer.canvas.grid.spacing = 4
         viewer.canvas.overlays.scale_bar.visible = True
-        self._choose_axes(layers)
-        viewer.canvas.grid.enabled = side_by_side and sum(layer.visible for layer in viewer.layers) > 1
+        is_grid = side_by_side and sum(layer.visible for layer in viewer.layers) > 1
+        self._choose_axes(layers, is_grid)
+        viewer.canvas.grid.enabled = is_grid
         viewer.layers.selection.active = layers[-1]
         self._focused = weakref.WeakSet(layers)
-        self._fit()
+        self.fit()
         # Docks and sliders that have just appeared resize the canvas only on the next turn of the event loop.
-        QTimer.singleShot(_LAYOUT_MILLISECONDS, self._fit)
+        QTimer.singleShot(_LAYOUT_MILLISECONDS, self.fit)
 
-    def _choose_axes(self, layers: list[Any]) -> None:
+    def _choose_axes(self, layers: list[Any], is_grid: bool) -> None:
         """A maximum projection suits a volume by itself, but not signed values such as c̃, nor regions or anatomy."""
         dims, tag = self.viewer.dims, tag_of(layers[0])
         sizes: Any = getattr(layers[0].data, "shape", ())[-3:]
@@ -99,21 +102,29 @@ class Canvas:
         if len(sizes) == 3 and 1 in sizes[1:] and sizes[0] > 1:
             order.insert(-2, order.pop(sizes.index(1) - 3))  # An upright plane: its flat axis must not be displayed.
         dims.order = tuple(order)
-        is_volume = len(layers) == 1 and len(sizes) == 3 and min(sizes) > 1
-        dims.ndisplay = 3 if is_volume and tag and tag.role in (IMAGE, STORED) and not self.has_context else 2
+        is_volume = not is_grid and len(sizes) == 3 and min(sizes) > 1
+        dims.ndisplay = 3 if is_volume and tag and tag.role == IMAGE and not self.has_context else 2
         for axis in range(-min(dims.ndim, 3), 0) if tag else ():
             # A thin image would be out of sight wherever else a thicker layer has left the slider.
             if tag.image.grid.shape[axis] == 1 and tag.role != ANATOMY:  # type: ignore[union-attr]
                 dims.set_point(axis, tag.image.grid.centre[axis] * 1e3)  # type: ignore[union-attr]
 
-    def _fit(self) -> None:
-        """Hidden layers may be much larger, and must not count."""
+    def fit(self) -> None:
+        """Zoom to what is in focus, with room for a colour bar. Hidden layers, which may be larger, do not count."""
         viewer = self.viewer
         shown = [layer for layer in self._focused if viewer is not None and layer in viewer.layers]
+        if any(map(is_result, shown)) and not viewer.canvas.grid.enabled:
+            shown += [
+                layer for layer in viewer.layers if layer.visible and (tag := tag_of(layer)) and tag.role == ANATOMY
+            ]
         if not shown:
             return
+        cell = np.array(viewer.canvas.viewbox_size(viewer.layers), float)
+        has_bar = any(layer.visible and tag_of(layer) and layer.colorbar.visible for layer in viewer.layers)
+        bar = min(_BAR_PIXELS, cell[1] / 3) * has_bar
         if viewer.dims.ndisplay == 3:
             viewer.fit_to_view(layers=shown if min(layer.ndim for layer in shown) == viewer.dims.ndim else None)
+            viewer.scene.camera.zoom *= 1 - bar / max(cell[1], 1)
             return
         # napari's own fit to some layers fails where they have fewer axes than the viewer.
         axes = [axis - viewer.dims.ndim for axis in viewer.dims.displayed]
@@ -125,9 +136,9 @@ class Canvas:
         if not extents:
             return
         edges = np.concatenate([(item.world + np.outer([-0.5, 0.5], item.step))[:, axes] for item in extents])
-        cell = np.array(viewer.canvas.viewbox_size(viewer.layers))
-        viewer.scene.camera.center = (0, *(edges.min(axis=0) + edges.max(axis=0)) / 2)
-        viewer.scene.camera.zoom = _FILLED * float((cell / np.ptp(edges, axis=0)).min())
+        zoom = _FILLED * float(((cell - [0, bar]) / np.ptp(edges, axis=0)).min())
+        viewer.scene.camera.center = (0, *(edges.min(axis=0) + edges.max(axis=0)) / 2 + [0, bar / 2 / (zoom or 1)])
+        viewer.scene.camera.zoom = zoom
         visible = [layer for layer in viewer.layers if layer.visible]
         longest = max((len(layer.name) + 2 for layer in visible), default=1)
         size = float(np.clip(cell[1] / longest / _LETTER_WIDTH, *_CAPTION_SIZES))

@@ -1,17 +1,14 @@
-"""Where layers lie in the scanner, and the regions that are drawn in them."""
+"""Where layers lie in the scanner."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from napari import layers as napari_layers
 
 from chebmpi.common.arrays import Array
 from chebmpi.data.labels import Labels
 from chebmpi.data.volume import Volume, grid_affine, transformed
 from chebmpi.physics.grid import SLICE_THICKNESS, Grid
 from chebmpi.plugin.state.layers import PLACING, metres_per_unit, spatial_axes
-from chebmpi.workflows.regions import Region, ellipse_outline, label_regions, outline_region
 
 
 def layer_affine(layer: Any, plane: Grid | None = None) -> Array:
@@ -36,7 +33,9 @@ def layer_points(layer: Any, points: Array, plane: Grid | None = None) -> Array:
 
 def displacement(layer: Any, grid: Grid) -> Array:
     """(4, 4): how the user has moved the layer of an image on ``grid``."""
-    return layer_affine(layer, grid) @ np.linalg.inv(grid_affine(grid))
+    moved = layer_affine(layer, grid) @ np.linalg.inv(grid_affine(grid))
+    # Layers are placed in single precision, which is no move.
+    return np.eye(4) if np.allclose(moved, np.eye(4), rtol=0, atol=[[1e-6] * 3 + [1e-7]]) else moved
 
 
 def layer_labels(layer: Any, plane: Grid | None = None) -> Labels:
@@ -46,29 +45,10 @@ def layer_labels(layer: Any, plane: Grid | None = None) -> Labels:
     return Labels.of(Volume(frames, layer_affine(layer, plane), layer.metadata.get(PLACING, ())), is_flat=count == 2)
 
 
-def drawn_regions(layer: Any, grid: Grid, moved: Array) -> list[Region]:
-    """Each label or closed shape of ``layer``, on an image on ``grid`` that is shown ``moved`` by this transform.
-
-    A flat layer shows on every slice and every frame, and so counts for all.
-    """
-    count, back = spatial_axes(layer.ndim, layer.units), np.linalg.inv(moved)
-    if isinstance(layer, napari_layers.Labels):
-        labels = layer_labels(layer, grid)
-        return label_regions(replace(labels, volume=labels.volume.moved(back)), grid)
-    regions = []
-    for number, (points, kind) in enumerate(zip(layer.data, layer.shape_type, strict=True), start=1):
-        if kind not in ("line", "path"):
-            corners = transformed(back, layer_points(layer, points, grid))
-            outline = ellipse_outline(corners) if kind == "ellipse" else corners
-            region = outline_region(f"{kind} {number}", grid, outline, through=count == 2)
-            regions.append(replace(region, placing=layer.metadata.get(PLACING, ())))
-    return regions
-
-
-def region_colours(layer: Any, regions: tuple[Region, ...]) -> list[Any]:
-    """The colour of each of the `drawn_regions`, whose names end in their number."""
-    numbers = [int(region.name.rpartition(" ")[2]) for region in regions]
-    if isinstance(layer, napari_layers.Labels):
-        return [tuple(layer.get_color(number)) for number in numbers]
-    colours = [tuple(layer.edge_color[number - 1]) for number in numbers if number <= layer.nshapes]
-    return colours if len(set(colours)) == len(regions) else []
+def displace(layer: Any, moved: Array) -> None:
+    """Give the layer of an image, which lies on its grid, this `displacement`."""
+    if not np.allclose(moved, np.eye(4), rtol=0, atol=1e-9):
+        count, affine = min(layer.ndim, 3), np.eye(layer.ndim + 1)
+        affine[-count - 1 :, -count - 1 :] = moved[3 - count :, 3 - count :]
+        affine[:-1, -1] *= 1e3
+        layer.affine = affine

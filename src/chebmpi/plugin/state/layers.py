@@ -14,17 +14,21 @@ from chebmpi.common.errors import ChebMPIError, printable
 from chebmpi.data.image import Image
 from chebmpi.io.exchange.record import time_step
 from chebmpi.physics.grid import SLICE_THICKNESS, Grid
-from chebmpi.settings import PICTURE_WIDTH_MM, public_key
+from chebmpi.settings import PICTURE_WIDTH_MM, Settings, public_key
 
 LayerData = tuple[Any, dict[str, Any], str]
 KEY = "chebmpi"
 #: The roles of layers, or how those begin.
-BLURRED, IMAGE, KERNEL, MATRIX, STORED, COPY = "blurred", "image", "kernel", "matrix", "stored", "copy"
+BLURRED, IMAGE, KERNEL, MATRIX, COPY = "blurred", "image", "kernel", "matrix", "copy"
 COMPARED, MAP, ANATOMY, PHANTOM = "compared", "map", "anatomy", "phantom"
 #: The key in a layer's metadata of the place where its slider starts.
 FIRST_PLACE = "first_place"
 #: The key in a layer's metadata of the doubts about its place.
 PLACING = "placing"
+#: The keys in the metadata of regions or an anatomy of the scans that they are for; and of a painted phantom.
+SCOPE, NO_REGIONS = "scans", "no_regions"
+#: How the name of a layer begins whose settings have changed since.
+STALE = "STALE · "
 AXIS_UNITS = ("dimensionless", "s", "mm", "mm", "mm")
 #: Duration in seconds of the single frame of a stack, so that it shows wherever a series puts the time slider.
 _ALWAYS = 1e6
@@ -36,6 +40,7 @@ class Tag:
     """Marks a layer as ours, whatever its name: its ``role`` for an ``opened`` scan, and the image behind it.
 
     The layer holds the image times ``factor``. ``source`` is the system matrix or the anatomy that it shows.
+    ``basis`` are the settings that its scan had when it was made.
     """
 
     role: str
@@ -43,11 +48,17 @@ class Tag:
     opened: Any = None
     factor: float = 1.0
     source: Any = None
+    basis: Settings | None = None
+
+    @property
+    def family(self) -> str:
+        """The first word of ``role``."""
+        return self.role.partition(" ")[0]
 
     @property
     def is_result(self) -> bool:
         """Whether the layer is an image of tracer, which can be measured."""
-        return self.role in (IMAGE, STORED, COPY) or self.role.startswith(f"{COMPARED} {IMAGE}")
+        return self.family == IMAGE or self.role == COPY or self.role.startswith(f"{COMPARED} {IMAGE}")
 
     def __deepcopy__(self, memo: Any) -> "Tag":
         """A tag never changes, and an opened scan cannot be copied."""
@@ -91,7 +102,13 @@ def placement(
 
 
 def image_layer(
-    image: Image, name: str, role: str, opened: Any = None, signed: bool = False, index: str | None = None
+    image: Image,
+    name: str,
+    role: str,
+    opened: Any = None,
+    signed: bool = False,
+    index: str | None = None,
+    basis: Settings | None = None,
 ) -> LayerData:
     """The layer of ``image``. With ``index``, the name of that axis, its frames are a stack and not a series."""
     data, times, first = image.data, image.frame_times(), image.strongest_frame()
@@ -104,7 +121,7 @@ def image_layer(
         where = placement(image.grid, data.ndim)
     sample = np.asarray(image.data[first] if image.is_lazy else data)
     top = float(np.max(np.abs(sample) if signed else sample, where=np.isfinite(sample), initial=0)) or 1.0
-    metadata: dict[str, Any] = {KEY: Tag(role, image, opened), "unit": image.unit}
+    metadata: dict[str, Any] = {KEY: Tag(role, image, opened, basis=basis or image.settings), "unit": image.unit}
     if not index and len(image.data) > 1:
         metadata[FIRST_PLACE] = where["translate"][0] + first * where["scale"][0]
     if image.settings:

@@ -1,10 +1,14 @@
-"""One open scan, and the layers of its stages. Nothing here touches a viewer, so it may run in any thread."""
+"""One scan of the study, and the layers of its stages. Nothing here touches a viewer, so it may run in any thread."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
+from chebmpi.common.arrays import Array
+from chebmpi.common.cache import StageCache
+from chebmpi.common.errors import ChebMPIError
 from chebmpi.data.image import Image
 from chebmpi.data.scan import Scan
 from chebmpi.data.units import unit_factor, why_no_amount
@@ -14,20 +18,131 @@ from chebmpi.pipeline.pipeline import Pipeline
 from chebmpi.plugin.state.layers import BLURRED, FIRST_PLACE, IMAGE, KERNEL, KEY, MATRIX, LayerData, image_layer
 from chebmpi.settings import Settings
 from chebmpi.signal.matrix_view import lazy_matrix, liveliest_bin
+from chebmpi.workflows.study.parts import Member
+from chebmpi.workflows.study.sharing import differences
+from chebmpi.workflows.study.study import image_of
+
+#: For the contrasts of one image, which add up on the canvas.
+_CONTRAST_COLOURS = ("green", "magenta", "cyan", "yellow", "red", "blue")
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What ``settings`` gave: an ``image`` with a layer for each contrast, or a ``refusal``."""
+
+    settings: Settings
+    image: Image | None = None
+    layers: Sequence[LayerData] = ()
+    refusal: str = ""
 
 
 @dataclass(eq=False)
 class OpenedScan:
-    """A scan's cached stages and its current settings."""
+    """A scan, or its path until it is needed, with its settings. Or else a saved image, which ``is_saved``.
 
-    pipeline: Pipeline
+    ``outcome`` holds its last image and ``failure`` a later refusal. While it has no layer, ``moved`` and ``limits``
+    keep how the user had placed and scaled that.
+    """
+
+    source: Scan | Path
     settings: Settings
     name: str
+    is_saved: bool = False
+    moved: Array = field(default_factory=lambda: np.eye(4))
+    limits: tuple[float, float] | None = None
+    outcome: Outcome | None = None
+    failure: Outcome | None = None
+    _pipeline: Pipeline | None = None
 
     @classmethod
     def of(cls, scan: Scan, settings: Settings) -> "OpenedScan":
         """Named after its file."""
-        return cls(Pipeline(scan), settings, Path(scan.name).stem if scan.path else scan.name)
+        return cls(scan, settings, Path(scan.name).stem if scan.path else scan.name)
+
+    @classmethod
+    def of_member(cls, member: Member) -> "OpenedScan":
+        """The inverse of `member`."""
+        settings, is_saved = member.settings or Settings(), member.settings is None
+        return cls(member.path, settings, member.name, is_saved, member.moved, member.limits)
+
+    def member(self) -> Member:
+        """As a study holds it. A scan with no file gets its name as its path."""
+        settings = None if self.is_saved else self.settings
+        return Member(self.name, self.path or Path(self.name), settings, self.moved, self.limits)
+
+    @property
+    def path(self) -> Path | None:
+        """None for a scan that was simulated here."""
+        path = self.source if isinstance(self.source, Path) else self.source.path
+        return path and path.absolute()
+
+    @property
+    def pipeline(self) -> Pipeline:
+        """Its cached stages."""
+        if self.is_saved:
+            raise ChebMPIError(f"{self.name} is a saved image. Open its scan to work on that.")
+        pipeline = self._pipeline = self._pipeline or Pipeline(self.source)
+        return pipeline
+
+    def release(self) -> None:
+        """Free the cached stages, which hold most of the memory."""
+        self._pipeline = None
+
+    @property
+    def image(self) -> Image | None:
+        """The last one, which may be stale."""
+        return self.outcome.image if self.outcome else None
+
+    def _answers(self, outcome: Outcome | None) -> bool:
+        return outcome is not None and (self.is_saved or outcome.settings == self.settings)
+
+    @property
+    def is_done(self) -> bool:
+        """Whether it has the image of its settings."""
+        return self._answers(self.outcome)
+
+    @property
+    def refusal(self) -> str:
+        """Why its settings give no image, if they were tried."""
+        return self.failure.refusal if self.failure and self._answers(self.failure) and not self.is_done else ""
+
+    def take(self, outcome: Outcome) -> None:
+        """Keep ``outcome``, unless it is late and would replace the image of the present settings."""
+        if outcome.image is None:
+            self.failure = outcome
+        elif self._answers(outcome) or not self.is_done:
+            self.outcome, self.failure = outcome, None
+            self.settings = (outcome.image.settings or self.settings) if self.is_saved else self.settings
+
+    def outcome_of(self, image: Image, settings: Settings) -> Outcome:
+        """``image`` with its layers. For a lazy series this computes a frame."""
+        name, layers = self.name if self.is_saved else f"{settings.method} · {self.name}", []
+        for index, contrast in enumerate(image.contrasts):
+            title = f"{contrast.contrast} · {name}" if image.others else name
+            layers.append(image_layer(contrast, title, f"{IMAGE} {index}" if index else IMAGE, self, basis=settings))
+            if image.others:
+                layers[-1][1].update(colormap=_CONTRAST_COLOURS[index % len(_CONTRAST_COLOURS)], blending="additive")
+        return Outcome(settings, image, layers)
+
+    def reconstruct(self, settings: Settings, models: StageCache | None = None) -> Outcome:
+        """As one of many that share their ``models``, it keeps no stages that it did not have."""
+        try:
+            if self.is_saved or (models and isinstance(self.source, Path) and not self._pipeline):
+                image = image_of(replace(self.member(), settings=None if self.is_saved else settings), models)
+            else:
+                image = self.pipeline.image(settings)
+            return self.outcome_of(image, settings)
+        except ChebMPIError as error:
+            return Outcome(settings, refusal=self.in_short(error))
+
+    def in_short(self, error: Exception) -> str:
+        """A notification shows only its start, and a whole path would fill that."""
+        path = self.source if isinstance(self.source, Path) else self.source.path
+        return str(error).replace(f"{path}: ", f"{path.name}: ", 1) if path else str(error)
+
+    def changes_since(self, basis: Settings | None) -> set[str]:
+        """The settings in which it now differs from ``basis``."""
+        return set() if self.is_saved or basis is None else differences(basis, self.settings)
 
     def blurred_layers(self, settings: Settings) -> list[LayerData]:
         """c̃, a layer per channel."""
@@ -36,21 +151,10 @@ class OpenedScan:
             for axis, image in self.pipeline.blurred(settings).items()
         ]
 
-    def image_layer(self, settings: Settings) -> LayerData:
-        """The reconstruction."""
-        return image_layer(self.pipeline.image(settings), f"{settings.method} · {self.name}", IMAGE, self)
-
     def noise_map(self, settings: Settings, unit: str) -> Image:
         """In ``unit``, if the image is quantitative."""
         noise = self.pipeline.noise_map(settings)
         return noise if why_no_amount(noise) else replace(noise, data=noise.data * unit_factor(noise, unit), unit=unit)
-
-    def is_source_of(self, image: Image) -> bool:
-        """Whether ``image`` was made from this scan, as far as the two say."""
-        scan = self.pipeline.scan
-        marks = [name for name in ("experiment/uuid", "acquisition/startTime") if name in scan.metadata]
-        is_alike = all(str(scan.metadata[name]) == str(image.metadata.get(name)) for name in marks)
-        return is_alike and (image.scan_name == scan.name if image.scan_name else bool(marks))
 
     def kernel_view(self, settings: Settings) -> KernelView:
         """The basis that the method uses."""

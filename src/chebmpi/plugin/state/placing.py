@@ -8,14 +8,17 @@ from napari import layers as napari_layers
 
 from chebmpi.common.notices import Notice, Notices
 from chebmpi.physics.grid import Grid
+from chebmpi.plugin.parts.jobs import one_shot_timer
 from chebmpi.plugin.parts.notices import announce
-from chebmpi.plugin.state.anatomy import anatomy_layer, anatomy_under
+from chebmpi.plugin.state.anatomy import anatomy_layer, anatomy_layers, anatomy_under, move_labels
 from chebmpi.plugin.state.geometry import displacement
 from chebmpi.plugin.state.layers import AXIS_UNITS, KEY, PLACING, is_result, metres_per_unit, placement, tag_of
 
 #: Pixels to paint in along each axis of a voxel, by number of axes that the image resolves.
 PAINT_PIXELS = {0: 1, 1: 4, 2: 4, 3: 1}
 OUTLINE_MM = 0.15
+#: Labels follow an anatomy once it has rested this long, since each move resamples them.
+_DRAG_MILLISECONDS = 80
 
 
 def paint_grid(grid: Grid) -> Grid:
@@ -85,6 +88,7 @@ class Placing:
     def __init__(self, viewer: Any) -> None:
         self._viewer = weakref.ref(viewer)
         self._told: weakref.WeakKeyDictionary[Any, Notices] = weakref.WeakKeyDictionary()
+        self._timer = one_shot_timer(None, self._move_labels)
         self._watch(list(viewer.layers))
         viewer.layers.events.inserted.connect(self._on_inserted, position="last")
 
@@ -96,8 +100,19 @@ class Placing:
             if isinstance(layer, napari_layers.Shapes):
                 layer.events.mode.connect(_hold_in_millimetres)
         viewer: Any = self._viewer()
+        for layer in anatomy_layers(viewer):
+            for name in ("affine", "translate", "data"):
+                layer.events[name].connect(self._follow_anatomy)
+            self._follow_anatomy()
         if any(map(tag_of, viewer.layers)):  # Otherwise these are another program's layers.
             self._place(viewer)
+
+    def _follow_anatomy(self) -> None:
+        self._timer.start(_DRAG_MILLISECONDS)
+
+    def _move_labels(self) -> None:
+        if (viewer := self._viewer()) is not None:
+            move_labels(viewer)
 
     def _place(self, viewer: Any) -> None:
         images = sorted(filter(is_result, reversed(viewer.layers)), key=lambda layer: not layer.visible)

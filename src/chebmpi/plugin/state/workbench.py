@@ -1,10 +1,10 @@
-"""What all widgets of one viewer share: the open scans, their settings and their layers."""
+"""What all widgets of one viewer share: the study, and the one scan and image that are selected."""
 
 import math
 import threading
 import weakref
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,79 +12,66 @@ from typing import Any
 import napari
 from napari.utils.notifications import show_info
 from psygnal import Signal
-from qtpy.QtCore import QTimer
 
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import Notice
-from chebmpi.io.toml.settings import with_scanner_read
+from chebmpi.data.image import Image
+from chebmpi.data.scan import Scan
+from chebmpi.io.toml.settings import anchored
+from chebmpi.plugin.parts.jobs import one_shot_timer
 from chebmpi.plugin.parts.notices import announce
 from chebmpi.plugin.state.appearance import Appearance
 from chebmpi.plugin.state.canvas import Canvas, is_context
-from chebmpi.plugin.state.layers import (
-    ANATOMY,
-    BLURRED,
-    COMPARED,
-    COPY,
-    FIRST_PLACE,
-    IMAGE,
-    KERNEL,
-    KEY,
-    MAP,
-    STORED,
-    LayerData,
-    Tag,
-    inert,
-    is_result,
-    tag_of,
-)
-from chebmpi.plugin.state.opened_scan import OpenedScan
+from chebmpi.plugin.state.layers import ANATOMY, COPY, IMAGE, KEY, MAP, LayerData, Tag, inert, is_result, tag_of
+from chebmpi.plugin.state.opened_scan import OpenedScan, Outcome
 from chebmpi.plugin.state.placing import Placing
+from chebmpi.plugin.state.roster import Roster
+from chebmpi.plugin.state.scene import Scene
+from chebmpi.plugin.state.staleness import mark_stale
 from chebmpi.settings import Settings
+from chebmpi.workflows.batch import is_source_of
+from chebmpi.workflows.study.opening import member_name
+from chebmpi.workflows.study.sharing import differences
 
-#: Settings that belong to one scan, and are not passed on to others.
-_OF_ONE_SCAN = ("background", "frames", "average")
 #: From this many voxels or this many patches on, one frame takes too long to wait for.
 _MANY_VOXELS, _MANY_PATCHES = 2000, 2
+#: An image that follows a slider is replaced sooner than this, and so is not marked as stale at every step.
+_STALE_MILLISECONDS = 250
 _workbenches: "weakref.WeakKeyDictionary[Any, Workbench]" = weakref.WeakKeyDictionary()
 
 
-def _frame_count(layer: Any) -> int:
-    return len(layer.data) if layer.ndim == 4 and tag_of(layer) else 1
-
-
-def _leaves_idle_slider(layer: Any, shown: list[Any]) -> bool:
-    """Whether one of our layers that is quick to make again would, if hidden, keep a slider that moves nothing."""
-    role = layer.metadata[KEY].role
-    if role.startswith(BLURRED):
-        return _frame_count(layer) > max(map(_frame_count, shown))
-    return layer.ndim == 5 and role.startswith((KERNEL, COMPARED))
-
-
 class Workbench:
-    """Get one with `Workbench.of`. ``changed`` carries the names of the settings that the user changed.
+    """Get one with `Workbench.of`. The scan box, the layer list, the canvas and every tab mean its ``current`` scan.
 
-    ``arrived`` carries a result layer that is new or was selected, and ``folder`` lists the scans of the last folder.
+    ``changed`` carries the names of the settings that the user changed, and ``switched`` tells of another current
+    scan. ``updated`` follows soon after those, and after any change of the scans, their images or the selected layer.
     """
 
     changed = Signal(object)
     switched = Signal()
-    arrived = Signal(object)
-    listed = Signal()
+    updated = Signal()
 
     def __init__(self, viewer: Any) -> None:
         self._viewer = weakref.ref(viewer)
-        self.scans: list[OpenedScan] = []
+        self.roster = Roster()
         self.current: OpenedScan | None = None
+        #: Whether changes of settings are for the current scan alone.
+        self.alone = False
+        #: The text of the study as it was last saved or opened.
+        self.saved_text = ""
         self.widgets: weakref.WeakSet[Any] = weakref.WeakSet()
-        self._settings = Settings()
         self._warned: set[tuple[str, str]] = set()
-        self._arranging = False
-        self._last_image: Any = lambda: None
-        self.folder: dict[Path, dict[str, str]] = {}
+        self._selected: Any = lambda: None
+        self._came_hidden: weakref.WeakSet[Any] = weakref.WeakSet()
+        self._is_chosen = False
+        self._arriving: OpenedScan | None = None
         self.canvas, self.appearance, self._placing = Canvas(viewer), Appearance(viewer), Placing(viewer)
+        self.scene = Scene(viewer, self.canvas, self.appearance)
+        self._stale_timer, self._update_timer = (one_shot_timer(None, call) for call in (self._mark, self._settle))
         for layer in viewer.layers:
             self._adopt(layer)
         viewer.layers.events.inserted.connect(self._on_inserted, position="last")
+        viewer.layers.events.removing.connect(self._on_removing)
         viewer.layers.selection.events.active.connect(self._on_selected)
 
     @classmethod
@@ -107,61 +94,152 @@ class Workbench:
         return self._viewer()
 
     @property
+    def scans(self) -> list[OpenedScan]:
+        """Those of the study, saved images included."""
+        return self.roster.scans
+
+    @property
+    def scan(self) -> OpenedScan | None:
+        """The current one, unless that is a saved image."""
+        return None if self.current is None or self.current.is_saved else self.current
+
+    @property
     def settings(self) -> Settings:
-        """Those of the current scan; with none open, those that the next will get."""
-        return self.current.settings if self.current else self._settings
+        """Those of the current scan; with none open, those that the next will get. See `Roster.change`."""
+        return self.current.settings if self.current else self.roster.shared
 
     @settings.setter
     def settings(self, settings: Settings) -> None:
-        settings = with_scanner_read(settings, Path.cwd())
-        names = {name for name, value in settings if value != getattr(self.settings, name)}
+        settings, before = anchored(settings, Path.cwd()), self.settings
         if self.current:
-            self.current.settings = settings
+            self.roster.change(self.current, settings, self.alone)
         else:
-            self._settings = settings
-        self.changed.emit(names)
+            self.roster.shared = settings
+        self._tell_changes(before)
 
-    def settings_for_new_scan(self) -> Settings:
-        """A second scan starts from the defaults, since an empty scan or a gradient belongs to one scan."""
-        return Settings(memory_limit_gb=self.settings.memory_limit_gb) if self.current else self._settings
+    def apply(self, values: Mapping[str, Any]) -> None:
+        """Change these settings, as a remedy has them."""
+        self.settings = self.settings.replace(**values)
 
-    def share_settings(self) -> list[OpenedScan]:
-        """Give the current scan's settings to all others, but for their own frames and empty scan; returns those."""
-        others = [opened for opened in self.scans if opened is not self.require_scan()]
-        for opened in others:
-            opened.settings = self.settings.replace(**{name: getattr(opened.settings, name) for name in _OF_ONE_SCAN})
-        return others
+    def spread(self, source: Settings, names: set[str]) -> None:
+        """Give these values of ``source`` to every scan, whatever it had of its own."""
+        before = self.settings
+        self.roster.spread(source, names)
+        self._tell_changes(before)
+
+    def give(self, opened: OpenedScan, settings: Settings) -> None:
+        """Give ``opened`` these settings, and no other scan."""
+        before, opened.settings = self.settings, settings
+        self._tell_changes(before)
+
+    def _tell_changes(self, before: Settings) -> None:
+        self.changed.emit(differences(before, self.settings))
+        self.touch()
+
+    def touch(self) -> None:
+        """Have ``updated`` emitted, once for all that happens in this turn of the event loop."""
+        self._update_timer.start(0)
+        self._stale_timer.start(_STALE_MILLISECONDS)
 
     def require_scan(self) -> OpenedScan:
-        """The current scan."""
+        """The current scan, which is no saved image."""
         if self.current is None:
             raise ChebMPIError("No scan is open. Drop an MDF file on napari, or choose File > Open Sample > ChebMPI.")
+        if self.current.is_saved:
+            raise ChebMPIError(f"{self.current.name} is a saved image. Open its scan to work on that.")
         return self.current
 
+    def add_scan(self, source: Scan | Path) -> OpenedScan:
+        """Add a scan to the study, with the study's settings, unless it is there. It is neither read nor selected."""
+        path = source if isinstance(source, Path) else source.path
+        if path and (known := self.roster.at(path)):
+            return known
+        name = member_name(path.absolute(), self.roster.folder, ()) if path else source.name
+        self.roster.add(opened := OpenedScan(source, self.roster.shared, name))
+        self.touch()
+        return opened
+
+    def add_opened(self, scans: list[OpenedScan]) -> None:
+        """Add what a reader has opened, whose layers napari is about to add. The first with an image is selected."""
+        for opened in scans:
+            self.roster.add(opened)
+            if opened.is_saved:
+                self._restore(opened)
+        if scans:
+            self._switch(next((opened for opened in scans if opened.outcome or opened.refusal), scans[0]))
+            self.scene.show_none(self.current)
+            self._arriving = self.current
+        self.touch()
+
     def select(self, opened: OpenedScan | None) -> None:
-        """Make ``opened`` the current scan, and list it if it is new."""
+        """Make ``opened`` the current scan, list it if it is new, and show its image and no other."""
+        self._switch(opened)
+        self._bring_image()
+        self.touch()
+
+    def _switch(self, opened: OpenedScan | None) -> None:
         if opened and opened not in self.scans:
-            taken = [other.name for other in self.scans]
-            names = (opened.name, *(f"{opened.name} ({count})" for count in range(2, len(taken) + 2)))
-            opened.name = next(name for name in names if name not in taken)
-            self.scans.append(opened)
+            self.roster.add(opened)
         if opened is not self.current:
             self.current = opened
+            self.scene.visit(opened)
             self.switched.emit()
 
-    def close_current(self) -> None:
-        """Forget the current scan and remove its layers."""
-        opened = self.require_scan()
-        for layer in self.layers(opened):
-            self.viewer.layers.remove(layer)
-        self.scans.remove(opened)
-        self.current = self.scans[-1] if self.scans else None
-        self.switched.emit()
+    def _bring_image(self) -> None:
+        self._arriving = None
+        if self.current and self.current.outcome:
+            self._show_outcome(self.current, focus=True)
+        else:
+            self.scene.show_none(self.current)
+
+    def close(self, scans: Iterable[OpenedScan]) -> None:
+        """Take ``scans`` out of the study, with their layers."""
+        place = self.scans.index(self.current) if self.current else 0
+        for opened in list(scans):
+            self.scene.remove(self.layers(opened))
+            self.roster.remove(opened)
+        if not self.scans:
+            self.roster, self.alone = Roster(shared=self.roster.shared), False
+        following = self.scans[min(place, len(self.scans) - 1)] if self.scans else None
+        self.select(self.current if self.current in self.scans else following)
 
     def layers(self, opened: OpenedScan | None, role: str = "") -> list[Any]:
         """The layers of ``opened`` whose role begins with ``role``."""
-        tagged = ((layer, tag_of(layer)) for layer in self.viewer.layers)
-        return [layer for layer, tag in tagged if tag and tag.opened is opened and tag.role.startswith(role)]
+        return self.scene.layers(opened, role)
+
+    def _selection(self) -> Any:
+        layer = self._selected()
+        is_shown = (
+            layer is not None and layer in self.viewer.layers and (layer.visible or self.viewer.canvas.grid.enabled)
+        )
+        return layer if is_shown and layer.metadata[KEY].opened in (self.current, None) else None
+
+    @property
+    def image_layer(self) -> Any:
+        """The selected image of tracer, which may be a compared one or a duplicate; or else the scan's own; or None."""
+        if (layer := self._selection()) is not None and is_result(layer):
+            return layer
+        return next(iter(self.layers(self.current, IMAGE)), None) if self.current else None
+
+    @property
+    def map_layer(self) -> Any:
+        """The selected layer, if it is a map."""
+        return layer if (layer := self._selection()) is not None and layer.metadata[KEY].family == MAP else None
+
+    def bring_into_view(self, or_map: bool = False) -> None:
+        """`require_image`, if there is one and napari is not about to add its layer."""
+        if self.current and self.current.image and self.current is not self._arriving:
+            self.require_image(or_map)
+
+    def require_image(self, or_map: bool = False) -> Any:
+        """`image_layer`, brought into view; ``or_map`` takes a selected map too."""
+        if or_map and self.map_layer is not None:
+            return self.map_layer
+        if self.image_layer is None or not self.image_layer.visible:
+            if not (self.current and self.current.outcome):
+                raise ChebMPIError("There is no image yet. Press Reconstruct first, or open a saved image.")
+            self._bring_image()
+        return self.image_layer
 
     def shown_frame(self, layer: Any) -> int:
         """The frame of an image's layer that the time slider is on."""
@@ -169,76 +247,40 @@ class Workbench:
             return 0
         return min(max(round(layer.world_to_data(self.viewer.dims.point[-4:])[0]), 0), len(layer.data) - 1)
 
-    @contextmanager
-    def arranging(self) -> Iterator[None]:
-        """Layers that come and go in this block are no choice of the user's."""
-        before, self._arranging = self._arranging, True
-        try:
-            yield
-        finally:
-            self._arranging = before
+    def show_image(self, opened: OpenedScan, image: Image, focus: bool = False) -> None:
+        """Make ``image`` that of ``opened`` with its present settings. See `take`."""
+        self.take(opened, opened.outcome_of(image, opened.settings), focus)
+
+    def take(self, opened: OpenedScan, outcome: Outcome, focus: bool = False) -> None:
+        """Keep ``outcome``, and update the scan's layer. That comes into view if it is the first, or with ``focus``.
+
+        Only the current scan ever does.
+        """
+        is_first = opened.outcome is None
+        opened.take(outcome)
+        if opened.outcome is outcome and opened in self.scans:
+            self._show_outcome(opened, opened is self.current and (focus or is_first))
+        self.touch()
+
+    def _show_outcome(self, opened: OpenedScan, focus: bool) -> None:
+        self.scene.show_image(opened, focus)
+        for layer in self.layers(opened, IMAGE) if opened is self.current else ():
+            self._note(layer.metadata[KEY])
 
     def show(
         self, opened: OpenedScan | None, family: str, layers: Iterable[LayerData], focus: bool, keep: Any = None
     ) -> None:
-        """Replace the layers of ``opened`` in this ``family`` of roles; with ``focus``, show them and no other stage.
+        """`Scene.show` for another stage than the image. A scan that is no longer current gets no ``focus``."""
+        if opened is None or opened in self.scans:
+            for layer in self.scene.show(opened, family, layers, focus and opened in (None, self.current), keep):
+                self._note(layer.metadata[KEY])
+            self.touch()
 
-        Without ``focus`` this is an update, which neither brings a deleted layer back nor changes the view.
-        The layer ``keep`` stays, and stays in view.
-        """
-        if opened and opened not in self.scans:
-            return
-        old, shown = {tag.role: layer for layer in self.layers(opened, family) if (tag := tag_of(layer))}, []
-        with self.arranging():
-            if focus:
-                self.viewer.canvas.grid.enabled = False
-            for new in layers:
-                tag = new[1]["metadata"][KEY]
-                if focus or tag.role in old:
-                    shown.append(self.appearance.put(new, old.pop(tag.role, None)))
-                    self._note(tag)
-            for layer in old.values():
-                if layer is not keep:
-                    self.viewer.layers.remove(layer)
-            if focus and shown:
-                self._focus(shown if keep is None else [keep, *shown], family)
-            self.appearance.refresh()
-        if family == IMAGE and shown and opened is self.current:
-            self.arrived.emit(shown[-1])
-
-    def _focus(self, shown: list[Any], family: str) -> None:
-        """Finished images of other scans stay beside a new one, for comparison, unless there is context to lie over."""
-        others = [layer for layer in self.viewer.layers if not is_context(layer) and layer not in shown]
-        for layer in others[:]:
-            if _leaves_idle_slider(layer, shown):
-                others.remove(layer)
-                self.viewer.layers.remove(layer)
-        opened = shown[-1].metadata[KEY].opened
-        beside = [
-            layer
-            for layer in others
-            if family == IMAGE and not self.canvas.has_context and layer.visible and is_result(layer)
-            if layer.metadata[KEY].opened is not opened or layer.metadata[KEY].role == COPY
-        ]
-        self.canvas.focus([*beside, *shown], others, side_by_side=len(beside + shown) > 1)
-        self._lay_context_around()
-        self._go_to_first_place(shown[-1])
-
-    def _lay_context_around(self) -> None:
-        """Anatomy goes under all else and shines through, and what is drawn goes on top."""
-        layers = self.viewer.layers
-        selected, is_anatomy = layers.selection.active, lambda layer: (tag := tag_of(layer)) and tag.role == ANATOMY
-        ordered = sorted(layers, key=lambda item: -1 if is_anatomy(item) else not isinstance(item, napari.layers.Image))
-        for place, layer in enumerate(ordered):
-            if layers[place] is not layer:
-                layers.move(layers.index(layer), place)
-            if (tag := tag_of(layer)) and (tag.is_result or tag.role.startswith(MAP)) and is_anatomy(ordered[0]):
-                layer.blending = "additive" if layer.blending.startswith("translucent") else layer.blending
-        layers.selection.active = selected
-
-    def _go_to_first_place(self, layer: Any) -> None:
-        if FIRST_PLACE in layer.metadata:
-            self.viewer.dims.set_point(-layer.ndim, layer.metadata[FIRST_PLACE])
+    def show_together(self, scans: list[OpenedScan]) -> None:
+        """The images of ``scans`` side by side."""
+        self._switch(self.current if self.current in scans else scans[0])
+        self.scene.show_together(scans, self.current)
+        self.touch()
 
     def warn(self, source: str, notes: Iterable[str]) -> None:
         """Show each note once."""
@@ -255,71 +297,70 @@ class Workbench:
             if math.prod(image.grid.shape) >= _MANY_VOXELS or periods >= _MANY_PATCHES:
                 self.canvas.slice_in_background()
 
-    def _restore(self, layer: Any, opened: OpenedScan) -> None:
+    def _restore(self, saved: OpenedScan) -> None:
         """A saved image gives its settings to the scan that it was made from, and to no other."""
-        image = layer.metadata[KEY].image
-        if image.settings and opened.is_source_of(image):
-            self.select(opened)
-            self.settings = image.settings
-            show_info(inert(f"The settings of {layer.name} were restored for {opened.name}."))
+        if (image := saved.image) is None or image.settings is None:
+            return
+        for opened in self.scans:
+            if not opened.is_saved and (not opened.path or image.scan_name in ("", opened.path.name)):
+                with suppress(ChebMPIError):
+                    if is_source_of(opened.pipeline.scan, image):
+                        self.give(opened, image.settings)
+                        show_info(inert(f"The settings of {saved.name} were restored for {opened.name}."))
 
     def _adopt(self, layer: Any) -> None:
-        if not (tag := tag_of(layer)):
-            return
-        layer.name_overlay.visible = tag.role != ANATOMY
-        self.appearance.adopt(layer)
-        if tag.opened and tag.opened not in self.scans:
-            self.select(tag.opened)
-            for stored in self.layers(None, STORED)[-1:]:
-                self._restore(stored, tag.opened)
-        elif tag.role == STORED:
-            self.warn(layer.name, tag.image.notes)
-            for opened in self.scans:
-                self._restore(layer, opened)
-        self._note(tag)
+        if tag := tag_of(layer):
+            layer.name_overlay.visible = tag.role != ANATOMY
+            self.appearance.adopt(layer)
+        self.scene.adopt(layer, self.roster)
+        if tag and tag.opened and not self.scene.is_arranging:
+            self._arriving = None
+            self._switch(tag.opened)
+            self._note(tag)
 
     def _on_inserted(self, event: Any) -> None:
         layer, tag = event.value, tag_of(event.value)
-        if tag is None:
-            self.canvas.welcome(layer, self._last_image())
-            return
-        if sum(tag_of(other) is tag for other in self.viewer.layers) > 1:
+        if not layer.visible:
+            self._came_hidden.add(layer)
+        if tag and sum(tag_of(other) is tag for other in self.viewer.layers) > 1:
             # A duplicate keeps its provenance, but no widget updates it.
             layer.metadata = layer.metadata | {KEY: replace(tag, role=COPY if tag.is_result else f"{COPY} {tag.role}")}
             self.appearance.adopt(layer)
-            return
-        self._adopt(layer)
-        if layer.visible and not self._arranging:
-            self._present(layer)
-            self._go_to_first_place(layer)
+            self._selected = weakref.ref(layer) if tag.is_result else self._selected
+        else:
+            self._adopt(layer)
+            if tag is None:
+                self.canvas.welcome(layer, self.image_layer)
+            elif layer.visible and not self.scene.is_arranging:
+                self.scene.present(layer)
+        self.touch()
 
-    def _present(self, layer: Any) -> None:
-        """A layer from a reader stands beside those that came before, or alone if it has context to lie in."""
-        ours = [other for other in self.viewer.layers if other.visible and not is_context(other) and other is not layer]
-        with self.arranging():
-            if is_context(layer):
-                self.canvas.focus([*ours[-1:], layer], hide=ours)
-            elif self.canvas.has_context:
-                self.canvas.focus([layer], hide=ours)
-            else:
-                self.canvas.focus([*ours, layer], side_by_side=bool(ours))
-            self.appearance.refresh()
-        # napari is still inserting, and must not see the list change under it.
-        QTimer.singleShot(0, self._settle)
-        if is_result(layer):
-            self.arrived.emit(layer)
-
-    def _settle(self) -> None:
-        if self.viewer is not None and len(self.viewer.layers):
-            with self.arranging():
-                self._lay_context_around()
+    def _on_removing(self, event: Any) -> None:
+        self.scene.remember(self.viewer.layers[event.index])
+        self.touch()
 
     def _on_selected(self, event: Any) -> None:
-        tag = event.value is not None and tag_of(event.value)
-        if tag and not is_context(event.value):
-            self._last_image = weakref.ref(event.value)
-        if tag and not self._arranging:
-            if tag.opened in self.scans:
-                self.select(tag.opened)
-            if tag.is_result:
-                self.arrived.emit(event.value)
+        layer = event.value
+        if layer is None or is_context(layer):
+            return
+        self._selected = weakref.ref(layer)
+        if not self.scene.is_arranging:
+            if (opened := layer.metadata[KEY].opened) in self.scans:
+                self._switch(opened)
+            self._is_chosen = True
+        self.touch()
+
+    def _settle(self) -> None:
+        """What must wait until napari has finished changing the list. It selects each new layer, even a hidden one."""
+        layer, is_chosen, self._is_chosen = self._selected(), self._is_chosen, False
+        if self.viewer is not None:
+            if is_chosen and layer is self.viewer.layers.selection.active and layer not in (None, *self._came_hidden):
+                self.scene.reveal(layer)
+            self._came_hidden.clear()
+            self.appearance.include(opened.outcome.layers for opened in self.scans if opened.outcome)
+            self.scene.tidy(self.current)
+            self.updated.emit()
+
+    def _mark(self) -> None:
+        if self.viewer is not None:
+            mark_stale(self.viewer.layers)

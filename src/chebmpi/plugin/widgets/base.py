@@ -2,19 +2,26 @@
 
 import weakref
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
 
-from magicgui.widgets import ComboBox, Container
+from magicgui.widgets import Container
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFrame, QScrollArea, QSizePolicy, QVBoxLayout, QWidget
 
-from chebmpi.common.errors import printable
+from chebmpi.common.errors import ChebMPIError, printable
+from chebmpi.common.notices import Notice
+from chebmpi.data.image import Image
 from chebmpi.plugin.parts.forms import SettingsForm, WheelGuard, plain_label
-from chebmpi.plugin.parts.jobs import JobBar, in_main_window, one_shot_timer
+from chebmpi.plugin.parts.jobs import JobBar, is_docked, one_shot_timer
 from chebmpi.plugin.parts.waiting import wait_for
+from chebmpi.plugin.parts.wording import titles_of
+from chebmpi.plugin.state.layers import IMAGE, KEY
 from chebmpi.plugin.state.opened_scan import OpenedScan
 from chebmpi.plugin.state.workbench import Workbench
+from chebmpi.plugin.widgets.study_bar import ScanChooser, StudyBar
 from chebmpi.settings import FrameSettings, GeometrySettings, SettingsModel, SignalSettings, TracerSettings
 
 MINIMUM_WIDTH = 350
@@ -47,34 +54,22 @@ class _ScrollArea(QScrollArea):
             on_show()
 
 
-class ScanChooser(ComboBox):
-    """The open scans; it follows the selected layer."""
-
-    def __init__(self, workbench: Workbench) -> None:
-        self._workbench = workbench
-        super().__init__(choices=self._scans, tooltip="The scan that the controls act on.")
-        self.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
-        self._follow()
-        self.changed.connect(self._choose)
-        workbench.switched.connect(self._follow)
-
-    def _scans(self, _: Any = None) -> list[tuple[str, Any]]:
-        return [(printable(opened.name), opened) for opened in self._workbench.scans] or [("No scan is open", "")]
-
-    def _follow(self) -> None:
-        with self.changed.blocked():
-            self.reset_choices()
-            self.value = self._workbench.current or ""
-
-    def _choose(self, opened: Any) -> None:
-        if opened in self._workbench.scans:
-            self._workbench.select(opened)
+def scrolling(body: QWidget, area: QScrollArea | None = None) -> QScrollArea:
+    """``body`` in an ``area`` that scrolls only up and down."""
+    area = area or QScrollArea()
+    area.setWidget(body)
+    area.setWidgetResizable(True)
+    area.setFrameShape(QFrame.Shape.NoFrame)
+    area.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+    return area
 
 
 class StageWidget(Container):
     """Subclasses name their ``fields``, add parts with `add`, and start work in `run`."""
 
     fields: ClassVar[tuple[str, ...]] = ()
+    #: If given, all other fields are folded away.
+    in_front: ClassVar[tuple[str, ...]] = ()
     #: A change of one of these settings calls `refresh`.
     depends_on: ClassVar[tuple[str, ...]] = ()
 
@@ -89,35 +84,32 @@ class StageWidget(Container):
         body, area = QWidget(), _ScrollArea(self.come_into_view)
         self._layout = QVBoxLayout(body)
         self._layout.setContentsMargins(0, 0, 4, 0)
-        area.setWidget(body)
-        area.setWidgetResizable(True)
-        area.setFrameShape(QFrame.Shape.NoFrame)
-        area.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
-        self.scroll_area = area
+        self.scroll_area = scrolling(body, area)
         if alone:
             self.scans = ScanChooser(self.workbench)
-            self.native.layout().addWidget(self.scans.native)
+            self.native.layout().addWidget(self.scans)
             self.native.setMinimumWidth(MINIMUM_WIDTH)
             self.native.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
         self.native.layout().addWidget(area, 1)
         self.native.layout().addWidget(self.job.native)
         if self.fields:
-            self.form = SettingsForm(self.fields, lambda: self.workbench.settings, self._apply)
+            self.form = SettingsForm(self.fields, lambda: self.workbench.settings, self._apply, self.in_front)
         self.build()
         self._layout.addStretch(1)
         if alone:
+            self.study_bar = StudyBar(self.workbench)
+            self.native.layout().addWidget(self.study_bar.native)
             WheelGuard(self.native)
         self.workbench.changed.connect(self._on_changed)
         self.workbench.switched.connect(self._on_switched)
+        self.workbench.updated.connect(self._on_updated)
+        self.job.stopped.connect(self._on_updated)
         self.switch()
 
     @property
     def is_docked(self) -> bool:
         """False once its dock is closed; the widget then ignores the workbench."""
-        try:
-            return in_main_window(self.native)
-        except RuntimeError:  # Qt has deleted it.
-            return False
+        return is_docked(self.native)
 
     @property
     def controls(self) -> dict[str, Any]:
@@ -138,6 +130,30 @@ class StageWidget(Container):
         """Set the status text."""
         self.status.value = "\n".join(map(printable, lines))
 
+    def selected_image(self) -> Image | None:
+        """That of `Workbench.image_layer`, with all its contrasts; or the current scan's, if that has no layer."""
+        layer, opened = self.workbench.image_layer, self.workbench.current
+        if layer is not None and layer.metadata[KEY].family != IMAGE:
+            return layer.metadata[KEY].image
+        return opened.image if opened else None
+
+    def staleness(self) -> str:
+        """A line on how the `selected_image` differs from the form, if it does."""
+        opened, image = self.workbench.current, self.selected_image()
+        if not (opened and image):
+            return ""
+        basis = opened.outcome.settings if opened.outcome and image is opened.image else image.settings
+        names = opened.changes_since(basis)
+        return f"Stale: this image was made with other settings ({titles_of(names)})." if names else ""
+
+    def remedy_for(self, notice: Notice) -> Callable[[], object] | None:
+        """The action that applies the remedy of ``notice``, unless there is no scan or it would change nothing."""
+        opened = self.workbench.scan
+        with suppress(ChebMPIError):  # An older image may name a setting that is gone.
+            if opened and opened.settings.replace(**notice.remedy) != opened.settings:
+                return partial(self.workbench.apply, notice.remedy)
+        return None
+
     def build(self) -> None:
         """Create the parts."""
         raise NotImplementedError
@@ -152,6 +168,13 @@ class StageWidget(Container):
         """Another scan has become the current one."""
         self.say()
 
+    def update(self) -> None:
+        """The scans, their images, their settings or the selected layer have changed."""
+
+    def _on_updated(self) -> None:
+        if self.is_docked:
+            self.update()
+
     def _apply(self, settings: Any) -> None:
         self.workbench.settings = settings
 
@@ -160,8 +183,8 @@ class StageWidget(Container):
             return
         if self.form is not None:
             self.form.show_values()
-        if self.workbench.current and names.intersection(self.depends_on):
-            self.refresh(self.workbench.current)
+        if self.workbench.scan and names.intersection(self.depends_on):
+            self.refresh(self.workbench.scan)
 
     def _on_switched(self) -> None:
         if self.is_docked:

@@ -1,17 +1,20 @@
-"""Boxes that choose among the viewer's layers."""
+"""Boxes that choose among the viewer's layers, and the scans that a layer is for."""
 
 from collections.abc import Callable
 from typing import Any
 
 from magicgui.widgets import ComboBox
+from qtpy.QtWidgets import QComboBox, QSizePolicy
 
-from chebmpi.common.errors import ChebMPIError, printable
-from chebmpi.plugin.state.layers import is_result
+from chebmpi.common.errors import printable
+from chebmpi.plugin.state.layers import SCOPE
+from chebmpi.plugin.state.workbench import Workbench
 from chebmpi.plugin.widgets.base import StageWidget
+from chebmpi.workflows.study.parts import scopes_of
 
 _NONE = "none"
 #: All that can change what a layer holds or where it lies. Undo announces itself only by a new slice.
-_EDITS = ("data", "set_data", "paint", "translate", "scale", "rotate", "affine")
+EDITS = ("data", "set_data", "paint", "translate", "scale", "rotate", "affine")
 
 
 def of_kind(*kinds: type) -> Callable[[Any], bool]:
@@ -70,7 +73,7 @@ class LayerChooser(ComboBox):
 
     def _watch(self) -> None:
         for layer, action in ((self._watched, "disconnect"), (self.layer, "connect")):
-            for name in _EDITS if layer is not None else ():
+            for name in EDITS if layer is not None else ():
                 if name in layer.events:
                     getattr(layer.events[name], action)(self._edited)
         self._watched = self.layer
@@ -80,18 +83,29 @@ class LayerChooser(ComboBox):
             self._on_edit()
 
 
-class ImageChooser(LayerChooser):
-    """The images of tracer. It takes each that is new or selected."""
+class ScopeChooser(QComboBox):
+    """Which scans a layer of regions or an anatomy is for: all, those in a folder, or the current one."""
 
-    def __init__(self, stage: StageWidget, on_edit: Callable[[], object] | None = None) -> None:
-        super().__init__(stage, is_result, on_edit, label="Image", tooltip="A reconstruction, or a saved one.")
-        self.value = self.choices[-1]
-        stage.workbench.arrived.connect(self.choose)
+    def __init__(self, workbench: Workbench, what: str) -> None:
+        super().__init__()
+        self._workbench = workbench
+        self._layer: Any = None
+        self.setToolTip(f"The scans that this layer of {what} is for.")
+        self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        self.activated.connect(self._choose)
 
-    def require(self) -> Any:
-        """The chosen layer, or else the top one."""
-        if self.layer is None:
-            self.value = self.choices[-1]
-        if self.layer is None:
-            raise ChebMPIError("There is no image yet. Press Reconstruct first, or open a saved image.")
-        return self.layer
+    def follow(self, layer: Any) -> None:
+        """Be about ``layer``. Without one, or with one scan, there is nothing to choose."""
+        self._layer, opened = layer, self._workbench.current
+        self.setHidden(layer is None or opened is None or len(self._workbench.scans) < 2)
+        if layer is None or opened is None:
+            return
+        if (scopes := scopes_of(opened.name)) != [self.itemData(index) for index in range(self.count())]:
+            self.clear()
+            for scope in scopes:
+                self.addItem("this scan" if scope == opened.name else printable(scope) or "all scans", scope)
+        self.setCurrentIndex(self.findData(layer.metadata.get(SCOPE, "")))
+
+    def _choose(self, index: int) -> None:
+        self._layer.metadata[SCOPE] = self.itemData(index)
+        self._workbench.touch()

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -16,7 +17,7 @@ from chebmpi.data.units import why_no_amount
 from chebmpi.io.exchange.tables import save_table
 from chebmpi.io.summary import amount_caveat
 from chebmpi.methods import all_methods
-from chebmpi.plugin.parts.dialogs import ask_path, button
+from chebmpi.plugin.parts.dialogs import ask_table, button
 from chebmpi.plugin.parts.forms import labelled, plain_label, row
 from chebmpi.plugin.parts.jobs import notify, one_shot_timer
 from chebmpi.plugin.parts.notices import notice_lines
@@ -160,6 +161,7 @@ class CompareWidget(StageWidget):
             return
         opened, comparison = self._result
         first = next(iter(comparison.images.values()))
+        layer_of = partial(image_layer, basis=self._results[opened][1])
 
         def derived(data: Any) -> Image:
             source: dict[str, Any] = {"settings": first.settings, "metadata": first.metadata, "inputs": first.inputs}
@@ -167,13 +169,11 @@ class CompareWidget(StageWidget):
 
         captions = short_labels(list(comparison.images))
         if self.sweep.value:
-            layers = [
-                image_layer(derived(comparison.stack()), f"sweep · {opened.name}", COMPARED, opened, index="sweep")
-            ]
+            layers = [layer_of(derived(comparison.stack()), f"sweep · {opened.name}", COMPARED, opened, index="sweep")]
             layers[0][1]["metadata"]["sweep"] = list(comparison.images)
         else:
             layers = [
-                image_layer(image, captions[label], f"{COMPARED} {IMAGE} {label}", opened)
+                layer_of(image, captions[label], f"{COMPARED} {IMAGE} {label}", opened)
                 for label, image in comparison.images.items()
             ]
         try:
@@ -183,7 +183,7 @@ class CompareWidget(StageWidget):
         for label, values in differences.items():
             image = replace(derived(values[None]), settings=comparison.images[label].settings)
             layers.append(
-                image_layer(image, f"Δ {captions[label]}", f"{COMPARED} difference {label}", opened, signed=True)
+                layer_of(image, f"Δ {captions[label]}", f"{COMPARED} difference {label}", opened, signed=True)
             )
             layers[-1][1]["contrast_limits"] = (-1, 1)
         self.workbench.show(opened, COMPARED, layers, focus, keep=self.reference.layer)
@@ -258,5 +258,6 @@ class CompareWidget(StageWidget):
 
     def _export(self) -> None:
         _, comparison = self._require_result()
-        if path := ask_path(self, "Export the table", "CSV (*.csv)", "comparison.csv"):
-            save_table(self.rows, path, overwrite=True, inputs=next(iter(comparison.images.values())).inputs)
+        path, marks = ask_table(self, "comparison.csv")
+        if path:
+            save_table(self.rows, path, overwrite=True, inputs=next(iter(comparison.images.values())).inputs, **marks)

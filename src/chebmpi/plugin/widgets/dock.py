@@ -1,17 +1,27 @@
 """All stages in one dock."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from magicgui.widgets import Container
-from qtpy.QtWidgets import QSizePolicy, QTabWidget
+from qtpy.QtGui import QIcon
+from qtpy.QtWidgets import (
+    QGridLayout,
+    QHBoxLayout,
+    QPushButton,
+    QSizePolicy,
+    QStackedWidget,
+    QTabWidget,
+    QVBoxLayout,
+    QWidget,
+)
 
-from chebmpi.common.errors import ChebMPIError
-from chebmpi.io.opening import contents, open_image
-from chebmpi.io.toml.settings import load_settings, save_settings
-from chebmpi.plugin.parts.dialogs import ask_path, button
-from chebmpi.plugin.parts.forms import WheelGuard, row
+from chebmpi.plugin.parts.dialogs import button, guarded
+from chebmpi.plugin.parts.forms import WheelGuard, plain_label, row
+from chebmpi.plugin.parts.verdict import OPEN, badge
 from chebmpi.plugin.state.workbench import Workbench
-from chebmpi.plugin.widgets.base import MINIMUM_WIDTH, ScanChooser, StageWidget
+from chebmpi.plugin.widgets.base import MINIMUM_WIDTH, StageWidget, scrolling
 from chebmpi.plugin.widgets.blurred import BlurredWidget
 from chebmpi.plugin.widgets.compare import CompareWidget
 from chebmpi.plugin.widgets.export import ExportWidget
@@ -23,72 +33,129 @@ from chebmpi.plugin.widgets.reconstruct import ReconstructWidget
 from chebmpi.plugin.widgets.scan import ScanWidget
 from chebmpi.plugin.widgets.signal import SignalWidget
 from chebmpi.plugin.widgets.simulate import SimulateWidget
+from chebmpi.plugin.widgets.study_bar import ScanChooser, StudyBar, save_study
 from chebmpi.plugin.widgets.tracer import TracerWidget
-from chebmpi.settings import Settings
+from chebmpi.plugin.widgets.validate import ValidateWidget
 
 _MAIN = {"Scan": ScanWidget, "Reconstruct": ReconstructWidget, "Measure": MeasureWidget, "Export": ExportWidget}
-_MORE = {
-    "Tracer": TracerWidget,
-    "Overlay": OverlayWidget,
-    "Compare": CompareWidget,
-    "Signal": SignalWidget,
-    "Blur": BlurredWidget,
-    "Kernels": KernelWidget,
-    "Matrix": MatrixWidget,
-    "Simulate": SimulateWidget,
+#: Each with a line on what it is.
+_MORE: dict[str, tuple[type[StageWidget], str]] = {
+    "Tracer": (TracerWidget, "The particles: their estimate, and profiles from a known sample."),
+    "Overlay": (OverlayWidget, "An MRI or CT under the image, and slices of a volume."),
+    "Compare": (CompareWidget, "Methods, ranks and values of λ side by side."),
+    "Validate": (ValidateWidget, "Whether the model holds on your scanner, from a calibration."),
+    "Signal": (SignalWidget, "The spectrum, the raw signal and the receive chain."),
+    "Blur": (BlurredWidget, "c̃ is the tracer as the scanner blurs it, straight from the spectrum."),
+    "Kernels": (KernelWidget, "That blur from place to place, as a few bases and their weights."),
+    "Matrix": (MatrixWidget, "The patterns of a calibration scan."),
+    "Simulate": (SimulateWidget, "A scan of a phantom, a picture or a painting."),
 }
+#: These show their layers as soon as they are chosen in the list.
+_AT_ONCE = ("Blur", "Kernels", "Signal")
+TITLES = (*_MAIN, *_MORE)
 
 
-def _tabs(style: str) -> QTabWidget:
-    tabs = QTabWidget()
-    tabs.tabBar().setStyleSheet(f"QTabBar::tab {{ min-width: 10px; {style} }}")
-    tabs.setUsesScrollButtons(False)
-    return tabs
+class _Stages(dict[str, Any]):
+    """Makes each when it is first asked for, since most sessions need few."""
+
+    def __init__(self, make: Callable[[str], StageWidget]) -> None:
+        super().__init__()
+        self._make = make
+
+    def __missing__(self, title: str) -> StageWidget:
+        stage = self[title] = self._make(title)
+        return stage
+
+
+def _column(*parts: Any) -> QWidget:
+    page = QWidget()
+    layout = QVBoxLayout(page)
+    layout.setContentsMargins(0, 0, 0, 0)
+    for part in parts:
+        layout.addWidget(getattr(part, "native", part))
+    return page
 
 
 class WorkbenchWidget(Container):
     """The way from a scan to a result as four tabs, and the other stages under a fifth; all in ``stages`` by title."""
 
     def __init__(self, napari_viewer: Any) -> None:
-        self.workbench = Workbench.of(napari_viewer)
-        self.scans = ScanChooser(self.workbench)
-        self.load_button = button("Load settings…", "Read all settings from a TOML file or a saved image.", self._load)
-        self.save_button = button("Save settings…", "Write the TOML file that --settings takes.", self._save)
-        self.reset_button = button("Defaults", "Put every setting back to its default.", self._reset)
-        super().__init__(widgets=[self.scans, row(self.load_button, self.save_button, self.reset_button)], labels=False)
+        super().__init__(labels=False)
         self.margins = (4, 4, 4, 4)
-        self.tabs, self.more_tabs = _tabs("padding: 3px 8px;"), _tabs("padding: 2px 2px; font-size: 8pt;")
-        self.stages: dict[str, StageWidget] = {}
-        for tabs, kinds in ((self.tabs, _MAIN), (self.more_tabs, _MORE)):
-            for title, kind in kinds.items():
-                stage = self.stages[title] = kind(napari_viewer, alone=False)
-                # On the pages, since a minimum width on the whole would override the room that the tabs need.
-                stage.native.setMinimumWidth(MINIMUM_WIDTH)
-                tabs.addTab(stage.native, title)
-        self.tabs.addTab(self.more_tabs, "More")
-        self.native.layout().insertWidget(1, self.tabs, 1)
+        self.workbench = Workbench.of(napari_viewer)
+        self.scans, self.study_bar = ScanChooser(self.workbench), StudyBar(self.workbench)
+        tooltip = "Scans, settings, regions, anatomies and colours, as one small file."
+        self.save_button = button("Save study…", tooltip, partial(save_study, self.workbench, self))
+        self.stages, self.tabs = _Stages(self._make), QTabWidget()
+        self.tabs.tabBar().setStyleSheet("QTabBar::tab { min-width: 10px; padding: 3px 7px; }")
+        self.tabs.setUsesScrollButtons(False)
+        # On the pages, since a minimum width on the whole would override the room that the tabs need.
+        self._pages = {title: _column() for title in _MAIN} | {"More": self._more_page()}
+        for title, page in self._pages.items():
+            page.setMinimumWidth(MINIMUM_WIDTH)
+            self.tabs.addTab(page, title)
+        top = QHBoxLayout()
+        top.addWidget(self.scans, 1)
+        top.addWidget(self.save_button.native)
+        layout = self.native.layout()
+        layout.addLayout(top)
+        layout.addWidget(self.tabs, 1)
+        layout.addWidget(self.study_bar.native)
         self.native.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
         WheelGuard(self.native)
-        self.open_stage("Reconstruct")
+        verdict = self.open_stage("Reconstruct").verdict
+        verdict.judged.connect(self._show_badge)
+        self._show_badge(verdict.level)
+        self.tabs.currentChanged.connect(self._on_tab)
+
+    def _more_page(self) -> QWidget:
+        self.more_buttons = {title: QPushButton(title) for title in _MORE}
+        listing, self._more, self._about = QWidget(), QStackedWidget(), plain_label()
+        layout = QGridLayout(listing)
+        layout.setContentsMargins(4, 4, 4, 4)
+        for line, (title, (_, about)) in enumerate(_MORE.items()):
+            self.more_buttons[title].clicked.connect(lambda *_, title=title: guarded(partial(self._choose, title))())
+            layout.addWidget(self.more_buttons[title], line, 0)
+            layout.addWidget(plain_label(about).native, line, 1)
+        layout.setColumnStretch(1, 1)
+        layout.setRowStretch(len(_MORE), 1)
+        self._more.addWidget(scrolling(listing))
+        self.back_button = button("‹ More", "Back to the list.", partial(self._turn_to, None))
+        self._heading = row(self.back_button, self._about)
+        self._heading.margins = (4, 4, 4, 0)
+        self._heading.native.layout().setStretch(1, 1)
+        page = _column(self._heading, self._more)
+        page.layout().setStretch(1, 1)
+        self._turn_to(None)
+        return page
+
+    def _turn_to(self, title: str | None) -> None:
+        self._more.setCurrentWidget(self.stages[title].native if title else self._more.widget(0))
+        self._about.value = _MORE[title][1] if title else ""
+        self._heading.native.setVisible(bool(title))
+
+    def _choose(self, title: str) -> None:
+        stage = self.open_stage(title)
+        if title in _AT_ONCE and self.workbench.scan:
+            stage.run()
+
+    def _make(self, title: str) -> StageWidget:
+        stage = (_MAIN.get(title) or _MORE[title][0])(self.workbench.viewer, alone=False)
+        (self._pages[title].layout() if title in _MAIN else self._more).addWidget(stage.native)
+        WheelGuard(stage.native)
+        return stage
+
+    def _on_tab(self, index: int) -> None:
+        if index < len(_MAIN):
+            self.open_stage(TITLES[index])
+
+    def _show_badge(self, level: str) -> None:
+        self.tabs.setTabIcon(TITLES.index("Reconstruct"), QIcon() if level in ("", OPEN) else badge(level))
 
     def open_stage(self, title: str) -> Any:
         """Bring a stage's tab to the front, and return its widget."""
-        page = self.stages[title].native
+        stage = self.stages[title]
         if title in _MORE:
-            self.more_tabs.setCurrentWidget(page)
-        self.tabs.setCurrentWidget(self.more_tabs if title in _MORE else page)
-        return self.stages[title]
-
-    def _load(self) -> None:
-        if path := ask_path(self, "Load settings", "Settings or an image (*.toml *.mdf)"):
-            settings = open_image(path).settings if contents(path) else load_settings(path)
-            if settings is None:
-                raise ChebMPIError(f"{path.name}: this image holds no settings.")
-            self.workbench.settings = settings
-
-    def _save(self) -> None:
-        if path := ask_path(self, "Save settings", "TOML (*.toml)", "settings.toml"):
-            save_settings(self.workbench.settings, path, overwrite=True)
-
-    def _reset(self) -> None:
-        self.workbench.settings = Settings()
+            self._turn_to(title)
+        self.tabs.setCurrentWidget(self._pages["More" if title in _MORE else title])
+        return stage

@@ -1,41 +1,50 @@
-"""Iron in regions, and its course in time."""
+"""Iron in regions, by scan and in time."""
 
 import zlib
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 from magicgui.widgets import CheckBox, ComboBox
 from matplotlib.figure import Figure
-from napari import layers as napari_layers
 
+from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.notices import Notice, Notices
 from chebmpi.data.image import Image
 from chebmpi.data.units import UNITS, why_no_amount
-from chebmpi.figures.curves import Curves, draw_curves
+from chebmpi.figures.curves import Curves, draw_scans
 from chebmpi.figures.panels import add_doubt_codes
 from chebmpi.io.summary import amount_caveat, rounded
 from chebmpi.plugin.hooks.writer import with_suffix
-from chebmpi.plugin.parts.dialogs import ask_path, button, guarded
-from chebmpi.plugin.parts.forms import labelled, row
+from chebmpi.plugin.parts.dialogs import ask_table, button, guarded
+from chebmpi.plugin.parts.forms import row
 from chebmpi.plugin.parts.jobs import one_shot_timer
-from chebmpi.plugin.parts.notices import notice_lines
-from chebmpi.plugin.parts.plots import COLOURS, Plot
+from chebmpi.plugin.parts.notices import announce
+from chebmpi.plugin.parts.plots import Plot
 from chebmpi.plugin.parts.tables import ResultTable
-from chebmpi.plugin.state.canvas import is_context
-from chebmpi.plugin.state.geometry import displacement, drawn_regions, layer_affine, region_colours
-from chebmpi.plugin.state.layers import KEY, MAP, image_layer, placement
-from chebmpi.plugin.state.placing import OUTLINE_MM, PAINT_PIXELS, paint_grid, placement_over
+from chebmpi.plugin.parts.verdict import OPEN, Verdict, level_of
+from chebmpi.plugin.parts.waiting import wait_for
+from chebmpi.plugin.state.geometry import displacement
+from chebmpi.plugin.state.layers import IMAGE, KEY, MAP, image_layer
+from chebmpi.plugin.state.opened_scan import OpenedScan
+from chebmpi.plugin.state.regions import holds_regions, region_keys, region_set
 from chebmpi.plugin.widgets.base import StageWidget
-from chebmpi.plugin.widgets.choosers import ImageChooser, LayerChooser, of_kind
+from chebmpi.plugin.widgets.drawing import RegionTools
+from chebmpi.plugin.widgets.study_bar import complete, pending
 from chebmpi.workflows.comparison import format_cell
-from chebmpi.workflows.measuring import Measurements, Row, measure_regions
-from chebmpi.workflows.regions import whole_image
+from chebmpi.workflows.measuring import Measurements, Row
+from chebmpi.workflows.study.parts import RegionSet, region_names, sets_for
+from chebmpi.workflows.study.study import for_each
+from chebmpi.workflows.study.table import StudyTable, measure_member
 
 #: napari announces a stroke before it is in the data, and a drag announces many.
 _EDIT_MILLISECONDS = 120
 _SLIDER_MILLISECONDS = 30
+#: While many scans are measured, the table and the plot are made anew this often.
+_PARTIAL_MILLISECONDS = 700
 _COLUMNS = ("iron\nµg", "range\nµg", "mean\nmg/mL", "peak\nmg/mL", "volume\nµL")
 
 
@@ -44,170 +53,296 @@ def _cells(entry: Row) -> list[str]:
         value = entry[name]
         return "–" if value is None else rounded(float(value))
 
-    if entry["iron_ug"] is None:
-        return [format_cell(entry["sum"]), short("volume_ul")]
-    limits = f"{short('iron_low_ug')} to {short('iron_high_ug')}"
+    limits = "–" if entry["iron_ug"] is None else f"{short('iron_low_ug')} to {short('iron_high_ug')}"
     return [short("iron_ug"), limits, short("mean_mg_per_ml"), short("peak_mg_per_ml"), short("volume_ul")]
 
 
-def _paint_curves(curves: Curves, colours: list[Any], figure: Figure) -> None:
-    draw_curves(figure.subplots(), curves, colours)
-    add_doubt_codes(figure, curves.warnings)
+def _geometry(regions: RegionSet) -> Hashable:
+    """All of it that an amount depends on."""
+    arrays = [shape.corners for shape in regions.shapes]
+    arrays += [regions.labels.volume.data, regions.labels.volume.affine] if regions.labels else []
+    return regions.placing, tuple(zlib.crc32(np.ascontiguousarray(part).data) for part in arrays)
+
+
+@dataclass(frozen=True, eq=False)
+class _Subject:
+    """What is measured for a scan."""
+
+    opened: OpenedScan | None
+    image: Image
+    moved: Array
+    sets: list[RegionSet]
+    #: Equal for subjects whose amounts are. Names are no part of it, since a long series is slow to measure again.
+    key: Hashable
+
+    def measure(self) -> Measurements:
+        return measure_member(self.image, self.moved, self.sets)
+
+    def named(self, result: Measurements) -> Measurements:
+        names = region_names(self.sets) or result.names
+        regions = tuple(replace(region, name=name) for region, name in zip(result.regions, names, strict=True))
+        return replace(result, regions=regions, others=tuple(replace(item, regions=regions) for item in result.others))
+
+
+def _paint(curves: dict[str, Curves], colours: dict[str, str], chosen: str, notices: Notices, figure: Figure) -> None:
+    draw_scans(figure.subplots(), curves, colours, chosen if len(curves) > 1 else None)
+    add_doubt_codes(figure, notices)
 
 
 class MeasureWidget(StageWidget):
-    """While it is in view, the table and the curves follow the image, the regions and the time slider."""
+    """While it is in view, the table and the plot follow the images, the regions and the time slider.
+
+    They are of all scans, unless a compared image or a duplicate is selected.
+    """
 
     def build(self) -> None:
-        self.result: Measurements | None = None
-        self._measured: Hashable = None
+        self._subjects: dict[str, _Subject] = {}
+        self._results: dict[Hashable, Measurements] = {}
+        self._awaited: set[Hashable] = set()
+        self._shown: Hashable = None
+        self._rows: list[tuple[str, int]] = []
         self._edit_timer = one_shot_timer(self.native, guarded(self._catch_up))
         self._slider_timer = one_shot_timer(self.native, self._show_frame)
-        self.image = ImageChooser(self, self._soon)
-        drawable = of_kind(napari_layers.Labels, napari_layers.Shapes)
-        self.regions = LayerChooser(
-            self, drawable, self._soon, "whole image", label="Regions", tooltip="A row for each label or closed shape."
-        )
+        self._partial_timer = one_shot_timer(self.native, self._show)
         appearance, viewer = self.workbench.appearance, self.workbench.viewer
-        self.unit = ComboBox(choices=UNITS, value=appearance.unit, label="Show as", tooltip="The unit of the layers.")
-        self.one_scale = CheckBox(value=appearance.one_scale, text="One colour scale", tooltip="For all images.")
-        self.draw_button = button("Draw", "Draw regions as shapes on the image.", self._add_shapes)
-        self.paint_button = button("Paint", "Paint regions as labels on the image.", self._add_labels)
-        self.run_button = button("Measure", "Measure each region in each frame.", self.run)
-        self.save_button = button("Save table…", "A CSV row for each region and frame.", self._save)
+        self.tools, self.verdict = RegionTools(self, self.update), Verdict(self._remedy_for)
+        self.unit = ComboBox(choices=UNITS, value=appearance.unit, tooltip="The unit in which images are shown.")
+        self.one_scale = CheckBox(value=appearance.one_scale, text="One colour scale", tooltip="For all scans.")
+        self.save_button = button("Save table…", "A CSV row for each scan, region and frame.", self._save)
         self.maps_button = button("Time maps", "Add maps of time to peak and area under the curve.", self._add_maps)
         self.noise_button = button("Noise map", "Add the standard deviation of each voxel.", self._add_noise)
         self.table = ResultTable("Partial voxels count in proportion. The range holds nine times in ten.")
-        self.plot = Plot(viewer, 170, self._go_to_time)
-        for chooser in (self.image, self.regions):
-            chooser.changed.connect(self._soon)
-        self.unit.changed.connect(appearance.set_unit)
+        self.table.native.cellClicked.connect(lambda line, _: self._on_row(line))
+        self.plot = Plot(viewer, 170, self._on_click)
+        self.unit.changed.connect(self._set_unit)
         self.one_scale.changed.connect(appearance.set_one_scale)
         viewer.dims.events.current_step.connect(self._on_slider)
-        viewer.layers.events.inserted.connect(self._on_inserted, position="last")
-        self.add(labelled([self.image, self.regions]), row(self.draw_button, self.paint_button, self.run_button))
-        self.add(self.table, self.plot, self.status, row(self.save_button, self.maps_button, self.noise_button))
-        self.add(labelled([self.unit]), self.one_scale)
+        self.add(self.verdict, self.tools.row, self.table, self.plot, self.status)
+        self.add(row(self.save_button, self.maps_button, self.noise_button), row(self.unit, self.one_scale))
 
-    def switch(self) -> None:
-        """It follows its image, not the scan."""
+    def _set_unit(self, unit: str) -> None:
+        self.workbench.appearance.set_unit(unit)
+        self.workbench.canvas.fit()
+
+    def _remedy_for(self, notice: Notice) -> Callable[[], object] | None:
+        """A warning about all scans is cured in all, whatever settings they have of their own."""
+        action, workbench = self.remedy_for(notice), self.workbench
+        if notice not in self._table().shared_warnings or not workbench.scan:
+            return action
+        return lambda: workbench.spread(workbench.settings.replace(**notice.remedy), set(notice.remedy))
 
     def come_into_view(self) -> None:
-        self._soon()
+        self.workbench.bring_into_view()
+        self._awaited = self._awaited if self.job.busy else set()  # What was cancelled is taken up again.
+        self._catch_up()
 
-    def _soon(self) -> None:
-        self._edit_timer.start(_EDIT_MILLISECONDS)
+    def switch(self) -> None:
+        """No number of the scan before may stand for this one."""
+        if self.native.isVisible():
+            self._show()
+        self.update()
 
-    def _state(self) -> Hashable:
-        """All that a result depends on."""
-        layer, drawn = self.image.layer, self.regions.layer
-        if layer is None or drawn is None:
-            return layer and layer.metadata[KEY].image
-        parts = [layer_affine(layer), layer_affine(drawn)]
-        parts += drawn.data if isinstance(drawn, napari_layers.Shapes) or drawn.multiscale else [drawn.data]
-        return layer.metadata[KEY].image, tuple(zlib.crc32(np.ascontiguousarray(part).data) for part in parts)
+    def update(self) -> None:
+        if not self._edit_timer.isActive():
+            self._edit_timer.start(_EDIT_MILLISECONDS)
+
+    @property
+    def _chosen(self) -> str:
+        """The name under which the selected image is measured."""
+        layer, opened = self.workbench.image_layer, self.workbench.current
+        return (
+            str(layer.name)
+            if layer is not None and layer.metadata[KEY].family != IMAGE
+            else opened.name
+            if opened
+            else ""
+        )
+
+    @property
+    def result(self) -> Measurements | None:
+        """That of the selected image."""
+        return self._table().scans.get(self._chosen)
+
+    def _gather(self) -> dict[str, _Subject]:
+        workbench, layer = self.workbench, self.workbench.image_layer
+        sets = {item: _geometry(item) for item in map(region_set, filter(holds_regions, workbench.viewer.layers))}
+
+        def subject(opened: OpenedScan | None, image: Image, moved: Array) -> _Subject:
+            own = [item for item in sets_for(opened.name if opened else "", sets) if item.shapes or item.labels]
+            return _Subject(opened, image, moved, own, (image, moved.tobytes(), *(sets[item] for item in own)))
+
+        if layer is not None and (tag := layer.metadata[KEY]).family != IMAGE:
+            return {self._chosen: subject(tag.opened, tag.image, displacement(layer, tag.image.grid))}
+        for item in workbench.viewer.layers:
+            workbench.scene.remember(item)
+        return {item.name: subject(item, item.image, item.moved) for item in workbench.roster.subjects if item.image}
+
+    def _missing(self) -> dict[str, _Subject]:
+        """The selected one first."""
+        chosen = self._chosen
+        ordered = sorted(self._subjects.items(), key=lambda item: item[0] != chosen)
+        return {name: subject for name, subject in ordered if subject.key not in self._results}
+
+    def _take_stock(self) -> None:
+        self._subjects = self._gather()
+        keys = {subject.key for subject in self._subjects.values()}
+        self._results = {key: result for key, result in self._results.items() if key in keys}
 
     def _catch_up(self) -> None:
-        if not self.is_docked or self._state() == self._measured:
-            return
-        if self.image.layer is not None and self.native.isVisible():
-            self.run()
-        else:
-            self._clear()
-
-    def _clear(self) -> None:
-        self.job.cancel()
-        self.result = self._measured = None
-        self.table.show_cells()
-        self.plot.plot(None)
-        self.say()
-
-    def run(self) -> None:
         """Measure in the background. What was shown goes first, so that no old number stands for a new region."""
-        layer, drawn = self.image.require(), self.regions.layer
-        image = layer.metadata[KEY].image
-        self._clear()
-        self._measured = self._state()
-        moved = displacement(layer, image.grid)
-        regions = [whole_image(image.grid)] if drawn is None else drawn_regions(drawn, image.grid, moved)
-        if regions:
-            self.job.start(lambda: measure_regions(image, regions), partial(self._show, drawn))
-        else:
-            self.say(f"{drawn.name} holds no region yet. Draw or paint one on the image.")
+        if not self.is_docked or not self.native.isVisible():
+            return
+        appearance = self.workbench.appearance
+        for control, value in ((self.unit, appearance.unit), (self.one_scale, appearance.one_scale)):
+            with control.changed.blocked():
+                control.value = value
+        self.tools.follow()
+        self._take_stock()
+        missing = self._missing()
+        if (keys := {subject.key for subject in missing.values()}) - self._awaited:
+            self._awaited, work = keys, {name: subject.measure for name, subject in missing.items()}
+            self.job.stream(partial(for_each, work), lambda item: self._take(missing[item[0]], item[1]), self._finish)
+        self._show()
 
-    def _show(self, drawn: Any, result: Measurements) -> None:
-        self.result, colours = result, [] if drawn is None else region_colours(drawn, result.regions)
+    def _take(self, subject: _Subject, result: Measurements | ChebMPIError) -> None:
+        if isinstance(result, ChebMPIError):
+            raise result
+        self._results[subject.key] = result
+        self._awaited.discard(subject.key)
+        if not self._partial_timer.isActive():
+            self._partial_timer.start(_PARTIAL_MILLISECONDS)
+
+    def _finish(self) -> None:
+        self._partial_timer.stop()
+        self._show()
+
+    def _table(self) -> StudyTable:
+        done = ((name, subject) for name, subject in self._subjects.items() if subject.key in self._results)
+        return StudyTable({name: subject.named(self._results[subject.key]) for name, subject in done})
+
+    def _show(self) -> None:
+        table, chosen = self._table(), self._chosen
+        result, waiting = table.scans.get(chosen), len(pending(self.workbench))
+        notices = (*table.shared_warnings, *(result.warnings if result else ()))
+        if stale := self.staleness():
+            self.verdict.show(OPEN, stale, notices)
+        elif waiting and len(self.workbench.scans) > 1:
+            self.verdict.show(OPEN, f"Missing or stale: {waiting} of the scans. Press Reconstruct all.", notices)
+        elif level_of(notices) != "sound":
+            self.verdict.judge(notices, "", "these amounts")
+        else:
+            self.verdict.show(notices=notices)
+        self.maps_button.native.setVisible(bool(result and len(result.times) > 1))
+        subjects = [self._subjects[name] for name in table.scans]
+        names = [
+            (*item.names, subject.opened and subject.opened.is_done)
+            for item, subject in zip(table.scans.values(), subjects, strict=True)
+        ]
+        if (shown := (chosen, *(subject.key for subject in subjects), *names)) == self._shown:
+            return
+        self._shown = shown
         self._show_frame()
-        if len(result.times) > 1:
-            self.plot.plot(partial(_paint_curves, result.curves(), colours))
+        if len(table.scans) > 1 or any(len(item.times) > 1 for item in table.scans.values()):
+            curves = {name: item.curves() for name, item in table.scans.items()}
+            self.plot.plot(
+                partial(_paint, curves, self._colours(subjects), chosen, table.warnings), soon=len(curves) > 1
+            )
+        else:
+            self.plot.plot(None)
+
+    @staticmethod
+    def _colours(subjects: list[_Subject]) -> dict[str, str]:
+        """Those of the canvas, if they tell the regions apart."""
+        colours: dict[str, str] = {}
+        for sets in {tuple(subject.sets) for subject in subjects}:
+            colours |= dict(
+                zip(region_names(sets), (colour for item in sets for colour in item.colours()), strict=True)
+            )
+        return colours if len(set(colours.values())) == len(colours) else {}
 
     def _on_slider(self) -> None:
-        if self.is_docked and not self._slider_timer.isActive():
+        if self.is_docked and self.native.isVisible() and not self._slider_timer.isActive():
             self._slider_timer.start(_SLIDER_MILLISECONDS)
 
     def _show_frame(self) -> None:
-        if (result := self.result) is None or self.image.layer is None:
-            return
-        frame, image = self.workbench.shown_frame(self.image.layer), result.image
-        frame, reason = min(frame, len(result.times) - 1), why_no_amount(image)
-        columns = (f"sum\n{image.unit}", _COLUMNS[-1]) if reason else _COLUMNS
-        self.table.show_cells(result.names, columns, list(map(_cells, result.rows([frame]))))
-        self.plot.mark(float(result.times[frame]))
-        when = [f"Frame {frame}, at {result.times[frame]:.4g} s."] if len(result.times) > 1 else []
-        caveat = amount_caveat(image.grid)
-        basis = f"Amounts rest on {image.iron_range().rests_on}" + (f", {caveat}." if caveat else ".")
-        self.say(" ".join([*when, *([] if reason else [basis])]), *notice_lines(result.notes + image.notes))
+        """Other series are shown at the time nearest to that of the selected one."""
+        scans, chosen, layer = self._table().scans, self._chosen, self.workbench.image_layer
+        result, time, lines = scans.get(chosen), 0.0, []
+        if result and len(result.times) > 1 and layer is not None:
+            frame = min(self.workbench.shown_frame(layer), len(result.times) - 1)
+            lines.append(f"Frame {frame}, at {(time := float(result.times[frame])):.4g} s.")
+        if result and not why_no_amount(result.image):
+            caveat = amount_caveat(result.image.grid)
+            lines.append(f"Amounts rest on {result.image.iron_range().rests_on}" + (f", {caveat}." if caveat else "."))
+        self.say(" ".join(lines))
+        self.plot.mark(time if any(len(item.times) > 1 for item in scans.values()) else None)
+        self._rows, titles, entries = [], [], []
+        for name, item in scans.items():
+            opened = self._subjects[name].opened
+            is_stale = opened is not None and opened.name == name and not opened.is_done
+            for index, entry in enumerate(item.rows([int(np.abs(item.times - time).argmin())])):
+                parts = (name * (len(scans) > 1), entry["region"], entry["contrast"], "STALE" * is_stale)
+                self._rows.append((name, index % len(item.regions)))
+                titles.append(" · ".join(map(str, filter(None, parts))))
+                entries.append(entry)
+        if all(entry["iron_ug"] is None for entry in entries):
+            columns, cells = (
+                ["sum", _COLUMNS[-1]],
+                [[format_cell(entry["sum"]), _cells(entry)[-1]] for entry in entries],
+            )
+        else:
+            count = len(_COLUMNS) if len(scans) == 1 else 3
+            columns, cells = list(_COLUMNS[:count]), [_cells(entry)[:count] for entry in entries]
+        self.table.show_cells(titles, columns, cells)
+        self.table.highlight([line for line, (name, _) in enumerate(self._rows) if name == chosen and len(scans) > 1])
 
-    def _go_to_time(self, _: int, time: float, __: float) -> None:
-        if self.result and (layer := self.image.layer) is not None:
-            frame = int(np.abs(self.result.times - time).argmin())
+    def _select(self, name: str) -> None:
+        if name != self._chosen and (opened := self._subjects[name].opened) in self.workbench.scans:
+            self.workbench.select(opened)
+
+    def _on_row(self, line: int) -> None:
+        name, index = self._rows[line]
+        self._select(name)
+        regions = [(layer, key) for layer in self.tools.layers for key in region_keys(layer)]
+        if index < len(regions):
+            self.tools.choose(*regions[index])
+
+    def _on_click(self, _: int, place: float, __: float) -> None:
+        """It goes to that scan, or to that time."""
+        scans, layer = self._table().scans, self.workbench.image_layer
+        if scans and all(len(item.times) == 1 for item in scans.values()):
+            label = (self.result or next(iter(scans.values()))).curves().label
+            names = [name for name, item in scans.items() if item.curves().label == label]
+            self._select(names[int(np.clip(round(place), 0, len(names) - 1))])
+        elif self.result and layer is not None and layer.ndim == 4:
+            frame = int(np.abs(self.result.times - place).argmin())
             self.workbench.viewer.dims.set_point(-4, layer.data_to_world([frame, 0, 0, 0])[0])
 
-    def _on_inserted(self, event: Any) -> None:
-        """A layer to draw in that is added while this is in view is meant for it."""
-        if (
-            self.is_docked
-            and self.native.isVisible()
-            and isinstance(event.value, napari_layers.Labels | napari_layers.Shapes)
-        ):
-            self.regions.choose(event.value)
-
-    def _lay_over(self, image: Any, drawn: Any, mode: str) -> None:
-        self.regions.choose(drawn)
-        others = [layer for layer in self.workbench.viewer.layers if not is_context(layer)]
-        self.workbench.canvas.focus([image, drawn], hide=others)
-        drawn.mode = mode
-
-    def _add_shapes(self) -> None:
-        layer = self.image.require()
-        grid = layer.metadata[KEY].image.grid
-        count = 2 if min(grid.shape[1:]) > 1 or grid.shape[0] == 1 else 3
-        style = {"face_color": "transparent", "edge_color": COLOURS[0], "edge_width": OUTLINE_MM, "opacity": 1}
-        shapes = self.workbench.viewer.add_shapes(ndim=count, name="regions", **style, **placement(grid, count))
-        shapes.events.data.connect(partial(_colour_shapes, shapes))
-        self._lay_over(layer, shapes, "add_rectangle")
-
-    def _add_labels(self) -> None:
-        layer = self.image.require()
-        grid = layer.metadata[KEY].image.grid
-        resolved = np.array(grid.shape) > 1
-        parts, count = PAINT_PIXELS[resolved.sum()], 3 if resolved[0] else 2
-        fine = paint_grid(grid)
-        where = placement_over(layer, fine, count)
-        labels = self.workbench.viewer.add_labels(np.zeros(fine.shape[-count:], np.uint8), name="regions", **where)
-        labels.brush_size, labels.opacity, labels.n_edit_dimensions = 4 * parts, 0.4, count if resolved.all() else 2
-        self._lay_over(layer, labels, "paint")
-
-    def _require_result(self) -> Measurements:
-        if self.result is None or self._state() != self._measured:
-            raise ChebMPIError("Still measuring." if self.job.busy else "Nothing is measured yet. Press Measure first.")
-        return self.result
+    def _measured(self, only: str | None = None) -> StudyTable:
+        """With what is still missing, or ``only`` that, measured behind a dialog."""
+        self._take_stock()
+        missing = {name: subject for name, subject in self._missing().items() if only in (None, name)}
+        for name, result in wait_for("Measuring", lambda: list(for_each({n: s.measure for n, s in missing.items()}))):
+            self._take(missing[name], result)
+        return self._table()
 
     def _save(self) -> None:
-        result = self._require_result()
-        if path := ask_path(self, "Save the table", "CSV (*.csv)", "regions.csv"):
-            target = with_suffix(path, ".csv")
-            self.save(target, lambda: result.save(target, overwrite=target == path))
+        """Scans without the image of their settings get it first, so that the table is the study's."""
+        workbench = self.workbench
+        is_of_study = workbench.current is not None and self._chosen == workbench.current.name
+        if not is_of_study:
+            workbench.require_image()
+        path, marks = ask_table(self, "regions.csv")
+        if path is None:
+            return
+        complete(workbench, None if is_of_study else [])
+        failed = {opened.name: opened.refusal for opened in pending(workbench)} if is_of_study else {}
+        table = StudyTable({name: item for name, item in self._measured().scans.items() if name not in failed}, failed)
+        if not table.scans:
+            raise ChebMPIError(f"There is nothing to measure. {next(iter(failed.values()), '')}")
+        target = with_suffix(path, ".csv")
+        self.save(target, lambda: table.save(target, overwrite=target == path, **marks))
+        announce(target.name, [notice for notice in table.warnings if notice.code in ("scan-failed", "tracers-differ")])
 
     def _show_maps(self, opened: Any, maps: dict[str, Image]) -> None:
         """Each has its unit in its caption, beside a colour bar."""
@@ -219,24 +354,16 @@ class MeasureWidget(StageWidget):
             layer.colorbar.visible = True
 
     def _add_maps(self) -> None:
-        result = self._require_result()
-        if not (result.time_to_peak and result.area_under_curve):
-            raise ChebMPIError("These maps need a series. Set Frames to all, and reconstruct.")
-        area = result.area_under_curve
-        maps = {"time to peak (s)": result.time_to_peak, f"area under curve ({area.unit})": area}
-        self._show_maps(self.image.layer.metadata[KEY].opened, maps)
+        tag, maps = self.workbench.require_image().metadata[KEY], dict[str, Image]()
+        for result in self._measured(self._chosen).scans[self._chosen].contrasts:
+            if not (result.time_to_peak and (area := result.area_under_curve)):
+                raise ChebMPIError("These maps need a series. Under Reconstruct, set Frames to each.")
+            of = f"{result.image.contrast}: " * bool(result.image.contrast)
+            maps |= {f"{of}time to peak (s)": result.time_to_peak, f"{of}area under curve ({area.unit})": area}
+        self._show_maps(tag.opened, maps)
 
     def _add_noise(self) -> None:
-        tag, unit = self.image.require().metadata[KEY], self.workbench.appearance.unit
-        if tag.opened is None:
-            raise ChebMPIError("A noise map needs the scan itself. Open it, and reconstruct.")
-        self.job.start(
-            lambda: tag.opened.noise_map(tag.image.settings, unit),
-            lambda noise: self._show_maps(tag.opened, {f"noise ({noise.unit})": noise}),
-        )
-
-
-def _colour_shapes(shapes: Any, event: Any) -> None:
-    """Each shape gets the colour of its curve."""
-    if str(event.action) == "added":
-        shapes.edge_color = [COLOURS[index % len(COLOURS)] for index in range(shapes.nshapes)]
+        tag, unit = self.workbench.require_image().metadata[KEY], self.workbench.appearance.unit
+        opened = self.workbench.require_scan()
+        noise = wait_for("Drawing noise", lambda: opened.noise_map(tag.image.settings, unit))
+        self._show_maps(opened, {f"noise ({noise.unit})": noise})

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from magicgui.widgets import FloatSpinBox
 from matplotlib.figure import Figure
+from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QAbstractSpinBox, QGridLayout, QLabel, QSizePolicy, QWidget
 
 from chebmpi.common.arrays import Array
@@ -14,19 +15,19 @@ from chebmpi.common.errors import ChebMPIError
 from chebmpi.data.volume import transformed
 from chebmpi.figures.images import Look, draw_panels
 from chebmpi.figures.panels import add_doubt_codes
-from chebmpi.figures.style import Style
 from chebmpi.plugin.hooks.reader import open_in
 from chebmpi.plugin.hooks.writer import with_suffix
 from chebmpi.plugin.parts.dialogs import ask_path, button, guarded
-from chebmpi.plugin.parts.forms import labelled, row
+from chebmpi.plugin.parts.forms import row
 from chebmpi.plugin.parts.jobs import one_shot_timer
 from chebmpi.plugin.parts.notices import notice_lines
 from chebmpi.plugin.parts.plots import Plot
-from chebmpi.plugin.state.anatomy import Anatomy, alignment_of, anatomy_layer, anatomy_under
+from chebmpi.plugin.state.anatomy import alignment_of, anatomy_layer, anatomy_under
 from chebmpi.plugin.state.geometry import layer_affine, layer_points
 from chebmpi.plugin.state.layers import KEY, LayerData
+from chebmpi.plugin.state.snapshot import style_of
 from chebmpi.plugin.widgets.base import StageWidget
-from chebmpi.plugin.widgets.choosers import ImageChooser
+from chebmpi.plugin.widgets.choosers import ScopeChooser
 from chebmpi.workflows.alignment import (
     load_alignment,
     marker_transform,
@@ -39,6 +40,19 @@ _PAUSE_MILLISECONDS = 150
 _MARKERS = "markers"
 
 
+def _number_pairs(event: Any) -> None:
+    markers = event.source
+    if str(event.action) in ("added", "removed"):
+        places = range(len(markers.data))
+        markers.features = {"pair": [f"{place // 2 + 1} {('anatomy', 'image')[place % 2]}" for place in places]}
+        markers.text = {
+            "string": "{pair}",
+            "color": "cyan",
+            "size": 8,
+            "translation": (0, 1.2 * markers.current_size, 0),
+        }
+
+
 class OverlayWidget(StageWidget):
     """The anatomy moves and the image stays in the scanner's coordinates, so a new reconstruction changes nothing."""
 
@@ -48,7 +62,7 @@ class OverlayWidget(StageWidget):
         self._report: list[str] = []
         self._timer = one_shot_timer(self.native, self._catch_up)
         viewer = self.workbench.viewer
-        self.image = ImageChooser(self, self._soon)
+        self.scope = ScopeChooser(self.workbench, "anatomy")
         self.shifts = [FloatSpinBox(min=-2000, max=2000, step=0.1, tooltip=f"Along {name}.") for name in "xyz"]
         self.angles = [FloatSpinBox(min=-180, max=180, step=1, tooltip=f"About {name}.") for name in "xyz"]
         self.open_button = button("Open MRI/CT…", "A NIfTI file.", self._open)
@@ -60,10 +74,9 @@ class OverlayWidget(StageWidget):
         for box in self.shifts + self.angles:
             box.native.setKeyboardTracking(False)
             box.changed.connect(guarded(self._move_by_hand))
-        self.image.changed.connect(self._soon)
         for event in (viewer.dims.events.current_step, viewer.layers.events.inserted, viewer.layers.events.removed):
             event.connect(self._soon)
-        self.add(labelled([self.image]), row(self.open_button, self.mark_button, self.run_button), self._boxes())
+        self.add(row(self.open_button, self.mark_button, self.run_button), self.scope, self._boxes())
         self.add(row(self.load_button, self.save_button), self.status, self.plot)
 
     def _boxes(self) -> QWidget:
@@ -71,7 +84,9 @@ class OverlayWidget(StageWidget):
         layout = QGridLayout(panel)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.setSpacing(2)
-        for line, (title, boxes) in enumerate((("Shift (mm)", self.shifts), ("Turn (°)", self.angles))):
+        for column, name in enumerate("xyz", start=1):
+            layout.addWidget(QLabel(name), 0, column, Qt.AlignmentFlag.AlignHCenter)
+        for line, (title, boxes) in enumerate((("Shift along (mm)", self.shifts), ("Turn about (°)", self.angles)), 1):
             layout.addWidget(QLabel(title), line, 0)
             for column, box in enumerate(boxes, start=1):
                 box.native.setButtonSymbols(QAbstractSpinBox.ButtonSymbols.NoButtons)  # They would hide the number.
@@ -82,7 +97,10 @@ class OverlayWidget(StageWidget):
         return panel
 
     def switch(self) -> None:
-        """It follows its image, not the scan."""
+        self._point, self._report = None, []
+
+    def update(self) -> None:
+        self._soon()
 
     def come_into_view(self) -> None:
         self._soon()
@@ -107,12 +125,13 @@ class OverlayWidget(StageWidget):
             for box, value in zip(self.shifts + self.angles, [*shift * 1e3, *angles], strict=True):
                 with box.changed.blocked():
                     box.value = float(np.clip(round(value, 2) + 0.0, box.min, box.max))
+        self.scope.follow(anatomy)
         self._show_doubts()
         self._draw()
 
     def _show_doubts(self) -> None:
         """Below the last report."""
-        layer = self.image.layer
+        layer = self.workbench.image_layer
         anatomy = None if layer is None else anatomy_under(self.workbench.viewer, layer)
         notices = anatomy.warnings_under(layer.metadata[KEY].image.grid) if anatomy else ()
         self.say(*self._report, *notice_lines(notices))
@@ -128,7 +147,7 @@ class OverlayWidget(StageWidget):
     def align(self, transform: Array) -> None:
         """Show the anatomy under ``transform``, in place of any before."""
         layer = self._anatomy()
-        anatomy, name = Anatomy(layer.metadata[KEY].source.volume, transform), layer.name
+        anatomy, name = replace(layer.metadata[KEY].source, transform=transform), layer.name
         self.job.start(lambda: anatomy.layer(name), partial(self._replace, layer))
 
     def _replace(self, layer: Any, new: LayerData) -> None:
@@ -136,7 +155,7 @@ class OverlayWidget(StageWidget):
         if layer in self.workbench.viewer.layers:
             point, limits = dims.point, layer.contrast_limits
             self.workbench.appearance.move_back(layer)
-            with self.workbench.arranging():
+            with self.workbench.scene.arranging():
                 self.workbench.appearance.put(new, layer).contrast_limits = limits
             dims.point = point
         self._soon()
@@ -145,7 +164,8 @@ class OverlayWidget(StageWidget):
         viewer, size = self.workbench.viewer, self._anatomy().metadata[KEY].image.grid.extent.max() * 1e3 / 50
         viewer.dims.ndisplay = 2
         if _MARKERS not in viewer.layers:
-            viewer.add_points(ndim=3, name=_MARKERS, units="mm", size=size, face_color="cyan", symbol="cross")
+            markers = viewer.add_points(ndim=3, name=_MARKERS, units="mm", size=size, face_color="cyan", symbol="cross")
+            markers.events.data.connect(_number_pairs)
         viewer.layers.selection.active, viewer.layers[_MARKERS].mode = viewer.layers[_MARKERS], "add"
         self._tell("Click a marker in the anatomy, then the same marker in the image. Repeat, and press Align.")
 
@@ -156,7 +176,7 @@ class OverlayWidget(StageWidget):
             raise ChebMPIError("There are no markers yet. Press Mark pairs first.")
         markers = layers[_MARKERS]
         points = layer_points(markers, markers.data)
-        if (layer := self.image.layer) is not None and layer.ndim == 2:
+        if (layer := self.workbench.image_layer) is not None and layer.ndim == 2:
             # A flat image shows on every slice, but lies in its own plane.
             points[1::2, 0] = layer.metadata[KEY].image.grid.centre[0]
         transform, distance = marker_transform(points[::2], points[1::2])
@@ -177,14 +197,13 @@ class OverlayWidget(StageWidget):
 
     def _draw(self) -> None:
         """Slices through the last click, or else through the brightest voxel; z follows the slider in a slice view."""
-        layer, viewer = self.image.layer, self.workbench.viewer
+        layer, viewer = self.workbench.image_layer, self.workbench.viewer
         if layer is None or min((tag := layer.metadata[KEY]).image.grid.shape) == 1:
             self.plot.plot(None)
             return
         grid, frame = tag.image.grid, self.workbench.shown_frame(layer)
-        anatomy = anatomy_under(viewer, layer)
         values = np.asarray(layer.data[frame] if layer.ndim == 4 else layer.data)
-        look = Look.of(tag.image, values, layer.metadata["unit"], Style((0, layer.contrast_limits[1]), anatomy=anatomy))
+        look = Look.of(tag.image, values, layer.metadata["unit"], style_of(self.workbench, layer).times(tag.factor))
         index = np.array(look.point if self._point is None else self._point, float)
         if viewer.dims.ndisplay == 2:
             to_index = np.linalg.inv(layer_affine(layer, grid))
@@ -205,6 +224,6 @@ class OverlayWidget(StageWidget):
         grid, point = self._look.grid, np.array(self._look.point)
         for axis, value in zip((axis for axis in range(3) if axis != panel), (vertical, horizontal), strict=True):
             point[axis] = np.abs(grid.coordinates(axis) * 1e3 - value).argmin()
-        self._point, layer = point, self.image.layer
+        self._point, layer = point, self.workbench.image_layer
         self.workbench.viewer.dims.set_point(-3, layer.data_to_world([*[0] * (layer.ndim - 3), *point])[-3])
         self._draw()

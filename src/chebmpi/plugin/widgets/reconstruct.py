@@ -2,103 +2,168 @@
 
 import math
 
-from magicgui.widgets import CheckBox, FloatSlider, Label
+from magicgui.widgets import CheckBox, FloatSlider
+from qtpy.QtWidgets import QSizePolicy
 
+from chebmpi.common.errors import ChebMPIError
 from chebmpi.data.image import Image
 from chebmpi.figures.stages import draw_convergence
+from chebmpi.io.opening import contents, open_image
 from chebmpi.io.summary import describe_image
-from chebmpi.plugin.parts.dialogs import button
-from chebmpi.plugin.parts.forms import folded, row
-from chebmpi.plugin.parts.notices import notice_lines
+from chebmpi.io.toml.settings import load_settings, save_settings
+from chebmpi.methods import all_methods, method_named
+from chebmpi.plugin.parts.dialogs import ask_path, button
+from chebmpi.plugin.parts.forms import plain_label, row
+from chebmpi.plugin.parts.jobs import notify
 from chebmpi.plugin.parts.plots import Plot
-from chebmpi.plugin.state.layers import IMAGE, KEY, LayerData, tag_of
-from chebmpi.plugin.state.opened_scan import OpenedScan
+from chebmpi.plugin.parts.verdict import OPEN, UNTRUSTED, Verdict
+from chebmpi.plugin.state.layers import IMAGE
+from chebmpi.plugin.state.opened_scan import OpenedScan, Outcome
 from chebmpi.plugin.widgets.base import StageWidget, fields_of
+from chebmpi.plugin.widgets.profiles import ProfileChooser
 from chebmpi.settings import MethodSettings, Settings, SolverSettings
 
 _SLIDER_DECADES = (-7, 0)
+_FIRST = ("method", "calibration", "frames", "average")
+
+
+def _method_label(method: str) -> str:
+    purpose = method_named(method).purpose
+    return f"{purpose} ({method})" if purpose else method
 
 
 class ReconstructWidget(StageWidget):
-    """With "Live" on, an image that is shown follows every setting."""
+    """With "Live" on, the current scan's image follows every setting."""
 
     fields = tuple(
-        dict.fromkeys(
-            ("method", "frames", "grid", "rank", *fields_of(MethodSettings, SolverSettings), "padding", "margin")
-        )
+        dict.fromkeys((*_FIRST, "grid", "rank", *fields_of(SolverSettings, MethodSettings), "padding", "margin"))
     )
+    in_front = _FIRST
     depends_on = fields_of(Settings)
 
     def build(self) -> None:
+        assert self.form is not None
         self._focus_on: OpenedScan | None = None
+        self._described: Image | None = None
+        self.verdict, self.tracer = Verdict(self.remedy_for), ProfileChooser(self.workbench)
         low, high = _SLIDER_DECADES
         self.slider = FloatSlider(value=high, min=low, max=high, step=0.05, readout=False)
-        self.slider.tooltip = "λ on a logarithmic scale; further right is smoother."
+        self.slider.tooltip = f"λ from 1e{low} to {10**high}, on a logarithmic scale; further right is smoother."
         self.slider.value = (low + high) / 2
         self.slider.changed.connect(self._slide)
-        self.auto_button = button("Auto λ", "Let the method choose λ.", self._reset_lambda)
+        self.slider.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        self.auto_button = button("Auto", "Let the method choose λ.", lambda: self.workbench.apply({"lambda_": "auto"}))
+        self._smoothing = row(self.slider, self.auto_button)
+        self._smoothing.native.layout().setStretch(0, 1)
+        self.run_button = button("Reconstruct", "Compute and show the image of these settings.", self.run)
+        self.form.name_choices("method", {method.name: _method_label(method.name) for method in all_methods()})
+        self.form.add_row("Tracer", self.tracer, after="calibration")
+        self.form.add_row("Smoothing", self._smoothing.native)
+        self._build_advanced()
+        self.add(self.verdict, self.form, self.run_button, self.status, self.form.advanced)
+
+    def _build_advanced(self) -> None:
+        assert self.form is not None
         self.live = CheckBox(value=True, text="Live", tooltip="Update the image whenever a setting changes.")
-        self.run_button = button("Reconstruct", "Compute the image with these settings.", self.run)
-        self.plot = Plot(self.workbench.viewer, 130)
-        ends = [Label(value=text) for text in (f"λ from 1e{low}", f"to {10**high}")]
-        self.add(
-            self.form,
-            row(ends[0], self.slider, ends[1], self.auto_button),
-            row(self.run_button, self.live),
-        )
-        self.add(self.status, folded("Convergence", self.plot))
-        self.live.native.setFixedWidth(70)
+        self.details, self.plot = plain_label(), Plot(self.workbench.viewer, 130)
+        self.load_button = button("Load settings…", "Read all settings from a TOML file or a saved image.", self._load)
+        self.save_button = button("Save settings…", "Write the TOML file that --settings takes.", self._save)
+        self.reset_button = button("Defaults", "Put every setting back to its default.", self._reset)
+        self._files = row(self.load_button, self.save_button, self.reset_button)
+        for part in (self.live.native, self._files.native, self.details.native, self.plot):
+            self.form.advanced.addWidget(part)
+        self.form.advanced.toggled.connect(self._plot)
 
     def _slide(self, exponent: float) -> None:
-        self.workbench.settings = self.workbench.settings.replace(lambda_=float(f"{10**exponent:.2g}"))
+        self.workbench.apply({"lambda_": float(f"{10**exponent:.2g}")})
 
-    def _reset_lambda(self) -> None:
-        self.workbench.settings = self.workbench.settings.replace(lambda_="auto")
-
-    def run(self, focus: bool = True) -> None:
+    def run(self) -> None:
         """Compute and show the image."""
-        opened = self.workbench.require_scan()
-        settings = opened.settings
-        self._focus_on = opened if focus else None
-        self.job.start(lambda: opened.image_layer(settings), lambda layer: self._show(opened, layer, focus))
+        self._start(self.workbench.current or self.workbench.require_scan(), focus=True, is_asked=True)
+
+    def _start(self, opened: OpenedScan, focus: bool, is_asked: bool = False) -> None:
+        """Where nobody ``is_asked`` for it, a refusal is shown in the tab alone."""
+        settings, self._focus_on = opened.settings, opened if focus else None
+
+        def done(outcome: Outcome) -> None:
+            self.workbench.take(opened, outcome, focus)
+            if outcome.refusal and is_asked:
+                notify(ChebMPIError(outcome.refusal))
+            self.update()
+
+        self.job.start(lambda: opened.reconstruct(settings), done)
 
     def refresh(self, opened: OpenedScan) -> None:
         self._place_slider(opened.settings.lambda_)
-        awaited = self.job.busy and self._focus_on is opened
-        if self.live.value and (awaited or self.workbench.layers(opened, IMAGE)):
-            self.run(focus=awaited)
-
-    def _shown_image(self) -> Image | None:
-        tags = [tag_of(layer) for layer in self.workbench.layers(self.workbench.current, IMAGE)]
-        return tags[0].image if tags and tags[0] else None
+        is_awaited = self.job.busy and self._focus_on is opened
+        if self.live.value and (is_awaited or not opened.image or self.workbench.layers(opened, IMAGE)):
+            self._start(opened, focus=is_awaited)
 
     def switch(self) -> None:
+        opened = self.workbench.current
         self._place_slider(self.workbench.settings.lambda_)
-        self._describe(self._shown_image())
+        if opened and self.live.value and not opened.is_done and not opened.refusal:
+            self._start(opened, focus=False)
+        self.update()
 
-    def _show(self, opened: OpenedScan, layer: LayerData, focus: bool) -> None:
-        self.workbench.show(opened, IMAGE, [layer], focus)
-        if opened is self.workbench.current:
-            self._describe(layer[1]["metadata"][KEY].image)
+    def update(self) -> None:
+        assert self.form is not None
+        opened, settings = self.workbench.current, self.workbench.settings
+        method = method_named(settings.method)
+        self.form.show_only(lambda name: method.uses(name) and (name != "average" or settings.frames != "mean"))
+        self.form.show_row(self.tracer, not method.needs_calibration)
+        self.tracer.follow()
+        for part in (self.form, self.run_button):
+            part.enabled = not (opened and opened.is_saved)
+        image = self.selected_image()
+        if opened and opened.refusal:
+            self.verdict.show(UNTRUSTED, f"No image. {opened.refusal}")
+        elif image is None:
+            waiting = "Reconstructing…" if self.job.busy else "No image yet."
+            self.verdict.show(OPEN, waiting if opened else "Drop a scan, a folder of scans or a study on napari.")
+        elif (stale := self.staleness()) and not self.job.busy:
+            self.verdict.show(OPEN, stale, image.warnings)
+        else:
+            is_checked = image.settings and image.settings.check_scan
+            notices = (notice for contrast in image.contrasts for notice in contrast.warnings)
+            self.verdict.judge(
+                notices, "The checks found nothing wrong" if is_checked else "No warnings, and no checks", "this image"
+            )
+        if image is not self._described:
+            self._describe(image)
 
     def _describe(self, image: Image | None) -> None:
-        if image is None:
-            self.say()
-            self.plot.plot(None)
-            return
-        rows = describe_image(image)
-        self.say(
-            *(
-                f"{label}: {rows[label]}"
-                for label in ("Method", "Residual", "Amount", "Range", "Tracer")
-                if label in rows
-            ),
-            *notice_lines(image.warnings),
-        )
-        self.plot.plot(lambda figure: draw_convergence(figure.subplots(), image.changes), soon=True)
-        self._place_slider(image.lambda_)
+        self._described, lines = image, []
+        for contrast in image.contrasts if image else ():
+            rows = describe_image(contrast)
+            lines += [f"{label}: {rows[label]}" for label in ("Contrast", "Amount", "Range") if label in rows]
+        self.say(*lines)
+        rows = describe_image(image) if image else {}
+        self.details.value = "\n".join(f"{key}: {rows[key]}" for key in ("Method", "Residual", "Tracer") if key in rows)
+        self._place_slider(image and image.lambda_)
+        self._plot()
 
-    def _place_slider(self, lambda_: float | str | None) -> None:
+    def _plot(self, *_: object) -> None:
+        if (image := self._described) and self.form is not None and self.form.advanced.isExpanded():
+            self.plot.plot(lambda figure: draw_convergence(figure.subplots(), image.changes), soon=True)
+        elif not self.plot.isHidden():
+            self.plot.plot(None)
+
+    def _place_slider(self, lambda_: object) -> None:
         if isinstance(lambda_, float) and abs(math.log10(lambda_) - self.slider.value) > self.slider.step:
             with self.slider.changed.blocked():
                 self.slider.value = min(max(math.log10(lambda_), self.slider.min), self.slider.max)
+
+    def _load(self) -> None:
+        if path := ask_path(self, "Load settings", "Settings or an image (*.toml *.mdf)"):
+            settings = open_image(path).settings if contents(path) else load_settings(path)
+            if settings is None:
+                raise ChebMPIError(f"{path.name}: this image holds no settings.")
+            self.workbench.settings = settings
+
+    def _save(self) -> None:
+        if path := ask_path(self, "Save settings", "TOML (*.toml)", "settings.toml"):
+            save_settings(self.workbench.settings, path, overwrite=True)
+
+    def _reset(self) -> None:
+        self.workbench.settings = Settings()

@@ -12,8 +12,9 @@ from chebmpi.common.arrays import Array
 from chebmpi.data.image import Image
 from chebmpi.figures.panels import add_doubt_codes
 from chebmpi.physics.grid import Grid
-from chebmpi.plugin.state.geometry import displacement, drawn_regions, layer_points
+from chebmpi.plugin.state.geometry import displacement, layer_points
 from chebmpi.plugin.state.layers import KEY, picture_of_layer
+from chebmpi.plugin.state.regions import region_set
 from chebmpi.plugin.state.workbench import Workbench
 from chebmpi.workflows.comparison import Comparison
 from chebmpi.workflows.regions import Region, line_profile, united
@@ -36,7 +37,7 @@ def region_of(layer: Any, grid: Grid, images: list[Any]) -> Region | None:
     if layer is None:
         return None
     moved = displacement(images[-1], images[-1].metadata[KEY].image.grid) if images else np.eye(4)
-    regions = drawn_regions(layer, grid, moved)
+    regions = region_set(layer).on(grid, moved)
     return united(regions, grid) if regions or not _lines(layer) else None
 
 

@@ -1,25 +1,26 @@
-"""Metadata, frames, background, and what the checks find."""
+"""The scans of the study, and for the current one its metadata, its background and what the checks find."""
 
-from contextlib import suppress
-from pathlib import Path
+from typing import Any
 
-from qtpy.QtWidgets import QFileDialog
+from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QTreeWidget, QTreeWidgetItem
 
 from chebmpi.checks.report import CheckReport
 from chebmpi.common.errors import ChebMPIError, printable
 from chebmpi.figures.stages import draw_levels
-from chebmpi.io.summary import describe_scan, imaging_obstacle
+from chebmpi.io.summary import describe_image, describe_scan, imaging_obstacle
 from chebmpi.plugin.hooks.reader import open_in
-from chebmpi.plugin.parts.dialogs import ask_path, button, guarded
-from chebmpi.plugin.parts.forms import plain_label, row
-from chebmpi.plugin.parts.notices import notice_lines
+from chebmpi.plugin.parts.dialogs import ask_folder, ask_paths, button
+from chebmpi.plugin.parts.forms import folded, row
 from chebmpi.plugin.parts.plots import Plot
-from chebmpi.plugin.parts.tables import ResultTable
-from chebmpi.plugin.parts.waiting import wait_for
-from chebmpi.plugin.state.layers import IMAGE
+from chebmpi.plugin.parts.verdict import UNTRUSTED, Verdict, badge
 from chebmpi.plugin.state.opened_scan import OpenedScan
 from chebmpi.plugin.widgets.base import CHAIN_FIELDS, StageWidget, fields_of
+from chebmpi.plugin.widgets.study_bar import complete, standing
 from chebmpi.settings import FrameSettings, GeometrySettings, Settings
+
+#: More images than this are too small to compare on the canvas; a figure of all scans takes any number.
+_MOST_TOGETHER = 12
+_LIST_ROWS = 8
 
 
 def _checked(opened: OpenedScan, settings: Settings) -> CheckReport | ChebMPIError:
@@ -30,87 +31,136 @@ def _checked(opened: OpenedScan, settings: Settings) -> CheckReport | ChebMPIErr
         return error
 
 
+def _started(opened: OpenedScan) -> str:
+    return str(opened.image.metadata.get("acquisition/startTime", "") if opened.image else "")[:16].replace("T", " ")
+
+
 class ScanWidget(StageWidget):
     """It also opens a scan that cannot be imaged as it is, so that a missing gradient can be supplied."""
 
-    fields = (*fields_of(FrameSettings, GeometrySettings), "memory_limit_gb")
+    fields = (
+        *(name for name in fields_of(FrameSettings, GeometrySettings) if name not in ("frames", "average")),
+        "memory_limit_gb",
+    )
     depends_on = CHAIN_FIELDS
 
     def build(self) -> None:
-        self.open_button = button("Open…", "A scan, a saved image, or the file acqp of a Bruker folder.", self._open)
-        self.folder_button = button("Folder…", "List the scans in a folder.", self._open_folder)
-        self.close_button = button("Close", "Forget this scan and remove its layers.", self.workbench.close_current)
-        self.share_button = button("Use these settings for all scans", "But for frames and empty scan.", self._share)
-        self.listing = ResultTable("Double-click a scan to open it.")
-        self.listing.native.doubleClicked.connect(lambda _: guarded(self._open_selected)())
-        self.choose_button = button(
-            "Open selected", "Open the scans that are selected in the list.", self._open_selected
-        )
-        self.findings, self.plot = plain_label(), Plot(self.workbench.viewer, 130)
-        self.add(row(self.open_button, self.folder_button, self.close_button), self.listing, self.choose_button)
-        self.add(self.findings, self.status, self.plot, self.form, self.share_button)
-        self.workbench.listed.connect(self._show_folder)
-        self._show_folder()
+        self._listed: list[tuple[Any, ...]] = []
+        self._checked: object = None
+        self.open_button = button("Open…", "Scans, saved images, a study, or acqp of a Bruker folder.", self._open)
+        self.folder_button = button("Folder…", "Add all scans in a folder.", self._open_folder)
+        self.close_button = button("Close", "Take the selected scans out of the study.", self._close)
+        self.together_button = button("Side by side", "Show the selected scans, or else all.", self._show_together)
+        self.listing = QTreeWidget()
+        self.listing.setHeaderLabels(["Scan", "Started", "Image"])
+        self.listing.setRootIsDecorated(False)
+        self.listing.setSelectionMode(QAbstractItemView.SelectionMode.ExtendedSelection)
+        self.listing.setStyleSheet("QTreeView, QHeaderView { font-size: 8pt; } QHeaderView::section { padding: 1px; }")
+        self.listing.header().setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
+        self.listing.itemSelectionChanged.connect(self._on_selection)
+        self.verdict, self.plot = Verdict(self.remedy_for), Plot(self.workbench.viewer, 130)
+        self.details = folded("What the file holds", self.status, self.plot)
+        self.add(row(self.open_button, self.folder_button, self.close_button, self.together_button), self.listing)
+        self.add(self.verdict, self.form, self.details)
 
     def _open(self) -> None:
-        pattern = "MPI data (*.mdf *.h5 *.hdf *.nii *.nii.gz *.ome.tif acqp);;All files (*)"
-        if path := ask_path(self, "Open a scan or an image", pattern):
-            open_in(self.workbench, [path.parent if path.name == "acqp" else path])
+        pattern = "MPI data (*.mdf *.h5 *.hdf *.nii *.nii.gz *.ome.tif *.toml acqp);;All files (*)"
+        if paths := ask_paths(self, "Open scans, images or a study", pattern):
+            open_in(self.workbench, [path.parent if path.name == "acqp" else path for path in paths])
 
     def _open_folder(self) -> None:
-        if name := QFileDialog.getExistingDirectory(self.native, "Open a folder of scans"):
-            open_in(self.workbench, [Path(name)])
+        if folder := ask_folder(self, "Open a folder of scans"):
+            open_in(self.workbench, [folder])
 
-    def _show_folder(self) -> None:
-        rows = list(self.workbench.folder.values())
-        with suppress(RuntimeError):  # Qt has deleted this widget.
-            cells = [list(entry.values())[1:] for entry in rows]
-            self.listing.show_cells([entry["File"] for entry in rows], list(rows[0])[1:] if rows else [], cells)
-            self.choose_button.native.setVisible(bool(rows))
+    def _chosen(self) -> list[OpenedScan]:
+        rows = sorted(index.row() for index in self.listing.selectionModel().selectedRows())
+        return [self._listed[place][0] for place in rows if self._listed[place][0] in self.workbench.scans]
 
-    def _open_selected(self) -> None:
-        paths, chosen = list(self.workbench.folder), self.listing.native.selectionModel().selectedRows()
-        if not chosen:
-            raise ChebMPIError("Select one or more scans in the list first.")
-        open_in(self.workbench, [paths[index.row()] for index in chosen])
+    def _on_selection(self) -> None:
+        if len(chosen := self._chosen()) == 1:
+            self.workbench.select(chosen[0])
 
-    def _share(self) -> None:
-        """The images that the other scans show follow."""
-        others = [opened for opened in self.workbench.share_settings() if self.workbench.layers(opened, IMAGE)]
-        layers = wait_for("Reconstructing", lambda: [opened.image_layer(opened.settings) for opened in others])
-        for opened, layer in zip(others, layers, strict=True):
-            self.workbench.show(opened, IMAGE, [layer], focus=False)
+    def _close(self) -> None:
+        chosen, current = self._chosen(), self.workbench.current or self.workbench.require_scan()
+        self.workbench.close(chosen if current in chosen else [current])
+
+    def _show_together(self) -> None:
+        scans = self._chosen() if len(self._chosen()) > 1 else self.workbench.roster.subjects
+        if len(scans) > _MOST_TOGETHER:
+            raise ChebMPIError(f"Select up to {_MOST_TOGETHER} scans in the list, or export a figure of all scans.")
+        complete(self.workbench, scans)
+        if not (shown := [opened for opened in scans if opened.image]):
+            raise ChebMPIError("None of these scans gives an image.")
+        self.workbench.show_together(shown)
+
+    def _show_list(self) -> None:
+        scans, current, subjects = self.workbench.scans, self.workbench.current, self.workbench.roster.subjects
+        listed = [(item, *standing(item), _started(item), item in subjects) for item in scans]
+        chosen = self._chosen() if current in self._chosen() else [current]
+        self.listing.blockSignals(True)
+        if listed != self._listed:
+            self._listed = listed
+            self.listing.clear()
+            for opened, level, words, started, is_subject in listed:
+                item = QTreeWidgetItem(
+                    [printable(opened.name), printable(started), words if is_subject else "serves others"]
+                )
+                item.setIcon(0, badge(level))
+                self.listing.addTopLevelItem(item)
+            rows = self.listing.sizeHintForRow(0) * min(len(scans), _LIST_ROWS)
+            self.listing.setFixedHeight(max(rows, 0) + self.listing.header().sizeHint().height() + 6)
+        for place, opened in enumerate(scans):
+            self.listing.topLevelItem(place).setSelected(opened in chosen)
+        if len(chosen) == 1 and current:
+            self.listing.scrollToItem(self.listing.topLevelItem(scans.index(current)))
+        self.listing.blockSignals(False)
+        for part in (self.listing, self.together_button.native):
+            part.setHidden(len(scans) < 2)
+
+    def come_into_view(self) -> None:
+        self.update()
 
     def refresh(self, opened: OpenedScan) -> None:
-        scan = opened.pipeline.scan
-        self.say(*(f"{label}: {text}" for label, text in describe_scan(scan, opened.settings).items()))
-        self.share_button.native.setVisible(len(self.workbench.scans) > 1)
-        self.job.cancel()
-        self._show(None)
-        if not imaging_obstacle(scan, settings := opened.settings):
-            self.job.start(lambda: _checked(opened, settings), self._show)
-
-    def _show(self, report: CheckReport | ChebMPIError | None) -> None:
-        """The warnings of the file, and those of the checks once they have run."""
-        opened = self.workbench.current
-        notices = opened.pipeline.scan.notes if opened else ()
-        if isinstance(report, CheckReport):
-            lines = notice_lines(notices + report.warnings)
-            if not report.warnings:
-                lines.append(
-                    "The checks found nothing." if self.workbench.settings.check_scan else "The checks are off."
-                )
-            self.plot.plot(lambda figure: draw_levels(figure.subplots(), report))
-        else:
-            lines = ([printable(report)] if report else []) + notice_lines(notices)
-            self.plot.plot(None)
-        self.findings.value = "\n".join(lines)
+        self.update()
 
     def switch(self) -> None:
-        if self.workbench.current:
-            self.refresh(self.workbench.current)
+        self.update()
+
+    def update(self) -> None:
+        self._show_list()
+        opened = self.workbench.current
+        # The checks read the whole scan, so they wait until this is in view.
+        state = opened and (opened, opened.settings, opened.is_saved and opened.image, self.native.isVisible())
+        if state == self._checked:
+            return
+        self._checked = state
+        self.job.cancel()
+        self.verdict.show()
+        self.plot.plot(None)
+        rows = describe_image(opened.image) if opened and opened.is_saved and opened.image else {}
+        if opened and not opened.is_saved:
+            rows = self._check(opened, opened.settings)
+        self.say(*(f"{label}: {text}" for label, text in rows.items()))
+        self.details.setVisible(bool(rows))
+
+    def _check(self, opened: OpenedScan, settings: Settings) -> dict[str, str]:
+        """Start the checks, and return the lines on the header."""
+        try:
+            scan = opened.pipeline.scan
+        except ChebMPIError as error:
+            self.verdict.show(UNTRUSTED, opened.in_short(error))
+            return {}
+        if obstacle := imaging_obstacle(scan, settings):
+            self.verdict.show(UNTRUSTED, f"No image is possible: {obstacle}", scan.notes)
+        elif self.native.isVisible():
+            self.job.start(lambda: _checked(opened, settings), lambda report: self._show(opened, report))
+        return describe_scan(scan, settings)
+
+    def _show(self, opened: OpenedScan, report: CheckReport | ChebMPIError) -> None:
+        notices = opened.pipeline.scan.notes
+        if isinstance(report, ChebMPIError):
+            self.verdict.show(UNTRUSTED, opened.in_short(report), notices)
         else:
-            self.job.cancel()
-            self._show(None)
-            self.share_button.native.hide()
-            self.say("Drop a scan on napari, or choose File > Open Sample > ChebMPI.")
+            sound = "The checks found nothing wrong" if opened.settings.check_scan else "No warnings, and no checks"
+            self.verdict.judge(notices + report.warnings, sound, "this scan")
+            self.plot.plot(lambda figure: draw_levels(figure.subplots(), report))

@@ -62,7 +62,7 @@ class SignalWidget(StageWidget):
         self.job.cancel()
         self.plot.plot(None)
         self.say()
-        if was_shown and self.workbench.current:
+        if was_shown and self.workbench.scan:
             self.run()
 
     def _show(self, result: _Shown) -> None:

@@ -11,7 +11,7 @@ from chebmpi.data.image import MOMENT_UNIT, Image
 from chebmpi.io.mdf.writer import save_scan
 from chebmpi.plugin.parts.dialogs import ask_path, button
 from chebmpi.plugin.parts.forms import SettingsForm, labelled, row
-from chebmpi.plugin.state.layers import BLURRED, PHANTOM, LayerData, image_layer, picture_of_layer, placement
+from chebmpi.plugin.state.layers import NO_REGIONS, PHANTOM, LayerData, image_layer, picture_of_layer, placement
 from chebmpi.plugin.state.opened_scan import OpenedScan
 from chebmpi.plugin.widgets.base import StageWidget, fields_of
 from chebmpi.plugin.widgets.choosers import LayerChooser, of_kind
@@ -48,7 +48,9 @@ class SimulateWidget(StageWidget):
 
     def _add_canvas(self) -> None:
         grid, viewer = blank_canvas(self.picture_width.value * 1e-3), self.workbench.viewer
-        layer = viewer.add_labels(np.zeros(grid.shape[1:], np.uint8), name="painted tracer", **placement(grid, 2))
+        layer = viewer.add_labels(
+            np.zeros(grid.shape[1:], np.uint8), name="painted tracer", metadata={NO_REGIONS: True}, **placement(grid, 2)
+        )
         self.workbench.canvas.focus([layer], hide=list(viewer.layers))
         # Only now: an overlay made in grid view stays clipped to its cell.
         layer.bounding_box.visible = layer.name_overlay.visible = True
@@ -70,24 +72,25 @@ class SimulateWidget(StageWidget):
     def run(self) -> None:
         """Simulate, and open the result."""
         (tracer, name), simulation = self._tracer(), self.settings
-        settings = self.workbench.settings_for_new_scan().replace(**dict(simulation.part(ParticleSettings)))
+        settings = self.workbench.roster.shared.replace(**dict(simulation.part(ParticleSettings)))
 
-        def work() -> tuple[OpenedScan, list[LayerData], LayerData]:
+        def work() -> tuple[OpenedScan, LayerData]:
             opened = OpenedScan.of(simulate(tracer, simulation), settings)
             truth = replace(phantom(tracer) if isinstance(tracer, str) else tracer, settings=settings)
-            return opened, opened.blurred_layers(settings), image_layer(truth, f"phantom · {name}", PHANTOM, opened)
+            opened.take(opened.reconstruct(settings))
+            return opened, image_layer(truth, f"phantom · {name}", PHANTOM, opened)
 
         self.job.start(work, lambda result: self._show(*result))
 
-    def _show(self, opened: OpenedScan, layers: list[LayerData], truth: LayerData) -> None:
+    def _show(self, opened: OpenedScan, truth: LayerData) -> None:
         self.workbench.select(opened)
         self.workbench.show(opened, PHANTOM, [truth], focus=True)
-        self.workbench.show(opened, BLURRED, layers, focus=True)
+        self.workbench.select(opened)
         self.say(f"Opened {opened.name}.")
 
     def _save(self) -> None:
         scan = self.workbench.require_scan().pipeline.scan
         if path := ask_path(self, "Save the scan", "MDF (*.mdf)", "simulated.mdf"):
-            inputs = [item for opened in self.workbench.scans if (item := opened.pipeline.scan.path)]
+            inputs = [opened.path for opened in self.workbench.scans if opened.path]
             self.save(path, lambda: save_scan(scan, path, overwrite=True, inputs=inputs))
             self.say(f"Saved {path}")

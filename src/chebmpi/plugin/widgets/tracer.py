@@ -2,30 +2,25 @@
 
 from typing import Any
 
-from magicgui.widgets import ComboBox, FloatSpinBox, LineEdit
-from qtpy.QtWidgets import QMessageBox
+from magicgui.widgets import FloatSpinBox, LineEdit
 
-from chebmpi.common.errors import ChebMPIError, printable
+from chebmpi.common.errors import ChebMPIError
 from chebmpi.data.tracer import Tracer
 from chebmpi.figures.stages import draw_likelihood
 from chebmpi.io.toml.profiles import (
-    profile_folder,
     profile_path,
     save_profile,
-    saved_profiles,
-    with_profile,
     with_tracer_of,
 )
 from chebmpi.pipeline.particle_fit import ParticleFit, fitted_profile, parse_position
-from chebmpi.plugin.parts.dialogs import ask_path, button
+from chebmpi.plugin.parts.dialogs import button, confirm
 from chebmpi.plugin.parts.forms import folded, labelled, row
+from chebmpi.plugin.parts.notices import notice_lines
 from chebmpi.plugin.parts.plots import Plot
-from chebmpi.plugin.state.layers import inert
 from chebmpi.plugin.state.opened_scan import OpenedScan
 from chebmpi.plugin.widgets.base import CHAIN_FIELDS, StageWidget, fields_of
+from chebmpi.plugin.widgets.profiles import ProfileChooser
 from chebmpi.settings import TracerSettings
-
-_OTHER_FILE = "from a file…"
 
 
 class TracerWidget(StageWidget):
@@ -43,16 +38,15 @@ class TracerWidget(StageWidget):
         self.size = FloatSpinBox(min=0, max=20, step=0.1, label="Edge (mm)", tooltip="Of the sample.")
         self.position = LineEdit(label="Position (mm)", tooltip="Such as 6, 6. If it is left empty, it is found.")
         self.fit_button = button("Fit to this scan", "The current scan must be of the sample alone.", self._fit)
-        self.profiles = ComboBox(choices=self._names, tooltip=f"The profiles in {printable(profile_folder())}.")
-        self.load_button = button("Load", "Take this profile's tracer; no other setting changes.", self._load)
+        self.profiles = ProfileChooser(self.workbench)
         self.profile_name = LineEdit(tooltip="A name for the current tracer, such as its product and batch.")
         self.profile_name.native.setPlaceholderText("name")
         self.save_button = button("Save", "Keep the current tracer under this name.", self._save)
         self.sample_panel = folded("Known sample", labelled([self.iron, self.size, self.position]), self.fit_button)
-        self.profile_panel = folded(
-            "Profiles", row(self.profiles, self.load_button), row(self.profile_name, self.save_button)
+        self.profile_panel = folded("Save as a profile", row(self.profile_name, self.save_button))
+        self.add(
+            self.profiles, self.form, self.sample_panel, self.profile_panel, row(self.run_button, self.keep_button)
         )
-        self.add(self.form, self.sample_panel, self.profile_panel, row(self.run_button, self.keep_button))
         self.add(self.status, self.plot)
 
     def _apply(self, settings: Any) -> None:
@@ -80,8 +74,8 @@ class TracerWidget(StageWidget):
         self.job.cancel()
         self._show(None)
 
-    def come_into_view(self) -> None:
-        self.profiles.reset_choices()
+    def update(self) -> None:
+        self.profiles.follow()
 
     def _show(self, tracer: Tracer | None) -> None:
         self._tracer = tracer
@@ -105,32 +99,21 @@ class TracerWidget(StageWidget):
         settings, size, iron = opened.settings, self.size.value, self.iron.value or None
 
         def done(fit: ParticleFit) -> None:
-            self._take(
-                with_tracer_of(opened.settings, fit.settings), f"Fitted: {fit}.", *(f"⚠ {note}" for note in fit.notes)
-            )
+            self._take(with_tracer_of(opened.settings, fit.settings), f"Fitted: {fit}.", *notice_lines(fit.notes))
             self.profile_panel.expand(animate=False)
 
         self.job.start(lambda: fitted_profile(opened.pipeline.scan, settings, position, size, iron), done)
-
-    def _names(self, _: Any = None) -> list[tuple[str, Any]]:
-        return [*((printable(name), path) for name, path in saved_profiles().items()), (_OTHER_FILE, "")]
-
-    def _load(self) -> None:
-        if path := self.profiles.value or ask_path(self, "Load a tracer profile", "TOML (*.toml)"):
-            self._take(with_profile(self.workbench.settings, path), f"Loaded the profile {path.stem}.")
 
     def _save(self) -> None:
         path, settings = profile_path(self.profile_name.value), self.workbench.settings
         if settings.wants_estimate and self._tracer is None:
             raise ChebMPIError("There are no values to save yet. Estimate them, give them, or fit a sample.")
-        question = inert(f"Replace the profile {path.stem}?")
-        if path.exists() and QMessageBox.question(self.native, "ChebMPI", question) != QMessageBox.StandardButton.Yes:
+        if path.exists() and not confirm(self, f"Replace the profile {path.stem}?"):
             return
         save_profile(
             self._tracer.applied_to(settings) if self._tracer and settings.wants_estimate else settings,
             path,
             overwrite=True,
         )
-        self.profiles.reset_choices()
-        self.profiles.value = path
+        self.profiles.read_profiles()
         self.say(f"Saved {path}")

@@ -1,0 +1,131 @@
+"""Shapes and Labels layers as the named regions of a study, and back."""
+
+import weakref
+import zlib
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import to_hex
+from napari import layers as napari_layers
+
+from chebmpi.data.labels import Labels
+from chebmpi.figures.style import COLOURS
+from chebmpi.plugin.state.anatomy import FILED, label_layers
+from chebmpi.plugin.state.geometry import layer_affine, layer_labels, layer_points
+from chebmpi.plugin.state.layers import AXIS_UNITS, NO_REGIONS, PLACING, SCOPE, LayerData, inert, spatial_axes
+from chebmpi.plugin.state.placing import OUTLINE_MM
+from chebmpi.workflows.study.parts import RegionSet, Shape
+
+#: The feature of a Shapes layer, and the key in a Labels layer's metadata, that holds the names.
+_NAMES = "name"
+#: Of a millimetre. napari holds shapes in single precision, and rounding lets them come back from a file unchanged.
+_DECIMALS = 4
+_copies: "weakref.WeakKeyDictionary[Any, tuple[object, Labels]]" = weakref.WeakKeyDictionary()
+
+
+def holds_regions(layer: Any) -> bool:
+    """Every closed shape and every label is a region."""
+    return isinstance(layer, napari_layers.Labels | napari_layers.Shapes) and not layer.metadata.get(NO_REGIONS)
+
+
+def _painted(layer: Any) -> Labels:
+    """A copy of a Labels layer. It is kept, since sorting through a whole volume takes a second."""
+    data = np.ascontiguousarray(layer.data[0] if layer.multiscale else layer.data)
+    stamp = (zlib.crc32(data.data), data.shape, layer_affine(layer).tobytes())
+    if layer not in _copies or _copies[layer][0] != stamp:
+        labels = layer_labels(layer)
+        _copies[layer] = stamp, replace(labels, volume=replace(labels.volume, data=labels.volume.data.copy()))
+    return _copies[layer][1]
+
+
+def _closed(layer: Any) -> list[int]:
+    return [index for index, kind in enumerate(layer.shape_type) if kind not in ("line", "path")]
+
+
+def region_keys(layer: Any) -> list[int]:
+    """The index of each closed shape, or each label, in the order of the regions."""
+    if isinstance(layer, napari_layers.Shapes):
+        return _closed(layer)
+    return _painted(layer).values
+
+
+def _shape_names(layer: Any) -> list[str]:
+    given = [*layer.features.get(_NAMES, ()), *[""] * layer.nshapes]
+    kinds = enumerate(layer.shape_type)
+    return [
+        given[index] if isinstance(given[index], str) and given[index] else f"{kind} {index + 1}"
+        for index, kind in kinds
+    ]
+
+
+def region_name(layer: Any, key: int) -> str:
+    """Of one of the `region_keys`."""
+    if isinstance(layer, napari_layers.Shapes):
+        return _shape_names(layer)[key]
+    return str(layer.metadata.get(_NAMES, {}).get(key, f"label {key}"))
+
+
+def _caption() -> dict[str, Any]:
+    return {"string": "{name}", "color": "white", "size": 9, "anchor": "upper_left"}
+
+
+def name_region(layer: Any, key: int, name: str) -> None:
+    """A shape shows its name. Without one, a region is called by its kind and number."""
+    if isinstance(layer, napari_layers.Shapes):
+        names = _shape_names(layer)
+        names[key] = name.strip() or f"{layer.shape_type[key]} {key + 1}"
+        layer.features = layer.features.assign(**{_NAMES: names})
+        layer.text = _caption()
+    else:
+        layer.metadata[_NAMES] = {**layer.metadata.get(_NAMES, {}), key: name.strip() or f"label {key}"}
+
+
+def region_set(layer: Any) -> RegionSet:
+    """A copy of what ``layer`` holds, in the scanner. A flat layer shows on every slice, and so counts for all."""
+    regions = RegionSet(layer.name, layer.metadata.get(SCOPE, ""), placing=layer.metadata.get(PLACING, ()))
+    if isinstance(layer, napari_layers.Labels):
+        labels, filed = _painted(layer), layer.metadata.get(FILED)
+        return replace(
+            regions,
+            labels=labels,
+            label_names=dict(layer.metadata.get(_NAMES, {})),
+            label_colours={value: to_hex(layer.get_color(value)) for value in labels.values},
+            anatomy=filed and filed.anatomy,
+        )
+    through, names, data, shapes = spatial_axes(layer.ndim, layer.units) == 2, _shape_names(layer), layer.data, []
+    for index in _closed(layer):
+        if len(data[index]) > 2:  # A polygon is in the data from its first corner on.
+            corners = (layer_points(layer, data[index]) * 1e3).round(_DECIMALS) * 1e-3
+            shapes.append(
+                Shape(names[index], layer.shape_type[index], corners, through, to_hex(layer.edge_color[index]))
+            )
+    return replace(regions, shapes=tuple(shapes))
+
+
+def shapes_layer(name: str, count: int, scope: str, shapes: Iterable[Shape] = ()) -> LayerData:
+    """Over the last ``count`` axes, in millimetres."""
+    shapes = list(shapes)
+    keywords: dict[str, Any] = {"name": inert(name), "ndim": count, "metadata": {SCOPE: scope}}
+    keywords |= {"units": AXIS_UNITS[-count:], "axis_labels": tuple("zyx")[-count:]}
+    keywords |= {"face_color": "transparent", "edge_color": COLOURS[0], "edge_width": OUTLINE_MM, "opacity": 1}
+    if shapes:
+        keywords |= {"shape_type": [shape.kind for shape in shapes], "edge_color": [shape.colour for shape in shapes]}
+        keywords |= {"features": {_NAMES: [shape.name for shape in shapes]}, "text": _caption()}
+    return [shape.corners[:, -count:] * 1e3 for shape in shapes], keywords, "shapes"
+
+
+def region_layers(regions: RegionSet, alignments: dict[Path, Any]) -> list[LayerData]:
+    """The inverse of `region_set`, given the ``alignments`` of the anatomies by path."""
+    layers = []
+    for count in (2, 3):
+        if shapes := [shape for shape in regions.shapes if shape.through == (count == 2)]:
+            layers.append(shapes_layer(regions.name, count, regions.scope, shapes))
+    if regions.labels:
+        aligned = alignments.get(regions.anatomy) if regions.anatomy else None
+        layers += label_layers(regions.labels, regions.name, regions.anatomy, aligned)
+    for _, keywords, _ in layers:
+        keywords["metadata"] |= {SCOPE: regions.scope, PLACING: regions.placing, _NAMES: dict(regions.label_names)}
+    return layers

@@ -1,0 +1,291 @@
+"""Which layers a viewer has and shows: one stage of one scan, among the regions and the anatomy that are for it."""
+
+import weakref
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import napari
+
+from chebmpi.plugin.state.appearance import Appearance
+from chebmpi.plugin.state.canvas import Canvas, is_context
+from chebmpi.plugin.state.geometry import displace, displacement
+from chebmpi.plugin.state.layers import (
+    ANATOMY,
+    BLURRED,
+    COMPARED,
+    COPY,
+    FIRST_PLACE,
+    IMAGE,
+    KERNEL,
+    KEY,
+    MAP,
+    MATRIX,
+    PHANTOM,
+    SCOPE,
+    LayerData,
+    tag_of,
+)
+from chebmpi.plugin.state.opened_scan import OpenedScan
+from chebmpi.plugin.state.roster import Roster
+from chebmpi.workflows.study.parts import scopes_of
+
+#: So many scans, the last that were looked at, keep their layers and their cached stages. More fill the layer list.
+MOST_WITH_LAYERS = 4
+
+
+def _frame_count(layer: Any) -> int:
+    return len(layer.data) if layer.ndim == 4 and tag_of(layer) else 1
+
+
+def _leaves_idle_slider(layer: Any, shown: list[Any]) -> bool:
+    """Whether one of our layers that is quick to make again would, if hidden, keep a slider that moves nothing."""
+    family = layer.metadata[KEY].family
+    if family == BLURRED:
+        return _frame_count(layer) > max(map(_frame_count, shown))
+    return layer.ndim == 5 and family in (KERNEL, COMPARED)
+
+
+def is_for(layer: Any, opened: OpenedScan | None) -> bool:
+    """Whether these regions or this anatomy belong to ``opened``."""
+    return opened is None or layer.metadata.get(SCOPE, "") in scopes_of(opened.name)
+
+
+class Scene:
+    """It follows the current scan that it is told to `visit`."""
+
+    def __init__(self, viewer: Any, canvas: Canvas, appearance: Appearance) -> None:
+        self._viewer, self._canvas, self._appearance = weakref.ref(viewer), canvas, appearance
+        self.is_arranging = False
+        self._recent: list[OpenedScan] = []
+        self._current: OpenedScan | None = None
+        self._elsewhere: weakref.WeakSet[Any] = weakref.WeakSet()
+        self._is_disordered = False
+
+    @property
+    def viewer(self) -> Any:
+        """The viewer."""
+        return self._viewer()
+
+    @contextmanager
+    def arranging(self) -> Iterator[None]:
+        """Layers that come and go in this block are no choice of the user's."""
+        before, self.is_arranging = self.is_arranging, True
+        try:
+            yield
+        finally:
+            self.is_arranging = before
+
+    def layers(self, opened: OpenedScan | None, role: str = "") -> list[Any]:
+        """The layers of ``opened`` whose role begins with ``role``."""
+        tagged = ((layer, tag_of(layer)) for layer in self.viewer.layers)
+        return [layer for layer, tag in tagged if tag and tag.opened is opened and tag.role.startswith(role)]
+
+    def _ours(self) -> list[Any]:
+        return [layer for layer in self.viewer.layers if not is_context(layer)]
+
+    def remove(self, layers: Iterable[Any]) -> None:
+        """Without a change of the current scan."""
+        with self.arranging():
+            for layer in list(layers):
+                self.viewer.layers.remove(layer)
+
+    def visit(self, opened: OpenedScan | None) -> None:
+        """``opened`` has become the current scan."""
+        self._current = opened
+        self._recent = [*(other for other in self._recent if other is not opened), *filter(None, [opened])]
+
+    def remember(self, layer: Any) -> None:
+        """Keep with its scan how the user has placed and scaled the layer of its image."""
+        if (tag := tag_of(layer)) and tag.role == IMAGE and tag.opened:
+            tag.opened.moved = displacement(layer, tag.image.grid)
+            tag.opened.limits = self._appearance.own_limits(layer)
+
+    def adopt(self, layer: Any, roster: Roster) -> None:
+        """An image returns to how it was. Regions or an anatomy from the folder of some scans are for those."""
+        self._is_disordered = True
+        if (tag := tag_of(layer)) and tag.family == IMAGE and tag.opened and not self.is_arranging:
+            self._recall(layer)
+        if is_context(layer) and SCOPE not in layer.metadata and layer.source.path and roster.folder:
+            folders = Path(layer.source.path).absolute().parents
+            scopes = {scope for opened in roster.scans for scope in scopes_of(opened.name)}
+            if scope := max((item for item in scopes if roster.folder / item in folders), key=len, default=""):
+                layer.metadata[SCOPE] = scope
+
+    def _recall(self, layer: Any) -> None:
+        tag = layer.metadata[KEY]
+        displace(layer, tag.opened.moved)
+        if tag.opened.limits and tag.role == IMAGE:
+            self._appearance.set_own_limits(layer, tag.opened.limits)
+
+    def _forgotten(self) -> list[OpenedScan]:
+        """Those that were looked at too long ago, unless they are in view or hold a duplicate."""
+        layers = {opened: self.layers(opened) for opened in self._recent[:-MOST_WITH_LAYERS]}
+        return [
+            opened
+            for opened, own in layers.items()
+            if not any(layer.visible or layer.metadata[KEY].family in (COPY, PHANTOM) for layer in own)
+        ]
+
+    def _spare_layer(self, new: LayerData) -> Any:
+        """That of a `_forgotten` scan, if it can hold ``new``: exchanging a layer takes napari half a second."""
+        for opened in self._forgotten():
+            own = self.layers(opened, IMAGE)
+            if len(own) == 1 and own[0].ndim == new[0].ndim and "blending" not in new[1]:
+                self.remember(own[0])
+                return own[0]
+        return None
+
+    def _put_image(self, opened: OpenedScan, add: bool) -> list[Any]:
+        """The layers of the image of ``opened``, up to date; with ``add`` also if it had none."""
+        layers, old = opened.outcome.layers if opened.outcome else (), self.layers(opened, IMAGE)
+        if len(old) == len(layers):
+            by_role = {layer.metadata[KEY].role: layer for layer in old}
+            pairs = [(new, by_role[new[1]["metadata"][KEY].role]) for new in layers]
+            return [
+                layer
+                if layer.metadata[KEY].image is new[1]["metadata"][KEY].image
+                else self._appearance.put(new, layer)
+                for new, layer in pairs
+            ]
+        self.remove(old)
+        shown = [self._appearance.put_anew(new, self._spare_layer(new)) for new in layers] if add else []
+        for layer in shown:
+            self._recall(layer)
+        return shown
+
+    def show_image(self, opened: OpenedScan, focus: bool) -> None:
+        """Update the layers of the image of ``opened``; with ``focus``, show them and no other stage or scan."""
+        old = self.layers(opened, IMAGE)
+        if opened.outcome and len(old) != len(opened.outcome.layers) and opened is self._current:
+            focus = focus or any(layer.visible for layer in old)
+        with self.arranging():
+            shown = self._put_image(opened, add=focus)
+            if focus:
+                copies = [
+                    layer for layer in self.layers(opened, COPY) if layer.visible and layer.metadata[KEY].is_result
+                ]
+                self._focus([*(copies if not self._canvas.has_context and len(shown) == 1 else ()), *shown])
+            self._appearance.refresh()
+
+    def show_together(self, scans: list[OpenedScan], current: OpenedScan | None) -> None:
+        """Their images side by side, and that of ``current`` selected."""
+        for opened in [*scans, current]:
+            self.visit(opened)
+        with self.arranging():
+            shown: list[Any] = []
+            for opened in scans:
+                shown += self._put_image(opened, add=True)
+                for layer in shown:
+                    layer.visible = True
+            self._canvas.focus(shown, self._ours(), side_by_side=True)
+            self.viewer.layers.selection.active = next(iter(self.layers(current, IMAGE)), None)
+            self._appearance.refresh()
+
+    def show_none(self, opened: OpenedScan | None) -> None:
+        """For a scan without an image: no other scan's may stand for it."""
+        with self.arranging():
+            for layer in self._ours():
+                if layer.metadata[KEY].opened not in (None, opened):
+                    layer.visible = False
+                    self.viewer.layers.selection.discard(layer)
+
+    def show(
+        self, opened: OpenedScan | None, family: str, layers: Iterable[LayerData], focus: bool, keep: Any = None
+    ) -> list[Any]:
+        """Replace the layers of ``opened`` in this ``family`` of roles; with ``focus``, show them and no other stage.
+
+        Without ``focus`` this is an update, which neither brings a deleted layer back nor changes the view.
+        The layer ``keep`` stays, and stays in view.
+        """
+        old, shown = {layer.metadata[KEY].role: layer for layer in self.layers(opened, family)}, []
+        with self.arranging():
+            if focus:
+                self.viewer.canvas.grid.enabled = False
+            for new in layers:
+                role = new[1]["metadata"][KEY].role
+                if focus or role in old:
+                    shown.append(self._appearance.put(new, old.pop(role, None)))
+            self.remove(layer for layer in old.values() if layer is not keep)
+            if focus and shown:
+                self._focus(shown if keep is None else [keep, *shown])
+            self._appearance.refresh()
+        return shown
+
+    def _focus(self, shown: list[Any]) -> None:
+        """The contrasts of an image add up, and all else stands side by side."""
+        self.remove(layer for layer in self._ours() if layer not in shown and _leaves_idle_slider(layer, shown))
+        are_contrasts = all((tag := tag_of(layer)) and tag.family == IMAGE for layer in shown)
+        self._canvas.focus(shown, self._ours(), side_by_side=len(shown) > 1 and not are_contrasts)
+        self._lay_context_around()
+        self._go_to_first_place(shown[-1])
+
+    def _kin(self, layer: Any) -> list[Any]:
+        """The layers that are shown with ``layer``, and itself."""
+        tag = layer.metadata[KEY]
+        if tag.family in (COPY, PHANTOM):
+            return [layer]
+        family = self.layers(tag.opened, tag.family)
+        return [other for other in family if tag.family != MATRIX or other.metadata[KEY].source == tag.source]
+
+    def reveal(self, layer: Any) -> None:
+        """Bring a layer that the user has selected into view, unless it is and nothing of ours lies over it."""
+        kin, ours = self._kin(layer), self._ours()
+        is_covered = any(other.visible and other not in kin for other in ours[ours.index(layer) :])
+        if not layer.visible or (is_covered and not self.viewer.canvas.grid.enabled):
+            with self.arranging():
+                self._focus(kin)
+                self.viewer.layers.selection.active = layer
+
+    def present(self, layer: Any) -> None:
+        """A layer from a reader. napari is still inserting, and must not see the list change under it."""
+        shown = [other for other in self._ours() if other.visible]
+        with self.arranging():
+            if is_context(layer):
+                under = [other for other in shown if other.metadata[KEY].family == IMAGE]
+                under = [other for other in under if other.metadata[KEY].opened is self._current] or shown[-1:]
+                self._canvas.focus([*under, layer], hide=shown)
+            else:
+                kin = [other for other in self._kin(layer) if other.visible]
+                self._canvas.focus(kin, shown, side_by_side=len(kin) > 1 and layer.metadata[KEY].family != IMAGE)
+            self._appearance.refresh()
+        self._go_to_first_place(layer)
+
+    def tidy(self, current: OpenedScan | None) -> None:
+        """Once napari is at rest: drop the layers of forgotten scans, and show only the context of ``current``."""
+        layers = self.viewer.layers
+        with self.arranging():
+            for opened in self._forgotten():
+                self.remove(self.layers(opened))
+                self._recent.remove(opened)
+                opened.release()
+            for layer in filter(is_context, layers):
+                if not is_for(layer, current) and layer.visible:
+                    layer.visible = False
+                    self._elsewhere.add(layer)
+                elif is_for(layer, current) and layer in self._elsewhere and not self.viewer.canvas.grid.enabled:
+                    layer.visible = True
+                    self._elsewhere.discard(layer)
+            if self._is_disordered and any(map(tag_of, layers)):
+                self._lay_context_around()
+            active = layers.selection.active
+            if active is not None and (tag := tag_of(active)) and tag.opened not in (None, current):
+                layers.selection.active = next((layer for layer in self.layers(current) if layer.visible), None)
+
+    def _lay_context_around(self) -> None:
+        """Anatomy goes under all else and shines through, and what is drawn goes on top."""
+        layers, self._is_disordered = self.viewer.layers, False
+        selected, is_anatomy = layers.selection.active, lambda layer: (tag := tag_of(layer)) and tag.role == ANATOMY
+        ordered = sorted(layers, key=lambda item: -1 if is_anatomy(item) else not isinstance(item, napari.layers.Image))
+        for place, layer in enumerate(ordered):
+            if layers[place] is not layer:
+                layers.move(layers.index(layer), place)
+            if (tag := tag_of(layer)) and (tag.is_result or tag.family == MAP) and is_anatomy(ordered[0]):
+                layer.blending = "additive" if layer.blending.startswith("translucent") else layer.blending
+        if layers.selection.active is not selected:
+            layers.selection.active = selected
+
+    def _go_to_first_place(self, layer: Any) -> None:
+        if FIRST_PLACE in layer.metadata:
+            self.viewer.dims.set_point(-layer.ndim, layer.metadata[FIRST_PLACE])

@@ -1,0 +1,111 @@
+"""The state of a window as a `Study`, and back."""
+
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from chebmpi.common.errors import ChebMPIError
+from chebmpi.figures.style import Style
+from chebmpi.io.exchange.nifti import read_nifti
+from chebmpi.plugin.state.anatomy import Anatomy, alignment_of, anatomy_layer, anatomy_layers, anatomy_under
+from chebmpi.plugin.state.appearance import stored_colormap
+from chebmpi.plugin.state.geometry import displacement
+from chebmpi.plugin.state.layers import KEY, PLACING, SCOPE, LayerData
+from chebmpi.plugin.state.regions import holds_regions, region_layers, region_set
+from chebmpi.plugin.state.scene import is_for
+from chebmpi.plugin.state.workbench import Workbench
+from chebmpi.workflows.study.file import study_text
+from chebmpi.workflows.study.opening import member_name
+from chebmpi.workflows.study.parts import PlacedAnatomy
+from chebmpi.workflows.study.study import Study
+
+
+def _limits(layer: Any, factor: float = 1.0) -> tuple[float, float]:
+    low, high = layer.contrast_limits
+    return float(low) / factor, float(high) / factor
+
+
+def study_of(workbench: Workbench, only_files: bool = False) -> Study:
+    """With ``only_files``, scans that were simulated here are left out."""
+    viewer, roster = workbench.viewer, workbench.roster
+    for layer in viewer.layers:
+        workbench.scene.remember(layer)
+    anatomies = [
+        PlacedAnatomy(
+            layer.metadata[KEY].source.path, alignment_of(layer), layer.metadata.get(SCOPE, ""), _limits(layer)
+        )
+        for layer in anatomy_layers(viewer)
+    ]
+    return Study(
+        tuple(opened.member() for opened in roster.scans if opened.path or not only_files),
+        roster.shared,
+        roster.folder,
+        tuple(roster.left_out),
+        tuple(item for item in map(region_set, filter(holds_regions, viewer.layers)) if item.names()),
+        (*anatomies, *roster.absent),
+        workbench.appearance.display,
+    )
+
+
+def state_text(workbench: Workbench) -> str:
+    """Changes whenever a saved study would."""
+    return study_text(study_of(workbench, only_files=True), Path.cwd())
+
+
+def has_unsaved_work(workbench: Workbench) -> bool:
+    """Whether closing the study would lose anything."""
+    has_work = any(opened.path for opened in workbench.scans) or any(map(holds_regions, workbench.viewer.layers))
+    return has_work and state_text(workbench) != workbench.saved_text
+
+
+def close_study(workbench: Workbench) -> None:
+    """Remove all scans, regions and anatomies."""
+    viewer = workbench.viewer
+    workbench.close(workbench.scans)
+    workbench.scene.remove([*filter(holds_regions, viewer.layers), *anatomy_layers(viewer)])
+
+
+def style_of(workbench: Workbench, layer: Any) -> Style:
+    """How the canvas shows ``layer``."""
+    viewer, tag = workbench.viewer, layer.metadata[KEY]
+    drawn = (item for item in viewer.layers if holds_regions(item) and item.visible and is_for(item, tag.opened))
+    moved, anatomy = displacement(layer, tag.image.grid), anatomy_under(viewer, layer)
+    return Style(
+        _limits(layer, tag.factor),
+        stored_colormap(layer.colormap),
+        float(layer.gamma),
+        anatomy,
+        _limits(anatomy_layer(viewer)) if anatomy else None,
+        tuple(mark for item in drawn for mark in region_set(item).marks(moved)),
+    )
+
+
+@dataclass
+class Context:
+    """The layers of a study's ``anatomies`` and ``regions``, and the anatomies that are ``absent`` with the reason."""
+
+    anatomies: list[LayerData] = field(default_factory=list)
+    regions: list[LayerData] = field(default_factory=list)
+    absent: dict[PlacedAnatomy, ChebMPIError] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, study: Study) -> "Context":
+        """This reads files, and touches no viewer."""
+        context = cls()
+        for placed in study.anatomies:
+            try:
+                volume = read_nifti(placed.path).volume
+                anatomy = Anatomy(replace(volume, data=volume.data[:1]), np.asarray(placed.alignment), placed.path)
+                data, keywords, kind = anatomy.layer(member_name(placed.path, None, ()))
+            except ChebMPIError as error:
+                context.absent[placed] = error
+                continue
+            keywords["metadata"] |= {SCOPE: placed.scope, PLACING: volume.notes}
+            context.anatomies.append(
+                (data, keywords | ({"contrast_limits": placed.limits} if placed.limits else {}), kind)
+            )
+        alignments = {placed.path: placed.alignment for placed in study.anatomies}
+        context.regions = [layer for regions in study.regions for layer in region_layers(regions, alignments)]
+        return context

@@ -1,0 +1,25 @@
+"""Layers that no longer show what their scan's settings would give."""
+
+from typing import Any
+
+from chebmpi.plugin.state.layers import BLURRED, COPY, KERNEL, PHANTOM, STALE, tag_of
+from chebmpi.settings import KernelSettings, MethodSettings, SolverSettings
+
+_AFTER_KERNELS = {*SolverSettings.model_fields, *MethodSettings.model_fields} - {"method"}
+#: By family: the settings of later stages, which its layers do not depend on.
+_LATER = {KERNEL: _AFTER_KERNELS, BLURRED: {*_AFTER_KERNELS, *KernelSettings.model_fields, "method"} - {"grid"}}
+
+
+def is_stale(layer: Any) -> bool:
+    """A duplicate is kept on purpose, and a phantom depends on no setting."""
+    tag = tag_of(layer)
+    if tag is None or tag.opened is None or tag.family in (COPY, PHANTOM):
+        return False
+    return bool(tag.opened.changes_since(tag.basis) - _LATER.get(tag.family, set()))
+
+
+def mark_stale(layers: Any) -> None:
+    """In their names, which are also their captions."""
+    for layer in filter(tag_of, list(layers)):
+        if (name := STALE * is_stale(layer) + layer.name.removeprefix(STALE)) != layer.name:
+            layer.name = name

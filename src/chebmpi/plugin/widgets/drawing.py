@@ -1,0 +1,171 @@
+"""Drawing, painting and naming regions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from magicgui.widgets import LineEdit
+from napari import layers as napari_layers
+
+from chebmpi.figures.style import COLOURS
+from chebmpi.plugin.parts.dialogs import button
+from chebmpi.plugin.parts.forms import row
+from chebmpi.plugin.state.anatomy import FILED
+from chebmpi.plugin.state.canvas import is_context
+from chebmpi.plugin.state.layers import IMAGE, KEY, SCOPE
+from chebmpi.plugin.state.placing import PAINT_PIXELS, paint_grid, placement_over
+from chebmpi.plugin.state.regions import holds_regions, name_region, region_keys, region_name, shapes_layer
+from chebmpi.plugin.state.scene import is_for
+from chebmpi.plugin.widgets.base import StageWidget
+from chebmpi.plugin.widgets.choosers import EDITS, ScopeChooser
+from chebmpi.workflows.study.parts import scopes_of
+
+
+class RegionTools:
+    """The name box and the choice of scans are for the region that was last drawn, selected or `choose`n.
+
+    ``on_edit`` is called when any region changes or moves.
+    """
+
+    def __init__(self, stage: StageWidget, on_edit: Callable[[], object]) -> None:
+        self._stage, self._workbench, self._on_edit = stage, stage.workbench, on_edit
+        self._layer: Any = None
+        self._key: int | None = None
+        self.draw_button = button("Draw", "Draw regions as shapes on the image.", self._draw)
+        self.paint_button = button("Paint", "Paint regions as labels on the image.", self._paint)
+        self.name, self.scope = LineEdit(tooltip="The region's name."), ScopeChooser(stage.workbench, "regions")
+        self.name.native.setPlaceholderText("name")
+        self.name.native.editingFinished.connect(self._rename)
+        self.name.native.returnPressed.connect(self.name.native.clearFocus)
+        self.row = row(self.draw_button, self.paint_button, self.name)
+        self.row.native.layout().addWidget(self.scope)
+        for place in (2, 3):
+            self.row.native.layout().setStretch(place, 1)
+        layers = self._workbench.viewer.layers
+        for layer in layers:
+            self._watch(layer)
+        layers.events.inserted.connect(self._on_inserted, position="last")
+        layers.selection.events.active.connect(self._on_active)
+        self.follow()
+
+    @property
+    def layers(self) -> list[Any]:
+        """Those with regions for the current scan."""
+        workbench = self._workbench
+        return [layer for layer in workbench.viewer.layers if holds_regions(layer) and is_for(layer, workbench.current)]
+
+    def choose(self, layer: Any, key: int | None = None) -> None:
+        """One of the `region_keys` of ``layer``."""
+        self._layer, self._key = layer, key
+        self.name.native.setModified(False)
+        self.follow()
+
+    def follow(self) -> None:
+        """Show the chosen region, or else the last."""
+        if self._layer not in (layers := self.layers):
+            self._layer, self._key = layers[-1] if layers else None, None
+        layer = self._layer
+        if isinstance(layer, napari_layers.Labels):
+            self._key = self._key or int(layer.selected_label) or None
+        elif layer is not None and self._key not in (keys := region_keys(layer)):
+            self._key = keys[-1] if keys else None
+        self.name.enabled = self._key is not None
+        text = "" if self._key is None else region_name(layer, self._key)
+        if not self.name.native.isModified() and text != self.name.value:
+            self.name.value = text
+        self.scope.follow(layer)
+
+    def _on_inserted(self, event: Any) -> None:
+        if self._stage.is_docked:
+            self._watch(event.value)
+
+    def _on_active(self, event: Any) -> None:
+        if self._stage.is_docked and event.value is not self._layer and event.value in self.layers:
+            self.choose(event.value)
+
+    def _watch(self, layer: Any) -> None:
+        for name in EDITS:
+            if name in layer.events:
+                layer.events[name].connect(self._edited)
+        if isinstance(layer, napari_layers.Shapes):
+            layer.events.data.connect(self._on_shapes)
+            layer.events.highlight.connect(self._on_highlight)
+        elif isinstance(layer, napari_layers.Labels):
+            layer.events.selected_label.connect(self._on_label)
+
+    def _edited(self) -> None:
+        if self._stage.is_docked:
+            self._on_edit()
+
+    def _on_label(self, event: Any) -> None:
+        if self._stage.is_docked:
+            self.choose(event.source)
+
+    def _on_highlight(self, event: Any) -> None:
+        selected = list(event.source.selected_data)
+        if self._stage.is_docked and str(event.source.mode) in ("select", "direct") and len(selected) == 1:
+            self.choose(event.source, selected[0])
+
+    def _on_shapes(self, event: Any) -> None:
+        """A shape that was just drawn gets a colour and a name of its own, and the keyboard goes to that."""
+        layer, key = event.source, event.source.nshapes - 1
+        is_drawn = str(event.action) == "added" and str(layer.mode).startswith("add")
+        if not (self._stage.is_docked and is_drawn and key in region_keys(layer)):
+            return
+        self._rename()
+        layer.edge_color = [*map(tuple, layer.edge_color[:-1]), COLOURS[key % len(COLOURS)]]
+        name_region(layer, key, "")
+        self.choose(layer, key)
+        if self.name.native.isVisible():
+            self.name.native.setFocus()
+            self.name.native.selectAll()
+
+    def _rename(self) -> None:
+        if self.name.native.isModified() and self._layer is not None and self._key is not None:
+            self.name.native.setModified(False)
+            if isinstance(self._layer, napari_layers.Labels) or self._key < self._layer.nshapes:
+                name_region(self._layer, self._key, self.name.value)
+                self._on_edit()
+
+    def _new_scope(self) -> str:
+        """As narrow as those of the other regions: where each animal has its own, so has the next."""
+        drawn = filter(holds_regions, self._workbench.viewer.layers)
+        depth = max((len(scopes_of(layer.metadata.get(SCOPE, ""))) for layer in drawn), default=1)
+        return scopes_of(self._workbench.current.name if self._workbench.current else "")[:depth][-1]
+
+    def _lay_over(self, image: Any, drawn: Any, mode: str) -> None:
+        workbench, tag = self._workbench, image.metadata[KEY]
+        under = workbench.layers(tag.opened, IMAGE) if tag.family == IMAGE else [image]
+        with workbench.scene.arranging():
+            workbench.canvas.focus([*under, drawn], [item for item in workbench.viewer.layers if not is_context(item)])
+        self.choose(drawn)
+        drawn.mode = mode
+
+    def _ours(self, kind: Any) -> Any:
+        """The layer of this ``kind`` to go on with. Labels that belong to an anatomy are left as they are."""
+        layers = (item for item in reversed(self.layers) if isinstance(item, kind) and SCOPE in item.metadata)
+        return next((item for item in layers if not getattr(item.metadata.get(FILED), "anatomy", None)), None)
+
+    def _draw(self) -> None:
+        image = self._workbench.require_image()
+        if (shapes := self._ours(napari_layers.Shapes)) is None:
+            grid = image.metadata[KEY].image.grid
+            count = 2 if min(grid.shape[1:]) > 1 or grid.shape[0] == 1 else 3
+            shapes = self._workbench.viewer.add_shapes(**shapes_layer("regions", count, self._new_scope())[1])
+        self._lay_over(image, shapes, "add_rectangle")
+
+    def _paint(self) -> None:
+        """Each press takes the next label, and so starts another region."""
+        image = self._workbench.require_image()
+        if (labels := self._ours(napari_layers.Labels)) is None:
+            grid = image.metadata[KEY].image.grid
+            resolved, fine = np.array(grid.shape) > 1, paint_grid(grid)
+            count = 3 if resolved[0] else 2
+            where = placement_over(image, fine, count) | {"metadata": {SCOPE: self._new_scope()}, "opacity": 0.4}
+            labels = self._workbench.viewer.add_labels(np.zeros(fine.shape[-count:], np.uint8), name="painted", **where)
+            labels.brush_size, labels.n_edit_dimensions = (
+                4 * PAINT_PIXELS[resolved.sum()],
+                count if resolved.all() else 2,
+            )
+        labels.selected_label = min(int(labels.data.max()) + 1, np.iinfo(labels.data.dtype).max)
+        self._lay_over(image, labels, "paint")
