@@ -38,6 +38,7 @@ def comparison_figure(comparison: Comparison, title: str, reference: Image | Non
     cells = [[printable(format_cell(value)) for value in row.values()] for row in table]
     drawn = axes.table(cells, colLabels=list(table[0]), cellLoc="center", loc="center", edges="horizontal")
     drawn.auto_set_font_size(False)
+    drawn.auto_set_column_width(0)
     drawn.scale(1, 1.3)
     for (row, _), cell in drawn.get_celld().items():
         cell.set_text_props(parse_math=False, fontsize=10, fontweight="bold" if row == 0 else "normal")
