@@ -14,7 +14,7 @@ from chebmpi.common.runtime import ProgressCallback, monitor, report
 from chebmpi.io.files import PathLike, as_path, atomic_output
 from chebmpi.io.toml.settings import FORMAT_VERSION
 
-SAMPLE_NAMES = ("snake", "letter")
+SAMPLE_NAMES = ("snake", "letter", "pair", "bound", "free")
 PAPER_URL = "https://zenodo.org/records/10646064/files/MDFStore.tar.gz"
 PAPER_SHA256 = "046e0506e0b6fdb31b36e0363a981ee15c2c60d9002c11ea343d5d70e591aff2"
 PAPER_CREDIT = "Data: Maass et al. 2024, Zenodo record 10646064, CC BY 4.0."
@@ -32,7 +32,7 @@ _PAPER_MEMBERS = {"calibration": "calibrations/13.mdf"} | {
 
 
 def sample_path(name: str = "snake") -> Path:
-    """The MDF file of a simulated sample scan, "snake" or "letter"."""
+    """The file of a simulated scan: "snake" or "letter"; or "pair", with its calibrations "bound" and "free"."""
     if name not in SAMPLE_NAMES:
         raise ChebMPIError(f"Unknown sample {name!r}. Choose one of {', '.join(SAMPLE_NAMES)}.")
     return Path(str(files("chebmpi_assets") / "sample_data" / f"simulated-{name}.mdf"))
