@@ -30,6 +30,8 @@ def outline(value: Any, arrays: list[Array]) -> Any:
     if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
         arrays.append(np.asarray(value))
         return {"array" if kind is np.ndarray else "scalar": len(arrays) - 1}
+    if kind is complex:
+        return {"complex": [value.real, value.imag]}
     if kind in (list, tuple):
         return {kind.__name__: [outline(item, arrays) for item in value]}
     if kind in _SPARSE.values():
@@ -47,6 +49,8 @@ def restored(node: Any, arrays: list[Array]) -> Any:
     ((tag, content),) = node.items()
     if tag in ("array", "scalar"):
         return arrays[content] if tag == "array" else arrays[content][()]
+    if tag == "complex":
+        return complex(*content)
     if tag in ("list", "tuple"):
         return (list if tag == "list" else tuple)(restored(item, arrays) for item in content)
     if tag in _SPARSE:
