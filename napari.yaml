@@ -33,6 +33,9 @@ contributions:
     - id: napari-chebmpi.volume_sample
       python_name: chebmpi.plugin.hooks.example_data:volume_sample
       title: Helix, 3D (simulated)
+    - id: napari-chebmpi.pair_sample
+      python_name: chebmpi.plugin.hooks.example_data:pair_sample
+      title: Two tracers, 2D (simulated)
     - id: napari-chebmpi.paper_sample
       python_name: chebmpi.plugin.hooks.example_data:paper_sample
       title: The paper's snake (measured, 80 MB download)
@@ -117,6 +120,9 @@ contributions:
     - key: volume
       display_name: Helix, 3D (simulated)
       command: napari-chebmpi.volume_sample
+    - key: pair
+      display_name: Two tracers, 2D (simulated)
+      command: napari-chebmpi.pair_sample
     - key: paper
       display_name: The paper's snake (measured, 80 MB download)
       command: napari-chebmpi.paper_sample

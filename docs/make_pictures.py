@@ -86,6 +86,14 @@ def bolus():
     viewer.close()
 
 
+def pair():
+    viewer = new_viewer()
+    viewer.open_sample(PLUGIN, "pair")
+    open_dock(viewer)
+    capture(viewer, "pair")
+    viewer.close()
+
+
 def study(folder):
     write_cohort(folder)
     save_profile(chebmpi.Settings(**TRACER), profile_path("batch 7"))
@@ -128,5 +136,6 @@ if __name__ == "__main__":
         letter()
         comparison()
         bolus()
+        pair()
         study(Path(name) / "scans")
         tracer_and_volume(Path(name))

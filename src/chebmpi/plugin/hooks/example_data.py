@@ -46,6 +46,17 @@ def volume_sample() -> list[LayerData]:
     return _sample("Simulating the helix", lambda opening: opening.add_scan(simulate("helix")))
 
 
+def pair_sample() -> list[LayerData]:
+    """Free and bound tracer in one simulated object, with a sample of each at twenty places."""
+
+    def fill(opening: Opening) -> None:
+        calibrations = sample_path("bound"), sample_path("free")
+        opening.settings = opening.settings.replace(method="learned", calibration=calibrations)
+        opening.add_path(sample_path("pair"))
+
+    return _sample("Opening the two tracers", fill)
+
+
 def paper_sample() -> list[LayerData]:
     """The paper's measured snake, with its authors' particles and gradient scale, empty scan and calibration."""
 
