@@ -44,7 +44,7 @@ _CONFIDENCE = 20.0
 _CLEARLY = 0.15
 #: The score of a small object is rough, since it lies between the voxels of the trial fits. So the defaults are also
 #: allowed this many voxels over those that are filled. With none, scans of the default tracer lose 0.05 in a plane.
-_ROUGH_VOXELS = {2: 20, 3: 20}
+_ROUGH_VOXELS = 20
 #: An object between the voxels of the trial fits needs a sharper kernel than its own. On the coarse grid of a volume
 #: the cores therefore seem this much too large, on average.
 _GRID_BIAS = {2: 1.0, 3: 1.05}
@@ -72,7 +72,6 @@ def assumed(settings: Settings, reason: str) -> Tracer:
 class _Map:
     """The ``fits`` of all pairs of ``diameters`` and ``anisotropies`` at one size ``spread``."""
 
-    axes: int
     diameters: Array
     anisotropies: Array
     spread: float
@@ -82,7 +81,7 @@ class _Map:
     def of(cls, data: Coefficients, spread: float) -> "_Map":
         diameters, anisotropies = _DIAMETERS[data.bank.axes], _ANISOTROPIES[data.bank.axes]
         tracers = np.array([(diameter, anisotropy, spread) for diameter in diameters for anisotropy in anisotropies])
-        return cls(data.bank.axes, diameters, anisotropies, spread, trial_fits(data, tracers))
+        return cls(diameters, anisotropies, spread, trial_fits(data, tracers))
 
     @cached_property
     def scores(self) -> Array:
@@ -100,12 +99,6 @@ class _Map:
     def best(self) -> tuple[int, int]:
         """The places of the best diameter and anisotropy."""
         return divmod(int(self.scores.argmin()), len(self.anisotropies))
-
-    def spares_default(self, best_score: float) -> bool:
-        """Whether the default pair of this map scores so near ``best_score`` that nothing speaks against it."""
-        place = len(self.diameters) // 2, list(self.anisotropies).index(_DEFAULT.anisotropy)
-        filled = max(self.fits.filled.reshape(self.scores.shape)[place], 1)
-        return bool(self.scores[place] < best_score + _CLEARLY + _ROUGH_VOXELS[self.axes] / filled)
 
     def mean(self, grid_bias: float) -> tuple[float, float, float]:
         """Diameter, anisotropy and size spread."""
@@ -136,6 +129,16 @@ def _range(steps: Array, likely: Array, value: float) -> tuple[float, float]:
     return min(low, value), max(high, value)
 
 
+def _suits_default(single: _Map, spread: _Map, axes: int) -> bool:
+    """Whether the default values score so near the best that nothing speaks against them."""
+    row, column = len(single.diameters) // 2, list(single.anisotropies).index(_DEFAULT.anisotropy)
+    score = single.scores[row, column]
+    if axes == 3:  # Its grid bias lets the default look like the next larger cores, or like a spread of them.
+        score = min(item.scores[row : row + 2, column].min() for item in (single, spread))
+    filled = max(single.fits.filled.reshape(single.scores.shape)[row, column], 1)
+    return bool(score < min(single.scores.min(), spread.scores.min()) + _CLEARLY + _ROUGH_VOXELS / filled)
+
+
 def _limit_notes(chosen: _Map, tracer: Tracer) -> Notices:
     if chosen.best[0] not in (0, len(chosen.diameters) - 1):
         return ()
@@ -149,14 +152,14 @@ def _limit_notes(chosen: _Map, tracer: Tracer) -> Notices:
 def estimate_tracer(bank: TracerBank, strong: Spectrum, chain: ReceiveChain, settings: Settings) -> Estimate:
     """For the spectrum ``strong`` through ``chain``, whose gain is in doubt only if self-calibration found it."""
     is_free = len(chain.findings) == len(chain.channels) and all(item.status != "weak" for item in chain.findings)
-    data = Coefficients.of(bank, Setup.of(strong), Measurement.of_mean(strong, chain), chain.source is not None)
+    data = Coefficients.of(bank, Setup.of(strong), Measurement.of_mean(strong, chain))
     data = data.restricted(gain=is_free, cross_talk=is_free and not any(settings.cross_talk))
     if data.noise > _MOST_NOISE:
         return Estimate(assumed(settings, "the scan is too noisy to tell"))
 
     spread, single = _Map.of(data, _USUAL_SPREAD), _Map.of(data, 0.0)
     lead_of_single = spread.scores.min() - single.scores.min()
-    if single.spares_default(min(spread.scores.min(), single.scores.min())):
+    if _suits_default(single, spread, bank.axes):
         chosen, remark = single, "the default values, since the scan shows no clear difference from them"
         values = (_DEFAULT.core_diameter_nm, _DEFAULT.anisotropy, _DEFAULT.size_spread)
     else:

@@ -23,10 +23,9 @@ from chebmpi.physics.orders import drive_phase
 from chebmpi.signal.chain import Measurement, Setup
 
 _WEAKEST_ROW = 0.03
-#: How far the chain may be off: a channel's gain, cross-talk, and the terms of the gain's curve, with a transfer
-#: function and without. More freedom lets the gain stand in for the core size.
-_GAIN_DOUBT, _CROSS_TALK_DOUBT = 0.1, 0.05
-_CURVE_DOUBT = {True: (0.03,), False: (0.3, 0.2, 0.1)}
+#: How far the self-calibrated chain may be off: a channel's gain, cross-talk, and the gain's slope over the band. More
+#: freedom lets the gain stand in for the core size.
+_GAIN_DOUBT, _CROSS_TALK_DOUBT, _SLOPE_DOUBT = 0.1, 0.05, 0.03
 #: σ, the misfit along one direction that is worth a change of the chain by its doubt.
 _DIRECTION_MISFIT = 0.01
 #: By number of driven axes: the singular values of a volume span more decades.
@@ -54,7 +53,7 @@ class Coefficients:
     lag: float
 
     @classmethod
-    def of(cls, bank: TracerBank, setup: Setup, measurement: Measurement, has_function: bool) -> "Coefficients":
+    def of(cls, bank: TracerBank, setup: Setup, measurement: Measurement) -> "Coefficients":
         """From the strongest patch."""
         moments = measurement.strongest().moments[0] / drive_phase(setup.sequence, bank.signed_orders)
         # A row stands for the lowest term of its bins, so their other terms count as noise.
@@ -79,11 +78,9 @@ class Coefficients:
         size = float(np.linalg.norm(weights * as_rows(real)))
         values, bins = weights * as_rows(real) / size, np.array(setup.bins)
 
-        curves = band_polynomials(np.log(bins), len(_CURVE_DOUBT[has_function])).T[1:]
-        curves = curves * np.array(_CURVE_DOUBT[has_function])[:, None]
         own = np.eye(count)[:, :, None]
         gains = [_GAIN_DOUBT * channel * np.ones(len(bins)) for channel in own]
-        gains += [channel * curve for channel in ([own.sum(axis=0)] if has_function else own) for curve in curves]
+        gains.append(_SLOPE_DOUBT * own.sum(axis=0) * band_polynomials(np.log(bins), 1)[:, 1])
         # The overall scale is the image's business, so no term may change it.
         shares = np.sum(values**2 * np.array([as_rows(mean(gain)) for gain in gains]), axis=(1, 2))
         gains = list(np.array(gains) - shares[:, None, None])
