@@ -98,8 +98,11 @@ class ModelFit:
 
 
 def outside_notes(fit: ModelFit, band: Spectrum) -> Notices:
-    """For the ``fit`` with the wide margin. What lies beside one of several patches is in the others."""
-    if fit.is_poor or len(band.values) > 1 or fit.outside < _NOTABLE:
+    """For the ``fit`` with the wide margin. What lies beside one of several patches is in the others.
+
+    The few bins of a line do not tell where its tracer ends.
+    """
+    if fit.is_poor or len(band.values) > 1 or len(band.geometry.sequence.axes) == 1 or fit.outside < _NOTABLE:
         return ()
     message = "Tracer seems to lie outside the field of view. It is in neither the image nor its amount."
     return (Notice("tracer-outside", "note", message),)
