@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from support.family import clean_scan, moved
+from support.family import NO_ALARM, clean_scan, moved
 from support.files import distance
 from support.mishaps import LAYOUTS, changed, setting, still_scan, tracer_level, with_line, with_lost_samples
 from support.realistic import error
@@ -215,8 +215,7 @@ def test_a_drive_phase_that_is_a_quarter_turn_off_is_named(layout):
     scan = clean(layout)
     wrong = replace(scan, acquisition=replace(scan.acquisition, phase=scan.acquisition.phase - np.pi / 2))
     notes = shared_pipeline(wrong).check(estimate_tracer=False).notes
-    assert has_note(notes, "drive phase.*Set drive_phase to")
-    assert not has_note(notes, "feed-through")
+    assert "orientation-uncertain" in {note.code for note in notes} <= {"orientation-uncertain", "drive-phases"}
     assert (
         not shared_pipeline(wrong)
         .check(estimate_tracer=False, drive_phase=scan.acquisition.phase.ravel().tolist())
@@ -268,4 +267,4 @@ def test_a_frame_of_a_bolus_does_not_depend_on_the_empty_frames_around_it(method
 def test_a_clean_scan_raises_no_alarm(seed):
     scan = clean_scan(seed, 1 + seed % 2)[0]
     notes = chebmpi.Pipeline(scan).check().notes
-    assert [note for note in notes if "no transfer function" not in note and "hardly shows" not in note] == []
+    assert {note.code for note in notes} <= NO_ALARM

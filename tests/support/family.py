@@ -17,6 +17,8 @@ SEQUENCES = {
     3: [((102, 96, 99), (12, 12, 12)), ((105, 90, 98), (10, 10, 10))],
 }  # fmt: skip
 KINDS = ("bars", "discs", "blobs", "filled", "dot")
+#: What is true of some clean scans: they lack a transfer function, their tracer changes, and their background drifts.
+NO_ALARM = {"arbitrary-unit", "polarity-unknown", "changes-over-time", "background-drift"}
 _POINTS = {1: 120, 2: 56, 3: 16}
 
 

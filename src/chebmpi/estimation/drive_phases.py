@@ -135,6 +135,13 @@ def _maybe_mirrored(reason: str) -> Notice:
     return Notice("orientation-uncertain", "warning", message)
 
 
+def _far_from_stated(turn: Array, sequence: Sequence) -> Notice:
+    return _maybe_mirrored(
+        f"The drive phases are far from what the file states ({_per_axis(turn, sequence)}), and half a turn more fits "
+        "as well."
+    )
+
+
 def _correction_notice(error: DriveError, sequence: Sequence) -> Notice:
     found = (
         f"Beside a common delay, the drive phases are off by {_per_axis(error.across, sequence)}; that was corrected."
@@ -148,6 +155,15 @@ def _correction_notice(error: DriveError, sequence: Sequence) -> Notice:
     return Notice("fields-not-as-stated", "warning", message)
 
 
+def _line_notes(values: Array, noise: Array, bins: Array, sequence: Sequence, degree: int) -> Notices:
+    """On a line any δ is a delay, which self-calibration takes out. Only a large one leaves a doubt."""
+    phase = estimate_phase(values[0], noise[0], bins, degree)
+    turn = _nearest(-2 * np.pi * sequence.driven(sequence.harmonics) * (phase.delay if phase else 0))
+    if np.abs(turn).max() < _PLAUSIBLE:
+        return ()
+    return (_far_from_stated(turn, sequence),)
+
+
 def drive_turn(values: Array, noise: Array, bins: Array, sequence: Sequence, degree: int) -> tuple[Array, Notices]:
     """The δ (driven axes,) to correct beside a smooth phase of ``degree``, which is 0 for most scans; and what to say.
 
@@ -157,6 +173,8 @@ def drive_turn(values: Array, noise: Array, bins: Array, sequence: Sequence, deg
     """
     error = estimate_drive_error(values, noise, bins, lowest_orders(sequence, bins), sequence, degree)
     nothing = np.zeros(len(sequence.axes))
+    if len(sequence.axes) == 1:
+        return nothing, _line_notes(values, noise, bins, sequence, degree)
     if error is None or np.linalg.norm(error.across) < max(_NEGLIGIBLE, _SIGNIFICANT * error.doubt):
         return nothing, ()
     if sequence.coupling and error.misfit >= _COHERENT:
@@ -176,11 +194,7 @@ def drive_turn(values: Array, noise: Array, bins: Array, sequence: Sequence, deg
     notes = (_correction_notice(error, sequence),)
     if is_plausible:
         return error.across, notes
-    reason = (
-        f"The drive phases are far from what the file states ({_per_axis(error.whole, sequence)}), and half a turn "
-        "more fits as well."
-    )
-    return error.across, (*notes, _maybe_mirrored(reason))
+    return error.across, (*notes, _far_from_stated(error.whole, sequence))
 
 
 def turn_factor(turn: Array, sequence: Sequence, bins: Array) -> Array:
