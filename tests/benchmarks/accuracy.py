@@ -1,9 +1,8 @@
 """Errors on the reference scans, and rates on simulated scans that no default was chosen on."""
 
-import re
-
 import numpy as np
-from support import family
+from support import family, weighing
+from support.realistic import error
 from support.reference import IDEAL, SCANNER, SHARED, reference_path, score
 from support.sharing import shared_pipeline
 
@@ -83,14 +82,22 @@ def relaxing(folder):
 
 
 def false_alarms(folder):
-    """A missing transfer function is the scan's own property, so notes on its scale and polarity are no alarm."""
-    for axes, count in ((1, 40), (2, 160), (3, 4)):
+    for axes, count in ((1, 20), (2, 60), (3, 2)):
         reports = [shared_pipeline(family.clean_scan(FRESH + seed, axes)[0]).check() for seed in range(count)]
-        alarms = [
-            note
-            for report in reports
-            for note in [
-                note for note in report.notes if not re.search("no transfer function|hardly shows the polarity", note)
-            ][:1]
-        ]
-        yield f"| False alarms in {axes}D | {len(alarms)} of {count}{''.join(f'; {note[:50]}' for note in alarms)} |"
+        alarms = [codes for report in reports if (codes := {note.code for note in report.notes} - family.NO_ALARM)]
+        yield f"| False alarms in {axes}D | {len(alarms)} of {count}: {list(map(sorted, alarms))} |"
+
+
+def volume_estimate(folder):
+    """Mostly small, sharp objects of the default tracer, where the estimate can only harm."""
+    errors = []
+    for index in range(8):
+        random = np.random.default_rng(FRESH + index)
+        scanner = weighing.ideal_scanner(random, "volume")
+        kind = ("cubes", "dot", "bars", "cubes", "discs", "blobs", "cubes", "pair")[index]
+        phantom = weighing.hard_object(random, scanner.half_widths, kind)
+        scan = weighing.scan_of(scanner, "volume", [scanner.signal(phantom)[None]] * 2, (0, 0.01, 0.05)[index % 3])
+        pipeline = shared_pipeline(scan)
+        errors.append([error(pipeline.image(method="chebfit", estimate_tracer=on), phantom) for on in (True, False)])
+    more = np.subtract(*np.transpose(errors))
+    yield f"| Error of 8 volumes, estimated over true tracer | {more.mean():+.3f}, at most {more.max():+.3f} |"
