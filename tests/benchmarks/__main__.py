@@ -12,7 +12,6 @@ BENCHMARKS = {
     "scans": ("long_series", "against_kaczmarz", "many_patches", "volumes", "estimate", "curves"),
     "scanner": ("flawed_scanners", "drive_phases", "verdicts", "calibration_commands"),
     "sharing": ("two_at_once",),
-    "viewer": ("responsiveness",),
     "accuracy": ("accuracy", "relaxing", "false_alarms", "volume_estimate"),
     "courses": ("drift", "gating"),
     "viewer": ("responsiveness", "fifty_scans"),
