@@ -27,6 +27,7 @@ class TracerWidget(StageWidget):
     """Editing a particle value turns the estimate off, and turning that on puts the values back."""
 
     fields = tuple(dict.fromkeys(("estimate_tracer", *fields_of(TracerSettings))))
+    in_front = ("core_diameter_nm", "anisotropy", "size_spread", "tracer")
     depends_on = CHAIN_FIELDS
 
     def build(self) -> None:
