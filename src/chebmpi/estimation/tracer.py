@@ -42,8 +42,8 @@ _CONFIDENCE = 20.0
 #: Scores that differ by less cannot be told apart. This sets the stated ranges, and keeps the usual spread unless one
 #: size is clearly better. Taking whichever scores better adds up to 0.015 to the error.
 _CLEARLY = 0.15
-#: The score of a small object is rough, since it lies between the voxels of the trial fits. So the defaults are also
-#: allowed this many voxels over those that are filled. With none, scans of the default tracer lose 0.05 in a plane.
+#: The score of a small object is rough, since it lies between the voxels of the trial fits. It may be off by this
+#: over the voxels that are filled. With none, scans of the default tracer lose 0.1 in a plane, and others gain nothing.
 _ROUGH_VOXELS = 20
 #: An object between the voxels of the trial fits needs a sharper kernel than its own. On the coarse grid of a volume
 #: the cores therefore seem this much too large, on average.
@@ -130,13 +130,15 @@ def _range(steps: Array, likely: Array, value: float) -> tuple[float, float]:
 
 
 def _suits_default(single: _Map, spread: _Map, axes: int) -> bool:
-    """Whether the default values score so near the best that nothing speaks against them."""
+    """Whether the best pair is next to the defaults, and leads by no more than the object's place can make it."""
+    best = min(single, spread, key=lambda item: item.scores.min())
     row, column = len(single.diameters) // 2, list(single.anisotropies).index(_DEFAULT.anisotropy)
     score = single.scores[row, column]
     if axes == 3:  # Its grid bias lets the default look like the next larger cores, or like a spread of them.
         score = min(item.scores[row : row + 2, column].min() for item in (single, spread))
     filled = max(single.fits.filled.reshape(single.scores.shape)[row, column], 1)
-    return bool(score < min(single.scores.min(), spread.scores.min()) + _CLEARLY + _ROUGH_VOXELS / filled)
+    is_next = np.abs(np.subtract(best.best, (row, column))).max() <= 1
+    return bool(is_next and score < best.scores.min() + _ROUGH_VOXELS / filled)
 
 
 def _limit_notes(chosen: _Map, tracer: Tracer) -> Notices:
