@@ -78,6 +78,9 @@ contributions:
     - id: napari-chebmpi.matrix
       python_name: chebmpi.plugin.widgets.matrix:MatrixWidget
       title: MPI matrix
+    - id: napari-chebmpi.follow
+      python_name: chebmpi.plugin.widgets.follow:FollowWidget
+      title: MPI follow a running scan
     - id: napari-chebmpi.validate
       python_name: chebmpi.plugin.widgets.validate:ValidateWidget
       title: MPI validate
@@ -153,6 +156,8 @@ contributions:
       display_name: Overlay
     - command: napari-chebmpi.matrix
       display_name: Matrix
+    - command: napari-chebmpi.follow
+      display_name: Follow
     - command: napari-chebmpi.validate
       display_name: Validate
   menus:

@@ -171,6 +171,7 @@ def test_a_folder_is_followed_scan_by_scan_and_a_rerun_skips_what_is_done(raw, t
 def test_the_history_spans_the_scan_in_bounded_memory(clean_image):
     history = History()
     for index in range(1300):
-        series = history.with_newest(replace(clean_image, times=np.array([float(index)])))
+        history.add(replace(clean_image, times=np.array([float(index)])))
+    series = history.series()
     assert 256 <= len(series.data) <= 512
     assert (series.times[0], series.times[-1], np.diff(series.times).max()) == (0, 1299, 4)

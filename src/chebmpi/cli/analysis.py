@@ -73,17 +73,26 @@ def compare(
 def demo(
     output: Annotated[Path | None, output_option("Write this PNG and open no window.")] = None,
     overwrite: Overwrite = False,
+    live: Annotated[bool, typer.Option("--live", help="Replay a bolus at the scanner's rate instead.")] = False,
 ) -> None:
     """Compare the methods on a simulated scan, in napari if a window can open, and otherwise as a PNG."""
     from chebmpi.plugin.hooks.display import window_problem
 
+    if live and output:
+        raise chebmpi.ChebMPIError("--live writes no picture; leave out --output.")
     if output is None:
         problem = window_problem()
         if problem is None:
             from chebmpi.plugin.hooks.demo import run_demo
 
             say("Opening napari with a simulated scan.")
-            run_demo()
+            run_demo(live)
+            return
+        if live:
+            from chebmpi.cli.live import replay_sample
+
+            say(f"No window can open. {problem}")
+            replay_sample()
             return
         say(f"No window can open, so the comparison is written as a PNG. {problem}")
         names = (Path(f"chebmpi-demo{f'-{count}' if count > 1 else ''}.png") for count in itertools.count(1))

@@ -10,18 +10,27 @@ from pathlib import Path
 
 import numpy as np
 
-from chebmpi.cli.console import say, warn
+from chebmpi.cli.console import say, show_rows, warn
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import doubts
 from chebmpi.data.image import MOMENT_UNIT, Image
 from chebmpi.data.scan import Scan
 from chebmpi.io.files import check_output
-from chebmpi.io.opening import contents
+from chebmpi.io.summary import describe_image
 from chebmpi.settings import Settings
+from chebmpi.simulation.bolus import bolus_scan
 from chebmpi.workflows.batch import Outcome, finished_image
 from chebmpi.workflows.export import check_image_suffix, save_contrasts
-from chebmpi.workflows.live.folder import record_folder
-from chebmpi.workflows.live.following import Watcher, finished_series, record_file, series_settings
+from chebmpi.workflows.live.feeds import replayed
+from chebmpi.workflows.live.folder import is_study_folder, record_folder
+from chebmpi.workflows.live.following import (
+    DEMO_SETTINGS,
+    Watcher,
+    finished_series,
+    record,
+    record_file,
+    series_settings,
+)
 
 _SECONDS_PER_LINE = 1.0
 
@@ -74,11 +83,6 @@ def _saved(scan: Scan, output: Path, settings: Settings, overwrite: bool, inputs
     )
 
 
-def is_study_folder(path: Path) -> bool:
-    """Whether scans may appear in ``path``, which is not itself the beginning of one."""
-    return path.is_dir() and "scan" not in contents(path)
-
-
 def followed(
     source: Path, output: Path, settings: Settings, overwrite: bool, idle_s: float | None, inputs: tuple[Path, ...]
 ) -> Iterator[Outcome]:
@@ -110,3 +114,13 @@ def followed(
             except ChebMPIError as error:
                 result = error
             yield Outcome(path, target(path), result)
+
+
+def replay_sample() -> None:
+    """The simulated bolus at the scanner's rate, as a line each second."""
+    say("Replaying a simulated bolus at the scanner's rate.")
+    with console_watcher(None) as watcher:
+        scan = record(replayed(bolus_scan()), DEMO_SETTINGS, watcher)
+    image = finished_series(scan, DEMO_SETTINGS)
+    warn(image.warnings)
+    show_rows(describe_image(image).items())

@@ -87,7 +87,8 @@ def reconstruct(
     if scheduler if follow else idle_s:
         raise ChebMPIError("--follow computes on this machine." if follow else "--idle-s goes with --follow.")
     if follow:
-        from chebmpi.cli.live import followed, is_study_folder
+        from chebmpi.cli.live import followed
+        from chebmpi.workflows.live.folder import is_study_folder
 
         is_folder = is_study_folder(scan)
         outcomes = followed(scan, output, settings, overwrite, idle_s, inputs)

@@ -41,6 +41,15 @@ def draw_curves(axes: Axes, curves: Curves, colours: list[Any] | None = None) ->
     _add_legend(axes, dict(zip(curves.names, lines, strict=True)))
 
 
+def renew_curves(axes: Axes, curves: Curves) -> None:
+    """Put newer values of the same regions into what `draw_curves` drew, which is far quicker."""
+    for line, values in zip(axes.lines, curves.values.T, strict=False):
+        line.set_data(curves.times, values)
+    axes.relim()
+    axes.autoscale(axis="y")
+    axes.set_xlim(*curves.times[[0, -1]])
+
+
 def _add_legend(axes: Axes, entries: dict[str, Any], where: Any = "upper right") -> None:
     shown = dict(list(entries.items())[:_MOST_IN_LEGEND])
     for text in axes.legend(shown.values(), map(printable, shown), loc=where, handlelength=1.6).get_texts():

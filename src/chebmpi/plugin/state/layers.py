@@ -32,6 +32,8 @@ STALE = "STALE · "
 AXIS_UNITS = ("dimensionless", "s", "mm", "mm", "mm")
 #: Duration in seconds of the single frame of a stack, so that it shows wherever a series puts the time slider.
 _ALWAYS = 1e6
+#: For the contrasts of one image, which add up on the canvas.
+_CONTRAST_COLOURS = ("green", "magenta", "cyan", "yellow", "red", "blue")
 _DIVERGING = {"name": "blue-white-red", "colors": ["#053061", "#4393c3", "#f7f7f7", "#d6604d", "#67001f"]}
 
 
@@ -137,6 +139,17 @@ def image_layer(
     # napari's dask cache is global, and fails when a job computes while a layer is sliced. A series has its own.
     style["cache"] = bool(index)
     return data, {"name": inert(name), "metadata": metadata, "rgb": False, **where, **style}, "image"
+
+
+def contrast_layers(image: Image, name: str, opened: Any = None, basis: Settings | None = None) -> list[LayerData]:
+    """A layer for each contrast of a scan's ``image``."""
+    layers = []
+    for index, contrast in enumerate(image.contrasts):
+        title = f"{contrast.contrast} · {name}" if image.others else name
+        layers.append(image_layer(contrast, title, f"{IMAGE} {index}" if index else IMAGE, opened, basis=basis))
+        if image.others:
+            layers[-1][1].update(colormap=_CONTRAST_COLOURS[index % len(_CONTRAST_COLOURS)], blending="additive")
+    return layers
 
 
 def metres_per_unit(units: Any) -> Array | None:

@@ -15,15 +15,21 @@ from chebmpi.data.units import unit_factor, why_no_amount
 from chebmpi.operators.inspection import KernelView
 from chebmpi.physics.grid import AXIS_NAMES
 from chebmpi.pipeline.pipeline import Pipeline
-from chebmpi.plugin.state.layers import BLURRED, FIRST_PLACE, IMAGE, KERNEL, KEY, MATRIX, LayerData, image_layer
+from chebmpi.plugin.state.layers import (
+    BLURRED,
+    FIRST_PLACE,
+    KERNEL,
+    KEY,
+    MATRIX,
+    LayerData,
+    contrast_layers,
+    image_layer,
+)
 from chebmpi.settings import Settings
 from chebmpi.signal.matrix_view import lazy_matrix, liveliest_bin
 from chebmpi.workflows.study.parts import Member
 from chebmpi.workflows.study.sharing import differences
 from chebmpi.workflows.study.study import image_of
-
-#: For the contrasts of one image, which add up on the canvas.
-_CONTRAST_COLOURS = ("green", "magenta", "cyan", "yellow", "red", "blue")
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,13 +122,8 @@ class OpenedScan:
 
     def outcome_of(self, image: Image, settings: Settings) -> Outcome:
         """``image`` with its layers. For a lazy series this computes a frame."""
-        name, layers = self.name if self.is_saved else f"{settings.method} · {self.name}", []
-        for index, contrast in enumerate(image.contrasts):
-            title = f"{contrast.contrast} · {name}" if image.others else name
-            layers.append(image_layer(contrast, title, f"{IMAGE} {index}" if index else IMAGE, self, basis=settings))
-            if image.others:
-                layers[-1][1].update(colormap=_CONTRAST_COLOURS[index % len(_CONTRAST_COLOURS)], blending="additive")
-        return Outcome(settings, image, layers)
+        name = self.name if self.is_saved else f"{settings.method} · {self.name}"
+        return Outcome(settings, image, contrast_layers(image, name, self, settings))
 
     def reconstruct(self, settings: Settings, models: StageCache | None = None) -> Outcome:
         """As one of many that share their ``models``, it keeps no stages that it did not have."""

@@ -25,6 +25,7 @@ from chebmpi.plugin.widgets.base import MINIMUM_WIDTH, StageWidget, scrolling
 from chebmpi.plugin.widgets.blurred import BlurredWidget
 from chebmpi.plugin.widgets.compare import CompareWidget
 from chebmpi.plugin.widgets.export import ExportWidget
+from chebmpi.plugin.widgets.follow import FollowWidget
 from chebmpi.plugin.widgets.kernels import KernelWidget
 from chebmpi.plugin.widgets.matrix import MatrixWidget
 from chebmpi.plugin.widgets.measure import MeasureWidget
@@ -40,6 +41,7 @@ from chebmpi.plugin.widgets.validate import ValidateWidget
 _MAIN = {"Scan": ScanWidget, "Reconstruct": ReconstructWidget, "Measure": MeasureWidget, "Export": ExportWidget}
 #: Each with a line on what it is.
 _MORE: dict[str, tuple[type[StageWidget], str]] = {
+    "Follow": (FollowWidget, "A scan while it is recorded, with the curves of its regions."),
     "Tracer": (TracerWidget, "The particles: their estimate, and profiles from a known sample."),
     "Overlay": (OverlayWidget, "An MRI or CT under the image, and slices of a volume."),
     "Compare": (CompareWidget, "Methods, ranks and values of λ side by side."),

@@ -6,6 +6,7 @@ from magicgui.widgets import RadioButtons
 from matplotlib.figure import Figure
 
 from chebmpi.common.arrays import Array
+from chebmpi.figures.motion import draw_motion
 from chebmpi.figures.stages import draw_chain, draw_orders, draw_spectrum, draw_time_signal
 from chebmpi.io.transfer import save_chain
 from chebmpi.pipeline.pipeline import signal_stages
@@ -33,7 +34,7 @@ class SignalWidget(StageWidget):
         self.run_button = button("Show signal", "Plot the spectrum and the receive chain.", self.run)
         self.save_button = button("Save chain…", "Save the receive chain for use with other scans.", self._save)
         self.view = RadioButtons(
-            choices=("Spectrum", "Time", "Orders", "Chain"),
+            choices=("Spectrum", "Time", "Orders", "Chain", "Motion"),
             value="Spectrum",
             orientation="horizontal",
             tooltip="What to plot.",
@@ -83,6 +84,10 @@ class SignalWidget(StageWidget):
             draw_spectrum(figure.subplots(), spectrum, settings)
         elif view == "Time":
             draw_time_signal(figure, spectrum, *raw)
+        elif view == "Motion" and spectrum.cycle:
+            draw_motion(figure.subplots(), spectrum.cycle.motion)
+        elif view == "Motion":
+            figure.text(0.5, 0.5, "Set Gate in the Scan tab to follow a motion.", ha="center")
         elif view == "Orders":
             draw_orders(figure.subplots(), spectrum, chain)
         else:

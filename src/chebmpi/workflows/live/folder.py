@@ -10,7 +10,7 @@ from chebmpi.common.cache import file_stamp
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.runtime import report
 from chebmpi.data.scan import Scan
-from chebmpi.io.opening import find_scans
+from chebmpi.io.opening import contents, find_scans
 from chebmpi.settings import Settings
 from chebmpi.workflows.live.following import Watcher, record_file
 
@@ -19,6 +19,11 @@ IDLE_IN_FOLDER = 900.0
 _POLL = 0.5
 #: A scanner writes one scan at a time, so a scan that has a newer one beside it gets only this many seconds.
 _IDLE_BESIDE_NEWER = 2.0
+
+
+def is_study_folder(path: Path) -> bool:
+    """Whether scans may appear in ``path``, which is not itself the beginning of one."""
+    return path.is_dir() and "scan" not in contents(path)
 
 
 def _changed(path: Path) -> int:

@@ -31,6 +31,8 @@ from chebmpi.workflows.live.recorder import Recorder
 IDLE_AT_START, IDLE, _IDLE_FRAMES = 60.0, 10.0, 5
 #: The least seconds from one image to the next. Fewer look smoother, and leave less time for the rest.
 _BETWEEN_IMAGES = 0.04
+#: A demonstration shows amounts.
+DEMO_SETTINGS = Settings(method="chebfit")
 
 
 def _ignore(_: object) -> None:

@@ -17,17 +17,23 @@ class History:
         self._frames: list[Image] = []
         self._stride, self._count = 1, 0
 
-    def with_newest(self, newest: Image) -> Image:
-        """The series so far, which ends with the one frame of ``newest`` and is otherwise described as that is."""
-        frames = [frame for frame in self._frames if frame.grid == newest.grid and frame.unit == newest.unit]
-        frames = [frame for frame in frames if frame.frame_times()[0] < newest.frame_times()[0]] + [newest]
-        self._frames = frames if self._count % self._stride == 0 else frames[:-1]
-        self._count += 1
-        if len(self._frames) >= min(_MOST_FRAMES, _MOST_BYTES / newest.data.nbytes):
+    def add(self, newest: Image) -> None:
+        """Add one frame. Earlier ones of another grid or unit, and those of the same time, go."""
+        time, look = newest.frame_times()[0], (newest.grid, newest.unit)
+        if self._frames and (self._frames[-1].grid, self._frames[-1].unit) != look:
+            self._frames = []
+        if self._frames and ((self._count - 1) % self._stride or self._frames[-1].frame_times()[0] >= time):
+            self._frames.pop()
+        elif len(self._frames) >= min(_MOST_FRAMES, _MOST_BYTES / newest.data.nbytes):
             self._frames, self._stride = self._frames[::2], 2 * self._stride
-        times = np.array([frame.frame_times()[0] for frame in frames])
+        self._frames.append(newest)
+        self._count += 1
+
+    def series(self) -> Image:
+        """The frames so far, described as the newest is."""
+        times = np.array([frame.frame_times()[0] for frame in self._frames])
         first, *others = (
             replace(parts[-1], data=np.concatenate([part.data for part in parts]), times=times, residual=None)
-            for parts in zip(*(frame.contrasts for frame in frames), strict=True)
+            for parts in zip(*(frame.contrasts for frame in self._frames), strict=True)
         )
         return replace(first, others=tuple(others))

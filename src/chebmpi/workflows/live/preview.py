@@ -1,7 +1,8 @@
 """The image of the newest frame of a running scan.
 
 Chain, tracer and weights come from the latest frames, in a thread of their own, and anew whenever the signal has
-doubled. Until they are ready the last ones serve, so images keep coming.
+doubled. Until they are ready the last ones serve, so images keep coming. The first images do not wait for the estimate
+of the tracer.
 """
 
 import math
@@ -110,22 +111,24 @@ class Preview:
         self._status: Notice | None = None
         self._told: Notice | None = None
         self._worker: threading.Thread | None = None
-        self._attempted, self._is_closed = -math.inf, False
+        self._attempted, self._is_closed, self._lacks_estimate = -math.inf, False, False
 
     def _prepare(self, scan: Scan) -> None:
         def unless_closed(_: Progress) -> None:
             if self._is_closed:
                 raise Cancelled
 
+        is_first = not (self._prepared and self._prepared.has_tracer)
+        settings = self._settings.replace(estimate_tracer=False) if is_first else self._settings
         try:
             with monitor(unless_closed):
-                prepared = _Prepared.of(scan, self._settings, self._models)
+                prepared = _Prepared.of(scan, settings, self._models)
         except ChebMPIError as error:  # Later frames may mend it, and the recording goes on either way.
             self._status = Notice("no-preview", "warning", f"The frames are kept, but give no image yet: {error}")
         except Cancelled:
             pass
         else:
-            self._prepared = prepared
+            self._prepared, self._lacks_estimate = prepared, is_first and self._settings.wants_estimate
             waiting = _WAITING_WITH_CHAIN if self._has_chain else _WAITING
             self._status = (self._status and _ARRIVED) if prepared.has_tracer else waiting
         self._attempted = time.monotonic()
@@ -159,7 +162,8 @@ class Preview:
         if prepared is None or spectra is None or not np.isfinite(spectra).all():
             self._renew(scan, is_urgent=False)
             return None
-        self._renew(scan, is_urgent=_level(prepared.reconstructor, spectra) > _GROWTH * prepared.level)
+        has_grown = _level(prepared.reconstructor, spectra) > _GROWTH * prepared.level
+        self._renew(scan, is_urgent=has_grown or (prepared.has_tracer and self._lacks_estimate))
         if not (prepared.has_tracer or self._has_chain):
             return None
         seconds = float(newest.mean() - frames[0]) * scan.acquisition.frame_duration

@@ -1,0 +1,211 @@
+"""A scan while it is recorded: its newest frame on the canvas, and the growing curves of the regions."""
+
+import time
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from qtpy.QtCore import QTimer
+
+from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.notices import Notice, Notices
+from chebmpi.data.image import Image
+from chebmpi.data.scan import Scan
+from chebmpi.figures.curves import Curves, draw_curves, renew_curves
+from chebmpi.plugin.parts.dialogs import ask_folder, ask_path, button, guarded
+from chebmpi.plugin.parts.forms import row
+from chebmpi.plugin.parts.jobs import notify
+from chebmpi.plugin.parts.plots import Plot
+from chebmpi.plugin.parts.verdict import OPEN, Verdict
+from chebmpi.plugin.state.layers import IMAGE, contrast_layers
+from chebmpi.plugin.state.regions import region_set
+from chebmpi.plugin.widgets.base import StageWidget
+from chebmpi.plugin.widgets.drawing import RegionTools
+from chebmpi.settings import Settings
+from chebmpi.simulation.bolus import bolus_scan
+from chebmpi.workflows.live.feeds import replayed
+from chebmpi.workflows.live.folder import is_study_folder, record_folder
+from chebmpi.workflows.live.following import Watcher, finished_series, record, record_file
+from chebmpi.workflows.live.history import History
+from chebmpi.workflows.study.parts import RegionSet
+from chebmpi.workflows.study.table import measure_member
+
+_POLL_MILLISECONDS = 10
+#: A plot takes as long to draw as several frames, which must wait for it.
+_SECONDS_PER_PLOT = 1.0
+
+_Recordings = Callable[[Settings, Watcher], Iterable[Scan | ChebMPIError]]
+
+
+@dataclass
+class _Newest:
+    """What the job has for the window, which takes each when it has the time; and the ``regions`` in return."""
+
+    regions: list[RegionSet]
+    image: Image | None = None
+    curves: Curves | None = None
+    note: Notice | None = None
+    history: History = field(default_factory=History)
+    measured_at: float = -np.inf
+
+    def add(self, image: Image) -> None:
+        """In the job's thread."""
+        self.image, self.note = image, None
+        self.history.add(image)
+        if time.monotonic() > self.measured_at + _SECONDS_PER_PLOT and len((series := self.history.series()).data) > 1:
+            self.curves, self.measured_at = measure_member(series, np.eye(4), self.regions).curves(), time.monotonic()
+
+
+def _in_folder(
+    folder: Path, known: set[Path | None], settings: Settings, watcher: Watcher
+) -> Iterator[Scan | ChebMPIError]:
+    for _, scan in record_folder(folder, settings, watcher, lambda path: path.absolute() not in known):
+        yield scan
+
+
+class FollowWidget(StageWidget):
+    """It uses the study's settings as they are at the start. A scan that has ended joins the study."""
+
+    def build(self) -> None:
+        self._watcher, self._newest = Watcher(), _Newest([])
+        self._shown: Image | None = None
+        self._plotted: Curves | None = None
+        self._judged: Notices | None = None
+        self._top, self._has_layer = 0.0, False
+        tooltip = "A Bruker scan that is running, or a study's folder in which scans will appear."
+        self.folder_button = button("Follow folder…", tooltip, self._choose_folder)
+        self.file_button = button(
+            "Follow file…", "An MDF file that is written in single-writer mode.", self._choose_file
+        )
+        self.sample_button = button("Replay sample", "A simulated bolus, at the scanner's rate.", self.run)
+        self.stop_button = button("Stop", "End it here, and keep all frames that have come.", self._stop)
+        self._starts = row(self.folder_button, self.file_button, self.sample_button)
+        self.verdict, self.plot = Verdict(lambda _: None), Plot(self.workbench.viewer, 190)
+        self.tools = RegionTools(self, self._take_regions)
+        self._timer = QTimer(self.native)
+        self._timer.timeout.connect(guarded(self._poll))
+        self.job.cancel_button.native.hide()  # Stop keeps the frames, and Cancel would not.
+        self.add(self._starts, self.stop_button, self.verdict, self.tools.row, self.plot, self.status)
+        self._show_buttons()
+
+    def _show_buttons(self) -> None:
+        self._starts.native.setVisible(not self.job.busy)
+        self.stop_button.native.setVisible(self.job.busy)
+        self.stop_button.enabled = not self._watcher.stop.is_set()
+
+    def _choose_folder(self) -> None:
+        if folder := ask_folder(self, "Follow a Bruker scan, or a study's folder"):
+            self.follow(folder)
+
+    def _choose_file(self) -> None:
+        if path := ask_path(self, "Follow an MDF file", "MDF (*.mdf *.h5)"):
+            self.follow(path)
+
+    def follow(self, path: Path) -> None:
+        """A scan, or the scans of a folder that the study lacks."""
+        if is_study_folder(path):
+            self._start(path.name, partial(_in_folder, path, {opened.path for opened in self.workbench.scans}))
+        else:
+            self._start(path.name, lambda settings, watcher: [record_file(path, settings, watcher)])
+
+    def run(self) -> None:
+        """Replay the sample."""
+        self._start("simulated bolus", lambda settings, watcher: [record(replayed(bolus_scan()), settings, watcher)])
+
+    def _start(self, name: str, recordings: _Recordings) -> None:
+        settings, newest = self.workbench.roster.shared, _Newest([])
+        watcher = Watcher(newest.add, partial(setattr, newest, "note"))
+
+        def finished() -> Iterator[tuple[Scan, Image] | ChebMPIError]:
+            for scan in recordings(settings, watcher):
+                newest.image, newest.history = None, History()
+                try:
+                    yield scan if isinstance(scan, ChebMPIError) else (scan, finished_series(scan, settings))
+                except ChebMPIError as error:
+                    yield error
+
+        self._watcher, self._newest, self._plotted = watcher, newest, None
+        self.workbench.select(None)
+        self._take_regions()
+        self.plot.plot(None)
+        self._judge(())
+        self.say(f"Following {name}.")
+        self.job.stream(finished, self._take, lambda: None)
+        self._timer.start(_POLL_MILLISECONDS)
+        self._show_buttons()
+
+    def _stop(self) -> None:
+        self._watcher.stop.set()
+        self._show_buttons()
+
+    def _take_regions(self) -> None:
+        self.tools.follow()
+        sets = map(region_set, self.tools.layers)
+        self._newest.regions = [regions for regions in sets if regions.shapes or regions.labels]
+
+    def _poll(self) -> None:
+        newest = self._newest
+        if not self.job.busy:
+            self._timer.stop()
+            self._remove_layers()
+            self._show_buttons()
+        elif (image := newest.image) and image is not self._shown:
+            self._show_image(image)
+        elif (curves := newest.curves) and curves is not self._plotted:
+            self._show_curves(curves)
+        elif newest.note:
+            self._judge((newest.note,))
+
+    def _judge(self, notices: Notices, has_image: bool = False) -> None:
+        if has_image and (notices != self._judged or self.verdict.level == OPEN):
+            self.verdict.judge(notices, "The latest frames passed the checks", "these images")
+        elif not has_image and (notices != self._judged or self.verdict.level != OPEN):
+            self.verdict.show(OPEN, "Waiting for frames with tracer…", notices)
+        self._judged = notices
+
+    def _show_image(self, image: Image) -> None:
+        """The colours reach up to the highest value so far, so that a bolus is seen to come and to go."""
+        layers = contrast_layers(image, f"live · {image.scan_name}")
+        self._top = max(self._top, *(float(contrast.data.max()) for contrast in image.contrasts))
+        for _, keywords, _ in layers:
+            keywords["contrast_limits"] = (0, self._top or 1)
+        if not self._has_layer:
+            self.workbench.select(None)
+        self.workbench.show(None, IMAGE, layers, focus=not self._has_layer)
+        self._shown, self._has_layer = image, True
+        self._judge(image.warnings, has_image=True)
+
+    def _show_curves(self, curves: Curves) -> None:
+        before, self._plotted = self._plotted, curves
+
+        def paint(figure: Figure) -> None:
+            draw_curves(figure.subplots(), self._plotted or curves)
+
+        if before and (before.names, before.label) == (curves.names, curves.label):
+            renew_curves(self.plot.figure.axes[0], curves)
+            self.plot.draw_idle()
+        else:
+            self.plot.plot(paint)
+        self.say(f"At {curves.times[-1]:.1f} s. The curves are of the frames that were shown.")
+
+    def _remove_layers(self) -> None:
+        self.workbench.scene.remove(self.workbench.layers(None, IMAGE))
+        self._top, self._has_layer = 0.0, False
+
+    def _take(self, result: tuple[Scan, Image] | ChebMPIError) -> None:
+        self._remove_layers()
+        if isinstance(result, ChebMPIError):
+            notify(result)
+            return
+        (scan, image), workbench = result, self.workbench
+        opened = workbench.add_scan(scan)
+        opened.source, opened.outcome = scan, None  # It may have been opened while it was shorter.
+        opened.release()
+        workbench.give(opened, image.settings or opened.settings)
+        workbench.show_image(opened, image)
+        workbench.select(opened)
+        self.verdict.judge(image.warnings, "The checks found nothing wrong", "this series")
+        self.say(f"{opened.name} has ended with {len(image.data)} images. Measure and Export now have all of them.")
