@@ -127,7 +127,9 @@ def _patterns(findings: Findings) -> list[Markup]:
 def _profile(findings: Findings) -> list[Markup]:
     trials, parts = findings.trials, [tag("h2", "The effect of a scanner profile")]
     given = trials[GIVEN].settings.scanner_profile if GIVEN in trials else None
-    lists = {"This calibration shows:": findings.flaws, f"The given {given} holds:": given and describe_flaws(given)}
+    held = tuple(describe_flaws(given)) if given else ()
+    lists = {"This calibration shows:": findings.flaws, f"The given {given} holds:": held}
+    lists = {f"This calibration shows what the given {given} holds:": held} if held == findings.flaws else lists
     for title, flaws in lists.items():
         parts += [tag("p", title), tag("ul", *(tag("li", flaw) for flaw in flaws))] if flaws else []
     if len(trials) == 1:

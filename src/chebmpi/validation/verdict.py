@@ -15,7 +15,7 @@ AS_STATED, GIVEN, FITTED = "fields as stated", "given profile", "profile fitted 
 #: The share of the places, and the position error there in pixels of the default grid. Tighter limits fail tracers of
 #: small cores on a flawless scanner; looser ones pass an offset of half a millimetre.
 _POSITION_LIMITS = (("Median position error", 0.5, 1 / 3), ("Position error at nine in ten places", 0.9, 1.0))
-#: A sound model gives up to 0.35 by a fit, and nearly this by DCR.
+#: A sound model gives up to 0.35 by a fit. DCR gives about this much, so it passes only narrowly.
 _IMAGE_ERROR = 0.5
 #: How far nine in ten amounts may lie from their median.
 _UNEVEN = 0.2
