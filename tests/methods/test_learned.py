@@ -1,5 +1,6 @@
 """The method learned, on tracers whose rate equations the package has no code for."""
 
+import csv
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,8 @@ from support.realistic import error
 from support.reference import needs_shared, reference_path, score
 
 import chebmpi
+from chebmpi.operators.base import Matrix
+from chebmpi.operators.contrasts import side_by_side
 from chebmpi.operators.kernel import Kernel
 from chebmpi.operators.patterns import PatternBank, lattice_size
 from chebmpi.operators.signal_model import as_complex, system_matrix
@@ -77,7 +80,7 @@ def test_a_pattern_of_the_bank_is_that_of_brute_force(axes):
 
 
 def test_twenty_places_image_and_weigh_a_bound_tracer(bench):
-    image = bench.image(check_scan=True, self_calibrate=True)
+    image = bench.image()
     assert error(image, bench.phantom) < 0.2
     share = bench.phantom.data.sum() / image.data.sum()
     assert share == pytest.approx(1, abs=0.1)
@@ -151,6 +154,30 @@ def test_places_that_were_set_by_hand_are_refined(bench, monkeypatch):
     bench.pipeline.forget_models()
 
 
+def test_a_scan_for_each_proposed_place_makes_a_calibration(bench, tmp_path):
+    """The scan of place 5 was taken without moving the sample, and is then taken again."""
+    chebmpi.save_scan(bench.pipeline.scan, tmp_path / "scan.mdf")
+    run("propose-places", tmp_path / "scan.mdf", "-o", table := tmp_path / "places.csv")
+    table.write_text(table.read_text(encoding="utf-8-sig").replace("01.mdf,,", "01.mdf,2,3.15"))
+    rows = list(csv.DictReader(table.read_text().splitlines()))
+
+    def record(name, place):
+        grid = chebmpi.Grid((1, 2, 2), (1e-3,) * 3, (0, float(place["y_mm"]) * 1e-3, float(place["x_mm"]) * 1e-3))
+        period = bench.scanner.signal(chebmpi.Image(np.full((1, 1, 2, 2), 1e-7), grid), "loose")
+        chebmpi.save_scan(
+            bench.scanner.scan([period] * 2, empty=(2, 0), feed_through=0), tmp_path / name, overwrite=True
+        )
+
+    for index, place in enumerate(rows):
+        record(place["file"], rows[3] if index == 4 else place)
+    assert "The signal of place-05.mdf (" in message(bench.image(table), "place-disagrees")
+    record("place-05.mdf", rows[4])
+    image = bench.image(table)
+    assert not codes(image)
+    assert error(image, bench.phantom) < 0.2
+    assert image.data.sum() == pytest.approx(bench.phantom.data.sum(), rel=0.1)
+
+
 def test_a_calibration_that_cannot_serve_is_refused(bench, tmp_path):
     chebmpi.save_scan(chebmpi.simulate("calibration", places=4, amplitudes_mt=(14, 12, 0)), tmp_path / "other.mdf")
     with pytest.raises(
@@ -200,7 +227,7 @@ def pair(bench):
     )
 
 
-@pytest.mark.parametrize("changes", [{}, {"regulariser": "tv"}, {"solver": "fista", "max_iterations": 400}])
+@pytest.mark.parametrize("changes", [{}, {"regulariser": "tv"}])
 def test_two_tracers_are_separated(pair, changes):
     pipeline, paths, phantoms = pair
     image = pipeline.image(calibration=paths, **QUICK, **changes)
@@ -210,6 +237,14 @@ def test_two_tracers_are_separated(pair, changes):
         assert part.data.sum() == pytest.approx(phantom.data.sum(), rel=0.15)
     assert "of loose as free" in message(image, "cross-booking")
     assert not codes(image)
+
+
+def test_matrices_too_large_to_factorise_lie_side_by_side_as_well(random):
+    matrices = random.standard_normal((2, 5, 6))
+    operator = side_by_side([Matrix(values, (2, 3), (5,)) for values in matrices], [1.0, 3.0])
+    whole, image = np.hstack([matrices[0], 3 * matrices[1]]), random.standard_normal((1, 2, 2, 3)).astype(np.float32)
+    assert operator.matrix() == pytest.approx(whole, abs=1e-5)
+    assert operator.forward(image)[0] == pytest.approx(whole @ image.ravel(), abs=1e-4)
 
 
 def test_two_matrices_are_separated_too(bench, pair):

@@ -133,6 +133,12 @@ def _place_notes(samples: Samples, before: PlaceFit, fit: PlaceFit, stretch: Arr
             "position, and which scan belongs to it."
         )
         notes.append(Notice("place-disagrees", "warning", message))
+    if not samples.size.any():
+        message = (
+            "The sample's size is not stated, so it was taken for a point. One of 2 mm or more then makes images "
+            "spotty. Give it as size_mm in a table of places, or as /calibration/deltaSampleSize."
+        )
+        notes.append(Notice("sample-taken-for-point", "note", message))
     if fit is not before:
         moves = np.linalg.norm((fit.places / stretch - before.places) / samples.per_metre, axis=1) * 1e3
         message = (

@@ -4,6 +4,7 @@ from collections.abc import Hashable
 
 from chebmpi.common.cache import Stage, file_stamp
 from chebmpi.io.opening import open_scan
+from chebmpi.io.points.table import TABLE_SUFFIXES
 from chebmpi.models.base import Model, Readout
 from chebmpi.models.chebfit import ChebyshevFit
 from chebmpi.models.joint_fit import JointFit
@@ -22,7 +23,10 @@ _MODEL = Stage[tuple[_Sources, KernelSettings, bool], Model]("learned model", ho
 
 def _sources(request: Request) -> _Sources:
     settings = request.settings
-    return request.band, settings.part(SampleSettings), settings.volts_per_count, file_stamp(*settings.calibrations)
+    # A table of places stands for the scans beside it.
+    folders = (path.parent for path in settings.calibrations if path.suffix.lower() in TABLE_SUFFIXES)
+    files = file_stamp(*settings.calibrations, *folders)
+    return request.band, settings.part(SampleSettings), settings.volts_per_count, files
 
 
 def _on_voxels(request: Request, voxels: Voxels, readout: Readout) -> WeightedFit:
@@ -62,5 +66,5 @@ METHOD = Method(
     position=6,
     needs_calibration=True,
     places_patterns=True,
-    purpose="Sample at a few places",
+    purpose="From a few places",
 )

@@ -44,7 +44,10 @@ def lazy_matrix(scan: Scan, channel: int) -> tuple[Any, Grid]:
 
     layout = scan.calibration
     if layout is None or layout.grid is None or layout.frames is None:
-        raise scan.refusal("the positions of this system matrix form no regular grid, so it cannot be shown.")
+        raise scan.refusal(
+            "the positions of this system matrix form no regular grid, so it cannot be shown. It can still be the "
+            "calibration of the method learned."
+        )
     frames, shape = layout.frames.ravel(), layout.grid.shape
     reader = channel_reader(scan, channel)
 

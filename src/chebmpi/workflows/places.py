@@ -43,9 +43,12 @@ def proposed_places(geometry: Geometry, count: int | None = None) -> Array:
 
 
 def place_rows(places: Array) -> list[dict[str, Any]]:
-    """For a robot. With a scan saved under each ``file``, the same table opens as the calibration."""
-    width = len(str(len(places)))
+    """For a robot. With a scan saved under each ``file``, the same table opens as the calibration.
+
+    The sample's size and iron are left for the user to fill in.
+    """
+    width, sample = len(str(len(places))), {"size_mm": None, "iron_ug": None}
     return [
-        {"place": number, "x_mm": x, "y_mm": y, "z_mm": z, "file": f"place-{number:0{width}}.mdf"}
+        {"place": number, "x_mm": x, "y_mm": y, "z_mm": z, "file": f"place-{number:0{width}}.mdf"} | sample
         for number, (x, y, z) in enumerate(((places * 1e3).round(2) + 0.0).tolist(), start=1)
     ]
