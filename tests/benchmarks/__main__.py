@@ -9,20 +9,25 @@ from pathlib import Path
 
 BENCHMARKS = {
     "operators": ("against_matrix", "against_peers", "stored_kernel", "growth"),
-    "scans": ("long_series", "against_kaczmarz", "many_patches", "volumes", "estimate", "curves"),
+    "scans": ("long_series", "against_kaczmarz", "many_patches", "volumes", "estimate", "second_scan", "curves"),
     "scanner": ("flawed_scanners", "drive_phases", "verdicts", "calibration_commands"),
     "sharing": ("two_at_once",),
     "accuracy": ("accuracy", "relaxing", "false_alarms", "volume_estimate"),
+    "live": ("live_plane", "live_volume"),
     "courses": ("drift", "gating"),
     "viewer": ("responsiveness", "fifty_scans"),
     "amounts": ("small_objects", "ranges"),
     "learned": ("ways_to_calibrate", "two_tracers", "learned_plane", "learned_volume", "lagging_family"),
 }
+#: These time the building of operators, which the cache would hide.
+TIMING_BUILDS = ("operators", "sharing", "scanner")
 
 os.environ["NAPARI_CONFIG"] = ""  # The user's own window size and theme would change the times.
 print("| Benchmark | Measured |\n|---|---|")
 with tempfile.TemporaryDirectory() as folder:
+    os.environ.setdefault("CHEBMPI_CACHE", folder)  # Nothing comes from the user's own cache.
     for module, names in BENCHMARKS.items():
+        os.environ["CHEBMPI_CACHE_GB"] = "0" if module in TIMING_BUILDS else "2"
         for name in names:
             if name in sys.argv[1:] or len(sys.argv) == 1:
                 for line in getattr(import_module(f"benchmarks.{module}"), name)(Path(folder)):

@@ -1,8 +1,10 @@
 """Long series, many patches and volumes."""
 
+import os
 import time
 import tracemalloc
 from functools import partial
+from unittest import mock
 
 import numba
 import numpy as np
@@ -131,7 +133,9 @@ def volumes(folder):
     scans = [write_volumes(folder / f"volumes-{count}.mdf", count) for count in (100, 1000)]
     for method in ("chebfit", "dcr-eqanis"):
         arguments = ("-o", folder / "out.mdf", "--frames", "all", "--method", method, "--no-estimate-tracer")
-        (short, small), (long, large) = (whole_process("reconstruct", path, *arguments, repeats=1) for path in scans)
+        # The first run fills the cache for the two that count.
+        runs = [whole_process("reconstruct", path, *arguments, repeats=1) for path in (scans[0], *scans)]
+        (short, small), (long, large) = runs[1:]
         each = (long - short) / 900
         yield row(
             f"Each further 21³ volume, `{method}`, file to file",
@@ -144,7 +148,8 @@ def _first_image(scan, **changes):
     """Seconds, with nothing kept from before."""
     _bank.cache_clear()
     start = time.perf_counter()
-    chebmpi.Pipeline(scan).image(method="chebfit", **changes)
+    with mock.patch.dict(os.environ, CHEBMPI_CACHE_GB="0"):
+        chebmpi.Pipeline(scan).image(method="chebfit", **changes)
     return time.perf_counter() - start
 
 
@@ -154,15 +159,28 @@ def estimate(folder):
         return
     for name, repeats in (("neel-wide-snake", 3), ("volume-cone", 1)):
         arguments = ("reconstruct", reference_path(name), "-o", folder / "out.mdf", "--method", "chebfit")
-        (found, peak), (given, small) = (
-            whole_process(*arguments, *more, repeats=repeats) for more in ([], ["--no-estimate-tracer"])
-        )
+        with mock.patch.dict(os.environ, CHEBMPI_CACHE_GB="0"):
+            (found, peak), (given, small) = (
+                whole_process(*arguments, *more, repeats=repeats) for more in ([], ["--no-estimate-tracer"])
+            )
         inner = np.divide(*(_first_image(reference_path(name), estimate_tracer=on) for on in (True, False)))
         yield row(
             f"First image of `{name}` by `chebfit`, whole process",
             f"{given:.1f} s and {small:.0f} MB with given values; "
             f"{found:.1f} s and {peak:.0f} MB with the estimate ({inner:.1f}× without Python's start)",
         )
+
+
+def second_scan(folder):
+    """Two scans of one tracer, each in a process of its own. The first finds the cache empty."""
+    scans = [write_volumes(folder / f"second-{count}.mdf", count) for count in (2, 3)]
+    for method in ("dcr-eqanis", "chebfit"):
+        for label, flags in (("estimated", ()), ("given", ("--no-estimate-tracer",))):
+            with mock.patch.dict(os.environ, CHEBMPI_CACHE=str(folder / f"{method}-{label}")):
+                arguments = ("-o", folder / "out.mdf", "--method", method, *flags)
+                first, second = (whole_process("reconstruct", path, *arguments, repeats=1)[0] for path in scans)
+            measured = f"{second / first:.2f} ({second:.1f} s of {first:.1f} s)"
+            yield row(f"First volume of a second scan over the first, `{method}`, tracer {label}", measured)
 
 
 def curves(folder):
