@@ -1,6 +1,7 @@
 """The operators of several tracers side by side: [K₁ K₂ …], for images that have the tracers on their first axis."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -54,27 +55,23 @@ class _IntoBlocks(Operator):
         return batch.reshape(*batch.shape[:2], self.input_shape[0], -1).swapaxes(1, 2)
 
 
+def _placing(operator: DenseOperator, block: int) -> Any:
+    """The sparse matrix (outputs, rows) that places the rows of one ``block``."""
+    rows = operator.blocks.shape[1]
+    return sparse.csc_array(operator.expand.sparse(), dtype=np.float32)[:, block * rows : (block + 1) * rows].tocsr()
+
+
 def _merged(parts: Sequence[DenseOperator], scales: Sequence[float]) -> DenseOperator:
     """For operators that differ only in their values, and in which of their outputs they leave at zero."""
     from scipy.linalg import block_diag
 
     first, count = parts[0], len(parts)
-    placings = [sparse.csc_array(part.expand.sparse(), dtype=np.float32) for part in parts]
     blocks, outputs = [], []
     for block in range(len(first.blocks)):
-        own = [
-            item[:, block * part.blocks.shape[1] :][:, : part.blocks.shape[1]].tocsr()
-            for part, item in zip(parts, placings, strict=True)
-        ]
-        outputs.append(np.unique(np.concatenate([item.nonzero()[0] for item in own])))
-        blocks.append(
-            np.hstack(
-                [
-                    scale * (item[outputs[-1]] @ part.blocks[block])
-                    for part, item, scale in zip(parts, own, scales, strict=True)
-                ]
-            )
-        )
+        placings = [_placing(part, block) for part in parts]
+        outputs.append(used := np.unique(np.concatenate([placing.nonzero()[0] for placing in placings])))
+        own = zip(placings, parts, scales, strict=True)
+        blocks.append(np.hstack([placing[used] @ part.blocks[block] * scale for placing, part, scale in own]))
     padded = stacked(blocks)
     columns = np.concatenate([block * padded.shape[1] + np.arange(len(rows)) for block, rows in enumerate(outputs)])
     placing = sparse.csr_array(

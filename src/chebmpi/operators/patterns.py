@@ -13,14 +13,15 @@ from functools import reduce
 import numpy as np
 from scipy import sparse
 
-from chebmpi.common.arrays import Array, along_axes, divide
+from chebmpi.common.arrays import Array, divide
 from chebmpi.common.runtime import report, require_memory
 from chebmpi.operators.bank import order_table, with_tracer
 from chebmpi.operators.base import Reshape
 from chebmpi.operators.dense import DenseOperator
 from chebmpi.operators.interpolation import local_interpolation
 from chebmpi.operators.kernel import Kernel
-from chebmpi.operators.mirror import Octants, ParityParts, coupled_parts, mirrored_operator, upper_half
+from chebmpi.operators.lattice import interpolated_operator
+from chebmpi.operators.mirror import upper_half
 from chebmpi.operators.tables import FIT_TOLERANCE, Voxels, parity_parts
 from chebmpi.physics.orders import lowest_orders, mixing_terms
 from chebmpi.physics.sequence import Sequence
@@ -106,7 +107,7 @@ class PatternBank:
         lowest, axes = lowest_orders(sequence, bins), len(sequence.axes)
         orders = lowest[:, None] + _steps(axes)
         shifts = [0] * orders.shape[1]
-        if axes < 3:
+        if axes < 3:  # Then come the bin's next term, and its own orders in each other channel.
             others = [_second_orders(sequence, bins, lowest), *[lowest] * (count - 1)]
             orders, shifts = np.concatenate([orders, np.stack(others, axis=1)], axis=1), [*shifts, *range(count)]
         channel = (np.arange(count)[:, None, None] + shifts) % count
@@ -125,7 +126,7 @@ class PatternBank:
         self.covered = kept[terms[..., 0]]
         terms = terms[self.covered]
         strengths = kept[terms].astype(np.float32)
-        if axes < 3:
+        if axes < 3:  # The next term matters in few bins, so it keeps its natural size.
             strengths[:, -count] = np.minimum(divide(sizes[terms[:, -count]], sizes[terms[:, 0]]), 3)
         return np.maximum(np.cumsum(kept) - 1, 0)[terms], strengths
 
@@ -174,52 +175,21 @@ class PatternBank:
 
         Rows are as exact as their weight in a fit needs: equally so, down to ``weakest`` times the strongest.
         """
-        driven, edges = self.sequence.axes, self.sequence.edge_field
-        lattice = dict(zip(voxels.axes, voxels.fields, strict=True)) | dict(
-            zip(driven, self._voxels.fields, strict=True)
-        )
-        tabulated = Voxels(voxels.axes, list(lattice.values()))
+        driven, lattice, pairs = self.sequence.axes, [], []
+        for axis, fields in zip(voxels.axes, voxels.fields, strict=True):
+            if axis in driven:
+                lattice.append(self._voxels.fields[driven.index(axis)])
+                pairs.append(self._interpolation(upper_half(fields) / self.sequence.edge_field[axis]))
+            else:  # The slices of a stack are tabulated where they are.
+                lattice.append(fields)
+                pairs.append(np.array([np.eye(len(upper_half(fields)))] * 2))
+        tabulated = Voxels(voxels.axes, lattice)
         patterns = self._table if voxels.axes == driven else self._tables(tabulated) * self._scales
         table, parts, outputs = self._mixtures(weights, patterns, self._parts(tabulated))
-        # Interpolation is Q·R along each axis. Blocks are factorised after R, so their cost is that of no fine grid.
-        factors = []
-        for axis, fields in zip(voxels.axes, voxels.fields, strict=True):
-            targets = upper_half(fields)
-            pair = (
-                self._interpolation(targets / edges[axis]) if axis in driven else np.array([np.eye(len(targets))] * 2)
-            )
-            factors.append(np.linalg.qr((Octants(fields.shape).scales[:, None] * pair).astype(np.float32)))
-        inner, odd = tuple(pair.R.shape[1] for pair in factors), list(itertools.product((0, 1), repeat=len(factors)))
-        reduced = np.empty((len(table), math.prod(inner)), np.float32)
-        for part, bits in enumerate(odd):
-            values = table[parts == part].reshape(-1, *(pair.R.shape[2] for pair in factors))
-            matrices = [pair.R[bit] for pair, bit in zip(factors, bits, strict=True)]
-            reduced[parts == part] = along_axes(values, matrices).reshape(-1, math.prod(inner))
-        mixing = sparse.coo_array(
-            (np.ones(len(outputs)), (outputs, np.arange(len(outputs)))), (2 * self.covered.size, len(outputs))
-        )
-        small = mirrored_operator(
-            reduced, parts, mixing, tuple(2 * size for size in inner), weakest, FIT_TOLERANCE[len(driven)]
-        )
-        groups, rank = coupled_parts(parts, outputs, len(factors)), small.blocks.shape[2]
-        require_memory(
-            12.0 * groups.size * rank * voxels.octant_size, f"The patterns of {math.prod(voxels.shape)} voxels"
-        )
-        assert small.span is not None
-        span = np.empty((len(groups), rank, groups.shape[1], voxels.octant_size), np.float32)
-        for (block, member), part in np.ndenumerate(groups):
-            matrices = [pair.Q[bit] for pair, bit in zip(factors, odd[part], strict=True)]
-            values = small.span[block].reshape(rank, -1, *inner)[:, member]
-            span[block, :, member] = along_axes(values, matrices).reshape(rank, -1)
-        layout = Octants(voxels.shape)
-        whole = DenseOperator(
-            small.blocks,
-            ParityParts(layout.output_shape, groups),
-            small.expand,
-            span.reshape(len(groups), rank, -1),
-            layout,
-        )
-        return whole.placed(Reshape(whole.output_shape, (*self.covered.shape, 2)))
+        terms = np.arange(len(outputs))
+        mixing = sparse.coo_array((np.ones(len(terms)), (outputs, terms)), (2 * self.covered.size, len(terms)))
+        flat = interpolated_operator(table, parts, mixing, voxels.shape, pairs, weakest, FIT_TOLERANCE[len(driven)])
+        return flat.placed(Reshape(flat.output_shape, (*self.covered.shape, 2)))
 
     def _mixtures(self, weights: Array, patterns: Array, parts: Array) -> tuple[Array, Array, Array]:
         """What each real output holds of each parity part: its table (terms, voxels), that part, and the output."""
