@@ -142,6 +142,14 @@ class Appearance:
             self._busy = False
         return layer
 
+    def overwrite(self, new: LayerData, layer: Any) -> None:
+        """`put` for values alone, in a tenth of its time. The layer gets an array of its own to write to."""
+        data, keywords = self._in_unit(*new[:2])
+        if np.shares_memory(layer.data, layer.metadata[KEY].image.data):
+            layer.data = data.copy()
+        layer.data[...], layer.metadata[KEY] = data, keywords["metadata"][KEY]
+        layer.refresh(thumbnail=False, extent=False, highlight=False)
+
     @staticmethod
     def move_back(layer: Any) -> None:
         """Undo how the user has moved ``layer``."""

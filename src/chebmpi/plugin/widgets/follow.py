@@ -17,10 +17,10 @@ from chebmpi.data.scan import Scan
 from chebmpi.figures.curves import Curves, draw_curves, renew_curves
 from chebmpi.plugin.parts.dialogs import ask_folder, ask_path, button, guarded
 from chebmpi.plugin.parts.forms import row
-from chebmpi.plugin.parts.jobs import notify
+from chebmpi.plugin.parts.jobs import notify, one_shot_timer
 from chebmpi.plugin.parts.plots import Plot
 from chebmpi.plugin.parts.verdict import OPEN, Verdict
-from chebmpi.plugin.state.layers import IMAGE, contrast_layers
+from chebmpi.plugin.state.layers import IMAGE, KEY, contrast_layers
 from chebmpi.plugin.state.regions import region_set
 from chebmpi.plugin.widgets.base import StageWidget
 from chebmpi.plugin.widgets.drawing import RegionTools
@@ -36,6 +36,8 @@ from chebmpi.workflows.study.table import measure_member
 _POLL_MILLISECONDS = 10
 #: A plot takes as long to draw as several frames, which must wait for it.
 _SECONDS_PER_PLOT = 1.0
+#: The colours leave this room above a new peak, since a change of their limits is slow too.
+_HEADROOM = 1.15
 
 _Recordings = Callable[[Settings, Watcher], Iterable[Scan | ChebMPIError]]
 
@@ -84,8 +86,8 @@ class FollowWidget(StageWidget):
         self.stop_button = button("Stop", "End it here, and keep all frames that have come.", self._stop)
         self._starts = row(self.folder_button, self.file_button, self.sample_button)
         self.verdict, self.plot = Verdict(lambda _: None), Plot(self.workbench.viewer, 190)
-        self.tools = RegionTools(self, self._take_regions)
-        self._timer = QTimer(self.native)
+        self.tools = RegionTools(self, self._note_edit)
+        self._timer, self._edit_timer = QTimer(self.native), one_shot_timer(self.native, guarded(self._take_regions))
         self._timer.timeout.connect(guarded(self._poll))
         self.job.cancel_button.native.hide()  # Stop keeps the frames, and Cancel would not.
         self.add(self._starts, self.stop_button, self.verdict, self.tools.row, self.plot, self.status)
@@ -141,6 +143,11 @@ class FollowWidget(StageWidget):
         self._watcher.stop.set()
         self._show_buttons()
 
+    def _note_edit(self) -> None:
+        """napari also reports an edit when another layer changes, so the regions are read only now and then."""
+        if not self._edit_timer.isActive():
+            self._edit_timer.start(round(500 * _SECONDS_PER_PLOT))
+
     def _take_regions(self) -> None:
         self.tools.follow()
         sets = map(region_set, self.tools.layers)
@@ -168,14 +175,22 @@ class FollowWidget(StageWidget):
 
     def _show_image(self, image: Image) -> None:
         """The colours reach up to the highest value so far, so that a bolus is seen to come and to go."""
-        layers = contrast_layers(image, f"live · {image.scan_name}")
-        self._top = max(self._top, *(float(contrast.data.max()) for contrast in image.contrasts))
-        for _, keywords, _ in layers:
-            keywords["contrast_limits"] = (0, self._top or 1)
-        if not self._has_layer:
-            self.workbench.select(None)
-        self.workbench.show(None, IMAGE, layers, focus=not self._has_layer)
+        workbench, peak = self.workbench, max(float(contrast.data.max()) for contrast in image.contrasts)
+        new, old = contrast_layers(image, f"live · {image.scan_name}"), workbench.layers(None, IMAGE)
+        is_alike = self._shown and (self._shown.grid, self._shown.unit) == (image.grid, image.unit)
+        if is_alike and len(old) == len(new) and peak <= self._top:
+            by_role = {layer.metadata[KEY].role: layer for layer in old}
+            for item in new:
+                workbench.appearance.overwrite(item, by_role[item[1]["metadata"][KEY].role])
+        else:
+            self._top = max(_HEADROOM * peak, self._top if is_alike else 0)
+            limits = {"contrast_limits": (0, self._top or 1)}
+            if not self._has_layer:
+                workbench.select(None)
+            layers = [(data, keywords | limits, kind) for data, keywords, kind in new]
+            workbench.show(None, IMAGE, layers, focus=not self._has_layer)
         self._shown, self._has_layer = image, True
+        self.job.bar.hide()  # Each of its steps would cost a frame.
         self._judge(image.warnings, has_image=True)
 
     def _show_curves(self, curves: Curves) -> None:
@@ -194,6 +209,7 @@ class FollowWidget(StageWidget):
     def _remove_layers(self) -> None:
         self.workbench.scene.remove(self.workbench.layers(None, IMAGE))
         self._top, self._has_layer = 0.0, False
+        self.job.bar.show()
 
     def _take(self, result: tuple[Scan, Image] | ChebMPIError) -> None:
         self._remove_layers()
