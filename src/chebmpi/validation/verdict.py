@@ -12,9 +12,11 @@ from chebmpi.validation.places import view_of
 from chebmpi.validation.trial import Outcome, Trial
 
 AS_STATED, GIVEN, FITTED = "fields as stated", "given profile", "profile fitted here"
-#: The share of the places, and the position error there in pixels of the default grid. Tighter limits fail tracers of
-#: small cores on a flawless scanner; looser ones pass an offset of half a millimetre.
+#: The share of the places, and the position error there in pixels of the default grid. Tighter limits fail flawless
+#: scanners for the error of the tracer's estimate; looser ones pass an offset of half a millimetre.
 _POSITION_LIMITS = (("Median position error", 0.5, 1 / 3), ("Position error at nine in ten places", 0.9, 1.0))
+#: Small cores blur too much to place a sample that well, so a pixel counts as at least this share of the resolution.
+_OF_RESOLUTION = 0.3
 #: A sound model gives up to 0.35 by a fit. DCR gives about this much, so it passes only narrowly.
 _IMAGE_ERROR = 0.5
 #: How far nine in ten amounts may lie from their median.
@@ -84,6 +86,7 @@ def checks_of(trial: Trial, moment: float | None) -> list[Check]:
     """For the first method. ``moment`` is the sample's in A m², if it is known."""
     outcome, checks = trial.main, []
     pixel = 1e3 * trial.geometry.sequence.driven(view_of(trial.geometry).spacing[::-1]).mean()
+    pixel = np.fmax(pixel, 1e3 * _OF_RESOLUTION * quantile(outcome.widths, 0.5))
     for name, share, pixels in _POSITION_LIMITS:
         error, limit = 1e3 * quantile(outcome.position_errors, share), pixels * pixel
         checks.append(Check(name, f"{error:.2f} mm", f"{limit:.2f} mm", bool(error <= limit)))
