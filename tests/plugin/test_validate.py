@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support.window import choose_file, click, drop, open_dock, pause, press, settle, type_text, visible_names
+from support.window import choose_file, click, drop, open_dock, press, settle, type_text, visible_names
 
 import chebmpi
 from chebmpi.plugin.state.layers import tag_of
@@ -37,10 +37,8 @@ def test_from_a_dropped_calibration_to_an_image_under_both_profiles(viewer, mess
     drop(viewer, scan)
     type_text(dock.open_stage("Scan").controls["scanner"], str(profile))
     choose_file(monkeypatch, tmp_path / "tracer.toml")
-    tracer = dock.open_stage("Tracer")
-    tracer.profile_panel.expand(animate=False)
-    pause(0.1)
-    click(tracer.load_button)
+    profiles = dock.open_stage("Tracer").profiles
+    profiles.activated.emit(profiles.count() - 1)
     stage = press(dock.open_stage("Reconstruct"))
     image = tag_of(viewer.layers.selection.active).image
     assert spot_centre(image.data[0], image.grid)[0] == pytest.approx(5e-3, abs=2e-4)
