@@ -144,10 +144,12 @@ def test_mislabelled_places_are_named_and_left_out(bench):
 
 def test_places_that_were_set_by_hand_are_refined(bench, monkeypatch):
     true = bench.places + np.random.default_rng(5).normal(0, 0.5e-3, (20, 3)) * [1, 1, 0]
+    true[5] = bench.places[5] + [0, 3e-3, 0]
     path = bench.calibration("hand", true, stated=bench.places)
     image = bench.image(path)
     assert message(image, "places-refined")
-    assert not codes(image)
+    (warning,) = (notice for notice in image.warnings if notice.severity != "note")
+    assert "The signal of place 6 (" in warning
     monkeypatch.setattr("chebmpi.calibration.places._MOST_BY_HAND", 0)
     bench.pipeline.forget_models()
     assert error(image, bench.phantom) < min(error(bench.image(path), bench.phantom) - 0.03, 0.22)

@@ -32,6 +32,8 @@ _UNEVEN, _HARMLESS = 1.15, 0.06
 _NOISY, _NOISY_SHARE = 0.1, 0.35
 #: Places for each axis. With fewer than the first, the error is itself a guess. Below the second, more would cure it.
 _LEAST_PER_AXIS, _ENOUGH_PER_AXIS = 4, 7
+#: A place that is further off than this, and than so many times the median place, is more than a slip of the hand.
+_SLIP_MM, _SLIP_OVER_MEDIAN = 1.5, 3.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,11 +144,16 @@ def _place_notes(samples: Samples, before: PlaceFit, fit: PlaceFit, stretch: Arr
     if fit is not before:
         moves = np.linalg.norm((fit.places / stretch - before.places) / samples.per_metre, axis=1) * 1e3
         message = (
-            f"The signals show the sample {np.sqrt(np.mean(moves**2)):.2f} mm (RMS) from the stated places, and "
-            f"{moves.max():.1f} mm from {samples.name(fit.indices[moves.argmax()])}. Correcting them lowered the "
-            f"error from {before.error:.1%} to {fit.error:.1%}."
+            f"The signals show the sample {np.sqrt(np.mean(moves**2)):.2f} mm (RMS) from the stated places. Correcting "
+            f"them lowered the error from {before.error:.1%} to {fit.error:.1%}."
         )
         notes.append(Notice("places-refined", "note", message))
+        for place in np.flatnonzero(moves > max(_SLIP_MM, _SLIP_OVER_MEDIAN * np.median(moves))):
+            message = (
+                f"The signal of {samples.name(fit.indices[place])} shows the sample {moves[place]:.1f} mm from there, "
+                "which was corrected. Check the position."
+            )
+            notes.append(Notice("place-disagrees", "warning", message))
     return tuple(notes)
 
 
