@@ -190,5 +190,5 @@ def lagging_family(folder):
                 )
                 results.setdefault(kind, []).append(found)
     for kind, found in results.items():
-        text = "error {:.3f}, amount off by {:.1%}, in range {:.0%}; a place left out {:.0%}, refined {:.0%}"
+        text = "error {:.3f}, amount off by {:.1%}, in range {:.0%}; a place named {:.0%}, refined {:.0%}"
         yield row(kind, text.format(*np.mean(found, axis=0)))

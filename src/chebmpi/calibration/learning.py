@@ -135,7 +135,7 @@ def _place_notes(samples: Samples, before: PlaceFit, fit: PlaceFit, stretch: Arr
             "position, and which scan belongs to it."
         )
         notes.append(Notice("place-disagrees", "warning", message))
-    if not samples.size.any():
+    if (layout := samples.calibration.scan.calibration) and not layout.sample_size:
         message = (
             "The sample's size is not stated, so it was taken for a point. One of 2 mm or more then makes images "
             "spotty. Give it as size_mm in a table of places, or as /calibration/deltaSampleSize."
