@@ -30,7 +30,17 @@ def viewer(monkeypatch, messages, tmp_path_factory):
 
 
 @pytest.fixture
-def dock(viewer):
+def quick(viewer):
+    """Settings for the scans to come, without the estimate of the tracer, which takes most of an opening's time."""
+    from chebmpi import Settings
+    from chebmpi.plugin.state.workbench import Workbench
+
+    Workbench.of(viewer).settings = Settings(estimate_tracer=False)
+    return Workbench.of(viewer).settings
+
+
+@pytest.fixture
+def dock(viewer, quick):
     """The workbench, with the simulated letter open."""
     from support.window import PLUGIN, open_dock
 

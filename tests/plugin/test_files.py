@@ -72,7 +72,7 @@ def test_a_scan_opens_as_its_image_with_only_the_controls_that_its_method_uses(v
 
 
 def test_the_save_button_writes_the_image_and_replaces_only_what_the_dialog_asked_about(
-    viewer, scan_file, tmp_path, monkeypatch, messages
+    viewer, quick, scan_file, tmp_path, monkeypatch, messages
 ):
     stage = open_dock(viewer).stages["Export"]
     click(stage.save_button)
@@ -124,8 +124,7 @@ def test_several_files_a_bruker_folder_and_a_bad_file_at_once(viewer, clean_file
     assert open_dock(viewer).scans.currentText() == "12"
 
 
-def test_many_frames_get_a_lazy_time_slider(viewer, clean_file, tmp_path):
-    open_dock(viewer).workbench.settings = chebmpi.Settings(estimate_tracer=False)
+def test_many_frames_get_a_lazy_time_slider(viewer, quick, clean_file, tmp_path):
     viewer.open(shutil.copy(clean_file, tmp_path / "LOUD.MDF"), plugin=PLUGIN)
     stage = open_dock(viewer).stages["Reconstruct"]
     frames = stage.controls["frames"]
@@ -168,7 +167,7 @@ def test_a_system_matrix_is_browsable(viewer, letter, tmp_path):
     assert magnitude.contrast_limits[1] == pytest.approx(np.abs(expected).max())
 
 
-def test_a_scan_without_a_gradient_says_why_and_can_be_given_one(viewer, scan_file, monkeypatch, messages):
+def test_a_scan_without_a_gradient_says_why_and_can_be_given_one(viewer, quick, scan_file, monkeypatch, messages):
     edit(scan_file, {"acquisition/gradient": None, "experiment/name": "<b>bold</b>"})
     with pytest.raises(chebmpi.ChebMPIError, match="no gradient"):
         viewer.open(scan_file, plugin=PLUGIN)
@@ -215,14 +214,13 @@ def test_the_download_sample(viewer, monkeypatch, tmp_path, clean_file, messages
     assert any("CC BY 4.0" in text for text in messages())
 
 
-def test_a_volume_and_a_scan_in_the_x_z_plane(viewer, tmp_path):
+def test_a_volume_and_a_scan_in_the_x_z_plane(viewer, quick, tmp_path):
     chebmpi.save_scan(chebmpi.simulate("helix", amplitudes_mt=(12, 0, 12)), tmp_path / "upright.mdf")
     viewer.open(tmp_path / "upright.mdf", plugin=PLUGIN)
     assert [viewer.dims.axis_labels[axis] for axis in viewer.dims.displayed] == ["z", "x"]
     stage = open_dock(viewer).stages["Reconstruct"]
     stage.controls["method"].value = "chebfit"
     viewer.open_sample(PLUGIN, "volume")
-    wait_until(lambda: "the default values" in stage.details.value, 5)
     assert (viewer.dims.ndisplay, viewer.layers[-1].data.shape) == (3, (21, 21, 21))
     assert viewer.dims.displayed == (0, 1, 2)
     assert error(viewer.layers[-1].metadata["chebmpi"].image, "helix") < 0.3

@@ -56,7 +56,7 @@ def test_saved_images_give_their_settings_to_their_own_scans_and_no_other(viewer
     assert lambdas == [1, 2, "auto"]
 
 
-def test_the_wheel_scrolls_and_edits_nothing(viewer, dock):
+def test_the_wheel_scrolls_and_edits_nothing(viewer, dock, quick):
     for title, name in (("Tracer", "core_diameter_nm"), ("Reconstruct", "method")):
         stage = dock.open_stage(title)
         stage.form.advanced.expand(animate=False)
@@ -64,7 +64,7 @@ def test_the_wheel_scrolls_and_edits_nothing(viewer, dock):
         control = stage.controls[name].native
         control.setFocus()
         turn_wheel(control)
-    assert dock.workbench.settings == chebmpi.Settings()
+    assert dock.workbench.settings == quick
     assert stage.scroll_area.verticalScrollBar().value() > 0
 
 
@@ -90,7 +90,7 @@ def test_an_update_keeps_view_selection_contrast_and_place(viewer, dock):
     assert np.mean(viewer.layers[-1].extent.world[:, -2:], axis=0) == pytest.approx([2, -1], abs=1e-3)
 
 
-def test_pictures_stay_upright_and_in_place_and_shapes_land_on_an_image(viewer):
+def test_pictures_stay_upright_and_in_place_and_shapes_land_on_an_image(viewer, quick):
     picture = viewer.add_image(np.repeat([[1.0], [0]], 20, axis=0) * np.ones(40), colormap="green")
 
     def green_rows():

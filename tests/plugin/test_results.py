@@ -44,7 +44,7 @@ def fitted(dock):
     return dock.workbench.viewer.layers[-1]
 
 
-def test_from_a_bolus_to_curves_a_table_a_nifti_file_and_a_figure(viewer, tmp_path, monkeypatch):
+def test_from_a_bolus_to_curves_a_table_a_nifti_file_and_a_figure(viewer, quick, tmp_path, monkeypatch):
     viewer.window.set_geometry(0, 0, 1280, 720)
     viewer.open_sample(PLUGIN, "bolus")
     dock = open_dock(viewer)

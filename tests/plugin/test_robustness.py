@@ -34,7 +34,7 @@ def test_progress_and_cancel_which_leaves_the_image_stale(viewer, dock, messages
     assert "Stale: this image was made with other settings (Method, Regulariser" in stage.verdict.text
 
 
-def test_closing_the_dock_mid_run_stops_the_work_and_a_new_dock_goes_on(viewer, dock):
+def test_closing_the_dock_mid_run_stops_the_work_and_a_new_dock_goes_on(viewer, dock, quick):
     start_endless(dock.stages["Reconstruct"])
     viewer.window.remove_dock_widget(dock.native)
     wait_until(lambda: not workers(), 20)
@@ -42,7 +42,7 @@ def test_closing_the_dock_mid_run_stops_the_work_and_a_new_dock_goes_on(viewer, 
     again = open_dock(viewer)
     assert again is not dock
     assert again.stages["Reconstruct"].controls["solver"].value == "fista"
-    click(again.stages["Reconstruct"].reset_button)
+    again.workbench.settings = quick
     press(again.stages["Reconstruct"])
     assert viewer.layers.selection.active.name.startswith("dcr-eqanis")
 

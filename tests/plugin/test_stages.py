@@ -64,7 +64,7 @@ def test_the_dock_fits_a_small_screen_and_advanced_controls_fold_away(viewer, do
 
 
 @pytest.mark.parametrize("name", ["Signal", "Blurred image", "Kernels", "Reconstruct", "Compare"])
-def test_each_stage_works_alone(viewer, clean_file, messages, name):
+def test_each_stage_works_alone(viewer, quick, clean_file, messages, name):
     stage = press(open_dock(viewer, name))
     assert "No scan is open" in messages()[-1]
     viewer.open(clean_file, plugin=PLUGIN)
@@ -77,7 +77,7 @@ def test_each_stage_works_alone(viewer, clean_file, messages, name):
     )
 
 
-def test_signal_shows_band_orders_and_findings_in_the_theme(viewer, letter, tmp_path, monkeypatch):
+def test_signal_shows_band_orders_and_findings_in_the_theme(viewer, quick, letter, tmp_path, monkeypatch):
     chebmpi.save_scan(through_scanner(letter, delay=2e-6), tmp_path / "late.mdf")
     viewer.open(tmp_path / "late.mdf", plugin=PLUGIN)
     stage = press(open_dock(viewer).open_stage("Signal"))
@@ -168,7 +168,7 @@ def test_a_bad_value_is_reported_and_put_back(dock, messages):
     assert control.value == "auto"
 
 
-def test_compare_with_a_reference_differences_regions_a_profile_and_export(viewer, tmp_path, monkeypatch):
+def test_compare_with_a_reference_differences_regions_a_profile_and_export(viewer, quick, tmp_path, monkeypatch):
     stage = start_demo(viewer)
     settle(stage)
     assert visible_names(viewer) == ["phantom (simulated)", "dcr-eqanis", "dcr-eq", "chebfit"]
@@ -218,7 +218,7 @@ def test_a_sweep_becomes_a_slider_axis(viewer, dock):
     assert distance(layer.data[0], layer.data[1]) > 0.05
 
 
-def test_a_painting_and_a_picture_become_scans(viewer, tmp_path, monkeypatch):
+def test_a_painting_and_a_picture_become_scans(viewer, quick, tmp_path, monkeypatch):
     dock = open_dock(viewer)
     stage = dock.open_stage("Simulate")
     click(stage.paint_button)

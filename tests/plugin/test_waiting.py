@@ -59,7 +59,7 @@ def held_up(monkeypatch, owner, name, answer):
     wait_until(lambda: not workers[0].is_alive(), 20)
 
 
-def test_a_slow_scan_opens_behind_a_progress_dialog(viewer, clean_file, monkeypatch, messages):
+def test_a_slow_scan_opens_behind_a_progress_dialog(viewer, quick, clean_file, monkeypatch, messages):
     with held_up(monkeypatch, OpenedScan, "reconstruct", None) as seen:
         drop(viewer, clean_file)
     assert (seen, len(viewer.layers), messages()) == (["Opening clean.mdf"], 1, [])
@@ -105,7 +105,7 @@ def test_a_dropped_file_that_is_cut_short_gives_one_plain_notification(viewer, s
     assert not viewer.layers
 
 
-def test_a_dropped_scan_without_a_gradient_waits_in_the_scan_tab_for_one(viewer, scan_file, messages):
+def test_a_dropped_scan_without_a_gradient_waits_in_the_scan_tab_for_one(viewer, quick, scan_file, messages):
     drop(viewer, edit(scan_file, {"acquisition/gradient": None}))
     (message,) = messages()
     assert "no gradient" in message

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from statistics import mode
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -93,15 +94,20 @@ def _draw_by_time(axes: Axes, scans: Mapping[str, Curves], chosen: str | None) -
     _add_legend(axes, entries)
 
 
+def in_one_unit(scans: Mapping[str, Curves], chosen: str | None) -> dict[str, Curves]:
+    """Those in the unit of the ``chosen`` one, or else in that of most."""
+    label = scans[chosen].label if chosen and chosen in scans else mode(curves.label for curves in scans.values())
+    return {name: curves for name, curves in scans.items() if curves.label == label}
+
+
 def draw_scans(
     axes: Axes, scans: Mapping[str, Curves], colours: Mapping[str, Any] | None = None, chosen: str | None = None
 ) -> None:
     """Regions by time, or by scan where no scan is a series. They may have ``colours``, and one scan stands out.
 
-    Scans in another unit than the ``chosen`` one, or else the first, are left out and counted in the title.
+    Those that are not `in_one_unit` are left out, and counted in the title.
     """
-    label = scans.get(chosen or "", next(iter(scans.values()))).label
-    shown, colours = {name: curves for name, curves in scans.items() if curves.label == label}, colours or {}
+    shown, colours = in_one_unit(scans, chosen), colours or {}
     if all(len(curves.times) == 1 for curves in shown.values()):
         _draw_by_scan(axes, shown, colours, chosen)
     elif len(shown) == 1:
@@ -109,7 +115,7 @@ def draw_scans(
         draw_curves(axes, curves, [colours.get(name) for name in curves.names])
     else:
         _draw_by_time(axes, shown, chosen)
-    axes.set_ylabel(label, parse_math=False)
+    axes.set_ylabel(next(iter(shown.values())).label, parse_math=False)
     if len(shown) < len(scans):
         axes.set_title(f"without {len(scans) - len(shown)} in another unit")
 

@@ -136,8 +136,9 @@ def _draw_slice(axes: Axes, values: Array, look: Look, across: int) -> Any:
     for mark in style.marks:
         if len(points := _mark_points(axes, mark, look, fine, across)):
             corner = (points[:, 0].min(), points[:, 1].max())
-            text: dict[str, Any] = {"color": mark.colour, "fontsize": 8, "va": "top", "parse_math": False}
-            axes.annotate(printable(mark.name), corner, (2, -2), textcoords="offset points", **text)
+            text: dict[str, Any] = {"color": "white", "fontsize": 8, "va": "top", "parse_math": False}
+            text["bbox"] = {"facecolor": "black", "alpha": 0.5, "pad": 1, "linewidth": 0}
+            axes.annotate(printable(mark.name), corner, (3, -3), textcoords="offset points", **text)
     up, right = np.delete(_corners(look, with_anatomy=True), across, axis=1).T * 1e3
     axes.set(xlim=right, ylim=up, facecolor="black")
     if len(look.cuts) > 1:

@@ -155,6 +155,8 @@ class SettingsForm(Container):
         """Show the values of a setting under these ``labels``, in their order."""
         with self.controls[name].changed.blocked():
             self.controls[name].choices = [(label, value) for value, label in labels.items()]
+        view = self.controls[name].native.view()
+        view.setMinimumWidth(view.sizeHintForColumn(0) + 24)
         self.show_values()
 
     def add_row(self, label: str, widget: QWidget, after: str | None = None) -> None:

@@ -12,7 +12,7 @@ from qtpy.QtWidgets import QSizePolicy, QVBoxLayout, QWidget
 from chebmpi.common.errors import printable
 from chebmpi.common.notices import Notice, doubts, worst_first
 from chebmpi.plugin.parts.dialogs import button
-from chebmpi.plugin.parts.forms import plain_label
+from chebmpi.plugin.parts.forms import folded, plain_label
 from chebmpi.plugin.parts.notices import notice_lines, remedy_text
 from chebmpi.plugin.parts.wording import with_labels
 
@@ -64,7 +64,10 @@ class Verdict:
         self._layout = QVBoxLayout(self.native)
         self._layout.setContentsMargins(0, 0, 0, 0)
         self._layout.setSpacing(3)
-        self._layout.addWidget(self.headline.native)
+        self._notes = plain_label()
+        self._fold = folded("", self._notes)
+        for part in (self.headline.native, self._fold):
+            self._layout.addWidget(part)
         self.native.hide()
 
     @property
@@ -80,7 +83,7 @@ class Verdict:
         self.show(level, {SOUND: sound, WARNING: doubtful, UNTRUSTED: f"Do not trust {subject}"}[level], notices)
 
     def show(self, level: str = "", headline: str = "", notices: Iterable[Notice] = ()) -> None:
-        """With no arguments, nothing."""
+        """With no arguments, nothing. Under a headline, notes that ask for nothing are folded away."""
         remedies = {notice: self._remedy_for(notice) if notice.remedy else None for notice in notices}
         shown = (level, headline, [(notice.as_dict(), action is None) for notice, action in remedies.items()])
         if shown == self._shown:
@@ -93,8 +96,12 @@ class Verdict:
             part.native.hide()
             part.native.deleteLater()
         self._parts, self.lines, self.buttons = [], [], {}
+        notes = []
         for notice, action in remedies.items():
             self.lines += notice_lines([notice], with_remedy=action is None)
+            if notice.severity == "note" and headline and not action:
+                notes.append(self.lines[-1])
+                continue
             self._parts.append(plain_label(self.lines[-1]))
             if action:
                 text = remedy_text(notice)
@@ -103,6 +110,9 @@ class Verdict:
                 remedy.native.setStyleSheet("text-align: left;")
                 self._parts.append(remedy)
         for part in self._parts:
-            self._layout.addWidget(part.native)
+            self._layout.insertWidget(self._layout.count() - 1, part.native)
+        self._notes.value = "\n".join(notes)
+        self._fold.setText(f"{len(notes)} note{'s' * (len(notes) > 1)}")
+        self._fold.setVisible(bool(notes))
         self.native.setVisible(bool(headline or self._parts))
         self.judged.emit(level)

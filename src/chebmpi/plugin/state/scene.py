@@ -1,5 +1,6 @@
 """Which layers a viewer has and shows: one stage of one scan, among the regions and the anatomy that are for it."""
 
+import math
 import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -120,8 +121,16 @@ class Scene:
             self._appearance.set_own_limits(layer, tag.opened.limits)
 
     def _forgotten(self) -> list[OpenedScan]:
-        """Those that were looked at too long ago, unless they are in view or hold a duplicate."""
-        layers = {opened: self.layers(opened) for opened in self._recent[:-MOST_WITH_LAYERS]}
+        """Those that were looked at too long ago, or whose hidden layers would lengthen the time slider.
+
+        None is in view, or holds a layer that cannot be made again.
+        """
+        frames = max(map(_frame_count, self.layers(self._current, IMAGE)), default=math.inf)
+        layers = {
+            opened: self.layers(opened)
+            for age, opened in enumerate(reversed(self._recent))
+            if age >= MOST_WITH_LAYERS or (age and any(_frame_count(item) > frames for item in self.layers(opened)))
+        }
         return [
             opened
             for opened, own in layers.items()

@@ -15,7 +15,7 @@ from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import Notice, Notices
 from chebmpi.data.image import Image
 from chebmpi.data.units import UNITS, why_no_amount
-from chebmpi.figures.curves import Curves, draw_scans
+from chebmpi.figures.curves import Curves, draw_scans, in_one_unit
 from chebmpi.figures.panels import add_doubt_codes
 from chebmpi.io.summary import amount_caveat, rounded
 from chebmpi.plugin.hooks.writer import with_suffix
@@ -311,8 +311,7 @@ class MeasureWidget(StageWidget):
         """It goes to that scan, or to that time."""
         scans, layer = self._table().scans, self.workbench.image_layer
         if scans and all(len(item.times) == 1 for item in scans.values()):
-            label = (self.result or next(iter(scans.values()))).curves().label
-            names = [name for name, item in scans.items() if item.curves().label == label]
+            names = list(in_one_unit({name: item.curves() for name, item in scans.items()}, self._chosen))
             self._select(names[int(np.clip(round(place), 0, len(names) - 1))])
         elif self.result and layer is not None and layer.ndim == 4:
             frame = int(np.abs(self.result.times - place).argmin())

@@ -136,7 +136,9 @@ class ReconstructWidget(StageWidget):
         self._described, lines = image, []
         for contrast in image.contrasts if image else ():
             rows = describe_image(contrast)
-            lines += [f"{label}: {rows[label]}" for label in ("Contrast", "Amount", "Range") if label in rows]
+            lines += [
+                f"{label}: {rows[label]}" for label in ("Contrast", "Amount", "Range") if {label, "Amount"} <= {*rows}
+            ]
         self.say(*lines)
         rows = describe_image(image) if image else {}
         self.details.value = "\n".join(f"{key}: {rows[key]}" for key in ("Method", "Residual", "Tracer") if key in rows)
