@@ -75,6 +75,7 @@ def test_from_a_folder_to_one_table_and_the_same_table_after_a_move(
     assert iron_in(tmp_path / "before.csv") == pytest.approx(clean_cohort[1], rel=0.05)
     measured(stage)
     assert stage.table.row_headers[1:3] == ("mouse1/day1 · spleen", "mouse1/day2 · liver")
+    wait_until(lambda: stage.plot.figure.axes, 20)
     assert [label.get_text() for label in stage.plot.figure.axes[0].get_xticklabels()] == list(NAMES)
     assert (viewer.window.geometry()[2:], stage.scroll_area.verticalScrollBar().isVisible()) == ((1366, 768), False)
 

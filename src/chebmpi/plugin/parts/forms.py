@@ -167,7 +167,8 @@ class SettingsForm(Container):
 
     def show_row(self, widget: QWidget, is_shown: bool) -> None:
         """Show or hide a Qt widget of the form, with its label."""
-        widget.parentWidget().layout().setRowVisible(widget, is_shown)
+        for part in (widget, widget.parentWidget().layout().labelForField(widget)):
+            part.setHidden(not is_shown)
 
     def show_only(self, is_shown: Callable[[str], bool]) -> None:
         """Hide the controls of the other settings."""

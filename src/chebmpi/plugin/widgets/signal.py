@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from magicgui.widgets import RadioButtons
+from magicgui.widgets import ComboBox
 from matplotlib.figure import Figure
 
 from chebmpi.common.arrays import Array
@@ -33,15 +33,10 @@ class SignalWidget(StageWidget):
         self._result: _Shown | None = None
         self.run_button = button("Show signal", "Plot the spectrum and the receive chain.", self.run)
         self.save_button = button("Save chain…", "Save the receive chain for use with other scans.", self._save)
-        self.view = RadioButtons(
-            choices=("Spectrum", "Time", "Orders", "Chain", "Motion"),
-            value="Spectrum",
-            orientation="horizontal",
-            tooltip="What to plot.",
-        )
+        self.view = ComboBox(choices=("Spectrum", "Time", "Orders", "Chain", "Motion"), tooltip="What to plot.")
         self.view.changed.connect(self._draw)
         self.plot = Plot(self.workbench.viewer, 220)
-        self.add(self.form, row(self.run_button, self.save_button), self.view, self.plot, self.status)
+        self.add(self.form, row(self.run_button, self.view, self.save_button), self.plot, self.status)
 
     def run(self) -> None:
         """Compute and plot."""
