@@ -98,7 +98,11 @@ def test_a_folder_of_images_as_one_table_with_a_decimal_comma(tmp_path):
         (name, "0,0", "tracers-differ (warning)") for name in "123"
     ]
     assert [float(row["iron_ug"].replace(",", ".")) for row in rows] == pytest.approx([12, 24, 36], rel=1e-5)
-    assert chebmpi.open_study(write_images(tmp_path / "alike", (20, 20))).measure().warnings == ()
+    alike = chebmpi.open_study(write_images(tmp_path / "alike", (20, 20)))
+    assert alike.measure().warnings == ()
+    alike.save(tmp_path / "alike" / "study.toml")
+    shutil.copy(folder / "3.mdf", tmp_path / "alike")
+    assert read_study(tmp_path / "alike").names == ("1", "2", "3")
     assert "not the decimal mark" in run("measure", folder, "--separator", ",", "--decimal", ",", status=1).stderr
 
 
@@ -115,6 +119,18 @@ def test_regions_and_anatomies_are_for_their_own_scans_and_figures_share_a_scale
     study.save_figure(tmp_path / "all.svg")
     for path in (tmp_path / "all.svg", *study.export(tmp_path / "figures", "svg").values()):
         assert all(f"<!-- {text}" in path.read_text() for text in ("left", "2.0")), path
+
+
+def test_a_profile_gives_amounts_and_the_manuals_study_opens(cohort, tmp_path):
+    shutil.rmtree(cohort / "mouse2")
+    (tmp_path / "tracer.toml").write_text("core_diameter_nm = 23\nanisotropy = 1500\nself_calibrate = false")
+    run("measure", cohort, "--settings", tmp_path / "tracer.toml", "-o", tmp_path / "table.csv")
+    assert list(iron_in(tmp_path / "table.csv").values()) == pytest.approx([240, 168], rel=0.05)
+    manual = (Path(__file__).parents[2] / "docs" / "study.md").read_text("utf-8")
+    (cohort / "study.toml").write_text(manual.split("```toml")[1].split("```")[0])
+    study = read_study(cohort)
+    assert [member.settings.background for member in study.members] == [cohort / "empty.mdf", None]
+    assert study.regions[0].names() == ["liver"]
 
 
 def example(folder):

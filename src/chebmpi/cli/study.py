@@ -22,12 +22,18 @@ def names_study(path: Path) -> bool:
 def opened_study(path: Path, settings_file: Path | None) -> "Study":
     """With its warnings told."""
     from chebmpi.io.bruker.reader import is_bruker_folder
+    from chebmpi.io.files import read_text
     from chebmpi.io.toml.settings import load_settings
-    from chebmpi.workflows.study.opening import read_study
+    from chebmpi.io.toml.text import parse_toml
+    from chebmpi.workflows.study.opening import NEW_STUDY_METHOD, read_study
 
     if path.is_dir() and is_bruker_folder(path):
         raise ChebMPIError(f"{path}: this is one scan. Reconstruct it first, or name the folder that holds it.")
-    study = read_study(path, load_settings(settings_file) if settings_file else None)
+    settings = load_settings(settings_file) if settings_file else None
+    # A tracer profile names no method, and the default one would give no amounts.
+    if settings and settings_file and "method" not in map(str.lower, parse_toml(read_text(settings_file))):
+        settings = settings.replace(method=NEW_STUDY_METHOD)
+    study = read_study(path, settings)
     if settings_file and not any(member.settings for member in study.members):
         raise ChebMPIError(f"{path}: this folder holds only saved images, which settings cannot change.")
     warn(study.warnings)

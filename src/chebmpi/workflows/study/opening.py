@@ -47,19 +47,23 @@ def _is_saved_image(path: Path) -> bool:
     return (suffix in NIFTI and nifti.has_record(path)) or (suffix in TIFF and ome_tiff.has_record(path))
 
 
+def _stem(path: Path) -> str:
+    return str(path)[: -len(format_suffix(path)) or None]
+
+
 def saved_images(folder: Path) -> list[Path]:
     """In and below ``folder``. An image in several formats under one name counts once, as MDF if it can."""
     found: dict[str, Path] = {}
     for path in sorted(folder.rglob("*"), key=lambda path: (format_suffix(path) not in HDF5, path)):
         is_hidden = any(part.startswith(".") for part in path.relative_to(folder).parts)
         if not is_hidden and path.is_file() and _is_saved_image(path):
-            found.setdefault(str(path)[: -len(format_suffix(path))], path)
+            found.setdefault(_stem(path), path)
     return sorted(found.values())
 
 
-def _images_of_tracer(folder: Path) -> Iterator[tuple[Path, Image | None]]:
+def _images_of_tracer(files: list[Path]) -> Iterator[tuple[Path, Image | None]]:
     """The oldest first; None for one that cannot be read. Maps and labels are left out."""
-    paths = sorted(saved_images(folder), key=lambda path: path.stat().st_mtime_ns)
+    paths = sorted(files, key=lambda path: path.stat().st_mtime_ns)
     for step, path in enumerate(paths):
         report("Reading images", step, len(paths))
         try:
@@ -97,13 +101,23 @@ def new_scans(study: Study) -> list[Path]:
     return list(filter(_has_subject, paths))
 
 
+def _new_images(study: Study) -> list[Path]:
+    """Only for a study of saved images; in one of scans, images are its exports."""
+    if study.folder is None or not study.members or any(member.settings for member in study.members):
+        return []
+    known = {_stem(path) for path in (*(member.path for member in study.members), *study.left_out)}
+    return sorted(
+        path for path, _ in _images_of_tracer([p for p in saved_images(study.folder) if _stem(p) not in known])
+    )
+
+
 def _of_folder(folder: Path, given: Settings | None, default: Settings) -> Study:
     """Its scans, each with the settings of its newest saved image, and the saved images whose scans are not there."""
     study = Study(settings=anchored(given or default, Path.cwd()), folder=folder)
     scans = new_scans(study)
     found: dict[Path, Settings | None] = dict.fromkeys(scans, study.settings)
     restored = {}
-    for path, image in _images_of_tracer(folder):
+    for path, image in _images_of_tracer(saved_images(folder)):
         if not (image and (scan := _source(image, path, scans))):
             found[path] = None
         elif image.settings and not given:
@@ -146,10 +160,11 @@ def read_study(path: PathLike, settings: Settings | None = None, default: Settin
     if settings:
         raise ChebMPIError(f"{file}: a study has its own settings, so no others can be given.")
     notices = _missing(study)
-    if added := new_scans(study):
-        message = f"New in the study's folder, and given its settings: {', '.join(item.name for item in added)}."
+    added: dict[Path, Settings | None] = dict.fromkeys(new_scans(study), study.settings)
+    if added := added | dict.fromkeys(_new_images(study)):
+        message = f"These are new in the study's folder, and have joined it: {', '.join(item.name for item in added)}."
         notices += (Notice("scans-added", "note", message),)
-    return replace(_with_members(study, dict.fromkeys(added, study.settings)), warnings=notices)
+    return replace(_with_members(study, added), warnings=notices)
 
 
 def open_study(path: PathLike, settings: Settings | None = None) -> Study:
