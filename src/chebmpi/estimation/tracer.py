@@ -130,7 +130,7 @@ def _range(steps: Array, likely: Array, value: float) -> tuple[float, float]:
 
 
 def _suits_default(single: _Map, spread: _Map, axes: int) -> bool:
-    """Whether the best pair is next to the defaults, and leads by no more than the object's place can make it."""
+    """Whether the best pair is next to the defaults, and leads by no more than chance can make it."""
     best = min(single, spread, key=lambda item: item.scores.min())
     row, column = len(single.diameters) // 2, list(single.anisotropies).index(_DEFAULT.anisotropy)
     score = single.scores[row, column]
@@ -138,7 +138,7 @@ def _suits_default(single: _Map, spread: _Map, axes: int) -> bool:
         score = min(item.scores[row : row + 2, column].min() for item in (single, spread))
     filled = max(single.fits.filled.reshape(single.scores.shape)[row, column], 1)
     is_next = np.abs(np.subtract(best.best, (row, column))).max() <= 1
-    return bool(is_next and score < best.scores.min() + _ROUGH_VOXELS / filled)
+    return bool(is_next and score < best.scores.min() + max(_CLEARLY, _ROUGH_VOXELS / filled))
 
 
 def _limit_notes(chosen: _Map, tracer: Tracer) -> Notices:
