@@ -25,7 +25,7 @@ from chebmpi.estimation.phase import (
     refine_phase,
 )
 from chebmpi.physics.grid import AXIS_NAMES
-from chebmpi.physics.orders import lowest_orders
+from chebmpi.physics.orders import lowest_orders, order_gaps
 from chebmpi.physics.sequence import Sequence
 from chebmpi.signal.chain import ReceiveChain
 from chebmpi.signal.spectrum import Spectrum
@@ -37,6 +37,9 @@ _NEGLIGIBLE = math.radians(0.3)
 _SIGNIFICANT = 3
 #: Noise and relaxation leave less misfit of the phase than this, and coupled drives more.
 _COHERENT = 0.03
+#: A bin counts if its next term is this many orders higher, as long as so many bins are left. A nearer term turns the
+#: bin, and in a short cycle those turns add up to a false δ of a degree or two. A wider gap leaves fewer bins.
+_CLEAR_GAP, _ENOUGH_BINS = 3, 60
 #: A δ below this, delay included, is far more likely than its mirror, which lies half a turn away.
 _PLAUSIBLE = math.radians(50)
 
@@ -98,6 +101,8 @@ def estimate_drive_error(
 
     # Gauss-Newton steps on the sawtooth, which all channels share, and on each channel's own smooth phase.
     design = np.hstack([np.tile(orders @ directions, (len(bases), 1)), block_diag(*bases)])
+    clear = weights * (order_gaps(sequence, bins) > _CLEAR_GAP)
+    weights = clear if np.count_nonzero(clear) >= _ENOUGH_BINS else weights
     flat_weights, flat_squares = weights.ravel(), squares.ravel()
     covariance = np.linalg.pinv((design.T * flat_weights) @ design, hermitian=True)
     change = np.zeros(design.shape[1])

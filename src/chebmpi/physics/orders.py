@@ -51,6 +51,20 @@ def _lowest_orders(sequence: Sequence, packed_bins: bytes) -> Array:
             return orders
 
 
+@lru_cache(maxsize=8)
+def _order_gaps(sequence: Sequence, packed_bins: bytes) -> Array:
+    bins, lowest = np.frombuffer(packed_bins, np.int64), _lowest_orders(sequence, packed_bins)
+    index, terms = mixing_terms(sequence, bins, (int(np.abs(lowest).max(initial=0)) + 4,) * lowest.shape[1])
+    is_other, second = (terms != lowest[index]).any(axis=1), np.full(len(bins), np.inf)
+    np.minimum.at(second, index[is_other], np.linalg.norm(terms[is_other], axis=1))
+    return second - np.linalg.norm(lowest, axis=1)
+
+
+def order_gaps(sequence: Sequence, bins: Array) -> Array:
+    """(bins,): by how much ‖n‖ of each bin's next term exceeds that of its lowest; exact up to 4."""
+    return _order_gaps(sequence, np.asarray(bins, np.int64).tobytes()).copy()
+
+
 def drive_phase(sequence: Sequence, orders: Array) -> Array:
     """exp(i Σ n_a ψ_a) for ``orders`` (..., driven axes)."""
     return np.exp(1j * (orders @ sequence.driven(sequence.phases)))
