@@ -47,6 +47,12 @@ def test_a_later_pipeline_builds_nothing_and_gives_the_same_image(method, clean_
         assert entries < (entries := set(folder.iterdir()))
 
 
+def test_complex_values_are_kept_and_what_has_no_outline_is_only_built(folder):
+    assert kept_on_disk(tuple, [1 + 2j]) == kept_on_disk(tuple, [1 + 2j]) == (1 + 2j,)
+    assert (kept_on_disk(set, [1]), kept_on_disk(tuple, {1})) == ({1}, (1,))
+    assert len(list(folder.iterdir())) == 1
+
+
 def test_another_version_finds_nothing(monkeypatch):
     kept(1), kept(1)
     monkeypatch.setattr(disk_cache, "_source_digest", lambda: b"later")

@@ -109,13 +109,16 @@ def _store(path: Path, value: object) -> None:
 
 
 def kept_on_disk(build: Callable[..., Result], *arguments: object) -> Result:
-    """``build(*arguments)``, which must depend on nothing else. Both they and the result need an `outline`."""
-    if not _limit() > 0:
+    """``build(*arguments)``, which must depend on nothing else. It is kept if they and the result have an `outline`."""
+    path = None
+    with suppress(TypeError):
+        path = _entry_path(build, arguments) if _limit() > 0 else None
+    if path is None:
         return build(*arguments)
-    path = _entry_path(build, arguments)
     result: Result | None = _load(path)
     if result is None:
         start, result = time.perf_counter(), build(*arguments)
         if time.perf_counter() - start > _WORTH_KEEPING:
-            _store(path, result)
+            with suppress(TypeError):
+                _store(path, result)
     return result
