@@ -92,7 +92,7 @@ def volume_estimate(folder):
     """Mostly small, sharp objects of the default tracer, where the estimate can only harm."""
     errors = []
     for index in range(8):
-        random = np.random.default_rng(FRESH + index)
+        random = np.random.default_rng(FRESH + 100 + index)
         scanner = weighing.ideal_scanner(random, "volume")
         kind = ("cubes", "dot", "bars", "cubes", "discs", "blobs", "cubes", "pair")[index]
         phantom = weighing.hard_object(random, scanner.half_widths, kind)

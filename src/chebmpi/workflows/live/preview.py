@@ -47,8 +47,8 @@ def _excerpt(scan: Scan, frames: Array) -> Scan:
     assert scan.source is not None
     periods = slice(0, scan.acquisition.periods)
     blocks = [scan.source.read(slice(frames[run][0], frames[run][-1] + 1), periods, None) for run in runs(frames)]
-    marks = {"is_background": scan.is_background[frames], "acquired": scan.acquired[frames]}
-    return replace(scan, source=MemorySource(np.concatenate(blocks)), **marks)
+    source = MemorySource(np.concatenate(blocks))
+    return replace(scan, source=source, is_background=scan.is_background[frames], acquired=scan.acquired[frames])
 
 
 @dataclass(frozen=True, eq=False)
