@@ -9,6 +9,7 @@ from support.files import edit, read
 
 import chebmpi
 from chebmpi.io.opening import contents
+from chebmpi.io.toml.scanner import load_scanner
 from chebmpi.io.transfer import read_transfer_function
 from chebmpi.workflows.alignment import load_alignment, shift_and_angles
 
@@ -156,6 +157,20 @@ def test_a_scanner_profile_of_format_1_keeps_its_meaning():
     profile = image.settings.scanner
     assert (profile.name, profile.calibration_name) == ("napari-chebmpi simulator", "simulated calibration")
     assert (profile.places_mm[5], profile.uncertainty.ffp_offset_mm) == ((4.841, -0.035, 0), (0.014, 0.014, 0))
+
+
+def test_files_with_coded_warnings_and_a_scanner_profile_open_whole():
+    image, exported = (chebmpi.open_image(STORED / name) for name in ("image-3.mdf", "image-2.nii.gz"))
+    np.testing.assert_allclose(exported.data, image.data, rtol=1e-6)
+    for item in (image, exported):
+        assert [(note.code, note.severity, note.remedy) for note in item.warnings] == [
+            ("average-unused", "note", {"frames": "all"}),
+            ("high-residual", "do not trust", {}),
+        ]
+        assert (item.unit, item.settings.background_drift, item.data.shape) == ("A m²", 0.1, (1, 1, 4, 5))
+    settings = chebmpi.load_settings(STORED / "settings-3.toml")
+    assert (settings.gate, settings.gate_rate_hz) == (8, 7.5)
+    assert settings.scanner == load_scanner(STORED / "scanner-1.toml")
 
 
 @pytest.mark.parametrize(
