@@ -111,7 +111,7 @@ def _series(folder):
 
 
 def fifty_scans(folder):
-    """Waits are in processor time of the window's thread, which other work on the machine does not lengthen."""
+    """A wait is also given in processor time of the window's thread, which other work does not lengthen."""
     if window_problem():
         yield row("Viewer", f"skipped: {window_problem()}")
         return
@@ -122,13 +122,13 @@ def fifty_scans(folder):
     import chebmpi
 
     def waits(action):
-        ticks, timer, start = [time.thread_time()], QTimer(interval=10), time.process_time()
-        timer.timeout.connect(lambda: ticks.append(time.thread_time()))
+        ticks, timer = [(time.perf_counter(), time.thread_time())], QTimer(interval=10)
+        timer.timeout.connect(lambda: ticks.append((time.perf_counter(), time.thread_time())))
         timer.start()
         action()
         timer.stop()
-        longest = np.diff([*ticks, time.thread_time()]).max()
-        return f"longest wait {longest * 1e3:.0f} ms, in {time.process_time() - start:.1f} s of processor time"
+        waited, worked = np.diff(ticks, axis=0).max(axis=0) * 1e3
+        return f"longest wait {waited:.0f} ms ({worked:.0f} ms of work) in {ticks[-1][0] - ticks[0][0]:.1f} s"
 
     write_cohort(folder / "four")
     (scans := folder / "fifty").mkdir()

@@ -56,7 +56,7 @@ def test_a_study_gives_the_true_amounts_from_python_and_the_command_line_after_a
 
     (moved / "mouse1" / "day2.mdf").rename(moved / "mouse1" / "day3.mdf")
     result = run("export", moved / "study.toml", "-o", tmp_path / "out", "--format", "NII", status=1)
-    assert all(text in result.stderr for text in ("day2.mdf is missing", "day3.mdf. [scans-added]", "1 of 5 scans"))
+    assert all(text in result.stderr for text in ("day2.mdf is missing", "mouse1/day3. [scans-added]", "1 of 5 scans"))
     assert sorted(path.relative_to(tmp_path / "out").as_posix() for path in (tmp_path / "out").rglob("*.nii")) == [
         f"{name}.nii" for name in ("mouse1/day1", "mouse1/day3", *NAMES[2:])
     ]

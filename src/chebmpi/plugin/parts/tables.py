@@ -3,9 +3,12 @@
 from collections.abc import Sequence
 
 from magicgui.widgets import Table
+from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QStyledItemDelegate, QTableWidgetSelectionRange
 
-_MOST_HEIGHT = 220
+from chebmpi.plugin.state.layers import inert
+
+_MOST_HEIGHT, _MOST_TITLE_WIDTH = 220, 190
 
 
 class ResultTable(Table):
@@ -17,6 +20,8 @@ class ResultTable(Table):
         self.native.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
         self.native.horizontalHeader().setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
         self.native.verticalHeader().setDefaultSectionSize(20)
+        self.native.verticalHeader().setMaximumWidth(_MOST_TITLE_WIDTH)  # Long names must leave room for the numbers.
+        self.native.verticalHeader().setTextElideMode(Qt.TextElideMode.ElideMiddle)
         self.native.setStyleSheet(
             "QTableView, QHeaderView { font-size: 8pt; } QHeaderView::section { padding: 1px; margin: 0; border: 0; }"
         )
@@ -32,6 +37,8 @@ class ResultTable(Table):
         if names and (shown := (tuple(names), tuple(columns), tuple(map(tuple, cells)))) != self._shown:
             self._shown = shown
             self.value = {"data": list(cells), "index": list(names), "columns": list(columns)}
+            for line, name in enumerate(names):
+                self.native.verticalHeaderItem(line).setToolTip(inert(name))
             header = self.native.horizontalHeader().sizeHint().height()
             self.native.setFixedHeight(min(self.native.verticalHeader().length() + header + 22, _MOST_HEIGHT))
 

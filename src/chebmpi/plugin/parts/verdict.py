@@ -14,7 +14,7 @@ from chebmpi.common.notices import Notice, doubts, worst_first
 from chebmpi.plugin.parts.dialogs import button
 from chebmpi.plugin.parts.forms import folded, plain_label
 from chebmpi.plugin.parts.notices import notice_lines, remedy_text
-from chebmpi.plugin.parts.wording import with_labels
+from chebmpi.plugin.parts.wording import titles_of, with_labels
 
 SOUND, WARNING, UNTRUSTED, OPEN = "sound", "warning", "do not trust", "open"
 #: Each carries black text, in both themes.
@@ -105,7 +105,8 @@ class Verdict:
             self._parts.append(plain_label(self.lines[-1]))
             if action:
                 text = remedy_text(notice)
-                self.buttons[notice.code] = remedy = button(f"Set {text}", text, action)
+                short = text if len(notice.remedy) == 1 else titles_of(notice.remedy)
+                self.buttons[notice.code] = remedy = button(f"Set {short}", text, action)
                 remedy.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
                 remedy.native.setStyleSheet("text-align: left;")
                 self._parts.append(remedy)

@@ -122,6 +122,12 @@ class StageWidget(Container):
         for part in parts:
             self._layout.addWidget(getattr(part, "native", part))
 
+    def add_foot(self, *parts: Any) -> None:
+        """Put magicgui widgets under the body, where they stay in view however long that grows."""
+        self._parts += parts
+        for part in parts:
+            self.native.layout().insertWidget(self.native.layout().indexOf(self.job.native), part.native)
+
     def save(self, path: Path, write: Callable[[], object]) -> None:
         """Call ``write`` behind a dialog; as a job of this widget, the next job would cancel it without a word."""
         wait_for(f"Saving {path.name}", write)

@@ -118,7 +118,7 @@ class MeasureWidget(StageWidget):
         self.one_scale.changed.connect(appearance.set_one_scale)
         viewer.dims.events.current_step.connect(self._on_slider)
         self.add(self.verdict, self.tools.row, self.table, self.plot, self.status)
-        self.add(row(self.save_button, self.maps_button, self.noise_button), row(self.unit, self.one_scale))
+        self.add_foot(row(self.save_button, self.maps_button, self.noise_button), row(self.unit, self.one_scale))
 
     def _set_unit(self, unit: str) -> None:
         self.workbench.appearance.set_unit(unit)
@@ -127,7 +127,7 @@ class MeasureWidget(StageWidget):
     def _remedy_for(self, notice: Notice) -> Callable[[], object] | None:
         """A warning about all scans is cured in all, whatever settings they have of their own."""
         action, workbench = self.remedy_for(notice), self.workbench
-        if notice not in self._table().shared_warnings or not workbench.scan:
+        if not action or notice not in self._table().shared_warnings:
             return action
         return lambda: workbench.spread(workbench.settings.replace(**notice.remedy), set(notice.remedy))
 
@@ -281,7 +281,7 @@ class MeasureWidget(StageWidget):
             opened = self._subjects[name].opened
             is_stale = opened is not None and opened.name == name and not opened.is_done
             for index, entry in enumerate(item.rows([int(np.abs(item.times - time).argmin())])):
-                parts = (name * (len(scans) > 1), entry["region"], entry["contrast"], "STALE" * is_stale)
+                parts = ("STALE" * is_stale, name * (len(scans) > 1), entry["region"], entry["contrast"])
                 self._rows.append((name, index % len(item.regions)))
                 titles.append(" · ".join(map(str, filter(None, parts))))
                 entries.append(entry)

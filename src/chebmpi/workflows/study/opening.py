@@ -161,10 +161,12 @@ def read_study(path: PathLike, settings: Settings | None = None, default: Settin
         raise ChebMPIError(f"{file}: a study has its own settings, so no others can be given.")
     notices = _missing(study)
     added: dict[Path, Settings | None] = dict.fromkeys(new_scans(study), study.settings)
-    if added := added | dict.fromkeys(_new_images(study)):
-        message = f"These are new in the study's folder, and have joined it: {', '.join(item.name for item in added)}."
-        notices += (Notice("scans-added", "note", message),)
-    return replace(_with_members(study, added), warnings=notices)
+    grown = _with_members(study, added | dict.fromkeys(_new_images(study)))
+    if names := ", ".join(member.name for member in grown.members[len(study.members) :]):
+        notices += (
+            Notice("scans-added", "note", f"These are new in the study's folder, and have joined it: {names}."),
+        )
+    return replace(grown, warnings=notices)
 
 
 def open_study(path: PathLike, settings: Settings | None = None) -> Study:
