@@ -60,14 +60,16 @@ def open_image(path: PathLike, *, channel: int | None = None, memory_limit_gb: f
     """Read the image in an MDF, NIfTI or OME-TIFF file, with its settings if this package wrote it.
 
     ``channel`` chooses among the contrasts of an MDF file, counted from 0. Without it the first is read, with a
-    note if there are more; its ``contrasts`` then hold all.
+    note if there are more. An image of several tracers holds them all, as ``contrasts``.
     """
     with memory_limit(memory_limit_gb):
         images = open_images(path)
     if channel is None:
         message = f"This is the first of the {len(images)} contrasts in its file."
         more = (Notice("more-contrasts", "note", message),) if len(images) > 1 else ()
-        return replace(images[0], notes=images[0].notes + more, others=tuple(images[1:]))
+        # Programs that open another writer's contrasts have always got, and then saved, just one.
+        of_tracers = images[0].settings and len(images[0].settings.calibrations) == len(images)
+        return replace(images[0], notes=images[0].notes + more, others=tuple(images[1:]) if of_tracers else ())
     if not 0 <= channel < len(images):
         raise ChebMPIError(f"{path}: there is no channel {channel}; the image has {len(images)}, counted from 0.")
     return images[channel]
