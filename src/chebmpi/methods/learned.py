@@ -63,7 +63,7 @@ METHOD = Method(
     "learned",
     lambda request: _model(request.with_room(), is_joint=False),
     lambda request: _model(request, is_joint=True),
-    position=6,
+    position=7,
     needs_calibration=True,
     places_patterns=True,
     purpose="From a few places",

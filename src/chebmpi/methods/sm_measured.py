@@ -22,7 +22,7 @@ def _model(request: Request) -> WeightedFit:
 METHOD = Method(
     "sm-measured",
     _model,
-    position=7,
+    position=6,
     needs_calibration=True,
     purpose="Full calibration",
     reads=("min_snr",),
