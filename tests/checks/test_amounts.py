@@ -92,3 +92,8 @@ def test_an_edited_profile_rests_on_an_assumed_tracer():
     pipeline = shared_pipeline(sample)
     assert pipeline.image(profile).amount_range.basis == "sample"
     assert pipeline.image(profile, core_diameter_nm=23).amount_range.basis == "assumed"
+
+
+def test_what_the_langevin_model_spreads_is_not_blamed_on_the_object():
+    image = chebmpi.Pipeline(chebmpi.sample_path("snake")).image(method="sm-eq", estimate_tracer=False)
+    assert [(note.code, note.remedy) for note in image.warnings] == [("isotropic-model", {"method": "chebfit"})]

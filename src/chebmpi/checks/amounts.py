@@ -65,10 +65,16 @@ def filled_share(unknowns: Array, readout: Readout) -> float:
     return float(is_between[readout.inside(unknowns.shape)].mean())
 
 
-def filled_notes(filled: float) -> Notices:
-    """A warning if the `filled_share` leaves no empty part of the view to weigh against."""
+def filled_notes(filled: float, is_isotropic: bool = False) -> Notices:
+    """A warning if the `filled_share` leaves no empty part of the view to weigh against.
+
+    A model that ``is_isotropic`` where the tracer is not fills the view by itself.
+    """
     if filled <= _UNWEIGHABLE:
         return ()
+    if is_isotropic:
+        message = "A method without anisotropy has spread the tracer over the view, so its amount is unreliable."
+        return (Notice("isotropic-model", "warning", message, {"method": "chebfit"}),)
     message = (
         "Tracer seems to fill or surround the field of view, so it cannot be weighed: uniform tracer gives almost no "
         "signal, and the image may show only its rim and a small part of its amount. Scan a wider field, or patches "

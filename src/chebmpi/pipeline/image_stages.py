@@ -226,7 +226,8 @@ class ImageStages:
         if not has_code(signal.notes, "no-tracer"):
             notes += amount_notes(typical.by_tracer.sum(axis=0) / settings.magnetisation_per_iron, placement.grid)
             # What a wrong model cannot explain spreads over the view too.
-            notes += () if self._fit_notes(settings, model, typical) else filled_notes(filled)
+            is_isotropic = settings.anisotropy > 0 and not method_named(settings.method).anisotropic
+            notes += () if self._fit_notes(settings, model, typical) else filled_notes(filled, is_isotropic)
         basis = amount_basis(self._tracer(settings, model), self.chain(settings, model), settings)
         doubt, is_line = math.hypot(typical.noise_share, model.error), len(reconstructor.readout.margin) == 1
         return amount_range(basis, doubt, filled, is_line, settings), notes
