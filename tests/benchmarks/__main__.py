@@ -20,7 +20,7 @@ BENCHMARKS = {
     "learned": ("ways_to_calibrate", "two_tracers", "learned_plane", "learned_volume", "lagging_family"),
 }
 #: These time the building of operators, which the cache would hide.
-TIMING_BUILDS = ("operators", "sharing", "scanner")
+TIMING_BUILDS = ("viewer", "operators", "sharing", "scanner")
 
 os.environ["NAPARI_CONFIG"] = ""  # The user's own window size and theme would change the times.
 print("| Benchmark | Measured |\n|---|---|")

@@ -25,7 +25,7 @@ def responsiveness(folder):
         stage = dock.stages["Reconstruct"]
         stage.controls["method"].value = method
         settle(stage)
-        dock.workbench.current.pipeline.forget_models()
+        dock.workbench.current.release()
         canvas = max(dock.native.window().findChildren(QOpenGLWidget), key=lambda item: item.width() * item.height())
         pause(0.5)
 
