@@ -110,7 +110,7 @@ def _unexplained_change(pieces: Array, noise: Array, harmonics: Array) -> Array:
 def _notes(drift: Drift, pieces: Array, is_line: bool) -> Notices:
     cleaned = drift.removed(pieces)
     moved = np.hypot(np.linalg.norm(drift.reach), np.linalg.norm(pieces - cleaned, axis=(1, 2)).max())
-    signal = np.linalg.norm(cleaned, axis=(1, 2)).max()
+    signal = max(np.linalg.norm(cleaned, axis=(1, 2)).max(), np.finfo(float).tiny)
     if moved <= _NOTABLE * signal:
         return ()
     if is_line and np.linalg.norm(drift.reach) > _NOTABLE * signal:
@@ -129,11 +129,13 @@ def _measured(band: Spectrum, recording: Recording, harmonics: Array) -> Drift:
     empty = _sampled(band, replace(recording.empty_reader, bins=band.bins), empty_frames)
     noise = band.noise if band.noise.all() else np.full(band.noise.shape, 1e-6 * np.abs(band.values).max())
     seen = pieces if len(pieces) else band.values
-    drift = _fitted(_patterns(empty, noise), seen, band.image_noise)
+    drift = fitted = _fitted(_patterns(empty, noise), seen, band.image_noise)
     if len(pieces):
         changes = drift.removed(pieces if band.background_removed else pieces - pieces.mean(axis=0))
         drift = replace(drift, reach=np.maximum(drift.reach, _unexplained_change(changes, noise, harmonics)))
-    return replace(drift, notes=_notes(drift, seen, bool(harmonics.all())))
+    # A line has no other bins to lean on, so more noise in its harmonics would only cost it its calibration.
+    is_line = bool(harmonics.all())
+    return replace(fitted if is_line else drift, notes=_notes(drift, seen, is_line))
 
 
 def with_drift(band: Spectrum, recording: Recording, share: float | str) -> Spectrum:
@@ -145,4 +147,4 @@ def with_drift(band: Spectrum, recording: Recording, share: float | str) -> Spec
         size = np.abs(band.background.spectra).max(axis=(0, 1)) if band.background else np.zeros(band.noise.shape)
         none = np.zeros((0, *size.shape), complex)
         drift = Drift(share * size * harmonics, none, none)
-    return band.drifting(drift) if drift.reach.any() else band
+    return band.drifting(drift) if drift.reach.any() or drift.notes else band
