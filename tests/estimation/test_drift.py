@@ -4,7 +4,7 @@ from functools import cache
 import numpy as np
 import pytest
 from support import courses
-from support.reference import SHARED, needs_shared
+from support.reference import SHARED, needs_shared, score
 from support.sharing import shared_pipeline
 
 import chebmpi
@@ -104,10 +104,14 @@ def test_drift_on_a_line_is_a_warning(random):
 @needs_shared
 def test_the_drifting_case_of_the_independent_simulator():
     pipeline = shared_pipeline(SHARED / "cases" / "drifting.mdf")
-    curve = np.asarray(pipeline.image(method="chebfit", frames="all").data).sum(axis=(1, 2, 3))
+    image = pipeline.image(method="chebfit", frames="all")
+    frames = np.asarray(image.data)
+    curve = frames.sum(axis=(1, 2, 3))
     report = pipeline.check(frames="all")
     # The mixed bins hold no drift, so their level is the true course.
     squares = report.levels[~report.is_background].astype(float) ** 2
     course = np.sqrt(np.maximum(squares - squares[-10:].mean(), 0))
     assert curve[-10:].mean() < 0.015 * curve.max()
-    assert curve.sum() / curve.max() == pytest.approx(course.sum() / course.max(), rel=0.1)
+    # At its peak it is that scan's object, and the estimate of the tracer needs the harmonics to find its amount.
+    whole = chebmpi.Image(frames.sum(axis=0, keepdims=True) * course.max() / course.sum(), image.grid)
+    assert score(whole, "scanner-snake")[1] == pytest.approx(1, rel=0.1)

@@ -2,7 +2,8 @@
 
 - The ways in which the empty frames differ beyond their noise are fitted to each frame, and subtracted.
 - Feed-through lies in the harmonics of each drive, and tracer in the mixed bins too. Tracer's share of a harmonic
-  therefore follows the mixed bins over time, and keeps one phase. What else changes there is background.
+  therefore follows the mixed bins over time, and keeps one phase. What else changes there is background. Where
+  the tracer changes faster than that, the background's course is known, and is subtracted.
 
 What stays uncertain is added to each bin's noise, so a fit leans on the other bins, and a steady scan is unchanged.
 """
@@ -14,6 +15,7 @@ import numpy as np
 from chebmpi.common.arrays import Array, divide
 from chebmpi.common.notices import Notice, Notices
 from chebmpi.physics.orders import lowest_orders
+from chebmpi.signal.background import Background
 from chebmpi.signal.drift import Drift
 from chebmpi.signal.frames import FrameReader
 from chebmpi.signal.recording import Recording
@@ -30,6 +32,8 @@ _ABOVE_NOISE = 1.3
 _TRACER_OUT_OF_PHASE = 0.15
 #: During the scan, a pattern may be this many times as large as in the empty frames.
 _GROWTH = 3
+#: A drift's steps are not independent, so its course may be off by this many standard errors. More leans less on it.
+_DOUBT, _ROUNDS = 2, 6
 #: Drift is reported from this share of the strongest signal on. Below it, it would not show in an image.
 _NOTABLE = 0.1
 
@@ -91,20 +95,62 @@ def _fitted(patterns: Array, pieces: Array, noise: Array) -> Drift:
     return drift
 
 
-def _unexplained_change(pieces: Array, noise: Array, harmonics: Array) -> Array:
+def _tracer_courses(pieces: Array, noise: Array, harmonics: Array) -> Array:
+    """(pieces, n): orthonormal courses that span the tracer's signal. On a line, any course could be the tracer's."""
+    if harmonics.all():
+        return np.eye(len(pieces))
+    mixed, level = pieces[..., ~harmonics], noise[:, ~harmonics]
+    return _courses(mixed.reshape(len(mixed), -1), (level * np.median(divide(_scatter(mixed), level))).ravel())
+
+
+def _unexplained_change(pieces: Array, courses: Array, harmonics: Array) -> Array:
     """(channels, bins): the largest change in the ``harmonics`` of ``pieces`` that tracer cannot have made."""
-    suspect = followed = pieces[..., harmonics]
-    if not harmonics.all():
-        mixed, level = pieces[..., ~harmonics], noise[:, ~harmonics]
-        courses = _courses(mixed.reshape(len(mixed), -1), (level * np.median(divide(_scatter(mixed), level))).ravel())
-        followed = np.tensordot(courses @ courses.T, suspect, 1)
+    suspect = pieces[..., harmonics]
+    followed = np.tensordot(courses @ courses.T, suspect, 1)
     phase = np.exp(0.5j * np.angle(np.sum(followed**2, axis=0)))
     tracer = (followed / phase).real * phase
     rest = suspect - tracer
     allowed = _CLEAR * _scatter(rest) + _TRACER_OUT_OF_PHASE * np.linalg.norm(tracer, axis=1, keepdims=True)
-    reach = np.zeros(noise.shape)
+    reach = np.zeros(pieces.shape[1:])
     reach[:, harmonics] = np.abs(rest).max(axis=0) * (np.abs(rest) > allowed + 1e-5 * np.abs(pieces).max()).any(axis=0)
     return reach
+
+
+def _slow_part(values: Array, courses: Array, times: Array) -> tuple[Array, float, float]:
+    """The background in one bin's ``values`` at the rising ``times``, how far it may be off, and its largest step.
+
+    The tracer is that mixture of ``courses`` which leaves the smallest steps beside a slope.
+    """
+    gaps = np.diff(times)
+    scale = np.sqrt(gaps.min() / gaps)  # A background that wanders goes further in a longer gap.
+    design = np.column_stack([np.diff(courses, axis=0), gaps / gaps.sum()]) * scale[:, None]
+    steps, weights = np.diff(values) * scale, np.ones(len(gaps))
+    for _ in range(_ROUNDS):  # A few large steps are jumps of the background, and must not pull the fit.
+        inverse = np.linalg.inv((design.T * weights) @ design + 1e-9 * np.eye(design.shape[1]))
+        mixture = inverse @ (design.T @ (weights * steps))
+        left = np.abs(steps - design @ mixture)
+        usual = max(float(np.median(left)) / np.sqrt(np.log(2)), 1e-6 * float(np.abs(values).max()))
+        weights = 1 / (1 + (left / (2 * usual)) ** 2)
+    doubt = usual * np.sqrt(np.einsum("ti,ij,tj->t", courses, inverse[:-1, :-1], courses).max(initial=0))
+    return values - courses @ mixture[:-1], float(np.hypot(_DOUBT * doubt, usual / 2)), float((left / scale).max())
+
+
+def _followed(drift: Drift, changes: Array, courses: Array, times: Array, anchors: Array, reach: Array) -> Drift:
+    """``drift`` with the course of each bin that may move by ``reach``, where that leaves it clearly less in doubt.
+
+    The pieces' ``changes`` and the tracer's ``courses`` are zero at the ``anchors``, the times of the empty frames.
+    """
+    all_times, rows = np.unique(np.concatenate([times, anchors]), return_index=True)
+    changes, courses = (
+        np.concatenate([item, np.zeros((len(anchors), *item.shape[1:]))])[rows] for item in (changes, courses)
+    )
+    course, reach, frame_reach = np.zeros_like(changes), reach.copy(), np.zeros(reach.shape)
+    for channel, index in np.argwhere(reach):
+        slow, doubt, largest_step = _slow_part(changes[:, channel, index], courses, all_times)
+        if doubt < reach[channel, index] / 2:
+            course[:, channel, index], reach[channel, index], frame_reach[channel, index] = slow, doubt, largest_step
+    known = Background(course[:, None], all_times, np.ones(len(rows))) if course.any() else None
+    return replace(drift, reach=np.maximum(drift.reach, reach), frame_reach=frame_reach, course=known)
 
 
 def _notes(drift: Drift, pieces: Array, is_line: bool) -> Notices:
@@ -129,22 +175,33 @@ def _measured(band: Spectrum, recording: Recording, harmonics: Array) -> Drift:
     empty = _sampled(band, replace(recording.empty_reader, bins=band.bins), empty_frames)
     noise = band.noise if band.noise.all() else np.full(band.noise.shape, 1e-6 * np.abs(band.values).max())
     seen = pieces if len(pieces) else band.values
-    drift = fitted = _fitted(_patterns(empty, noise), seen, band.image_noise)
-    if len(pieces):
-        changes = drift.removed(pieces if band.background_removed else pieces - pieces.mean(axis=0))
-        drift = replace(drift, reach=np.maximum(drift.reach, _unexplained_change(changes, noise, harmonics)))
-    # A line has no other bins to lean on, so more noise in its harmonics would only cost it its calibration.
-    is_line = bool(harmonics.all())
-    return replace(fitted if is_line else drift, notes=_notes(drift, seen, is_line))
+    drift = _fitted(_patterns(empty, noise), seen, band.image_noise)
+    if not len(pieces):
+        return replace(drift, notes=_notes(drift, seen, is_line=False))
+    changes = drift.removed(pieces if band.background_removed else pieces - pieces.mean(axis=0))
+    courses, is_line = _tracer_courses(changes, noise, harmonics), bool(harmonics.all())
+    reach = _unexplained_change(changes, courses, harmonics)
+    whole = replace(drift, reach=np.maximum(drift.reach, reach))
+    notes = _notes(whole, pieces, is_line)
+    if is_line:  # It has no other bins to lean on, so more noise in its harmonics would only cost it its calibration.
+        return replace(drift, notes=notes)
+    if len(band.values) > 1 or not band.background_removed:
+        return replace(whole, notes=notes)
+    times = band.reader.scan.acquired[_pieces(band.reader, recording.frames)].mean(axis=1)
+    anchors = band.background.times if band.background and not recording.has_empty_scan else np.zeros(0)
+    return replace(_followed(drift, changes, courses, times, anchors, reach), notes=notes)
 
 
 def with_drift(band: Spectrum, recording: Recording, share: float | str) -> Spectrum:
-    """``band`` of ``recording``, whose background may move by this ``share`` of itself, or "auto" as it is seen to."""
+    """``band`` of ``recording``, with the drift that it shows. In an image it may also move by a ``share`` of itself.
+
+    With a share of 0 it is taken as steady.
+    """
+    if share == 0:
+        return band
     harmonics = np.count_nonzero(lowest_orders(band.geometry.sequence, band.bins), axis=1) == 1
-    if isinstance(share, str):
-        drift = _measured(band, recording, harmonics)
-    else:
-        size = np.abs(band.background.spectra).max(axis=(0, 1)) if band.background else np.zeros(band.noise.shape)
-        none = np.zeros((0, *size.shape), complex)
-        drift = Drift(share * size * harmonics, none, none)
-    return band.drifting(drift) if drift.reach.any() or drift.notes else band
+    drift = _measured(band, recording, harmonics)
+    if band.background and not isinstance(share, str):
+        stated = share * np.abs(band.background.spectra).max(axis=(0, 1)) * harmonics
+        drift = replace(drift, frame_reach=np.hypot(drift.frame_reach, stated))
+    return band.drifting(drift) if drift.reach.any() or np.any(drift.frame_reach) or drift.notes else band

@@ -40,8 +40,8 @@ class FrameSettings(SettingsModel):
     background: Path | None = setting(None, "Empty scan", "An empty scan to subtract instead of marked frames.")
     subtract_background: bool = setting(True, "Subtract background", "Subtract marked frames or the empty scan.")
     background_drift: Auto | Annotated[float, Field(ge=0, le=100)] = setting(
-        "auto", "Background drift", "The share of itself by which the background may move; 0 takes it as steady. "
-        "auto: as far as the scan and the empty frames show.", advanced=True,
+        "auto", "Background drift", "auto: allow for the drift that the scan and the empty frames show. A number: also "
+        "for one by this share of the background. 0: take it as steady.", advanced=True,
     )  # fmt: skip
     check_scan: bool = setting(
         True, "Check scan", "Look for clipping, bad frames and interference, and leave out what can be spared.",

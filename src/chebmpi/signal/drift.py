@@ -6,12 +6,14 @@ import numpy as np
 
 from chebmpi.common.arrays import Array
 from chebmpi.common.notices import Notices
+from chebmpi.signal.background import Background
 
 
 @dataclass(frozen=True, eq=False)
 class Drift:
-    """``reach`` (channels, bins) is how far the background of a frame may still be off. It counts as noise.
+    """``reach`` (channels, bins) is how far the background of a mean may still be off. It counts as noise.
 
+    A single image may be off by ``frame_reach`` besides. A ``course`` over time is known, and is subtracted.
     ``patterns`` (n, channels, bins) are ways in which the empty frames moved, which are fitted to each spectrum and
     subtracted. Re(``estimators``·spectrum), of the same shape, gives their amounts.
     """
@@ -19,6 +21,8 @@ class Drift:
     reach: Array
     patterns: Array
     estimators: Array
+    frame_reach: Array | float = 0.0
+    course: Background | None = None
     notes: Notices = ()
 
     def removed(self, spectra: Array) -> Array:

@@ -27,7 +27,7 @@ class Spectrum:
     ``noise`` (channels, bins) is its standard deviation and ``image_noise`` that of the frames behind one image.
     ``frames`` are the chosen stored frames, of which each run of ``average`` makes one image; where frames are left
     out, ``starts`` gives each image's first place in ``frames``. With a ``cycle``, the images are its phases instead.
-    The patterns of a ``drift`` and interference ``lines`` are out of all spectra, and so are the drives' coupling if
+    What is known of a ``drift`` and interference ``lines`` are out of all spectra, and so are the drives' coupling if
     there is a ``decoupling``, and cross-talk if there is an ``unmixing`` (channels, channels, bins).
     """
 
@@ -121,9 +121,10 @@ class Spectrum:
         return replace(self, reader=replace(self.reader, geometry=self.geometry.turned(phases)))
 
     def drifting(self, drift: Drift) -> "Spectrum":
-        """This spectrum, which is cut to its band, less the patterns of ``drift`` and with its reach as noise."""
+        """This spectrum, which is cut to its band, less what is known of ``drift`` and with its reach as noise."""
         noise, image_noise = (np.hypot(item, drift.reach) for item in (self.noise, self.image_noise))
-        return replace(self, values=drift.removed(self.values), noise=noise, image_noise=image_noise, drift=drift)
+        drifting = replace(self, noise=noise, image_noise=np.hypot(image_noise, drift.frame_reach), drift=drift)
+        return replace(drifting, values=drifting._cleaned(self.values, self.reader.scan.acquired[self.frames]))
 
     def gated(self, cycle: Cycle) -> "Spectrum":
         """This spectrum, whose images are now the phases of ``cycle``."""
@@ -149,19 +150,24 @@ class Spectrum:
         """This spectrum, which is cut to its band and without its lines, freed of cross-talk."""
         return replace(self, values=_mixed(unmixing, self.values), unmixing=unmixing)
 
-    def _cleaned(self, spectra: Array) -> Array:
+    def _cleaned(self, spectra: Array, acquired: Array, is_mean: bool = True) -> Array:
+        """``spectra`` of the frames at these places in time: of their mean, or else one of each."""
         spectra = self.drift.removed(spectra) if self.drift else spectra
+        if course := self.drift and self.drift.course:
+            spectra = spectra - (course.mean_at if is_mean else course.at)(acquired).astype(spectra.dtype)
         spectra = self.lines.removed(spectra) if self.lines else spectra
         spectra = self.decoupling.applied(spectra) if self.decoupling else spectra
         return spectra if self.unmixing is None else _mixed(self.unmixing, spectra)
 
     def of_frames(self, frames: Array) -> Array:
         """Spectra (frames, patches, channels, bins) of single stored frames, read from the file."""
-        return self._cleaned(_without_background(self.reader, self.background, frames))
+        spectra = _without_background(self.reader, self.background, frames)
+        return self._cleaned(spectra, self.reader.scan.acquired[frames], is_mean=False)
 
     def mean_of(self, frames: Array, reader: FrameReader | None = None) -> Array:
         """The mean spectrum (patches, channels, bins) of stored frames of this scan, or of that of ``reader``."""
-        return self._cleaned(_mean_without_background(reader or self.reader, self.background, frames))
+        reader = reader or self.reader
+        return self._cleaned(_mean_without_background(reader, self.background, frames), reader.scan.acquired[frames])
 
     @cached_property
     def _phases(self) -> Array:
@@ -173,7 +179,7 @@ class Spectrum:
         spectra = (sums / sizes[:, None, None]).reshape(cycle.count, patches, *sums.shape[1:])
         if self.background:  # Each phase recurs throughout the scan, so all have its mean background.
             spectra -= self.background.mean_at(scan.acquired[cycle.frames])
-        return self._cleaned(spectra.astype(np.complex64))
+        return self._cleaned(spectra.astype(np.complex64), scan.acquired[cycle.frames])
 
     def of_images(self, start: int, stop: int) -> Array:
         """Spectra (images, patches, channels, bins) of images ``start`` to ``stop`` − 1, read from the file."""
