@@ -17,6 +17,8 @@ from support.files import write_bruker
 from support.live import BrukerWriter, MdfWriter, swinging_frames
 
 import chebmpi
+from chebmpi.workflows.live.feeds import FrameStream
+from chebmpi.workflows.live.following import Watcher, record
 from chebmpi.workflows.live.history import History
 
 FIT = chebmpi.Settings(method="chebfit", estimate_tracer=False)
@@ -127,6 +129,18 @@ def test_a_faulty_iterable_loses_nothing_and_a_refused_gating_gives_all_frames(r
     assert (len(image.data), codes(image)) == (12, {"source-lost", "all-frames-instead"})
     with pytest.raises(chebmpi.ChebMPIError, match=r"no frame came.*shape \(2, 1632\), not \(1, 3, 1632\)"):
         chebmpi.follow(swinging_frames(), source=[raw[0, 0, :2]])
+
+
+def test_a_full_disk_ends_the_recording_and_keeps_what_fitted(raw):
+    resource = pytest.importorskip("resource")
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (round(1000.5 * raw[0].nbytes), before[1]))
+    try:
+        scan = record(FrameStream(swinging_frames(), [raw[0]] * 1100, 0), FIT, Watcher(idle_s=PATIENT))
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+    assert (len(scan.acquired), [note.code for note in scan.notes]) == (1000, ["source-lost"])
+    np.testing.assert_array_equal(scan.source.read(slice(999, 1000), slice(0, 1), None), raw[:1])
 
 
 def test_a_scan_that_never_starts_is_refused_with_the_cause(raw, tmp_path):

@@ -4,9 +4,7 @@ import tempfile
 import threading
 import time
 import weakref
-from contextlib import suppress
 from dataclasses import replace
-from typing import IO
 
 import numpy as np
 
@@ -32,10 +30,10 @@ class Spool:
         self._dtype = first.dtype if first.dtype.kind in "iu" else np.dtype("c8" if first.dtype.kind == "c" else "f4")
         try:  # The system's own temporary folder often lies in memory.
             cache_folder().mkdir(parents=True, exist_ok=True)
-            self._file = tempfile.TemporaryFile(dir=cache_folder())  # noqa: SIM115
+            self._file = tempfile.TemporaryFile(buffering=0, dir=cache_folder())  # noqa: SIM115
         except OSError:
-            self._file = tempfile.TemporaryFile()  # noqa: SIM115
-        weakref.finalize(self, _close, self._file)
+            self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
 
     def append(self, frames: Array) -> None:
         """Add ``frames`` (frames, periods, channels, samples or bins)."""
@@ -47,18 +45,15 @@ class Spool:
             )
         with self._lock:
             self._file.seek(0, 2)
-            self._file.write(np.ascontiguousarray(frames, self._dtype).data)
-            self._file.flush()
+            # Unbuffered, since on a full disk what is left in a buffer would make every later read fail.
+            rest = np.ascontiguousarray(frames, self._dtype).reshape(-1).view(np.uint8).data
+            while len(rest):
+                rest = rest[self._file.write(rest) :]
 
     def read(self, frames: slice, periods: slice, columns: Array | None) -> Array:
         with self._lock:
             block = read_frames(self._file, self._dtype, (frames.stop, *self._shape), frames, periods)
         return block if columns is None else block[..., columns]
-
-
-def _close(file: IO[bytes]) -> None:
-    with suppress(OSError):  # On a full disk, what is still buffered cannot be written.
-        file.close()
 
 
 class Recorder:
