@@ -4,7 +4,7 @@ import pkgutil
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_serializer, field_validator
 
 from chebmpi.common.runtime import DEFAULT_MEMORY_LIMIT_GB
 from chebmpi.settings.base import Auto, SettingsModel, setting
@@ -92,6 +92,11 @@ class MethodSettings(SampleSettings):
             return value
         paths = [item for item in value if not isinstance(item, str) or item.strip()]
         return paths if len(paths) > 1 else next(iter(paths), None)
+
+    @field_serializer("calibration", when_used="json-unless-none")
+    def _calibration_as_text(self, value: Path | tuple[Path, ...]) -> str | list[str]:
+        """Older versions of pydantic would write several paths as one."""
+        return list(map(str, value)) if isinstance(value, tuple) else str(value)
 
     @property
     def calibrations(self) -> tuple[Path, ...]:
