@@ -23,7 +23,7 @@ from chebmpi.operators.kernel import Kernel
 from chebmpi.operators.lattice import interpolated_operator
 from chebmpi.operators.mirror import upper_half
 from chebmpi.operators.tables import FIT_TOLERANCE, Voxels, parity_parts
-from chebmpi.physics.orders import lowest_orders, mixing_terms
+from chebmpi.physics.orders import lowest_orders, second_orders
 from chebmpi.physics.sequence import Sequence
 from chebmpi.settings import ParticleSettings
 
@@ -65,16 +65,6 @@ def _steps(axes: int) -> Array:
     return np.array([[0] * axes, *along, *(around if axes < 3 else ())])
 
 
-def _second_orders(sequence: Sequence, bins: Array, lowest: Array) -> Array:
-    """The signed orders (bins, axes) of each bin's next term, or its ``lowest`` if no other is near."""
-    index, orders = mixing_terms(sequence, bins, (int(np.abs(lowest).max()) + 4,) * lowest.shape[1])
-    other = np.flatnonzero((orders != lowest[index]).any(axis=1))
-    ranked = other[np.argsort(-(orders[other] ** 2).sum(axis=1), kind="stable")]
-    second = lowest.copy()
-    second[index[ranked]] = orders[ranked]
-    return second
-
-
 class PatternBank:
     """The patterns for the ``bins`` of the receive ``channels``, on a lattice of ``size`` points along each axis.
 
@@ -108,7 +98,7 @@ class PatternBank:
         orders = lowest[:, None] + _steps(axes)
         shifts = [0] * orders.shape[1]
         if axes < 3:  # Then come the bin's next term, and its own orders in each other channel.
-            others = [_second_orders(sequence, bins, lowest), *[lowest] * (count - 1)]
+            others = [second_orders(sequence, bins, lowest), *[lowest] * (count - 1)]
             orders, shifts = np.concatenate([orders, np.stack(others, axis=1)], axis=1), [*shifts, *range(count)]
         channel = (np.arange(count)[:, None, None] + shifts) % count
         shape = (count, *np.abs(orders).max(axis=(0, 1)) + 1)

@@ -51,13 +51,22 @@ def _lowest_orders(sequence: Sequence, packed_bins: bytes) -> Array:
             return orders
 
 
+def second_orders(sequence: Sequence, bins: Array, lowest: Array) -> Array:
+    """The signed orders (bins, driven axes) of each bin's next term, or its ``lowest`` if no other is near."""
+    index, orders = mixing_terms(sequence, bins, (int(np.abs(lowest).max(initial=0)) + 4,) * lowest.shape[1])
+    other = np.flatnonzero((orders != lowest[index]).any(axis=1))
+    ranked = other[np.argsort(-(orders[other] ** 2).sum(axis=1), kind="stable")]
+    second = lowest.copy()
+    second[index[ranked]] = orders[ranked]
+    return second
+
+
 @lru_cache(maxsize=8)
 def _order_gaps(sequence: Sequence, packed_bins: bytes) -> Array:
-    bins, lowest = np.frombuffer(packed_bins, np.int64), _lowest_orders(sequence, packed_bins)
-    index, terms = mixing_terms(sequence, bins, (int(np.abs(lowest).max(initial=0)) + 4,) * lowest.shape[1])
-    is_other, second = (terms != lowest[index]).any(axis=1), np.full(len(bins), np.inf)
-    np.minimum.at(second, index[is_other], np.linalg.norm(terms[is_other], axis=1))
-    return second - np.linalg.norm(lowest, axis=1)
+    lowest = _lowest_orders(sequence, packed_bins)
+    second = second_orders(sequence, np.frombuffer(packed_bins, np.int64), lowest)
+    gaps = np.linalg.norm(second, axis=1) - np.linalg.norm(lowest, axis=1)
+    return np.where((second == lowest).all(axis=1), np.inf, gaps)
 
 
 def order_gaps(sequence: Sequence, bins: Array) -> Array:
