@@ -176,10 +176,10 @@ def drive_turn(values: Array, noise: Array, bins: Array, sequence: Sequence, deg
     period or so is the same as a small δ and a mirror. It is kept only if it explains the phases all by itself, which
     a flawed drive would allow by mere chance.
     """
-    error = estimate_drive_error(values, noise, bins, lowest_orders(sequence, bins), sequence, degree)
     nothing = np.zeros(len(sequence.axes))
     if len(sequence.axes) == 1:
         return nothing, _line_notes(values, noise, bins, sequence, degree)
+    error = estimate_drive_error(values, noise, bins, lowest_orders(sequence, bins), sequence, degree)
     if error is None or np.linalg.norm(error.across) < max(_NEGLIGIBLE, _SIGNIFICANT * error.doubt):
         return nothing, ()
     if sequence.coupling and error.misfit >= _COHERENT:
