@@ -61,6 +61,11 @@ class Acquisition:
         return self.samples // 2 + 1
 
     @property
+    def frame_samples(self) -> int:
+        """Samples of one frame, over all its periods and channels."""
+        return self.periods * self.channels * self.samples
+
+    @property
     def frame_duration(self) -> float:
         """Seconds from one frame to the next."""
         return self.cycle * self.sub_periods * self.averages * self.periods

@@ -41,7 +41,7 @@ _NOTABLE = 0.1
 def _pieces(reader: FrameReader, frames: Array) -> Array:
     """(pieces, frames each): runs of ``frames`` that are spread from the first to the last."""
     acquisition = reader.scan.acquisition
-    affordable = int(_SAMPLES / (acquisition.periods * acquisition.channels * acquisition.samples))
+    affordable = int(_SAMPLES / acquisition.frame_samples)
     count = min(len(frames), _PIECES, max(affordable, 2 * _LEAST_PIECES))
     length = max(min(len(frames), affordable) // max(count, 1), 1)
     return frames[np.linspace(0, len(frames) - length, count, dtype=int)[:, None] + np.arange(length)]
@@ -77,7 +77,8 @@ def _patterns(empty: Array, noise: Array) -> Array:
     if not len(empty):
         return empty
     # Each bin's own scatter is rough, so it counts only where it is more than the scan's noise allows for.
-    level = np.maximum(noise * np.median(divide(_scatter(empty), noise)), _scatter(empty) / 2)
+    scatter = _scatter(empty)
+    level = np.maximum(noise * np.median(divide(scatter, noise)), scatter / 2)
     courses = _courses(empty.reshape(len(empty), -1), level.ravel())
     return np.tensordot(courses.T, empty, 1) / np.sqrt(len(empty))
 

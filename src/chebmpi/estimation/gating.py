@@ -139,7 +139,7 @@ def cycle_of(band: Spectrum, motion: Motion, count: int) -> Cycle:
 def periodic_notes(band: Spectrum) -> Notices:
     """For the one image of all frames of ``band``: a note if its tracer moves periodically."""
     acquisition = band.reader.scan.acquisition
-    affordable = int(_SEARCHED_SAMPLES / (acquisition.periods * acquisition.channels * acquisition.samples))
+    affordable = int(_SEARCHED_SAMPLES / acquisition.frame_samples)
     frames = band.frames[max(len(band.frames) - affordable, 0) // 2 :][:affordable]
     if len(frames) * acquisition.periods < _FEWEST_PERIODS * len(band.values):
         return ()

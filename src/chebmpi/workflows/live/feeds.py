@@ -76,7 +76,7 @@ class GrowingFile:
         ):
             raise EOFError("the file shrank, or another scan took its place")
         is_filled = is_complete(scan) or read(total - 1, total)[0, -1].any()
-        start, frame_bytes = self._count, 8 * periods.stop * scan.acquisition.channels * scan.acquisition.samples
+        start, frame_bytes = self._count, 8 * scan.acquisition.frame_samples
         for part in batches(total - start, CHUNK_BYTES / frame_bytes):
             frames = read(start + part.start, start + part.stop)
             count = len(frames) if is_filled else np.flatnonzero(frames[:, -1].any(axis=(1, 2))).max(initial=-1) + 1

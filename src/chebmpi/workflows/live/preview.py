@@ -62,8 +62,7 @@ class _Prepared:
 
     @classmethod
     def of(cls, scan: Scan, settings: Settings, models: StageCache) -> "_Prepared":
-        acquisition = scan.acquisition
-        affordable = _SAMPLES / (acquisition.periods * acquisition.channels * acquisition.samples)
+        affordable = _SAMPLES / scan.acquisition.frame_samples
         count = int(np.clip(affordable, 1, _LATEST))
         chosen = np.sort(np.concatenate([scan.frames(background=True)[-count:], scan.frames()[-count:]]))
         pipeline = sharing_models(Pipeline(_excerpt(scan, chosen)), models)
