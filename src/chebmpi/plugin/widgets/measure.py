@@ -25,7 +25,7 @@ from chebmpi.plugin.parts.jobs import one_shot_timer
 from chebmpi.plugin.parts.notices import announce
 from chebmpi.plugin.parts.plots import Plot
 from chebmpi.plugin.parts.tables import ResultTable
-from chebmpi.plugin.parts.verdict import OPEN, Verdict, level_of
+from chebmpi.plugin.parts.verdict import OPEN, SOUND, Verdict, level_of
 from chebmpi.plugin.parts.waiting import wait_for
 from chebmpi.plugin.state.geometry import displacement
 from chebmpi.plugin.state.layers import IMAGE, KEY, MAP, image_layer
@@ -150,13 +150,9 @@ class MeasureWidget(StageWidget):
     def _chosen(self) -> str:
         """The name under which the selected image is measured."""
         layer, opened = self.workbench.image_layer, self.workbench.current
-        return (
-            str(layer.name)
-            if layer is not None and layer.metadata[KEY].family != IMAGE
-            else opened.name
-            if opened
-            else ""
-        )
+        if layer is not None and layer.metadata[KEY].family != IMAGE:
+            return str(layer.name)
+        return opened.name if opened else ""
 
     @property
     def result(self) -> Measurements | None:
@@ -228,7 +224,7 @@ class MeasureWidget(StageWidget):
             self.verdict.show(OPEN, stale, notices)
         elif waiting and len(self.workbench.scans) > 1:
             self.verdict.show(OPEN, f"Missing or stale: {waiting} of the scans. Press Reconstruct all.", notices)
-        elif level_of(notices) != "sound":
+        elif level_of(notices) != SOUND:
             self.verdict.judge(notices, "", "these amounts")
         else:
             self.verdict.show(notices=notices)
