@@ -16,7 +16,7 @@ from chebmpi.io.opening import contents, open_image, open_scan
 from chebmpi.io.points.reader import place_table_in
 from chebmpi.io.suffixes import format_suffix
 from chebmpi.io.toml.settings import anchored
-from chebmpi.plugin.parts.wording import with_labels
+from chebmpi.plugin.parts.wording import with_labels, with_short_path
 from chebmpi.plugin.state.anatomy import label_layers, nifti_layers, own_image
 from chebmpi.plugin.state.layers import LayerData, inert
 from chebmpi.plugin.state.opened_scan import OpenedScan, matrix_layers
@@ -89,8 +89,7 @@ class Opening:
             else:
                 self._add_mdf(path, kinds)
         except ChebMPIError as error:
-            # A notification shows only its start, and a whole path would fill that.
-            self.problems.append(inert(with_labels(str(error).replace(f"{path}: ", f"{path.name}: ", 1))))
+            self.problems.append(inert(with_labels(with_short_path(error, path))))
 
     def _add_nifti(self, path: Path) -> None:
         if image := own_image(file := read_nifti(path)):

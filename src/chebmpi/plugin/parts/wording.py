@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from pathlib import Path
 
 from chebmpi.settings import Settings, is_hidden, public_key
 from chebmpi.settings.base import flag_name
@@ -21,6 +22,11 @@ def titles_of(names: Iterable[str]) -> str:
     """Those of ``names``, in the order of the settings. What only files carry belongs to the tracer."""
     keys = set(map(public_key, names))
     return ", ".join(title for key, title in _TITLES.items() if key in keys) or "Tracer"
+
+
+def with_short_path(error: Exception, path: Path | None) -> str:
+    """``error`` with only the name of ``path``: a notification shows only its start, which a whole path would fill."""
+    return str(error).replace(f"{path}: ", f"{path.name}: ", 1) if path else str(error)
 
 
 def with_labels(text: str) -> str:

@@ -15,6 +15,7 @@ from chebmpi.data.units import unit_factor, why_no_amount
 from chebmpi.operators.inspection import KernelView
 from chebmpi.physics.grid import AXIS_NAMES
 from chebmpi.pipeline.pipeline import Pipeline
+from chebmpi.plugin.parts.wording import with_short_path
 from chebmpi.plugin.state.layers import (
     BLURRED,
     FIRST_PLACE,
@@ -137,9 +138,8 @@ class OpenedScan:
             return Outcome(settings, refusal=self.in_short(error))
 
     def in_short(self, error: Exception) -> str:
-        """A notification shows only its start, and a whole path would fill that."""
-        path = self.source if isinstance(self.source, Path) else self.source.path
-        return str(error).replace(f"{path}: ", f"{path.name}: ", 1) if path else str(error)
+        """``error`` with the name of its file for the path."""
+        return with_short_path(error, self.source if isinstance(self.source, Path) else self.source.path)
 
     def changes_since(self, basis: Settings | None) -> set[str]:
         """The settings in which it now differs from ``basis``."""
