@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from chebmpi.common.runtime import Progress
     from chebmpi.data.image import Image
     from chebmpi.data.scan import Scan
+    from chebmpi.data.tone import Tone
     from chebmpi.io.mdf.writer import save_scan
     from chebmpi.io.opening import open_image, open_scan
     from chebmpi.io.toml.settings import load_settings, save_settings
@@ -48,6 +49,7 @@ __all__ = [
     "Settings",
     "SimulationSettings",
     "Study",
+    "Tone",
     "compare",
     "fetch_paper_data",
     "fit_particles",
@@ -91,6 +93,7 @@ _MODULES = {
     "common.runtime": "Progress",
     "workflows.example_data": "fetch_paper_data sample_path",
     "data.scan": "Scan",
+    "data.tone": "Tone",
     "settings": "Settings SimulationSettings",
     "simulation.phantoms": "phantom",
     "simulation.simulator": "simulate",

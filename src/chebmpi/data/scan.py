@@ -1,14 +1,18 @@
 """A scan as its file states it, whatever the format and whether or not it can be imaged."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import Notices
+from chebmpi.data import arguments
+from chebmpi.data.tone import Tone, active_tones, directions, drive_table
 from chebmpi.physics.grid import Grid
 
 
@@ -94,7 +98,7 @@ class CalibrationGrid:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Scan:
-    """An opened scan; get one from `open_scan` or `simulate`. Frames are read only when they are needed.
+    """A scan; get one from `open_scan`, `simulate` or `Scan.from_arrays`. A file's frames are read when needed.
 
     ``is_background`` and ``acquired`` (the place in time) have one entry per stored frame. ``stored_bins`` is None
     for time-domain data. ``gain`` (channels,) turns stored values into volts if ``in_volts``, and otherwise into
@@ -124,6 +128,127 @@ class Scan:
     states_induction: bool = True
     written: str = ""
     planned_frames: int | None = None
+
+    @classmethod
+    def from_arrays(
+        cls,
+        data: ArrayLike,
+        *,
+        sampling_rate: float,
+        tones: Tone | Iterable[Tone],
+        gradient: ArrayLike,
+        receive_axes: str,
+        offset: ArrayLike = (0.0, 0.0, 0.0),
+        is_background: ArrayLike | None = None,
+        background: ArrayLike | None = None,
+        background_removed: bool = False,
+        transfer_function: ArrayLike | None = None,
+        bins: ArrayLike | None = None,
+        samples_per_period: int | None = None,
+        name: str = "scan",
+    ) -> "Scan":
+        """A scan from its samples and a description of the fields, with no file. All arrays are copied.
+
+        A frame is one pass through the sequence, and has periods. In period j the field μ0·H at r = (x, y, z) is
+
+            B(r, t) = gradient_j · r + offset_j + Σ_tones amplitude · direction_j · sin(2π · frequency · t + phase),
+
+        where t is 0 at the period's first sample. Every tone must make a whole number of oscillations in a period.
+
+        Args:
+            data: The received voltage (frames, periods, channels, samples). Axes of length 1 may be left out, since
+                the fields give the number of periods and ``receive_axes`` that of the channels. So three axes are
+                (frames, channels, samples) if the fields describe one period, and (periods, channels, samples) if
+                they describe several.
+            sampling_rate: In hertz.
+            tones: The sines of the drive field, each a `Tone`. Several may share an axis.
+            gradient: In T/m: the diagonal (3,), a matrix (3, 3) with ∂B_a/∂r_b in row a and column b, or matrices
+                (periods, 3, 3). Rank 2 means a field-free line, so give all three entries for a field-free point.
+            receive_axes: The axis of each channel's coil, such as "xy".
+            offset: The uniform field in tesla, (3,) or (periods, 3).
+            is_background: (frames,), true for each frame that was recorded with no tracer.
+            background: Frames with no tracer as an array of their own, laid out like ``data``. They are put first.
+            background_removed: Whether the background is already subtracted. Empty frames then only give the noise.
+            transfer_function: H in U(f) = H(f) · 2πif · M(f), for the spectra U of ``data`` and M of the tracer's
+                total moment in A m² along the coil. So H is the voltage per rate of change of the moment, in
+                V s/(A m²) = T/A, and a coil of sensitivity p in T/A before an amplifier of gain g has H = −g·p. Give
+                one number, one for each channel, or (channels, bins) at the bins of ``numpy.fft.rfft`` or at
+                ``bins``. With none, the image is in arbitrary units.
+            bins: If given, the last axis of ``data`` is ``numpy.fft.rfft(samples)[..., bins]``, with no scaling.
+                Bin k, counted from 0, lies at k · sampling_rate / samples_per_period.
+            samples_per_period: The length of the transform; needed with ``bins``.
+            name: What messages, layers and saved files call the scan.
+
+        Raises:
+            ChebMPIError: For a wrong shape, a value that is not finite or is far out of range for its unit, and a
+                tone that does not fit the period.
+
+        Example:
+            A Lissajous scan whose ``voltages`` are (frames, 2, 1632)::
+
+                scan = Scan.from_arrays(
+                    voltages,
+                    sampling_rate=2.5e6,
+                    tones=[Tone("x", 12e-3, 2.5e6 / 102), Tone("y", 12e-3, 2.5e6 / 96)],
+                    gradient=(-1, -1, 2),
+                    receive_axes="xy",
+                )
+                image = reconstruct(scan)
+        """
+        if not (isinstance(name, str) and name.strip() and name.isprintable()):
+            raise ChebMPIError("name must be one line of text.")
+        if not isinstance(background_removed, bool | np.bool_):
+            raise ChebMPIError("background_removed must be True or False.")
+        tones = active_tones(tones)
+        sampling_rate = arguments.finite_number(sampling_rate, "sampling_rate")
+        gradients = arguments.gradient_matrices(gradient, max(abs(tone.amplitude) for tone in tones))
+        offsets = arguments.offset_vectors(offset)
+        tone_axes = {f"the axis of tone {index}": directions(tone) for index, tone in enumerate(tones)}
+        periods = arguments.described_periods({"gradient": gradients, "offset": offsets} | tone_axes)
+        channels = arguments.channel_count(receive_axes)
+
+        layout = (periods, channels, bins is not None)
+        frames = arguments.frames_array(data, "data", *layout)
+        empty = None if background is None else arguments.frames_array(background, "background", *layout)
+        frames, marks = arguments.with_background(frames, is_background, empty)
+        frames.flags.writeable = False  # Results are cached by the identity of the scan.
+        samples, stored_bins = arguments.samples_and_bins(frames.shape[-1], bins, samples_per_period)
+
+        base_frequency, dividers, strength, phase = drive_table(tones, sampling_rate, samples)
+        acquisition = Acquisition(
+            topology=arguments.topology_of(gradients),
+            base_frequency=base_frequency,
+            dividers=dividers,
+            strength=strength,
+            phase=phase,
+            waveforms=np.full(dividers.shape, "sine"),
+            cycle=samples / sampling_rate,
+            gradient=gradients[:, None],
+            offset=offsets[:, None],
+            samples=samples,
+            channels=channels,
+            periods=frames.shape[1],
+            receive_axes=receive_axes,
+        )
+        transfer, induction = None, np.ones(channels)
+        if transfer_function is not None:
+            transfer = arguments.transfer_array(transfer_function, channels, acquisition.bin_count, stored_bins)
+            induction /= acquisition.cycle  # The chain multiplies the moment by 2πik, and f is k/cycle.
+        return cls(
+            path=None,
+            format="arrays",
+            acquisition=acquisition,
+            source=MemorySource(frames),
+            is_background=marks,
+            acquired=np.arange(len(frames)),
+            gain=np.ones(channels),
+            induction=induction,
+            stored_bins=stored_bins,
+            transfer_function=transfer,
+            background_corrected=bool(background_removed),
+            metadata={"experiment/name": name},
+            states_induction=transfer is not None,
+        )
 
     @property
     def name(self) -> str:
