@@ -1,0 +1,1 @@
+"""What later releases must keep: the images of simulated scans, and the released API."""
