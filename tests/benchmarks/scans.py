@@ -17,6 +17,7 @@ from threadpoolctl import threadpool_limits
 import chebmpi
 from benchmarks.measure import median_seconds, row, whole_process
 from chebmpi.operators.signal_model import as_real
+from chebmpi.pipeline.pipeline import reconstructor_of
 from chebmpi.pipeline.tracer_stage import _bank
 
 FRAME_SECONDS = 652.8e-6
@@ -59,7 +60,7 @@ def compiled_kaczmarz(matrix, data, weight, sweeps):
 def _kaczmarz_row(name, path, phantoms, sweeps, count):
     """Both go from spectra to images on one thread. Kaczmarz has our weights, its best λ and the rows it needs."""
     pipeline, settings = chebmpi.Pipeline(path), chebmpi.Settings(method="chebfit", frames="all", estimate_tracer=False)
-    ours = pipeline._images.reconstructor(settings)
+    ours = reconstructor_of(pipeline, settings)
     spectra, operator, grid = ours.spectrum.of_images(0, count), ours.problem.operator, ours.placement.grid
     factor = (ours.inverse_chain * ours.problem.data.weights).astype(np.complex64)
     sizes = operator.output_norms.ravel()
@@ -86,7 +87,7 @@ def _kaczmarz_row(name, path, phantoms, sweeps, count):
     their_error, kept, theirs = next(trial for trial in trials if trial[0] <= trials[-1][0] + 0.01)
 
     def prepared(iterations):
-        return partial(pipeline._images.reconstructor(settings.replace(max_iterations=iterations)).apply, spectra)
+        return partial(reconstructor_of(pipeline, settings.replace(max_iterations=iterations)).apply, spectra)
 
     fewest = next(steps for steps in range(1, 50) if mean_error(prepared(steps)()[0]) <= their_error)
     with threadpool_limits(1):

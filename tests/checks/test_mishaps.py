@@ -13,6 +13,7 @@ from support.realistic import error
 from support.sharing import shared_pipeline
 
 import chebmpi
+from chebmpi.pipeline.pipeline import prepared_scan
 
 FRAME = 9
 PLANES = ("plane", "patches")
@@ -87,7 +88,7 @@ def has_note(notes, pattern):
 @pytest.mark.parametrize("fault", FRAME_FAULTS, ids=lambda fault: fault.__name__)
 def test_a_bad_frame_is_named_and_the_spectrum_mended(layout, fault):
     pipeline, before = shared_pipeline(changed(clean(layout), fault)), shared_pipeline(clean(layout)).spectrum()
-    assert has_note(pipeline._signals.examination(chebmpi.Settings()).notes, FRAME_FAULTS[fault])
+    assert has_note(prepared_scan(pipeline, chebmpi.Settings()).examination.notes, FRAME_FAULTS[fault])
     in_band = before.frequencies > 80e3
     assert distance(pipeline.spectrum().values[..., in_band], before.values[..., in_band]) < 0.04
 
@@ -97,7 +98,7 @@ def test_a_bad_frame_is_named_and_the_spectrum_mended(layout, fault):
 def test_lost_samples_are_shifted_back(layout, sample, count):
     scan, before = clean(layout), shared_pipeline(clean(layout)).spectrum()
     pipeline = shared_pipeline(with_lost_samples(scan, FRAME, scan.acquisition.periods - 1, sample, count))
-    assert has_note(pipeline._signals.examination(chebmpi.Settings()).notes, f"shifted by {count} sample.* to 19")
+    assert has_note(prepared_scan(pipeline, chebmpi.Settings()).examination.notes, f"shifted by {count} sample.* to 19")
     assert distance(pipeline.spectrum().values, before.values) < 0.02
 
 
@@ -167,7 +168,7 @@ def test_clipping_is_named_with_channel_and_share(layout, integers):
     channel = int(np.argmax(np.abs(scan.source.data).max(axis=(0, 1, 3))))
     limit = np.quantile(np.abs(scan.source.data[:, :, channel]), 0.98, method="lower")
     clipped = changed(scan, lambda data: np.clip(data[:, :, channel], -limit, limit, out=data[:, :, channel]))
-    notes = shared_pipeline(clipped)._signals.examination(chebmpi.Settings()).notes
+    notes = prepared_scan(shared_pipeline(clipped), chebmpi.Settings()).examination.notes
     assert has_note(notes, rf"Clipping: 2(\.\d)? % of the samples of channel {'xyz'[channel]}")
 
 

@@ -9,6 +9,7 @@ from support.reference import SHARED, needs_shared
 from support.sharing import shared_pipeline
 
 import chebmpi
+from chebmpi.pipeline.pipeline import reconstructor_of
 
 EXACT = {"method": "chebfit", "core_diameter_nm": 21, "self_calibrate": False, "check_scan": False}
 
@@ -58,7 +59,7 @@ def test_each_frame_has_its_own_floor():
     pipeline, settings = pipeline_of("plane", phantoms, 0.03), chebmpi.Settings(frames="all", **EXACT)
     frames = np.asarray(pipeline.image(settings).data)
     np.testing.assert_allclose(frames.sum(axis=(1, 2, 3)), phantoms[0].data.sum(), rtol=0.12)
-    reconstructor = pipeline._images.reconstructor(settings)
+    reconstructor = reconstructor_of(pipeline, settings)
     assert distance(reconstructor.apply(reconstructor.spectrum.of_images(2, 3))[0][0], frames[2]) < 1e-4
 
 

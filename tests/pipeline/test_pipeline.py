@@ -106,3 +106,15 @@ for name in chebmpi.__all__:
 print(chebmpi.reconstruct(chebmpi.sample_path("letter"), method="dcr-eq", frames="all").mean().shape)
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "(1, 21, 21)"
+
+
+def test_each_step_runs_once_and_the_spectrum_needs_no_later_one(clean_file):
+    pipeline = chebmpi.Pipeline(clean_file)
+    pipeline.spectrum()
+    assert set(pipeline.computed) == {"orientation", "scan checks", "spectrum"}
+    image = pipeline.image()
+    pipeline.check()
+    pipeline.receive_chain()
+    assert image.tracer.is_estimated
+    assert image.settings == chebmpi.Settings()
+    assert {name for name, runs in pipeline.computed.items() if runs > 1} == {"model"}

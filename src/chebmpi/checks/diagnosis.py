@@ -1,27 +1,14 @@
-"""Why the model does not explain a scan: the usual causes are tried one after another."""
+"""The verdict on whether the model explains a scan, and the words for each cause that it does not."""
 
-import itertools
 import math
-from collections.abc import Iterator
-from dataclasses import replace
-
-import numpy as np
 
 from chebmpi.checks.model_fit import POOR, ModelFit
 from chebmpi.common.notices import Notice, Notices
-from chebmpi.estimation.drive_phases import with_drive_phases
-from chebmpi.estimation.self_calibration import self_calibrate
 from chebmpi.models.base import Model
 from chebmpi.models.weighted_fit import WeightedFit
-from chebmpi.physics.grid import AXIS_NAMES
-from chebmpi.settings import FrameSettings
 from chebmpi.signal.chain import ReceiveChain
-from chebmpi.signal.recording import Recording
-from chebmpi.signal.spectrum import Spectrum, read_spectrum
+from chebmpi.signal.spectrum import Spectrum
 
-#: A cause is named if removing it leaves less than this share of what was unexplained.
-_CURE = 0.5
-_TRIAL_FRAMES = 32
 #: With an estimated tracer less is left. Below the second share, a poor fit was only the default values' fault.
 _POOR_ESTIMATE, _GOOD_ESTIMATE = 0.15, 0.06
 _NO_MODEL = (
@@ -31,86 +18,44 @@ _NO_MODEL = (
 )
 
 
-def _other_wirings(recording: Recording, band: Spectrum) -> Iterator[tuple[str, Spectrum]]:
-    """Yield values of ``receive_axes`` with the spectrum that each gives, the smallest changes first."""
-    geometry, count = band.geometry, min(band.reader.scan.acquisition.channels, 3)
-    frames = band.frames[:: -(-len(band.frames) // _TRIAL_FRAMES)]
-    choices = itertools.permutations(range(count), len(geometry.channels))
-    for channels in sorted(choices, key=lambda item: set(item) != set(geometry.channels)):
-        if channels == geometry.channels:
-            continue
-        readers = (
-            replace(
-                reader,
-                bins=band.bins,
-                geometry=replace(reader.geometry, channels=channels),
-                repairs=reader.repairs and replace(reader.repairs, spikes=reader.repairs.spikes[:0]),
-            )
-            for reader in (recording.reader, recording.empty_reader)
-        )
-        spectrum = read_spectrum(
-            Recording(next(readers), frames, next(readers), recording.empty_frames), FrameSettings()
-        )
-        others = iter(name for axis, name in enumerate(AXIS_NAMES) if axis not in geometry.channel_axes)
-        names = dict(zip(channels, geometry.channel_axes, strict=True))
-        yield "".join(AXIS_NAMES[names[index]] if index in names else next(others) for index in range(count)), spectrum
-
-
-def _diagnosis(recording: Recording, band: Spectrum, chain: ReceiveChain, model: WeightedFit, fit: ModelFit) -> Notice:
-    poor = _poor_fit(fit.unexplained)
-    # With no transfer function assumed, it does not matter whether its rows are swapped along with the channels.
-    unknown = replace(chain, transfer=chain.usable + 0j, source=None, findings=())
-
-    def cures(spectrum: Spectrum) -> bool:
-        if not (np.isfinite(spectrum.values).all() and np.abs(spectrum.values).max(axis=(0, 2)).all()):
-            return False
-        found = self_calibrate(spectrum, with_drive_phases(spectrum, unknown), model)
-        if any(finding.status == "weak" for finding in found.findings):
-            return False
-        return ModelFit.of(model, spectrum, found).unexplained < min(_CURE * fit.unexplained, POOR)
-
-    if (chain.source or not chain.findings) and cures(band):
-        if not chain.findings:
-            message = f"{poor} The receive chain is not as stated; turn self_calibrate on."
-            return Notice("chain-not-as-stated", "do not trust", message, {"self_calibrate": True})
-        message = f"{poor} The transfer function ({chain.source}) does not suit this scan; check transfer_function."
-        return Notice("transfer-function-unsuitable", "do not trust", message)
-    if len(band.geometry.sequence.axes) > 1:
-        for names, spectrum in _other_wirings(recording, band):
-            if cures(spectrum):
-                message = (
-                    f"{poor} The receive channels seem to be stored in another order; set receive_axes to {names}."
-                )
-                return Notice("channels-swapped", "do not trust", message, {"receive_axes": names})
-    return _no_model(fit.unexplained)
-
-
-def verdict(
-    recording: Recording, band: Spectrum, chain: ReceiveChain, model: WeightedFit, fit: ModelFit, explained: bool
-) -> Notice | None:
-    """The warning for a poor ``fit``. If another finding has ``explained`` it, no cause is sought."""
-    if not fit.is_poor:
-        return None
-    if explained:
-        return Notice("poor-fit", "do not trust", _poor_fit(fit.unexplained))
-    return _diagnosis(recording, band, chain, model, fit)
-
-
 def _poor_fit(unexplained: float) -> str:
     return f"The model leaves {unexplained:.0%} of the signal unexplained, so do not trust the image."
 
 
-def _no_model(unexplained: float) -> Notice:
-    return Notice("no-model", "do not trust", f"{_poor_fit(unexplained)} {_NO_MODEL}")
+def known_fault(fit: ModelFit) -> Notice:
+    """For a poor ``fit`` whose cause another warning names, such as clipping."""
+    return Notice("poor-fit", "do not trust", _poor_fit(fit.unexplained))
 
 
-def verdict_with_estimate(before: Notice | None, unexplained: float | None) -> Notice | None:
-    """The verdict once a tracer is estimated that leaves so much ``unexplained``; ``before`` is the default's."""
-    if unexplained is None:
-        return before
-    if unexplained > _POOR_ESTIMATE:
-        return before or _no_model(unexplained)
-    return None if before and before.code == "no-model" and unexplained < _GOOD_ESTIMATE else before
+def wrong_chain(fit: ModelFit, chain: ReceiveChain) -> Notice:
+    """For a poor ``fit`` that self-calibration cures once it disregards the stated ``chain``."""
+    poor = _poor_fit(fit.unexplained)
+    if not chain.findings:
+        message = f"{poor} The receive chain is not as stated; turn self_calibrate on."
+        return Notice("chain-not-as-stated", "do not trust", message, {"self_calibrate": True})
+    message = f"{poor} The transfer function ({chain.source}) does not suit this scan; check transfer_function."
+    return Notice("transfer-function-unsuitable", "do not trust", message)
+
+
+def wrong_wiring(fit: ModelFit, names: str) -> Notice:
+    """For a poor ``fit`` that is cured if ``receive_axes`` is set to ``names``."""
+    advice = f"The receive channels seem to be stored in another order; set receive_axes to {names}."
+    return Notice("channels-swapped", "do not trust", f"{_poor_fit(fit.unexplained)} {advice}", {"receive_axes": names})
+
+
+def verdict(fit: ModelFit, cause: Notice | None, with_estimate: float | None) -> Notice | None:
+    """The warning that the model does not explain the scan, or None if it does.
+
+    ``fit`` is that of the particles in the settings, and ``cause`` is why it is poor, if that is known.
+    ``with_estimate`` is the share of the signal that an estimated tracer leaves unexplained.
+    """
+    if cause:
+        return cause
+    if fit.is_poor and (with_estimate is None or with_estimate >= _GOOD_ESTIMATE):
+        return Notice("no-model", "do not trust", f"{_poor_fit(fit.unexplained)} {_NO_MODEL}")
+    if with_estimate is not None and with_estimate > _POOR_ESTIMATE:
+        return Notice("no-model", "do not trust", f"{_poor_fit(with_estimate)} {_NO_MODEL}")
+    return None
 
 
 def calibration_verdict(model: Model, band: Spectrum, chain: ReceiveChain, other: Notice | None) -> Notices:

@@ -22,11 +22,13 @@ class Stage(Generic[Key, Result]):
     """A step from a ``Key``, which is all that it depends on, to a ``Result``. Progress reports show its ``name``.
 
     Keys may hold earlier stages' results themselves, which compare by identity. A stage ``holds_model`` if its key or
-    its result keeps an operator alive.
+    its result keeps an operator alive. Scripts compare the names in `StageCache.computed`, so a small step that only
+    ever runs along with another stage ``is_minor``, and is not counted.
     """
 
     name: str
     holds_model: bool = False
+    is_minor: bool = False
 
 
 class StageCache:
@@ -42,7 +44,7 @@ class StageCache:
         if key not in entries:
             report(stage.name.capitalize(), 0, 1)
             entries[key] = compute()
-            self.computed[stage.name] += 1
+            self.computed.update([] if stage.is_minor else [stage.name])
         result: Result = entries.pop(key)
         entries[key] = result
         if len(entries) > _KEPT:

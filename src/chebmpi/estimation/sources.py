@@ -10,8 +10,9 @@ from chebmpi.estimation.orientation import Signs, calibrated_signs
 from chebmpi.estimation.transfer_fit import fit_transfer_function
 from chebmpi.io.opening import contents, open_scan
 from chebmpi.io.transfer import is_touchstone, read_touchstone, read_transfer_function
-from chebmpi.settings import Settings
+from chebmpi.settings import GeometrySettings, Settings
 from chebmpi.signal.chain import TransferFunction
+from chebmpi.signal.signs import flipped_axes
 from chebmpi.signal.spectrum import Spectrum
 
 
@@ -45,3 +46,9 @@ def given_drive_sign(scan: Scan, settings: Settings) -> tuple[Signs | None, Noti
         for calibration in filter(None, map(_as_calibration, possible_calibrations(settings))):
             return calibrated_signs(calibration, scan, settings)
     return None, ()
+
+
+def with_drive_sign(scan: Scan, settings: Settings, signs: Signs | None) -> GeometrySettings:
+    """What `imaging_geometry` needs to give ``scan`` the drive ``signs`` that a calibration has shown, if any."""
+    given = settings.part(GeometrySettings)
+    return given.replace(drive_sign=signs, flip=flipped_axes(scan, settings)) if signs else given

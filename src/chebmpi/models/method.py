@@ -18,19 +18,21 @@ MODELS = Stage[tuple[Hashable, ...], Any]("model", holds_model=True)
 
 @dataclass(frozen=True)
 class Request:
-    """A scan's spectrum in the ``band``, and the ``settings``.
+    """A scan's spectrum in the ``band``, with the drive that was found, and the ``particles`` to model.
 
+    ``settings`` are as the user gave them, so their particle values may not be those in use.
     ``outside_margin`` gives a margin in pixels if tracer lies beyond the usual one, and otherwise None.
     """
 
     band: Spectrum
+    particles: ParticleSettings
     settings: Settings
     cache: StageCache
     outside_margin: Callable[[], int | None] = lambda: None
 
     def build(self, kind: Callable[..., Kind], *more: Hashable) -> Kind:
         """``kind(setup, particles, kernel settings, *more)`` for this scan, built once for all processes."""
-        parts = Setup.of(self.band), self.settings.part(ParticleSettings), self.settings.part(KernelSettings), *more
+        parts = Setup.of(self.band), self.particles, self.settings.part(KernelSettings), *more
         return self.cache.get(MODELS, (kind, *parts), lambda: kept_on_disk(kind, *parts))
 
     def with_room(self) -> "Request":
@@ -93,6 +95,6 @@ class Method:
         uncoupled = profile and profile.replace(drive_coupling=(0,) * 6, drive_coupling_quadrature=(0,) * 6)
         return settings.replace(estimate_tracer=False, cross_talk=0, sample_response=(), scanner=uncoupled)
 
-    def own_settings(self, settings: Settings) -> Settings:
-        """``settings`` with the particles that this method models."""
-        return settings if self.anisotropic else settings.replace(anisotropy=0)
+    def modelled(self, particles: ParticleSettings) -> ParticleSettings:
+        """``particles`` as this method models them."""
+        return particles if self.anisotropic else particles.replace(anisotropy=0.0)

@@ -10,7 +10,7 @@ import numpy as np
 from chebmpi.calibration.scale import sample_moment
 from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
-from chebmpi.common.notices import Notice, Notices, has_code, issue
+from chebmpi.common.notices import Notice, Notices, issue
 from chebmpi.common.runtime import memory_limit
 from chebmpi.common.threads import one_blas_thread
 from chebmpi.data.scan import Scan
@@ -21,7 +21,7 @@ from chebmpi.estimation.sample_fit import PHASE_DEGREE, Sample, fit_sample
 from chebmpi.io.files import PathLike
 from chebmpi.io.toml.settings import anchored
 from chebmpi.physics.grid import AXIS_NAMES
-from chebmpi.pipeline.pipeline import Pipeline, signal_stages
+from chebmpi.pipeline.pipeline import Pipeline, prepared_scan
 from chebmpi.pipeline.samples import Recorded, misfit_notes, of_calibration, sample_model
 from chebmpi.settings import ParticleSettings, Settings
 from chebmpi.signal.chain import Measurement
@@ -88,12 +88,12 @@ def _place_in_image(pipeline: Pipeline, settings: Settings) -> Array:
 
 
 def _of_point(pipeline: Pipeline, settings: Settings, position_mm: tuple[float, ...] | None, size: Array) -> Recorded:
-    scan, stages, plain = pipeline.scan, signal_stages(pipeline), settings.of_mean().replace(estimate_tracer=False)
-    geometry = stages.geometry(plain)
+    scan, plain = pipeline.scan, settings.of_mean().replace(estimate_tracer=False)
+    prepared = prepared_scan(pipeline, plain)
+    signal, geometry = prepared.signal, prepared.geometry
     if len(geometry.offsets) > 1:
         raise scan.refusal("the scan of a point sample must have a single patch.")
-    signal = stages.signal(plain)
-    if has_code(signal.notes, "no-tracer"):
+    if not signal.has_tracer:
         raise scan.refusal("the signal is too weak to fit particles to.")
     if position_mm is None:
         position = _place_in_image(pipeline, plain) - geometry.centres[0]
@@ -110,13 +110,12 @@ def _of_point(pipeline: Pipeline, settings: Settings, position_mm: tuple[float, 
             f"a sample at this {AXIS_NAMES[axis]} shows neither anisotropy nor gradient; place it inside the field of "
             "view and away from the centre on every driven axis."
         )
-    stated = stages.stated_chain(plain)
     # The sample's own model has the drives' coupling, so it takes the spectrum as it was recorded.
-    band = stages.band(plain).without(signal.band.lines)
-    measurement = Measurement.of_mean(band, without_feed_through(signal.band, stated))
+    band = signal.recorded.without(signal.band.lines)
+    measurement = Measurement.of_mean(band, without_feed_through(signal.band, signal.stated))
     moments = measurement.moments * measurement.usable
     sample = Sample(signal.band.geometry, signal.band.bins, moments, measurement.noise, position[None], size)
-    return Recorded(sample, signal.band, stated, settings, stages.notes(plain))
+    return Recorded(sample, signal.band, signal.stated, settings, prepared.notes)
 
 
 def _known_moment(scan: Scan, settings: Settings, iron_ug: float | None) -> float | None:

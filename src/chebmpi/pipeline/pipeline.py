@@ -16,12 +16,13 @@ from chebmpi.data.tracer import Tracer
 from chebmpi.io.files import PathLike
 from chebmpi.io.opening import open_scan
 from chebmpi.io.toml.settings import anchored
-from chebmpi.methods import method_named
 from chebmpi.models.method import MODELS
 from chebmpi.operators.basis import KernelBasis
-from chebmpi.pipeline.image_stages import ImageStages
+from chebmpi.pipeline.image_stages import ImageStages, blurred, kernel_basis, system_matrix
+from chebmpi.pipeline.prepare import prepare
+from chebmpi.pipeline.prepared import PreparedScan
 from chebmpi.pipeline.series import Reconstructor
-from chebmpi.pipeline.signal_stages import SignalStages
+from chebmpi.pipeline.steps import Steps
 from chebmpi.settings import Settings
 from chebmpi.signal.chain import ReceiveChain
 from chebmpi.signal.cycle import Motion
@@ -41,70 +42,72 @@ class Pipeline:
         self.scan = scan if isinstance(scan, Scan) else open_scan(scan, memory_limit_gb=memory_limit_gb)
         self._cache = StageCache()
         self.computed = self._cache.computed
-        self._signals = SignalStages(self.scan, self._cache)
-        self._images = ImageStages(self._signals, self._cache)
         self._lock = threading.RLock()
 
     def check(self, settings: Settings | None = None, **changes: Any) -> CheckReport:
         """What the scan checks find and leave out, with the signal level of each frame."""
-        return self._run(self._signals.report, settings, changes)
+        return self._run(lambda steps: prepare(steps).report, settings, changes)
 
     def spectrum(self, settings: Settings | None = None, **changes: Any) -> Spectrum:
         """The mean spectrum of the chosen frames without background, over all bins, with its noise."""
-        return self._run(self._signals.spectrum, settings, changes)
+        return self._run(lambda steps: steps.gate(_ungated(steps)), settings, changes)
 
     def motion(self, settings: Settings | None = None, **changes: Any) -> Motion:
         """The periodic motion that ``gate`` follows. A scan with none is refused."""
-        return self._run(self._signals.motion, settings, changes)
+        return self._run(lambda steps: steps.motion(_ungated(steps)), settings, changes)
 
     def receive_chain(self, settings: Settings | None = None, **changes: Any) -> ReceiveChain:
         """The transfer function in the band, with what self-calibration found."""
-        return self._run(self._signals.chain, settings, changes)
+        return self._run(lambda steps: prepare(steps).chain_for_stated_drive, settings, changes)
 
     def tracer(self, settings: Settings | None = None, **changes: Any) -> Tracer:
         """The particle values in use: estimated from the scan, unless the settings give any."""
-        return self._run(self._signals.tracer, settings, changes)
+        return self._run(lambda steps: prepare(steps).tracer, settings, changes)
 
     def blurred(self, settings: Settings | None = None, **changes: Any) -> dict[str, Image]:
         """c̃ by the axis ("x", "y", "z") of each receive channel. It is lazy if ``frames`` asks for a series."""
-        return self._run(self._images.blurred, settings, changes)
+        return self._run(blurred, settings, changes)
 
     def kernel_basis(self, settings: Settings | None = None, **changes: Any) -> KernelBasis:
         """The rank-p approximation that the method uses; for a method without one, that of dcr-eqanis."""
-        return self._run(self._images.basis, settings, changes)
+        return self._run(kernel_basis, settings, changes)
 
     def image(self, settings: Settings | None = None, **changes: Any) -> Image:
         """The reconstruction. It is lazy if ``frames`` asks for more than one image."""
-        return self._run(self._images.image, settings, changes)
+        return self._run(lambda steps: ImageStages.of(steps).image(), settings, changes)
 
     def noise_map(self, settings: Settings | None = None, **changes: Any) -> Image:
         """The standard deviation that noise gives each voxel of the image, or of a strong frame of a series."""
-        return self._run(self._images.noise_map, settings, changes)
+        return self._run(lambda steps: ImageStages.of(steps).noise_map(), settings, changes)
 
     def system_matrix(self, settings: Settings | None = None, **changes: Any) -> Scan:
         """The simulated system matrix of this scan's sequence, margin included, as a calibration for `save_scan`."""
-        return self._run(self._images.system_matrix, settings, changes)
+        return self._run(system_matrix, settings, changes)
 
     def forget_models(self) -> None:
         """Free the operators, which hold most of the memory. Spectra and receive chains stay."""
         with self._lock:
             self._cache.forget_models()
 
-    def _run(self, stage: Callable[[Settings], Result], settings: Settings | None, changes: dict[str, Any]) -> Result:
+    def _run(self, stage: Callable[[Steps], Result], settings: Settings | None, changes: dict[str, Any]) -> Result:
         settings = anchored((settings or Settings()).replace(**changes), Path.cwd())
         with self._lock, memory_limit(settings.memory_limit_gb), one_blas_thread():
-            return stage(settings)
+            return stage(Steps(self.scan, settings, self._cache))
 
 
-def signal_stages(pipeline: Pipeline) -> SignalStages:
-    """The first stages of ``pipeline``, for other parts of the package."""
-    return pipeline._signals
+def _ungated(steps: Steps) -> Spectrum:
+    """The first steps of `prepare`, for calls that need no calibration."""
+    return steps.subtract_background(steps.check(steps.read()))
+
+
+def prepared_scan(pipeline: Pipeline, settings: Settings) -> PreparedScan:
+    """The scan of ``pipeline`` after all steps, for other parts of the package."""
+    return pipeline._run(prepare, settings, {})
 
 
 def reconstructor_of(pipeline: Pipeline, settings: Settings) -> Reconstructor:
     """What ``pipeline`` turns spectra into images with, for frames that it has not seen."""
-    own = method_named(settings.method).tracer_settings(settings)
-    return pipeline._run(pipeline._images.reconstructor, own, {})
+    return pipeline._run(lambda steps: ImageStages.of(steps).reconstructor, settings, {})
 
 
 def sharing_models(pipeline: Pipeline, store: StageCache) -> Pipeline:

@@ -1,4 +1,4 @@
-"""The clean signal with its tracer: as the settings give it, or else estimated from the scan."""
+"""The tracer of a scan: as the settings give it, or else estimated from the scan."""
 
 import math
 from dataclasses import replace
@@ -6,15 +6,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from chebmpi.checks.diagnosis import verdict_with_estimate
-from chebmpi.checks.signal import CleanSignal
 from chebmpi.checks.strength import noise_ratio
 from chebmpi.common.disk_cache import kept_on_disk
-from chebmpi.common.notices import has_code
 from chebmpi.data.tracer import Tracer
 from chebmpi.estimation.tracer import Estimate, assumed, estimate_tracer
 from chebmpi.operators.bank import TracerBank
 from chebmpi.operators.kernel import Kernel
+from chebmpi.pipeline.prepared import Signal
 from chebmpi.settings import ParticleSettings, Settings
 from chebmpi.signal.chain import ReceiveChain, Setup
 from chebmpi.signal.cross_talk import coupling_matrix, unmixing
@@ -34,11 +32,11 @@ def _bank(setup: Setup, particles: ParticleSettings) -> TracerBank:
     return kept_on_disk(TracerBank, kernel, np.array(setup.bins))
 
 
-def _obstacle(signal: CleanSignal, settings: Settings) -> str | None:
+def _obstacle(signal: Signal, settings: Settings) -> str | None:
     """Why the scan cannot tell its tracer, if that is plain beforehand."""
     geometry = signal.band.geometry
     reasons = {
-        "no tracer was found": has_code(signal.notes, "no-tracer"),
+        "no tracer was found": not signal.has_tracer,
         "a line has too few bins to tell": len(geometry.sequence.axes) == 1,
         "one receive channel cannot tell": signal.chain.usable.any(axis=1).sum() < 2,
         "only a fluid can be estimated": settings.tracer != "fluid",
@@ -77,13 +75,14 @@ def _unmixed(spectrum: Spectrum, chain: ReceiveChain, cross_talk: tuple[float, .
     return spectrum.unmixed(unmixing(coupling_matrix(cross_talk, spectrum.geometry.channel_axes), chain.transfer))
 
 
-def without_cross_talk(signal: CleanSignal, cross_talk: tuple[float, ...]) -> CleanSignal:
+def without_cross_talk(signal: Signal, cross_talk: tuple[float, ...]) -> Signal:
     """``signal`` as coils would give it that each see only their own axis."""
     band, strong = (_unmixed(spectrum, signal.chain, cross_talk) for spectrum in (signal.band, signal.strong))
     return replace(signal, band=band, strong=strong)
 
 
-def _estimate(signal: CleanSignal, settings: Settings) -> Estimate:
+def find_tracer(signal: Signal, settings: Settings) -> Estimate:
+    """The tracer that ``settings`` give, or else the one that ``signal`` shows. The estimator is chosen here."""
     if not settings.wants_estimate:
         return Estimate(Tracer.of(settings, "from a sample" if settings.sample_response else "as given"))
     if obstacle := _obstacle(signal, settings):
@@ -91,13 +90,3 @@ def _estimate(signal: CleanSignal, settings: Settings) -> Estimate:
     bank = _bank(Setup.of(signal.band), settings.part(ParticleSettings))
     still = _unmixed(_at_rest(signal.strong), signal.chain, settings.cross_talk)
     return estimate_tracer(bank, still, signal.chain, settings)
-
-
-def with_tracer(signal: CleanSignal, settings: Settings) -> CleanSignal:
-    """``signal`` is checked and self-calibrated with the particles in ``settings``."""
-    estimate = _estimate(signal, settings)
-    verdict = verdict_with_estimate(signal.verdict, estimate.unexplained) if signal.fit else None
-    if verdict and estimate.tracer.is_estimated:
-        estimate = Estimate(assumed(settings, "no tracer explains the scan"))
-    found = replace(signal, tracer=estimate.tracer, verdict=verdict, notes=signal.notes + estimate.notes)
-    return without_cross_talk(found, estimate.tracer.cross_talk)

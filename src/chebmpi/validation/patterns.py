@@ -10,7 +10,6 @@ from chebmpi.operators.kernel import Kernel
 from chebmpi.operators.signal_model import system_matrix
 from chebmpi.physics.grid import AXIS_NAMES, Grid
 from chebmpi.physics.orders import lowest_orders
-from chebmpi.settings import ParticleSettings
 from chebmpi.signal.cross_talk import coupling_matrix
 from chebmpi.validation.places import Places, Readings
 from chebmpi.validation.trial import Trial
@@ -87,11 +86,11 @@ def _real(patterns: Array) -> Array:
 
 def _model(trial: Trial, places: Places, indices: Array, bins: Array) -> Array:
     """(indices, channels in use, bins) of a point."""
-    geometry, settings = trial.geometry, trial.settings
-    kernel = Kernel(geometry.sequence, settings.part(ParticleSettings), geometry.channel_axes, derivative=False)
+    prepared, geometry = trial.prepared, trial.geometry
+    kernel = Kernel(geometry.sequence, prepared.particles, geometry.channel_axes, derivative=False)
     field = (places.positions[indices] - geometry.centres[0]) * geometry.sequence.gradient
     matrix = system_matrix(kernel, field, bins, _DECADES[len(places.axes)])
-    return coupling_matrix(settings.cross_talk, geometry.channel_axes) @ matrix
+    return coupling_matrix(prepared.tracer.cross_talk, geometry.channel_axes) @ matrix
 
 
 def compare_patterns(readings: Readings, view: Grid, trials: dict[str, Trial]) -> Patterns | None:

@@ -18,7 +18,9 @@ from chebmpi.data.image import MOMENT_UNIT, Image
 from chebmpi.methods import method_named
 from chebmpi.physics.grid import Grid
 from chebmpi.pipeline.image_stages import ImageStages
-from chebmpi.pipeline.signal_stages import SignalStages
+from chebmpi.pipeline.prepare import prepare
+from chebmpi.pipeline.prepared import PreparedScan
+from chebmpi.pipeline.steps import Steps
 from chebmpi.settings import Settings
 from chebmpi.signal.chain import Measurement
 from chebmpi.signal.geometry import Geometry
@@ -95,17 +97,23 @@ class Outcome:
 class Trial:
     """The ``outcomes`` by method at the ``judged`` places (places,), and the reasons for methods that were ``skipped``.
 
-    ``geometry`` and ``settings`` hold the drive phases and the tracer that were found. Its profiles come from the
-    ``fitted`` places. ``noise_ratio`` is the noise over the signal of a typical place.
+    ``prepared`` is the first phantom's scan, with the drive and the tracer that were found. The profiles in
+    ``settings`` come from the ``fitted`` places.
+    ``noise_ratio`` is the noise over the signal of a typical place.
     """
 
     settings: Settings
-    geometry: Geometry
+    prepared: PreparedScan
     judged: Array
     fitted: Array
     outcomes: dict[str, Outcome]
     skipped: dict[str, str]
     noise_ratio: float
+
+    @property
+    def geometry(self) -> Geometry:
+        """With the drive signs and phases that were found."""
+        return self.prepared.geometry
 
     @property
     def main(self) -> Outcome:
@@ -121,17 +129,16 @@ def _single_places(band: Spectrum, readings: Readings, indices: Array, noise: Ar
     return spectra, replace(band, values=spectra[typical], noise=noise, image_noise=noise)
 
 
-def _place_images(stages: ImageStages, settings: Settings, spectra: Array, typical: Spectrum) -> Array:
+def _place_images(stages: ImageStages, spectra: Array, typical: Spectrum) -> Array:
     """Images (places, z, y, x) of ``spectra``, with the chain and the tracer that ``stages`` have found."""
-    model, prepared = stages.model(settings), stages.reconstructor(settings)
     # One place has another size than the sum, and so needs other weights.
-    measurement = Measurement.of(typical, stages.chain(settings, model))
+    measurement = Measurement.of(typical, stages.chain)
     # A start from that one place would draw the others towards it.
-    prepared = replace(prepared, problem=replace(model.problem(measurement), start=None))
+    reconstructor = replace(stages.reconstructor, problem=replace(stages.model.problem(measurement), start=None))
     images = []
     for batch in batches(len(spectra), _BATCH[len(typical.geometry.sequence.axes)]):
-        report(f"Imaging the places by {settings.method}", batch.start, len(spectra))
-        images.append(prepared.apply(spectra[batch])[0])
+        report(f"Imaging the places by {stages.method.name}", batch.start, len(spectra))
+        images.append(reconstructor.apply(spectra[batch])[0])
     return np.concatenate(images).astype(float)
 
 
@@ -151,18 +158,18 @@ def run_trial(
     readings: Readings, phantoms: dict[str, Array], judged: Array, fitted: Array, settings: Settings, methods: list[str]
 ) -> Trial:
     """``phantoms`` are weights (places,). A method that is refused is skipped, unless it is the first."""
-    places, indices, scans = readings.places, np.flatnonzero(judged), {}
-    for name, weights in phantoms.items():
-        cache = StageCache()
-        scans[name] = ImageStages(SignalStages(readings.as_sum(weights), cache), cache)
+    places, indices = readings.places, np.flatnonzero(judged)
+    scans = {name: Steps(readings.as_sum(weights), settings, StageCache()) for name, weights in phantoms.items()}
     first = next(iter(scans))
-    band = scans[first].signals.signal(settings).band
+    prepared = prepare(scans[first])
+    band = prepared.signal.band
     spectra, typical = _single_places(band, readings, indices, band.noise / np.linalg.norm(phantoms[first]))
 
     def outcome(chosen: Settings) -> Outcome:
-        images = {name: stages.image(chosen) for name, stages in scans.items()}
+        stages = {name: ImageStages.of(replace(steps, settings=chosen)) for name, steps in scans.items()}
+        images = {name: item.image() for name, item in stages.items()}
         truths = {name: true_image(places, phantoms[name], image.grid) for name, image in images.items()}
-        spots = _place_images(scans[first], chosen, spectra, typical)
+        spots = _place_images(stages[first], spectra, typical)
         shifts, widths, sums = _measured(spots, images[first].grid, places, indices)
         sums *= 1 if method_named(chosen.method).quantitative else np.nan
         cut_off = np.isin(np.arange(len(judged)), indices[list(map(is_cut_off, spots))])
@@ -176,7 +183,6 @@ def run_trial(
             if not outcomes:
                 raise
             skipped[method] = str(error)
-        for stages in scans.values():
-            stages.cache.forget_models()
-    found = scans[first].signals.resolved(settings)
-    return Trial(found, band.geometry, judged, fitted, outcomes, skipped, noise_ratio(typical, typical.noise))
+        for steps in scans.values():
+            steps.cache.forget_models()
+    return Trial(settings, prepared, judged, fitted, outcomes, skipped, noise_ratio(typical, typical.noise))

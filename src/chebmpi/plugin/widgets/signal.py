@@ -9,7 +9,7 @@ from chebmpi.common.arrays import Array
 from chebmpi.figures.motion import draw_motion
 from chebmpi.figures.stages import draw_chain, draw_orders, draw_spectrum, draw_time_signal
 from chebmpi.io.transfer import save_chain
-from chebmpi.pipeline.pipeline import signal_stages
+from chebmpi.pipeline.pipeline import prepared_scan
 from chebmpi.plugin.parts.dialogs import ask_path, button
 from chebmpi.plugin.parts.forms import row
 from chebmpi.plugin.parts.notices import notice_lines
@@ -44,8 +44,8 @@ class SignalWidget(StageWidget):
         pipeline, settings = opened.pipeline, opened.settings
 
         def work() -> _Shown:
-            spectrum, strongest = pipeline.spectrum(settings), signal_stages(pipeline).strongest_image
-            return spectrum, pipeline.receive_chain(settings), settings, spectrum.time_signal(strongest(settings))
+            spectrum, strongest = pipeline.spectrum(settings), prepared_scan(pipeline, settings).strongest_image
+            return spectrum, pipeline.receive_chain(settings), settings, spectrum.time_signal(strongest)
 
         self.job.start(work, self._show)
 

@@ -1,0 +1,323 @@
+"""The steps that `prepare` names, in its order. None of them asks for an earlier one."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from chebmpi.checks import interference
+from chebmpi.checks.change import change_notes
+from chebmpi.checks.diagnosis import known_fault, verdict
+from chebmpi.checks.frames import Examination, examine, measure_levels
+from chebmpi.checks.model_fit import ModelFit, outside_notes, probe_changes, tracer_lies_outside, wide_margin
+from chebmpi.checks.strength import NO_TRACER, holds_tracer, noise_notes
+from chebmpi.common.cache import FileStamp, Stage, StageCache, file_stamp
+from chebmpi.common.notices import Notice, Notices, has_code
+from chebmpi.data.scan import Scan
+from chebmpi.estimation.coupling import roughly_decoupled
+from chebmpi.estimation.drift import with_drift
+from chebmpi.estimation.drive_phases import turn_factor, with_drive_phases
+from chebmpi.estimation.feed_through import without_feed_through
+from chebmpi.estimation.gating import cycle_of, find_motion, periodic_notes
+from chebmpi.estimation.orientation import Signs
+from chebmpi.estimation.self_calibration import self_calibrate
+from chebmpi.estimation.sources import given_drive_sign, given_transfer_function, possible_calibrations, with_drive_sign
+from chebmpi.estimation.tracer import Estimate, assumed
+from chebmpi.io.opening import open_scan
+from chebmpi.models.chebfit import ChebyshevFit
+from chebmpi.models.method import Request
+from chebmpi.models.weighted_fit import WeightedFit
+from chebmpi.pipeline.prepared import PreparedScan, Signal
+from chebmpi.pipeline.tracer_stage import find_tracer, without_cross_talk
+from chebmpi.pipeline.trials import ChainTrial, find_cause, without_steady_lines
+from chebmpi.settings import (
+    FrameSettings,
+    GeometrySettings,
+    KernelSettings,
+    ParticleSettings,
+    SampleSettings,
+    Settings,
+    SignalSettings,
+    TracerSettings,
+)
+from chebmpi.signal.chain import ReceiveChain, stated_chain
+from chebmpi.signal.cycle import Motion
+from chebmpi.signal.geometry import Geometry, imaging_geometry
+from chebmpi.signal.recording import Recording
+from chebmpi.signal.sample_response import with_sample_response
+from chebmpi.signal.scanner import scanner_notes
+from chebmpi.signal.signs import sign_notes
+from chebmpi.signal.spectrum import Spectrum, read_spectrum
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """The ``geometry`` of a scan, the ``drive_sign`` in it if a calibration has shown one, and ``notes`` on signs."""
+
+    geometry: Geometry
+    drive_sign: Signs | None
+    notes: Notices
+
+
+_ORIENTATION = Stage[tuple[GeometrySettings, FileStamp], Reading]("orientation")
+_EXAMINATION = Stage[tuple[GeometrySettings, Signs | None, bool, Path | None, FileStamp], Examination]("scan checks")
+_SPECTRUM = Stage[tuple[Examination, FrameSettings], Spectrum]("spectrum")
+_MOTION = Stage[tuple[Spectrum, float | str, float, float], Motion]("motion")
+_GATED = Stage[tuple[Motion, int], Spectrum]("gating")
+_BAND = Stage[tuple[Spectrum, float, float], Spectrum]("band")
+_WANDERING_LINES = Stage[Spectrum, Spectrum]("interference", is_minor=True)
+_STATED = Stage[tuple[Spectrum, SignalSettings, TracerSettings, FileStamp, SampleSettings | None], ReceiveChain](
+    "stated chain"
+)
+_DRIVE_PHASE = Stage[tuple[Spectrum, ReceiveChain], ChainTrial]("drive phases", is_minor=True)
+_CHAIN = Stage[ChainTrial, ChainTrial]("receive chain")
+_STEADY_LINES = Stage[ChainTrial, ChainTrial]("interference", is_minor=True)
+_SIGNAL = Stage[ChainTrial, Signal]("receive chain", is_minor=True)
+_TRACER = Stage[tuple[Signal, bool, tuple[float, ...]], Estimate]("tracer")
+_CAUSE = Stage[ChainTrial, Notice | None]("diagnosis")
+_VERDICT = Stage[tuple[Reading, Estimate], PreparedScan]("verdict", is_minor=True)
+_REACH = Stage[ChainTrial, bool]("reach")
+
+_IDEAL_CHAIN = Notice(
+    "chain-assumed-ideal",
+    "warning",
+    "With no transfer function and no self-calibration, the receive chain is taken as ideal.",
+    {"self_calibrate": True},
+)
+
+
+def _without_lines(band: Spectrum, places: list[float], examination: Examination) -> Spectrum:
+    return interference.without_lines(band, interference.lines_at(places, band), examination.recording)
+
+
+def _turned(signal: Signal) -> Signal:
+    """With the drive phases moved from the chain to the sequence, where they also reach a bin's higher terms."""
+    chain, turn, sequence = signal.chain, signal.chain.drive_phases, signal.band.geometry.sequence
+    if not any(turn):
+        return signal
+    band, strong, recorded = (spectrum.turned(turn) for spectrum in (signal.band, signal.strong, signal.recorded))
+    chain = replace(chain, transfer=chain.transfer / turn_factor(sequence.driven(turn), sequence, chain.bins))
+    return replace(signal, band=band, strong=strong, recorded=recorded, chain=chain)
+
+
+@dataclass(frozen=True)
+class Steps:
+    """The steps for one ``scan`` under the ``settings`` that the user gave."""
+
+    scan: Scan
+    settings: Settings
+    cache: StageCache
+
+    @property
+    def _is_checked(self) -> bool:
+        """The frames of a calibration are positions, and are meant to differ."""
+        return self.settings.check_scan and not self.scan.calibration
+
+    def read(self) -> Reading:
+        """Sequence, patches and channels, with the drive sign that a calibration among the files shows."""
+        scan, settings = self.scan, self.settings
+
+        def compute() -> Reading:
+            signs, notes = given_drive_sign(scan, settings)
+            geometry = imaging_geometry(scan, with_drive_sign(scan, settings, signs))
+            return Reading(geometry, signs, sign_notes(scan, settings) + scanner_notes(settings) + notes)
+
+        key = (settings.part(GeometrySettings), file_stamp(*possible_calibrations(settings)))
+        return self.cache.get(_ORIENTATION, key, compute)
+
+    def check(self, reading: Reading) -> Examination:
+        """The frames, checked and mended."""
+        settings, empty = self.settings, self.settings.background
+
+        def compute() -> Examination:
+            recording = Recording.of(self.scan, reading.geometry, open_scan(empty) if empty else None)
+            if self.scan.calibration:
+                return Examination(recording, np.ones(len(self.scan.acquired)))
+            return examine(recording) if self._is_checked else measure_levels(recording)
+
+        key = (settings.part(GeometrySettings), reading.drive_sign, settings.check_scan, empty, file_stamp(empty))
+        return self.cache.get(_EXAMINATION, key, compute)
+
+    def subtract_background(self, examination: Examination) -> Spectrum:
+        """The mean of the chosen frames less the background, over all bins."""
+        key = (examination, self.settings.part(FrameSettings).replace(gate=0, gate_rate_hz="auto"))
+        return self.cache.get(_SPECTRUM, key, lambda: read_spectrum(examination.recording, self.settings))
+
+    def motion(self, spectrum: Spectrum) -> Motion:
+        """The periodic motion in the frames of ``spectrum``."""
+        settings = self.settings
+        key = (spectrum, settings.gate_rate_hz, settings.min_frequency_khz, settings.max_frequency_khz)
+        return self.cache.get(_MOTION, key, lambda: find_motion(self.in_band(spectrum), settings.gate_rate_hz))
+
+    def gate(self, spectrum: Spectrum) -> Spectrum:
+        """``spectrum`` with the phases of its motion as its images, if the settings ask for that."""
+        if not (count := self.settings.gate):
+            return spectrum
+        motion = self.motion(spectrum)
+        return self.cache.get(_GATED, (motion, count), lambda: spectrum.gated(cycle_of(spectrum, motion, count)))
+
+    def cut_to_band(self, spectrum: Spectrum, examination: Examination) -> Spectrum:
+        """``spectrum`` in the band, with the drift of its background allowed for."""
+        key = (spectrum, self.settings.min_frequency_khz, self.settings.max_frequency_khz)
+        return self.cache.get(_BAND, key, lambda: self.with_drift(self.in_band(spectrum), examination.recording))
+
+    def in_band(self, spectrum: Spectrum) -> Spectrum:
+        """Only the bins that are used. The band is chosen here."""
+        return spectrum.in_band(self.settings)
+
+    def with_drift(self, band: Spectrum, recording: Recording) -> Spectrum:
+        """``band`` of ``recording``, with the drift that the settings give or that the checks find."""
+        drift = self.settings.background_drift
+        if self.scan.calibration or (drift == "auto" and not self._is_checked):
+            return band
+        return with_drift(band, recording, drift)
+
+    def remove_wandering_lines(self, band: Spectrum, spectrum: Spectrum, examination: Examination) -> Spectrum:
+        """The mean of the frames with most tracer, less the interference whose phase changes between frames."""
+
+        def compute() -> Spectrum:
+            strong = band.narrowed(examination.strong_frames(band.frames))
+            places = interference.wandering_lines(spectrum, strong) if self._is_checked else []
+            return _without_lines(strong, places, examination)
+
+        return self.cache.get(_WANDERING_LINES, band, compute)
+
+    def read_chain(self, band: Spectrum) -> ReceiveChain:
+        """What the scan, the files in the settings and a tracer profile say of the receive chain.
+
+        The later steps are cached by this result, so its key holds the settings that they read too.
+        """
+        settings, files = self.settings, self.settings.transfer_function
+
+        def compute() -> ReceiveChain:
+            stated = stated_chain(band, settings, given_transfer_function(band, settings))
+            return with_sample_response(stated, band, settings)
+
+        sample = settings.part(SampleSettings) if files else None  # Only a calibration among the files has one.
+        tracer = settings.replace(estimate_tracer=False, cross_talk=0).part(TracerSettings)
+        key = (band, settings.part(SignalSettings), tracer, file_stamp(*files), sample)
+        return self.cache.get(_STATED, key, compute)
+
+    def find_drive_phase(self, strong: Spectrum, stated: ReceiveChain) -> ChainTrial:
+        """``stated`` with the errors of the drive phases, and ``strong`` roughly freed of the drives' coupling."""
+        return self.cache.get(_DRIVE_PHASE, (strong, stated), lambda: self._drive_phase(strong, stated))
+
+    def _drive_phase(self, strong: Spectrum, stated: ReceiveChain) -> ChainTrial:
+        if self._is_only_noise(strong):
+            return ChainTrial(strong, stated)
+        rough = roughly_decoupled(strong, stated)
+        return ChainTrial(rough, with_drive_phases(rough, stated) if self.settings.self_calibrate else stated)
+
+    def find_receive_chain(self, strong: Spectrum, phased: ChainTrial) -> ChainTrial:
+        """The chain without feed-through and with the delay, polarity and gain that the scan shows, and its fit."""
+        return self.cache.get(_CHAIN, phased, lambda: self._receive_chain(strong, phased))
+
+    def _receive_chain(self, strong: Spectrum, phased: ChainTrial) -> ChainTrial:
+        chain = phased.chain
+        if not self._is_only_noise(strong):
+            chain = without_feed_through(phased.strong, chain)
+            if self.settings.self_calibrate:
+                chain = self_calibrate(phased.strong, chain, self.trial_model(strong))
+        strong = strong.decoupled(chain.inverse)
+        fit = ModelFit.of(self.trial_model(strong), strong, chain) if self._is_checked else None
+        return ChainTrial(strong, chain, fit)
+
+    def _is_only_noise(self, strong: Spectrum) -> bool:
+        return self._is_checked and not holds_tracer(strong)
+
+    def trial_model(self, band: Spectrum, wide: bool = True) -> WeightedFit:
+        """The model of self-calibration and the checks, with a ``wide`` margin or the usual one. It is chosen here.
+
+        The chain and the verdict belong to the scan, so the grid and the rank in the settings play no part.
+        """
+        kernel = dict(KernelSettings()) | (probe_changes(band.geometry.sequence) if wide else {})
+        particles = self.settings.part(ParticleSettings)
+        return Request(band, particles, self.settings.replace(**kernel), self.cache).build(ChebyshevFit)
+
+    def remove_steady_lines(
+        self, trial: ChainTrial, band: Spectrum, stated: ReceiveChain, examination: Examination
+    ) -> ChainTrial:
+        """``trial``, or a better one without steady interference. Only a new calibration can test a suspected line."""
+        # Clipping also leaves misfits in single bins, which would be taken for lines.
+        if not self._is_checked or examination.is_distorted or not holds_tracer(trial.strong):
+            return trial
+
+        def attempt(places: list[float]) -> ChainTrial:
+            strong = _without_lines(band.narrowed(trial.strong.frames), places, examination)
+            return self._receive_chain(strong, self._drive_phase(strong, stated))
+
+        return self.cache.get(_STEADY_LINES, trial, lambda: without_steady_lines(trial, attempt))
+
+    def apply_calibration(
+        self, trial: ChainTrial, band: Spectrum, stated: ReceiveChain, examination: Examination
+    ) -> Signal:
+        """All of ``band`` under what ``trial`` found. From here on the drive phases are in the sequence."""
+
+        def compute() -> Signal:
+            strong, chain, fit, lines = trial.strong, trial.chain, trial.fit, trial.strong.lines
+            clean = interference.without_lines(band, lines, examination.recording).decoupled(chain.inverse)
+            notes: Notices = (interference.lines_note(lines, clean),) if lines else ()
+            if self._is_only_noise(strong):
+                chain, fit, notes = stated, None, (NO_TRACER, *notes)
+            if fit:
+                notes += (*noise_notes(clean, strong), *outside_notes(fit, clean))
+            if fit and fit.is_poor and trial.is_calibrated:
+                # What self-calibration made of a signal that the model does not describe would only mislead.
+                chain = replace(chain, notes=stated.notes, absolute=stated.absolute, missing_link=stated.missing_link)
+            more = [chain.missing_link] if chain.missing_link else []
+            more += [_IDEAL_CHAIN] if chain.source is None and not self.settings.self_calibrate else []
+            chain = replace(chain, notes=(*chain.notes, *more))
+            return _turned(Signal(clean, strong, chain, notes, band, stated, replace(trial, fit=fit)))
+
+        return self.cache.get(_SIGNAL, trial, compute)
+
+    def find_tracer(self, signal: Signal) -> Estimate:
+        """The particle values and the cross-talk: as given, or else estimated from ``signal``."""
+        key = (signal, self.settings.wants_estimate, self.settings.cross_talk)
+        return self.cache.get(_TRACER, key, lambda: find_tracer(signal, self.settings))
+
+    def judge(
+        self, reading: Reading, examination: Examination, spectrum: Spectrum, signal: Signal, estimate: Estimate
+    ) -> PreparedScan:
+        """The verdict and all warnings. An estimated tracer is used only if the model then explains the scan."""
+
+        def compute() -> PreparedScan:
+            fit, found = signal.trial.fit, estimate
+            warning = verdict(fit, self._cause(signal, examination), estimate.unexplained) if fit else None
+            if warning and estimate.tracer.is_estimated:
+                found = Estimate(assumed(self.settings, "no tracer explains the scan"))
+            tracer = found.tracer
+            clean = replace(without_cross_talk(signal, tracer.cross_talk), notes=signal.notes + found.notes)
+            notes = reading.notes + examination.notes + clean.notes + self._time_notes(clean, examination)
+            particles = self.settings.part(ParticleSettings).replace(
+                core_diameter_nm=tracer.core_diameter_nm, anisotropy=tracer.anisotropy, size_spread=tracer.size_spread
+            )
+            return PreparedScan(self.scan, examination, spectrum, clean, tracer, particles, notes, warning)
+
+        return self.cache.get(_VERDICT, (reading, estimate), compute)
+
+    def _cause(self, signal: Signal, examination: Examination) -> Notice | None:
+        """Why the fit is poor, if it is and if that can be told."""
+        trial, fit, recording = signal.trial, signal.trial.fit, examination.recording
+        if fit is None or not fit.is_poor:
+            return None
+        if examination.is_distorted or (has_code(signal.notes, "noisy") and not trial.is_calibrated):
+            return known_fault(fit)
+        return self.cache.get(_CAUSE, trial, lambda: find_cause(trial, fit, recording, self.trial_model(trial.strong)))
+
+    def _time_notes(self, signal: Signal, examination: Examination) -> Notices:
+        """About drift and gating, and about change that one image of all frames would hide."""
+        band, settings = signal.band, self.settings
+        notes = (band.drift.notes if band.drift else ()) + (band.cycle.notes if band.cycle else ())
+        if settings.frames != "mean" or settings.gate or signal.trial.fit is None or examination.is_distorted:
+            return notes
+        return notes + (periodic_notes(band) or change_notes(band, examination.levels[band.frames]))
+
+    def outside_margin(self, trial: ChainTrial) -> int | None:
+        """A wider margin, in pixels of the grid in the settings, if tracer lies beyond a fit's usual one."""
+
+        def compute() -> bool:
+            return tracer_lies_outside(trial.fit, self.trial_model(trial.strong, wide=False), trial.strong, trial.chain)
+
+        is_outside = trial.fit is not None and self.cache.get(_REACH, trial, compute)
+        return wide_margin(trial.strong.geometry.sequence, self.settings) if is_outside else None
