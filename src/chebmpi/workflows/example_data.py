@@ -10,9 +10,10 @@ from typing import Any
 import tomli_w
 
 from chebmpi.common.errors import ChebMPIError, ChebMPIWarning
-from chebmpi.common.runtime import ProgressCallback, monitor, report
+from chebmpi.common.runtime import ProgressCallback, monitor
 from chebmpi.io.files import PathLike, as_path, atomic_output
 from chebmpi.io.toml.settings import FORMAT_VERSION
+from chebmpi.workflows.download import download
 
 SAMPLE_NAMES = ("snake", "letter", "pair", "bound", "free")
 PAPER_URL = "https://zenodo.org/records/10646064/files/MDFStore.tar.gz"
@@ -23,8 +24,6 @@ PAPER_CAVEAT = "The download and these settings follow the authors' code, and ar
 PAPER_SETTINGS_NAME = "paper-settings.toml"
 #: What the authors' code uses for fluid tracer. The gradient scale belongs to their scans, not to every Bruker scan.
 _PAPER_FLUID = {"tracer": "fluid", "core_diameter_nm": 19.0, "anisotropy": 3500.0, "gradient_scale": (1.15, 1.15, 1.0)}
-#: Zenodo has refused the default user agent of the requests library.
-_HEADERS = {"User-Agent": "napari-chebmpi"}
 _PAPER_SCANS = ("empty", "snake", "resolution1", "resolution2", "resolution3", "icecream", "dot")
 _PAPER_MEMBERS = {"calibration": "calibrations/13.mdf"} | {
     name: f"measurements/20230613_150948_model based fluid/{number}.mdf" for number, name in enumerate(_PAPER_SCANS, 1)
@@ -38,23 +37,7 @@ def sample_path(name: str = "snake") -> Path:
     return Path(str(files("chebmpi_assets") / "sample_data" / f"simulated-{name}.mdf"))
 
 
-class _DownloadProgress:
-    """The part of tqdm's interface that pooch calls."""
-
-    total = done = 0
-
-    def update(self, count: int) -> None:
-        self.done += count
-        report("Downloading", min(self.done, self.total), self.total)
-
-    def reset(self) -> None:
-        self.done = 0
-
-    def close(self) -> None:
-        """Nothing is held open."""
-
-
-def _unpack(archive: str, paths: dict[str, Path]) -> None:
+def _unpack(archive: Path, paths: dict[str, Path]) -> None:
     """Copy out the known members under our own names, so that no path in the archive is ever trusted."""
     with tarfile.open(archive) as opened:
         members = [member for member in opened if member.isfile() or member.islnk()]
@@ -69,17 +52,11 @@ def _unpack(archive: str, paths: dict[str, Path]) -> None:
 
 
 def _download(folder: Path, paths: dict[str, Path]) -> None:
-    import pooch
-
+    archive = download(PAPER_URL, PAPER_SHA256, folder, "The paper's data")
     try:
-        downloader = pooch.HTTPDownloader(
-            progressbar=_DownloadProgress(), chunk_size=2**18, timeout=30, headers=_HEADERS
-        )
-        _unpack(pooch.retrieve(PAPER_URL, f"sha256:{PAPER_SHA256}", path=folder, downloader=downloader), paths)
-    except ValueError:
-        raise ChebMPIError(f"The download from {PAPER_URL} has the wrong checksum and was discarded.") from None
+        _unpack(archive, paths)
     except (OSError, tarfile.TarError) as error:
-        raise ChebMPIError(f"The paper's data could not be fetched from {PAPER_URL}: {error}") from None
+        raise ChebMPIError(f"{archive}: the archive cannot be unpacked ({error}).") from None
 
 
 def paper_settings(paths: dict[str, Path]) -> dict[str, Any]:
