@@ -36,6 +36,9 @@ contributions:
     - id: napari-chebmpi.pair_sample
       python_name: chebmpi.plugin.hooks.example_data:pair_sample
       title: Two tracers, 2D (simulated)
+    - id: napari-chebmpi.measured_letters_sample
+      python_name: chebmpi.plugin.hooks.example_data:measured_letters_sample
+      title: Letters A and C (measured, 76 kB download)
     - id: napari-chebmpi.paper_sample
       python_name: chebmpi.plugin.hooks.example_data:paper_sample
       title: The paper's snake (measured, 80 MB download)
@@ -126,6 +129,9 @@ contributions:
     - key: pair
       display_name: Two tracers, 2D (simulated)
       command: napari-chebmpi.pair_sample
+    - key: measured_letters
+      display_name: Letters A and C (measured, 76 kB download)
+      command: napari-chebmpi.measured_letters_sample
     - key: paper
       display_name: The paper's snake (measured, 80 MB download)
       command: napari-chebmpi.paper_sample

@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from chebmpi.workflows.example_data import fetch_paper_data, sample_path
     from chebmpi.workflows.export import save_image
     from chebmpi.workflows.live.following import follow
+    from chebmpi.workflows.measured_letters import fetch_measured_letters
     from chebmpi.workflows.measuring import measure
     from chebmpi.workflows.study.opening import open_study
     from chebmpi.workflows.study.study import Study
@@ -51,6 +52,7 @@ __all__ = [
     "Study",
     "Tone",
     "compare",
+    "fetch_measured_letters",
     "fetch_paper_data",
     "fit_particles",
     "fit_scanner",
@@ -79,6 +81,7 @@ _MODULES = {
     "data.image": "Image",
     "workflows.export": "save_image",
     "workflows.live.following": "follow",
+    "workflows.measured_letters": "fetch_measured_letters",
     "workflows.measuring": "measure",
     "workflows.study.opening": "open_study",
     "workflows.study.study": "Study",

@@ -14,6 +14,8 @@ from chebmpi.common.notices import Notice
 from chebmpi.settings import PICTURE_WIDTH_MM, Settings
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from chebmpi.workflows.comparison import Comparison
 
 
@@ -69,24 +71,53 @@ def compare(
         say(f"Wrote {table}")
 
 
+def _snake_figure() -> "Figure":
+    """Print the comparison of the methods on the simulated snake, and draw it."""
+    from chebmpi.workflows.comparison_figure import comparison_figure
+
+    comparison, truth = chebmpi.compare(chebmpi.sample_path("snake")), chebmpi.phantom("snake")
+    _report(comparison, truth)
+    return comparison_figure(comparison, "The snake phantom (simulated)", truth)
+
+
+def _letters_figure() -> "Figure":
+    """Print the credit and the warnings of the measured letters, and draw their images."""
+    from chebmpi.figures.side_by_side import side_by_side_figure
+    from chebmpi.workflows.measured_letters import LETTERS_CAVEAT, LETTERS_CREDIT
+
+    paths = chebmpi.fetch_measured_letters()
+    say(f"{LETTERS_CREDIT} {LETTERS_CAVEAT}")
+    images = {f"Letter {letter}": chebmpi.Pipeline(path).image() for letter, path in paths.items()}
+    for name, image in images.items():
+        warn(image.warnings, name)
+    return side_by_side_figure(images, f"{LETTERS_CREDIT}\n{LETTERS_CAVEAT}")
+
+
 @command
 def demo(
     output: Annotated[Path | None, output_option("Write this PNG and open no window.")] = None,
     overwrite: Overwrite = False,
     live: Annotated[bool, typer.Option("--live", help="Replay a bolus at the scanner's rate instead.")] = False,
+    measured: Annotated[
+        bool, typer.Option("--measured", help="Download two measured letters (76 kB) and image those instead.")
+    ] = False,
 ) -> None:
     """Compare the methods on a simulated scan, in napari if a window can open, and otherwise as a PNG."""
     from chebmpi.plugin.hooks.display import window_problem
 
+    if live and measured:
+        raise chebmpi.ChebMPIError("--live replays a simulated scan; give either --live or --measured.")
     if live and output:
         raise chebmpi.ChebMPIError("--live writes no picture; leave out --output.")
     if output is None:
+        if measured:
+            chebmpi.fetch_measured_letters()  # A failed download must not open an empty window.
         problem = window_problem()
         if problem is None:
             from chebmpi.plugin.hooks.demo import run_demo
 
-            say("Opening napari with a simulated scan.")
-            run_demo(live)
+            say(f"Opening napari with {'two measured scans' if measured else 'a simulated scan'}.")
+            run_demo(live, measured)
             return
         if live:
             from chebmpi.cli.live import replay_sample
@@ -94,17 +125,14 @@ def demo(
             say(f"No window can open. {problem}")
             replay_sample()
             return
-        say(f"No window can open, so the comparison is written as a PNG. {problem}")
+        say(f"No window can open, so the {'figure' if measured else 'comparison'} is written as a PNG. {problem}")
         names = (Path(f"chebmpi-demo{f'-{count}' if count > 1 else ''}.png") for count in itertools.count(1))
         output = next(name for name in names if overwrite or not name.exists())
 
     from chebmpi.figures.panels import check_figure_output, save_figure
-    from chebmpi.workflows.comparison_figure import comparison_figure
 
     check_figure_output(output, overwrite)
-    comparison, truth = chebmpi.compare(chebmpi.sample_path("snake")), chebmpi.phantom("snake")
-    _report(comparison, truth)
-    save_figure(comparison_figure(comparison, "The snake phantom (simulated)", truth), output, overwrite)
+    save_figure(_letters_figure() if measured else _snake_figure(), output, overwrite)
     say(f"Wrote {output}")
 
 

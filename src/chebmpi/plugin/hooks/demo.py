@@ -9,6 +9,7 @@ from chebmpi.figures.style import COLOURS
 from chebmpi.plugin.hooks.reader import DOCK, PLUGIN
 from chebmpi.plugin.state.layers import PHANTOM, image_layer
 from chebmpi.plugin.state.regions import shapes_layer
+from chebmpi.plugin.state.workbench import Workbench
 from chebmpi.simulation.phantoms import phantom
 from chebmpi.workflows.live.following import DEMO_SETTINGS
 from chebmpi.workflows.study.parts import Shape
@@ -46,8 +47,15 @@ def start_live_demo(viewer: Any) -> Any:
     return follow
 
 
-def run_demo(live: bool = False) -> None:
+def start_measured_demo(viewer: Any) -> None:
+    """Open the measured letters, and show their images side by side."""
+    viewer.open_sample(PLUGIN, "measured_letters")
+    workbench = Workbench.of(viewer)
+    workbench.show_together(workbench.scans)
+
+
+def run_demo(live: bool = False, measured: bool = False) -> None:
     """Block until the window is closed."""
     viewer = napari.Viewer(title="napari-chebmpi demo")
-    (start_live_demo if live else start_demo)(viewer)
+    (start_measured_demo if measured else start_live_demo if live else start_demo)(viewer)
     napari.run()

@@ -11,6 +11,7 @@ from chebmpi.plugin.state.layers import LayerData
 from chebmpi.simulation.bolus import bolus_scan
 from chebmpi.simulation.simulator import simulate
 from chebmpi.workflows.example_data import PAPER_CAVEAT, PAPER_CREDIT, fetch_paper_data, paper_settings, sample_path
+from chebmpi.workflows.measured_letters import LETTERS_CAVEAT, LETTERS_CREDIT, fetch_measured_letters
 
 
 def _sample(title: str, fill: Callable[[Opening], None]) -> list[LayerData]:
@@ -55,6 +56,20 @@ def pair_sample() -> list[LayerData]:
         opening.add_path(sample_path("pair"))
 
     return _sample("Opening the two tracers", fill)
+
+
+def measured_letters_sample() -> list[LayerData]:
+    """The measured letters A and C. Both are reconstructed, and the A is shown."""
+
+    def fill(opening: Opening) -> None:
+        for path in fetch_measured_letters().values():
+            opening.add_path(path)
+        for opened in opening.scans:
+            opened.take(opened.reconstruct(opened.settings))
+
+    layers = _sample("Opening the measured letters", fill)
+    show_info(f"{LETTERS_CREDIT} {LETTERS_CAVEAT}")
+    return layers
 
 
 def paper_sample() -> list[LayerData]:
