@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from chebmpi.physics.grid import Grid
     from chebmpi.pipeline.particle_fit import fit_particles
     from chebmpi.pipeline.pipeline import Pipeline, reconstruct
+    from chebmpi.pipeline.problem import InverseProblem
     from chebmpi.pipeline.scanner_fit import fit_scanner
     from chebmpi.settings import Settings, SimulationSettings
     from chebmpi.simulation.phantoms import phantom
@@ -43,6 +44,7 @@ __all__ = [
     "ChebMPIWarning",
     "Grid",
     "Image",
+    "InverseProblem",
     "Notice",
     "Pipeline",
     "Progress",
@@ -91,6 +93,7 @@ _MODULES = {
     "io.transfer": "save_chain",
     "physics.grid": "Grid",
     "pipeline.pipeline": "Pipeline reconstruct",
+    "pipeline.problem": "InverseProblem",
     "pipeline.particle_fit": "fit_particles",
     "pipeline.scanner_fit": "fit_scanner",
     "common.runtime": "Progress",

@@ -3,7 +3,7 @@
 import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ from scipy import sparse
 
 from chebmpi.common.arrays import Array, along_axes, batches
 from chebmpi.common.runtime import report, require_memory
+from chebmpi.common.threads import one_blas_thread
 
 _LANCZOS_STEPS = 12
 #: A small operator may pass through a large grid on the way, so its own size does not bound the memory of a batch.
@@ -71,15 +72,45 @@ class Operator(ABC):
         raise NotImplementedError
 
     def as_linear_operator(self) -> Any:
-        """The same map on flat vectors, as a `scipy.sparse.linalg.LinearOperator`."""
+        """The same map on flat vectors of float64, as a `scipy.sparse.linalg.LinearOperator`."""
         from scipy.sparse.linalg import LinearOperator
 
-        return LinearOperator(
-            (math.prod(self.output_shape), math.prod(self.input_shape)),
-            matvec=lambda x: self.forward(x.astype(np.float32).reshape(1, *self.input_shape)).ravel(),
-            rmatvec=lambda y: self.adjoint(y.astype(np.float32).reshape(1, *self.output_shape)).ravel(),
-            dtype=np.float32,
-        )
+        shape = math.prod(self.output_shape), math.prod(self.input_shape)
+        forward = functools.partial(_on_columns, self.forward, self.input_shape, shape[0])
+        adjoint = functools.partial(_on_columns, self.adjoint, self.output_shape, shape[1])
+        return LinearOperator(shape, forward, adjoint, forward, np.float64, adjoint)
+
+
+def _on_columns(apply: Callable[[Array], Array], shape: tuple[int, ...], outputs: int, columns: Array) -> Array:
+    """``apply``, which takes batches of ``shape``, on a vector or on each column of a matrix, as (outputs, columns)."""
+    if np.iscomplexobj(columns):
+        return _on_columns(apply, shape, outputs, columns.real) + 1j * _on_columns(apply, shape, outputs, columns.imag)
+    rows = np.asarray(columns, float).reshape(len(columns), -1).T
+    # Vectors of unit size keep single precision far from its limits.
+    peaks, result = np.abs(rows).max(axis=1, keepdims=True), np.empty((len(rows), outputs))
+    with one_blas_thread():
+        for batch in batches(len(rows), min(2**18 / max(outputs, len(columns)), _MOST_UNIT_VECTORS)):
+            units = (rows[batch] / np.where(peaks[batch] > 0, peaks[batch], 1)).astype(np.float32, order="C")
+            result[batch] = apply(units.reshape(-1, *shape)).reshape(len(units), -1)
+    return (result * peaks).T
+
+
+class Normalised(Operator):
+    """``part`` divided by its norm. With a ``count`` above 1, it acts on each of so many images along a first axis."""
+
+    norm = 1.0
+
+    def __init__(self, part: Operator, count: int) -> None:
+        self.part, self._factor, leading = part, 1 / part.norm, (count,) if count > 1 else ()
+        self.input_shape, self.output_shape = (*leading, *part.input_shape), (*leading, *part.output_shape)
+
+    def forward(self, batch: Array) -> Array:
+        outputs = self.part.forward(batch.reshape(-1, *self.part.input_shape))
+        return self._factor * outputs.reshape(-1, *self.output_shape)
+
+    def adjoint(self, batch: Array) -> Array:
+        images = self.part.adjoint(batch.reshape(-1, *self.part.output_shape))
+        return self._factor * images.reshape(-1, *self.input_shape)
 
 
 class Chain(Operator):

@@ -177,22 +177,22 @@ class ImageStages:
             notes = (Notice("high-residual", "do not trust", message),)
         return notes
 
-    def _filled_share(self, typical: TypicalImage, tracer: int) -> float:
+    def _filled_share(self, typical: TypicalImage, series: Reconstructor | None, tracer: int) -> float:
         """Tracer that moves can fill the view in the mean of the frames, and yet be weighed in each."""
-        reconstructor, readout = self.reconstructor, self.model.readout
+        readout = self.model.readout
 
         def share(image: TypicalImage) -> float:
             return filled_share(image.unknowns[tracer] if readout.tracers else image.unknowns, readout)
 
-        if (filled := share(typical)) <= WIDE or len(reconstructor.spectrum.times) == 1:
+        if (filled := share(typical)) <= WIDE or series is None:
             return filled
         strongest = self.prepared.strongest_image
-        return min(filled, share(reconstructor.typical(reconstructor.spectrum.of_images(strongest, strongest + 1)[0])))
+        return min(filled, share(series.typical(series.spectrum.of_images(strongest, strongest + 1)[0])))
 
-    def _weighed(self, typical: TypicalImage, tracer: int) -> tuple[AmountRange, Notices]:
+    def _weighed(self, typical: TypicalImage, series: Reconstructor | None, tracer: int) -> tuple[AmountRange, Notices]:
         """How far the amounts of one ``tracer`` in a quantitative image may be off, and warnings about them."""
         settings, placement = self.steps.settings, self.reconstructor.placement
-        filled = self._filled_share(typical, tracer)
+        filled = self._filled_share(typical, series, tracer)
         notes: Notices = (SEPARATE_PATCHES,) if len(placement.matrices) > 1 else ()
         if self.signal.has_tracer:
             notes += amount_notes(typical.by_tracer.sum(axis=0) / settings.magnetisation_per_iron, placement.grid)
@@ -203,24 +203,28 @@ class ImageStages:
         doubt, is_line = math.hypot(typical.noise_share, self.model.error), len(self.model.readout.margin) == 1
         return amount_range(basis, doubt, filled, is_line, settings), notes
 
-    def image(self) -> Image:
-        """The reconstruction, lazy for a series. That of the first of several tracers holds the others."""
+    def image(self, typical: TypicalImage, series: Reconstructor | None) -> Image:
+        """The ``typical`` image with its unit and warnings. That of the first of several tracers holds the others.
+
+        If the settings ask for several frames, ``series`` makes those, lazily. With None there is just the one image.
+        """
         model, reconstructor, spectra = self.model, self.reconstructor, self.signal.typical.values
         booking = CrossBooking.of(model.contrasts, reconstructor, spectra) if model.contrasts else None
-        # For a series this also factorises the operator and refuses bad settings, before any frame is asked for.
-        typical = reconstructor.typical(spectra)
-        series, residual = list(typical.by_tracer[:, None]), np.array([typical.residual], np.float32)
-        if len(reconstructor.spectrum.times) > 1:
-            series, residual = reconstructor.lazy(self.prepared.strongest_image)
+        times = self.prepared.spectrum.times
+        series = series if len(times) > 1 else None
+        frames, residual = list(typical.by_tracer[:, None]), np.array([typical.residual], np.float32)
+        if series:
+            frames, residual = series.lazy(self.prepared.strongest_image)
         quantitative, images = self.method.quantitative and model.has_scale and self.chain.absolute, []
-        for tracer, data in enumerate(series):
-            limits, doubts = self._weighed(typical, tracer) if quantitative else (None, ())
+        for tracer, data in enumerate(frames):
+            limits, doubts = self._weighed(typical, series, tracer) if quantitative else (None, ())
             notes = self._fit_notes(typical) + model.notes + typical.solution.notes + doubts
             image = replace(
                 _described(data, reconstructor.placement.grid, self.prepared, self.steps.settings, self.chain, notes),
                 settings=self.settings,
                 inputs=tuple(self.settings.input_paths(self.prepared.scan.path)),
                 unit=MOMENT_UNIT if quantitative else ARBITRARY_UNIT,
+                times=times if len(times) == len(data) else None,
                 residual=residual,
                 lambda_=typical.lambda_,
                 rank=model.basis.rank if model.basis else None,
@@ -230,20 +234,6 @@ class ImageStages:
             )
             images.append(booking.applied(image, tracer, reconstructor, typical) if booking else image)
         return replace(images[0], others=tuple(images[1:]))
-
-    def noise_map(self) -> Image:
-        """The standard deviation of each voxel of a typical image, from reconstructions with more noise drawn."""
-        image, typical = self.image(), self.signal.typical
-        if not typical.image_noise.any():
-            raise self.prepared.scan.refusal(
-                "the noise is unknown, since the scan has no empty frames and no unused bins."
-            )
-        deviation = self.reconstructor.deviation(typical.values, typical.image_noise)
-        first, *others = (
-            replace(contrast, data=values, residual=None, times=None, changes=(), amount_range=None)
-            for contrast, values in zip(image.contrasts, deviation.reshape(-1, 1, *image.grid.shape), strict=True)
-        )
-        return replace(first, others=tuple(others))
 
 
 def blurred(steps: Steps) -> dict[str, Image]:

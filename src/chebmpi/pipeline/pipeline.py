@@ -1,7 +1,9 @@
 """The public face of the stages from a scan to an image."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -21,6 +23,7 @@ from chebmpi.operators.basis import KernelBasis
 from chebmpi.pipeline.image_stages import ImageStages, blurred, kernel_basis, system_matrix
 from chebmpi.pipeline.prepare import prepare
 from chebmpi.pipeline.prepared import PreparedScan
+from chebmpi.pipeline.problem import InverseProblem, noise_map
 from chebmpi.pipeline.series import Reconstructor
 from chebmpi.pipeline.steps import Steps
 from chebmpi.settings import Settings
@@ -74,11 +77,19 @@ class Pipeline:
 
     def image(self, settings: Settings | None = None, **changes: Any) -> Image:
         """The reconstruction. It is lazy if ``frames`` asks for more than one image."""
-        return self._run(lambda steps: ImageStages.of(steps).image(), settings, changes)
+        return self.problem(settings, **changes).solve()
+
+    def problem(self, settings: Settings | None = None, **changes: Any) -> InverseProblem:
+        """The operator and the data behind `image`, for your own solver or regulariser."""
+
+        def pose(steps: Steps) -> InverseProblem:
+            return InverseProblem(ImageStages.of(steps), partial(self._running, steps.settings))
+
+        return self._run(pose, settings, changes)
 
     def noise_map(self, settings: Settings | None = None, **changes: Any) -> Image:
         """The standard deviation that noise gives each voxel of the image, or of a strong frame of a series."""
-        return self._run(lambda steps: ImageStages.of(steps).noise_map(), settings, changes)
+        return self._run(lambda steps: noise_map(ImageStages.of(steps)), settings, changes)
 
     def system_matrix(self, settings: Settings | None = None, **changes: Any) -> Scan:
         """The simulated system matrix of this scan's sequence, margin included, as a calibration for `save_scan`."""
@@ -91,8 +102,13 @@ class Pipeline:
 
     def _run(self, stage: Callable[[Steps], Result], settings: Settings | None, changes: dict[str, Any]) -> Result:
         settings = anchored((settings or Settings()).replace(**changes), Path.cwd())
-        with self._lock, memory_limit(settings.memory_limit_gb), one_blas_thread():
+        with self._running(settings):
             return stage(Steps(self.scan, settings, self._cache))
+
+    @contextmanager
+    def _running(self, settings: Settings) -> Iterator[None]:
+        with self._lock, memory_limit(settings.memory_limit_gb), one_blas_thread():
+            yield
 
 
 def _ungated(steps: Steps) -> Spectrum:

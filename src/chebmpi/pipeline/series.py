@@ -79,7 +79,10 @@ class TypicalImage:
 
 @dataclass(frozen=True, eq=False)
 class Reconstructor:
-    """All that turns spectra into images. It is prepared once and can be sent to other processes."""
+    """All that turns spectra into images. It is prepared once and can be sent to other processes.
+
+    An ``own_solver`` replaces the built-in one. It gets the data of one image at a time.
+    """
 
     spectrum: Spectrum
     inverse_chain: Array
@@ -88,25 +91,37 @@ class Reconstructor:
     placement: Placement
     settings: SolverSettings
     memory_limit_gb: float
+    own_solver: Callable[[Array], Solution] | None = None
 
     @property
     def _is_joint(self) -> bool:
         return len(self.spectrum.values) > 1 and not self.placement.matrices
 
+    @property
+    def separate_patches(self) -> int:
+        """The number of solves behind one image: one for each patch, unless the model joins them."""
+        return 1 if self._is_joint else len(self.spectrum.values)
+
+    def data(self, spectra: Array) -> Array:
+        """Spectra (B, patches, channels, bins) to the data (B × `separate_patches`, *outputs) of the operator."""
+        data = self.problem.data(spectra.reshape(-1, *spectra.shape[2:]) * self.inverse_chain.astype(spectra.dtype))
+        return data.reshape(-1, *self.problem.operator.output_shape)
+
     def apply(self, spectra: Array) -> tuple[Array, Array, Solution]:
         """Spectra (B, patches, channels, bins) to images (B, *tracers, z, y, x) and relative residuals (B,)."""
         count, patches = spectra.shape[:2]
-        operator, solved = self.problem.operator, 1 if self._is_joint else patches
+        operator, solved = self.problem.operator, self.separate_patches
         size = math.prod(operator.input_shape) + math.prod(operator.output_shape)
         require_memory(40.0 * count * solved * size, f"Solving for {count * solved} images on this grid")
-        data = self.problem.data(spectra.reshape(-1, *spectra.shape[2:]) * self.inverse_chain.astype(spectra.dtype))
-        sizes = row_norms(data.astype(float)).reshape(count, patches)
+        data = self.data(spectra)
+        sizes = row_norms(data.reshape(count * patches, -1).astype(float)).reshape(count, patches)
         # All patches of a frame share one λ, so that their images fit together.
         penalties = self.problem.penalties(np.repeat(sizes.max(axis=1), solved), self.settings)
         penalties = replace(penalties, have_tracers=bool(self.readout.tracers))
-        solution = solve(
-            operator, data.reshape(-1, *operator.output_shape), penalties, self.settings, self.problem.start
-        )
+        if self.own_solver:
+            solution = self.own_solver(data)
+        else:
+            solution = solve(operator, data, penalties, self.settings, self.problem.start)
         images = self.readout(solution.images).reshape(count, solved, -1, *self.readout.grid.shape).swapaxes(1, 2)
         images = self.placement.combine(images.reshape(-1, *images.shape[2:]))
         residuals = solution.residuals
@@ -123,7 +138,7 @@ class Reconstructor:
             return None
         if choose_solver(operator, self.settings) != "closed-form" or not isinstance(operator, DenseOperator):
             return None
-        if len(operator.blocks) > 1:
+        if len(operator.blocks) > 1 or self.own_solver:
             return None
         data = self.problem.data(
             as_complex(np.eye(count).reshape(count, *self.inverse_chain.shape, 2)) * self.inverse_chain
@@ -167,7 +182,7 @@ class Reconstructor:
         size = CHUNK_BYTES / (16 * math.prod(unknowns)) * (len(self.spectrum.values) if self._is_joint else 1)
         if len(self.readout.margin) == 3:
             size = min(size, _VOLUMES) if isinstance(self.problem.operator, DenseOperator) else 1
-        task = _Task(self.spectrum, self.rows, self.memory_limit_gb, size)
+        task = _Task(self.spectrum, self.rows, self.memory_limit_gb, 1 if self.own_solver else size)
         voxels, tracers = math.prod(shape), math.prod(self.readout.tracers)
         rows = task.lazy(tracers * voxels + 1)
         return [task.series(rows, index * voxels, shape, strongest) for index in range(tracers)], rows[:, -1]

@@ -4,30 +4,30 @@ Each is an endless generator of iterates (B, *input_shape), so that one caller d
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from chebmpi.common.arrays import Array, batches, divide, per_item, row_dots
 from chebmpi.operators.base import Operator
-from chebmpi.solvers.regularisers import Regulariser
 
 _KACZMARZ_BLOCK = 128
+#: From a step to the map batch → argmin_c ‖c − batch‖²/2 + step·g(c).
+ProximalMap = Callable[[float], Callable[[Array], Array]]
 
 
-def fista(operator: Operator, data: Array, regulariser: Regulariser, start: Array) -> Iterator[Array]:
-    """Accelerated proximal gradient steps (Beck and Teboulle), restarted when the momentum points uphill.
-
-    Not so under a floor's cost. Each renewal would restart it, and the short steps that follow pass for convergence.
-    """
+def fista(
+    operator: Operator, data: Array, proximal_map: ProximalMap, start: Array, restarts: bool = True
+) -> Iterator[Array]:
+    """Accelerated proximal gradient steps (Beck and Teboulle). If it ``restarts``, momentum uphill is dropped."""
     step = 1 / (1.02 * operator.norm**2)  # The norm is an estimate from below.
-    prox = regulariser.proximal_map(step)
+    prox = proximal_map(step)
     image = point = start
     momentum = np.ones(len(data), np.float32)
     while True:
         updated = prox(point - step * operator.adjoint(operator.forward(point) - data))
         change = updated - image
-        if regulariser.floor_cost is None:
+        if restarts:
             momentum[row_dots(point - updated, change) > 0] = 1
         following = (1 + np.sqrt(1 + 4 * momentum**2)) / 2
         point = updated + per_item((momentum - 1) / following, change) * change

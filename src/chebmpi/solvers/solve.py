@@ -132,7 +132,8 @@ def _iterates(
     if name == "kaczmarz":
         return _kaczmarz(operator, data, weights, settings.non_negative is True)
     regulariser = _regulariser(operator, settings, penalties, lambda: operator.adjoint(data))
-    return iterations.fista(operator, data, regulariser, start)
+    # Each renewal of a floor's cost would restart it, and the short steps that follow pass for convergence.
+    return iterations.fista(operator, data, regulariser.proximal_map, start, restarts=regulariser.floor_cost is None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -213,3 +214,19 @@ def solve(
         images, changes = _converge(_iterates(name, operator, data, settings, penalties, guess), guess, stopping)
         residuals = divide(row_norms(operator.forward(images) - data), row_norms(data))
     return Solution(images * scale, residuals, tuple(changes), _unsettled(changes, stopping))
+
+
+def solve_with_prox(
+    operator: Operator,
+    data: Array,
+    prox: Callable[[Array, float], Array],
+    settings: SolverSettings,
+    start: Array | None,
+) -> Solution:
+    """Minimise ‖Kc − y‖²/2 + g(c) by FISTA for each y of ``data``, where ``prox(batch, step)`` is that of step·g."""
+    data, stopping = data.astype(np.float32), _stopping("fista", settings, Penalties.of(0, settings, len(data)))
+    guess = np.zeros((len(data), *operator.input_shape), np.float32) if start is None else start.astype(np.float32)
+    iterates = iterations.fista(operator, data, lambda step: lambda batch: prox(batch, step), guess)
+    images, changes = _converge(iterates, guess, stopping)
+    residuals = divide(row_norms(operator.forward(images) - data), row_norms(data))
+    return Solution(images, residuals, tuple(changes), _unsettled(changes, stopping))

@@ -28,7 +28,7 @@ def _cost(size: int, rank: int | str) -> tuple[float, float]:
     operator, basis = paper_operator(size, rank)
     data = np.random.default_rng(0).standard_normal((1, *operator.output_shape), np.float32)
     regulariser = Regulariser(np.array([LAMBDA * operator.norm**2]), non_negative=False, axes=2)
-    steps = fista(operator, data, regulariser, np.zeros((1, *operator.input_shape), np.float32))
+    steps = fista(operator, data, regulariser.proximal_map, np.zeros((1, *operator.input_shape), np.float32))
     stamps = [time.perf_counter() for _ in zip(range(30), steps, strict=False)]
     return 1e3 * float(np.median(np.diff(stamps))), (basis.nbytes if basis else operator.matrix().nbytes) / 1e6
 

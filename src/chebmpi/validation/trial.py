@@ -20,6 +20,7 @@ from chebmpi.physics.grid import Grid
 from chebmpi.pipeline.image_stages import ImageStages
 from chebmpi.pipeline.prepare import prepare
 from chebmpi.pipeline.prepared import PreparedScan
+from chebmpi.pipeline.problem import InverseProblem
 from chebmpi.pipeline.steps import Steps
 from chebmpi.settings import Settings
 from chebmpi.signal.chain import Measurement
@@ -167,7 +168,7 @@ def run_trial(
 
     def outcome(chosen: Settings) -> Outcome:
         stages = {name: ImageStages.of(replace(steps, settings=chosen)) for name, steps in scans.items()}
-        images = {name: item.image() for name, item in stages.items()}
+        images = {name: InverseProblem(item).solve() for name, item in stages.items()}
         truths = {name: true_image(places, phantoms[name], image.grid) for name, image in images.items()}
         spots = _place_images(stages[first], spectra, typical)
         shifts, widths, sums = _measured(spots, images[first].grid, places, indices)

@@ -1,0 +1,202 @@
+"""The inverse problem of a scan, open to the user's own solver or regulariser."""
+
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from chebmpi.common.arrays import Array, divide, row_norms
+from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.notices import Notice, Notices
+from chebmpi.data.image import MOMENT_UNIT, Image
+from chebmpi.operators.base import Normalised
+from chebmpi.pipeline.image_stages import ImageStages
+from chebmpi.pipeline.series import Reconstructor
+from chebmpi.settings import SolverSettings
+from chebmpi.solvers.solve import Solution, solve_with_prox
+
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import LinearOperator
+
+_OWN_SOLVER = Notice(
+    "own-solver",
+    "note",
+    "These values come from the user's own solver or prox, not from the solver and regulariser in the settings. How "
+    "far their amount can be trusted is unknown.",
+)
+#: Negative values beyond this share of the positive ones move an amount by more than a known sample leaves in doubt.
+_NEGATIVE_SHARE = 0.1
+
+
+def _negative_notes(values: Array) -> Notices:
+    """A warning if the ``values`` of one tracer, which are amounts, cancel each other."""
+    if -values[values < 0].sum() <= _NEGATIVE_SHARE * values[values > 0].sum():
+        return ()
+    message = (
+        "Much of the image is negative, so its amount is too low. Uniform tracer gives almost no signal, and only a "
+        "solver that keeps the values ≥ 0 can restore it."
+    )
+    return (Notice("negative-values", "warning", message),)
+
+
+def _checked(values: Any, shape: tuple[int, ...], source: str) -> Array:
+    """The user's ``values`` in single precision and in ``shape``. A refusal names their ``source``."""
+    size = math.prod(shape)
+    try:
+        array = np.asarray(values)
+    except ValueError:  # Such as the whole tuple that a solver of SciPy returns.
+        array = np.asarray(None)
+    if array.dtype.kind not in "biuf":
+        found = f"an array of {array.dtype}" if isinstance(values, np.ndarray) else type(values).__name__
+        raise ChebMPIError(f"{source} must be an array of real numbers, not {found}.")
+    if array.shape not in ((size,), (size, 1), shape):
+        raise ChebMPIError(f"{source} must have the shape ({size},) or {shape}, not {array.shape}.")
+    if not (np.abs(array, dtype=float) < np.finfo(np.float32).max).all():
+        raise ChebMPIError(f"{source} must be finite, but some are NaN, infinite or huge.")
+    return array.astype(np.float32).reshape(shape)
+
+
+def _scale(operator: Normalised, data: Array) -> float:
+    """What the ``data`` of one image are divided by, so that max|Aᵀ data| = 1."""
+    return float(np.abs(operator.adjoint(data.astype(np.float32).reshape(1, *operator.output_shape))).max()) or 1.0
+
+
+def _solution(operator: Normalised, values: Array, data: Array, scale: float) -> Solution:
+    """Scaled ``values`` in the model's own unit, with the residual of each patch that is solved alone."""
+    part = operator.part
+    images = values.reshape(-1, *part.input_shape) * np.float32(scale / part.norm)
+    misfits = part.forward(images).astype(float) - data
+    return Solution(images, divide(row_norms(misfits), row_norms(data.astype(float))), (), ())
+
+
+@dataclass(frozen=True, eq=False)
+class _ProxSolver:
+    """Solves for the data of one image with the user's ``prox``. It can be sent to other processes, if that can."""
+
+    operator: Normalised
+    prox: Callable[[Array, float], Any]
+    settings: SolverSettings
+    start: Array | None
+
+    def _prox(self, batch: Array, step: float) -> Array:
+        values = self.prox(batch.astype(float).ravel(), step)
+        return _checked(values, self.operator.input_shape, "The values that prox returns")[None]
+
+    def __call__(self, data: Array) -> Solution:
+        operator, scale = self.operator, _scale(self.operator, data)
+        start = None if self.start is None else self.start * (operator.part.norm / scale)
+        found = solve_with_prox(
+            operator, data.reshape(1, *operator.output_shape) / scale, self._prox, self.settings, start
+        )
+        return replace(_solution(operator, found.images, data, scale), changes=found.changes, notes=found.notes)
+
+
+class InverseProblem:
+    """Find ``values`` such that ``operator @ values ≈ data``. `Pipeline.problem` makes one, for any method.
+
+    Solve it with any solver and pass the result to `to_image`, or give `solve` your own regulariser::
+
+        problem = chebmpi.Pipeline(scan).problem(method="chebfit")
+        values = scipy.sparse.linalg.lsqr(problem.operator, problem.data, damp=0.01)[0]
+        image = problem.to_image(values)
+        image = problem.solve(prox=lambda values, step: np.maximum(values, 0))
+
+    ``values`` is a flat vector of tracer per voxel, which reshapes to `shape`. It has no unit: the problem is scaled
+    so that ‖operator‖ ≈ 1 and max|operatorᵀ data| = 1. A weight λ on ‖values‖²/2, on ‖values‖₁ or on the total
+    variation therefore means what the setting ``lambda_`` does. `to_image` restores the unit.
+
+    If ``frames`` or ``gate`` ask for a series, `solve` gives every frame, lazily. `data` and `to_image` are then of
+    one image, the mean of the frames with most tracer. For the data of frame 7 alone, set ``frames="7:8"``.
+    """
+
+    def __init__(self, stages: ImageStages, running: Callable[[], AbstractContextManager[Any]] = nullcontext) -> None:
+        self._stages, self._running = stages, running
+        self._reconstructor, self._spectra = stages.reconstructor, stages.signal.typical.values
+
+    @cached_property
+    def _operator(self) -> Normalised:
+        with self._running():
+            return Normalised(self._reconstructor.problem.operator, self._reconstructor.separate_patches)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the unknowns: (x,), (y, x) or (z, y, x), for the axes that the scan resolves.
+
+        They reach beyond the image by a margin, which absorbs tracer outside it. Several tracers add an axis in
+        front, on which each has its own scale. Patches that are solved separately add one more in front of that.
+        """
+        return self._operator.input_shape
+
+    @cached_property
+    def operator(self) -> "LinearOperator":
+        """The method's model with the noise weights in it, as a real `scipy.sparse.linalg.LinearOperator`.
+
+        It takes and gives float64, and computes in single precision. Its rows are those of `data`.
+        """
+        return self._operator.as_linear_operator()
+
+    @cached_property
+    def data(self) -> Array:
+        """A real vector: the weighted real and imaginary parts of the bins, or for DCR the blurred image c̃."""
+        with self._running():
+            data = self._reconstructor.data(self._spectra[None])
+            return data.astype(float).ravel() / _scale(self._operator, data)
+
+    def to_image(self, values: Any) -> Image:
+        """The `Image` of ``values``, flat or in `shape`, with grid, unit, their residual and the scan's warnings.
+
+        It has the note "own-solver", and no ``lambda_`` or ``amount_range``, which belong to the built-in solver.
+        """
+        operator, checked = self._operator, _checked(values, self.shape, "The values")
+
+        def given(data: Array) -> Solution:
+            return _solution(operator, checked, data, _scale(operator, data))
+
+        return self._own_image(replace(self._reconstructor, own_solver=given), is_single=True)
+
+    def solve(self, prox: Callable[[Array, float], Any] | None = None) -> Image:
+        """The `Image`. With no ``prox`` it is that of `Pipeline.image`.
+
+        ``prox(values, step) -> values`` replaces the whole built-in regulariser, c ≥ 0 included. FISTA then minimises
+        ‖operator @ v − data‖²/2 + g(v), where ``prox`` returns argmin_v ‖v − values‖²/2 + step·g(v), or is a denoiser
+        that stands in for that. ``step`` is the length of the gradient step, which is constant and just under 1.
+        ``values`` is a flat float64 vector, and the result may be flat or in `shape`. Of the solver's settings only
+        ``max_iterations`` and ``tolerance`` apply. The image is marked like that of `to_image`.
+        """
+        reconstructor = self._reconstructor
+        if prox is None:
+            with self._running():
+                # For a series this also factorises the operator and refuses bad settings, before any frame is read.
+                return self._stages.image(reconstructor.typical(self._spectra), reconstructor)
+        if not callable(prox):
+            raise ChebMPIError(f"prox must be a function of (values, step), not {type(prox).__name__}.")
+        solver = _ProxSolver(self._operator, prox, reconstructor.settings, reconstructor.problem.start)
+        return self._own_image(replace(reconstructor, own_solver=solver), is_single=False)
+
+    def _own_image(self, reconstructor: Reconstructor, is_single: bool) -> Image:
+        with self._running():
+            typical = reconstructor.typical(self._spectra)
+            image, marked = self._stages.image(typical, None if is_single else reconstructor), []
+        for part, values in zip(image.contrasts, typical.by_tracer, strict=True):
+            notes = (*part.notes, _OWN_SOLVER, *(_negative_notes(values) if part.unit == MOMENT_UNIT else ()))
+            marked.append(replace(part, notes=notes, lambda_=None, amount_range=None))
+        return replace(marked[0], others=tuple(marked[1:]))
+
+
+def noise_map(stages: ImageStages) -> Image:
+    """The standard deviation of each voxel of a typical image, from reconstructions with more noise drawn."""
+    image, typical = InverseProblem(stages).solve(), stages.signal.typical
+    if not typical.image_noise.any():
+        raise stages.prepared.scan.refusal(
+            "the noise is unknown, since the scan has no empty frames and no unused bins."
+        )
+    deviation = stages.reconstructor.deviation(typical.values, typical.image_noise)
+    first, *others = (
+        replace(contrast, data=values, residual=None, times=None, changes=(), amount_range=None)
+        for contrast, values in zip(image.contrasts, deviation.reshape(-1, 1, *image.grid.shape), strict=True)
+    )
+    return replace(first, others=tuple(others))
