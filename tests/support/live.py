@@ -30,6 +30,51 @@ with h5py.File(sys.argv[1]) as source, h5py.File(sys.argv[2], "w", libver="lates
         print(flush=True)
 """
 
+#: Opens its file anew for each frame, as MPIMeasurements.jl does, and at the end prints how often that failed.
+_REOPENING_WRITER = """
+import sys, time, h5py
+whole, path, layout, pause = sys.argv[1:]
+DATA, MARKS, COUNT = "measurement/data", "measurement/isBackgroundFrame", "acquisition/numFrames"
+with h5py.File(whole) as source, h5py.File(path, "w") as file:
+    for name in source:
+        source.copy(name, file)
+    frames, marks = source[DATA][()], source[MARKS][()]
+    del file[DATA]
+    size = {"shape": frames.shape} if layout == "filled" else {"shape": (0, *frames.shape[1:])}
+    file.create_dataset(DATA, dtype=frames.dtype, **size, maxshape=None if layout == "filled" else frames.shape)
+print(flush=True)
+failures = 0
+for index, frame in enumerate(frames):
+    while True:
+        try:
+            file = h5py.File(path, "r+")
+            break
+        except OSError:
+            failures += 1
+            time.sleep(0.01)
+    with file:
+        if layout == "counted":
+            del file[MARKS]
+            file[MARKS], file[COUNT][...] = marks[: index + 1], index + 1
+        if layout != "filled":
+            file[DATA].resize(index + 1, axis=0)
+        file[DATA][index, ..., :800] = frame[..., :800]
+        file.flush()  # Half a frame is now on the disk.
+        time.sleep(float(pause) / 10)
+        file[DATA][index] = frame
+    time.sleep(float(pause))
+print(failures)
+"""
+
+
+def reopening_writer(path, scan, layout, pause):
+    """A process that has begun to write ``scan``: into room that is "filled", "appended" to a plan, or "counted"."""
+    chebmpi.save_scan(scan, whole := path.with_name(".whole.mdf"))
+    arguments = [sys.executable, "-c", _REOPENING_WRITER, whole, path, layout, str(pause)]
+    process = subprocess.Popen(arguments, stdout=subprocess.PIPE, text=True)
+    process.stdout.readline()
+    return process
+
 
 @cache
 def swinging_frames(count=120, empty=0):

@@ -14,11 +14,11 @@ import pytest
 from support import courses
 from support.command import run
 from support.files import write_bruker
-from support.live import BrukerWriter, MdfWriter, swinging_frames
+from support.live import BrukerWriter, MdfWriter, reopening_writer, swinging_frames
 
 import chebmpi
 from chebmpi.workflows.live.feeds import FrameStream
-from chebmpi.workflows.live.following import Watcher, record
+from chebmpi.workflows.live.following import Watcher, record, record_file
 from chebmpi.workflows.live.history import History
 
 FIT = chebmpi.Settings(method="chebfit", estimate_tracer=False)
@@ -97,6 +97,18 @@ def test_an_mdf_file_in_single_writer_mode(last, tmp_path):
     assert (shown[0], shown[-1]) == (19, 19 + last)
     np.testing.assert_array_equal(image.data, chebmpi.reconstruct(writer.path, FIT, frames="all").data)
     assert codes(image) == ({"stopped-early"} if last < 100 else set())
+
+
+@pytest.mark.parametrize("layout", ["filled", "appended", "counted"])
+def test_a_writer_that_reopens_its_file_is_not_disturbed_and_is_followed_to_the_end(layout, tmp_path):
+    scan, path = swinging_frames(36, empty=4), tmp_path / "scan.mdf"
+    writer = reopening_writer(path, scan, layout, pause=0.04)
+    # Only a writer that states no plan needs the silence after it.
+    recorded = record_file(path, FIT, Watcher(idle_s=3 if layout == "counted" else PATIENT))
+    assert writer.communicate()[0].strip() == "0"
+    np.testing.assert_array_equal(recorded.source.read(slice(0, 40), slice(0, 1), None), scan.source.data)
+    np.testing.assert_array_equal(recorded.is_background, scan.is_background)
+    assert recorded.notes == ()
 
 
 @pytest.mark.parametrize("has_chain", [False, True])

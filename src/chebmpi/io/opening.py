@@ -75,20 +75,24 @@ def open_image(path: PathLike, *, channel: int | None = None, memory_limit_gb: f
     return images[channel]
 
 
+def _mdf_contents(path: Path) -> set[str]:
+    found = set()
+    with open_hdf5(path) as file:
+        if file.dataset("version") is not None:
+            if file.dataset(DATA) is not None:
+                found.add("image")
+            if file.members("measurement") or (not found and file.members("acquisition/drivefield")):
+                found.add("scan")
+    return found
+
+
 def contents(path: Path) -> set[str]:
     """Which of "scan" and "image" ``path`` holds. What is damaged counts as what it seems, to be refused by name."""
     found = set()
     with suppress(ChebMPIError, OSError):
         if path.is_dir():
             return {"scan"} if is_bruker_folder(path) or is_damaged_scan(path) else set()
-        if file_format(path) in ("nifti", "tiff"):
-            return {"image"}
-        with open_hdf5(path) as file:
-            if file.dataset("version") is not None:
-                if file.dataset(DATA) is not None:
-                    found.add("image")
-                if file.members("measurement") or (not found and file.members("acquisition/drivefield")):
-                    found.add("scan")
+        found = {"image"} if file_format(path) in ("nifti", "tiff") else _mdf_contents(path)
     return found or ({"scan"} if path.suffix.lower() == ".mdf" else set())
 
 

@@ -1,9 +1,9 @@
 """Guarded reading of HDF5 files: no links to other files, no unchecked sizes, and errors that name the file."""
 
-import errno
+import os
 import posixpath
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +13,14 @@ import numpy as np
 from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.runtime import require_memory
-from chebmpi.io.files import PathLike, decode, existing_file, system_error
+from chebmpi.io.files import PathLike, decode, existing_file
+from chebmpi.io.hdf5.activity import BeingWritten, has_single_writer, is_unclosed, undisturbed
 
 _MAX_LINKS = 64
 #: What h5py raises for damaged structures, and NumPy for values of an unexpected kind.
 _DAMAGE = (OSError, KeyError, RuntimeError, ValueError, TypeError, OverflowError, IndexError)
-#: How a network share says that it has no locks; 524 is the kernel's own ENOTSUPP.
-_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, 524)
+#: With these values of HDF5_USE_FILE_LOCKING, HDF5 locks a file whatever it is asked.
+_FORCED_LOCKING = ("TRUE", "1", "BEST_EFFORT")
 _UNCLOSED = "the program that wrote this file never closed it: it is still running, or it crashed"
 _POLAR_NAMES = ("abs", "amp", "ang", "arg", "mag", "mod", "ph", "rad", "rho", "theta")
 
@@ -43,29 +44,6 @@ def from_pairs(values: Array) -> Array:
     """A last axis of real and imaginary part as complex numbers."""
     pairs = np.ascontiguousarray(values, np.result_type(values, np.float32).newbyteorder("="))
     return pairs.view(np.result_type(pairs, np.complex64))[..., 0]
-
-
-def _superblock(path: Path) -> tuple[bytes, int]:
-    """The first bytes of an HDF5 file and its size, or zeros for any other."""
-    with suppress(OSError), path.open("rb") as stream:
-        if (block := stream.read(52).ljust(52, b"\0")).startswith(b"\x89HDF"):
-            return block, stream.seek(0, 2)
-    return bytes(52), 0
-
-
-def has_single_writer(path: Path) -> bool:
-    """Whether a program has the file open in HDF5's single-writer mode, in which others may read it meanwhile."""
-    block, _ = _superblock(path)
-    return block[8] >= 3 and bool(block[11] & 4)
-
-
-def is_unclosed(path: Path) -> bool:
-    """Whether the superblock marks the file as open for writing, and the file has grown beyond what it records."""
-    block, size = _superblock(path)
-    # Places of the flags and of the end address, by version. Old libraries left the flag set, so it proves nothing.
-    flags, end = {0: (20, 40), 1: (20, 44)}.get(block[8], (11, 28))
-    recorded = int.from_bytes(block[end : end + 8], "little")
-    return has_single_writer(path) or (bool(block[flags] & 1) and recorded < size)
 
 
 class Hdf5:
@@ -164,32 +142,37 @@ class Hdf5:
         return default if values is None else str(values.flat[0])
 
 
-def _open_for_reading(path: Path) -> Any:
+def _open_without_lock(path: Path, stack: ExitStack) -> Any:
     if has_single_writer(path):
         return h5py.File(path, "r", swmr=True, locking=False)
+    if os.environ.get("HDF5_USE_FILE_LOCKING") in _FORCED_LOCKING:
+        return h5py.File(stack.enter_context(path.open("rb")), "r")  # Slower, but HDF5 cannot lock a stream.
     try:
-        return h5py.File(path, "r")
+        return h5py.File(path, "r", locking=False)
     except OSError as error:
-        # While one thread has the file open without a lock, HDF5 lets no other ask for one.
-        if system_error(error) not in _NO_LOCKS and "locking" not in str(error):
+        if "locking" not in str(error):
             raise
-    return h5py.File(path, "r", locking=False)
+    # The caller's own code has the file open with a lock. HDF5 shares that handle, and takes no further one.
+    return h5py.File(path, "r")
 
 
 @contextmanager
 def open_hdf5(path: PathLike, kind: str = "an MDF file") -> Iterator[Hdf5]:
-    """Open ``path`` read-only. Damage found inside the block becomes a `ChebMPIError`."""
+    """Open ``path`` read-only and with no lock. Damage found inside the block becomes a `ChebMPIError`.
+
+    If the file was written to meanwhile, the block ends in `BeingWritten`, and what it read must not be used.
+    """
     path = existing_file(path)
     try:
-        if not h5py.is_hdf5(path):
-            reason = "it is not HDF5" if path.stat().st_size else "it is empty"
-            raise ChebMPIError(f"{path}: this is not {kind}: {reason}.")
-        with _open_for_reading(path) as file:
-            yield Hdf5(file, path)
+        with undisturbed(path), ExitStack() as stack:
+            if not h5py.is_hdf5(path):
+                reason = "it is not HDF5" if path.stat().st_size else "it is empty"
+                raise ChebMPIError(f"{path}: this is not {kind}: {reason}.")
+            yield Hdf5(stack.enter_context(_open_without_lock(path, stack)), path)
     except PermissionError:
         raise ChebMPIError(f"{path}: cannot be read (permission denied).") from None
     except BlockingIOError:
-        raise ChebMPIError(f"{path}: cannot be read, because another program is writing it.") from None
+        raise BeingWritten.of(path) from None
     except _DAMAGE as error:
         if "truncated" in str(error):
             raise ChebMPIError(f"{path}: the file is cut short (truncated); copy it again.") from None

@@ -10,7 +10,8 @@ from chebmpi.common.arrays import Array
 from chebmpi.common.notices import Notice
 from chebmpi.common.runtime import require_memory
 from chebmpi.data.scan import FrameSource, Scan
-from chebmpi.io.hdf5.reading import Hdf5, from_pairs, has_single_writer, is_unclosed, open_hdf5
+from chebmpi.io.hdf5.activity import has_single_writer, is_unclosed
+from chebmpi.io.hdf5.reading import Hdf5, from_pairs, open_hdf5
 from chebmpi.io.layouts import Hdf5Source, SparseSource
 from chebmpi.io.mdf.acquisition import RECEIVER, cycles_per_period, read_acquisition
 from chebmpi.io.mdf.axes import PERIOD_COUNTS, header_is_reversed, stored_axes
@@ -133,6 +134,16 @@ def _whole_frames(file: Hdf5, count: int, notes: list[Notice]) -> tuple[int, int
         message = f"The scan was stopped early: the file holds {count} of {marks.size} frames."
         notes.append(Notice("stopped-early", "note", message))
     return count, None
+
+
+def frames_to_come(path: Path, count: int) -> int | None:
+    """How many frames a closed file of ``count`` plans: 0 if it can grow and states no more, None if it cannot."""
+    with open_hdf5(path) as file:
+        if not _can_grow(file):
+            return None
+        marks = getattr(file.dataset("measurement/isBackgroundFrame"), "size", 0)
+        stated = max(int(file.number("acquisition/numFrames", default=0)), marks)
+    return stated if stated > count else 0
 
 
 def _frame_order(file: Hdf5, count: int, positions: int | None) -> tuple[Array, Array]:

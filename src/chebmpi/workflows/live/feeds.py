@@ -3,7 +3,8 @@
 import math
 import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Protocol
@@ -11,16 +12,20 @@ from typing import Any, Protocol
 import numpy as np
 
 from chebmpi.common.arrays import Array, batches
-from chebmpi.common.cache import file_stamp
+from chebmpi.common.cache import FileStamp, file_stamp
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.runtime import CHUNK_BYTES
 from chebmpi.data.scan import Scan
+from chebmpi.io.hdf5.activity import REST, BeingWritten, is_marked_open, seconds_since_change, undisturbed
+from chebmpi.io.mdf.reader import frames_to_come
 from chebmpi.io.opening import open_scan
 
 #: Seconds between looks at a file. Fewer show a frame sooner, and parse the file's header more often.
 _POLL = 0.04
 #: Seconds for which a file that was readable may be unreadable, as on a share that reconnects.
 _PATIENCE = 3.0
+#: Seconds since its last change after which a closed MDF file is over, with room for a share's clock to be off.
+_LONG_AGO = 900.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +44,8 @@ class Feed(Protocol):
     obstacle: str
     #: Whether `arrivals` ends soon after it is told to.
     is_prompt: bool
+    #: When, by `time.monotonic`, its writer was last seen at work on frames that cannot be read yet.
+    last_activity: float
 
     def arrivals(self, ending: threading.Event) -> Iterator[Arrival]:
         """Until the scan is complete or ``ending`` is set. An error ends it too, and says why."""
@@ -49,8 +56,42 @@ def is_complete(scan: Scan) -> bool:
     return scan.source is not None and scan.planned_frames is None
 
 
+def _with_plan(path: Path, scan: Scan) -> Scan:
+    """A closed MDF ``scan`` with the ``planned_frames`` for which it has room, since its writer may open it again."""
+    assert scan.source is not None
+    count = len(scan.acquired)
+    planned = frames_to_come(path, count)
+    last = scan.source.read(slice(max(count - 1, 0), count), slice(0, scan.acquisition.periods), None)
+    if planned is None and not last[:, -1].any():
+        planned = count
+    return replace(scan, planned_frames=0 if planned is None and is_marked_open(path) else planned)
+
+
+def _look(path: Path) -> tuple[Scan, bool]:
+    """The scan as it stands, and whether it is in an MDF file whose writer may come back."""
+    if path.is_dir():
+        return open_scan(path), False
+    with undisturbed(path):
+        scan = open_scan(path)
+        may_return = scan.format.startswith("MDF") and is_complete(scan) and seconds_since_change(path) < _LONG_AGO
+        return (_with_plan(path, scan) if may_return else scan), may_return
+
+
+def finished_already(path: Path) -> Scan | None:
+    """The scan at ``path`` if it will get no more frames."""
+    with suppress(ChebMPIError, OSError):
+        scan, may_return = _look(path)
+        if is_complete(scan) and may_return:
+            stamp = file_stamp(path)
+            time.sleep(min(max(REST - seconds_since_change(path), 0), REST))
+            scan, _ = _look(path)
+            return scan if is_complete(scan) and file_stamp(path) == stamp else None
+        return scan if is_complete(scan) else None
+    return None
+
+
 class GrowingFile:
-    """A Bruker folder or an MDF file that a scanner is writing. It is only ever read."""
+    """A Bruker folder or an MDF file that a scanner is writing. It is only ever read, and never locked."""
 
     is_prompt = True
 
@@ -60,7 +101,10 @@ class GrowingFile:
                 f"{path}: there is no such file or folder. To wait for a scan, follow its study's folder."
             )
         self.path, self.name, self.obstacle = path, str(path), ""
-        self._count, self._last = 0, np.zeros(0)
+        self._count, self._last, self.last_activity = 0, np.zeros(0), -math.inf
+        self._planned, self._had_single_writer, self._has_returned = 0, False, False
+        self._stamp: FileStamp = ()
+        self._changed = time.monotonic()
 
     def _written(self, scan: Scan) -> Iterator[Arrival]:
         """What ``scan`` holds beyond the frames that were given. Zeros at its end may be room for frames to come."""
@@ -87,31 +131,52 @@ class GrowingFile:
             if count < len(frames):
                 return
 
+    def _new_frames(self) -> Generator[Arrival, None, bool]:
+        """Take one look, and return whether the scan is over."""
+        scan, may_return = _look(self.path)
+        if may_return and self._had_single_writer:  # That mode holds a file open to the end of the scan.
+            scan, may_return = replace(scan, planned_frames=None), False
+        self._had_single_writer |= not may_return and scan.planned_frames is not None
+        earlier = self._count
+        yield from self._written(scan)
+        # A writer that has come back once may do so again, however full its file looks.
+        self._has_returned |= may_return and 0 < earlier < self._count
+        self._planned = scan.planned_frames or self._planned
+        is_whole = 0 < self._planned <= self._count or (is_complete(scan) and not self._has_returned)
+        return is_whole and (not may_return or time.monotonic() > self._changed + REST)
+
     def arrivals(self, ending: threading.Event) -> Iterator[Arrival]:
-        seen, readable = None, math.inf
+        seen, readable, deadline = None, math.inf, math.inf
         while True:
-            is_last_look = ending.is_set()
+            now = time.monotonic()
+            if is_last_look := ending.is_set():
+                deadline = min(deadline, now + REST)
             try:
+                if (stamp := file_stamp(self.path)) != self._stamp:
+                    self._stamp, self._changed = stamp, now
                 # Some shares keep a file's time while it is open, and an MDF file may be filled without growing.
-                if (stamp := file_stamp(self.path)) != seen or time.monotonic() > readable + 1 or is_last_look:
-                    scan = open_scan(self.path)
-                    yield from self._written(scan)
-                    seen, readable = stamp, time.monotonic()
-                    if is_complete(scan) or 0 < (scan.planned_frames or 0) <= self._count:
+                if stamp != seen or now > readable + 1 or is_last_look:
+                    if (yield from self._new_frames()):
                         return
+                    seen, readable = stamp, time.monotonic()
+            except BeingWritten as error:  # Even the last look waits a little for a writer that is just at work.
+                self.obstacle, self.last_activity, seen, readable = str(error), self._changed, None, now
+                is_last_look = now > deadline
+                if self._count and is_last_look:
+                    raise
             except (ChebMPIError, OSError) as error:
                 self.obstacle, seen = str(error), None
                 if self._count and (is_last_look or time.monotonic() > readable + _PATIENCE):
                     raise
             if is_last_look:
                 return
-            ending.wait(_POLL)
+            time.sleep(_POLL)
 
 
 class FrameStream:
     """``frames`` of the sequence and the scanner of ``header``, of which the first ``empty_frames`` hold no tracer."""
 
-    is_prompt, obstacle = False, ""
+    is_prompt, obstacle, last_activity = False, "", -math.inf
 
     def __init__(self, header: Scan, frames: Iterable[Any], empty_frames: int) -> None:
         self._header = replace(header, path=None, calibration=None, planned_frames=None)

@@ -7,7 +7,6 @@ with all checks, so it is the series of the finished scan.
 import threading
 import time
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -23,7 +22,7 @@ from chebmpi.io.opening import open_scan
 from chebmpi.io.toml.settings import anchored
 from chebmpi.pipeline.pipeline import Pipeline
 from chebmpi.settings import Settings
-from chebmpi.workflows.live.feeds import Feed, FrameStream, GrowingFile, is_complete
+from chebmpi.workflows.live.feeds import Feed, FrameStream, GrowingFile, finished_already
 from chebmpi.workflows.live.preview import Preview
 from chebmpi.workflows.live.recorder import Recorder
 
@@ -68,7 +67,7 @@ def _watch(recorder: Recorder, preview: Preview, watcher: Watcher) -> str:
                 watcher.on_image(image)
         if not is_running:
             return ""
-        if started - recorder.last_arrival > (patience := watcher.patience(header)):
+        if started - max(recorder.last_arrival, recorder.feed.last_activity) > (patience := watcher.patience(header)):
             return f"no frame came for {patience:.3g} s"
         watcher.stop.wait(started + _BETWEEN_IMAGES - time.monotonic())
         recorder.wait(_BETWEEN_IMAGES)
@@ -91,10 +90,7 @@ def record(feed: Feed, settings: Settings, watcher: Watcher) -> Scan:
 
 def record_file(path: Path, settings: Settings, watcher: Watcher) -> Scan:
     """The scan at ``path`` once it has ended. One that is complete already is not copied."""
-    with suppress(ChebMPIError):
-        if is_complete(scan := open_scan(path)):
-            return scan
-    return record(GrowingFile(path), settings, watcher)
+    return finished_already(path) or record(GrowingFile(path), settings, watcher)
 
 
 def series_settings(settings: Settings) -> Settings:
