@@ -66,7 +66,8 @@ def drive_field(acquisition, times):
 
 
 def reopened(scan, folder):
-    chebmpi.save_scan(scan, folder / "scan.mdf", overwrite=True)
+    (folder / "scan.mdf").unlink(missing_ok=True)
+    chebmpi.save_scan(scan, folder / "scan.mdf")
     return chebmpi.open_scan(folder / "scan.mdf")
 
 

@@ -22,13 +22,16 @@ from chebmpi.settings import (
 )
 
 
-def checked_inputs(output: Path | None, overwrite: bool, settings: Settings, *paths: Path | None) -> list[Path]:
+def checked_inputs(
+    output: Path | None, overwrite: bool, settings: Settings, *paths: Path | None, writes_scan: bool = False
+) -> list[Path]:
     """All files that a command reads. An output that cannot be written is refused now, before the work."""
     from chebmpi.io.files import check_output
+    from chebmpi.io.mdf.writer import holds_simulation
 
     inputs = settings.input_paths(*paths)
     if output:
-        check_output(output, overwrite, inputs)
+        check_output(output, overwrite, inputs, holds_simulation if writes_scan else None)
     return inputs
 
 
@@ -54,7 +57,7 @@ def simulate(
     from chebmpi.simulation.simulator import CALIBRATION
 
     image = None if phantom.lower() == CALIBRATION else load_phantom(phantom, width_mm)
-    inputs = checked_inputs(output, overwrite, Settings(), *(image.inputs if image else ()))
+    inputs = checked_inputs(output, overwrite, Settings(), *(image.inputs if image else ()), writes_scan=True)
     scan = chebmpi.simulate(image if image and image.inputs else phantom.lower(), settings)
     chebmpi.save_scan(scan, output, overwrite=overwrite, inputs=inputs)
     say(f"Wrote {output} (simulated)")
@@ -127,6 +130,6 @@ def system_matrix(
     settings_file: Path | None,
 ) -> None:
     """Simulate the system matrix of a scan's sequence; --anisotropy 0 gives the Langevin model."""
-    inputs = checked_inputs(output, overwrite, settings, scan, settings_file)
+    inputs = checked_inputs(output, overwrite, settings, scan, settings_file, writes_scan=True)
     chebmpi.save_scan(chebmpi.Pipeline(scan).system_matrix(settings), output, overwrite=overwrite, inputs=inputs)
     say(f"Wrote {output} (simulated)")

@@ -5,7 +5,7 @@ import errno
 import os
 import re
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -13,6 +13,7 @@ from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.runtime import require_memory
 
 PathLike = str | os.PathLike[str]
+Supersedes = Callable[[Path], bool]
 
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
 # UTF-32 first: its little-endian mark begins with that of UTF-16.
@@ -60,8 +61,15 @@ def read_text(path: PathLike) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
-def check_output(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = ()) -> Path:
-    """Refuse an output that is an input, a file inside an input folder, or without ``overwrite`` any file."""
+def check_output(
+    path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = (), supersedes: Supersedes | None = None
+) -> Path:
+    """Refuse an output that is an input, lies in an input folder or may be a scan, and without ``overwrite`` any file.
+
+    Only a writer of scans gives ``supersedes``, which tells the scans that it can replace with no measurement lost.
+    """
+    from chebmpi.io.protection import why_protected  # It opens files with the readers that rest on this module.
+
     path = as_path(path)
     if path.is_dir():
         raise ChebMPIError(f"{path}: this is a folder; name a file to write.")
@@ -73,6 +81,9 @@ def check_output(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = (
         inside = source.is_dir() and path.resolve().is_relative_to(source.resolve()) and path.suffix != ".mdf"
         if inside or (source.exists() and path.exists() and path.samefile(source)):
             raise ChebMPIError(f"{path}: this is an input, and inputs are never overwritten.")
+    if (reason := why_protected(path)) and not (supersedes and supersedes(path)):
+        advice = "Choose another name, or delete the file yourself"
+        raise ChebMPIError(f"{path}: this file {reason}, and scans are never overwritten. {advice}.")
     if not overwrite:
         raise ChebMPIError(f"{path}: the file exists. Choose another name, or pass --overwrite (overwrite=True).")
     return path
@@ -90,10 +101,12 @@ def system_error(error: BaseException | None) -> int | None:
 
 
 @contextmanager
-def atomic_output(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = ()) -> Iterator[Path]:
+def atomic_output(
+    path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = (), supersedes: Supersedes | None = None
+) -> Iterator[Path]:
     """A temporary path that takes the place of ``path`` only once the block has finished."""
     inputs = list(inputs)
-    path = check_output(path, overwrite, inputs)
+    path = check_output(path, overwrite, inputs, supersedes)
     # Libraries choose the format by the suffix, which may be double, as .ome.tif is.
     temporary = path.with_name(f".{uuid.uuid4().hex}.partial{''.join(path.suffixes[-2:])[-20:]}")
     try:
@@ -101,7 +114,7 @@ def atomic_output(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = 
         yield temporary
         with temporary.open("r+b") as file:
             os.fsync(file.fileno())
-        temporary.replace(check_output(path, overwrite, inputs))
+        temporary.replace(check_output(path, overwrite, inputs, supersedes))
     except (OSError, RuntimeError, ValueError) as error:  # h5py reports a failed write as any of these.
         number = system_error(error)
         if number is None and not isinstance(error, OSError):

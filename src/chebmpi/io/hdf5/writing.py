@@ -7,7 +7,7 @@ from typing import Any
 
 import h5py
 
-from chebmpi.io.files import PathLike, atomic_output
+from chebmpi.io.files import PathLike, Supersedes, atomic_output
 from chebmpi.io.suffixes import HDF5, require_suffix
 
 
@@ -47,10 +47,12 @@ class Hdf5Output(h5py.File):
 
 
 @contextmanager
-def create_hdf5(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = ()) -> Iterator[Hdf5Output]:
+def create_hdf5(
+    path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = (), supersedes: Supersedes | None = None
+) -> Iterator[Hdf5Output]:
     """An empty HDF5 file that takes the place of ``path`` once the block has finished and all of it is on the disk."""
     require_suffix(path, HDF5, "an HDF5 file")
-    with atomic_output(path, overwrite, inputs) as temporary, _QuietStream(temporary, "w+") as stream:
+    with atomic_output(path, overwrite, inputs, supersedes) as temporary, _QuietStream(temporary, "w+") as stream:
         try:
             with Hdf5Output(stream) as file:
                 yield file

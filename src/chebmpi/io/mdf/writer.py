@@ -1,20 +1,26 @@
 """Scans and system matrices to MDF 2.1."""
 
 from collections.abc import Iterable
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from chebmpi.common.arrays import Array, batches
+from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.runtime import CHUNK_BYTES, report, require_memory
 from chebmpi.data.scan import Scan
 from chebmpi.io.files import PathLike
+from chebmpi.io.hdf5.activity import is_unclosed
 from chebmpi.io.hdf5.reading import write_datasets
 from chebmpi.io.hdf5.writing import create_hdf5
 from chebmpi.io.mdf.acquisition import RECEIVER
 from chebmpi.io.mdf.calibration import SAMPLE_MOMENT
 from chebmpi.io.mdf.matrix_snr import SnrEstimate
 from chebmpi.io.mdf.metadata import FIRST_WRITTEN, complete, grid_datasets, scan_datasets
+from chebmpi.io.mdf.reader import read_mdf
 from chebmpi.io.mdf.units import factor_datasets
 
 _SNR = "calibration/snr"
@@ -62,13 +68,48 @@ def _calibration_datasets(scan: Scan) -> dict[str, Any]:
     }
 
 
-def _scaled(block: Array, gain: Array) -> Array:
-    """Spectra (frames, periods, channels, bins) times ``gain`` (channels,), in their own precision."""
-    return block * gain[:, None].astype(block.real.dtype)
+def _applies_gain(scan: Scan) -> bool:
+    """Readers take the spectra of a calibration as converted, whatever factor is stored beside them."""
+    return scan.calibration is not None and scan.stored_bins is not None
+
+
+def _as_stored(scan: Scan, block: Array) -> Array:
+    """Frames (frames, periods, channels, samples or bins) of ``scan`` as they are written, in their own precision."""
+    return block * scan.gain[:, None].astype(block.real.dtype) if _applies_gain(scan) else block
+
+
+def holds_simulation(path: Path) -> bool:
+    """Whether ``path`` is a whole MDF scan that says that it is simulated."""
+    with suppress(ChebMPIError):
+        return read_mdf(path).is_simulated
+    return False
+
+
+def _holds_frames_of(scan: Scan, old: Scan) -> bool:
+    """Whether the stored frames of ``scan`` begin with all those of ``old``."""
+    count, periods = len(old.acquired), slice(0, old.acquisition.periods)
+    if scan.source is None or old.source is None or not 0 < count <= len(scan.acquired):
+        return False
+    for frames in batches(count, CHUNK_BYTES / (16 * old.acquisition.frame_samples)):
+        new_block, old_block = scan.source.read(frames, periods, None), old.source.read(frames, periods, None)
+        if not np.array_equal(_as_stored(scan, new_block), _as_stored(old, old_block), equal_nan=True):
+            return False
+    return True
+
+
+def _supersedes(scan: Scan, path: Path) -> bool:
+    """Whether no measurement is lost with the scan at ``path``: it is simulated, or an earlier copy of ``scan``."""
+    with suppress(ChebMPIError):
+        old = read_mdf(path)
+        return old.is_simulated or (not scan.is_simulated and not is_unclosed(path) and _holds_frames_of(scan, old))
+    return False
 
 
 def save_scan(scan: Scan, path: PathLike, *, overwrite: bool = False, inputs: Iterable[PathLike] = ()) -> None:
-    """Write ``scan`` as MDF 2.1, atomically, and never over its own file or one of ``inputs``."""
+    """Write ``scan`` as MDF 2.1, atomically, and never over its own file or one of ``inputs``.
+
+    With ``overwrite`` it replaces a simulated scan, but a measured one only if ``scan`` holds all its frames.
+    """
     if scan.source is None:
         raise scan.refusal("there are no frames to save.")
     acquisition, count = scan.acquisition, len(scan.is_background)
@@ -76,21 +117,18 @@ def save_scan(scan: Scan, path: PathLike, *, overwrite: bool = False, inputs: It
     shape = (acquisition.periods, acquisition.channels, width)
     frame_bytes = 16 * np.prod(shape, dtype=float)
     require_memory(frame_bytes, f"One frame of {scan.name}")
-    # Readers take the spectra of a calibration as converted, whatever factor is stored beside them.
-    applies_gain = scan.calibration is not None and scan.stored_bins is not None
-    factors = factor_datasets(scan, np.ones_like(scan.gain) if applies_gain else scan.gain)
+    factors = factor_datasets(scan, np.ones_like(scan.gain) if _applies_gain(scan) else scan.gain)
     datasets = complete(scan_datasets(scan) | factors | _measurement_datasets(scan) | _calibration_datasets(scan))
     protected = [*inputs, *([scan.path] if scan.path else [])]
     snr = None
     if scan.calibration and _SNR not in datasets:
         require_memory(8 * frame_bytes, f"The SNR of {scan.name}")
         snr = SnrEstimate((*shape[:2], len(scan.bins)))
-    with create_hdf5(path, overwrite, protected) as file:
+    with create_hdf5(path, overwrite, protected, partial(_supersedes, scan)) as file:
         write_datasets(file, datasets)
         for frames in batches(count, CHUNK_BYTES / frame_bytes):
             report("Saving", frames.start, count)
-            block = scan.source.read(frames, slice(0, acquisition.periods), None)
-            block = _scaled(block, scan.gain) if applies_gain else block
+            block = _as_stored(scan, scan.source.read(frames, slice(0, acquisition.periods), None))
             if scan.calibration:
                 file.require_dataset("measurement/data", (*shape, count), block.dtype)[..., frames] = np.moveaxis(
                     block, 0, -1

@@ -8,25 +8,21 @@ import numpy as np
 from napari.layers import Labels
 from napari_builtins.io import napari_write_image
 
-from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import Notices
 from chebmpi.data.image import Image
 from chebmpi.data.units import UNITS, why_no_amount
 from chebmpi.io.files import atomic_output, check_output
 from chebmpi.io.labels import save_labels
-from chebmpi.io.opening import contents
 from chebmpi.io.suffixes import HDF5, TIFF, format_suffix, output_names
 from chebmpi.plugin.parts.notices import announce
 from chebmpi.plugin.parts.waiting import wait_for
 from chebmpi.plugin.state.geometry import layer_labels
-from chebmpi.plugin.state.layers import LayerData, image_of_layer, inert, metres_per_unit
+from chebmpi.plugin.state.layers import LayerData, image_of_layer, metres_per_unit
 from chebmpi.workflows.export import save_contrasts
 
 
 def save_chosen(image: Image, output: Path, chosen: Path, unit: str | None = None) -> Notices:
-    """Write ``output``. It replaces a file only if that is no scan and is the one ``chosen`` in a dialog that asked."""
-    if output.is_file() and output.stat().st_size and "scan" in contents(output):
-        raise ChebMPIError(inert(f"{output}: this file may be a scan, and scans are never overwritten."))
+    """Write ``output``. It replaces a file only if that is the one ``chosen`` in a dialog that asked."""
     keeps_unit = unit not in UNITS or format_suffix(output) in ("", *HDF5)
     return save_contrasts(image.contrasts, output, unit=None if keeps_unit else unit, overwrite=output == chosen)
 
