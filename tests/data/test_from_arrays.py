@@ -66,8 +66,7 @@ def drive_field(acquisition, times):
 
 
 def reopened(scan, folder):
-    (folder / "scan.mdf").unlink(missing_ok=True)
-    chebmpi.save_scan(scan, folder / "scan.mdf")
+    chebmpi.save_scan(scan, folder / "scan.mdf", overwrite=True)
     return chebmpi.open_scan(folder / "scan.mdf")
 
 

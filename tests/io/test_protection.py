@@ -119,14 +119,16 @@ def test_the_command_line_keeps_scans_and_renews_its_own_results(scan_file, clea
     assert chebmpi.open_scan(simulated).calibration
 
 
-def test_a_measured_scan_replaces_only_a_copy_of_its_own_frames(scan_file, tmp_path):
-    scan, copy = chebmpi.open_scan(measured(scan_file)), tmp_path / "copy.mdf"
-    chebmpi.save_scan(scan, copy)
-    chebmpi.save_scan(replace(scan, metadata=scan.metadata | {"study/name": "renamed"}), copy, overwrite=True)
-    assert chebmpi.open_scan(copy).metadata["study/name"] == "renamed"
-    edit(copy, {DATA: lambda frames: np.concatenate([frames[:7], -frames[7:8], frames[8:]])})
+def test_a_measured_scan_replaces_a_saved_one_but_a_scanner_s_file_only_with_its_own_frames(scan_file, tmp_path):
+    scan, other = chebmpi.open_scan(measured(scan_file)), tmp_path / "other.mdf"
+    one_frame_changed = {DATA: lambda frames: np.concatenate([frames[:7], -frames[7:8], frames[8:]])}
+    by_a_scanner = {"_writer": None}
+    chebmpi.save_scan(scan, other)
+    for name, changes in (("first", one_frame_changed), ("second", by_a_scanner)):
+        chebmpi.save_scan(replace(scan, metadata={"study/name": name}), edit(other, changes), overwrite=True)
+        assert chebmpi.open_scan(other).metadata["study/name"] == name
     with pytest.raises(chebmpi.ChebMPIError, match=KEPT):
-        chebmpi.save_scan(scan, copy, overwrite=True)
+        chebmpi.save_scan(scan, edit(other, one_frame_changed | by_a_scanner), overwrite=True)
 
 
 def test_results_of_every_release_can_be_replaced(tmp_path, clean_image, request):

@@ -14,7 +14,7 @@ from chebmpi.common.runtime import CHUNK_BYTES, report, require_memory
 from chebmpi.data.scan import Scan
 from chebmpi.io.files import PathLike
 from chebmpi.io.hdf5.activity import is_unclosed
-from chebmpi.io.hdf5.reading import write_datasets
+from chebmpi.io.hdf5.reading import open_hdf5, write_datasets
 from chebmpi.io.hdf5.writing import create_hdf5
 from chebmpi.io.mdf.acquisition import RECEIVER
 from chebmpi.io.mdf.calibration import SAMPLE_MOMENT
@@ -24,6 +24,8 @@ from chebmpi.io.mdf.reader import read_mdf
 from chebmpi.io.mdf.units import factor_datasets
 
 _SNR = "calibration/snr"
+#: This dataset tells a file of `save_scan` from a scanner's own.
+_WRITER, _PACKAGE = "_writer", "napari-chebmpi"
 
 
 def _measurement_datasets(scan: Scan) -> dict[str, Any]:
@@ -32,6 +34,7 @@ def _measurement_datasets(scan: Scan) -> dict[str, Any]:
     permuted = bool((np.diff(scan.acquired) != 1).any())
     transfer = scan.transfer_function
     return {
+        _WRITER: _PACKAGE,
         FIRST_WRITTEN: scan.written or None,
         RECEIVER + "transferFunction": transfer[:, bins] if selected and transfer is not None else transfer,
         "measurement/isBackgroundFrame": scan.is_background,
@@ -98,17 +101,22 @@ def _holds_frames_of(scan: Scan, old: Scan) -> bool:
 
 
 def _supersedes(scan: Scan, path: Path) -> bool:
-    """Whether no measurement is lost with the scan at ``path``: it is simulated, or an earlier copy of ``scan``."""
+    """Whether ``scan`` may replace the scan at ``path``. A simulation is a result, so it replaces no measurement."""
     with suppress(ChebMPIError):
         old = read_mdf(path)
-        return old.is_simulated or (not scan.is_simulated and not is_unclosed(path) and _holds_frames_of(scan, old))
+        if old.is_simulated or scan.is_simulated or is_unclosed(path):
+            return old.is_simulated
+        with open_hdf5(path) as file:
+            is_own = file.text(_WRITER) == _PACKAGE
+        return is_own or _holds_frames_of(scan, old)
     return False
 
 
 def save_scan(scan: Scan, path: PathLike, *, overwrite: bool = False, inputs: Iterable[PathLike] = ()) -> None:
     """Write ``scan`` as MDF 2.1, atomically, and never over its own file or one of ``inputs``.
 
-    With ``overwrite`` it replaces a simulated scan, but a measured one only if ``scan`` holds all its frames.
+    With ``overwrite`` it replaces a simulated scan. A measured scan also replaces a file that this function wrote, or
+    one whose frames it holds, but no other measurement.
     """
     if scan.source is None:
         raise scan.refusal("there are no frames to save.")
