@@ -5,7 +5,7 @@ from functools import cache
 
 import pytest
 from support.command import run
-from support.reference import SHARED, needs_shared, reference_path, score
+from support.reference import SHARED, assert_as_stated, needs_shared, reference_path, score, stated
 from support.sharing import shared_pipeline
 
 import chebmpi
@@ -13,7 +13,7 @@ import chebmpi
 pytestmark = needs_shared
 METHODS = ("dcr-eqanis", "chebfit")
 HAMBURG = [SHARED / "public" / f"hamburg-chain-{axis}.S2P" for axis in "xyz"]
-#: The warning, and how far error and amount may be from those of the clean scan.
+#: The warning, and how far the error and, as a share, the amount may be from those of the clean scan.
 CASES = {
     "tracer-outside": ("outside the field of view", 0.2, 0.3),
     "interference": (r"153\.\d kHz", 0.08, 0.12),
@@ -31,22 +31,53 @@ CASES = {
 
 
 @cache
+def clean_pipeline():
+    return shared_pipeline(reference_path("scanner-snake"))
+
+
+@cache
 def clean_score(method):
-    return score(shared_pipeline(reference_path("scanner-snake")).image(method=method), "scanner-snake")
+    return score(clean_pipeline().image(method=method), "scanner-snake")
+
+
+@cache
+def case(name):
+    return shared_pipeline(SHARED / "cases" / f"{name}.mdf")
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_each_case(name):
-    pipeline, (pattern, more_error, amount_off) = shared_pipeline(SHARED / "cases" / f"{name}.mdf"), CASES[name]
+    pattern, more_error, _ = CASES[name]
     for method in METHODS:
-        image = pipeline.image(method=method)
-        misfit, amount = score(image, "scanner-snake")
+        image = case(name).image(method=method)
         assert re.search(pattern, " ".join(image.notes))
-        assert not more_error or misfit < clean_score(method)[0] + more_error
-    # With fewer frames the estimated tracer differs, and its amount may come nearer to the truth than the clean one.
-    clean = clean_score("chebfit")[1]
-    assert not amount_off or amount == pytest.approx(clean, rel=amount_off) or abs(amount - 1) < abs(clean - 1)
+        assert not more_error or score(image, "scanner-snake")[0] < clean_score(method)[0] + more_error
     assert (image.unit == "arbitrary") == (name in ("counts", "moment-transfer"))
+
+
+OTHER_ESTIMATE = pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="half the frames give cores of 19.2 nm for 18.7, and so 12.4 % less than the clean scan's amount",
+)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[OTHER_ESTIMATE] * (name == "stopped-early")) for name in CASES if CASES[name][2]],
+)
+def test_a_mended_case_has_the_clean_amount(name):
+    amount = score(case(name).image(method="chebfit"), "scanner-snake")[1]
+    assert amount == pytest.approx(clean_score("chebfit")[1], rel=CASES[name][2])
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if CASES[name][2]])
+def test_with_one_tracer_for_both_the_amounts_are_the_same(name):
+    amounts = [
+        score(pipeline.image(method="chebfit", estimate_tracer=False), "scanner-snake")[1]
+        for pipeline in (case(name), clean_pipeline())
+    ]
+    assert amounts[0] == pytest.approx(amounts[1], rel=0.03)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -63,12 +94,14 @@ def test_the_bolus_keeps_its_amount(method):
 
 def test_bruker_scans_need_no_geometry_flag():
     letter = shared_pipeline(reference_path("bruker-letter"))
-    assert score(letter.image(), "bruker-letter")[0] <= 0.40
+    default_figure, fit_figure = stated("validation.md", "bruker-letter")[1]
+    assert_as_stated(letter.image(), "bruker-letter", default_figure)
     fit = letter.image(method="chebfit", transfer_function=HAMBURG)
-    assert score(fit, "bruker-letter")[0] <= 0.18
+    assert_as_stated(fit, "bruker-letter", fit_figure)
     assert fit.unit == "arbitrary"
     assert [note for note in fit.notes if "ADC counts" in note] == list(fit.notes)
-    assert score(shared_pipeline(SHARED / "reference" / "bruker-tree").image(), "bruker-tree")[0] <= 0.42
+    tree = shared_pipeline(SHARED / "reference" / "bruker-tree").image()
+    assert_as_stated(tree, "bruker-tree", *stated("validation.md", "bruker-tree")[1])
     assert score(letter.image(drive_sign="1,1,1"), "bruker-letter")[0] > 0.9
     assert re.search(r"Drive sign +-1,-1,1 .*z is unknown", run("info", letter.scan.path, "--no-check-scan").stdout)
 
@@ -77,7 +110,7 @@ def test_the_old_workaround_does_not_turn_the_corrected_image(tmp_path):
     (tmp_path / "old.toml").write_text('format_version = 1\nflip = "xy"\n')
     letter = shared_pipeline(reference_path("bruker-letter"))
     image = letter.image(chebmpi.load_settings(tmp_path / "old.toml"))
-    assert score(image, "bruker-letter")[0] <= 0.40
+    assert_as_stated(image, "bruker-letter", stated("validation.md", "bruker-letter")[1][0])
     assert any("was not applied" in note for note in image.notes)
     assert score(letter.image(flip="xy", drive_sign="-1,-1,1"), "bruker-letter")[0] > 0.9
 

@@ -10,7 +10,7 @@ from support.files import distance
 from support.flaws import calibration_on
 from support.physics import BETA, SKEW, kernel
 from support.realistic import error, through_scanner
-from support.reference import needs_shared, reference_path, score
+from support.reference import assert_as_stated, needs_shared, reference_path, stated
 from support.sharing import shared_pipeline
 
 import chebmpi
@@ -171,16 +171,17 @@ def test_from_a_simulated_calibration_to_a_tracer_profile_on_the_command_line(tm
 
 @needs_shared
 def test_independently_simulated_scanners():
-    late = shared_pipeline(reference_path("late-letter"))
-    assert score(late.image(method="chebfit"), "late-letter")[0] <= 0.28
-    assert score(late.image(), "late-letter")[0] <= 0.42
+    def check(name, remark="", **changes):
+        pipeline, (fit, default) = shared_pipeline(reference_path(name)), stated("scanner.md", name + remark)
+        assert_as_stated(pipeline.image(**changes), name, *default)
+        assert_as_stated(image := pipeline.image(method="chebfit", **changes), name, *fit)
+        return codes(image)
+
+    check("late-letter")
     profile = chebmpi.fit_scanner(reference_path("skewed-calibration")).profile
     assert (*profile.drive_coupling[:2], *profile.drive_coupling_quadrature[:2]) == pytest.approx(
         (0.025, 0, 0.01, -0.02), abs=1e-3
     )
-    skewed = shared_pipeline(reference_path("skewed-letter"))
-    upright = skewed.image(method="chebfit")
-    assert (score(upright, "skewed-letter")[0] < 0.8, codes(upright)) == (True, ["fields-not-as-stated"])
-    assert score(skewed.image(method="chebfit", scanner=profile), "skewed-letter")[0] <= 0.25
-    assert score(skewed.image(scanner=profile), "skewed-letter")[0] <= 0.36
+    assert check("skewed-letter", " with no profile: upright, distorted and with a warning") == ["fields-not-as-stated"]
+    check("skewed-letter", " with the profile from skewed-calibration", scanner=profile)
     assert not chebmpi.fit_scanner(reference_path("calibration")).flaws

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from support.command import run
 from support.realistic import error, through_scanner
-from support.reference import needs_shared, reference_path, score
+from support.reference import assert_as_stated, needs_shared, reference_path, stated
 from support.sharing import shared_pipeline
 
 import chebmpi
@@ -118,17 +118,18 @@ def test_the_noise_map_is_the_scatter_between_frames():
 
 @needs_shared
 def test_relaxing_tracers_from_an_independent_simulator():
-    assert (
-        score(shared_pipeline(reference_path("neel-large-letter")).image(method="chebfit"), "neel-large-letter")[0]
-        < 0.2
-    )
-    for sample, place in (
-        ("neel-wide-dot", {"position_mm": (6, 6), "sample_size_mm": 2}),
-        ("neel-wide-calibration", {}),
+    for name in ("neel-large-letter", "neel-small-rods5", "neel-wide-snake"):
+        pipeline, (dcr, assumed, estimated, _) = shared_pipeline(reference_path(name)), stated("validation.md", name)
+        assert_as_stated(pipeline.image(), name, *dcr)
+        assert_as_stated(pipeline.image(method="chebfit", estimate_tracer=False), name, *assumed)
+        assert_as_stated(pipeline.image(method="chebfit"), name, *estimated)
+    for sample, place, figures in (
+        ("neel-wide-dot", {"position_mm": (6, 6), "sample_size_mm": 2}, stated("validation.md", "neel-wide-snake")[3]),
+        ("neel-wide-calibration", {}, stated("validation.md", "neel-wide-snake", table=1)[0]),
     ):
         settings = chebmpi.fit_particles(reference_path(sample), sample_moment=4e-7, **place).settings
         image = chebmpi.reconstruct(reference_path("neel-wide-snake"), settings, method="chebfit")
-        assert score(image, "neel-wide-snake") == (pytest.approx(0.15, abs=0.1), pytest.approx(1, abs=0.15))
+        assert_as_stated(image, "neel-wide-snake", *figures)
     for name in ("neel-frozen-letter", "neel-frozen-icecream"):
         pipeline = shared_pipeline(reference_path(name))
         for method in ("dcr-eq", "chebfit"):

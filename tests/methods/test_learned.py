@@ -8,7 +8,7 @@ import pytest
 from support import family, lagging
 from support.command import run
 from support.realistic import error
-from support.reference import needs_shared, reference_path, score
+from support.reference import assert_as_stated, needs_shared, reference_path
 
 import chebmpi
 from chebmpi.operators.base import Matrix
@@ -313,8 +313,6 @@ def test_compare_shows_each_tracer(pair):
 def test_the_reference_pair_of_an_independent_simulator():
     paths = [reference_path(f"axes-{name}-points") for name in ("bound", "free")]
     image = chebmpi.Pipeline(reference_path("axes-pair")).image(method="learned", calibration=paths, sample_moment=4e-7)
-    for index, part in enumerate(image.contrasts):
-        distance, amount = score(part, f"axes-pair-{index}")
-        assert distance < 0.2
-        assert amount == pytest.approx(1, abs=0.1)
+    for index, (part, figure) in enumerate(zip(image.contrasts, (0.11, 0.09), strict=True)):  # As in learned.md.
+        assert_as_stated(part, f"axes-pair-{index}", figure, 1)
         assert not codes(part)

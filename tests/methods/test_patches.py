@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from support.patches import amount, lattice, patch_scan
 from support.realistic import error
-from support.reference import needs_shared, reference_path, score
 
 import chebmpi
 from chebmpi.data.scan import MemorySource
@@ -51,11 +50,3 @@ def test_lines_become_a_volume():
 def test_patches_in_the_wrong_places_are_reported():
     scan, _ = patch_scan(lattice([-6, 6], [-6, 6], [0]), (12, 12, 0), (18, 18, 0), seed=1)
     assert "offset_sign" in " ".join(chebmpi.Pipeline(scan).image(offset_sign=(-1, 1, 1), **TRUE).notes)
-
-
-@needs_shared
-@pytest.mark.parametrize(("name", "limit"), [("mosaic-tree", 0.17), ("stack-cone", 0.18)])
-def test_reference_patches(name, limit):
-    misfit, share = score(chebmpi.reconstruct(reference_path(name), method="chebfit"), name)
-    assert misfit <= limit
-    assert share == pytest.approx(1, abs=0.1)

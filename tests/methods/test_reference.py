@@ -2,10 +2,11 @@
 
 from functools import cache
 
-import numpy as np
 import pytest
+from benchmarks.accuracy import COLUMNS
 from support.files import distance
-from support.reference import IDEAL, SCANNER, needs_shared, reference_path, score
+from support.reference import IDEAL, SCANNER, assert_as_stated, needs_shared, reference_path, score, stated
+from support.sharing import shared_pipeline
 
 import chebmpi
 
@@ -13,41 +14,31 @@ pytestmark = needs_shared
 
 
 @cache
+def pipeline(name):
+    return shared_pipeline(reference_path(name))
+
+
 def image(name, **changes):
-    return chebmpi.Pipeline(reference_path(name)).image(**changes)
+    return pipeline(name).image(**changes)
 
 
 def error(name, **changes):
     return score(image(name, **changes), name)[0]
 
 
-@pytest.mark.parametrize(
-    ("changes", "limit"),
-    [({}, 0.41), ({"kernel_at": "ffp"}, 0.54), ({"method": "dcr-eq"}, 0.53), ({"method": "chebfit"}, 0.18)],
-)
-def test_mean_error_on_the_six_phantoms(changes, limit):
-    assert np.mean([error(name, **changes) for name in IDEAL]) <= limit
-
-
-@pytest.mark.parametrize(
-    ("name", "default", "fit"),
-    [
-        ("sine-letter", 0.42, 0.2),
-        ("other-letter", 0.42, 0.2),
-        ("notf-letter", 0.55, 0.45),
-        *((n, 0.45, 0.38) for n in SCANNER),
-    ],
-)
-def test_other_sequences_and_realistic_scans(name, default, fit):
-    assert error(name) <= default
-    assert error(name, method="chebfit") <= fit
+@pytest.mark.parametrize("name", [*IDEAL, "sine-letter", "other-letter", *SCANNER, "notf-letter"])
+def test_every_method_is_as_good_as_the_manual_says(name):
+    *errors, amount = stated("validation.md", name)
+    assert sum(map(len, errors)) == len(COLUMNS) - (name not in SCANNER)
+    for (label, changes), figure in zip(COLUMNS.items(), errors, strict=True):
+        if figure:
+            assert_as_stated(image(name, **changes), name, *figure, *(amount if label == "`chebfit`" else ()))
 
 
 @pytest.mark.parametrize("name", [*IDEAL[:5], "sine-letter", "other-letter"])
 def test_the_fit_is_quantitative_and_leaves_a_correct_chain_alone(name):
     result = image(name, method="chebfit")
     assert result.unit == "A m²"
-    assert score(result, name)[1] == pytest.approx(1, abs=0.12)
     assert all("correct as it is" in finding for finding in result.findings)
 
 
@@ -65,15 +56,12 @@ def test_rank_20_is_within_two_percent_of_full_rank(place):
     assert distance(*(image("ideal-snake", rank=rank, kernel_at=place) for rank in (20, "full"))) < 0.02
 
 
-def test_system_matrices():
-    assert error("ideal-snake", method="sm-eqanis") <= min(0.28, error("ideal-snake", method="sm-eq"))
+def test_a_measured_matrix_keeps_its_grid_and_gives_an_amount():
     measured = image(
         "scanner-snake", method="sm-measured", calibration=reference_path("calibration"), sample_moment=4e-7
     )
-    misfit, amount = score(measured, "scanner-snake")
     assert measured.grid.shape == (1, 15, 17)
-    assert misfit <= 0.28
-    assert amount == pytest.approx(1, abs=0.25)
+    assert score(measured, "scanner-snake")[1] == pytest.approx(1, abs=0.25)
 
 
 def test_a_transfer_function_fitted_to_the_calibration_replaces_self_calibration():
@@ -82,7 +70,8 @@ def test_a_transfer_function_fitted_to_the_calibration_replaces_self_calibration
     assert error("scanner-rods5", **plain) > 0.5
 
 
-def test_volume():
-    misfit, amount = score(image("volume-cone", method="chebfit"), "volume-cone")
-    assert misfit <= 0.14
-    assert amount == pytest.approx(1, abs=0.12)
+@pytest.mark.parametrize("name", ["volume-cone", "mosaic-tree", "stack-cone"])
+def test_a_volume_and_patches(name):
+    _, error_figure, amount_figure = stated("validation.md", name)
+    fit = chebmpi.reconstruct(reference_path(name), method="chebfit")
+    assert_as_stated(fit, name, *error_figure, *amount_figure)

@@ -213,6 +213,6 @@ def test_refusals_come_before_the_work_and_leave_no_file(tmp_path, clean_file):
 @needs_shared
 def test_an_independently_simulated_scanner():
     with pytest.warns(chebmpi.ChebMPIWarning, match="drive phases"):
-        result = chebmpi.validate(reference_path("skewed-calibration"), GIVEN, method="chebfit")
+        result = chebmpi.validate(reference_path("skewed-calibration"), method="chebfit")
     stated, mended = (item["median_position_error_mm"] for item in result.figures())
-    assert (result.verdict.answer, stated > 0.8, mended <= 0.2) == ("with a profile", True, True)
+    assert (result.verdict.answer, stated > 0.9, mended <= 0.07) == ("with a profile", True, True)
