@@ -7,6 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from support.cohort import write_cohort
 from support.realistic import through_scanner
+from support.reference import NO_SHARED
 from threadpoolctl import threadpool_limits
 
 import chebmpi
@@ -28,12 +29,14 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 
 
 def pytest_addoption(parser):
-    parser.addoption("--no-skips", action="store_true", help="Fail if any test is skipped.")
+    parser.addoption("--no-skips", action="store_true", help="Fail on any skip but for absent reference data.")
 
 
 def pytest_sessionfinish(session):
     reporter = session.config.pluginmanager.get_plugin("terminalreporter")
-    if session.config.getoption("--no-skips") and reporter.stats.get("skipped"):
+    if not session.config.getoption("--no-skips"):
+        return
+    if any(NO_SHARED not in report.longrepr[2] for report in reporter.stats.get("skipped", [])):
         session.exitstatus = pytest.ExitCode.TESTS_FAILED
 
 
