@@ -10,7 +10,8 @@ from pinned import api
 def test_nothing_released_is_lost():
     present, releases = api.surface(Path(__file__).parents[2]), api.stored()
     assert releases
-    assert [f"{name}, {loss}" for name, released in releases.items() for loss in api.losses(released, present)] == []
+    lost = [f"{name}, {loss}" for name, released in releases.items() for loss in api.losses(released, present)]
+    assert not lost, "\n".join(lost)
 
 
 @pytest.mark.parametrize(
