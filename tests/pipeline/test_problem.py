@@ -110,6 +110,13 @@ def test_scipy_and_a_prox_give_the_built_in_tikhonov_image(case):
         assert codes(image) - {"negative-values"} == codes(built_in) | {"own-solver"}
 
 
+def test_the_weights_of_a_volume_do_not_magnify_rounding_in_its_convolutions(random):
+    scan = chebmpi.simulate("dot", amplitudes_mt=(12, 12, 12), noise=0.001)
+    operator = chebmpi.Pipeline(scan).problem(method="chebfit", rank=3, grid=11, **QUICK).operator
+    images, outputs = (random.standard_normal((size, 4)) for size in operator.shape[::-1])
+    assert distance(outputs.T @ (operator @ images), (operator.T @ outputs).T @ images) < 1e-5
+
+
 def test_a_saved_image_does_not_claim_the_built_in_solver(problem, tmp_path):
     image = problem.solve(prox=lambda values, step: np.maximum(values - 1e-3 * step, 0) / (1 + 5e-4 * step))
     assert error(image, "letter") < 0.2

@@ -86,11 +86,11 @@ def _on_columns(apply: Callable[[Array], Array], shape: tuple[int, ...], outputs
     if np.iscomplexobj(columns):
         return _on_columns(apply, shape, outputs, columns.real) + 1j * _on_columns(apply, shape, outputs, columns.imag)
     rows = np.asarray(columns, float).reshape(len(columns), -1).T
-    # Vectors of unit size keep single precision far from its limits.
+    # Double precision passes through most operators. For the others, vectors of unit size are far from the limits.
     peaks, result = np.abs(rows).max(axis=1, keepdims=True), np.empty((len(rows), outputs))
     with one_blas_thread():
         for batch in batches(len(rows), min(2**18 / max(outputs, len(columns)), _MOST_UNIT_VECTORS)):
-            units = (rows[batch] / np.where(peaks[batch] > 0, peaks[batch], 1)).astype(np.float32, order="C")
+            units = (rows[batch] / np.where(peaks[batch] > 0, peaks[batch], 1)).copy()
             result[batch] = apply(units.reshape(-1, *shape)).reshape(len(units), -1)
     return (result * peaks).T
 

@@ -40,7 +40,7 @@ class PaddedTransform:
     def forward(self, array: Array) -> Array:
         """Real (..., *shape) to complex (..., *lengths[:-1], lengths[-1] // 2 + 1)."""
         if self.by_matrices:
-            half = (array.reshape(-1, self.shape[-1]) @ self._last).view(np.complex64)
+            half = (array.reshape(-1, self.shape[-1]) @ self._last).view(np.result_type(array, np.complex64))
             return along_axes(half.reshape(*array.shape[:-1], -1), self._others)
         from scipy import fft
 
@@ -52,7 +52,7 @@ class PaddedTransform:
     def inverse(self, spectrum: Array) -> Array:
         """The inverse of `forward`."""
         if self.by_matrices:
-            half = np.ascontiguousarray(along_axes(spectrum, self._others_inverse)).view(np.float32)
+            half = np.ascontiguousarray(along_axes(spectrum, self._others_inverse)).view(spectrum.real.dtype)
             return (half.reshape(-1, half.shape[-1]) @ self._last_inverse).reshape(*half.shape[:-1], -1)
         from scipy import fft
 

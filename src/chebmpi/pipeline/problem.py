@@ -135,7 +135,7 @@ class InverseProblem:
     def operator(self) -> "LinearOperator":
         """The method's model with the noise weights in it, as a real `scipy.sparse.linalg.LinearOperator`.
 
-        It takes and gives float64, and computes in single precision. Its rows are those of `data`.
+        It takes and gives float64, and holds the model in single precision. Its rows are those of `data`.
         """
         return self._operator.as_linear_operator()
 
