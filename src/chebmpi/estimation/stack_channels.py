@@ -10,6 +10,7 @@ import numpy as np
 
 from chebmpi.common.arrays import Array, divide
 from chebmpi.common.notices import Notice
+from chebmpi.estimation.gain import log_gain_step
 from chebmpi.estimation.phase import ChainPhase, PhaseError, band_polynomials
 from chebmpi.estimation.self_calibration import channel_finding
 from chebmpi.models.base import Model
@@ -27,6 +28,7 @@ _LEAST_LIKENESS = 0.8
 #: The driven channels alone give a blurred image, which predicts too little in the others. So a stated gain is kept,
 #: and an unknown one is refined this many times with the image of all channels.
 _ROUNDS = 3
+_GAIN_STEPS = 8
 _UNKNOWN_GAINS = Notice(
     "stack-gain-unknown",
     "warning",
@@ -43,16 +45,10 @@ def _gain(measured: Array, predicted: Array, bins: Array, stated: bool) -> Array
     """The real factor (bins,) from ``predicted`` to ``measured`` (patches, bins), or None if they are not alike."""
     basis = band_polynomials(np.log(bins), 0 if stated else 2)
     products, squares = (predicted.conj() * measured).real.sum(axis=0), (np.abs(predicted) ** 2).sum(axis=0)
-    sign, logarithm = np.sign(products.sum()), np.zeros(len(bins))
-    logarithm += np.log(max(abs(float(divide(products.sum(), squares.sum()))), 1e-30))
-    for _ in range(8):
-        gain = sign * np.exp(logarithm)
-        normal = (basis.T * squares * gain**2) @ basis
-        step = np.linalg.lstsq(
-            normal + 1e-4 * normal[0, 0] * np.eye(len(normal)), (products - squares * gain) * gain @ basis
-        )[0]
-        logarithm += np.clip(basis @ step, -1, 1)
-    gain = sign * np.exp(logarithm)
+    gain = np.full(len(bins), divide(products.sum(), squares.sum()))
+    sign = np.sign(gain[0])
+    for _ in range(_GAIN_STEPS):
+        gain *= np.exp(log_gain_step(measured[:, None], (gain * predicted)[:, None], basis)[0])
     if products @ gain <= _LEAST_LIKENESS * np.linalg.norm(measured) * np.sqrt(squares @ gain**2):
         return None
     return np.full(len(bins), sign) if stated else np.asarray(gain)
