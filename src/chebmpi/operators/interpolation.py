@@ -1,6 +1,10 @@
-"""Interpolation matrices along one axis."""
+"""Interpolation matrices."""
+
+import math
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from chebmpi.common.arrays import Array
 from chebmpi.common.runtime import require_memory
@@ -30,6 +34,24 @@ def local_interpolation(lattice: Array, targets: Array, stencil: int = STENCIL) 
     matrix = np.zeros((len(targets), len(lattice)))
     np.put_along_axis(matrix, columns, _lagrange(lattice[columns], targets), axis=1)
     return matrix
+
+
+def scattered_interpolation(shape: tuple[int, ...], points: Array, stencil: int) -> Any:
+    """Sparse (points, all of a lattice of ``shape``), for ``points`` (n, axes) in steps from the lattice's first.
+
+    Each point takes the polynomial through its ``stencil`` nearest neighbours along each axis, which must exist.
+    """
+    steps = np.arange(stencil)
+    coefficients = np.linalg.inv(np.vander(steps))
+    weights, columns = np.ones((len(points), 1)), np.zeros((len(points), 1), int)
+    for size, places in zip(shape, points.T, strict=True):
+        first = np.clip(np.floor(places).astype(int) - (stencil // 2 - 1), 0, size - stencil)
+        along = np.vander(places - first, stencil) @ coefficients
+        weights = (weights[:, :, None] * along[:, None]).reshape(len(points), -1)
+        columns = (size * columns[:, :, None] + (first[:, None] + steps)[:, None]).reshape(len(points), -1)
+    starts = np.arange(0, weights.size + 1, weights.shape[1], dtype=np.int32)
+    parts = weights.ravel().astype(np.float32), columns.ravel().astype(np.int32), starts
+    return sparse.csr_array(parts, (len(points), math.prod(shape)))
 
 
 def chebyshev_nodes(count: int) -> Array:

@@ -1,16 +1,21 @@
 """The space-variant kernel of one sequence and tracer."""
 
+import itertools
 import math
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
 from chebmpi.common.arrays import Array
 from chebmpi.common.runtime import require_memory
-from chebmpi.physics.magnetisation import magnetisation_batches
+from chebmpi.physics.magnetisation import Magnetisation, langevin_ratio, magnetisation_batches
 from chebmpi.physics.particles import anisotropy_vectors, field_scale, size_classes
 from chebmpi.physics.sequence import Sequence
 from chebmpi.settings import ParticleSettings
+
+#: Of a difference, in drive amplitudes: far below the width of a kernel, and far above rounding.
+_STEP = 4e-3
 
 
 @dataclass(frozen=True)
@@ -19,12 +24,14 @@ class Kernel:
 
     Without ``derivative`` the response is the moment E; with it, the kernel of c̃, ∂ᵈE/∂v₁…∂v_d.
     ``channels`` are the axes (0 is x) of the receive coils. Positions and offsets are in drive units.
+    A ``magnetisation`` replaces the equilibrium model; the ``particles`` then only say how finely it is sampled.
     """
 
     sequence: Sequence
     particles: ParticleSettings
     channels: tuple[int, ...]
     derivative: bool
+    magnetisation: Magnetisation | None = None
 
     @property
     def drive(self) -> Array:
@@ -50,25 +57,52 @@ class Kernel:
         """Kernels (points, channels, *offsets) for ``anisotropy`` (points, 3), with static fields ``shifts`` (T)."""
         shape = (len(anisotropy), len(self.channels), *map(len, offsets))
         require_memory(4 * math.prod(shape), f"A table of {len(anisotropy)} kernels")
-        beta, sequence = field_scale(self.particles), self.sequence
-        if self.particles.size_spread:
-            total = np.zeros(shape, np.float32)
-            for share, part in self.size_classes:  # α grows with the volume, as β does.
-                total += share * part.values(
-                    anisotropy * math.sqrt(field_scale(part.particles) / beta), offsets, shifts
-                )
-            return total
-        fields = [
-            -beta * edge * offset for edge, offset in zip(sequence.driven(sequence.edge_field), offsets, strict=True)
-        ]
-        result = np.empty(shape, np.float32)
+        edges = self.sequence.driven(self.sequence.edge_field)
+        tones = [-edge * offset for edge, offset in zip(edges, offsets, strict=True)]
+        shifts = np.zeros(anisotropy.shape) if shifts is None else shifts
+        if self.magnetisation or not (self.derivative or anisotropy.any()):
+            return self._differences(tones, shifts) if self.derivative else self._pointwise(tones, shifts)
+        total = np.zeros(shape, np.float32)
+        for share, part in self.size_classes:  # α grows with the volume, as β does.
+            growth = math.sqrt(field_scale(part.particles) / field_scale(self.particles))
+            total += share * part._by_quadrature(anisotropy * growth, tones, shifts).reshape(shape)
+        return total
+
+    def _by_quadrature(self, anisotropy: Array, tones: list[Array], shifts: Array) -> Array:
+        """Of one core size. Tones that share an axis are neighbours, so their sums keep the order of the values."""
+        beta, along = field_scale(self.particles), self.sequence.driven(self.sequence.tone_axes).tolist()
+        axes = tuple(dict.fromkeys(along))
+        shared = ([tone for tone, own in zip(tones, along, strict=True) if own == axis] for axis in axes)
+        fields = [beta * reduce(np.add.outer, parts).ravel() for parts in shared]
+        result = np.empty((len(anisotropy), len(self.channels), *map(len, fields)), np.float32)
         for batch, values in magnetisation_batches(
-            sequence.axes, fields, anisotropy, self.channels, None if shifts is None else beta * shifts, self.derivative
+            axes, fields, anisotropy, self.channels, beta * shifts, self.derivative
         ):
             result[batch] = values
         if self.derivative:
             result *= self.drive.prod()
         return result
+
+    def _pointwise(self, tones: list[Array], shifts: Array, precision: type = np.float32) -> Array:
+        """For a moment that depends on the field alone: the user's model, or Langevin's in closed form."""
+        field = [part.astype(precision).reshape(-1, *[1] * len(tones)) for part in shifts.T]
+        for axis, tone in zip(self.sequence.driven(self.sequence.tone_axes), np.ix_(*tones), strict=True):
+            field[axis] = field[axis] + tone.astype(precision)
+        if self.magnetisation:
+            moments = self.magnetisation(np.stack(np.broadcast_arrays(*field), axis=-1, dtype=float))
+            return np.moveaxis(moments[..., list(self.channels)], -1, 1).astype(precision)
+        size = np.sqrt(field[0] ** 2 + field[1] ** 2 + field[2] ** 2)
+        scales = [(share, field_scale(part.particles)) for share, part in self.size_classes]
+        ratio = reduce(np.add, (share * beta * langevin_ratio(beta * size) for share, beta in scales))
+        return np.stack([ratio * field[channel] for channel in self.channels], axis=1)
+
+    def _differences(self, tones: list[Array], shifts: Array) -> Array:
+        """∂ᵈE/∂v₁…∂v_d of the user's model, by central differences."""
+        steps, total = _STEP * self.sequence.driven(self.sequence.amplitudes), np.zeros(())
+        for signs in itertools.product((1, -1), repeat=len(tones)):
+            moved = [tone + sign * step for tone, sign, step in zip(tones, signs, steps, strict=True)]
+            total = total + math.prod(signs) * self._pointwise(moved, shifts, float)
+        return (total / (2 * _STEP) ** len(tones)).astype(np.float32)
 
     def matrix(self, inputs: list[Array], outputs: list[Array], at_particle: bool) -> Array:
         """The exact matrix (channels × outputs, inputs) from tracer on one tensor grid to the response on another."""

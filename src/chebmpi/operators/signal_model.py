@@ -46,19 +46,23 @@ def point_responses(kernel: Kernel, static_field: Array, nodes: list[Array]) -> 
         yield batch, kernel.values(anisotropy[batch], nodes, static_field[batch])
 
 
-def system_matrix(kernel: Kernel, static_field: Array, bins: Array, decades: float = 5) -> Array:
+def point_spectra(kernel: Kernel, static_field: Array, bins: Array, decades: float) -> Array:
     """Spectra (points, channels, bins) of unit moments in ``static_field`` (points, 3) in tesla, with no rank limit."""
     shape = (len(static_field), len(kernel.channels), len(bins))
+    require_memory(24.0 * np.prod(shape, dtype=float), f"A system matrix of {shape[0]} voxels and {shape[2]} bins")
+    transform = bin_transform(kernel, bins, decades)
+    matrix = np.empty(shape, np.complex64)
+    for batch, values in point_responses(kernel, static_field, transform.nodes):
+        matrix[batch] = transform.to_bins(values)
+    return matrix
+
+
+def system_matrix(kernel: Kernel, static_field: Array, bins: Array, decades: float = 5) -> Array:
+    """`point_spectra` of the voxels of a patch. A refusal names the margin if that is its cause."""
     sequence = kernel.sequence
     reach = [static_field[:, axis] / sequence.amplitudes[axis] for axis in sequence.axes]
     with naming_wide_borders(kernel.drive, margin=reach):
-        what = f"A system matrix of {shape[0]} voxels and {shape[2]} bins"
-        require_memory(24.0 * np.prod(shape, dtype=float), what)
-        transform = bin_transform(kernel, bins, decades)
-        matrix = np.empty(shape, np.complex64)
-        for batch, values in point_responses(kernel, static_field, transform.nodes):
-            matrix[batch] = transform.to_bins(values)
-    return matrix
+        return point_spectra(kernel, static_field, bins, decades)
 
 
 def total_spectrum(kernel: Kernel, static_field: Array, moments: Array, bins: Array) -> Array:

@@ -168,9 +168,8 @@ def wants_no_rank(settings: KernelSettings) -> bool:
 
 def suits_mirror(kernel: Kernel, voxels: Voxels, is_window: bool = False) -> bool:
     """Whether the symmetry holds and the blocks are small enough. A window serves many patches, and may be larger."""
-    return is_symmetric(kernel.particles) and voxels.octant_size <= _MOST_VOXELS[len(voxels.axes)] * (
-        3 if is_window else 1
-    )
+    is_small = voxels.octant_size <= _MOST_VOXELS[len(voxels.axes)] * (3 if is_window else 1)
+    return is_small and kernel.magnetisation is None and is_symmetric(kernel.particles)
 
 
 def _terms(kernel: Kernel, bins: Array) -> tuple[Array, Array, Array | float]:

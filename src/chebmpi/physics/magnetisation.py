@@ -20,6 +20,16 @@ from chebmpi.common.runtime import report, require_memory
 _MAX_EXPONENT_LOSS = 650
 _BATCH_VALUES = 3e5
 
+#: A model of the tracer: the field (..., 3) in tesla to the mean moment (..., 3) as a share of saturation.
+Magnetisation = Callable[[Array], Array]
+
+
+def langevin_ratio(sizes: Array) -> Array:
+    """L(|ξ|)/|ξ| with L(x) = coth x − 1/x, for the ``sizes`` |ξ|. Without anisotropy, E is this times ξ."""
+    # Near zero the difference cancels, so its series stands in.
+    large = np.maximum(sizes, 0.1)
+    return np.where(sizes < 0.1, 1 / 3 - sizes**2 / 45, (1 / np.tanh(large) - 1 / large) / large)
+
 
 @lru_cache(maxsize=16)
 def _sphere(degree: int) -> tuple[Array, Array]:

@@ -48,12 +48,12 @@ def varies_in_space(particles: ParticleSettings) -> bool:
 def anisotropy_vectors(particles: ParticleSettings, sequence: Sequence, static_field: Array) -> Array:
     """√α·n (points, 3) for particles in ``static_field`` (points, 3) in tesla, with α = K V/(kB T) and easy axis n.
 
-    In a fluid n follows the static field H, and K = K_max (|H|/|A|)^γ with the drive amplitudes A.
+    In a fluid n follows the static field H, and K = K_max (|H|/H_c)^γ with the sequence's corner field H_c.
     """
     root = math.sqrt(particles.anisotropy * _volume_over_energy(particles))
     if particles.tracer == "immobilised":
         axis = np.array(particles.easy_axis) / math.hypot(*particles.easy_axis)
         return np.broadcast_to(root * axis, static_field.shape)
     strength = np.linalg.norm(static_field, axis=-1, keepdims=True)
-    relative = strength / math.hypot(*sequence.amplitudes)
+    relative = strength / (sequence.corner_field or math.hypot(*sequence.amplitudes))
     return root * relative ** (particles.anisotropy_exponent / 2) * divide(static_field, strength)

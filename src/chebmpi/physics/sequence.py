@@ -1,4 +1,4 @@
-"""A Lissajous sequence of a field-free-point scanner."""
+"""One period of a sequence: the tones of the drive, and the gradient that they meet."""
 
 from dataclasses import dataclass
 
@@ -6,9 +6,11 @@ import numpy as np
 
 from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
-from chebmpi.physics.grid import Grid
+from chebmpi.physics.grid import AXIS_NAMES, Grid
 
 DEFAULT_PIXELS = 21
+#: The static field in tesla at the corner of the view of the usual Lissajous scan, of 12 mT on two axes.
+USUAL_CORNER_FIELD = 0.017
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,11 @@ class Sequence:
     Tuples are (x, y, z): ``amplitudes`` A ≥ 0 in tesla, ``harmonics`` k (0 where not driven), ``phases`` ψ in radians
     and the diagonal ``gradient`` G in T/m. ``cycle`` is T in seconds. If the drives couple, ``coupling`` holds the
     rows of the matrix C of `physics.drive`. Models take no coupling, since it is removed from the data.
+
+    A sine of the drive is a *tone*. With several tones on one axis, the tuples have one entry for each tone instead,
+    and ``tone_axes`` gives its axis (0 is x). Where the gradient is not diagonal, or changes from period to period,
+    ``gradient`` is its strength along each tone, and `Periods` holds the matrices. A fluid's anisotropy is stated
+    at the static field ``corner_field`` in tesla, which unless it is given is the norm of the amplitudes.
 
     Operators work in *drive units* u = (r − centre)·|G|/A, in which the drive field of view is [−1, 1] on each
     driven axis. They do not depend on the offset, which only moves the centre, so it is not held here.
@@ -29,11 +36,27 @@ class Sequence:
     gradient: tuple[float, ...]
     cycle: float
     coupling: tuple[complex, ...] = ()
+    tone_axes: tuple[int, ...] = (0, 1, 2)
+    corner_field: float | None = None
 
     @property
     def axes(self) -> tuple[int, ...]:
-        """The driven axes (0 is x) in array order: (1, 0) for a scan of y and x."""
+        """The driven axes (0 is x) in array order: (1, 0) for a scan of y and x. In general, the tones in use."""
         return tuple(axis for axis in (2, 1, 0) if self.amplitudes[axis] > 0)
+
+    @property
+    def is_lissajous(self) -> bool:
+        """Whether no axis has more than one tone."""
+        return self.tone_axes == (0, 1, 2)
+
+    @property
+    def tone_vectors(self) -> Array:
+        """The amplitude (tones in use, 3) of each tone along x, y and z, in tesla."""
+        return np.eye(3)[self.driven(self.tone_axes)] * self.driven(self.amplitudes)[:, None]
+
+    def tone_name(self, tone: int) -> str:
+        """What a message calls the tone at this place of the tuples: its axis, or else its frequency."""
+        return AXIS_NAMES[tone] if self.is_lissajous else f"{self.harmonics[tone] / self.cycle / 1e3:.4g} kHz"
 
     @property
     def edge_field(self) -> Array:
@@ -64,16 +87,7 @@ class Sequence:
 
     def image_shape(self, sizes: str | tuple[int, ...]) -> tuple[int, ...]:
         """Pixels per driven axis in array order, from the setting ``grid``, which has x first."""
-        count = len(self.axes)
-        if isinstance(sizes, str):
-            return (DEFAULT_PIXELS,) * count
-        if len(sizes) == 3 and all(sizes[axis] == 1 for axis in range(3) if axis not in self.axes):
-            sizes = tuple(sizes[axis] for axis in self.axes[::-1])
-        if min(sizes) < 2:
-            raise ChebMPIError("The grid needs at least 2 pixels along each driven axis.")
-        if len(sizes) not in (1, count):
-            raise ChebMPIError(f"The grid has {len(sizes)} sizes, but the scan has {count} driven axes.")
-        return sizes[::-1] * (count // len(sizes))
+        return (DEFAULT_PIXELS,) * len(self.axes) if isinstance(sizes, str) else pixels_per_axis(sizes, self.axes)
 
     def grid(self, shape: tuple[int, ...], margin: tuple[int, ...] | int = 0) -> Grid:
         """``shape`` pixels across the drive field of view and ``margin`` beyond it, centred on the origin."""
@@ -82,6 +96,17 @@ class Sequence:
         counts[axes] = np.add(shape, np.multiply(2, margin))
         extent[axes] = 2 * np.abs(self.driven(self.amplitudes) / self.driven(self.gradient)) * counts[axes] / shape
         return Grid.from_extent(counts[::-1], extent[::-1], np.zeros(3))
+
+
+def pixels_per_axis(sizes: tuple[int, ...], axes: tuple[int, ...]) -> tuple[int, ...]:
+    """The ``sizes`` of the setting ``grid``, which has x first, for the image's ``axes`` (0 is x) in array order."""
+    if len(sizes) == 3 and all(sizes[axis] == 1 for axis in range(3) if axis not in axes):
+        sizes = tuple(sizes[axis] for axis in axes[::-1])
+    if min(sizes) < 2:
+        raise ChebMPIError("The grid needs at least 2 pixels along each driven axis.")
+    if len(sizes) not in (1, len(axes)):
+        raise ChebMPIError(f"The grid has {len(sizes)} sizes, but the scan has {len(axes)} driven axes.")
+    return sizes[::-1] * (len(axes) // len(sizes))
 
 
 def scaled_pixels(value: str | int, default: int, shape: tuple[int, ...]) -> tuple[int, ...]:
