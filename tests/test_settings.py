@@ -57,7 +57,7 @@ def test_round_trip_and_paths_relative_to_the_file(tmp_path):
         ("rank = 1\nRANK = 2", "twice"),
         ("[solver]\nlambda = 1", r"remove the heading \[solver\]"),
         ("rank = ", "not valid TOML"),
-        ("format_version = 4", "format version 4"),
+        ("format_version = 5", "format version 5"),
         ('flip = "w"', "by the letters x, y and z, such as x or xy.$"),
         ('receive_axes = "x,y,z,x"', "for each channel, such as xz.$"),
         ("frames = -1", "one frame such as 5"),
@@ -111,7 +111,7 @@ def test_an_older_text_implies_values_only_for_the_keys_that_it_lacks(monkeypatc
     monkeypatch.setitem(IMPLIED_VALUES, 1, {"rank": 7})
     texts = ("format_version = 1", "format_version = 1\nRANK = 3", "format_version = 2", "")
     assert [settings_from_text(text).rank for text in texts] == [7, 3, "auto", "auto"]
-    assert settings_to_text(Settings()).startswith("format_version = 3\n")
+    assert settings_to_text(Settings()).startswith("format_version = 4\n")
 
 
 @given(

@@ -276,17 +276,18 @@ REFUSALS = {
     "no gradient.*--gradient": {GRADIENT: None},
     "gradient is zero along x and y": {GRADIENT: np.zeros(3)},
     r"FFL \(field-free line\)": {"scanner/topology": "FFL"},
-    "zero along z: a field-free line": {GRADIENT: [-1.0, 1, 0]},
-    "not diagonal.*FFP": {GRADIENT: lambda g: g + 0.2},
-    "gradient is time-varying.*FFP": {GRADIENT: lambda g: np.concatenate([g, 2 * g], axis=1)},
+    "gradient is zero along y": {GRADIENT: [-1.0, 0, 1]},
+    "oblique line or plane": {GRADIENT: lambda g: g + 0.2},
+    "gradient is time-varying within a period": {GRADIENT: lambda g: np.concatenate([g, 2 * g], axis=1)},
     "offset field is time-varying": {OFFSET: [[[0, 0, 0], [0.001, 0, 0]]]},
     "waveform 'triangle'": {DRIVE + "waveform": "triangle"},
-    "several tones": {
+    "4 frequencies, and at most 3": {
         DRIVE + "divider": [[102, 51], [96, 48], [99, 33]],
         DRIVE + "strength": lambda s: s * [1, 1],
         DRIVE + "phase": lambda p: p * [1, 1],
     },
-    "same frequency": {DRIVE + "divider": [102, 102, 99]},
+    "point moves along an oblique line": {DRIVE + "divider": [102, 102, 99]},
+    "same frequency": {DRIVE + "divider": [102, 102, 99], DRIVE + "phase": [0, 1, 0]},
     "millitesla": {DRIVE + "strength": lambda s: s * 1e3},
     "do not fit together": {DRIVE + "divider": [101, 96, 99]},
     "only background frames": {MARKS: np.ones(16, np.int8)},
@@ -370,7 +371,7 @@ def test_declared_sizes_are_checked_before_allocation(scan_file, name, shape):
 
 @needs_shared
 @pytest.mark.parametrize(
-    ("name", "reason"), [("spectrometer-2018", "gradient is zero"), ("metadata-only", "field-free line")]
+    ("name", "reason"), [("spectrometer-2018", "gradient is zero"), ("metadata-only", "no measurement data")]
 )
 def test_public_files_open_and_say_why_they_cannot_be_imaged(name, reason):
     scan = chebmpi.open_scan(SHARED / "public" / f"{name}.mdf")

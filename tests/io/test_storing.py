@@ -171,6 +171,13 @@ def test_files_with_coded_warnings_and_a_scanner_profile_open_whole():
     settings = chebmpi.load_settings(STORED / "settings-3.toml")
     assert (settings.gate, settings.gate_rate_hz) == (8, 7.5)
     assert settings.scanner == load_scanner(STORED / "scanner-1.toml")
+    assert settings.band_from_scan
+
+
+def test_settings_of_format_4_keep_a_band_that_was_named():
+    settings = chebmpi.load_settings(STORED / "settings-4.toml")
+    assert settings == chebmpi.Settings(min_frequency_khz=80, method="chebfit")
+    assert not settings.band_from_scan
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from chebmpi.physics.grid import AXIS_NAMES, SLICE_THICKNESS, Grid
 from chebmpi.settings import GeometrySettings, Settings
 from chebmpi.signal.background import calibration_spectra, noise_from_frames
 from chebmpi.signal.frames import FrameReader
-from chebmpi.signal.geometry import Geometry, imaging_geometry, sequence_difference
+from chebmpi.signal.geometry import Geometry, imaging_geometry, require_lissajous, sequence_difference
 from chebmpi.signal.signs import drive_signs, flipped_axes
 from chebmpi.signal.spectrum import Spectrum
 
@@ -143,7 +143,9 @@ def matching_geometry(calibration: Scan, scan: Scan, settings: GeometrySettings)
     mirrored = settings.replace(flip=flipped_axes(scan, settings))
 
     def signed(item: Scan, signs: Array) -> Geometry:
-        return imaging_geometry(item, mirrored.replace(drive_sign=tuple(signs)))
+        geometry = imaging_geometry(item, mirrored.replace(drive_sign=tuple(signs)))
+        require_lissajous(geometry, item, "a calibration")
+        return geometry
 
     in_use, by_maker = drive_signs(scan, settings), GeometrySettings()
     ours, theirs = signed(scan, in_use), signed(calibration, in_use)

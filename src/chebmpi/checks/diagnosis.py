@@ -7,6 +7,7 @@ from chebmpi.common.notices import Notice, Notices
 from chebmpi.models.base import Model
 from chebmpi.models.weighted_fit import WeightedFit
 from chebmpi.signal.chain import ReceiveChain
+from chebmpi.signal.geometry import Geometry
 from chebmpi.signal.spectrum import Spectrum
 
 #: With an estimated tracer less is left. Below the second share, a poor fit was only the default values' fault.
@@ -15,6 +16,10 @@ _NO_MODEL = (
     "Check the particle values and the background. The scanner's fields may not be as stated: fit-scanner measures "
     "them from a calibration. If the tracer is immobilised or relaxes slowly, use the method learned, with a sample of "
     "it at twenty places."
+)
+_NO_MODEL_OF_PERIODS = (
+    "Check the background, any particle values that were given, and each period's gradient and offset. The object may "
+    "also have moved during a frame, or reach beyond the view or out of its plane."
 )
 
 
@@ -43,7 +48,7 @@ def wrong_wiring(fit: ModelFit, names: str) -> Notice:
     return Notice("channels-swapped", "do not trust", f"{_poor_fit(fit.unexplained)} {advice}", {"receive_axes": names})
 
 
-def verdict(fit: ModelFit, cause: Notice | None, with_estimate: float | None) -> Notice | None:
+def verdict(fit: ModelFit, cause: Notice | None, with_estimate: float | None, geometry: Geometry) -> Notice | None:
     """The warning that the model does not explain the scan, or None if it does.
 
     ``fit`` is that of the particles in the settings, and ``cause`` is why it is poor, if that is known.
@@ -51,10 +56,11 @@ def verdict(fit: ModelFit, cause: Notice | None, with_estimate: float | None) ->
     """
     if cause:
         return cause
+    advice = _NO_MODEL_OF_PERIODS if geometry.periods else _NO_MODEL
     if fit.is_poor and (with_estimate is None or with_estimate >= _GOOD_ESTIMATE):
-        return Notice("no-model", "do not trust", f"{_poor_fit(fit.unexplained)} {_NO_MODEL}")
+        return Notice("no-model", "do not trust", f"{_poor_fit(fit.unexplained)} {advice}")
     if with_estimate is not None and with_estimate > _POOR_ESTIMATE:
-        return Notice("no-model", "do not trust", f"{_poor_fit(with_estimate)} {_NO_MODEL}")
+        return Notice("no-model", "do not trust", f"{_poor_fit(with_estimate)} {advice}")
     return None
 
 
@@ -73,11 +79,13 @@ def calibration_verdict(model: Model, band: Spectrum, chain: ReceiveChain, other
     return tuple(filter(None, [own, other]))
 
 
-def patch_verdict(residual: float, noise: float) -> Notices:
+def patch_verdict(residual: float, noise: float, geometry: Geometry) -> Notices:
     """For patches that the model explains one by one: whether one image, of this ``residual``, explains them all."""
     unexplained = math.sqrt(max(residual**2 - noise**2, 0))
     if unexplained <= POOR:
         return ()
+    if geometry.periods:
+        return (Notice("no-model", "do not trust", f"{_poor_fit(unexplained)} {_NO_MODEL_OF_PERIODS}"),)
     return (
         Notice(
             "patches-disagree",

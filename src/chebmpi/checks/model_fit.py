@@ -54,9 +54,9 @@ def _bright_margin(image: Array, readout: Readout) -> Array:
 class ModelFit:
     """A quick non-negative fit. ``unexplained`` is the share of the signal that it misses, beyond the noise.
 
-    The rest is of the ``patch`` that is explained worst. ``misfit`` and ``noise`` (channels, bins) are weighted and
-    relative to its data, and ``misfit_in_spectrum`` is in the unit of the spectrum. ``outside`` is the share of its
-    signal that comes from what is bright beyond the field of view.
+    The rest is of the ``patch`` that is explained worst, or of all if one image explains them. The sizes ``misfit``
+    and ``noise`` (channels, bins) are weighted and relative to its data, and ``misfit_in_spectrum`` is in the unit of
+    the spectrum. ``outside`` is the share of its signal that comes from what is bright beyond the field of view.
     """
 
     unexplained: float
@@ -76,20 +76,25 @@ class ModelFit:
         """For the mean spectrum."""
         measurement = Measurement.of_mean(band, chain)
         operator, weigh = model.weighted(measurement)
+        # The patches that each image explains: all, or one of the strongest.
         sizes = np.linalg.norm(measurement.moments * weigh.weights, axis=(1, 2))
-        patches = np.argsort(-sizes)[: min(np.count_nonzero(sizes >= _WEAKEST_PATCH * sizes.max()), _MOST_PATCHES)]
-        data = weigh(divide(measurement.moments[patches], sizes[patches, None, None]))
+        strongest = np.argsort(-sizes)[: min(np.count_nonzero(sizes >= _WEAKEST_PATCH * sizes.max()), _MOST_PATCHES)]
+        patches = np.arange(len(sizes))[None] if model.joins_patches else strongest[:, None]
+        sizes = np.linalg.norm(sizes[patches], axis=1)
+        data = weigh(divide(measurement.moments[patches], sizes[:, None, None, None])).reshape(
+            -1, *operator.output_shape
+        )
         images = pilot_fit(operator, data).images
-        misfits = as_complex(data - operator.forward(images))
-        noises = divide(measurement.noise * weigh.weights, sizes[patches, None, None])
-        misfit_energy, noise_energy = (np.linalg.norm(item, axis=(1, 2)) ** 2 for item in (misfits, noises))
+        misfits = as_complex(data - operator.forward(images)).reshape(*patches.shape, *weigh.weights.shape)
+        noises = divide(measurement.noise * weigh.weights * np.sqrt(patches.shape[1]), sizes[:, None, None])
+        by_bin = np.linalg.norm(misfits, axis=1)
+        misfit_energy, noise_energy = (np.linalg.norm(item, axis=(1, 2)) ** 2 for item in (by_bin, noises))
         unexplained = np.sqrt(np.clip(misfit_energy - _NOISE_DOUBT**2 * noise_energy, 0, 1))
         worst = int(unexplained.argmax())
-        in_spectrum = divide(misfits[worst] * sizes[patches[worst]], weigh.weights * chain.inverse)
+        patch = patches[worst, np.linalg.norm(misfits[worst], axis=(1, 2)).argmax()]
+        in_spectrum = divide(by_bin[worst] * sizes[worst], weigh.weights * np.abs(chain.inverse))
         outside = np.linalg.norm(operator.forward(_bright_margin(images[worst], model.readout)[None]))
-        return cls(
-            float(unexplained[worst]), int(patches[worst]), misfits[worst], noises[worst], in_spectrum, float(outside)
-        )
+        return cls(float(unexplained[worst]), int(patch), by_bin[worst], noises[worst], in_spectrum, float(outside))
 
     @property
     def is_poor(self) -> bool:

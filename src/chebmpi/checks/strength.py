@@ -14,6 +14,8 @@ _TRACER_POWER = 3
 #: Noise over signal in the band, by number of driven axes. The signal lies in a few strong bins and the detail in
 #: many weak ones, so from here on c̃ is mostly noise, and the default method's error has grown by about 0.15.
 _NOISY = {1: 0.25, 2: 0.12, 3: 0.12}
+#: Periods that see one image average their noise, so there the limit is on the signal of all over the noise of one bin.
+_LEAST_TOTAL_SNR = 300
 #: The mean of a bolus and many empty frames is noisier than the scan; only this many times the limit is reported.
 _DILUTED = 3
 
@@ -45,17 +47,23 @@ def holds_tracer(band: Spectrum) -> bool:
 
 
 def noise_ratio(band: Spectrum, noise: Array) -> float:
-    """``noise`` (channels, bins) of one image over the signal of the strongest patch, each bin weighed by its noise."""
+    """``noise`` (channels, bins) of one image over the signal, each bin weighed by its noise.
+
+    The signal is that of the strongest patch, or the root mean square of all if it takes all to make an image.
+    """
     used = (band.noise > 0) & band.usable & (band.background_removed or telling_bins(band)[0])
     if not used.any():
         return 0.0
-    signal = (np.abs(band.values[:, used] / band.noise[used]) ** 2).sum(axis=1).max() - used.sum()
-    return float(np.linalg.norm(noise[used] / band.noise[used]) / np.sqrt(max(signal, 1)))
+    energies = (np.abs(band.values[:, used] / band.noise[used]) ** 2).sum(axis=1) - used.sum()
+    signal = max(energies.sum(), 1) / len(energies) if band.geometry.needs_all_periods else max(energies.max(), 1)
+    return float(np.linalg.norm(noise[used] / band.noise[used]) / np.sqrt(signal))
 
 
 def noise_notes(band: Spectrum, strong: Spectrum) -> list[Notice]:
     """A warning if noise dominates even the best image. ``strong`` is the mean of the frames with most tracer."""
     is_series, limit = len(band.times) > 1, _NOISY[len(band.geometry.sequence.axes)]
+    if band.geometry.needs_all_periods:
+        limit = np.sqrt(band.values.size) / _LEAST_TOTAL_SNR
     ratio = noise_ratio(strong, band.image_noise if is_series else strong.noise)
     advice = "Average more frames"
     if not is_series and ratio <= limit and (diluted := noise_ratio(band, band.noise)) > _DILUTED * limit:

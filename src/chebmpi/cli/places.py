@@ -27,7 +27,7 @@ def propose_places(
     from chebmpi.figures.panels import check_figure_output, save_figure
     from chebmpi.figures.places import places_figure
     from chebmpi.io.exchange.tables import check_table_suffix, save_table
-    from chebmpi.signal.geometry import imaging_geometry
+    from chebmpi.signal.geometry import imaging_geometry, require_lissajous
     from chebmpi.workflows.places import place_rows, proposed_places
 
     inputs, picture = checked_inputs(output, overwrite, settings, scan, settings_file), output.with_suffix(".png")
@@ -36,6 +36,7 @@ def propose_places(
     opened = chebmpi.open_scan(scan)
     warn(opened.notes)
     geometry = imaging_geometry(opened, settings)
+    require_lissajous(geometry, opened, "a calibration")
     places = proposed_places(geometry, count)
     save_table(place_rows(places), output, overwrite=overwrite, inputs=inputs)
     save_figure(places_figure(places, geometry), picture, overwrite, inputs)

@@ -17,17 +17,17 @@ if TYPE_CHECKING:
 
 def _finished(
     source: Path, output: Path, is_folder: bool, settings: Settings, overwrite: bool, scheduler: str | None,
-    inputs: tuple[Path, ...],
+    inputs: tuple[Path, ...], insists: bool,
 ) -> Iterator["Outcome"]:  # fmt: skip
     from chebmpi.workflows.batch import Outcome, connect, finished_image, folder_jobs, reconstruct_files
 
     jobs = folder_jobs(source, output, settings) if is_folder else {source: output}
     pending = dict(jobs)
     for path, target in jobs.items() if is_folder and not overwrite else ():
-        if done := finished_image(path, target, settings):
+        if done := finished_image(path, target, settings, insists):
             yield Outcome(path, pending.pop(path), done, was_done=True)
     with connect(scheduler) as client:
-        for path, result in reconstruct_files(pending, settings, overwrite, client, (*jobs, *inputs)):
+        for path, result in reconstruct_files(pending, settings, overwrite, client, (*jobs, *inputs), insists):
             yield Outcome(path, jobs[path], result)
 
 
@@ -56,6 +56,7 @@ def _reported(outcomes: Iterable["Outcome"], folder: Path | None, as_json: bool)
 @command
 @with_settings(Settings)
 def reconstruct(
+    context: typer.Context,
     scan: Annotated[Path, typer.Argument(metavar="SCAN", help="An MDF file, a Bruker folder, or a folder of these.")],
     output: Annotated[
         Path, output_option("The image: .mdf, or any format of export. For a folder of scans, a folder.")
@@ -93,8 +94,8 @@ def reconstruct(
         is_folder = is_study_folder(scan)
         outcomes = followed(scan, output, settings, overwrite, idle_s, inputs)
     else:
-        is_folder = scan.is_dir() and not is_bruker_folder(scan)
-        outcomes = _finished(scan, output, is_folder, settings, overwrite, scheduler, inputs)
+        is_folder, insists = scan.is_dir() and not is_bruker_folder(scan), bool(context.params["method"])
+        outcomes = _finished(scan, output, is_folder, settings, overwrite, scheduler, inputs, insists)
     documents = list(_reported(outcomes, scan if is_folder else None, as_json))
     if not is_folder:
         return documents[0]

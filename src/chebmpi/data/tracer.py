@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from chebmpi.settings import Settings
+from chebmpi.settings import ParticleSettings, Settings
 
 Basis = Literal["assumed", "estimated", "sample"]
 #: Factors from an image's moment to the true one that hold for nine in ten simulated scans of varied tracers. Small
@@ -32,9 +32,10 @@ class Tracer:
     likelihood: tuple[tuple[float, ...], ...] = ()
 
     @classmethod
-    def of(cls, settings: Settings, remark: str) -> "Tracer":
-        """The values that ``settings`` hold."""
-        return cls(settings.core_diameter_nm, settings.anisotropy, settings.size_spread, settings.cross_talk, remark)
+    def of(cls, settings: Settings, remark: str, particles: ParticleSettings | None = None) -> "Tracer":
+        """The values that ``settings`` hold, or those of ``particles`` with its cross-talk."""
+        values = particles or settings
+        return cls(values.core_diameter_nm, values.anisotropy, values.size_spread, settings.cross_talk, remark)
 
     @property
     def is_estimated(self) -> bool:

@@ -28,6 +28,7 @@ from chebmpi.physics.grid import AXIS_NAMES
 from chebmpi.physics.orders import lowest_orders, order_gaps
 from chebmpi.physics.sequence import Sequence
 from chebmpi.signal.chain import ReceiveChain
+from chebmpi.signal.geometry import Geometry
 from chebmpi.signal.spectrum import Spectrum
 
 _STEPS = 12
@@ -127,7 +128,7 @@ def _beside_delay(error: DriveError, delay: float, sequence: Sequence) -> float:
 
 def _per_axis(angles: Array, sequence: Sequence) -> str:
     return ", ".join(
-        f"{AXIS_NAMES[axis]} {math.degrees(angle):+.1f}°"
+        f"{sequence.tone_name(axis)} {math.degrees(angle):+.1f}°"
         for axis, angle in zip(sequence.axes[::-1], angles[::-1], strict=True)
     )
 
@@ -202,17 +203,53 @@ def drive_turn(values: Array, noise: Array, bins: Array, sequence: Sequence, deg
     return error.across, (*notes, _far_from_stated(error.whole, sequence))
 
 
+def _turn_of_tones(values: Array, noise: Array, bins: Array, sequence: Sequence, degree: int) -> tuple[Array, Notices]:
+    """`drive_turn` where the periods together settle each tone's half turn later, so that no mirror is in doubt."""
+    error = estimate_drive_error(values, noise, bins, lowest_orders(sequence, bins), sequence, degree)
+    if error is None or np.linalg.norm(error.across) < max(_NEGLIGIBLE, _SIGNIFICANT * error.doubt):
+        return np.zeros(len(sequence.axes)), ()
+    found = (
+        f"Beside a common delay, the tones' phases are off by {_per_axis(error.across, sequence)}; that was corrected."
+    )
+    return error.across, (Notice("drive-phases", "note", found),)
+
+
+def half_turn_notes(geometry: Geometry, chain: ReceiveChain) -> Notices:
+    """What a scan cannot show whose periods hide a half turn, once self-calibration has found its ``chain``."""
+    sequence, delays = geometry.sequence, [item.delay for item in chain.findings if item.status != "weak"]
+    if not (geometry.periods and geometry.needs_all_periods and geometry.periods.hides_half_turn and delays):
+        return ()
+    harmonics, axes = (
+        sequence.driven(sequence.harmonics),
+        "".join(AXIS_NAMES[axis] for axis in geometry.periods.axes[::-1]),
+    )
+    errors = sequence.driven(chain.drive_phases) - 2 * np.pi * harmonics * delays[0] / sequence.cycle
+    slowest = abs(errors[harmonics.argmin()])
+    message = (
+        "No scan of this sequence shows whether the image is turned by 180°, since half a turn of the drive gives the "
+        f"same signal. The phase nearer to the stated one was taken, {math.degrees(slowest):.0f}° from it. If a "
+        f"known object comes out upside down, set flip to {axes}."
+    )
+    return (Notice("half-turn", "note" if slowest < _PLAUSIBLE else "warning", message),)
+
+
 def turn_factor(turn: Array, sequence: Sequence, bins: Array) -> Array:
     """exp(i n·δ) (bins,) for the ``turn`` δ (driven axes,) and the lowest orders n of each bin."""
     return np.exp(1j * (lowest_orders(sequence, bins) @ turn))
 
 
+def turned_chain(chain: ReceiveChain, sequence: Sequence, turn: Array) -> ReceiveChain:
+    """``chain`` with one more ``turn`` (driven axes,) of the drive phases."""
+    if not turn.any():
+        return chain
+    phases = tuple((chain.drive_phases + sequence.per_axis(turn)).tolist())
+    return replace(chain, transfer=chain.transfer * turn_factor(turn, sequence, chain.bins), drive_phases=phases)
+
+
 def with_drive_phases(spectrum: Spectrum, chain: ReceiveChain) -> ReceiveChain:
-    """``chain`` with the sawtooth of the drive phases that the strongest patch of ``spectrum`` shows."""
-    sequence, bins = spectrum.geometry.sequence, spectrum.bins
+    """``chain`` with the sawtooth of the drive phases that ``spectrum`` shows."""
+    geometry, bins, degree = spectrum.geometry, spectrum.bins, phase_degree(chain)
     measurement, values, suspect = phaseless_moments(spectrum, chain)
-    turn, notes = drive_turn(values * ~suspect, measurement.noise, bins, sequence, phase_degree(chain))
-    transfer = chain.transfer * turn_factor(turn, sequence, bins) if turn.any() else chain.transfer
-    return replace(
-        chain, transfer=transfer, drive_phases=tuple(sequence.per_axis(turn).tolist()), notes=chain.notes + notes
-    )
+    find = _turn_of_tones if geometry.needs_all_periods else drive_turn
+    turn, notes = find(values * ~suspect, measurement.pooled_noise(), bins, geometry.sequence, degree)
+    return replace(turned_chain(chain, geometry.sequence, turn), notes=chain.notes + notes)

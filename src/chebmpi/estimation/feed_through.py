@@ -20,7 +20,9 @@ def without_feed_through(spectrum: Spectrum, chain: ReceiveChain) -> ReceiveChai
     """``chain`` without the harmonics of each drive, if their phase is not that of the tracer in the other bins."""
     phase = ChainPhase.of(spectrum, chain, suspects_harmonics=True)
     harmonics, mixed = phase.real[:, phase.suspect], phase.real[:, ~phase.suspect]
-    explained = max(_SHARE * np.linalg.norm(phase.real), 3 * np.linalg.norm(phase.measurement.noise[:, phase.suspect]))
+    explained = max(
+        _SHARE * np.linalg.norm(phase.real), 3 * np.linalg.norm(phase.measurement.pooled_noise()[:, phase.suspect])
+    )
     if spectrum.background_removed:
         lag = divide(float(np.linalg.norm(mixed.imag)), float(np.linalg.norm(mixed)))
         explained = max(explained, _OVER_MIXED * lag * np.linalg.norm(harmonics.real))

@@ -20,7 +20,8 @@ _DEGREE = {True: 2, False: 5}
 #: Bins this far above the noise count fully, since other mixing terms blur the phase about as much.
 _FULL_SNR = 20
 _MIN_SNR = 3
-MIN_BINS = 6
+#: Bins for each term of the polynomial. A bin that is pooled over many periods is worth the second number's share more.
+MIN_BINS, _MIN_POOLED_BINS = 6, 2
 #: The best smooth phase of n random ones has a coherence of up to 3.5/√n. A phase counts from the second number over
 #: √n on, or from the first, which few bins need to reach.
 _MIN_COHERENCE, _CHANCE = 0.7, 6.0
@@ -90,17 +91,19 @@ def _effective_count(weights: Array) -> float:
     return float(weights.sum() ** 2 / (weights**2).sum())
 
 
-def estimate_phase(values: Array, noise: Array, bins: Array, degree: int, insist: bool = False) -> PhaseError | None:
+def estimate_phase(
+    values: Array, noise: Array, bins: Array, degree: int, insist: bool = False, least: int = MIN_BINS
+) -> PhaseError | None:
     """The smooth phase of ``values`` (bins,), which should be real; None if the signal is too weak to tell.
 
-    To ``insist`` gives the best phase even where it could be chance.
+    To ``insist`` gives the best phase even where it could be chance. Each term of the polynomial needs ``least`` bins.
     """
     weights = bin_weights(values, noise, bins)
     count = int(np.count_nonzero(weights))
-    if count < max(MIN_BINS, 0.01 * len(bins)):
+    if count < max(least, 0.01 * len(bins)):
         return None
     squares = np.exp(2j * np.angle(values))
-    basis = band_polynomials(bins, max(min(degree, count // MIN_BINS), 1))
+    basis = band_polynomials(bins, max(min(degree, count // least), 1))
     delays = _delay_candidates(weights * squares, bins)
     phases = np.array([refine_phase(squares, weights, basis, -2 * np.pi * bins * delay) for delay in delays])
     misfits = 1 - (squares * np.exp(-2j * phases)).real @ weights / weights.sum()
@@ -124,18 +127,22 @@ def phase_degree(chain: ReceiveChain) -> int:
 def phaseless_moments(
     spectrum: Spectrum, chain: ReceiveChain, suspects_harmonics: bool = False
 ) -> tuple[Measurement, Array, Array]:
-    """The strongest patch; its moments (channels, bins) less the drive's phase; the bins of any feed-through."""
-    sequence, measurement = spectrum.geometry.sequence, Measurement.of_mean(spectrum, chain).strongest()
+    """The patches that show the phase; their moments (channels, bins) less the drive's; the bins of any feed-through.
+
+    That is the strongest patch, unless only all together can tell. The moments are then `Measurement.pooled`.
+    """
+    sequence, measurement = spectrum.geometry.sequence, Measurement.of_mean(spectrum, chain)
+    measurement = measurement if spectrum.geometry.needs_all_periods else measurement.strongest()
     orders = lowest_orders(sequence, spectrum.bins)
     harmonics = np.count_nonzero(orders, axis=1) == 1
     # A line has no other bins to tell feed-through by.
     suspect = harmonics & ((suspects_harmonics or not spectrum.background_removed) and not harmonics.all())
-    return measurement, measurement.moments[0] / drive_phase(sequence, orders), suspect
+    return measurement, measurement.pooled() / drive_phase(sequence, orders), suspect
 
 
 @dataclass(frozen=True, eq=False)
 class ChainPhase:
-    """The phase ``errors`` of a chain by channel, from ``measurement``, the mean of the strongest patch.
+    """The phase ``errors`` of a chain by channel, from ``measurement``, the patches that show the phase.
 
     ``rotation`` (channels, bins) is the factor that the chain lacks. ``real`` are the moments without it and without
     the drive's phase. The ``suspect`` bins may hold feed-through, and were not used.
@@ -151,10 +158,10 @@ class ChainPhase:
     def of(cls, spectrum: Spectrum, chain: ReceiveChain, suspects_harmonics: bool = False) -> "ChainPhase":
         """For a spectrum that is cut to its band. Harmonics are always suspect if it still holds its background."""
         measurement, values, suspect = phaseless_moments(spectrum, chain, suspects_harmonics)
-        bins = spectrum.bins
+        bins, least = spectrum.bins, _MIN_POOLED_BINS if len(measurement.moments) > 1 else MIN_BINS
         errors = [
-            estimate_phase(*channel, bins, phase_degree(chain))
-            for channel in zip(values * ~suspect, measurement.noise, strict=True)
+            estimate_phase(*channel, bins, phase_degree(chain), least=least)
+            for channel in zip(values * ~suspect, measurement.pooled_noise(), strict=True)
         ]
         rotation = np.exp(1j * np.array([error.phase if error and error.significant else 0 * bins for error in errors]))
         return cls(measurement, errors, rotation, values / rotation, suspect)

@@ -8,11 +8,14 @@ import numpy as np
 from chebmpi.common.arrays import Array, divide, row_norms
 from chebmpi.common.notices import Notice
 from chebmpi.common.runtime import report
+from chebmpi.estimation.drive_phases import turn_factor, turned_chain
+from chebmpi.estimation.gain import log_gain_step
 from chebmpi.estimation.phase import ChainPhase, PhaseError, band_polynomials
 from chebmpi.models.weighted_fit import WeightedFit, pilot_fit
 from chebmpi.operators.base import Operator
 from chebmpi.operators.signal_model import as_complex, as_real
 from chebmpi.physics.grid import AXIS_NAMES
+from chebmpi.physics.orders import lowest_orders
 from chebmpi.settings import SolverSettings
 from chebmpi.signal.chain import ChannelFinding, Measurement, ReceiveChain
 from chebmpi.signal.spectrum import Spectrum
@@ -36,6 +39,7 @@ _SAME_POLARITY = np.radians(50)
 _CONVENTION_SLOPE = 0.7
 _SIGN_LAMBDA = 1e-3
 _SIGN_FIT = SolverSettings(non_negative=False, max_iterations=6)
+_HALF_TURN_FIT = SolverSettings(non_negative=False, max_iterations=20)
 
 
 @dataclass(frozen=True)
@@ -66,7 +70,7 @@ class _Trials:
 
     @classmethod
     def fit(cls, operator: Operator, data: Array, factors: Array, start: Array | None = None) -> "_Trials":
-        solution = pilot_fit(operator, as_real(data / factors), start)
+        solution = pilot_fit(operator, _divided(operator, data, factors), start)
         return cls(factors, solution.images, solution.residuals)
 
     @property
@@ -77,27 +81,53 @@ class _Trials:
         return np.where(spread > 0, self.residuals * spread**2, np.inf)
 
 
+def _divided(operator: Operator, data: Array, factors: Array) -> Array:
+    """``data`` (patches, channels, bins) over each of ``factors`` (trials, channels, bins), as real outputs."""
+    return as_real(data / factors[:, None]).reshape(-1, *operator.output_shape)
+
+
 def _update_gain(operator: Operator, data: Array, trials: _Trials, basis: Array) -> Array:
-    """One Gauss-Newton step of data/factor ≈ exp(basis·θ)·Kc for each trial and channel, at a fixed overall scale."""
-    predicted = as_complex(operator.forward(trials.images)).astype(complex)
-    corrected = data / trials.factors
-    energy = np.abs(predicted) ** 2
-    energy_scale = energy.sum(axis=(1, 2))[:, None, None]
-    normal = np.einsum("tck,ki,kj->tcij", divide(energy, energy_scale), basis, basis) + 1e-4 * np.eye(basis.shape[1])
-    gradient = divide((predicted.conj() * (corrected - predicted)).real, energy_scale) @ basis
-    step = np.clip(np.linalg.solve(normal, gradient[..., None])[..., 0] @ basis.T, -1, 1)
-    logarithm = np.log(np.abs(trials.factors)) + step
-    share = np.abs(data) ** 2 / (np.abs(data) ** 2).sum()
+    """Each trial's factors after one step towards data/factor ≈ Kc, at a fixed overall scale."""
+    predicted = as_complex(operator.forward(trials.images)).astype(complex).reshape(-1, *data.shape)
+    logarithm = np.log(np.abs(trials.factors)) + log_gain_step(data / trials.factors[:, None], predicted, basis)
+    share = (np.abs(data) ** 2).sum(axis=0) / (np.abs(data) ** 2).sum()
     return np.sign(trials.factors) * np.exp(logarithm - (share * logarithm).sum(axis=(1, 2), keepdims=True))
 
 
-def _relative_signs(operator: Operator, data: Array, free: Array) -> Array:
-    """The signs (channels,) under which one image, of either sign, explains all channels best."""
+def _weighted_data(model: WeightedFit, measurement: Measurement) -> tuple[Operator, Array]:
+    """The weighted operator, and its data (patches that it explains, channels, bins) scaled to a peak of one."""
+    operator, weigh = model.weighted(measurement)
+    data = model.judged(measurement).reshape(-1, *weigh.weights.shape) * weigh.weights
+    return operator, data / np.abs(data).max()
+
+
+def _channel_signs(free: Array) -> Array:
+    """All choices (n, channels) of a sign for each ``free`` channel, but for an overall one."""
     options = [[1.0, -1.0] if item else [1.0] for item in free]
     if free.all():
         options[0] = [1.0]
-    signs = np.array(list(itertools.product(*options)))
-    return signs[solve(operator, as_real(data * signs[:, :, None]), _SIGN_LAMBDA, _SIGN_FIT).residuals.argmin()]
+    return np.array(list(itertools.product(*options)))
+
+
+def _best_factor(operator: Operator, data: Array, factors: Array, fit: SolverSettings = _SIGN_FIT) -> int:
+    """The one of ``factors`` (n, channels, bins) under which one image, of either sign, explains ``data`` best."""
+    return int(solve(operator, _divided(operator, data, factors), _SIGN_LAMBDA, fit).residuals.argmin())
+
+
+def _half_turns(model: WeightedFit, measurement: Measurement, spectrum: Spectrum, free: Array) -> Array:
+    """0 or π for each tone in use: its phase shows only up to half a turn, but then one image must explain all periods.
+
+    Where half a turn of all tones only turns the image over, the slowest tone keeps its phase, since the delay of the
+    receive chain turns it least.
+    """
+    sequence, periods = spectrum.geometry.sequence, spectrum.geometry.periods
+    assert periods is not None
+    turns = np.array(list(itertools.product((0, np.pi), repeat=len(sequence.axes))))
+    if periods.hides_half_turn:
+        turns = turns[turns[:, sequence.driven(sequence.harmonics).argmin()] == 0]
+    of_tones, signs = np.cos(turns @ lowest_orders(sequence, spectrum.bins).T), _channel_signs(free)
+    factors = (of_tones[:, None, None] * signs[:, :, None]).reshape(-1, *measurement.noise.shape)
+    return turns[_best_factor(*_weighted_data(model, measurement), factors, _HALF_TURN_FIT) // len(signs)]
 
 
 def _polarity_and_gain(
@@ -109,11 +139,10 @@ def _polarity_and_gain(
     with a gain that alternates with its non-negative image, and the sparser and better fit wins. Only ``free``
     channels may change.
     """
-    operator, weigh = model.weighted(measurement)
-    data = measurement.moments[0] * weigh.weights
-    data /= np.abs(data).max()
-    ones = np.ones(data.shape)
-    signs = _relative_signs(operator, data, free)[:, None] * ones
+    operator, data = _weighted_data(model, measurement)
+    ones = np.ones(data.shape[1:])
+    choices = _channel_signs(free)[:, :, None] * ones
+    signs = choices[_best_factor(operator, data, choices)]
     trials = _Trials.fit(operator, data, np.stack([signs, np.where(free[:, None], -signs, 1)]))
     plain = trials
     basis = band_polynomials(np.log(bins), _GAIN_DEGREE[stated])
@@ -138,7 +167,7 @@ def _polarity_and_gain(
 
 def _equalising_factor(model: WeightedFit, measurement: Measurement) -> Array:
     """(channels, 1): with no transfer function, start from channels that are equally strong relative to the model."""
-    levels = divide(np.linalg.norm(measurement.moments[0], axis=1), np.linalg.norm(model.row_norms, axis=1))
+    levels = divide(np.linalg.norm(measurement.moments, axis=(0, 2)), np.linalg.norm(model.row_norms, axis=1))
     return np.where(levels > 0, divide(levels, levels.max()), 1)[:, None]
 
 
@@ -178,9 +207,10 @@ def _with_checked_convention(chain: ReceiveChain, gain: Array, spectrum: Spectru
 
 
 def self_calibrate(spectrum: Spectrum, chain: ReceiveChain, model: WeightedFit) -> ReceiveChain:
-    """``chain`` with the delay, phase, polarity and smooth gain that the strongest patch of ``spectrum`` shows.
+    """``chain`` with the delay, phase, polarity and smooth gain that ``spectrum`` shows.
 
-    The gain has a mean of one over the signal, so an absolute scale stays what it was.
+    Of a Lissajous scan only the strongest patch is used. The gain has a mean of one over the signal, so an absolute
+    scale stays what it was.
     """
     geometry, bins, stated = spectrum.geometry, spectrum.bins, chain.source is not None
     phase = ChainPhase.of(spectrum, chain)
@@ -190,6 +220,12 @@ def self_calibrate(spectrum: Spectrum, chain: ReceiveChain, model: WeightedFit) 
     if free.any():
         if not stated and free.all():
             factor *= _equalising_factor(model, measurement)
+        if geometry.needs_all_periods:
+            turn = _half_turns(model, measurement.divided(rotation * factor), spectrum, free)
+            chain, measurement = (
+                turned_chain(chain, geometry.sequence, turn),
+                measurement.divided(turn_factor(turn, geometry.sequence, bins)),
+            )
         lacking, settled = _polarity_and_gain(model, measurement.divided(rotation * factor), bins, free, stated, trust)
         factor *= lacking
     findings = tuple(

@@ -6,7 +6,7 @@ cannot fit with c ≥ 0, and one that is too sharp needs a halo. So each tracer 
     score = log(residual) + `_PER_FILLED` · log(filled voxels)
 
 The estimate is the mean under exp(−`_CONFIDENCE` · score). Errors in the comments are means over the families of
-``tests/benchmarks/estimate.py``.
+``tests/support/family.py``.
 """
 
 from dataclasses import dataclass
@@ -63,9 +63,9 @@ class Estimate:
     notes: Notices = ()
 
 
-def assumed(settings: Settings, reason: str) -> Tracer:
+def assumed(particles: ParticleSettings, settings: Settings, reason: str) -> Tracer:
     """The default values, for a scan that cannot tell."""
-    return Tracer.of(settings, f"assumed, since {reason}")
+    return Tracer.of(settings, f"assumed, since {reason}", particles)
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,15 +113,15 @@ class _Map:
             *values,
             cross_talk,
             remark,
-            diameter_range=_range(self.diameters, rows, values[0]),
-            anisotropy_range=_range(self.anisotropies, columns, values[1]),
+            diameter_range=likely_range(self.diameters, rows, values[0]),
+            anisotropy_range=likely_range(self.anisotropies, columns, values[1]),
             diameters=tuple(self.diameters.round(2).tolist()),
             anisotropies=tuple(self.anisotropies.tolist()),
             likelihood=tuple(map(tuple, self.likelihood.round(4).tolist())),
         )
 
 
-def _range(steps: Array, likely: Array, value: float) -> tuple[float, float]:
+def likely_range(steps: Array, likely: Array, value: float) -> tuple[float, float]:
     """What holds ``value`` and the ``steps`` at the places ``likely``, each with half a step around it."""
     every_place = np.arange(len(steps))
     places = np.append(likely, np.interp(value, steps, every_place))
@@ -141,9 +141,8 @@ def _suits_default(single: _Map, spread: _Map, axes: int) -> bool:
     return bool(is_next and score < best.scores.min() + max(_CLEARLY, _ROUGH_VOXELS / filled))
 
 
-def _limit_notes(chosen: _Map, tracer: Tracer) -> Notices:
-    if chosen.best[0] not in (0, len(chosen.diameters) - 1):
-        return ()
+def limit_notes(tracer: Tracer) -> Notices:
+    """For an estimate whose best diameter is the first or the last that was tried."""
     message = (
         f"The cores seem to be {tracer.core_diameter_nm:.0f} nm or beyond, where the estimate ends, so sharpness and "
         "amount are in doubt. Scan a point sample of this tracer, and use fit-particles."
@@ -157,7 +156,7 @@ def estimate_tracer(bank: TracerBank, strong: Spectrum, chain: ReceiveChain, set
     data = Coefficients.of(bank, Setup.of(strong), Measurement.of_mean(strong, chain))
     data = data.restricted(gain=is_free, cross_talk=is_free and not any(settings.cross_talk))
     if data.noise > _MOST_NOISE:
-        return Estimate(assumed(settings, "the scan is too noisy to tell"))
+        return Estimate(assumed(settings, settings, "the scan is too noisy to tell"))
 
     spread, single = _Map.of(data, _USUAL_SPREAD), _Map.of(data, 0.0)
     lead_of_single = spread.scores.min() - single.scores.min()
@@ -175,4 +174,5 @@ def estimate_tracer(bank: TracerBank, strong: Spectrum, chain: ReceiveChain, set
     tracer = chosen.tracer(values, cross_talk, remark)
     misfit = float(weights @ chosen.fits.residuals)
     unexplained = float(np.sqrt(max(misfit**2 - data.noise**2, 0) + data.lag**2))
-    return Estimate(tracer, unexplained, _limit_notes(chosen, tracer))
+    is_at_limit = chosen.best[0] in (0, len(chosen.diameters) - 1)
+    return Estimate(tracer, unexplained, limit_notes(tracer) if is_at_limit else ())

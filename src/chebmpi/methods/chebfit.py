@@ -3,11 +3,13 @@
 from chebmpi.models.chebfit import ChebyshevFit
 from chebmpi.models.joint_fit import JointFit
 from chebmpi.models.method import Method
+from chebmpi.models.periods_fit import PeriodsFit
 
 METHOD = Method(
     "chebfit",
     lambda request: request.with_room().build(ChebyshevFit),
     lambda request: request.build(JointFit, tuple(map(tuple, request.band.geometry.centres.tolist()))),
+    lambda request: request.build(PeriodsFit),
     position=3,
     ticked=True,
     has_kernel=True,

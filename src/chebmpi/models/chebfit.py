@@ -5,7 +5,6 @@ import numpy as np
 from chebmpi.models.base import Readout
 from chebmpi.models.weighted_fit import WeightedFit
 from chebmpi.operators.compression import compress
-from chebmpi.operators.kernel import Kernel
 from chebmpi.operators.signal_model import spectrum_operator
 from chebmpi.operators.tables import Voxels, mirrored_fit, suits_mirror, wants_no_rank
 from chebmpi.physics.grid import pixel_centres
@@ -39,7 +38,7 @@ class ChebyshevFit(WeightedFit):
     ) -> None:
         shape, margin = self.layout(setup.sequence, settings)[0], margin or self.layout(setup.sequence, settings)[1]
         self.readout, self.axes = Readout(setup.sequence.grid(shape), margin), len(shape)
-        kernel = Kernel(setup.sequence, particles, setup.channels, derivative=False)
+        kernel = setup.kernel(particles)
         pixels, bins = list(map(pixel_centres, shape, margin)), np.array(setup.bins)
         voxels = Voxels.in_drive_units(kernel, pixels)
         if wants_no_rank(settings) and suits_mirror(kernel, voxels):

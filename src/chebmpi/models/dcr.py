@@ -8,7 +8,6 @@ from chebmpi.models.blurred import BlurredImage, missing_terms
 from chebmpi.operators.base import Chain, Diagonal, Operator
 from chebmpi.operators.compression import compress
 from chebmpi.operators.dense import DenseOperator
-from chebmpi.operators.kernel import Kernel
 from chebmpi.operators.response import response_operator
 from chebmpi.operators.tables import Voxels, mirrored_blur, suits_mirror, wants_no_rank
 from chebmpi.physics.grid import pixel_centres
@@ -36,7 +35,7 @@ class DirectChebyshev(Model):
         self.padding = scaled_pixels(settings.padding, PADDING, self.shape)
         margin = scaled_pixels(settings.margin, MARGIN[len(self.shape)], self.shape)
         self.readout = Readout(setup.sequence.grid(self.shape), margin)
-        kernel, at_particle = Kernel(setup.sequence, particles, setup.channels, True), settings.kernel_at == "particle"
+        kernel, at_particle = setup.kernel(particles, derivative=True), settings.kernel_at == "particle"
         pixels, targets = (list(map(pixel_centres, self.shape, border)) for border in (margin, self.padding))
         # In 1D and 2D the paper's convolutions compress to one small matrix anyway.
         is_open = len(self.shape) == 3 and at_particle and wants_no_rank(settings)

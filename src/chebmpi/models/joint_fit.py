@@ -15,7 +15,6 @@ from chebmpi.models.base import Model, Problem, Readout
 from chebmpi.models.chebfit import ChebyshevFit
 from chebmpi.models.simulated_matrix import matrix_operator
 from chebmpi.models.weighted_fit import WeightedFit
-from chebmpi.operators.kernel import Kernel
 from chebmpi.operators.signal_model import system_matrix
 from chebmpi.operators.tables import Voxels, mirrored_fit, suits_mirror, wants_no_rank
 from chebmpi.operators.windows import Windows
@@ -59,7 +58,7 @@ class _Window(WeightedFit):
 
     def __init__(self, setup: Setup, particles: ParticleSettings, settings: KernelSettings, voxels: Voxels) -> None:
         sequence, bins = setup.sequence, np.array(setup.bins)
-        kernel = Kernel(sequence, particles, setup.channels, derivative=False)
+        kernel = setup.kernel(particles)
         self.axes, self._view = len(sequence.axes), window_view(sequence, voxels)
         if suits_mirror(kernel, voxels, is_window=True) and (wants_no_rank(settings) or len(voxels.axes) > self.axes):
             self.operator, self.left_out = mirrored_fit(kernel, voxels, bins, self.weakest_row)

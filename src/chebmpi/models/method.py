@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 from chebmpi.common.cache import Stage, StageCache
 from chebmpi.common.disk_cache import kept_on_disk
 from chebmpi.models.base import Model
+from chebmpi.physics.magnetisation import Magnetisation
 from chebmpi.settings import KernelSettings, ParticleSettings, Settings
 from chebmpi.signal.chain import Setup
 from chebmpi.signal.spectrum import Spectrum
@@ -21,7 +22,8 @@ class Request:
     """A scan's spectrum in the ``band``, with the drive that was found, and the ``particles`` to model.
 
     ``settings`` are as the user gave them, so their particle values may not be those in use.
-    ``outside_margin`` gives a margin in pixels if tracer lies beyond the usual one, and otherwise None.
+    ``outside_margin`` gives a margin in pixels if tracer lies beyond the usual one, and otherwise None. A user's
+    ``magnetisation`` replaces the equilibrium model.
     """
 
     band: Spectrum
@@ -29,11 +31,16 @@ class Request:
     settings: Settings
     cache: StageCache
     outside_margin: Callable[[], int | None] = lambda: None
+    magnetisation: Magnetisation | None = None
 
     def build(self, kind: Callable[..., Kind], *more: Hashable) -> Kind:
         """``kind(setup, particles, kernel settings, *more)`` for this scan, built once for all processes."""
-        parts = Setup.of(self.band), self.particles, self.settings.part(KernelSettings), *more
-        return self.cache.get(MODELS, (kind, *parts), lambda: kept_on_disk(kind, *parts))
+        setup = Setup.of(self.band, self.magnetisation)
+        parts = setup, self.particles, self.settings.part(KernelSettings), *more
+        # The operator of other sequences is built faster than it is read.
+        return self.cache.get(
+            MODELS, (kind, *parts), lambda: kind(*parts) if setup.periods else kept_on_disk(kind, *parts)
+        )
 
     def with_room(self) -> "Request":
         """With a margin that is wide enough for the tracer, unless the settings give one."""
@@ -45,6 +52,7 @@ class Request:
 class Method:
     """A ``name``, functions that give the ``model`` and perhaps a ``joint_model`` of all patches, and traits.
 
+    Only a method with a ``periods_model`` can image scans that are no Lissajous scans.
     ``position`` orders the methods in a comparison, where those that are ``ticked`` are on at first. A method that is
     not ``anisotropic`` gets particles without anisotropy. One that ``has_kernel`` has a basis to show, and one that
     ``has_rank`` depends on the rank. The values of a ``quantitative`` one are amounts, and c ≥ 0 suits one that is
@@ -55,6 +63,7 @@ class Method:
     name: str
     model: Callable[[Request], Model]
     joint_model: Callable[[Request], Model] | None = None
+    periods_model: Callable[[Request], Model] | None = None
     position: int = 100
     ticked: bool = False
     needs_calibration: bool = False

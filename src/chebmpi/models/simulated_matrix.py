@@ -11,7 +11,6 @@ from chebmpi.models.chebfit import ChebyshevFit
 from chebmpi.models.weighted_fit import WeightedFit
 from chebmpi.operators.base import Matrix, Operator
 from chebmpi.operators.dense import MAX_DENSE_SIDE, DenseOperator
-from chebmpi.operators.kernel import Kernel
 from chebmpi.operators.signal_model import as_real, system_matrix
 from chebmpi.operators.tables import Voxels, mirrored_fit, suits_mirror
 from chebmpi.physics.grid import pixel_centres
@@ -33,7 +32,7 @@ class SimulatedMatrix(WeightedFit):
         self.readout, self.axes = Readout(setup.sequence.grid(shape), margin), len(shape)
         pixels = list(map(pixel_centres, shape, margin))
         require_memory(100.0 * math.prod(map(len, pixels)), "This grid with its margin")
-        kernel = Kernel(setup.sequence, particles, setup.channels, derivative=False)
+        kernel = setup.kernel(particles)
         voxels = Voxels.in_drive_units(kernel, pixels)
         # The whole matrix of a volume takes 9 GB; one octant of it, block by block, a few hundred MB.
         if len(shape) == 3 and suits_mirror(kernel, voxels):

@@ -43,7 +43,10 @@ def pilot_fit(operator: Operator, data: Array, start: Array | None = None) -> So
 
 
 class WeightedFit(Model):
-    """min ‖W(Sc − M)‖² + λ R(c) with c ≥ 0, where ``operator`` S maps tracer to (channels, bins, 2)."""
+    """min ‖W(Sc − M)‖² + λ R(c) with c ≥ 0, where ``operator`` S maps tracer to (channels, bins, 2).
+
+    If it ``joins_patches``, S gives those of all patches, as (patches, channels, bins, 2).
+    """
 
     operator: Operator
     #: The number of driven axes.
@@ -64,13 +67,20 @@ class WeightedFit(Model):
 
     @cached_property
     def row_norms(self) -> Array:
-        """Norm (channels, bins) of each row of S: exact for a matrix, otherwise from random images."""
+        """Norm (channels, bins) of each row of S: exact for a matrix, otherwise from random images.
+
+        Of several patches it is the root mean square.
+        """
         if isinstance(self.operator, DenseOperator):
             squares = self.operator.output_norms**2
         else:
             probes = np.random.default_rng(0).standard_normal((_ROW_PROBES, 1, *self.operator.input_shape), np.float32)
             squares = np.mean([self.operator.forward(probe)[0].astype(float) ** 2 for probe in probes], axis=0)
-        return np.sqrt(squares.sum(axis=-1))
+        return np.sqrt(squares.sum(axis=-1).reshape(-1, *squares.shape[-3:-1]).mean(axis=0))
+
+    def judged(self, measurement: Measurement) -> Array:
+        """The moments (1, *outputs but the last) of one image: of all patches, or else of the strongest."""
+        return measurement.moments[None] if self.joins_patches else measurement.strongest().moments
 
     def weighted(self, measurement: Measurement) -> tuple[Operator, WeightedBins]:
         """WS and W for W = 1/σ, with σ² the noise plus the model error of each bin.
@@ -79,14 +89,15 @@ class WeightedFit(Model):
         """
         usable = measurement.usable & (self.row_norms > 0)
         rows = np.hypot(self.row_norms, self.weakest_row * self.row_norms.max())
-        signal = np.abs(measurement.strongest().moments[0]) / rows
+        signal = np.sqrt((np.abs(self.judged(measurement)) ** 2).reshape(-1, *rows.shape).mean(axis=0)) / rows
         typical = math.sqrt(np.mean(signal[usable & (self.row_norms >= np.median(self.row_norms[usable]))] ** 2))
         model_error = np.hypot(MODEL_ERROR * rows, self.left_out * self.row_norms.max())
         weights = divide(usable, np.hypot(measurement.noise, typical * model_error))
         weights = divide(weights, (weights * self.row_norms).max()).astype(np.float32)
         if isinstance(self.operator, DenseOperator):
             return self.operator.weighted(weights[..., None]), WeightedBins(weights)
-        return Chain(self.operator, Diagonal(np.repeat(weights[..., None], 2, axis=-1))), WeightedBins(weights)
+        diagonal = Diagonal(np.broadcast_to(weights[..., None], self.operator.output_shape))
+        return Chain(self.operator, diagonal), WeightedBins(weights)
 
     def problem(self, measurement: Measurement) -> Problem:
         """λ follows the share of the data that is noise or that a quick fit cannot explain, whichever is larger.
@@ -95,7 +106,7 @@ class WeightedFit(Model):
         """
         operator, weigh = self.weighted(measurement)
         floor_cost, weight = FloorCost(operator.input_shape, self.view), np.array([_PILOT_LAMBDA])
-        data = weigh(measurement.strongest().moments)
+        data = weigh(self.judged(measurement))
         quick = solve(operator, data, Penalties(weight, weight, weight, floor_cost), _PILOT)
         noise = float(np.linalg.norm(measurement.noise * weigh.weights))
         # The ratio of noise to signal per row, in units of ‖WS‖², is what a Gaussian prior would choose.
@@ -104,5 +115,5 @@ class WeightedFit(Model):
         if isinstance(operator, DenseOperator):
             # ADMM's first step lands closer to a frame than the mean of a moving tracer is.
             return Problem(operator, weigh, rule, floor_cost=floor_cost)
-        start = quick.images if len(measurement.moments) == 1 else None
+        start = quick.images if len(measurement.moments) == 1 or self.joins_patches else None
         return Problem(operator, weigh, rule, start, floor_cost, VOLUME_STOPPING if self.axes == 3 else None)

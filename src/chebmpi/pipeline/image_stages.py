@@ -37,6 +37,8 @@ from chebmpi.models.weighted_fit import WeightedFit
 from chebmpi.operators.basis import KernelBasis
 from chebmpi.operators.response import require_grid
 from chebmpi.physics.grid import AXIS_NAMES, Grid
+from chebmpi.physics.sequence import pixels_per_axis
+from chebmpi.pipeline.choice import ANY_SEQUENCE, unsuited_notes
 from chebmpi.pipeline.cross_booking import CrossBooking
 from chebmpi.pipeline.patch_stages import stack_band, stack_signal
 from chebmpi.pipeline.prepare import prepare
@@ -45,6 +47,7 @@ from chebmpi.pipeline.series import BlurredSeries, Reconstructor, TypicalImage
 from chebmpi.pipeline.steps import Steps
 from chebmpi.settings import ParticleSettings, Settings, SolverSettings
 from chebmpi.signal.chain import Measurement, ReceiveChain, Setup
+from chebmpi.signal.geometry import as_raster, imaging_geometry, require_lissajous
 from chebmpi.signal.patches import Placement
 from chebmpi.signal.spectrum import Spectrum
 from chebmpi.simulation.simulator import simulate_calibration
@@ -106,18 +109,32 @@ class ImageStages:
     def of(cls, steps: Steps) -> "ImageStages":
         """Prepare the scan for the method in the settings. What the method cannot do is refused first."""
         settings, method = steps.settings, method_named(steps.settings.method)
+        if steps.magnetisation and method.needs_calibration:
+            raise ChebMPIError(f"The method {method.name} takes the tracer from a calibration, not from magnetisation.")
+        steps = replace(steps, settings=method.tracer_settings(settings))
+        geometry = imaging_geometry(steps.scan, steps.settings)
+        if method.periods_model is None:
+            require_lissajous(geometry, steps.scan, f"the method {method.name}", f" Use the method {ANY_SEQUENCE}.")
         if method.needs_calibration and settings.calibration is None:
             raise ChebMPIError(f"The method {method.name} needs a calibration scan: set calibration (--calibration).")
-        steps = replace(steps, settings=method.tracer_settings(settings))
-        if method.uses("grid"):
-            require_grid(steps.read().geometry.sequence.image_shape(settings.grid))
+        if method.uses("grid") and settings.grid != "auto":
+            seen = as_raster(geometry, steps.scan, settings) if steps.fits_periods else geometry
+            require_grid(pixels_per_axis(settings.grid, seen.image_axes))
         return cls(prepare(steps), method, settings, steps)
 
     @cached_property
     def model(self) -> Model:
         """The linear model of the method. It is chosen here."""
         prepared, method, steps = self.prepared, self.method, self.steps
-        request = Request(prepared.signal.recorded, method.modelled(prepared.particles), steps.settings, steps.cache)
+        request = Request(
+            prepared.signal.recorded,
+            method.modelled(prepared.particles),
+            steps.settings,
+            steps.cache,
+            magnetisation=steps.magnetisation,
+        )
+        if method.periods_model and prepared.geometry.periods:
+            return method.periods_model(request)
         if method.joint_model and method.joins_patches(self.settings) and len(prepared.geometry.offsets) > 1:
             # A sample in the plane of a slice gives the channel along the stack no signal to learn from.
             band = request.band if method.needs_calibration else stack_band(prepared, steps)
@@ -165,13 +182,14 @@ class ImageStages:
         """Why the model does not explain the scan, if it does not. Only the first cause is named."""
         model, signal, verdict = self.model, self.signal, self.prepared.verdict
         notes: Notices = (verdict,) if verdict else ()
+        notes = unsuited_notes(self.prepared.geometry, self.settings) or notes
         if self.method.needs_calibration and signal.trial.fit:
             single, key = _of_one_patch(model), (model, signal)
             notes = self.steps.cache.get(
                 _VERDICT, key, lambda: calibration_verdict(single, signal.strong, self.chain, verdict)
             )
         if model.joins_patches and signal.trial.fit and not notes:
-            notes = patch_verdict(typical.residual, typical.noise_share)
+            notes = patch_verdict(typical.residual, typical.noise_share, self.prepared.geometry)
         if typical.residual > _POOR_FIT and not (notes or signal.notes):
             message = f"The image explains little of the signal (residual {typical.residual:.2f}); check the settings."
             notes = (Notice("high-residual", "do not trust", message),)
@@ -238,6 +256,7 @@ class ImageStages:
 
 def blurred(steps: Steps) -> dict[str, Image]:
     """c̃ by the axis of each receive channel."""
+    require_lissajous(steps.read().geometry, steps.scan, "c̃")
     prepared, settings = prepare(steps), steps.settings
     band, chain, geometry = prepared.signal.band, prepared.signal.chain, prepared.geometry
     shape = geometry.sequence.image_shape(settings.grid)
@@ -254,6 +273,7 @@ def blurred(steps: Steps) -> dict[str, Image]:
 
 def kernel_basis(steps: Steps) -> KernelBasis:
     """The rank-p approximation of the method's kernel, or else of the default method's."""
+    require_lissajous(steps.read().geometry, steps.scan, "a kernel basis")
     settings = steps.settings.replace(rank="auto") if steps.settings.rank == "full" else steps.settings
     if not method_named(settings.method).has_kernel:
         settings = settings.replace(method=Settings().method)
@@ -265,6 +285,9 @@ def kernel_basis(steps: Steps) -> KernelBasis:
 def system_matrix(steps: Steps) -> Scan:
     """A simulated calibration of the scan's sequence."""
     scan, settings, reading = steps.scan, steps.settings, steps.read()
+    require_lissajous(reading.geometry, scan, "a simulated system matrix")
+    if steps.magnetisation:
+        raise ChebMPIError("A system matrix is simulated from the particle values, not from magnetisation.")
     sequence = reading.geometry.sequence
     grid = sequence.grid(*ChebyshevFit.layout(sequence, settings))
     # A matrix is of the given values. The scan may be empty, and serves only for its sequence.

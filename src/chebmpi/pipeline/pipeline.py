@@ -20,6 +20,9 @@ from chebmpi.io.opening import open_scan
 from chebmpi.io.toml.settings import anchored
 from chebmpi.models.method import MODELS
 from chebmpi.operators.basis import KernelBasis
+from chebmpi.physics.magnetisation import Magnetisation
+from chebmpi.physics.own_model import OwnMagnetisation
+from chebmpi.pipeline.choice import with_default_method
 from chebmpi.pipeline.image_stages import ImageStages, blurred, kernel_basis, system_matrix
 from chebmpi.pipeline.prepare import prepare
 from chebmpi.pipeline.prepared import PreparedScan
@@ -38,10 +41,17 @@ class Pipeline:
     """One scan's stages, each callable alone with a `Settings`, keywords that change single settings, or both.
 
     Results are cached, so a change recomputes only the stages after it. ``computed`` counts the runs of each stage.
-    Calls from several threads take turns.
+    Calls from several threads take turns. Unless the keyword ``method`` is given, a scan that the default method
+    cannot image, such as one of a field-free line, is imaged by chebfit.
+
+    ``magnetisation`` replaces the equilibrium model and its particle values. It is a function from fields (n, 3) in
+    tesla to the tracer's mean moments (n, 3) as shares of saturation, such as ``lambda field: np.tanh(200 * field)``.
     """
 
-    def __init__(self, scan: Scan | PathLike, *, memory_limit_gb: float | None = None) -> None:
+    def __init__(
+        self, scan: Scan | PathLike, *, memory_limit_gb: float | None = None, magnetisation: Magnetisation | None = None
+    ) -> None:
+        self._magnetisation = None if magnetisation is None else OwnMagnetisation(magnetisation)
         self.scan = scan if isinstance(scan, Scan) else open_scan(scan, memory_limit_gb=memory_limit_gb)
         self._cache = StageCache()
         self.computed = self._cache.computed
@@ -69,11 +79,11 @@ class Pipeline:
 
     def blurred(self, settings: Settings | None = None, **changes: Any) -> dict[str, Image]:
         """c̃ by the axis ("x", "y", "z") of each receive channel. It is lazy if ``frames`` asks for a series."""
-        return self._run(blurred, settings, changes)
+        return self._run(blurred, settings, changes, by_patch=True)
 
     def kernel_basis(self, settings: Settings | None = None, **changes: Any) -> KernelBasis:
         """The rank-p approximation that the method uses; for a method without one, that of dcr-eqanis."""
-        return self._run(kernel_basis, settings, changes)
+        return self._run(kernel_basis, settings, changes, by_patch=True)
 
     def image(self, settings: Settings | None = None, **changes: Any) -> Image:
         """The reconstruction. It is lazy if ``frames`` asks for more than one image."""
@@ -93,17 +103,26 @@ class Pipeline:
 
     def system_matrix(self, settings: Settings | None = None, **changes: Any) -> Scan:
         """The simulated system matrix of this scan's sequence, margin included, as a calibration for `save_scan`."""
-        return self._run(system_matrix, settings, changes)
+        return self._run(system_matrix, settings, changes, by_patch=True)
 
     def forget_models(self) -> None:
         """Free the operators, which hold most of the memory. Spectra and receive chains stay."""
         with self._lock:
             self._cache.forget_models()
 
-    def _run(self, stage: Callable[[Steps], Result], settings: Settings | None, changes: dict[str, Any]) -> Result:
+    def _run(
+        self,
+        stage: Callable[[Steps], Result],
+        settings: Settings | None,
+        changes: dict[str, Any],
+        by_patch: bool = False,
+    ) -> Result:
+        """A stage that works ``by_patch`` takes the lines of a raster for patches."""
         settings = anchored((settings or Settings()).replace(**changes), Path.cwd())
         with self._running(settings):
-            return stage(Steps(self.scan, settings, self._cache))
+            if not (by_patch or "method" in changes):
+                settings = with_default_method(self.scan, settings)
+            return stage(Steps(self.scan, settings, self._cache, self._magnetisation, by_patch))
 
     @contextmanager
     def _running(self, settings: Settings) -> Iterator[None]:
@@ -141,8 +160,8 @@ def reconstruct(
     also issued as a `ChebMPIWarning`. With a calibration for each of several tracers, this is the image of the first,
     and its ``contrasts`` are those of all.
     """
-    settings = (settings or Settings()).replace(**changes)
+    limit = (settings or Settings()).replace(**changes).memory_limit_gb
     with monitor(progress):
-        image = Pipeline(scan, memory_limit_gb=settings.memory_limit_gb).image(settings)
+        image = Pipeline(scan, memory_limit_gb=limit).image(settings, **changes)
     issue(dict.fromkeys(notice for part in image.contrasts for notice in part.warnings))
     return image

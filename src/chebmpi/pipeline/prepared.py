@@ -50,7 +50,7 @@ class PreparedScan:
     """What every method starts from: the ``signal`` without cross-talk, and the ``particles`` of its ``tracer``.
 
     ``spectrum`` has all bins. ``notes`` are about signs, frames and the signal. The ``verdict`` is a warning if the
-    model does not explain the scan.
+    model does not explain the scan. ``prediction_error`` is that of `CheckReport`.
     """
 
     scan: Scan
@@ -61,6 +61,7 @@ class PreparedScan:
     particles: ParticleSettings
     notes: Notices
     verdict: Notice | None
+    prediction_error: float | None = None
 
     @property
     def geometry(self) -> Geometry:
@@ -83,4 +84,5 @@ class PreparedScan:
     def report(self) -> CheckReport:
         """All that the checks found."""
         notes = (*self.notes, *filter(None, [self.verdict]), *self.signal.chain.notes)
-        return CheckReport(notes, self.examination.levels, self.scan.is_background, self.examination.recording.left_out)
+        levels, left_out = self.examination.levels, self.examination.recording.left_out
+        return CheckReport(notes, levels, self.scan.is_background, left_out, self.prediction_error)

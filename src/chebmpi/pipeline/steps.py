@@ -16,19 +16,23 @@ from chebmpi.common.notices import Notice, Notices, has_code
 from chebmpi.data.scan import Scan
 from chebmpi.estimation.coupling import roughly_decoupled
 from chebmpi.estimation.drift import with_drift
-from chebmpi.estimation.drive_phases import turn_factor, with_drive_phases
+from chebmpi.estimation.drive_phases import half_turn_notes, turn_factor, with_drive_phases
 from chebmpi.estimation.feed_through import without_feed_through
 from chebmpi.estimation.gating import cycle_of, find_motion, periodic_notes
 from chebmpi.estimation.orientation import Signs
+from chebmpi.estimation.periods import FEWEST_PERIODS, prediction_error, sharp_tracer
 from chebmpi.estimation.self_calibration import self_calibrate
 from chebmpi.estimation.sources import given_drive_sign, given_transfer_function, possible_calibrations, with_drive_sign
 from chebmpi.estimation.tracer import Estimate, assumed
 from chebmpi.io.opening import open_scan
+from chebmpi.methods import method_named
 from chebmpi.models.chebfit import ChebyshevFit
 from chebmpi.models.method import Request
+from chebmpi.models.periods_fit import PeriodsFit
 from chebmpi.models.weighted_fit import WeightedFit
+from chebmpi.physics.own_model import OwnMagnetisation
 from chebmpi.pipeline.prepared import PreparedScan, Signal
-from chebmpi.pipeline.tracer_stage import find_tracer, without_cross_talk
+from chebmpi.pipeline.tracer_stage import find_tracer, own_tracer, without_cross_talk
 from chebmpi.pipeline.trials import ChainTrial, find_cause, without_steady_lines
 from chebmpi.settings import (
     FrameSettings,
@@ -40,9 +44,9 @@ from chebmpi.settings import (
     SignalSettings,
     TracerSettings,
 )
-from chebmpi.signal.chain import ReceiveChain, stated_chain
+from chebmpi.signal.chain import Measurement, ReceiveChain, stated_chain
 from chebmpi.signal.cycle import Motion
-from chebmpi.signal.geometry import Geometry, imaging_geometry
+from chebmpi.signal.geometry import Geometry, as_raster, imaging_geometry, is_raster
 from chebmpi.signal.recording import Recording
 from chebmpi.signal.sample_response import with_sample_response
 from chebmpi.signal.scanner import scanner_notes
@@ -60,11 +64,14 @@ class Reading:
 
 
 _ORIENTATION = Stage[tuple[GeometrySettings, FileStamp], Reading]("orientation")
-_EXAMINATION = Stage[tuple[GeometrySettings, Signs | None, bool, Path | None, FileStamp], Examination]("scan checks")
+_RASTER = Stage[Reading, Reading]("orientation", is_minor=True)
+_EXAMINATION = Stage[tuple[GeometrySettings, Signs | None, str, bool, Path | None, FileStamp], Examination](
+    "scan checks"
+)
 _SPECTRUM = Stage[tuple[Examination, FrameSettings], Spectrum]("spectrum")
-_MOTION = Stage[tuple[Spectrum, float | str, float, float], Motion]("motion")
+_MOTION = Stage[tuple[Spectrum, float | str, tuple[float, float]], Motion]("motion")
 _GATED = Stage[tuple[Motion, int], Spectrum]("gating")
-_BAND = Stage[tuple[Spectrum, float, float], Spectrum]("band")
+_BAND = Stage[tuple[Spectrum, tuple[float, float]], Spectrum]("band")
 _WANDERING_LINES = Stage[Spectrum, Spectrum]("interference", is_minor=True)
 _STATED = Stage[tuple[Spectrum, SignalSettings, TracerSettings, FileStamp, SampleSettings | None], ReceiveChain](
     "stated chain"
@@ -102,16 +109,27 @@ def _turned(signal: Signal) -> Signal:
 
 @dataclass(frozen=True)
 class Steps:
-    """The steps for one ``scan`` under the ``settings`` that the user gave."""
+    """The steps for one ``scan`` under the ``settings`` that the user gave, and any ``magnetisation`` of their own.
+
+    Steps that go ``by_patch`` take the lines of a raster for patches, whatever the method.
+    """
 
     scan: Scan
     settings: Settings
     cache: StageCache
+    magnetisation: OwnMagnetisation | None = None
+    by_patch: bool = False
 
     @property
     def _is_checked(self) -> bool:
         """The frames of a calibration are positions, and are meant to differ."""
         return self.settings.check_scan and not self.scan.calibration
+
+    @property
+    def fits_periods(self) -> bool:
+        """Whether a raster is fitted as a whole. Any other way takes its lines for patches."""
+        method = method_named(self.settings.method)
+        return method.periods_model is not None and method.joins_patches(self.settings) and not self.by_patch
 
     def read(self) -> Reading:
         """Sequence, patches and channels, with the drive sign that a calibration among the files shows."""
@@ -123,7 +141,11 @@ class Steps:
             return Reading(geometry, signs, sign_notes(scan, settings) + scanner_notes(settings) + notes)
 
         key = (settings.part(GeometrySettings), file_stamp(*possible_calibrations(settings)))
-        return self.cache.get(_ORIENTATION, key, compute)
+        reading = self.cache.get(_ORIENTATION, key, compute)
+        geometry = reading.geometry
+        if not (self.fits_periods and is_raster(geometry)):
+            return reading
+        return self.cache.get(_RASTER, reading, lambda: replace(reading, geometry=as_raster(geometry, scan, settings)))
 
     def check(self, reading: Reading) -> Examination:
         """The frames, checked and mended."""
@@ -135,7 +157,14 @@ class Steps:
                 return Examination(recording, np.ones(len(self.scan.acquired)))
             return examine(recording) if self._is_checked else measure_levels(recording)
 
-        key = (settings.part(GeometrySettings), reading.drive_sign, settings.check_scan, empty, file_stamp(empty))
+        key = (
+            settings.part(GeometrySettings),
+            reading.drive_sign,
+            reading.geometry.kind,
+            settings.check_scan,
+            empty,
+            file_stamp(empty),
+        )
         return self.cache.get(_EXAMINATION, key, compute)
 
     def subtract_background(self, examination: Examination) -> Spectrum:
@@ -146,7 +175,7 @@ class Steps:
     def motion(self, spectrum: Spectrum) -> Motion:
         """The periodic motion in the frames of ``spectrum``."""
         settings = self.settings
-        key = (spectrum, settings.gate_rate_hz, settings.min_frequency_khz, settings.max_frequency_khz)
+        key = (spectrum, settings.gate_rate_hz, spectrum.band_limits(settings))
         return self.cache.get(_MOTION, key, lambda: find_motion(self.in_band(spectrum), settings.gate_rate_hz))
 
     def gate(self, spectrum: Spectrum) -> Spectrum:
@@ -158,7 +187,7 @@ class Steps:
 
     def cut_to_band(self, spectrum: Spectrum, examination: Examination) -> Spectrum:
         """``spectrum`` in the band, with the drift of its background allowed for."""
-        key = (spectrum, self.settings.min_frequency_khz, self.settings.max_frequency_khz)
+        key = (spectrum, spectrum.band_limits(self.settings))
         return self.cache.get(_BAND, key, lambda: self.with_drift(self.in_band(spectrum), examination.recording))
 
     def in_band(self, spectrum: Spectrum) -> Spectrum:
@@ -194,7 +223,9 @@ class Steps:
             return with_sample_response(stated, band, settings)
 
         sample = settings.part(SampleSettings) if files else None  # Only a calibration among the files has one.
-        tracer = settings.replace(estimate_tracer=False, cross_talk=0).part(TracerSettings)
+        # The trial model of a Lissajous scan is the same whether or not its tracer is estimated afterwards.
+        estimates = settings.wants_estimate and band.geometry.needs_all_periods
+        tracer = settings.replace(estimate_tracer=estimates, cross_talk=0).part(TracerSettings)
         key = (band, settings.part(SignalSettings), tracer, file_stamp(*files), sample)
         return self.cache.get(_STATED, key, compute)
 
@@ -230,9 +261,22 @@ class Steps:
 
         The chain and the verdict belong to the scan, so the grid and the rank in the settings play no part.
         """
-        kernel = dict(KernelSettings()) | (probe_changes(band.geometry.sequence) if wide else {})
-        particles = self.settings.part(ParticleSettings)
-        return Request(band, particles, self.settings.replace(**kernel), self.cache).build(ChebyshevFit)
+        particles, geometry = self.given_particles, band.geometry
+        if not geometry.needs_all_periods:
+            room = probe_changes(geometry.sequence) if wide else {}
+            return self._plain_request(band, particles, **room).build(ChebyshevFit)
+        if not self.magnetisation:
+            particles = sharp_tracer(particles, keeps_anisotropy=not self.settings.wants_estimate)
+        return self._plain_request(band, particles).build(PeriodsFit)
+
+    def _plain_request(self, band: Spectrum, particles: ParticleSettings, **kernel: int) -> Request:
+        settings = self.settings.replace(**(dict(KernelSettings()) | kernel))
+        return Request(band, particles, settings, self.cache, magnetisation=self.magnetisation)
+
+    @property
+    def given_particles(self) -> ParticleSettings:
+        """The particles before any estimate: those of the settings, or those that stand for the user's own model."""
+        return self.magnetisation.particles if self.magnetisation else self.settings.part(ParticleSettings)
 
     def remove_steady_lines(
         self, trial: ChainTrial, band: Spectrum, stated: ReceiveChain, examination: Examination
@@ -264,7 +308,7 @@ class Steps:
             if fit and fit.is_poor and trial.is_calibrated:
                 # What self-calibration made of a signal that the model does not describe would only mislead.
                 chain = replace(chain, notes=stated.notes, absolute=stated.absolute, missing_link=stated.missing_link)
-            more = [chain.missing_link] if chain.missing_link else []
+            more = [*half_turn_notes(band.geometry, chain), *filter(None, [chain.missing_link])]
             more += [_IDEAL_CHAIN] if chain.source is None and not self.settings.self_calibrate else []
             chain = replace(chain, notes=(*chain.notes, *more))
             return _turned(Signal(clean, strong, chain, notes, band, stated, replace(trial, fit=fit)))
@@ -274,7 +318,10 @@ class Steps:
     def find_tracer(self, signal: Signal) -> Estimate:
         """The particle values and the cross-talk: as given, or else estimated from ``signal``."""
         key = (signal, self.settings.wants_estimate, self.settings.cross_talk)
-        return self.cache.get(_TRACER, key, lambda: find_tracer(signal, self.settings))
+        particles = self.given_particles
+        if self.magnetisation:
+            return self.cache.get(_TRACER, key, lambda: own_tracer(particles, self.settings))
+        return self.cache.get(_TRACER, key, lambda: find_tracer(signal, particles, self.settings))
 
     def judge(
         self, reading: Reading, examination: Examination, spectrum: Spectrum, signal: Signal, estimate: Estimate
@@ -282,19 +329,33 @@ class Steps:
         """The verdict and all warnings. An estimated tracer is used only if the model then explains the scan."""
 
         def compute() -> PreparedScan:
-            fit, found = signal.trial.fit, estimate
-            warning = verdict(fit, self._cause(signal, examination), estimate.unexplained) if fit else None
+            fit, found, geometry = signal.trial.fit, estimate, signal.band.geometry
+            cause, given = self._cause(signal, examination), self.given_particles
+            warning = verdict(fit, cause, estimate.unexplained, geometry) if fit else None
             if warning and estimate.tracer.is_estimated:
-                found = Estimate(assumed(self.settings, "no tracer explains the scan"))
+                found = Estimate(assumed(given, self.settings, "no tracer explains the scan"))
             tracer = found.tracer
             clean = replace(without_cross_talk(signal, tracer.cross_talk), notes=signal.notes + found.notes)
             notes = reading.notes + examination.notes + clean.notes + self._time_notes(clean, examination)
-            particles = self.settings.part(ParticleSettings).replace(
+            particles = given.replace(
                 core_diameter_nm=tracer.core_diameter_nm, anisotropy=tracer.anisotropy, size_spread=tracer.size_spread
             )
-            return PreparedScan(self.scan, examination, spectrum, clean, tracer, particles, notes, warning)
+            error, more = self._prediction(clean.strong, clean.chain, particles) if fit else (None, ())
+            return PreparedScan(
+                self.scan, examination, spectrum, clean, tracer, particles, notes + more, warning, error
+            )
 
         return self.cache.get(_VERDICT, (reading, estimate), compute)
+
+    def _prediction(
+        self, strong: Spectrum, chain: ReceiveChain, particles: ParticleSettings
+    ) -> tuple[float | None, Notices]:
+        """How well an image predicts periods that it was not fitted to, where there are enough to leave some out."""
+        periods = strong.geometry.periods
+        if periods is None or len(periods) < FEWEST_PERIODS:
+            return None, ()
+        model = self._plain_request(strong, particles).build(PeriodsFit)
+        return prediction_error(model, periods, Measurement.of_mean(strong, chain))
 
     def _cause(self, signal: Signal, examination: Examination) -> Notice | None:
         """Why the fit is poor, if it is and if that can be told."""

@@ -8,13 +8,14 @@ import numpy as np
 
 from chebmpi.checks.strength import noise_ratio
 from chebmpi.common.disk_cache import kept_on_disk
+from chebmpi.common.notices import Notice
 from chebmpi.data.tracer import Tracer
+from chebmpi.estimation.periods import estimate_core_size
 from chebmpi.estimation.tracer import Estimate, assumed, estimate_tracer
 from chebmpi.operators.bank import TracerBank
-from chebmpi.operators.kernel import Kernel
 from chebmpi.pipeline.prepared import Signal
 from chebmpi.settings import ParticleSettings, Settings
-from chebmpi.signal.chain import ReceiveChain, Setup
+from chebmpi.signal.chain import Measurement, ReceiveChain, Setup
 from chebmpi.signal.cross_talk import coupling_matrix, unmixing
 from chebmpi.signal.patches import varied_axes
 from chebmpi.signal.spectrum import Spectrum
@@ -28,23 +29,23 @@ _LOW_NOISE, _AT_REST, _FEW_FRAMES = 0.015, 0.99, 4
 @lru_cache(maxsize=3)
 def _bank(setup: Setup, particles: ParticleSettings) -> TracerBank:
     """It depends on no scan and takes most of the time, so it outlives the pipeline."""
-    kernel = Kernel(setup.sequence, particles, setup.channels, derivative=False)
+    kernel = setup.kernel(particles)
     return kept_on_disk(TracerBank, kernel, np.array(setup.bins))
 
 
 def _obstacle(signal: Signal, settings: Settings) -> str | None:
     """Why the scan cannot tell its tracer, if that is plain beforehand."""
-    geometry = signal.band.geometry
+    geometry, usable = signal.band.geometry, signal.chain.usable & signal.strong.usable
+    is_alone = not geometry.needs_all_periods  # One patch must then tell.
     reasons = {
         "no tracer was found": not signal.has_tracer,
-        "a line has too few bins to tell": len(geometry.sequence.axes) == 1,
-        "one receive channel cannot tell": signal.chain.usable.any(axis=1).sum() < 2,
+        "a line has too few bins to tell": len(geometry.image_axes) == 1,
+        "one receive channel cannot tell": is_alone and signal.chain.usable.any(axis=1).sum() < 2,
         "only a fluid can be estimated": settings.tracer != "fluid",
-        "tracer out of its plane blurs each slice": not set(varied_axes(geometry.centres))
-        <= set(geometry.sequence.axes),
+        "tracer out of its plane blurs each slice": is_alone
+        and not set(varied_axes(geometry.centres)) <= set(geometry.sequence.axes),
         "the transfer function was fitted with these values": signal.chain.is_fitted,
-        "the band has too few usable bins to tell": (signal.chain.usable & signal.strong.usable).sum(axis=1).max()
-        < _LEAST_BINS,
+        "the band has too few usable bins to tell": is_alone and usable.sum(axis=1).max() < _LEAST_BINS,
     }
     return next((reason for reason, holds in reasons.items() if holds), None)
 
@@ -81,12 +82,20 @@ def without_cross_talk(signal: Signal, cross_talk: tuple[float, ...]) -> Signal:
     return replace(signal, band=band, strong=strong)
 
 
-def find_tracer(signal: Signal, settings: Settings) -> Estimate:
-    """The tracer that ``settings`` give, or else the one that ``signal`` shows. The estimator is chosen here."""
+def own_tracer(particles: ParticleSettings, settings: Settings) -> Estimate:
+    """For the user's own magnetisation, for which ``particles`` stand."""
+    message = "The user's own magnetisation replaced the particle values. No file holds it, so keep it with the image."
+    tracer = Tracer.of(settings, "the user's own magnetisation, which is as steep as these cores", particles)
+    return Estimate(tracer, notes=(Notice("own-magnetisation", "note", message),))
+
+
+def find_tracer(signal: Signal, particles: ParticleSettings, settings: Settings) -> Estimate:
+    """The given ``particles``, or else those that ``signal`` shows. The estimator is chosen here."""
     if not settings.wants_estimate:
-        return Estimate(Tracer.of(settings, "from a sample" if settings.sample_response else "as given"))
+        return Estimate(Tracer.of(settings, "from a sample" if settings.sample_response else "as given", particles))
     if obstacle := _obstacle(signal, settings):
-        return Estimate(assumed(settings, obstacle))
-    bank = _bank(Setup.of(signal.band), settings.part(ParticleSettings))
-    still = _unmixed(_at_rest(signal.strong), signal.chain, settings.cross_talk)
-    return estimate_tracer(bank, still, signal.chain, settings)
+        return Estimate(assumed(particles, settings, obstacle))
+    setup, still = Setup.of(signal.band), _unmixed(_at_rest(signal.strong), signal.chain, settings.cross_talk)
+    if signal.band.geometry.needs_all_periods:
+        return estimate_core_size(setup, Measurement.of_mean(still, signal.chain), particles, settings.cross_talk)
+    return estimate_tracer(_bank(replace(setup, periods=None), particles), still, signal.chain, settings)

@@ -23,7 +23,10 @@ class KernelSettings(SettingsModel):
     """The grid and the approximation of the kernel."""
 
     grid: Auto | tuple[Annotated[int, Field(ge=1, le=10**5)], ...] = setting(
-        "auto", "Grid", "Pixels across the drive field of view, x first, such as 21x21. auto: 21 per driven axis."
+        "auto",
+        "Grid",
+        "Pixels across the drive field of view, x first, such as 21x21. auto: 21 per driven axis, "
+        "or for other sequences what gradient and angles resolve.",
     )
     rank: Literal["auto", "full"] | Annotated[int, Field(ge=1, le=1000)] = setting(
         "auto", "Rank", "Terms of the kernel approximation. auto: from the rank tolerance. full: an explicit matrix."
@@ -72,7 +75,10 @@ class SampleSettings(SettingsModel):
 class MethodSettings(SampleSettings):
     """The method and the weighting of its data."""
 
-    method: MethodName = setting("dcr-eqanis", "Method", "The reconstruction method.")
+    method: MethodName = setting(
+        "dcr-eqanis", "Method", "The reconstruction method. A scan that the default cannot image, such as that of a "
+        "field-free line or a raster, gets chebfit.",
+    )  # fmt: skip
     calibration: Path | tuple[Path, ...] | None = setting(
         None, "Calibration", "Scans of a small sample at known places, for learned and sm-measured. Give one for each "
         "tracer to separate several.",

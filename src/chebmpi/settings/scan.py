@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from chebmpi.common.notices import Notice, Notices
-from chebmpi.settings.base import Auto, SettingsModel, Vector, setting
+from chebmpi.settings.base import Auto, SettingsModel, Vector, as_text, setting
 from chebmpi.settings.scanner import Factors, ScannerProfile
 
 MAX_FRAMES = 10**9
@@ -147,6 +147,10 @@ class SignalSettings(SettingsModel):
 
     min_frequency_khz: float = setting(80.0, "Band from", "Lowest frequency used.", "kHz", ge=0, le=1e5)
     max_frequency_khz: float = setting(450.0, "Band to", "Highest frequency used.", "kHz", ge=0, le=1e5)
+    band_from_scan: bool = setting(
+        True, "Band from scan", "Let a limit of the band that is not given follow the drive. The defaults are those of "
+        "a Lissajous scan at 25 kHz.", advanced=True,
+    )  # fmt: skip
     self_calibrate: bool = setting(True, "Self-calibrate", "Estimate delay, phase, polarity and gain from the scan.")
     transfer_function: tuple[Path, ...] = setting(
         (), "Transfer function", "An .h5 file, one Touchstone file per channel, or a calibration scan to fit it to. "
@@ -167,6 +171,13 @@ class SignalSettings(SettingsModel):
     touchstone_angles: Literal["degrees", "radians"] = setting(
         "degrees", "Touchstone angles", "Unit of the angles in Touchstone MA files.", advanced=True
     )
+
+    @classmethod
+    def _normalise(cls, values: dict[str, Any]) -> dict[str, Any]:
+        """A limit that differs from its default is plainly given. One that is named at its default must say so."""
+        result, limits = super()._normalise(values), ("min_frequency_khz", "max_frequency_khz")
+        is_named = any(as_text(result.get(name)) == as_text(cls.model_fields[name].default) for name in limits)
+        return {"band_from_scan": False} | result if is_named else result
 
     @field_validator("transfer_function", mode="before")
     @classmethod

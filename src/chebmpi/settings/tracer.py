@@ -18,7 +18,7 @@ class ParticleSettings(SettingsModel):
     anisotropy: float = setting(
         2000.0,
         "Anisotropy",
-        "K; for a fluid, its value at the corner of the drive field of view.",
+        "K; for a fluid, its value at the corner of the drive field of view, or under a line or a raster at 17 mT.",
         "J/m³",
         ge=0,
         le=2e4,

@@ -13,6 +13,8 @@ from chebmpi.signal.frames import FrameReader
 #: Enough empty frames for the noise; more only cost time.
 _NOISE_FRAMES = 32
 _SMOOTHING_BINS = 21
+#: So many patches show the noise of a bin to about a quarter.
+_FEWEST_PATCHES = 10
 #: Tracer gives next to no signal above this multiple of the drive frequency.
 _QUIET_HARMONIC = 22
 
@@ -95,6 +97,19 @@ def noise_from_frames(reader: FrameReader, frames: Array, clean: Callable[[Array
     padded = np.pad(variance, [(0, 0), (_SMOOTHING_BINS // 2,) * 2], mode="reflect")
     smooth = np.median(np.lib.stride_tricks.sliding_window_view(padded, _SMOOTHING_BINS, axis=1), axis=2) / median
     return np.sqrt(np.where(variance > outlier * smooth, variance, smooth))
+
+
+def noise_from_phases(reader: FrameReader, spectra: Array) -> Array | None:
+    """Noise (channels, bins) of ``spectra`` (patches, channels, bins), or None if there are too few patches to tell.
+
+    Tracer gives a bin the same phase in every period, up to its sign. So what lies across that phase is noise, or a lag
+    that the model lacks, and its energy is (Σ|U|² − |ΣU²|)/2.
+    """
+    if not reader.geometry.needs_all_periods or len(spectra) < _FEWEST_PATCHES:
+        return None
+    values = np.nan_to_num(spectra, posinf=0, neginf=0).astype(complex)
+    across = (np.abs(values) ** 2).sum(axis=0) - np.abs((values**2).sum(axis=0))
+    return np.sqrt(np.maximum(across, 0) / (len(values) - 1))
 
 
 def noise_from_unused_bins(reader: FrameReader, spectra: Array) -> Array | None:

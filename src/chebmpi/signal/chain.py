@@ -8,9 +8,12 @@ from chebmpi.common.arrays import Array, divide, runs
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import Notice, Notices
 from chebmpi.data.scan import Scan
+from chebmpi.operators.kernel import Kernel
 from chebmpi.physics.grid import AXIS_NAMES
+from chebmpi.physics.magnetisation import Magnetisation
+from chebmpi.physics.periods import Periods
 from chebmpi.physics.sequence import Sequence
-from chebmpi.settings import SignalSettings
+from chebmpi.settings import ParticleSettings, SignalSettings
 from chebmpi.signal.spectrum import Spectrum
 
 #: Gaps in a transfer function up to this width in Hz are bridged; bins in wider ones are left out.
@@ -102,20 +105,27 @@ class ReceiveChain:
 
 @dataclass(frozen=True)
 class Setup:
-    """All that a model needs to know of a scan: the sequence, the receive channels' axes and the bins."""
+    """All that a model needs to know of a scan: the sequence, the receive channels' axes and the bins.
+
+    A scan that is no Lissajous scan has its ``periods``. A user's ``magnetisation`` replaces the equilibrium model.
+    """
 
     sequence: Sequence
     channels: tuple[int, ...]
     bins: tuple[int, ...]
+    periods: Periods | None = None
+    magnetisation: Magnetisation | None = None
 
     @classmethod
-    def of(cls, spectrum: Spectrum) -> "Setup":
+    def of(cls, spectrum: Spectrum, magnetisation: Magnetisation | None = None) -> "Setup":
         """The set-up of a spectrum that is cut to its band."""
-        return cls(
-            replace(spectrum.geometry.sequence, coupling=()),
-            spectrum.geometry.channel_axes,
-            tuple(spectrum.bins.tolist()),
-        )
+        geometry = spectrum.geometry
+        sequence, bins = replace(geometry.sequence, coupling=()), tuple(spectrum.bins.tolist())
+        return cls(sequence, geometry.channel_axes, bins, geometry.periods, magnetisation)
+
+    def kernel(self, particles: ParticleSettings, derivative: bool = False) -> Kernel:
+        """The response of these channels to ``particles``."""
+        return Kernel(self.sequence, particles, self.channels, derivative, self.magnetisation)
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,6 +150,15 @@ class Measurement:
     def strongest(self) -> "Measurement":
         """Only the patch with the most signal."""
         return replace(self, moments=self.moments[[np.linalg.norm(self.moments, axis=(1, 2)).argmax()]])
+
+    def pooled(self) -> Array:
+        """(channels, bins): the root of the patches' summed squares. It has their common phase, up to its sign."""
+        return self.moments[0] if len(self.moments) == 1 else np.sqrt((self.moments.astype(complex) ** 2).sum(axis=0))
+
+    def pooled_noise(self) -> Array:
+        """That of `pooled`. It grows in weak bins, where the squares of the patches' noise add up."""
+        of_others = divide((len(self.moments) - 1) * self.noise**2, 2 * np.abs(self.pooled()) ** 2)
+        return self.noise * np.sqrt(1 + of_others)
 
     def divided(self, factor: Array) -> "Measurement":
         """After one more ``factor`` (channels, bins) in the chain."""

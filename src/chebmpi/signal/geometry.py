@@ -1,6 +1,5 @@
 """From what a file states to a sequence that can be imaged, or to the reason why it cannot."""
 
-import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,22 +7,25 @@ import numpy as np
 from chebmpi.common.arrays import Array
 from chebmpi.data.scan import Scan
 from chebmpi.physics.grid import AXIS_NAMES
-from chebmpi.physics.sequence import Sequence
+from chebmpi.physics.periods import Periods
+from chebmpi.physics.sequence import USUAL_CORNER_FIELD, Sequence
 from chebmpi.settings import GeometrySettings
+from chebmpi.signal.fields import GRADIENT_ADVICE, MIN_DRIVE, mirror, stated_drive, stated_gradients, stated_offsets
 from chebmpi.signal.patches import varied_axes
 from chebmpi.signal.scanner import drive_kilohertz, require_same_scanner, stray_field, with_flaws
-from chebmpi.signal.signs import drive_signs, flipped_axes, offset_signs
+from chebmpi.signal.signs import drive_signs
 
-#: Weaker drive fields in tesla count as switched off.
-MIN_DRIVE = 1e-7
-_MAX_DRIVE = 0.5
+#: A few lines side by side are a mosaic, and each has an image of its own. More than this many are a raster.
+_MOST_LINES = 16
 
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """The sequence, the distinct ``offsets`` (patches, 3) in tesla, and the patch of each period.
+    """The sequence, the ``offsets`` (patches, 3) in tesla, and the patch of each period.
 
-    ``channels`` are the stored receive channels that lie along driven axes, and ``channel_axes`` their axes (0 is x).
+    A *patch* is the periods that have the same fields. The patches of a Lissajous scan differ only in their offset,
+    under the diagonal gradient of ``sequence``. Any other scan has its ``periods``, one for each patch.
+    ``channels`` are the stored receive channels in use, and ``channel_axes`` their axes (0 is x).
     """
 
     sequence: Sequence
@@ -31,98 +33,52 @@ class Geometry:
     patch_of_period: Array
     channels: tuple[int, ...]
     channel_axes: tuple[int, ...]
+    periods: Periods | None = None
 
     @property
     def centres(self) -> Array:
         """Centre (patches, 3) in metres of each patch's drive field of view."""
-        return self.sequence.centre(self.offsets)
+        return self.periods.centres if self.periods else self.sequence.centre(self.offsets)
+
+    @property
+    def image_axes(self) -> tuple[int, ...]:
+        """The axes (0 is x) that the periods resolve, or of a Lissajous scan one patch, in array order."""
+        return self.periods.axes if self.periods else self.sequence.axes
+
+    @property
+    def needs_all_periods(self) -> bool:
+        """Whether only the periods together show the receive chain and the tracer, since none holds an image alone."""
+        if self.periods is None:
+            return False
+        return len(self.sequence.axes) == 1 or not self.sequence.is_lissajous or self.periods.rotations is not None
+
+    @property
+    def static_fields(self) -> Array:
+        """(patches, n): the numbers that tell the patches apart."""
+        gradients = [self.periods.gradients.reshape(-1, 9)] if self.periods and self.periods.is_turned else []
+        return np.hstack([self.offsets, *gradients])
+
+    @property
+    def kind(self) -> str:
+        """The sequence in a few words."""
+        periods = self.periods
+        if periods is None:
+            return "Lissajous figure"
+        if periods.angle_count > 1:
+            return (
+                "swept field-free line"
+                if len(periods) > periods.gradient_groups.max() + 1
+                else "turning field-free line"
+            )
+        if not self.sequence.is_lissajous:
+            return "drive with several tones on one axis"
+        return "turned gradient" if periods.is_turned else "raster"
 
     def turned(self, phases: tuple[float, ...] | Array) -> "Geometry":
         """With drive phases (x, y, z) that are larger by these radians."""
         return replace(
             self, sequence=replace(self.sequence, phases=tuple(np.add(self.sequence.phases, phases).tolist()))
         )
-
-
-def _varies(values: Array) -> bool:
-    return not np.allclose(values, values[:1], rtol=0, atol=1e-4 * np.abs(values).max())
-
-
-def _drive(scan: Scan, settings: GeometrySettings) -> tuple[Array, Array, Array]:
-    """Amplitudes, harmonics and cosine phases (x, y, z)."""
-    acquisition = scan.acquisition
-    if not (np.isfinite(acquisition.strength).all() and np.isfinite(acquisition.phase).all()):
-        raise scan.refusal("the strength or phase of the drive field is not finite.")
-    phasors = acquisition.strength * np.exp(1j * (acquisition.phase - np.pi / 2))
-    if _varies(phasors):
-        raise scan.refusal("the drive field changes between periods; only the offset field may.")
-    amplitudes, harmonics, phases = np.zeros(3), np.zeros(3, int), np.zeros(3)
-    for axis, tone in np.argwhere(np.abs(phasors[0]) >= MIN_DRIVE):
-        if axis > 2:
-            raise scan.refusal(f"drive channel {axis + 1} is in use, but only three (x, y, z) can be modelled.")
-        name, divider = AXIS_NAMES[axis], acquisition.dividers[axis, tone]
-        if amplitudes[axis]:
-            raise scan.refusal(f"the {name} drive has several tones, so it is not a sine.")
-        if (waveform := acquisition.waveforms[axis, tone]) != "sine":
-            raise scan.refusal(f"the {name} drive has the waveform {str(waveform)!r}; only a sine drive can be imaged.")
-        count = acquisition.cycle * acquisition.base_frequency / divider if divider > 0 else 0
-        if not 0.5 < count < acquisition.samples / 2 or abs(count - round(count)) > 1e-3:
-            raise scan.refusal(
-                f"the {name} drive makes {count:.6g} oscillations in a cycle of {acquisition.samples} samples, so "
-                "cycle, bandwidth, base frequency and dividers do not fit together."
-            )
-        amplitudes[axis], harmonics[axis] = abs(phasors[0, axis, tone]), round(count)
-        stated = settings.drive_phase
-        phasor = phasors[0, axis, tone] if stated is None else np.exp(1j * (stated[axis] - np.pi / 2))
-        phases[axis] = np.angle(phasor * drive_signs(scan, settings)[axis])
-    if not amplitudes.any():
-        raise scan.refusal("the drive field is zero on every axis.")
-    if amplitudes.max() > _MAX_DRIVE:
-        raise scan.refusal(f"the drive strength is {amplitudes.max():g} T; MDF holds tesla, not millitesla.")
-    if any(first == second for first, second in itertools.combinations(harmonics[amplitudes > 0], 2)):
-        raise scan.refusal("two axes are driven at the same frequency, so the path is not a Lissajous figure.")
-    return amplitudes.round(12), harmonics, phases.round(12)
-
-
-def _gradient(scan: Scan, settings: GeometrySettings, driven: Array) -> Array:
-    stated = scan.acquisition.gradient
-    advice = "Supply it in T/m with --gradient GX,GY,GZ or the setting gradient."
-    if settings.gradient is not None:
-        diagonal = np.array(settings.gradient)
-    elif stated is None:
-        raise scan.refusal(f"the file states no gradient (/acquisition/gradient), so positions are unknown. {advice}")
-    elif not np.isfinite(stated).all():
-        raise scan.refusal(f"the gradient is not finite. {advice}")
-    elif _varies(stated.reshape(-1, 3, 3)):
-        raise scan.refusal("the gradient is time-varying; only a static field-free point (FFP) can be imaged.")
-    else:
-        diagonal = stated[0, 0].diagonal()
-        if np.abs(stated[0, 0] - np.diag(diagonal)).max() > 1e-3 * np.abs(diagonal).max():
-            raise scan.refusal("the gradient is not diagonal; the field-free point (FFP) must move along x, y and z.")
-        if np.count_nonzero(diagonal) == 2 and abs(diagonal.sum()) < 1e-3 * np.abs(diagonal).max():
-            line = AXIS_NAMES[np.abs(diagonal).argmin()]
-            raise scan.refusal(f"the gradient is zero along {line}: a field-free line (FFL), not a field-free point.")
-    if missing := [AXIS_NAMES[axis] for axis in np.flatnonzero(driven & (np.abs(diagonal) < 1e-6))]:
-        raise scan.refusal(
-            f"the gradient is zero along {' and '.join(missing)}, as in a spectrometer, so the signal holds no "
-            f"position. If the scanner had a gradient, {advice[0].lower()}{advice[1:]}"
-        )
-    return diagonal * (1 if settings.scanner else settings.gradient_scale) * _mirror(scan, settings)
-
-
-def _mirror(scan: Scan, settings: GeometrySettings) -> Array:
-    """−1 on each of (x, y, z) that is flipped."""
-    return np.array([-1 if name in flipped_axes(scan, settings) else 1 for name in AXIS_NAMES])
-
-
-def _patches(scan: Scan, settings: GeometrySettings) -> tuple[Array, Array]:
-    offset = scan.acquisition.offset * offset_signs(settings)
-    if not np.isfinite(offset).all():
-        raise scan.refusal("the offset field is not finite.")
-    if _varies(offset.swapaxes(0, 1)):
-        raise scan.refusal("the offset field is time-varying within a period; only static patches can be imaged.")
-    offsets, patch = np.unique(offset[:, 0].round(8) + 0.0, axis=0, return_inverse=True)
-    return offsets, np.broadcast_to(patch.ravel(), scan.acquisition.periods)
 
 
 def _receive_axes(scan: Scan, settings: GeometrySettings, driven: Array) -> list[int]:
@@ -136,35 +92,121 @@ def _receive_axes(scan: Scan, settings: GeometrySettings, driven: Array) -> list
     return [AXIS_NAMES.index(name) for name in names]
 
 
+def _driven_axes(geometry: Geometry) -> Array:
+    """Whether each of (x, y, z) is driven in any period."""
+    tones = geometry.periods.tones if geometry.periods else geometry.sequence.tone_vectors.T[None]
+    return np.asarray(np.abs(tones).max(axis=(0, 2)) >= MIN_DRIVE)
+
+
+def _with_channels(geometry: Geometry, scan: Scan, settings: GeometrySettings) -> Geometry:
+    """With the coils along the drive. One image of all periods also explains those along the static field."""
+    driven = _driven_axes(geometry)
+    seen = geometry.periods.field_axes if geometry.periods and geometry.needs_all_periods else ()
+    stored = dict(enumerate(_receive_axes(scan, settings, driven)))
+    if not driven[list(stored.values())].any():
+        raise scan.refusal("no receive channel lies along a driven axis; name their axes with receive_axes.")
+    used = {index: axis for index, axis in stored.items() if driven[axis] or axis in seen}
+    return replace(geometry, channels=tuple(used), channel_axes=tuple(used.values()))
+
+
+def _distinct(count: int, *fields: Array) -> tuple[Array, Array]:
+    """The first period of each patch, and the patch of each of ``count`` periods; ``fields`` are (1 or count, ...)."""
+    length = max(map(len, fields))
+    rows = np.hstack([np.broadcast_to(item.reshape(len(item), -1), (length, item[0].size)) for item in fields])
+    _, first, patch = np.unique(rows.round(8) + 0.0, axis=0, return_index=True, return_inverse=True)
+    return first, np.broadcast_to(patch.ravel(), count)
+
+
+def _with_periods(geometry: Geometry, periods: Periods) -> Geometry:
+    """A drive that spans no view of its own has no corner at which to state a fluid's anisotropy."""
+    geometry = replace(geometry, periods=periods)
+    corner = USUAL_CORNER_FIELD if geometry.needs_all_periods else None
+    return replace(geometry, sequence=replace(geometry.sequence, corner_field=corner))
+
+
+def stated_geometry(scan: Scan, settings: GeometrySettings) -> Geometry:
+    """The fields of ``scan``, with no channels yet, whether or not they sweep a view that can be imaged."""
+    (sequence, rotations), gradients = stated_drive(scan, settings), stated_gradients(scan, settings)
+    offsets, turns = stated_offsets(scan, settings), np.eye(3)[None] if rotations is None else rotations
+    first, patch_of_period = _distinct(scan.acquisition.periods, gradients, turns, offsets)
+    gradients, turns, offsets = (item[first % len(item)] for item in (gradients, turns, offsets.round(8) + 0.0))
+    periods = Periods(sequence.tone_vectors, gradients, offsets, None if rotations is None else turns)
+    if sequence.is_lissajous and not periods.is_turned:
+        sequence = replace(sequence, gradient=tuple(gradients[0].diagonal().tolist()))
+        return Geometry(sequence, offsets, patch_of_period, (), ())
+    along_tones = np.linalg.norm(periods.as_drive_sees(gradients), axis=2).max(axis=0)[list(sequence.tone_axes)]
+    sequence = replace(sequence, gradient=tuple(along_tones.tolist()))
+    return _with_periods(Geometry(sequence, offsets, patch_of_period, (), ()), periods)
+
+
+def _view_obstacle(geometry: Geometry, topology: str) -> str | None:
+    """Why the field-free region sweeps nothing that a grid along x, y and z can image, if that is so."""
+    sequence, periods = geometry.sequence, geometry.periods
+    if flat := [AXIS_NAMES[sequence.tone_axes[tone]] for tone in sequence.axes if abs(sequence.gradient[tone]) < 1e-6]:
+        return (
+            f"the gradient is zero along {' and '.join(sorted(set(flat)))}, as in a spectrometer, so the signal holds "
+            f"no position. If the scanner had a gradient, {GRADIENT_ADVICE}"
+        )
+    is_point = (periods.gradient_ranks == 3).all() if periods else np.all(sequence.gradient)
+    if "FFL" in topology.upper() and is_point:
+        return "the topology is FFL (field-free line), but the gradient is that of a field-free point."
+    if periods is None:
+        return None
+    region = "field-free line" if periods.is_line else "field-free point"
+    if periods.is_line and len(periods.axes) == 3:
+        return "the field-free line leaves its plane. Only a line that turns and moves in one plane can be imaged."
+    if not periods.axes:
+        return f"the {region} hardly moves, so the signal holds no position."
+    if periods.swept_dimensions < len(periods.axes):
+        return f"the {region} moves along an oblique line or plane; it must be one of the axes x, y and z, or two."
+    return None
+
+
 def imaging_geometry(scan: Scan, settings: GeometrySettings) -> Geometry:
     """The geometry of ``scan``; raises `ChebMPIError` with the cause if the model does not cover it."""
-    topology = scan.acquisition.topology.upper()
-    if "FFL" in topology:
-        raise scan.refusal("the topology is FFL (field-free line); only field-free-point (FFP) scans can be imaged.")
     if scan.source is None:
         raise scan.refusal("the file holds no measurement data (/measurement/data).")
-    amplitudes, harmonics, phases = _drive(scan, settings)
-    driven = amplitudes > 0
-    gradient = _gradient(scan, settings, driven)
-    used = {index: axis for index, axis in enumerate(_receive_axes(scan, settings, driven)) if driven[axis]}
-    if not used:
-        raise scan.refusal("no receive channel lies along a driven axis; name their axes with receive_axes.")
-    fields = (tuple(values.tolist()) for values in (amplitudes, harmonics, phases, gradient))
-    sequence = Sequence(*fields, scan.acquisition.cycle)  # type: ignore[call-arg, arg-type]
-    offsets, patch_of_period = _patches(scan, settings)
+    geometry = stated_geometry(scan, settings)
+    if obstacle := _view_obstacle(geometry, scan.acquisition.topology):
+        raise scan.refusal(obstacle)
     if profile := settings.scanner_profile:
-        require_same_scanner(profile, scan, sequence)
+        require_lissajous(geometry, scan, "a scanner profile")
+        require_same_scanner(profile, scan, geometry.sequence)
         signs = drive_signs(scan, settings)
-        sequence = with_flaws(sequence, profile, signs * profile.drive_sign if profile.drive_sign else None)
-        offsets = offsets + stray_field(sequence, profile) * _mirror(scan, settings)
-    return Geometry(sequence, offsets, patch_of_period, tuple(used), tuple(used.values()))
+        sequence = with_flaws(geometry.sequence, profile, signs * profile.drive_sign if profile.drive_sign else None)
+        offsets = geometry.offsets + stray_field(sequence, profile) * mirror(scan, settings)
+        geometry = replace(geometry, sequence=sequence, offsets=offsets)
+    return _with_channels(geometry, scan, settings)
+
+
+def require_lissajous(geometry: Geometry, scan: Scan, what: str, advice: str = "") -> None:
+    """Refuse ``what``, such as "the method learned", for any other sequence."""
+    if geometry.periods:
+        raise scan.refusal(f"{what} needs a Lissajous scan, and this scan has a {geometry.kind}.{advice}")
+
+
+def is_raster(geometry: Geometry) -> bool:
+    """Whether the patches of a Lissajous scan are a raster: one tone, and many offsets along it and across it."""
+    if geometry.periods or len(geometry.sequence.axes) > 1 or len(geometry.offsets) <= _MOST_LINES:
+        return False
+    return set(varied_axes(geometry.centres)) > set(geometry.sequence.axes)
+
+
+def as_raster(geometry: Geometry, scan: Scan, settings: GeometrySettings) -> Geometry:
+    """``geometry`` with its patches as the periods of one image, if it `is_raster`."""
+    if not is_raster(geometry):
+        return geometry
+    sequence = geometry.sequence
+    gradients = np.broadcast_to(np.diag(sequence.gradient), (len(geometry.offsets), 3, 3))
+    periods = Periods(sequence.tone_vectors, gradients, geometry.offsets)
+    return _with_channels(_with_periods(geometry, periods), scan, settings)
 
 
 def with_stack_axes(geometry: Geometry, scan: Scan, settings: GeometrySettings) -> Geometry:
     """``geometry`` with more channels after its own: those along undriven axes on which its patches lie apart."""
-    driven = np.array(geometry.sequence.amplitudes) > 0
-    stacked = set(varied_axes(geometry.centres)) - set(geometry.sequence.axes)
-    more = {index: axis for index, axis in enumerate(_receive_axes(scan, settings, driven)) if axis in stacked}
+    stacked = set() if geometry.periods else set(varied_axes(geometry.centres)) - set(geometry.sequence.axes)
+    stored = enumerate(_receive_axes(scan, settings, _driven_axes(geometry)))
+    more = {index: axis for index, axis in stored if axis in stacked}
     if not more:
         return geometry
     return replace(

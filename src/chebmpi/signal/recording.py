@@ -8,21 +8,25 @@ from chebmpi.common.arrays import Array
 from chebmpi.data.scan import Scan
 from chebmpi.settings import GeometrySettings
 from chebmpi.signal.frames import FrameReader
-from chebmpi.signal.geometry import Geometry, imaging_geometry, sequence_difference
+from chebmpi.signal.geometry import Geometry, sequence_difference, stated_geometry
 
 
 def _empty_scan_reader(reader: FrameReader, empty: Scan) -> FrameReader:
     """A reader that takes from ``empty`` what ``reader`` takes from its scan."""
     scan = reader.scan
     # One scanner wrote both files, so they are compared as they stand, without corrections of sign or phase.
-    as_stated = GeometrySettings().replace(gradient=reader.geometry.sequence.gradient, drive_sign=(1, 1, 1))
-    ours = replace(imaging_geometry(scan, as_stated), channels=reader.geometry.channels)
-    theirs = imaging_geometry(empty, as_stated)
+    is_turned = reader.geometry.periods and reader.geometry.periods.is_turned
+    gradient = None if is_turned or not reader.geometry.sequence.is_lissajous else reader.geometry.sequence.gradient
+    as_stated = GeometrySettings().replace(gradient=gradient, drive_sign=(1, 1, 1))
+    ours = replace(stated_geometry(scan, as_stated), channels=reader.geometry.channels)
+    if empty.source is None:
+        raise empty.refusal("the file holds no measurement data (/measurement/data).")
+    theirs = stated_geometry(empty, as_stated)
     difference = sequence_difference(theirs.sequence, ours.sequence)
     if empty.acquisition.channels <= max(ours.channels):
         difference = f"{empty.acquisition.channels} receive channels against {scan.acquisition.channels}"
-    elif len(theirs.offsets) > 1 and not np.array_equal(theirs.offsets, ours.offsets):
-        difference = "its patches have other offset fields"
+    elif len(theirs.offsets) > 1 and not np.array_equal(theirs.static_fields, ours.static_fields):
+        difference = "its patches have other offset fields or gradients"
     elif empty.transfer_corrected != scan.transfer_corrected:
         difference = "only one of the two is corrected for the transfer function"
     elif not difference and not np.isin(reader.bins, empty.bins).all():

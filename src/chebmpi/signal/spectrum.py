@@ -10,7 +10,8 @@ from chebmpi.common.arrays import Array
 from chebmpi.common.notices import Notice, Notices
 from chebmpi.data.scan import Scan
 from chebmpi.settings import FrameSettings, SignalSettings
-from chebmpi.signal.background import Background, noise_from_frames, noise_from_unused_bins
+from chebmpi.signal.background import Background, noise_from_frames, noise_from_phases, noise_from_unused_bins
+from chebmpi.signal.band import band_limits
 from chebmpi.signal.cycle import Cycle
 from chebmpi.signal.decoupling import Decoupling
 from chebmpi.signal.drift import Drift
@@ -93,10 +94,13 @@ class Spectrum:
         elapsed = scan.acquired[self.frames] - scan.acquired[~scan.is_background].min()
         return self.per_image(elapsed) * scan.acquisition.frame_duration
 
+    def band_limits(self, settings: SignalSettings) -> tuple[float, float]:
+        """The lowest and the highest frequency of the band, in Hz."""
+        return band_limits(self.geometry, self.reader.scan.acquisition.samples, settings)
+
     def in_band(self, settings: SignalSettings) -> "Spectrum":
         """Only the bins in the band that the drive can excite."""
-        low, high = settings.min_frequency_khz * 1e3, settings.max_frequency_khz * 1e3
-        scan, frequencies = self.reader.scan, self.frequencies
+        (low, high), scan, frequencies = self.band_limits(settings), self.reader.scan, self.frequencies
         keep = (frequencies >= low * (1 - 1e-9)) & (frequencies <= high * (1 + 1e-9))
         keep &= (self.bins > 0) & (2 * self.bins < scan.acquisition.samples)
         keep &= self.bins % math.gcd(*self.geometry.sequence.harmonics) == 0
@@ -293,6 +297,8 @@ def read_spectrum(recording: Recording, settings: FrameSettings) -> Spectrum:
     mean_share, source = math.sqrt(1 / len(frames) + added), "empty frames"
     if len(empty_frames) > 1:
         frame_noise = noise_from_frames(empty_reader, empty_frames)
+    elif (level := noise_from_phases(reader, values)) is not None:
+        frame_noise, source = level / mean_share, "the periods' phases"
     elif (level := noise_from_unused_bins(reader, values)) is not None:
         frame_noise, source = level / mean_share, "unused bins"
     else:

@@ -17,6 +17,7 @@ from chebmpi.io.bruker.reader import why_not_a_scan
 from chebmpi.io.files import check_output
 from chebmpi.io.opening import find_scans, open_images, open_scan
 from chebmpi.io.toml.settings import anchored
+from chebmpi.pipeline.choice import with_default_method
 from chebmpi.pipeline.pipeline import Pipeline, sharing_models
 from chebmpi.settings import Settings
 from chebmpi.workflows.export import check_image_suffix, save_contrasts
@@ -52,10 +53,11 @@ def connect(address: str | None) -> Iterator[Any]:
         yield client
 
 
-def _prepare(path: Path, settings: Settings, models: StageCache | None = None) -> Image:
+def _prepare(path: Path, settings: Settings, models: StageCache | None = None, insists: bool = False) -> Image:
     """Scans of one sequence share their ``models``. A worker of a cluster keeps them for each of its threads."""
     models = models or _worker.__dict__.setdefault("models", StageCache())
-    return sharing_models(Pipeline(path, memory_limit_gb=settings.memory_limit_gb), models).image(settings)
+    pipeline = sharing_models(Pipeline(path, memory_limit_gb=settings.memory_limit_gb), models)
+    return pipeline.image(settings, method=settings.method) if insists else pipeline.image(settings)
 
 
 def _image_names(scans: list[Path], folder: Path) -> list[str]:
@@ -95,24 +97,32 @@ def is_source_of(scan: Scan, image: Image) -> bool:
     return is_alike and (image.scan_name == scan.name if image.scan_name else bool(shared))
 
 
-def finished_image(scan: Path, output: Path, settings: Settings) -> Image | None:
+def finished_image(scan: Path, output: Path, settings: Settings, insists: bool = False) -> Image | None:
     """The image in ``output``, if it is whole, of ``scan`` with ``settings``, and no older than any file behind it."""
     settings = anchored(settings, Path.cwd())
     with suppress(ChebMPIError, OSError):
         first, *others = open_images(output)
+        opened = open_scan(scan)
+        settings = settings if insists else with_default_method(opened, settings)
         changed = max(time for _, time, _ in file_stamp(*settings.input_paths(scan)))
         is_same = first.settings and first.settings.replace(memory_limit_gb=settings.memory_limit_gb) == settings
-        if is_same and changed <= output.stat().st_mtime_ns and is_source_of(open_scan(scan), first):
+        if is_same and changed <= output.stat().st_mtime_ns and is_source_of(opened, first):
             return replace(first, others=tuple(others))
     return None
 
 
 def reconstruct_files(
-    jobs: dict[Path, Path], settings: Settings, overwrite: bool, client: Any = None, inputs: tuple[Path, ...] = ()
+    jobs: dict[Path, Path],
+    settings: Settings,
+    overwrite: bool,
+    client: Any = None,
+    inputs: tuple[Path, ...] = (),
+    insists: bool = False,
 ) -> Iterator[tuple[Path, Image | ChebMPIError]]:
     """Reconstruct each scan of ``jobs`` into its file, and yield it with its image or with why it failed.
 
-    Workers only compute, and this process writes, so a worker that dies leaves nothing half written.
+    Workers only compute, and this process writes, so a worker that dies leaves nothing half written. For a user
+    who ``insists`` on the method, a scan that it cannot image is refused, even if it is the default.
     """
     settings = anchored(settings, Path.cwd())
     inputs = tuple(settings.input_paths(*jobs, *inputs))
@@ -129,10 +139,10 @@ def reconstruct_files(
         if client:
             for ahead in pending[index : index + 2 * max(sum(client.nthreads().values()), 1)]:
                 if ahead not in futures:
-                    futures[ahead] = client.submit(_prepare, ahead.absolute(), settings, pure=False)
+                    futures[ahead] = client.submit(_prepare, ahead.absolute(), settings, None, insists, pure=False)
         result: Image | ChebMPIError
         try:
-            result = futures.pop(scan).result() if client else _prepare(scan, settings, models)
+            result = futures.pop(scan).result() if client else _prepare(scan, settings, models, insists)
             about_file = save_contrasts(
                 result.contrasts, jobs[scan], overwrite=overwrite, inputs=inputs, scheduler=client
             )

@@ -137,7 +137,7 @@ def compare(
     for label, variant in variants.items():
         chosen, start = settings.replace(**variant), time.perf_counter()
         try:
-            for image in pipeline.image(chosen).contrasts:
+            for image in pipeline.image(chosen, **variant).contrasts:
                 name = f"{label}, {image.contrast}" if image.contrast else label
                 result.images[name], result.seconds[name] = image, time.perf_counter() - start
         except ChebMPIError as error:

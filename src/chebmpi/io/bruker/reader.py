@@ -19,7 +19,7 @@ from chebmpi.io.mdf.metadata import iron_mass
 from chebmpi.io.transfer import read_transfer_function
 from chebmpi.physics.grid import Grid
 from chebmpi.signal.chain import resample
-from chebmpi.signal.geometry import MIN_DRIVE
+from chebmpi.signal.fields import MIN_DRIVE
 
 # Of the preclinical scanner, for folders that do not state them.
 BASE_FREQUENCY = 2.5e6

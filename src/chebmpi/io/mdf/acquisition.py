@@ -10,7 +10,7 @@ from chebmpi.common.arrays import Array
 from chebmpi.common.notices import Notice
 from chebmpi.data.scan import Acquisition
 from chebmpi.io.hdf5.reading import Hdf5
-from chebmpi.signal.geometry import MIN_DRIVE
+from chebmpi.signal.fields import MIN_DRIVE
 
 DRIVE = "acquisition/drivefield/"
 RECEIVER = "acquisition/receiver/"

@@ -11,10 +11,14 @@ from chebmpi.io.toml.scanner import load_scanner, profile_from_table, profile_ta
 from chebmpi.io.toml.text import PATH_ADVICE, check_version, parse_toml, toml_text
 from chebmpi.settings import PATH_KEYS, ScannerProfile, Settings, public_key
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 #: By version: what a text of that version, or of an earlier one, means by leaving out a key. A setting belongs here
 #: when its default would give an old text another result than it had.
-IMPLIED_VALUES: dict[int, dict[str, Any]] = {1: {"patches": "separate", "estimate_tracer": False}}
+IMPLIED_VALUES: dict[int, dict[str, Any]] = {
+    1: {"patches": "separate", "estimate_tracer": False},
+    # These texts list the band even where nobody chose it. It follows the scan only where its default was wrong.
+    3: {"band_from_scan": True},
+}
 
 
 def settings_to_text(settings: Settings, names: set[str] | None = None) -> str:

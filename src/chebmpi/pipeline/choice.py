@@ -1,0 +1,32 @@
+"""Which method images a scan, where the default cannot."""
+
+from contextlib import suppress
+
+from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.notices import Notice, Notices
+from chebmpi.data.scan import Scan
+from chebmpi.methods import method_named
+from chebmpi.settings import Settings
+from chebmpi.signal.geometry import Geometry, as_raster, imaging_geometry, is_raster
+
+#: The default where DCR does not apply.
+ANY_SEQUENCE = "chebfit"
+
+
+def with_default_method(scan: Scan, settings: Settings) -> Settings:
+    """``settings``, with chebfit in place of the default method for a scan that DCR cannot image."""
+    with suppress(ChebMPIError):  # The step that reads the scan gives the reason.
+        if settings.method == Settings().method and as_raster(imaging_geometry(scan, settings), scan, settings).periods:
+            return settings.replace(method=ANY_SEQUENCE)
+    return settings
+
+
+def unsuited_notes(geometry: Geometry, settings: Settings) -> Notices:
+    """A warning if a method that solves each patch alone is given a raster."""
+    if not is_raster(geometry) or method_named(settings.method).joins_patches(settings):
+        return ()
+    message = (
+        "This scan is a raster, and each of its lines was solved alone, which gives a poor image. The method "
+        f"{ANY_SEQUENCE} fits one image to all of them."
+    )
+    return (Notice("raster-by-lines", "do not trust", message, {"method": ANY_SEQUENCE, "patches": "together"}),)
