@@ -1,6 +1,6 @@
 """Settings of a simulated scan."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import Field
 
@@ -15,6 +15,16 @@ PICTURE_WIDTH_MM = 24.0
 class SimulationSettings(ScannerFlaws, ParticleSettings):
     """The scanner and the tracer of a simulated scan. The defaults are a 2D Bruker sequence."""
 
+    sequence: Literal["lissajous", "turning-line", "swept-line", "raster"] = setting(
+        "lissajous", "Sequence", "turning-line: a field-free line with the x and y drive as a fast and a slow tone "
+        "along z. swept-line: with the first alone, and offsets. raster: a field-free point with the x drive alone.",
+        advanced=True,
+    )  # fmt: skip
+    angles: int = setting(20, "Angles", "Of a line, over half a turn.", advanced=True, ge=2, le=1800)
+    sweep_mt: float = setting(
+        14.0, "Sweep", "The largest offset field of a swept line or a raster.", "mT", advanced=True, gt=0, le=500
+    )
+    sweep_steps: int = setting(21, "Sweep steps", "Offsets along each swept axis.", advanced=True, ge=5, le=1000)
     amplitudes_mt: Vector = setting((12.0, 12.0, 0.0), "Drive", "Amplitudes (x, y, z); 0 is not driven.", "mT")
     gradient: Vector = setting((-1.0, -1.0, 2.0), "Gradient", "Diagonal (x, y, z) of the gradient.", "T/m")
     noise: float = setting(

@@ -13,17 +13,19 @@ from chebmpi.common.threads import one_blas_thread
 from chebmpi.data.image import Image
 from chebmpi.data.scan import Acquisition, CalibrationGrid, MemorySource, Scan
 from chebmpi.operators.kernel import Kernel
-from chebmpi.operators.signal_model import system_matrix, total_spectrum
+from chebmpi.operators.periods import periods_operator
+from chebmpi.operators.signal_model import as_complex, system_matrix, total_spectrum
 from chebmpi.physics.grid import Grid, sample_corners
 from chebmpi.physics.sequence import Sequence
 from chebmpi.settings import GeometrySettings, ParticleSettings, ScannerFlaws, ScannerProfile, SimulationSettings
 from chebmpi.signal.cross_talk import coupling_matrix
-from chebmpi.signal.geometry import Geometry, imaging_geometry
+from chebmpi.signal.geometry import Geometry, as_raster, imaging_geometry, require_lissajous
 from chebmpi.signal.signs import drive_signs
 from chebmpi.simulation import phantoms
 from chebmpi.simulation.easy_axes import with_all_axes
 from chebmpi.simulation.places import calibration_layout
 from chebmpi.simulation.relaxation import relaxation_spectra, total_relaxation
+from chebmpi.simulation.sequences import simulated_acquisition
 
 #: Moment in A m² of the point sample of a simulated system matrix.
 SAMPLE_MOMENT = 1e-6
@@ -55,28 +57,18 @@ def _simulated_scan(acquisition: Acquisition, data: Array, is_background: Array,
 
 def empty_scanner(settings: SimulationSettings) -> Scan:
     """A scan without frames that describes the simulated scanner."""
-    samples = math.lcm(
-        *(d for d, amplitude in zip(settings.dividers, settings.amplitudes_mt, strict=True) if amplitude)
-    )
-    require_memory(200 * samples, f"A cycle of {samples} samples")
-    acquisition = Acquisition(
-        topology="FFP",
-        base_frequency=settings.base_frequency_khz * 1e3,
-        dividers=np.reshape(settings.dividers, (3, 1)),
-        strength=np.reshape(settings.amplitudes_mt, (1, 3, 1)) * 1e-3,
-        phase=(np.reshape(settings.phases, (1, 3, 1)) + np.pi) % (2 * np.pi) - np.pi,
-        waveforms=np.full((3, 1), "sine"),
-        cycle=samples / (settings.base_frequency_khz * 1e3),
-        gradient=np.diag(settings.gradient)[None, None],
-        offset=np.reshape(settings.offset_mt, (1, 1, 3)) * 1e-3,
-        samples=samples,
-        channels=3,
-    )
-    return _simulated_scan(acquisition, np.zeros((0, 1, 3, samples)), np.zeros(0, bool), "scanner")
+    acquisition = simulated_acquisition(settings)
+    data = np.zeros((0, acquisition.periods, 3, acquisition.samples))
+    return _simulated_scan(acquisition, data, np.zeros(0, bool), "scanner")
 
 
 def _true_geometry(scanner: Scan, settings: SimulationSettings) -> Geometry:
-    return imaging_geometry(scanner, GeometrySettings(scanner=ScannerProfile(**dict(settings.part(ScannerFlaws)))))
+    flaws = ScannerFlaws(**dict(settings.part(ScannerFlaws)))
+    if settings.sequence == "lissajous":
+        return imaging_geometry(scanner, GeometrySettings(scanner=ScannerProfile(**dict(flaws))))
+    if settings.relaxation or flaws != ScannerFlaws():
+        raise ChebMPIError("Relaxation and flaws of the scanner are simulated only for the sequence lissajous.")
+    return as_raster(imaging_geometry(scanner, GeometrySettings()), scanner, GeometrySettings())
 
 
 def _populations(sequence: Sequence, settings: SimulationSettings) -> list[tuple[float, Kernel]]:
@@ -88,15 +80,15 @@ def _populations(sequence: Sequence, settings: SimulationSettings) -> list[tuple
 def _recorded(
     moments: Array, is_background: Array, geometry: Geometry, samples: int, settings: SimulationSettings
 ) -> Array:
-    """Frames (frames, 1, 3, ``samples``) with noise, for ``moments`` (1 or frames with tracer, 3, bins from 0)."""
+    """Frames (frames, periods, 3, ``samples``) with noise, for ``moments`` (1 or full frames, periods, 3, bins)."""
     bins = np.arange(moments.shape[-1])
     spectra = 2j * np.pi * bins * (coupling_matrix(settings.cross_talk, (0, 1, 2)) @ moments)
-    data = np.zeros((len(is_background), 1, 3, samples), np.float32)
+    data = np.zeros((len(is_background), moments.shape[1], 3, samples), np.float32)
     if settings.noise:
-        harmonics = spectra[:, list(geometry.channels)][..., bins > 3 * max(geometry.sequence.harmonics)]
+        harmonics = spectra[:, :, list(geometry.channels)][..., bins > 3 * max(geometry.sequence.harmonics)]
         level = settings.noise * math.sqrt(2 * (np.abs(harmonics) ** 2).sum(axis=-1).mean())
         data += level * np.random.default_rng(settings.seed).standard_normal(data.shape, np.float32)
-    data[~is_background, 0] += np.fft.irfft(spectra * samples, samples).astype(np.float32)
+    data[~is_background] += np.fft.irfft(spectra * samples, samples).astype(np.float32)
     return data
 
 
@@ -104,6 +96,7 @@ def _calibration(settings: SimulationSettings) -> Scan:
     """One frame for each place of the sample, between empty frames."""
     scanner = empty_scanner(settings)
     geometry, samples = _true_geometry(scanner, settings), scanner.acquisition.samples
+    require_lissajous(geometry, scanner, "a calibration")
     layout = calibration_layout(imaging_geometry(scanner, GeometrySettings()), settings)
     places = layout.grid.positions() if layout.grid else layout.scattered
     assert places is not None
@@ -117,9 +110,25 @@ def _calibration(settings: SimulationSettings) -> Scan:
             moments += share / len(corners) * system_matrix(kernel, static_field + corner, bins)
         for size_share, part in kernel.size_classes if settings.relaxation else ():
             moments += share * size_share * relaxation_spectra(part, settings.damping, static_field, bins)
-    data = _recorded(SAMPLE_MOMENT * moments, is_background, geometry, samples, settings)
+    data = _recorded(SAMPLE_MOMENT * moments[:, None], is_background, geometry, samples, settings)
     scan = _simulated_scan(scanner.acquisition, data, is_background, CALIBRATION)
     return replace(scan, calibration=replace(layout, sample_moment=SAMPLE_MOMENT))
+
+
+def _moment(
+    kernel: Kernel, geometry: Geometry, grid: Grid, tracer: Array, bins: Array, settings: SimulationSettings
+) -> Array:
+    """The moment's coefficients (patches, 3, bins) for ``tracer`` (z, y, x) on ``grid``, in A m²."""
+    positions, amounts = grid.positions()[tracer.ravel() > 0], tracer[tracer > 0]
+    if geometry.periods:
+        operator = periods_operator(kernel, geometry.periods, positions, bins)
+        return as_complex(operator.forward((amounts / amounts.max()).astype(np.float32)[None]))[0] * amounts.max()
+    gradient, offset = geometry.sequence.gradient, geometry.offsets[0]
+    moment = total_spectrum(kernel, positions * gradient + offset, amounts, bins)
+    if settings.relaxation:
+        fields = [grid.coordinates(2 - axis) * gradient[axis] + offset[axis] for axis in (2, 1, 0)]
+        moment += total_relaxation(kernel, settings.damping, fields, tracer, bins)
+    return moment[None]
 
 
 @one_blas_thread()
@@ -142,20 +151,13 @@ def simulate(phantom: str | Image, settings: SimulationSettings | None = None, *
     scanner = empty_scanner(settings)
     geometry, samples = _true_geometry(scanner, settings), scanner.acquisition.samples
     count = settings.frame_count + 2 * settings.background_count
-    require_memory(24 * count * samples, f"A scan of {count} frames")
-
-    filled, gradient = moments > 0, geometry.sequence.gradient
-    static_field = image.grid.positions()[filled] * gradient + geometry.offsets[0]
-    bins = np.arange((samples + 1) // 2)
-    moment = np.zeros((3, len(bins)), complex)
-    fields = [image.grid.coordinates(2 - axis) * gradient[axis] + geometry.offsets[0, axis] for axis in (2, 1, 0)]
-    for share, kernel in _populations(geometry.sequence, settings):
-        if settings.relaxation and filled.any():
-            tracer = (moments * filled).reshape(image.grid.shape)
-            moment += share * total_relaxation(kernel, settings.damping, fields, tracer, bins)
-        moment += share * total_spectrum(kernel, static_field, moments[filled], bins)
+    require_memory(24 * count * samples * scanner.acquisition.periods, f"A scan of {count} frames")
+    tracer, bins = np.maximum(moments, 0).reshape(image.grid.shape), np.arange((samples + 1) // 2)
+    moment = np.zeros((len(geometry.offsets), 3, len(bins)), complex)
+    for share, kernel in _populations(geometry.sequence, settings) if tracer.any() else ():
+        moment += share * _moment(kernel, geometry, image.grid, tracer, bins, settings)
     is_background = np.pad(np.zeros(settings.frame_count, bool), settings.background_count, constant_values=True)
-    data = _recorded(moment[None], is_background, geometry, samples, settings)
+    data = _recorded(moment[None, geometry.patch_of_period], is_background, geometry, samples, settings)
     return _simulated_scan(scanner.acquisition, data, is_background, image.metadata.get("experiment/subject", "image"))
 
 
