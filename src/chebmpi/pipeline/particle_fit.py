@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from chebmpi.calibration.scale import sample_moment
-from chebmpi.common.arrays import Array
+from chebmpi.common.arrays import Array, divide
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import Notice, Notices, issue
 from chebmpi.common.runtime import memory_limit
@@ -17,15 +17,19 @@ from chebmpi.data.scan import Scan
 from chebmpi.estimation.drive_phases import drive_turn
 from chebmpi.estimation.feed_through import without_feed_through
 from chebmpi.estimation.orientation import calibrated_signs
+from chebmpi.estimation.periods_sample import fit_point
 from chebmpi.estimation.sample_fit import PHASE_DEGREE, Sample, fit_sample
 from chebmpi.io.files import PathLike
 from chebmpi.io.toml.settings import anchored
 from chebmpi.physics.grid import AXIS_NAMES
+from chebmpi.physics.periods import Periods
+from chebmpi.pipeline.choice import ANY_SEQUENCE
 from chebmpi.pipeline.pipeline import Pipeline, prepared_scan
 from chebmpi.pipeline.samples import Recorded, misfit_notes, of_calibration, sample_model
 from chebmpi.settings import ParticleSettings, Settings
-from chebmpi.signal.chain import Measurement
+from chebmpi.signal.chain import Measurement, Setup
 from chebmpi.signal.cross_talk import as_setting
+from chebmpi.signal.geometry import as_raster, imaging_geometry
 from chebmpi.signal.sample_response import response_settings
 from chebmpi.signal.signs import flipped_axes
 
@@ -37,7 +41,15 @@ _ADVICE = (
     "Check its position and size. If the scanner's fields are not as stated, measure them first with fit-scanner. If "
     "the tracer is immobilised or relaxes slowly, use the method learned, with a sample of it at twenty places."
 )
+_ADVICE_FOR_PERIODS = "Check that this is the scan of one small sample, and the sample's size."
 _LEAST_CROSS_TALK, _LEAST_SPREAD = 0.005, 0.03
+#: In metres. A sample is rarely placed further than this from where it was meant to be.
+_MISPLACED = 1.5e-3
+_SIZE_UNKNOWN = Notice(
+    "sample-size-unknown",
+    "warning",
+    "The sample was taken for a point. If it is 1 mm or more, give its size, or the cores come out too small.",
+)
 
 
 @dataclass(frozen=True)
@@ -128,6 +140,20 @@ def _known_moment(scan: Scan, settings: Settings, iron_ug: float | None) -> floa
     return iron_ug * 1e-9 * settings.magnetisation_per_iron
 
 
+def _rounded(particles: ParticleSettings) -> dict[str, float]:
+    """The fitted values, with the digits that a sample can show."""
+    return {
+        "core_diameter_nm": round(particles.core_diameter_nm, 2),
+        "anisotropy": round(particles.anisotropy),
+        "size_spread": round(particles.size_spread, 3) * (particles.size_spread >= _LEAST_SPREAD),
+    }
+
+
+def _per_moment(response: Array, moment: float | None, energy: Array) -> Array:
+    """``response`` per A m², or if the sample's ``moment`` is unknown, with a mean of one under ``energy``."""
+    return response / (moment or np.exp(np.average(np.log(np.abs(response) + 1e-300), weights=energy)))
+
+
 def _profile(recorded: Recorded, moment: float | None, place_is_known: bool, scan: Scan) -> ParticleFit:
     sample, settings = recorded.sample, recorded.settings
     # Objects are thick too, and a plane cannot model that. So the tracer keeps the blur of the sample's thickness.
@@ -138,21 +164,11 @@ def _profile(recorded: Recorded, moment: float | None, place_is_known: bool, sca
     fit = fit_sample(model, settings.part(ParticleSettings), geometric)
     notes = recorded.notes + misfit_notes(model.beyond_noise(fit.residual), scan, _ADVICE)
     if not sample.size.any() and not (scan.calibration and scan.is_simulated):
-        notes += (
-            Notice(
-                "sample-size-unknown",
-                "warning",
-                "The sample was taken for a point. If it is 1 mm or more, give its size, or the cores come out too "
-                "small.",
-            ),
-        )
-    found, response = fit.found, fit.response
-    response = response / (moment or np.exp(np.average(np.log(np.abs(response) + 1e-300), weights=model.energy)))
+        notes += (_SIZE_UNKNOWN,)
+    found, response = fit.found, _per_moment(fit.response, moment, model.energy)
     leaks = np.where(np.abs(found.cross_talk) < _LEAST_CROSS_TALK, 0, found.cross_talk)
     fitted = settings.replace(
-        core_diameter_nm=round(found.particles.core_diameter_nm, 2),
-        anisotropy=round(found.particles.anisotropy),
-        size_spread=round(found.particles.size_spread, 3) * (found.particles.size_spread >= _LEAST_SPREAD),
+        **_rounded(found.particles),
         gradient_scale=np.multiply(found.flaws.gradient_scale, settings.gradient_scale).round(4).tolist(),
         cross_talk=as_setting(leaks, sample.geometry.channel_axes),
         # The moment is this sample's, and would be wrong for a calibration with another.
@@ -163,6 +179,47 @@ def _profile(recorded: Recorded, moment: float | None, place_is_known: bool, sca
         () if scan.calibration else (sample.positions[0] + sample.geometry.centres[0]) * 1e3 - found.flaws.ffp_offset_mm
     )
     return ParticleFit(fitted, fit.initial_residual, fit.residual, tuple(np.round(place, 2).tolist()), notes)
+
+
+def _misplaced_notes(found: Array, position_mm: tuple[float, ...] | None, periods: Periods) -> Notices:
+    """A warning if the sample was ``found`` (3,) elsewhere than the user says."""
+    axes = [axis for axis in periods.axes[::-1] if axis < len(position_mm or ())]
+    given, centre = np.array(position_mm or ())[axes] * 1e-3, periods.view[0][axes]
+    if np.linalg.norm(found[axes] - given) <= _MISPLACED:
+        return ()
+    is_turned = np.linalg.norm(2 * centre - found[axes] - given) <= _MISPLACED
+    names = "".join(AXIS_NAMES[axis] for axis in axes)
+    advice = f"Images of this scanner are turned by 180°: set flip to {names}." if is_turned else "Check the gradient."
+    message = f"The sample shows at ({', '.join(f'{x * 1e3:.1f}' for x in found[axes])}) mm, not where it was put."
+    return (Notice("sample-misplaced", "warning", f"{message} {advice}"),)
+
+
+def _profile_of_periods(
+    pipeline: Pipeline, settings: Settings, moment: float | None, position_mm: tuple[float, ...] | None, size: Array
+) -> ParticleFit:
+    """For a scan that is no Lissajous scan. The sample's position is found, and a given one only checks that."""
+    scan, plain = pipeline.scan, settings.of_mean().replace(method=ANY_SEQUENCE, patches="auto", solver="auto")
+    prepared = prepared_scan(pipeline, plain)
+    signal, periods = prepared.signal, prepared.geometry.periods
+    assert periods is not None
+    if not signal.has_tracer:
+        raise scan.refusal("the signal is too weak to fit particles to.")
+    measurement, start = Measurement.of_mean(signal.band, signal.chain), _place_in_image(pipeline, plain)
+    fit = fit_point(Setup.of(signal.band), measurement, prepared.particles, start, size)
+    unexplained = float(np.sqrt(max(fit.residual**2 - fit.noise**2, 0)))
+    notes = tuple(note for note in prepared.notes if note.code not in ("tracer-at-limit", "left-out-periods"))
+    notes += misfit_notes(unexplained, scan, _ADVICE_FOR_PERIODS) + _misplaced_notes(fit.position, position_mm, periods)
+    # Bins that self-calibration left out take the response of their neighbours.
+    found, bins = divide(signal.chain.transfer, signal.stated.transfer), signal.band.bins
+    response = np.array([np.interp(bins, bins[row != 0], row[row != 0]) if row.any() else row for row in found])
+    response = _per_moment(response * fit.gain, moment, fit.energy)
+    fitted = settings.replace(
+        **_rounded(fit.particles),
+        sample_moment="auto",
+        **response_settings(response, signal.band, signal.stated, settings, moment is not None),
+    )
+    notes += () if size.any() else (_SIZE_UNKNOWN,)
+    return ParticleFit(fitted, fit.initial_residual, fit.residual, tuple((fit.position * 1e3).round(2).tolist()), notes)
 
 
 def parse_position(text: str | None) -> tuple[float, ...] | None:
@@ -198,6 +255,8 @@ def fitted_profile(
     with memory_limit(settings.memory_limit_gb), one_blas_thread():
         if scan.calibration:
             return _profile(_of_calibration(scan, settings, size), moment, True, scan)
+        if as_raster(imaging_geometry(scan, settings), scan, settings).periods:
+            return _profile_of_periods(pipeline, settings, moment, position_mm, size)
         return _profile(_of_point(pipeline, settings, position_mm, size), moment, position_mm is not None, scan)
 
 
