@@ -1,34 +1,28 @@
 """How much iron is where, and when: one pass over the frames of an image."""
 
 import math
-import os
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from chebmpi.common.arrays import Array
-from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import Notices, doubts, worst_first
-from chebmpi.data.image import ARBITRARY_UNIT, Image
-from chebmpi.data.labels import Labels
+from chebmpi.data.image import Image
 from chebmpi.data.units import CONCENTRATION_UNIT, IRON_UNIT, unit_factor, why_no_amount
-from chebmpi.data.volume import Volume, grid_affine
 from chebmpi.io.exchange.tables import save_table
 from chebmpi.io.files import PathLike
 from chebmpi.io.frames import frame_blocks
-from chebmpi.io.labels import labels_in, read_labels
 from chebmpi.io.opening import open_images
 from chebmpi.io.summary import amount_caveat, doubt_summary
-from chebmpi.workflows.regions import Region, label_regions, whole_image
+from chebmpi.workflows.given_regions import regions_for
+from chebmpi.workflows.regions import Region
+from chebmpi.workflows.time_maps import TimeMaps
 
 if TYPE_CHECKING:
     from chebmpi.figures.curves import Curves
 
-#: A voxel has a time to peak if its peak reaches this share of the highest; in weaker ones the noise would set it.
-_TIMED_SHARE = 0.15
 Row = dict[str, str | float | int | None]
 
 
@@ -164,43 +158,13 @@ class _Table:
         }
 
 
-class _Maps:
-    """Each voxel's peak, its time and the area under its curve, gathered block by block."""
-
-    def __init__(self, image: Image) -> None:
-        self._image, self._times, size = image, image.frame_times(), math.prod(image.grid.shape)
-        steps = np.diff(self._times)
-        self._durations = (np.append(steps, 0) + np.append(0, steps)) / 2  # The trapezoid rule.
-        self._peak, self._time, self._area = np.full(size, -np.inf), np.zeros(size), np.zeros(size)
-
-    def add(self, places: slice, values: Array) -> None:
-        peaks = values.max(axis=0)
-        rises = peaks > self._peak
-        self._peak[rises], self._time[rises] = peaks[rises], self._times[places][values[:, rises].argmax(axis=0)]
-        self._area += self._durations[places].astype(values.dtype) @ values
-
-    def images(self) -> tuple[Image | None, Image | None]:
-        image = self._image
-        if len(self._times) == 1:
-            return None, None
-
-        def as_image(values: Array, unit: str) -> Image:
-            data = values.reshape(1, *image.grid.shape).astype(np.float32)
-            return replace(image, data=data, unit=unit, residual=None, times=None, changes=(), amount_range=None)
-
-        timed = np.where(self._peak >= _TIMED_SHARE * self._peak.max(), self._time, np.nan)
-        if why_no_amount(image):
-            return as_image(timed, "s"), as_image(self._area, ARBITRARY_UNIT)
-        return as_image(timed, "s"), as_image(self._area * unit_factor(image, IRON_UNIT), "µg s per voxel")
-
-
 def measure_regions(image: Image, regions: Iterable[Region]) -> Measurements:
     """A lazy series is computed once, and only the curves are kept."""
     regions, count = tuple(regions), len(image.data)
     shares = np.reshape([region.shares for region in regions], (len(regions), -1)).astype(np.float32)
     # A voxel that a region only grazes says little about its peak.
     cores = [np.flatnonzero((row > 0) & (row >= row.max() / 2)) for row in shares]
-    sums, peaks, maps = np.zeros((count, len(regions))), np.zeros((count, len(regions))), _Maps(image)
+    sums, peaks, maps = np.zeros((count, len(regions))), np.zeros((count, len(regions))), TimeMaps(image)
     for places, frames, _ in frame_blocks(image, "Measuring"):
         values = np.nan_to_num(np.asarray(frames, np.float32).reshape(len(frames), -1), posinf=0, neginf=0)
         sums[places] = values @ shares.T
@@ -208,30 +172,6 @@ def measure_regions(image: Image, regions: Iterable[Region]) -> Measurements:
             peaks[places, index] = values[:, core].max(axis=1) if len(core) else 0
         maps.add(places, values)
     return Measurements(image, regions, sums, peaks, *maps.images())
-
-
-def _labels(regions: Any, image: Image) -> Labels:
-    if isinstance(regions, str | os.PathLike):
-        return read_labels(regions)
-    if isinstance(regions, Image):
-        return labels_in(regions)
-    return Labels.of(Volume(_on_grid(regions, image)[None], grid_affine(image.grid)))
-
-
-def _on_grid(values: Any, image: Image) -> Array:
-    values, shape = np.asarray(values), image.grid.shape
-    if values.squeeze().shape == tuple(size for size in shape if size > 1):
-        return values.reshape(shape)
-    if values.shape != shape[1:]:
-        raise ChebMPIError(f"The regions have the shape {values.shape}, but the image has (z, y, x) = {shape}.")
-    return np.broadcast_to(values, shape)
-
-
-def _named_region(name: str, shares: Any, image: Image) -> Region:
-    shares = _on_grid(shares, image).astype(float)
-    if not ((shares >= 0) & (shares <= 1)).all():
-        raise ChebMPIError(f"The region {name} must hold each voxel's share, from 0 to 1.")
-    return Region(str(name), shares)
 
 
 def measure(
@@ -243,13 +183,5 @@ def measure(
     on the image's. A mapping gives each voxel's share by name. Without regions, the whole image is measured.
     """
     image, *others = image.contrasts if isinstance(image, Image) else open_images(image)
-    source = f"{Path(regions)}: " if isinstance(regions, str | os.PathLike) else ""
-    if regions is None:
-        chosen = [whole_image(image.grid)]
-    elif isinstance(regions, Mapping):
-        chosen = [_named_region(name, shares, image) for name, shares in regions.items()]
-    else:
-        chosen = label_regions(_labels(regions, image), image.grid)
-    if not chosen:
-        raise ChebMPIError(f"{source}There is no region to measure: the labels are empty.")
+    chosen = regions_for(image, regions)
     return replace(measure_regions(image, chosen), others=tuple(measure_regions(other, chosen) for other in others))

@@ -1,0 +1,43 @@
+"""Maps of a series over time."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from chebmpi.common.arrays import Array
+from chebmpi.data.image import ARBITRARY_UNIT, Image
+from chebmpi.data.units import IRON_UNIT, unit_factor, why_no_amount
+
+#: A voxel has a time to peak if its peak reaches this share of the highest; in weaker ones the noise would set it.
+_TIMED_SHARE = 0.15
+
+
+class TimeMaps:
+    """Each voxel's peak, its time and the area under its curve, gathered block by block."""
+
+    def __init__(self, image: Image) -> None:
+        self._image, self._times, size = image, image.frame_times(), math.prod(image.grid.shape)
+        steps = np.diff(self._times)
+        self._durations = (np.append(steps, 0) + np.append(0, steps)) / 2  # The trapezoid rule.
+        self._peak, self._time, self._area = np.full(size, -np.inf), np.zeros(size), np.zeros(size)
+
+    def add(self, places: slice, values: Array) -> None:
+        peaks = values.max(axis=0)
+        rises = peaks > self._peak
+        self._peak[rises], self._time[rises] = peaks[rises], self._times[places][values[:, rises].argmax(axis=0)]
+        self._area += self._durations[places].astype(values.dtype) @ values
+
+    def images(self) -> tuple[Image | None, Image | None]:
+        image = self._image
+        if len(self._times) == 1:
+            return None, None
+
+        def as_image(values: Array, unit: str) -> Image:
+            data = values.reshape(1, *image.grid.shape).astype(np.float32)
+            return replace(image, data=data, unit=unit, residual=None, times=None, changes=(), amount_range=None)
+
+        timed = np.where(self._peak >= _TIMED_SHARE * self._peak.max(), self._time, np.nan)
+        if why_no_amount(image):
+            return as_image(timed, "s"), as_image(self._area, ARBITRARY_UNIT)
+        return as_image(timed, "s"), as_image(self._area * unit_factor(image, IRON_UNIT), "µg s per voxel")
