@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from chebmpi.io.files import PathLike
 from chebmpi.io.frames import frame_blocks
 from chebmpi.io.opening import open_images
 from chebmpi.io.summary import amount_caveat, doubt_summary
+from chebmpi.workflows.detection import Estimates, detection_limit_map, estimates
 from chebmpi.workflows.given_regions import regions_for
 from chebmpi.workflows.regions import Region
 from chebmpi.workflows.time_maps import TimeMaps
@@ -41,6 +42,7 @@ class Measurements:
     time_to_peak: Image | None
     area_under_curve: Image | None
     others: tuple["Measurements", ...] = ()
+    estimates: Estimates = field(kw_only=True)
 
     @property
     def contrasts(self) -> tuple["Measurements", ...]:
@@ -60,7 +62,26 @@ class Measurements:
     @property
     def iron_ug(self) -> Array:
         """(frames, regions); an image in arbitrary units is refused with the reason."""
-        return self.sums * unit_factor(self.image, IRON_UNIT)
+        return self.estimates.amounts * unit_factor(self.image, IRON_UNIT)
+
+    @property
+    def iron_error_ug(self) -> Array:
+        """(frames, regions): the standard error of `iron_ug`, without the calibration's factor that all share."""
+        return self.estimates.errors * unit_factor(self.image, IRON_UNIT)
+
+    @property
+    def detection_limit_ug(self) -> Array:
+        """(frames, regions): the iron of a small source that would be `detected` 19 times in 20."""
+        return self.estimates.limits * unit_factor(self.image, IRON_UNIT)
+
+    @property
+    def detected(self) -> Array:
+        """(frames, regions) of bool. At most 1 in 100 regions without tracer is called detected."""
+        return self.estimates.detected
+
+    def detection_limit_map(self) -> Image:
+        """The detection limit in µg for a small source at each voxel; of a series, in its strongest frame."""
+        return detection_limit_map(self.image)
 
     @property
     def warnings(self) -> Notices:
@@ -99,7 +120,7 @@ class Measurements:
 
     def peak_rows(self) -> list[Row]:
         """Of `rows`, each contrast and region in the frame where it holds most."""
-        tables = ((_Table(part), part.sums.argmax(axis=0).tolist()) for part in self.contrasts)
+        tables = ((_Table(part), part.estimates.amounts.argmax(axis=0).tolist()) for part in self.contrasts)
         return [table.row(frame, index) for table, frames in tables for index, frame in enumerate(frames)]
 
     def save(
@@ -133,11 +154,15 @@ class _Table:
 
     def row(self, frame: int, index: int) -> Row:
         result, image, volume = self._result, self._result.image, self._volumes[index]
-        iron = float(result.sums[frame, index]) * self._to_iron
+        found = result.estimates
+        iron, error, limit = (
+            float(values[frame, index]) * self._to_iron for values in (found.amounts, found.errors, found.limits)
+        )
+        is_detected = bool(found.detected[frame, index])
         amounts = {
             "iron_ug": iron,
-            "iron_low_ug": iron * self._limits.low,
-            "iron_high_ug": iron * self._limits.high,
+            "iron_low_ug": max(iron - 1.645 * error, 0) * is_detected * self._limits.low,
+            "iron_high_ug": (max(iron, 0) + 1.645 * error) * self._limits.high,
             "mean_mg_per_ml": iron / volume if volume else math.nan,
             "peak_mg_per_ml": float(result.peaks[frame, index]) * self._to_concentration if volume else math.nan,
         }
@@ -155,6 +180,9 @@ class _Table:
             "note": self._notes[index],
             "warnings": self._doubts[index],
             "contrast": image.contrast,
+            "iron_error_ug": None if math.isnan(error) else error,
+            "detection_limit_ug": None if math.isnan(limit) else limit,
+            "detected": "yes" if is_detected else "no",
         }
 
 
@@ -165,13 +193,14 @@ def measure_regions(image: Image, regions: Iterable[Region]) -> Measurements:
     # A voxel that a region only grazes says little about its peak.
     cores = [np.flatnonzero((row > 0) & (row >= row.max() / 2)) for row in shares]
     sums, peaks, maps = np.zeros((count, len(regions))), np.zeros((count, len(regions))), TimeMaps(image)
+    highest = np.zeros(count)
     for places, frames, _ in frame_blocks(image, "Measuring"):
         values = np.nan_to_num(np.asarray(frames, np.float32).reshape(len(frames), -1), posinf=0, neginf=0)
-        sums[places] = values @ shares.T
+        sums[places], highest[places] = values @ shares.T, np.abs(values).max(axis=1)
         for index, core in enumerate(cores):
             peaks[places, index] = values[:, core].max(axis=1) if len(core) else 0
         maps.add(places, values)
-    return Measurements(image, regions, sums, peaks, *maps.images())
+    return Measurements(image, regions, sums, peaks, *maps.images(), estimates=estimates(sums, highest, regions))
 
 
 def measure(
