@@ -27,6 +27,7 @@ from chebmpi.pipeline.image_stages import ImageStages, blurred, kernel_basis, sy
 from chebmpi.pipeline.prepare import prepare
 from chebmpi.pipeline.prepared import PreparedScan
 from chebmpi.pipeline.problem import InverseProblem, noise_map
+from chebmpi.pipeline.projections import projections
 from chebmpi.pipeline.series import Reconstructor
 from chebmpi.pipeline.steps import Steps
 from chebmpi.settings import Settings
@@ -80,6 +81,17 @@ class Pipeline:
     def blurred(self, settings: Settings | None = None, **changes: Any) -> dict[str, Image]:
         """c̃ by the axis ("x", "y", "z") of each receive channel. It is lazy if ``frames`` asks for a series."""
         return self._run(blurred, settings, changes, by_patch=True)
+
+    def projections(self, settings: Settings | None = None, **changes: Any) -> dict[float, Image]:
+        """For a field-free line that turns: the mean of the chosen frames as a blurred projection at each angle.
+
+        The keys are the rising angles θ of the line's normal in degrees, from the image's first axis towards its
+        second. Each image is one row in arbitrary units, whose x is the position across the line from the middle of
+        the view. A dot at the distance r and the angle φ lies at r·cos(θ − φ).
+
+        A raster sweeps in one direction only. Its one image, under the key 0, holds all rows on the grid of `image`.
+        """
+        return self._run(projections, settings, changes)
 
     def kernel_basis(self, settings: Settings | None = None, **changes: Any) -> KernelBasis:
         """The rank-p approximation that the method uses; for a method without one, that of dcr-eqanis."""
