@@ -75,7 +75,7 @@ def test_curves_and_maps_on_the_command_line(tmp_path):
     ]
     assert float(rows[7]["iron_low_ug"]) < 1440 < float(rows[7]["iron_high_ug"])
     assert chebmpi.open_image(tmp_path / "peak.nii").data[0, 0, 0, [0, -1]].tolist() == [1, 4]
-    assert chebmpi.measure(series).area_under_curve.data[0, 0, 0, [0, -1]] == pytest.approx([3 * 5.5, 3 * 5])
+    assert chebmpi.measure(series).area_under_curve.data[0, 0, 0, [0, -1]] == pytest.approx([3 * 5.5, 3 * 5.5])
 
 
 @pytest.mark.parametrize(

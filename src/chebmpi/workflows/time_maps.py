@@ -11,6 +11,33 @@ from chebmpi.data.units import IRON_UNIT, unit_factor, why_no_amount
 
 #: A voxel has a time to peak if its peak reaches this share of the highest; in weaker ones the noise would set it.
 _TIMED_SHARE = 0.15
+#: The MDF datasets whose product is the duration of one recorded frame.
+_FRAME_FACTORS = ("acquisition/drivefield/cycle", "acquisition/numAverages", "acquisition/numPeriodsPerFrame")
+
+
+def frame_durations(image: Image) -> Array:
+    """(frames,): the seconds that each frame of a series stands for. The area under a curve is Σ value × duration.
+
+    A frame is a mean over its time and not a sample, so the first and the last count in full, and averaging frames
+    keeps the area. Frames on either side of a gap share it.
+    """
+    steps = np.diff(image.frame_times())
+    if not len(steps):
+        return np.zeros(1)
+    durations = (np.append(steps[0], steps) + np.append(steps, steps[-1])) / 2
+    full = _averaged_seconds(image)
+    # The last image averages the frames that were left over, so its middle comes early by half of what it lacks.
+    if full / 2 < steps[-1] < full:
+        durations[-1] = 2 * steps[-1] - full
+        durations[-2] = (full + (steps[-2] if len(steps) > 1 else full)) / 2
+    return durations
+
+
+def _averaged_seconds(image: Image) -> float:
+    """How long the frames last that were averaged into each image, or 0 if the image does not say."""
+    if image.settings is None or image.settings.gate:
+        return 0.0
+    return image.settings.average * math.prod(float(image.metadata.get(name, 0)) for name in _FRAME_FACTORS)
 
 
 class TimeMaps:
@@ -18,8 +45,7 @@ class TimeMaps:
 
     def __init__(self, image: Image) -> None:
         self._image, self._times, size = image, image.frame_times(), math.prod(image.grid.shape)
-        steps = np.diff(self._times)
-        self._durations = (np.append(steps, 0) + np.append(0, steps)) / 2  # The trapezoid rule.
+        self._durations = frame_durations(image)
         self._peak, self._time, self._area = np.full(size, -np.inf), np.zeros(size), np.zeros(size)
 
     def add(self, places: slice, values: Array) -> None:
