@@ -1,0 +1,127 @@
+"""The part of ``chebmpi measure`` that reports a bolus.
+
+The command takes the four options below with the default None, and makes one `PerfusionRequest` of them:
+
+    request = PerfusionRequest(perfusion, artery, perfusion_maps, unit)
+    request.check(overwrite, inputs, other_outputs, is_study)    # before any work
+    request.run(result, inputs, **options)                       # after the table of amounts
+
+``options`` are the separator, the decimal mark and ``overwrite``. With none of the four options both do nothing.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from chebmpi.cli.console import say, show_rows, warn
+from chebmpi.common.errors import ChebMPIError
+
+if TYPE_CHECKING:
+    from chebmpi.workflows.measuring import Measurements
+    from chebmpi.workflows.perfusion import Perfusion
+
+_PANEL = "A bolus"
+PerfusionTable = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="TABLE", help="Write each region's peak, area and transit time as CSV.", rich_help_panel=_PANEL
+    ),
+]
+Artery = Annotated[
+    str | None,
+    typer.Option(metavar="REGION", help="Adds blood volume and flow, relative to this one.", rich_help_panel=_PANEL),
+]
+PerfusionMaps = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="IMAGE",
+        help="With --artery: write maps of volume, flow and transit time, under this name with an ending each.",
+        rich_help_panel=_PANEL,
+    ),
+]
+CurveUnit = Annotated[
+    str | None, typer.Option(help="Of peaks and areas: ug (default), mg/ml or Am2.", rich_help_panel=_PANEL)
+]
+_ENDINGS = {"relative_volume": "volume", "relative_flow": "flow", "mean_transit_time": "transit-time"}
+
+
+def _show(result: "Perfusion") -> None:
+    from chebmpi.workflows.comparison import format_cell
+    from chebmpi.workflows.perfusion import explanation
+
+    rows = result.rows()
+    columns = [
+        *["contrast"] * any(row["contrast"] for row in rows),
+        *["region", "peak", "time_to_peak_s", "area", "mean_transit_time_s"],
+        *["relative_volume", "relative_flow_per_s"] * (result.artery is not None),
+    ]
+    show_rows([columns, *([format_cell(row[column]) for column in columns] for row in rows)])
+    say(explanation(result))
+
+
+@dataclass(frozen=True)
+class PerfusionRequest:
+    """The values of the options `PerfusionTable`, `Artery`, `PerfusionMaps` and `CurveUnit`."""
+
+    table: Path | None = None
+    artery: str | None = None
+    maps: Path | None = None
+    unit: str | None = None
+
+    @property
+    def _is_wanted(self) -> bool:
+        return self != PerfusionRequest()
+
+    def _map_files(self) -> dict[str, Path]:
+        from chebmpi.io.suffixes import format_suffix
+
+        if self.maps is None:
+            return {}
+        cut = len(self.maps.name) - len(format_suffix(self.maps))
+        stem, suffix = self.maps.name[:cut], self.maps.name[cut:]
+        return {name: self.maps.with_name(f"{stem}-{ending}{suffix}") for name, ending in _ENDINGS.items()}
+
+    def check(self, overwrite: bool, inputs: list[Path], other_outputs: Iterable[Path | None], is_study: bool) -> None:
+        """Refuse now what `run` would refuse after the series has been measured."""
+        from chebmpi.data.units import unit_named
+        from chebmpi.io.exchange.tables import check_table_suffix
+        from chebmpi.io.files import check_output
+        from chebmpi.workflows.export import check_image_suffix
+
+        if self._is_wanted and is_study:
+            raise ChebMPIError("A bolus is measured in one series, so name its image and not a study.")
+        if self.maps and self.artery is None:
+            raise ChebMPIError("Maps of volume, flow and transit time need an artery (--artery).")
+        if self.unit is not None:
+            unit_named(self.unit)
+        if self.maps:
+            check_image_suffix(self.maps)
+        if self.table:
+            check_table_suffix(self.table)
+        outputs = [*filter(None, [self.table]), *self._map_files().values()]
+        if {path.resolve() for path in outputs} & {path.resolve() for path in other_outputs if path}:
+            raise ChebMPIError("Two outputs have the same name, so one would replace the other.")
+        for path in outputs:
+            check_output(path, overwrite, inputs)
+
+    def run(self, measurements: "Measurements", inputs: list[Path], **options: Any) -> None:
+        """Print the table and the warnings that ``measurements`` lack, and write the files."""
+        from chebmpi.workflows.export import contrast_files, save_contrasts
+        from chebmpi.workflows.perfusion import perfusion
+
+        if not self._is_wanted:
+            return
+        result = perfusion(measurements, self.artery, **({"unit": self.unit} if self.unit else {}))
+        warn(notice for notice in result.warnings if notice not in measurements.warnings)
+        _show(result)
+        if self.table:
+            result.save(self.table, inputs=inputs, **options)
+            say(f"Wrote {self.table}")
+        for name, image in result.maps().items() if self.maps else ():
+            path = self._map_files()[name]
+            warn(save_contrasts(image.contrasts, path, overwrite=options["overwrite"], inputs=inputs))
+            for written in contrast_files(image.contrasts, path):
+                say(f"Wrote {written}")
