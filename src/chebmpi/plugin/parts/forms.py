@@ -101,7 +101,8 @@ def _control(name: str, field: FieldInfo) -> Any:
         control.choose_btn.changed.disconnect()  # Its own dialog would not start in the last folder.
         control.choose_btn.changed.connect(lambda: _browse(control, _takes_several(field)))
         return control
-    if field.annotation in (int, float) and not 0 < limits["ge"] < 1e-3:
+    # A spin box can hold neither an open bound nor a tiny one.
+    if field.annotation in (int, float) and "ge" in limits and not 0 < limits["ge"] < 1e-3:
         kind = SpinBox if field.annotation is int else FloatSpinBox
         control = kind(value=field.default, min=limits["ge"], max=limits["le"])
         if kind is FloatSpinBox:
