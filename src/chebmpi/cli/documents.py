@@ -13,10 +13,18 @@ from chebmpi.data.scan import CalibrationGrid, Scan
 from chebmpi.data.tracer import Tracer
 from chebmpi.data.units import IRON_UNIT, unit_factor, why_no_amount
 from chebmpi.io.exchange.record import time_step
-from chebmpi.io.summary import amount_caveat, imaging_obstacle
+from chebmpi.io.summary import (
+    amount_caveat,
+    field_of_view,
+    gradient_strength,
+    imaging_obstacle,
+    offset_count,
+    seen_geometry,
+    tones_in_use,
+)
 from chebmpi.physics.grid import Grid
+from chebmpi.pipeline.outline import Outline
 from chebmpi.settings import Settings, is_hidden, public_key
-from chebmpi.signal.geometry import imaging_geometry
 
 
 def file_document(path: Path, warnings: Iterable[Notice] = (), error: str | None = None, **parts: Any) -> Document:
@@ -44,18 +52,36 @@ def _calibration(calibration: CalibrationGrid) -> Document:
 
 
 def _imaging(scan: Scan, settings: Settings) -> Document:
-    geometry = imaging_geometry(scan, settings)
-    sequence = geometry.sequence
-    extent = sequence.grid(sequence.image_shape("auto")).extent[::-1]
+    geometry = seen_geometry(scan, settings)
     return {
-        "dimensions": len(sequence.axes),
-        "field_of_view_mm": [extent[axis] * 1e3 if axis in sequence.axes else None for axis in range(3)],
+        "dimensions": len(geometry.image_axes),
+        "field_of_view_mm": [extent * 1e3 or None for extent in field_of_view(geometry)],
         "patches": len(geometry.offsets),
     }
 
 
-def scan_document(scan: Scan, settings: Settings, checked: bool = False) -> Document:
-    """The header of a scan or a calibration, and whether its data were ``checked``."""
+def _sequence(scan: Scan, settings: Settings) -> Document:
+    geometry, outline = seen_geometry(scan, settings), Outline.of(scan, settings)
+    periods = geometry.periods
+    return {
+        "kind": geometry.kind,
+        "tones": [
+            {"axis": axis, "amplitude_mt": amplitude * 1e3, "frequency_khz": frequency / 1e3}
+            for axis, amplitude, frequency in tones_in_use(geometry)
+        ],
+        "gradient_strength_t_per_m": gradient_strength(geometry),
+        "angles_deg": np.degrees(np.unique(periods.angles)) if periods and periods.angle_count > 1 else None,
+        "offsets": offset_count(geometry),
+        "band_khz": np.divide(outline.band, 1e3),
+        "default_grid": outline.pixels,
+        "default_method": outline.method,
+    }
+
+
+def scan_document(
+    scan: Scan, settings: Settings, checked: bool = False, prediction_error: float | None = None
+) -> Document:
+    """The header of a scan or a calibration, whether its data were ``checked``, and that figure of `CheckReport`."""
     acquisition, obstacle = scan.acquisition, imaging_obstacle(scan, settings)
     dividers = acquisition.dividers.ravel()
     stored = "none" if scan.transfer_function is None else "stored"
@@ -79,8 +105,10 @@ def scan_document(scan: Scan, settings: Settings, checked: bool = False) -> Docu
         "transfer_function": "applied" if scan.transfer_corrected else stored,
         "calibration": _calibration(scan.calibration) if scan.calibration else None,
         "imaging": None if obstacle else _imaging(scan, settings),
+        "sequence": None if obstacle else _sequence(scan, settings),
         "imaging_obstacle": obstacle,
         "checked": checked,
+        "prediction_error": prediction_error,
     }
 
 

@@ -13,19 +13,21 @@ from chebmpi.settings import FrameSettings, GeometrySettings, Settings, SignalSe
 
 if TYPE_CHECKING:
     from chebmpi import Scan
+    from chebmpi.checks.report import CheckReport
 
 
-def _findings(scan: "Scan", settings: Settings) -> Notices | None:
-    """What the checks find, or None for a scan that they cannot or need not examine."""
+def _findings(scan: "Scan", settings: Settings) -> tuple[Notices | None, "CheckReport | None"]:
+    """What the checks find, and their report if they finish. None for a scan that they cannot or need not examine."""
     from chebmpi.io.summary import imaging_obstacle
 
     if scan.calibration or not settings.check_scan or imaging_obstacle(scan, settings):
-        return None
+        return None, None
     try:
-        return worst_first(chebmpi.Pipeline(scan).check(settings).warnings)
+        report = chebmpi.Pipeline(scan).check(settings)
     except chebmpi.ChebMPIError as error:
         reason = str(error).removeprefix(str(scan.refusal("")))
-        return (Notice("checks-unfinished", "warning", f"The checks could not finish: {reason}"),)
+        return (Notice("checks-unfinished", "warning", f"The checks could not finish: {reason}"),), None
+    return worst_first(report.warnings), report
 
 
 def _header_document(path: Path, settings: Settings) -> Document:
@@ -66,7 +68,8 @@ def info(
     """Summarise and check a scan, summarise a system matrix or an image, or list the scans in a folder."""
     from chebmpi.cli.documents import file_document, image_document, scan_document
     from chebmpi.io.opening import contents, find_scans, open_images
-    from chebmpi.io.summary import describe_image, describe_scan
+    from chebmpi.io.summary import describe_image
+    from chebmpi.pipeline.outline import scan_rows
     from chebmpi.signal.signs import sign_notes
 
     kinds = contents(path)
@@ -78,11 +81,11 @@ def info(
     parts: Document = {"scan": None, "image": None, "other_contrasts": []}
     if kinds != {"image"}:  # What is neither is refused here, with the reason.
         scan = chebmpi.open_scan(path)
-        findings = _findings(scan, settings)
-        rows += describe_scan(scan, settings).items()
+        findings, report = _findings(scan, settings)
+        rows += scan_rows(scan, settings, report).items()
         rows += [] if findings is None else [("Checks", finding) for finding in findings or ["nothing found"]]
         notices += scan.notes + (sign_notes(scan, settings) if findings is None else findings)
-        parts["scan"] = scan_document(scan, settings, checked=findings is not None)
+        parts["scan"] = scan_document(scan, settings, findings is not None, report.prediction_error if report else None)
     if "image" in kinds:
         images = open_images(path)
         for image in images:

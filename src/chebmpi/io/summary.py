@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError, printable
 from chebmpi.common.notices import Notice, doubts
 from chebmpi.common.runtime import report
@@ -13,9 +14,9 @@ from chebmpi.data.scan import Scan
 from chebmpi.data.units import IRON_UNIT, unit_factor
 from chebmpi.io.exchange.record import time_step
 from chebmpi.io.opening import find_scans, open_scan
-from chebmpi.physics.grid import Grid
+from chebmpi.physics.grid import AXIS_NAMES, Grid
 from chebmpi.settings import GeometrySettings
-from chebmpi.signal.geometry import imaging_geometry
+from chebmpi.signal.geometry import Geometry, as_raster, imaging_geometry
 from chebmpi.signal.signs import describe_drive_sign
 
 
@@ -39,14 +40,68 @@ def imaging_obstacle(scan: Scan, settings: GeometrySettings) -> str | None:
     return None if len(scan.frames()) else "the scan has only background frames."
 
 
-def _imaging(scan: Scan, settings: GeometrySettings) -> str:
-    if obstacle := imaging_obstacle(scan, settings):
-        return f"not possible: {obstacle}"
-    geometry = imaging_geometry(scan, settings)
+def seen_geometry(scan: Scan, settings: GeometrySettings) -> Geometry:
+    """The geometry under the default method, which takes a raster for one view."""
+    return as_raster(imaging_geometry(scan, settings), scan, settings)
+
+
+def field_of_view(geometry: Geometry) -> Array:
+    """The extent (x, y, z) in metres of all periods, or for a Lissajous scan of one patch; 0 off the image's axes."""
+    if geometry.periods:
+        return geometry.periods.view[1]
     sequence = geometry.sequence
-    extent = sequence.driven(sequence.grid(sequence.image_shape("auto")).extent[::-1])[::-1]
-    patches = f", {len(geometry.offsets)} patches" if len(geometry.offsets) > 1 else ""
-    return f"{len(sequence.axes)}D, field of view {_listed((extent * 1e3).round(1), ' × ')} mm{patches}"
+    return sequence.per_axis(sequence.driven(sequence.grid(sequence.image_shape("auto")).extent[::-1]))
+
+
+def tones_in_use(geometry: Geometry) -> list[tuple[str | None, float, float]]:
+    """Axis, amplitude in tesla and frequency in Hz of each tone. A drive that turns with its line has no axis."""
+    sequence, turns = geometry.sequence, geometry.periods is not None and geometry.periods.rotations is not None
+    axes = [None if turns else AXIS_NAMES[axis] for axis in sequence.tone_axes]
+    return [
+        (axes[tone], sequence.amplitudes[tone], sequence.harmonics[tone] / sequence.cycle)
+        for tone in sequence.axes[::-1]
+    ]
+
+
+def gradient_strength(geometry: Geometry) -> float:
+    """The most that the field changes along any direction in any period, in T/m."""
+    gradients = geometry.periods.gradients if geometry.periods else np.diag(geometry.sequence.gradient)[None]
+    return float(np.linalg.norm(gradients, 2, axis=(1, 2)).max())
+
+
+def offset_count(geometry: Geometry) -> int:
+    """The most offset fields that any one gradient has."""
+    return int(np.bincount(geometry.periods.gradient_groups).max()) if geometry.periods else len(geometry.offsets)
+
+
+def _view(geometry: Geometry) -> str:
+    extent = field_of_view(geometry)[sorted(geometry.image_axes)]
+    patches = f", {len(geometry.offsets)} patches" if len(geometry.offsets) > 1 and not geometry.periods else ""
+    return f"{len(extent)}D, field of view {_listed((extent * 1e3).round(1), ' × ')} mm{patches}"
+
+
+def _kind(geometry: Geometry) -> str:
+    """With the angles and the offsets of a scan that is no Lissajous scan."""
+    parts = [geometry.kind]
+    if periods := geometry.periods:
+        first, last = np.degrees([periods.angles.min(), periods.angles.max()])
+        parts += [f"{periods.angle_count} angles from {first:.4g}° to {last:.4g}°"] if periods.angle_count > 1 else []
+        parts += [f"{count} offsets"] if (count := offset_count(geometry)) > 1 else []
+    return ", ".join(parts)
+
+
+def _field_rows(geometry: Geometry) -> dict[str, str]:
+    """For scans whose list of amplitudes and whose gradient's diagonal say little."""
+    tones = (
+        f"{amplitude * 1e3:.4g} mT at {frequency / 1e3:.4g} kHz "
+        + (f"along {axis}" if axis else "turning with the line")
+        for axis, amplitude, frequency in tones_in_use(geometry)
+    )
+    rows = {"Drive": ", ".join(tones)}
+    if geometry.periods and geometry.periods.is_turned:
+        where = "across the line" if geometry.periods.is_line else "at its strongest"
+        rows["Gradient"] = f"{gradient_strength(geometry):.4g} T/m {where}"
+    return rows
 
 
 def describe_scan(scan: Scan, settings: GeometrySettings | None = None) -> dict[str, str]:
@@ -74,7 +129,12 @@ def describe_scan(scan: Scan, settings: GeometrySettings | None = None) -> dict[
     settings = settings or GeometrySettings()
     if drive_sign := describe_drive_sign(scan, settings):
         rows["Drive sign"] = drive_sign
-    rows["Imaging"] = _imaging(scan, settings)
+    if obstacle := imaging_obstacle(scan, settings):
+        rows["Imaging"] = f"not possible: {obstacle}"
+    else:
+        geometry = seen_geometry(scan, settings)
+        rows |= _field_rows(geometry) if geometry.periods else {}
+        rows |= {"Sequence": _kind(geometry), "Imaging": _view(geometry)}
     return {label: printable(value) for label, value in rows.items()}
 
 
@@ -84,13 +144,20 @@ def _in_brief(path: Path) -> dict[str, str]:
     except (ChebMPIError, OSError) as error:
         return {"Name": "", "Date": "", "Sequence": str(error).removeprefix(f"{path}: ")}
     strengths = np.abs(scan.acquisition.strength[0]).max(axis=-1) * 1e3
+    if obstacle := imaging_obstacle(scan, GeometrySettings()):
+        imaging = f"not possible: {obstacle}"
+    else:
+        geometry = seen_geometry(scan, GeometrySettings())
+        imaging = f"{geometry.kind}, {_view(geometry)}" if geometry.periods else _view(geometry)
+        if geometry.periods:
+            strengths = np.array([amplitude for _, amplitude, _ in tones_in_use(geometry)]) * 1e3
     frames = f"{(count := len(scan.frames()))} {'position' if scan.calibration else 'frame'}{'s' * (count != 1)}"
     started = scan.metadata.get("acquisition/startTime") or scan.metadata.get("study/time") or scan.written
     drive = _listed(strengths[strengths > 0].round(1), "/")
     return {
         "Name": str(scan.metadata.get("experiment/name", "")),
         "Date": str(started)[:16].replace("T", " "),
-        "Sequence": f"{drive} mT, {frames}, {_imaging(scan, GeometrySettings())}",
+        "Sequence": f"{drive} mT, {frames}, {imaging}",
     }
 
 

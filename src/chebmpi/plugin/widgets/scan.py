@@ -7,7 +7,8 @@ from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QTreeWidget, QTreeWid
 from chebmpi.checks.report import CheckReport
 from chebmpi.common.errors import ChebMPIError, printable
 from chebmpi.figures.stages import draw_levels
-from chebmpi.io.summary import describe_image, describe_scan, imaging_obstacle
+from chebmpi.io.summary import describe_image, imaging_obstacle
+from chebmpi.pipeline.outline import scan_rows
 from chebmpi.plugin.hooks.reader import open_in
 from chebmpi.plugin.parts.dialogs import ask_folder, ask_paths, button
 from chebmpi.plugin.parts.forms import folded, row
@@ -140,6 +141,9 @@ class ScanWidget(StageWidget):
         rows = describe_image(opened.image) if opened and opened.is_saved and opened.image else {}
         if opened and not opened.is_saved:
             rows = self._check(opened, opened.settings)
+        self._describe(rows)
+
+    def _describe(self, rows: dict[str, str]) -> None:
         self.say(*(f"{label}: {text}" for label, text in rows.items()))
         self.details.setVisible(bool(rows))
 
@@ -154,7 +158,7 @@ class ScanWidget(StageWidget):
             self.verdict.show(UNTRUSTED, f"No image is possible: {obstacle}", scan.notes)
         elif self.native.isVisible():
             self.job.start(lambda: _checked(opened, settings), lambda report: self._show(opened, report))
-        return describe_scan(scan, settings)
+        return scan_rows(scan, settings)
 
     def _show(self, opened: OpenedScan, report: CheckReport | ChebMPIError) -> None:
         notices = opened.pipeline.scan.notes
@@ -163,4 +167,5 @@ class ScanWidget(StageWidget):
         else:
             sound = "The checks found nothing wrong" if opened.settings.check_scan else "No warnings, and no checks"
             self.verdict.judge(notices + report.warnings, sound, "this scan")
+            self._describe(scan_rows(opened.pipeline.scan, opened.settings, report))
             self.plot.plot(lambda figure: draw_levels(figure.subplots(), report))
