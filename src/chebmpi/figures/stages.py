@@ -7,6 +7,7 @@ from matplotlib.ticker import MaxNLocator
 
 from chebmpi.checks.report import CheckReport
 from chebmpi.common.arrays import Array
+from chebmpi.data.image import Image
 from chebmpi.data.tracer import Tracer
 from chebmpi.models.blurred import chosen_bins
 from chebmpi.operators.basis import KernelBasis
@@ -27,13 +28,14 @@ def _positive(values: Array) -> Array:
 
 def draw_spectrum(axes: Axes, spectrum: Spectrum, settings: SignalSettings) -> None:
     """Magnitude of the strongest patch per channel, with the noise floor and the band."""
-    shown = spectrum.frequencies < 1.6e3 * settings.max_frequency_khz
+    low, high = np.clip(spectrum.band_limits(settings), *spectrum.frequencies[[0, -1]])
+    shown = spectrum.frequencies < 1.6 * high
     frequencies, values = spectrum.frequencies[shown] / 1e3, np.abs(spectrum.values).max(axis=0)[:, shown]
     for axis, row, noise in zip(spectrum.geometry.channel_axes, values, spectrum.noise[:, shown], strict=True):
         axes.plot(frequencies, _positive(row), ".", markersize=2, color=f"C{axis}", label=AXIS_NAMES[axis])
         axes.plot(frequencies, _positive(noise), linewidth=0.8, color=f"C{axis}")
     axes.plot([], [], linewidth=0.8, color="gray", label="noise")
-    axes.axvspan(settings.min_frequency_khz, settings.max_frequency_khz, color="gray", alpha=0.25, lw=0, label="band")
+    axes.axvspan(low / 1e3, high / 1e3, color="gray", alpha=0.25, lw=0, label="band")
     axes.set(xlabel="frequency (kHz)", ylabel="magnitude", yscale="log")
     axes.legend(loc="upper right", ncols=2, markerscale=3, columnspacing=0.8, handlelength=1)
 
@@ -51,6 +53,12 @@ def draw_time_signal(figure: Figure, spectrum: Spectrum, times: Array, samples: 
 def draw_likelihood(axes: Axes, tracer: Tracer) -> None:
     """How well each diameter and anisotropy suits the scan, with the estimate and its ranges."""
     likelihood = np.transpose(tracer.likelihood)
+    if len(tracer.anisotropies) == 1:
+        axes.plot(tracer.diameters, likelihood[0] / likelihood.max(), ".-")
+        axes.axvspan(*tracer.diameter_range, color="red", alpha=0.15, lw=0)
+        axes.axvline(tracer.core_diameter_nm, color="red")
+        axes.set(xlabel="core diameter (nm)", ylabel="likelihood")
+        return
     shown = np.log10(np.maximum(likelihood / likelihood.max(), 1e-3))
     mesh = axes.pcolormesh(tracer.diameters, tracer.anisotropies, shown, shading="nearest", cmap="viridis", vmin=-3)
     point = (tracer.core_diameter_nm, tracer.anisotropy)
@@ -61,6 +69,13 @@ def draw_likelihood(axes: Axes, tracer: Tracer) -> None:
     axes.errorbar(*point, xerr=errors[0], yerr=errors[1], color="red", marker="o", markersize=4, capsize=3)
     axes.set(xlabel="core diameter (nm)", ylabel="anisotropy (J/m³)")
     axes.figure.colorbar(mesh, label="log₁₀ likelihood", ticks=(-3, -2, -1, 0))
+
+
+def draw_projections(axes: Axes, projections: dict[float, Image]) -> None:
+    """`Pipeline.projections` of a line, by position and angle."""
+    positions = next(iter(projections.values())).grid.coordinates(2) * 1e3
+    axes.pcolormesh(positions, list(projections), [image.data.ravel() for image in projections.values()], vmin=0)
+    axes.set(xlabel="position across the line (mm)", ylabel="angle (°)")
 
 
 def draw_ratios(axes: Axes, bins: MatrixBins, chosen: int) -> None:
@@ -93,13 +108,15 @@ def draw_levels(axes: Axes, report: CheckReport) -> None:
 
 
 def draw_orders(axes: Axes, spectrum: Spectrum, chain: ReceiveChain) -> None:
-    """The lowest mixing orders of the bins in use, along the last two driven axes."""
+    """The lowest mixing orders of the bins in use, along the last two driven axes or tones."""
     sequence, usable = spectrum.geometry.sequence, np.asarray(chain.usable.any(axis=0))
     orders = lowest_orders(sequence, chain.bins)
-    chosen = chosen_bins(orders, usable)
+    has_blurred = spectrum.geometry.periods is None
+    chosen = chosen_bins(orders, usable & has_blurred)
     others = np.setdiff1d(np.flatnonzero(usable), chosen)
-    names = [AXIS_NAMES[axis] for axis in sequence.axes]
-    for bins, marker, label in ((chosen, "o", "in c̃"), (others, "x", "fits only")):
+    names = [sequence.tone_name(tone) for tone in sequence.axes]
+    kinds = [(chosen, "o", "in c̃"), (others, "x", "fits only")] if has_blurred else [(others, "o", "bins")]
+    for bins, marker, label in kinds:
         vertical = orders[bins, -2] if len(names) > 1 else chain.frequencies[bins] / 1e3
         axes.plot(orders[bins, -1], vertical, marker, markersize=2.5, label=f"{label}: {len(bins)}")
     axes.set(xlabel=f"order in {names[-1]}", ylabel=f"order in {names[-2]}" if len(names) > 1 else "frequency (kHz)")

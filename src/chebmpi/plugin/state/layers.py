@@ -21,6 +21,8 @@ KEY = "chebmpi"
 #: The roles of layers, or how those begin.
 BLURRED, IMAGE, KERNEL, MATRIX, COPY = "blurred", "image", "kernel", "matrix", "copy"
 COMPARED, MAP, ANATOMY, PHANTOM = "compared", "map", "anatomy", "phantom"
+#: The roles of a line's data by angle, whose rows are no places, and of a raster's data.
+BY_ANGLE, BY_ROW = f"{BLURRED} by angle", f"{BLURRED} by row"
 #: The key in a layer's metadata of the place where its slider starts.
 FIRST_PLACE = "first_place"
 #: The key in a layer's metadata of the doubts about its place.
@@ -152,6 +154,21 @@ def contrast_layers(image: Image, name: str, opened: Any = None, basis: Settings
     return layers
 
 
+def angle_layer(projections: dict[float, Image], opened: Any) -> LayerData:
+    """One square layer of `Pipeline.projections`, with a row for each angle; its ``source`` is ``projections``.
+
+    The rows are spread over the height of the view, since napari wants one unit on an axis for all layers.
+    """
+    first, angles = next(iter(projections.values())), list(projections)
+    rows = np.concatenate([image.data for image in projections.values()], axis=2)
+    thickness, _, step = first.grid.spacing
+    grid = Grid(rows.shape[1:], (thickness, float(first.grid.extent[2]) / len(angles), step))
+    name = f"data by angle (↑ {angles[0]:g}° to {angles[-1]:g}°) · {opened.name}"
+    data, keywords, kind = image_layer(replace(first, data=rows, grid=grid, contrast=""), name, BY_ANGLE, opened)
+    keywords["metadata"] |= {KEY: replace(keywords["metadata"][KEY], source=projections), "angles": angles}
+    return data, keywords | {"axis_labels": ("angle", "position"), "colormap": "viridis"}, kind
+
+
 def metres_per_unit(units: Any) -> Array | None:
     """For the spatial axes among ``units``; None for a layer in pixels."""
     import pint
@@ -175,7 +192,9 @@ def _is_mirrored(state: dict[str, Any]) -> bool:
 
 def image_of_layer(data: Any, state: dict[str, Any], width_mm: float = PICTURE_WIDTH_MM) -> Image:
     """The inverse of `image_layer`, for any image or labels layer; one in pixels is centred and ``width_mm`` wide."""
-    name = state["name"]
+    name, tag = state["name"], state["metadata"].get(KEY)
+    if isinstance(tag, Tag) and tag.role.endswith(BY_ANGLE):
+        raise ChebMPIError(f"The layer {name} holds data by angle, and is no image of the tracer.")
     if state.get("multiscale"):
         data = data[0]
     if state.get("rgb"):
@@ -186,7 +205,6 @@ def image_of_layer(data: Any, state: dict[str, Any], width_mm: float = PICTURE_W
     upright = all(np.allclose(matrix, np.eye(len(matrix))) for matrix in (state["rotate"], linear))
     if not upright or np.any(state["shear"]) or min(state["scale"]) <= 0:
         raise ChebMPIError(f"The layer {name} is rotated, sheared or mirrored; reset its transform first.")
-    tag = state["metadata"].get(KEY)
     known = tag.image if isinstance(tag, Tag) else None
     factor = metres_per_unit(state["units"])
     count = spatial_axes(data.ndim, state["units"])

@@ -12,21 +12,25 @@ from chebmpi.common.errors import ChebMPIError
 from chebmpi.data.image import Image
 from chebmpi.data.scan import Scan
 from chebmpi.data.units import unit_factor, why_no_amount
+from chebmpi.io.summary import seen_geometry
 from chebmpi.operators.inspection import KernelView
 from chebmpi.physics.grid import AXIS_NAMES
+from chebmpi.pipeline.choice import with_default_method
 from chebmpi.pipeline.pipeline import Pipeline
 from chebmpi.plugin.parts.wording import with_short_path
 from chebmpi.plugin.state.layers import (
     BLURRED,
+    BY_ROW,
     FIRST_PLACE,
     KERNEL,
     KEY,
     MATRIX,
     LayerData,
+    angle_layer,
     contrast_layers,
     image_layer,
 )
-from chebmpi.settings import Settings
+from chebmpi.settings import GeometrySettings, Settings
 from chebmpi.signal.matrix_view import lazy_matrix, liveliest_bin
 from chebmpi.workflows.study.parts import Member
 from chebmpi.workflows.study.sharing import differences
@@ -60,6 +64,7 @@ class OpenedScan:
     outcome: Outcome | None = None
     failure: Outcome | None = None
     _pipeline: Pipeline | None = None
+    _default_methods: dict[GeometrySettings, str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, scan: Scan, settings: Settings) -> "OpenedScan":
@@ -123,7 +128,7 @@ class OpenedScan:
 
     def outcome_of(self, image: Image, settings: Settings) -> Outcome:
         """``image`` with its layers. For a lazy series this computes a frame."""
-        name = self.name if self.is_saved else f"{settings.method} · {self.name}"
+        name = self.name if self.is_saved else f"{(image.settings or settings).method} · {self.name}"
         return Outcome(settings, image, contrast_layers(image, name, self, settings))
 
     def reconstruct(self, settings: Settings, models: StageCache | None = None) -> Outcome:
@@ -145,8 +150,31 @@ class OpenedScan:
         """The settings in which it now differs from ``basis``."""
         return set() if self.is_saved or basis is None else differences(basis, self.settings)
 
+    def as_used(self, settings: Settings) -> Settings:
+        """``settings`` with the method that images this scan. It keeps the default, so that a study can share that."""
+        if self.is_saved or settings.method != Settings().method:
+            return settings
+        if (geometry := settings.part(GeometrySettings)) not in self._default_methods:
+            try:
+                self._default_methods[geometry] = with_default_method(self.pipeline.scan, settings).method
+            except ChebMPIError:  # Its reconstruction gives the reason.
+                return settings
+        return settings.replace(method=self._default_methods[geometry])
+
+    def outdating_changes(self, basis: Settings | None) -> set[str]:
+        """`changes_since`, but for a change of the method that leaves the one in use as it was."""
+        names = self.changes_since(basis)
+        if basis and "method" in names and self.as_used(basis).method == self.as_used(self.settings).method:
+            return names - {"method"}
+        return names
+
     def blurred_layers(self, settings: Settings) -> list[LayerData]:
-        """c̃, a layer per channel."""
+        """c̃, a layer per channel. In its place, a line has its data by angle and a raster its data by row."""
+        if seen_geometry(self.pipeline.scan, settings).periods:
+            images = self.pipeline.projections(settings.replace(method=Settings().method))
+            if len(images) > 1:
+                return [angle_layer(images, self)]
+            return [image_layer(images[0], f"data by row · {self.name}", BY_ROW, self)]
         return [
             image_layer(image, f"blurred c̃ {axis} · {self.name}", f"{BLURRED} {axis}", self, signed=True)
             for axis, image in self.pipeline.blurred(settings).items()

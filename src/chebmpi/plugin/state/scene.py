@@ -15,6 +15,7 @@ from chebmpi.plugin.state.geometry import displace, displacement
 from chebmpi.plugin.state.layers import (
     ANATOMY,
     BLURRED,
+    BY_ANGLE,
     COMPARED,
     COPY,
     FIRST_PLACE,
@@ -40,9 +41,11 @@ def _frame_count(layer: Any) -> int:
     return len(layer.data) if layer.ndim == 4 and tag_of(layer) else 1
 
 
-def _leaves_idle_slider(layer: Any, shown: list[Any]) -> bool:
-    """Whether one of our layers that is quick to make again would, if hidden, keep a slider that moves nothing."""
+def _misleads_when_hidden(layer: Any, shown: list[Any]) -> bool:
+    """Whether one of our layers that is quick to make again would keep an idle slider, or its names on the axes."""
     family = layer.metadata[KEY].family
+    if layer.metadata[KEY].role == BY_ANGLE:
+        return True
     if family == BLURRED:
         return _frame_count(layer) > max(map(_frame_count, shown))
     return layer.ndim == 5 and family in (KERNEL, COMPARED)
@@ -224,7 +227,7 @@ class Scene:
 
     def _focus(self, shown: list[Any]) -> None:
         """The contrasts of an image add up, and all else stands side by side."""
-        self.remove(layer for layer in self._ours() if layer not in shown and _leaves_idle_slider(layer, shown))
+        self.remove(layer for layer in self._ours() if layer not in shown and _misleads_when_hidden(layer, shown))
         are_contrasts = all((tag := tag_of(layer)) and tag.family == IMAGE for layer in shown)
         self._canvas.focus(shown, self._ours(), side_by_side=len(shown) > 1 and not are_contrasts)
         self._lay_context_around()

@@ -15,7 +15,7 @@ def is_stale(layer: Any) -> bool:
     tag = tag_of(layer)
     if tag is None or tag.opened is None or tag.family in (COPY, PHANTOM):
         return False
-    return bool(tag.opened.changes_since(tag.basis) - _LATER.get(tag.family, set()))
+    return bool(tag.opened.outdating_changes(tag.basis) - _LATER.get(tag.family, set()))
 
 
 def mark_stale(layers: Any) -> None:

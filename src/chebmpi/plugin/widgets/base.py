@@ -22,7 +22,7 @@ from chebmpi.plugin.state.layers import IMAGE, KEY
 from chebmpi.plugin.state.opened_scan import OpenedScan
 from chebmpi.plugin.state.workbench import Workbench
 from chebmpi.plugin.widgets.study_bar import ScanChooser, StudyBar
-from chebmpi.settings import FrameSettings, GeometrySettings, SettingsModel, SignalSettings, TracerSettings
+from chebmpi.settings import FrameSettings, GeometrySettings, Settings, SettingsModel, SignalSettings, TracerSettings
 
 MINIMUM_WIDTH = 350
 
@@ -93,7 +93,7 @@ class StageWidget(Container):
         self.native.layout().addWidget(area, 1)
         self.native.layout().addWidget(self.job.native)
         if self.fields:
-            self.form = SettingsForm(self.fields, lambda: self.workbench.settings, self._apply, self.in_front)
+            self.form = SettingsForm(self.fields, self._shown_settings, self._apply, self.in_front)
         self.build()
         self._layout.addStretch(1)
         if alone:
@@ -149,7 +149,7 @@ class StageWidget(Container):
         if not (opened and image):
             return ""
         basis = opened.outcome.settings if opened.outcome and image is opened.image else image.settings
-        names = opened.changes_since(basis)
+        names = opened.outdating_changes(basis)
         return f"Stale: this image was made with other settings ({titles_of(names)})." if names else ""
 
     def remedy_for(self, notice: Notice) -> Callable[[], object] | None:
@@ -180,6 +180,9 @@ class StageWidget(Container):
     def _on_updated(self) -> None:
         if self.is_docked:
             self.update()
+
+    def _shown_settings(self) -> Settings:
+        return self.workbench.settings
 
     def _apply(self, settings: Any) -> None:
         self.workbench.settings = settings

@@ -47,7 +47,7 @@ _MORE: dict[str, tuple[type[StageWidget], str]] = {
     "Compare": (CompareWidget, "Methods, ranks and values of λ side by side."),
     "Validate": (ValidateWidget, "Whether the model holds on your scanner, from a calibration."),
     "Signal": (SignalWidget, "The spectrum, the raw signal and the receive chain."),
-    "Blur": (BlurredWidget, "c̃ is the tracer as the scanner blurs it, straight from the spectrum."),
+    "Blur": (BlurredWidget, "c̃, the tracer as the scanner blurs it; or a line's data by angle."),
     "Kernels": (KernelWidget, "That blur from place to place, as a few bases and their weights."),
     "Matrix": (MatrixWidget, "The patterns of a calibration scan."),
     "Simulate": (SimulateWidget, "A scan of a phantom, a picture or a painting."),

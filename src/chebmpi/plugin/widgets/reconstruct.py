@@ -3,6 +3,7 @@
 import math
 
 from magicgui.widgets import CheckBox, FloatSlider
+from napari.utils.notifications import show_info
 from qtpy.QtWidgets import QSizePolicy
 
 from chebmpi.common.errors import ChebMPIError
@@ -74,6 +75,17 @@ class ReconstructWidget(StageWidget):
             self.form.advanced.addWidget(part)
         self.form.advanced.toggled.connect(self._plot)
 
+    def _shown_settings(self) -> Settings:
+        opened, settings = self.workbench.current, self.workbench.settings
+        return opened.as_used(settings) if opened else settings
+
+    def _apply(self, settings: Settings) -> None:
+        """A method that only stands in for the default must not spread to the other scans with another setting."""
+        is_chosen = settings.method != self._shown_settings().method
+        self.workbench.settings = settings if is_chosen else settings.replace(method=self.workbench.settings.method)
+        if is_chosen and (used := self._shown_settings().method) != settings.method:
+            show_info(f"The method {settings.method} needs a Lissajous scan, so this scan is imaged by {used}.")
+
     def _slide(self, exponent: float) -> None:
         self.workbench.apply({"lambda_": float(f"{10**exponent:.2g}")})
 
@@ -108,7 +120,7 @@ class ReconstructWidget(StageWidget):
 
     def update(self) -> None:
         assert self.form is not None
-        opened, settings = self.workbench.current, self.workbench.settings
+        opened, settings = self.workbench.current, self._shown_settings()
         method = method_named(settings.method)
         self.form.show_only(lambda name: method.uses(name) and (name != "average" or settings.frames != "mean"))
         self.form.show_row(self.tracer, not method.needs_calibration)

@@ -63,7 +63,8 @@ class SignalWidget(StageWidget):
 
     def _show(self, result: _Shown) -> None:
         spectrum, chain, _, _ = self._result = result
-        sources = f"Noise: {spectrum.noise_source}. Transfer function: {chain.source or 'none'}."
+        band = f"Bins in use: {chain.frequencies[0] / 1e3:.4g} to {chain.frequencies[-1] / 1e3:.4g} kHz."
+        sources = f"{band} Noise: {spectrum.noise_source}. Transfer function: {chain.source or 'none'}."
         self.say(sources, *map(str, chain.findings), *notice_lines([*spectrum.notes, *chain.notes]))
         self._draw()
 
