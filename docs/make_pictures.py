@@ -1,6 +1,10 @@
-"""Regenerate the screenshots in docs/images by following the tutorial. Needs a display; see development.md."""
+"""Regenerate the screenshots in docs/images by following the tutorial. Needs a display; see development.md.
+
+With the argument ``letters``, only the figure of the measured letters is made.
+"""
 
 import os
+import sys
 import tempfile
 from pathlib import Path
 
@@ -25,6 +29,7 @@ from support.window import (
 )
 
 import chebmpi
+from chebmpi.cli.analysis import demo
 from chebmpi.io.toml.profiles import profile_path, save_profile
 from chebmpi.plugin.hooks.demo import start_demo
 
@@ -130,7 +135,15 @@ def tracer_and_volume(folder):
     viewer.close()
 
 
+def letters():
+    """The figure of ``chebmpi demo --measured``. It needs the download, or a mirror, and no display."""
+    demo(output=IMAGES / "letters.png", overwrite=True, measured=True)
+
+
 if __name__ == "__main__":
+    letters()
+    if sys.argv[1:] == ["letters"]:
+        sys.exit()
     with tempfile.TemporaryDirectory() as name:
         os.environ["CHEBMPI_PROFILES"] = name
         letter()
