@@ -117,3 +117,37 @@ def test_a_motion_that_pauses_gets_a_warning(random):
     places = np.cos(2 * np.pi * 12 * TIMES) * (np.abs(TIMES - 0.2) > 0.2)
     motion = chebmpi.Pipeline(recorded(swing()[1](places), random)).motion(gate_rate_hz=11)
     assert [note.code for note in motion.notes] == ["motion-lost"]
+
+
+def slow_frames(rate, random, averages=120):
+    """100 frames that each average so many periods: 78 ms, or 12.8 frames a second."""
+    times = np.arange(100 * averages).reshape(100, averages)[:, ::10] * CYCLE
+    scan = recorded(swing()[1](np.cos(2 * np.pi * rate * times)).mean(axis=1), random, 0.1)
+    return chebmpi.Pipeline(replace(scan, acquisition=replace(scan.acquisition, averages=averages)))
+
+
+def test_a_rate_in_slow_frames_may_be_an_alias_and_a_given_fast_one_is_refused_for_that(random):
+    pipeline = slow_frames(9, random)
+    motion = pipeline.motion()
+    assert (motion.rate_hz, *motion.aliases) == pytest.approx((1 / (120 * CYCLE) - 9, 9), abs=0.05)
+    assert "may be an alias of 9" in str(motion).replace("8.99", "9")
+    assert "rate-may-be-alias" in {note.code for note in pipeline.image(FIT, gate=4).warnings}
+    assert any("alias" in note for note in pipeline.image(FIT).warnings if note.code == "periodic-motion")
+    with pytest.raises(chebmpi.ChebMPIError, match=r"9 Hz is too fast to gate.*alias at 3\.77 Hz.*every 78\.3 ms"):
+        pipeline.motion(gate_rate_hz=9)
+
+
+def test_a_given_rate_that_slow_frames_can_follow_is_used(random):
+    motion = slow_frames(3, random).motion(gate_rate_hz=3.2)
+    assert (motion.rate_hz, motion.aliases, motion.notes) == (pytest.approx(3, abs=0.05), (), ())
+
+
+def test_patches_that_take_turns_slowly_have_the_aliases_of_their_frame_rate(random):
+    offsets, averages = [(-10, 0, 0), (10, 0, 0)], 60
+    times = np.arange(200 * averages).reshape(100, 2, averages)[..., ::10] * CYCLE
+    places = np.cos(2 * np.pi * 9 * times)
+    dots = [swing((side * 14, 0, 0), offset)[1] for side, offset in zip((-1, 1), offsets, strict=True)]
+    frames = np.stack([dot(places[:, patch]).mean(axis=1) for patch, dot in enumerate(dots)], axis=1)
+    scan = swing()[0].drawing(random).scan(frames.astype("f4"), 0.1, (10, 0), offsets_mt=offsets)
+    motion = chebmpi.Pipeline(replace(scan, acquisition=replace(scan.acquisition, averages=averages))).motion()
+    assert motion.aliases == pytest.approx([9], abs=0.05)

@@ -14,7 +14,7 @@ from chebmpi.common.arrays import Array, divide
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import Notice, Notices
 from chebmpi.estimation.motion_rate import FASTEST, RATE_DOUBT, Rate, Traces, period_times, periodic_rates
-from chebmpi.signal.cycle import Cycle, Motion
+from chebmpi.signal.cycle import Cycle, Motion, or_faster
 from chebmpi.signal.spectrum import Spectrum
 
 #: Standard deviations of the smoothing, in cycles: of the phase, and of the rate that the next pass mixes down from.
@@ -90,10 +90,36 @@ def _smooth_phase(phase: Array, weights: Array, width: float) -> Array:
     return np.cumsum(steps)
 
 
+def _sampling(traces: Traces) -> str:
+    return (
+        f"{'each patch' if len(traces.values) > 1 else 'the tracer'} is seen only every {traces.interval * 1e3:.3g} ms"
+    )
+
+
+def _too_fast(band: Spectrum, traces: Traces, near: float) -> ChebMPIError:
+    alias = abs(near - round(near * traces.interval) / traces.interval)
+    looks = f", and would show as an alias at {alias:.3g} Hz" if near * traces.interval > 0.5 else ""
+    return band.reader.scan.refusal(
+        f"a motion at {near:g} Hz is too fast to gate{looks}: {_sampling(traces)}, which follows rates up to "
+        f"{traces.fastest:.3g} Hz. Record shorter frames, with fewer averages."
+    )
+
+
+def _alias_doubt(traces: Traces, hertz: float, aliases: tuple[float, ...]) -> Notice:
+    message = (
+        f"The motion shows at {hertz:.3g} Hz{or_faster(aliases)}, since {_sampling(traces)}. If it is the faster, "
+        "gated images have wrong times, may run backwards and show too little of the motion. If you know the rate, "
+        "set gate_rate_hz."
+    )
+    return Notice("rate-may-be-alias", "warning", message)
+
+
 def _no_motion(band: Spectrum, traces: Traces, near: float | None) -> ChebMPIError:
     seconds = traces.step * traces.seen.sum(axis=1).max()
-    sought = f"near {near:g} Hz" if near else f"up to {min(FASTEST, 0.4 / traces.step):.3g} Hz"
+    sought = f"near {near:g} Hz" if near else f"up to {min(FASTEST, traces.fastest):.3g} Hz"
     advice = "Check gate_rate_hz" if near else "If you know its rate, set gate_rate_hz"
+    if not near and traces.fastest < FASTEST:
+        advice = f"{_sampling(traces).capitalize()}, which hides a faster one. {advice}"
     return band.reader.scan.refusal(
         f"there is no periodic motion to gate: none {sought} stands out in the {seconds:.3g} s that "
         f"{'each patch' if len(traces.values) > 1 else 'the scan'} lasts. A motion must rise above the noise and "
@@ -119,11 +145,17 @@ def find_motion(band: Spectrum, rate_hz: float | str) -> Motion:
     """The motion near ``rate_hz`` in the frames of ``band``, or for "auto" the strongest. Without one it refuses."""
     near = None if isinstance(rate_hz, str) else rate_hz
     traces = Traces.of(band, band.frames, max(FASTEST, RATE_DOUBT * (near or 0)))
+    if near and near > traces.fastest:
+        raise _too_fast(band, traces, near)
     rates = periodic_rates(traces, near)
     if not rates:
         raise _no_motion(band, traces, near)
     motion, is_shown = _follow(traces, rates[0].hertz)
-    return replace(motion, notes=_doubts(motion, is_shown, [] if near else rates[1:]))
+    notes = _doubts(motion, is_shown, [] if near else rates[1:])
+    # Whoever gives the rate has chosen among its aliases.
+    if not near and (aliases := traces.aliases(motion.rate_hz)):
+        return replace(motion, notes=(_alias_doubt(traces, motion.rate_hz, aliases), *notes), aliases=aliases)
+    return replace(motion, notes=notes)
 
 
 def cycle_of(band: Spectrum, motion: Motion, count: int) -> Cycle:
@@ -143,11 +175,12 @@ def periodic_notes(band: Spectrum) -> Notices:
     frames = band.frames[max(len(band.frames) - affordable, 0) // 2 :][:affordable]
     if len(frames) * acquisition.periods < _FEWEST_PERIODS * len(band.values):
         return ()
-    rates = periodic_rates(Traces.of(band, frames, FASTEST))
+    traces = Traces.of(band, frames, FASTEST)
+    rates = periodic_rates(traces)
     if not rates or rates[0].share < _NOTABLE_SHARE:
         return ()
     message = (
-        f"The tracer moves periodically at {rates[0].hertz:.2g} Hz, and this one image is its blurred mean. For images "
-        "over one cycle, set gate to their number."
+        f"The tracer moves periodically at {rates[0].hertz:.2g} Hz{or_faster(traces.aliases(rates[0].hertz))}, and "
+        "this one image is its blurred mean. For images over one cycle, set gate to their number."
     )
     return (Notice("periodic-motion", "note", message, {"gate": _USUAL_IMAGES}),)

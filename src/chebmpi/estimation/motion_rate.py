@@ -18,6 +18,8 @@ FASTEST = 15.0
 #: A rate that the user gives may be off by this factor.
 RATE_DOUBT = 1.25
 _SAMPLES_PER_CYCLE = 12
+#: A motion can be followed if each patch is seen this often in its cycle. At two, it cannot be told from its alias.
+_LOOKS_PER_CYCLE = 2.5
 #: Bins of the lowest orders are used. They are the strongest, and a moving object changes them at its own rate, where
 #: it changes higher orders at multiples of that.
 _BINS = 48
@@ -49,6 +51,23 @@ class Traces:
     def times(self) -> Array:
         """(samples,) in seconds."""
         return self.start + self.step * np.arange(self.seen.shape[1])
+
+    @property
+    def interval(self) -> float:
+        """The usual seconds from one look at a patch to the next, for the patch that is seen least often."""
+        gaps = (np.diff(np.flatnonzero(seen)) for seen in self.seen)
+        return self.step * max((float(np.median(gap)) for gap in gaps if len(gap)), default=1.0)
+
+    @property
+    def fastest(self) -> float:
+        """The highest rate in Hz that these samples can follow."""
+        return 1 / (_LOOKS_PER_CYCLE * self.interval)
+
+    def aliases(self, hertz: float) -> tuple[float, ...]:
+        """The rising rates up to `FASTEST` that give the same samples as ``hertz``: k / `interval` ± ``hertz``."""
+        multiples = np.arange(1, (FASTEST + hertz) * self.interval) / self.interval
+        rates = np.add.outer(multiples, [-hertz, hertz]).ravel()
+        return tuple(rates[rates <= FASTEST].tolist())
 
     @classmethod
     def of(cls, band: Spectrum, frames: Array, fastest: float) -> "Traces":
@@ -137,7 +156,7 @@ def periodic_rates(traces: Traces, near: float | None = None) -> list[Rate]:
     """
     if traces.seen.sum(axis=1).min() < 3:
         return []
-    fastest = min(near * RATE_DOUBT if near else FASTEST, 0.4 / traces.step)
+    fastest = min(near * RATE_DOUBT if near else FASTEST, traces.fastest)
     power = _Power.of(traces, fastest)
     # The side below a rate must lie above zero, and a known rate needs no sides.
     slowest = max(near / RATE_DOUBT, 1.5 * power.resolution) if near else 2.9 * power.resolution

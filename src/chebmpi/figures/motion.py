@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from chebmpi.common.notices import Notices
 from chebmpi.figures.panels import add_doubts
-from chebmpi.signal.cycle import Motion
+from chebmpi.signal.cycle import Motion, or_faster
 
 #: More cycles than this would run together, so the signal is drawn for the first ones alone.
 _SHOWN_CYCLES = 24
@@ -32,6 +32,6 @@ def motion_figure(motion: Motion, title: str, warnings: Notices = ()) -> Figure:
     below.set(
         xlabel="time (s)", ylabel="rate (Hz)", xlim=motion.times[[0, -1]], ylim=(0.98 * rates.min(), 1.02 * rates.max())
     )
-    figure.suptitle(f"{title}: {motion.rate_hz:.3g} Hz", parse_math=False)
+    figure.suptitle(f"{title}: {motion.rate_hz:.3g} Hz{or_faster(motion.aliases)}", wrap=True, parse_math=False)
     add_doubts(figure, warnings)
     return figure

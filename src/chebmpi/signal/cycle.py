@@ -7,18 +7,28 @@ import numpy as np
 from chebmpi.common.arrays import Array
 from chebmpi.common.notices import Notice, Notices
 
+_NAMED_ALIASES = 3
+
+
+def or_faster(aliases: tuple[float, ...]) -> str:
+    """To follow a rate, such as ", which may be an alias of 10 Hz". It is empty if there are no ``aliases``."""
+    named = " or ".join(f"{rate:.3g}" for rate in aliases[:_NAMED_ALIASES])
+    return named and f", which may be an alias of {named} Hz" + " or more" * (len(aliases) > _NAMED_ALIASES)
+
 
 @dataclass(frozen=True, eq=False)
 class Motion:
     """The motion ``signal`` at ``times`` in seconds, in units of its own amplitude, and its ``phase`` in cycles.
 
-    All three are (samples,). A whole number of cycles is a turning point of the motion.
+    All three are (samples,). A whole number of cycles is a turning point of the motion. ``aliases`` are the faster
+    rates in Hz that slow frames cannot tell from this one.
     """
 
     times: Array
     signal: Array
     phase: Array
     notes: Notices = ()
+    aliases: tuple[float, ...] = ()
 
     @property
     def cycles(self) -> float:
@@ -43,7 +53,7 @@ class Motion:
     def __str__(self) -> str:
         rates = self.rates()[1]
         span = f" ({rates.min():.3g} to {rates.max():.3g} Hz)" if len(rates) > 1 else ""
-        return f"at {self.rate_hz:.3g} Hz{span} for {self.cycles:.0f} cycles"
+        return f"at {self.rate_hz:.3g} Hz{span} for {self.cycles:.0f} cycles{or_faster(self.aliases)}"
 
 
 @dataclass(frozen=True, eq=False)
