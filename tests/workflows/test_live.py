@@ -201,3 +201,32 @@ def test_the_history_spans_the_scan_in_bounded_memory(clean_image):
     series = history.series()
     assert 256 <= len(series.data) <= 512
     assert (series.times[0], series.times[-1], np.diff(series.times).max()) == (0, 1299, 4)
+
+
+def last_live_image(scan, **changes):
+    """The preview of ``scan``, whose frames keep coming until there is one."""
+    shown, data = [], scan.source.read(slice(None), slice(None), None)
+
+    def frames():
+        yield from data[scan.is_background]
+        yield from data[~scan.is_background]
+        end = time.monotonic() + PATIENT
+        while not shown and time.monotonic() < end:
+            time.sleep(0.02)
+
+    options = {"empty_frames": int(scan.is_background.sum()), "on_image": shown.append, "idle_s": PATIENT}
+    return chebmpi.follow(scan, source=frames(), estimate_tracer=False, **options, **changes), shown[-1]
+
+
+@pytest.mark.parametrize("sequence", [{}, {"sequence": "turning-line"}, {"sequence": "raster"}])
+def test_live_images_give_amounts_by_default(sequence):
+    scan = chebmpi.simulate(courses.dot((3, -2, 0)), frame_count=2, **sequence)
+    for image in last_live_image(scan):
+        assert (image.settings.method, image.unit) == ("chebfit", "A m²")
+        assert np.asarray(image.data[-1]).sum() == pytest.approx(4e-7, rel=0.15)
+
+
+def test_the_default_method_is_live_only_when_named_and_then_with_a_warning():
+    series, live = last_live_image(swinging_frames(), method="dcr-eqanis")
+    assert series.settings.method == live.settings.method == "dcr-eqanis"
+    assert "curves-not-quantitative" in codes(live)

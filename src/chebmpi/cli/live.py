@@ -27,6 +27,7 @@ from chebmpi.workflows.live.following import (
     DEMO_SETTINGS,
     Watcher,
     finished_series,
+    live_settings,
     record,
     record_file,
     series_settings,
@@ -84,9 +85,16 @@ def _saved(scan: Scan, output: Path, settings: Settings, overwrite: bool, inputs
 
 
 def followed(
-    source: Path, output: Path, settings: Settings, overwrite: bool, idle_s: float | None, inputs: tuple[Path, ...]
+    source: Path,
+    output: Path,
+    settings: Settings,
+    overwrite: bool,
+    idle_s: float | None,
+    inputs: tuple[Path, ...],
+    insists: bool = True,
 ) -> Iterator[Outcome]:
-    """Of each scan, when it has ended."""
+    """Of each scan, when it has ended. Only a user who ``insists`` on the default method gets it."""
+    settings = live_settings(settings, insists)
     inputs = tuple(settings.input_paths(*inputs))
 
     def target(scan: Path) -> Path:

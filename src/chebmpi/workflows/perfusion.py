@@ -18,10 +18,9 @@ from chebmpi.io.exchange.tables import save_table
 from chebmpi.io.files import PathLike
 from chebmpi.io.frames import frame_blocks
 from chebmpi.io.summary import doubt_summary
-from chebmpi.methods import method_named
 from chebmpi.workflows.deconvolution import Deconvolution
 from chebmpi.workflows.passage import EDGE, Passage, find_passage
-from chebmpi.workflows.time_maps import frame_durations
+from chebmpi.workflows.time_maps import curve_doubts, frame_durations
 
 if TYPE_CHECKING:
     from chebmpi.workflows.measuring import Measurements, Row
@@ -146,12 +145,7 @@ def _maps(part: _Contrast, deconvolution: Deconvolution) -> dict[str, Image]:
 
 def _series_warnings(image: Image, has_artery: bool) -> Iterator[Notice]:
     steps = np.diff(image.frame_times())
-    if image.settings and not method_named(image.settings.method).quantitative:
-        message = (
-            f"The curves of {image.settings.method} need not follow the amount of tracer, so their times and ratios "
-            "may be off. Reconstruct with chebfit."
-        )
-        yield Notice("curves-not-quantitative", "warning", message, {"method": "chebfit"})
+    yield from curve_doubts(image.settings)
     if image.times is None or len(image.times) != len(image.data):
         yield Notice("no-frame-times", "warning", "The image states no times, so each frame counts as one second.")
     if steps.max() > _GAP * np.median(steps):

@@ -6,13 +6,27 @@ from dataclasses import replace
 import numpy as np
 
 from chebmpi.common.arrays import Array
+from chebmpi.common.notices import Notice, Notices
 from chebmpi.data.image import ARBITRARY_UNIT, Image
 from chebmpi.data.units import IRON_UNIT, unit_factor, why_no_amount
+from chebmpi.methods import method_named
+from chebmpi.settings import Settings
 
 #: A voxel has a time to peak if its peak reaches this share of the highest; in weaker ones the noise would set it.
 _TIMED_SHARE = 0.15
 #: The MDF datasets whose product is the duration of one recorded frame.
 _FRAME_FACTORS = ("acquisition/drivefield/cycle", "acquisition/numAverages", "acquisition/numPeriodsPerFrame")
+
+
+def curve_doubts(settings: Settings | None) -> Notices:
+    """A warning for curves of a series that is made with these ``settings``, if its method gives no amounts."""
+    if settings is None or method_named(settings.method).quantitative:
+        return ()
+    message = (
+        f"The curves of {settings.method} need not follow the amount of tracer: they can dip below zero, and their "
+        "times and ratios may be off. For curves, use chebfit."
+    )
+    return (Notice("curves-not-quantitative", "warning", message, {"method": "chebfit"}),)
 
 
 def frame_durations(image: Image) -> Array:

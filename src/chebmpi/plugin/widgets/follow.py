@@ -28,7 +28,7 @@ from chebmpi.settings import Settings
 from chebmpi.simulation.bolus import bolus_scan
 from chebmpi.workflows.live.feeds import replayed
 from chebmpi.workflows.live.folder import is_study_folder, record_folder
-from chebmpi.workflows.live.following import Watcher, finished_series, record, record_file
+from chebmpi.workflows.live.following import Watcher, finished_series, live_settings, record, record_file
 from chebmpi.workflows.live.history import History
 from chebmpi.workflows.study.parts import RegionSet
 from chebmpi.workflows.study.table import measure_member
@@ -69,7 +69,7 @@ def _in_folder(
 
 
 class FollowWidget(StageWidget):
-    """It uses the study's settings as they are at the start. A scan that has ended joins the study."""
+    """It uses the `live_settings` of the study's at the start. A scan that has ended joins the study."""
 
     def build(self) -> None:
         self._watcher, self._newest = Watcher(), _Newest([])
@@ -118,7 +118,7 @@ class FollowWidget(StageWidget):
         self._start("simulated bolus", lambda settings, watcher: [record(replayed(bolus_scan()), settings, watcher)])
 
     def _start(self, name: str, recordings: _Recordings) -> None:
-        settings, newest = self.workbench.roster.shared, _Newest([])
+        settings, newest = live_settings(self.workbench.roster.shared), _Newest([])
         watcher = Watcher(newest.add, partial(setattr, newest, "note"))
 
         def finished() -> Iterator[tuple[Scan, Image] | ChebMPIError]:
@@ -134,7 +134,7 @@ class FollowWidget(StageWidget):
         self._take_regions()
         self.plot.plot(None)
         self._judge(())
-        self.say(f"Following {name}.")
+        self.say(f"Following {name} with {settings.method}.")
         self.job.stream(finished, self._take, lambda: None)
         self._timer.start(_POLL_MILLISECONDS)
         self._show_buttons()

@@ -30,8 +30,9 @@ from chebmpi.workflows.live.recorder import Recorder
 IDLE_AT_START, IDLE, _IDLE_FRAMES = 60.0, 10.0, 5
 #: The least seconds from one image to the next. Fewer look smoother, and leave less time for the rest.
 _BETWEEN_IMAGES = 0.04
-#: A demonstration shows amounts.
-DEMO_SETTINGS = Settings(method="chebfit")
+#: It gives amounts, and images every sequence.
+LIVE_METHOD = "chebfit"
+DEMO_SETTINGS = Settings(method=LIVE_METHOD)
 
 
 def _ignore(_: object) -> None:
@@ -93,6 +94,14 @@ def record_file(path: Path, settings: Settings, watcher: Watcher) -> Scan:
     return finished_already(path) or record(GrowingFile(path), settings, watcher)
 
 
+def live_settings(settings: Settings, insists: bool = False) -> Settings:
+    """``settings`` with `LIVE_METHOD` in place of the default method, unless the user ``insists`` on that.
+
+    A scan is followed for its curves, and those of the default method do not follow the amount of tracer.
+    """
+    return settings if insists or settings.method != Settings().method else settings.replace(method=LIVE_METHOD)
+
+
 def series_settings(settings: Settings) -> Settings:
     """Whoever follows a scan wants its course, not its mean."""
     return settings.replace(frames="all") if settings.frames == "mean" and not settings.gate else settings
@@ -129,9 +138,10 @@ def follow(
     (channels, samples) or (periods, channels, samples), and ``scan`` only states their sequence, unit and transfer
     function; the first ``empty_frames`` are then the background. ``on_image`` gets the image of the newest frame, and
     misses those that came meanwhile. The scan ends at its planned count or with ``source``, on ``stop`` or Ctrl-C, or
-    after ``idle_s`` seconds without a frame.
+    after ``idle_s`` seconds without a frame. Unless the keyword ``method`` is given, chebfit takes the place of the
+    default method, so that the images give amounts.
     """
-    settings = (settings or Settings()).replace(**changes)
+    settings = live_settings((settings or Settings()).replace(**changes), "method" in changes)
     watcher = Watcher(on_image, lambda note: issue([note]), stop or threading.Event(), idle_s)
     if source is not None:
         header = scan if isinstance(scan, Scan) else open_scan(scan)
