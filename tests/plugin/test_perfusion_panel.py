@@ -26,7 +26,7 @@ def test_an_artery_is_chosen_and_gives_a_table_maps_and_a_file(dock, viewer, tmp
     pick(panel.artery, "aorta")
     assert panel.result is None
     settle(panel)
-    assert [float(cell) for cell in panel.table.data[1][3:]] == pytest.approx([4, 0.1, 0.025], rel=0.02)
+    assert [float(cell) for cell in panel.table.data[1][:3]] == pytest.approx([4, 0.1, 0.025], rel=0.02)
     assert "No bolus stands out from the noise in air" in panel.verdict.text
     click(panel.maps_button)
     (layer,) = (layer for layer in viewer.layers if layer.name.startswith("mean transit time (s)"))

@@ -1,6 +1,7 @@
 """Curves of a bolus in closed form, and images and scans of regions that follow them."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 from scipy.special import gammainc
@@ -45,13 +46,19 @@ def disc(grid, name, margin=0.0):
     return (np.hypot(places[:, 0] - x, places[:, 1] - y) < radius + margin).reshape(grid.shape)
 
 
-def bolus_scan(tissues, noise, random, frames=80, seconds=0.5, **simulation):
-    """A scan of `DISCS`, with the arguments of `tissue` by name. ``noise`` is relative to the artery's peak signal."""
-    grid, times = chebmpi.Grid((1, 60, 60), (1e-3, 4e-4, 4e-4)), np.arange(frames) * seconds
+_FINE = chebmpi.Grid((1, 60, 60), (1e-3, 4e-4, 4e-4))
+
+
+@cache
+def _disc_scan(name):
+    return chebmpi.simulate(chebmpi.Image(disc(_FINE, name)[None] * 2e-8, _FINE, "A m²"))
+
+
+def bolus_scan(tissues, noise, random, seconds=0.5):
+    """A minute of `DISCS`, with the arguments of `tissue` by name. ``noise`` is relative to the artery's peak."""
+    times = np.arange(0, 60, seconds)
     curves = {"artery": artery(times)} | {name: tissue(times, *values) for name, values in tissues.items()}
-    scans = [
-        chebmpi.simulate(chebmpi.Image(disc(grid, name)[None] * 2e-8, grid, "A m²"), **simulation) for name in curves
-    ]
+    scans = [_disc_scan(name) for name in curves]
     periods = np.array([scan.source.read(slice(1), slice(None), None)[0] for scan in scans])
     data = np.tensordot(np.column_stack(list(curves.values())) / curves["artery"].max(), periods, 1)
     data = np.pad(data, [(10, 0), (0, 0), (0, 0), (0, 0)])
@@ -64,3 +71,29 @@ def bolus_scan(tissues, noise, random, frames=80, seconds=0.5, **simulation):
         is_background=np.arange(len(data)) < 10,
         acquired=np.arange(len(data)),
     )
+
+
+def random_tissues(random):
+    """Blood volumes of 8 to 25 %, transit times of 2.5 to 8 s, and delays of up to 3 s."""
+    return {
+        name: (random.choice(["exponential", "box"]), *random.uniform([0.08, 2.5, 0], [0.25, 8, 3]))
+        for name in list(DISCS)[1:]
+    }
+
+
+def measured_scan(tissues, noise, random, **settings):
+    """Of `bolus_scan`, in regions that leave a margin around the discs."""
+    settings = {"method": "chebfit", "frames": "all", "estimate_tracer": False} | settings
+    image = chebmpi.Pipeline(bolus_scan(tissues, noise, random)).image(**settings)
+    return chebmpi.measure(image, {name: disc(image.grid, name, 1.5) for name in DISCS})
+
+
+TISSUE_COLUMNS = ("mean_transit_time_s", "relative_volume", "relative_flow_per_s")
+
+
+def true_values(tissues, measurements):
+    """(tissues, 3): the `TISSUE_COLUMNS`. The margins dilute each region's tracer."""
+    filled = {item.name: disc(_FINE, item.name).sum() / item.shares.sum() for item in measurements.regions}
+    volumes = np.array([values[1] * filled[name] / filled["artery"] for name, values in tissues.items()])
+    transits = np.array([values[2] for values in tissues.values()])
+    return np.column_stack([transits, volumes, volumes / transits])

@@ -7,7 +7,7 @@ import dask.array
 import numpy as np
 import pytest
 from scipy.optimize import brentq
-from support.perfusion import artery, measured, tissue
+from support.perfusion import TISSUE_COLUMNS, artery, measured, measured_scan, tissue, true_values
 
 import chebmpi
 from chebmpi.cli.perfusion import PerfusionRequest
@@ -61,6 +61,21 @@ def test_deconvolution_gives_the_closed_forms_at_any_delay(step, noise, toleranc
         assert row["relative_volume"] == pytest.approx(0.05, rel=tolerance / 2)
         assert row["delay_s"] == pytest.approx(delay, abs=0.4)
     assert not codes(result)
+
+
+def test_a_simulated_scan_gives_its_transit_times_and_flows(random):
+    tissues = {"left": ("exponential", 0.2, 6, 1), "right": ("box", 0.15, 7, 2.2), "below": ("exponential", 0.2, 4, 0)}
+    measurements = measured_scan(tissues, 0.001, random)
+    result, truth = perfusion(measurements, "artery"), true_values(tissues, measurements)
+    found = [[row[name] for name in TISSUE_COLUMNS] for row in result.rows()[1:]]
+    np.testing.assert_allclose(found, truth, rtol=0.15)
+    volume, flow, transit = (image.data[0] for image in result.maps().values())
+    for region, expected in zip(measurements.regions[1:], truth, strict=True):
+        inside = region.shares > 0
+        is_timed, mean_volume = inside & np.isfinite(flow), np.nansum(volume[inside]) / inside.sum()
+        mean_flow = mean_volume * flow[is_timed].sum() / volume[is_timed].sum()
+        assert [np.median(transit[is_timed]), mean_volume, mean_flow] == pytest.approx(expected, rel=0.2)
+    assert np.isnan(flow[np.unravel_index(np.nanargmax(volume), volume.shape)])
 
 
 def test_a_transit_time_that_the_noise_hides_has_a_wide_range_and_a_warning(random):
@@ -142,11 +157,11 @@ def test_each_contrast_has_its_rows_and_maps():
 
 
 def test_maps_of_a_long_lazy_series_take_flat_memory():
-    times, grid = np.arange(0, 50, 0.005), chebmpi.Grid((1, 96, 96), (1e-3, 1e-3, 1e-3))
+    times, grid = np.arange(0, 50, 0.01), chebmpi.Grid((1, 128, 128), (1e-3, 1e-3, 1e-3))
     curves = np.column_stack([artery(times), tissue(times, "box", 0.2, 5.0, 2.0)]).astype(np.float32)
-    places = np.eye(2, 96 * 96, dtype=np.float32)
+    places = np.eye(2, 128 * 128, dtype=np.float32)
     data = dask.array.from_array(curves, (100, 2)).map_blocks(
-        lambda part: part @ places, chunks=(100, 96 * 96), dtype="f4"
+        lambda part: part @ places, chunks=(100, 128 * 128), dtype="f4"
     )
     image = chebmpi.Image(data.reshape(-1, *grid.shape), grid, "A m²", times=times)
     result = perfusion(chebmpi.measure(image, {"aorta": places[0].reshape(grid.shape)}), "aorta")

@@ -37,11 +37,12 @@ _MOST_POINTS = 256
 _FINE_POINTS = 4096
 #: No curve counts as known better than this share of its peak, since the candidates are not.
 _LEAST_NOISE = 1e-3
-#: The error of log T that the grid leaves even in a curve with no noise.
-_GRID_ERROR = 0.015
+#: The error of log T that the grid leaves even in a curve with no noise; and that for each unit of smooth misfit, since
+#: an image loses the faint start and end of a curve, and the fit takes most of that loss for a shorter transit.
+_GRID_ERROR, _PER_MISFIT = 0.015, 2.0
 #: A misfit is smooth where its energy exceeds this many times the noise's, which is itself only an estimate. It then
 #: counts as this many independent errors; fewer widen the range.
-_NOISE_MARGIN, _SMOOTH_FREEDOM = 1.5, 1.0
+_NOISE_MARGIN, _SMOOTH_FREEDOM = 1.5, 3
 _CURVES_AT_ONCE = 32
 
 
@@ -173,6 +174,7 @@ class Deconvolution:
         logs = self._logs[candidate] + transit_part / scale * _LOG_STEP / 2
         within_step = np.minimum(variance[curve] / (scale * factors[2, 2]) ** 2, 1) * (_LOG_STEP / 2) ** 2
         log_mean = mean(logs)
-        log_error = np.sqrt(mean((logs - log_mean[curve]) ** 2 + within_step) + _GRID_ERROR**2)
+        scatter = mean((logs - log_mean[curve]) ** 2 + within_step)
+        log_error = np.sqrt(scatter + _GRID_ERROR**2 + _PER_MISFIT**2 * smooth_left)
         volume, delay = mean(volumes) * norms, mean(self._delays[candidate])
         return np.array([volume, np.exp(log_mean), log_error, delay, significance, np.sqrt(smooth_left)])

@@ -37,12 +37,15 @@ _GAP = 1.4
 _RANGE_ERRORS = 1.65
 #: Standard errors of the logarithm of a transit time: from which a region gets a warning, and a voxel no value.
 _UNCERTAIN, _UNCERTAIN_IN_MAP = 0.15, 0.4
-#: The model fails a curve if it misses this share of it beyond the noise.
-_POOR_FIT = 0.08
+#: The model fails a curve if it misses this share of it beyond the noise. Less would also accuse good curves, which
+#: an image distorts by up to 3 %.
+_POOR_FIT = 0.04
 #: Tissue leads the artery if by this share of the bolus's width. Less may be the error of the fitted delay.
 _LEADS = 0.15
 #: A voxel is mapped if it changes by this share of the artery's peak, and by this many standard errors.
 _MAPPED_SHARE, _MAPPED_ERRORS = 0.005, 6
+#: A voxel whose transit time is under this share of the bolus's width is a vessel. Its flow would swamp the map.
+_VESSEL = 0.2
 _ARTERY_COLUMNS = ("transit_low_s", "transit_high_s", "relative_volume", "relative_flow_per_s", "delay_s")
 
 
@@ -93,8 +96,8 @@ class Perfusion:
     def maps(self) -> dict[str, Image]:
         """Images of "relative_volume", "relative_flow" (in 1/s) and "mean_transit_time" (in s), by these names.
 
-        A voxel is NaN where no bolus shows, or where the noise leaves its value open. Each call reads the series once
-        more, in flat memory. The maps of further contrasts are the ``others`` of each image.
+        A voxel is NaN where no bolus shows. Flow and transit time are also NaN in vessels, and where the noise leaves
+        them open. Each call reads the series once more, in flat memory. Further contrasts are each image's ``others``.
         """
         if self.artery is None:
             raise ChebMPIError("Maps of volume, flow and transit time need an artery. Name one of the regions as that.")
@@ -126,7 +129,7 @@ def _maps(part: _Contrast, deconvolution: Deconvolution) -> dict[str, Image]:
     changing = np.flatnonzero(np.ptp(points, axis=0) > _MAPPED_SHARE * part.artery_peak)
     fit = deconvolution.fit(points[:, changing])
     has_bolus = fit.significance > _MAPPED_ERRORS
-    is_timed = has_bolus & (fit.log_error < _UNCERTAIN_IN_MAP)
+    is_timed = has_bolus & (fit.log_error < _UNCERTAIN_IN_MAP) & (fit.transit_time > _VESSEL * deconvolution.width)
 
     def as_image(values: Array, is_known: Array, unit: str) -> Image:
         data = np.full((1, *image.grid.shape), np.nan, np.float32)
@@ -209,7 +212,7 @@ def _tissue(name: str, curve: Array, deconvolution: Deconvolution, step: float) 
     if fit.misfit[0] > _POOR_FIT:
         message = (
             f"The artery's curve does not explain {fit.misfit[0]:.0%} of that of {name}, so its volume, flow and "
-            "transit time may be wrong. It may have another supply, keep tracer, or move."
+            "transit time may be wrong. It may be too faint for the image, have another supply, or move."
         )
         notices.append(Notice("perfusion-misfit", "warning", message))
     if transit < _FRAMES_PER_TRANSIT * step:

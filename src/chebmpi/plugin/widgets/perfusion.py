@@ -30,7 +30,12 @@ from chebmpi.workflows.measuring import Measurements
 from chebmpi.workflows.perfusion import Perfusion, explanation, perfusion
 
 _COLUMNS = {"peak": "peak", "time_to_peak_s": "at\ns", "area": "area", "mean_transit_time_s": "transit\ns"}
-_ARTERY_COLUMNS = {"relative_volume": "rel.\nvolume", "relative_flow_per_s": "rel. flow\n1/s"}
+#: These come first, since the dock shows only four columns.
+_ARTERY_COLUMNS = {
+    "mean_transit_time_s": "transit\ns",
+    "relative_volume": "rel.\nvolume",
+    "relative_flow_per_s": "rel. flow\n1/s",
+}
 
 
 def _attempt(measurements: Measurements, artery: str | None, unit: str) -> Perfusion | ChebMPIError:
@@ -108,7 +113,7 @@ class PerfusionPanel:
             self.table.show_cells()
             self.verdict.show()
             return
-        rows, columns = result.rows(), _COLUMNS | (_ARTERY_COLUMNS if result.artery is not None else {})
+        rows, columns = result.rows(), _COLUMNS if result.artery is None else _ARTERY_COLUMNS | _COLUMNS
         titles = [" · ".join(str(part) for part in (entry["region"], entry["contrast"]) if part) for entry in rows]
         cells = [
             ["–" if (value := entry[name]) is None else rounded(float(value)) for name in columns] for entry in rows
