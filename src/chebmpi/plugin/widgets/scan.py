@@ -15,13 +15,15 @@ from chebmpi.plugin.parts.forms import folded, row
 from chebmpi.plugin.parts.plots import Plot
 from chebmpi.plugin.parts.verdict import UNTRUSTED, Verdict, badge
 from chebmpi.plugin.state.opened_scan import OpenedScan
-from chebmpi.plugin.widgets.base import CHAIN_FIELDS, StageWidget, fields_of
+from chebmpi.plugin.widgets.base import CHAIN_FIELDS, MINIMUM_WIDTH, StageWidget, fields_of
 from chebmpi.plugin.widgets.study_bar import complete, standing
 from chebmpi.settings import FrameSettings, GeometrySettings, Settings
 
 #: More images than this are too small to compare on the canvas; a figure of all scans takes any number.
 _MOST_TOGETHER = 12
 _LIST_ROWS = 8
+#: Pixels that the scroll bar and the margins take from the width of the details.
+_TEXT_MARGINS = 50
 
 
 def _checked(opened: OpenedScan, settings: Settings) -> CheckReport | ChebMPIError:
@@ -145,6 +147,10 @@ class ScanWidget(StageWidget):
 
     def _describe(self, rows: dict[str, str]) -> None:
         self.say(*(f"{label}: {text}" for label, text in rows.items()))
+        # A folded panel takes no account of wrapped lines, and would cut off the last.
+        label = self.status.native
+        label.setMinimumHeight(0)
+        label.setMinimumHeight(max(label.heightForWidth(MINIMUM_WIDTH - _TEXT_MARGINS), 0))
         self.details.setVisible(bool(rows))
 
     def _check(self, opened: OpenedScan, settings: Settings) -> dict[str, str]:
