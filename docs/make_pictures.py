@@ -136,7 +136,7 @@ def tracer_and_volume(folder):
 
 
 def letters():
-    """The figure of ``chebmpi demo --measured``. It needs the download, or a mirror, and no display."""
+    """The figure of ``chebmpi demo --measured``. It needs the download, or a mirror."""
     demo(output=IMAGES / "letters.png", overwrite=True, measured=True)
 
 

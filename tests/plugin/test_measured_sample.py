@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from support.download import letters_mirror
+from support.reference import needs_shared
 from support.window import PLUGIN, pause, visible_names
 
 import chebmpi
@@ -16,6 +17,14 @@ def test_the_measured_demo_shows_both_scans_and_the_credit(viewer, quick, monkey
     assert viewer.canvas.grid.enabled
     assert [name.split()[-1] for name in visible_names(viewer)] == ["simulated-letter", "simulated-snake"]
     assert any("PR-MPI-Data" in text and "inferred" in text for text in messages())
+
+
+@needs_shared
+def test_the_real_letters_open_with_their_images(viewer, quick, monkeypatch, tmp_path):
+    with letters_mirror(monkeypatch, tmp_path):
+        start_measured_demo(viewer)
+    assert visible_names(viewer) == ["chebfit · letter-A", "chebfit · letter-C"]
+    assert all(layer.metadata["residual"] < 0.25 for layer in viewer.layers)
 
 
 def test_offline_the_sample_names_the_cause_and_opens_nothing(viewer, monkeypatch, tmp_path):

@@ -18,6 +18,10 @@ from support.window import (
 import chebmpi
 from chebmpi.plugin.state.snapshot import close_study
 from chebmpi.plugin.state.staleness import is_stale
+from chebmpi.plugin.state.workbench import Workbench
+
+#: For what depends on no calibration, which takes most of an image's time.
+BARE = {"check_scan": False, "self_calibrate": False, "max_iterations": 5}
 
 
 @pytest.fixture
@@ -29,6 +33,7 @@ def line_file(tmp_path):
 
 
 def test_in_a_mixed_study_each_scan_shows_the_method_it_gets(viewer, quick, line_file, monkeypatch, messages):
+    Workbench.of(viewer).apply(BARE)
     viewer.open_sample(PLUGIN, "letter")
     drop(viewer, line_file)
     dock = open_dock(viewer)
@@ -87,7 +92,7 @@ def test_the_stages_of_a_line_and_of_a_simulated_raster(viewer, quick, line_file
     assert not any(map(is_stale, viewer.layers))
     dock.workbench.apply({"method": "dcr-eq"})
     assert is_stale(dock.workbench.image_layer)
-    dock.workbench.apply({"method": "dcr-eqanis"})
+    dock.workbench.apply({"method": "dcr-eqanis", **BARE})
 
     stage = dock.open_stage("Simulate")
     stage.controls["sequence"].value, stage.controls["sweep_steps"].value = "raster", 7
