@@ -142,6 +142,7 @@ def test_anatomy_lies_under_the_image_and_keeps_its_alignment(viewer, dock, tmp_
         QTest.mouseClick(canvas_of(viewer), Qt.MouseButton.LeftButton, pos=canvas_point(viewer, *place))
     assert list(viewer.layers["markers"].text.values) == ["1 anatomy", "1 image", "2 anatomy", "2 image"]
     press(stage)
+    assert "ambiguous: the markers lie in a line" in stage.status.value
     wait_until(lambda: [box.value for box in stage.shifts] == pytest.approx([-3, 2, 0], abs=0.15), 5)
     assert anatomy.get_value((0, 0, 10.5), world=True) == 300
     stage.angles[2].value = 90

@@ -1,5 +1,6 @@
 """A rigid transform that brings an MRI or CT onto the image, as (4, 4) for (z, y, x, 1) in metres."""
 
+import itertools
 import tomllib
 import warnings
 from typing import Any
@@ -10,6 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.notices import Notice, Notices
 from chebmpi.data.volume import swapped_order, transformed
 from chebmpi.io.files import PathLike, atomic_output, read_text
 from chebmpi.io.suffixes import require_suffix
@@ -17,6 +19,8 @@ from chebmpi.io.toml.text import check_version
 
 FORMAT_VERSION = 1
 _MILLIMETRES = np.diag([1e3, 1e3, 1e3, 1])
+#: In metres: how well a marker can be clicked in an MPI image. More would call figures symmetric that are not.
+_CLICK_ERROR = 0.5e-3
 
 
 def rigid_transform(shift: Array, angles: Array) -> Array:
@@ -48,6 +52,50 @@ def marker_transform(moving: Array, fixed: Array) -> tuple[Array, float]:
         transform[:3, :3] = Rotation.align_vectors(centred[0][chosen], centred[1][chosen])[0].as_matrix()
     transform[:3, 3] = fixed.mean(axis=0) - transform[:3, :3] @ moving.mean(axis=0)
     return transform, float(np.sqrt(((transformed(transform, moving) - fixed) ** 2).sum(axis=1).mean()))
+
+
+def _has_symmetry(points: Array, tolerance: float) -> bool:
+    """Whether a turn takes ``points`` (n, 3), which lie on no line, to each other's places, to this RMS distance."""
+    from scipy.optimize import linear_sum_assignment
+    from scipy.spatial.distance import cdist
+
+    # Three points that span a wide triangle fix a turn, so it is enough to try every triangle like theirs.
+    distances = cdist(points, points)
+    first, second = np.unravel_index(distances.argmax(), distances.shape)
+    third = np.linalg.norm(np.cross(points - points[first], points[second] - points[first]), axis=1).argmax()
+    corners = [int(first), int(second), int(third)]
+    sides = distances[np.ix_(corners, corners)]
+    for others in map(list, itertools.permutations(range(len(points)), 3)):
+        if others == corners or np.abs(distances[np.ix_(others, others)] - sides).max() > 4 * tolerance:
+            continue
+        turned = transformed(marker_transform(points[corners], points[others])[0], points)
+        order = linear_sum_assignment(cdist(turned, points, "sqeuclidean"))[1]
+        if (order != np.arange(len(points))).any() and marker_transform(points, points[order])[1] < tolerance:
+            return True
+    return False
+
+
+def marker_notes(markers: Array, distance: float) -> Notices:
+    """A warning if another turn would fit ``markers`` (n, 3) as well as one that leaves this RMS ``distance``.
+
+    Both are in metres. One marker gives only a shift, which is never in doubt.
+    """
+    if len(markers) < 2:
+        return ()
+    # Pairs that do not meet at all show that by their distance.
+    tolerance = _CLICK_ERROR + min(distance, _CLICK_ERROR)
+    spreads = np.linalg.svd(markers - markers.mean(axis=0), compute_uv=False) / np.sqrt(len(markers))
+    if np.linalg.norm(spreads[1:]) < tolerance:
+        cause = "lie in a line, so any turn about it fits as well, and so may the reverse order"
+    elif _has_symmetry(markers, tolerance):
+        cause = "form a symmetric figure, so they fit as well with the anatomy turned over or around"
+    else:
+        return ()
+    message = (
+        f"The alignment is ambiguous: the markers {cause}. Check the anatomy's left and right, head and tail, or mark "
+        "one more point, away from any axis of the others."
+    )
+    return (Notice("alignment-ambiguous", "warning", message),)
 
 
 def in_millimetres(transform: Array, of_indices: bool = False) -> Any:

@@ -30,6 +30,7 @@ from chebmpi.plugin.widgets.base import StageWidget
 from chebmpi.plugin.widgets.choosers import ScopeChooser
 from chebmpi.workflows.alignment import (
     load_alignment,
+    marker_notes,
     marker_transform,
     rigid_transform,
     save_alignment,
@@ -136,8 +137,8 @@ class OverlayWidget(StageWidget):
         notices = anatomy.warnings_under(layer.metadata[KEY].image.grid) if anatomy else ()
         self.say(*self._report, *notice_lines(notices))
 
-    def _tell(self, report: str) -> None:
-        self._report = [report]
+    def _tell(self, *report: str) -> None:
+        self._report = list(report)
         self._show_doubts()
 
     def _move_by_hand(self) -> None:
@@ -183,7 +184,10 @@ class OverlayWidget(StageWidget):
         points[::2] = transformed(transform, points[::2])
         markers.data = points * 1e3
         self.align(transform @ alignment_of(anatomy))
-        self._tell(f"Aligned by {len(points) // 2} pairs, which remain {distance * 1e3:.2f} mm apart (RMS).")
+        self._tell(
+            f"Aligned by {len(points) // 2} pairs, which remain {distance * 1e3:.2f} mm apart (RMS).",
+            *notice_lines(marker_notes(points[::2], distance)),
+        )
 
     def _save(self) -> None:
         transform = alignment_of(self._anatomy())
