@@ -316,3 +316,10 @@ def test_the_reference_pair_of_an_independent_simulator():
     for index, (part, figure) in enumerate(zip(image.contrasts, (0.11, 0.09), strict=True)):  # As in learned.md.
         assert_as_stated(part, f"axes-pair-{index}", figure, 1)
         assert not codes(part)
+
+
+def test_a_shift_that_all_places_share_is_named(bench):
+    stated = bench.places + np.array([0.7e-3, -0.5e-3, 0])
+    shifted = message(bench.image(bench.calibration("offset", bench.places, stated=stated)), "places-shifted")
+    found = [float(part.split()[-1]) for part in shifted.split(" mm in ")[:2]]
+    assert found == pytest.approx([-0.7, 0.5], abs=0.2)

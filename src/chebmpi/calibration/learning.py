@@ -34,6 +34,9 @@ _NOISY, _NOISY_SHARE = 0.1, 0.35
 _LEAST_PER_AXIS, _ENOUGH_PER_AXIS = 4, 7
 #: A place that is further off than this, and than so many times the median place, is more than a slip of the hand.
 _SLIP_MM, _SLIP_OVER_MEDIAN = 1.5, 3.5
+#: A shift that all places share counts from the first number in mm on, which shows in an image, if it is also the
+#: second number of standard errors, which the slips of a hand seldom reach.
+_SHIFT_MM, _SHIFT_ERRORS = 0.3, 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,6 +130,23 @@ def _stretch(stated: Array, refined: Array) -> Array:
     return 1 + divide((spread * (refined - stated)).sum(axis=0), (spread**2).sum(axis=0) + 1e-2)
 
 
+def _shift_notes(samples: Samples, shifts: Array) -> Notices:
+    """A warning if the ``shifts`` (places, axes) in mm from the stated places have a part in common."""
+    common = shifts.mean(axis=0)
+    standard_error = np.linalg.norm(shifts.std(axis=0)) / np.sqrt(len(shifts) - 1)
+    if np.linalg.norm(common) < max(_SHIFT_MM, _SHIFT_ERRORS * standard_error):
+        return ()
+    axes = samples.calibration.geometry.sequence.axes
+    along = ", ".join(
+        f"{shift:+.2f} mm in {AXIS_NAMES[axis]}" for axis, shift in sorted(zip(axes, common, strict=True))
+    )
+    message = (
+        f"The signals show all places shifted alike, by {along}, and the image is shifted with them. If the stated "
+        "places are right, the field-free point is off: measure it with fit-scanner, and give that profile as scanner."
+    )
+    return (Notice("places-shifted", "warning", message),)
+
+
 def _place_notes(samples: Samples, before: PlaceFit, fit: PlaceFit, stretch: Array) -> Notices:
     notes = []
     if wrong := [samples.name(index) for index in np.setdiff1d(np.arange(len(samples.voxels)), fit.indices)]:
@@ -142,12 +162,14 @@ def _place_notes(samples: Samples, before: PlaceFit, fit: PlaceFit, stretch: Arr
         )
         notes.append(Notice("sample-taken-for-point", "note", message))
     if fit is not before:
-        moves = np.linalg.norm((fit.places / stretch - before.places) / samples.per_metre, axis=1) * 1e3
+        shifts = (fit.places / stretch - before.places) / samples.per_metre * 1e3
+        moves = np.linalg.norm(shifts, axis=1)
         message = (
             f"The signals show the sample {np.sqrt(np.mean(moves**2)):.2f} mm (RMS) from the stated places. Correcting "
             f"them lowered the error from {before.error:.1%} to {fit.error:.1%}."
         )
         notes.append(Notice("places-refined", "note", message))
+        notes += _shift_notes(samples, shifts)
         for place in np.flatnonzero(moves > max(_SLIP_MM, _SLIP_OVER_MEDIAN * np.median(moves))):
             message = (
                 f"The signal of {samples.name(fit.indices[place])} shows the sample {moves[place]:.1f} mm from there, "
