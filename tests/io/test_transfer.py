@@ -55,6 +55,12 @@ def test_touchstone(bare, clean_file, tmp_path, options):
     assert_same_signal(moments(bare, transfer_function=touchstone(tmp_path, **options)), moments(clean_file))
 
 
+def test_radians_are_no_remedy_for_a_flat_amplifier(tmp_path):
+    (tmp_path / "flat.s1p").write_text("# kHz S MA R 50\n20 10 -0.2\n500 9.9 -3\n1000 9.8 -6\n")
+    assert [note.remedy for note in read_touchstone([tmp_path / "flat.s1p"]).notes] == [{}]
+    assert read_touchstone(touchstone(tmp_path, "MA", radians=True)).notes[0].remedy == {"touchstone_angles": "radians"}
+
+
 def test_angles_in_radians_are_suspected_and_can_be_stated(bare, clean_file, tmp_path):
     paths = touchstone(tmp_path, "MA", radians=True)
     assert "radians" in read_touchstone(paths).notes[0]

@@ -10,6 +10,7 @@ from chebmpi.common.notices import Notice, Notices
 from chebmpi.data.scan import Scan
 from chebmpi.settings import Settings, SignalSettings
 from chebmpi.signal.chain import ReceiveChain, stated_chain
+from chebmpi.signal.conditions import scanner_profile_notes
 from chebmpi.signal.spectrum import Spectrum
 from chebmpi.simulation.simulator import CALIBRATION
 
@@ -95,7 +96,8 @@ class Units:
         if not _is_ideal(calibration, theirs):
             ours, theirs = _comparable(calibration, scan, [ours, theirs])
             chain = _scaled_to_match(matched, spectrum, ours, theirs, settings)
-            chain = replace(chain, notes=(*chain.notes, chain.missing_link)) if chain.missing_link else chain
+            more = (*filter(None, [chain.missing_link]), *scanner_profile_notes(scan, settings))
+            chain = replace(chain, notes=chain.notes + more)
 
         moment = sample_moment(calibration, settings)
         notes = matched.notes + named_notes(calibration, theirs.notes)

@@ -28,10 +28,10 @@ def fit_scanner(
     settings_file: Path | None,
 ) -> None:
     """Measure the scanner's true fields from a calibration. The profile serves every tracer."""
-    from chebmpi.pipeline.scanner_fit import fitted_scanner
+    from chebmpi.pipeline.scanner_fit import trusted_scanner
 
     inputs = checked_inputs(output, overwrite, settings, calibration, settings_file)
-    fit = fitted_scanner(calibration, settings, sample_size_mm)
+    fit = trusted_scanner(calibration, settings, sample_size_mm)
     warn(fit.notes)
     say(f"Fitted to {len(fit.profile.places_mm)} places, which leaves {fit.residual:.1%} of their signal.")
     for line in fit.flaws or ["The fields are as the file states them."]:

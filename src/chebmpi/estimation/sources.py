@@ -1,6 +1,7 @@
 """What the files that the settings name say about a scan: its transfer function and its orientation."""
 
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from chebmpi.common.errors import ChebMPIError
@@ -12,6 +13,7 @@ from chebmpi.io.opening import contents, open_scan
 from chebmpi.io.transfer import is_touchstone, read_touchstone, read_transfer_function
 from chebmpi.settings import GeometrySettings, Settings
 from chebmpi.signal.chain import TransferFunction
+from chebmpi.signal.conditions import inherited_notes
 from chebmpi.signal.signs import flipped_axes
 from chebmpi.signal.spectrum import Spectrum
 
@@ -32,7 +34,8 @@ def given_transfer_function(band: Spectrum, settings: Settings) -> TransferFunct
         raise ChebMPIError("Several transfer function files must all be Touchstone files, one per channel.")
     if calibration := _as_calibration(paths[0]):
         return fit_transfer_function(calibration, band, settings)
-    return read_transfer_function(paths[0])
+    function = read_transfer_function(paths[0])
+    return replace(function, notes=inherited_notes(function.origin, "receive chain", band.reader.scan, settings))
 
 
 def possible_calibrations(settings: Settings) -> list[Path]:

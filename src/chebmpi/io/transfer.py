@@ -1,6 +1,7 @@
 """Transfer functions in HDF5 and Touchstone files, and saved receive chains."""
 
 import io
+import json
 import re
 import warnings
 from collections.abc import Iterable
@@ -12,14 +13,17 @@ from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import Notice
 from chebmpi.io.files import PathLike, read_text
-from chebmpi.io.hdf5.reading import from_pairs, open_hdf5, write_datasets
+from chebmpi.io.hdf5.reading import Hdf5, from_pairs, open_hdf5, write_datasets
 from chebmpi.io.hdf5.writing import create_hdf5
 from chebmpi.io.mdf.reader import read_mdf
 from chebmpi.io.toml.text import check_version
+from chebmpi.settings.origin import Origin, require_trusted
 from chebmpi.signal.chain import ReceiveChain, TransferFunction, resample
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _RECORD = "_chebmpi/_"
+#: A chain belongs to a scanner, and takes in whatever the corrections of the drive's phases leave.
+_CONDITIONS = ("scanner", "facility", "drive_sign", "drive_phase", "phase_shift_deg")
 
 
 def is_touchstone(path: Path) -> bool:
@@ -46,6 +50,15 @@ class _FiniteText(io.StringIO):
         if self._ends > 10:
             raise ValueError("it ends too early")
         return line
+
+
+def _must_turn(gains: Array, angles: Array) -> bool:
+    """Whether the phase cannot be flat: the ``angles`` jump as radians do at ±π, or the ``gains`` are a filter's.
+
+    Otherwise a few degrees may well be true, and taking them for radians would spoil the image.
+    """
+    known = np.isfinite(gains) & (gains > 0)
+    return bool((np.abs(np.diff(angles[known])) > np.pi).any() or gains[known].max() > 2 * gains[known].min())
 
 
 def _read_touchstone(path: Path, radians: bool) -> tuple[Array, Array, list[Notice]]:
@@ -82,7 +95,7 @@ def _read_touchstone(path: Path, radians: bool) -> tuple[Array, Array, list[Noti
                     "touchstone-angles",
                     "warning",
                     f"All angles in {path.name} are within ±2π. If they are radians, set touchstone_angles.",
-                    {"touchstone_angles": "radians"},
+                    {"touchstone_angles": "radians"} if _must_turn(np.abs(values), stated) else None,
                 )
             )
     return *_sorted(path, frequencies, values), notes
@@ -103,6 +116,22 @@ def read_touchstone(paths: Iterable[Path], radians: bool = False) -> TransferFun
 def _is_per_moment(unit: str) -> bool:
     """Whether ``unit`` is volts per A m² in one of its spellings, such as "V A^-1 m^-2" or "V/(A*m^2)"."""
     return re.sub(r"[^A-Za-z2]", "", unit.replace("²", "2")) in ("VAm2", "Vm2A")
+
+
+def _read_origin(file: Hdf5) -> Origin | None:
+    """Chains before version 3 have none."""
+    text = file.text(_RECORD + "origin")
+    try:
+        return Origin(**json.loads(text)) if text else None
+    except (ValueError, TypeError, ChebMPIError):
+        raise file.refusal(f"/{_RECORD}origin is damaged, so the chain's warnings are lost. Save it again.") from None
+
+
+def _origin_as_text(chain: ReceiveChain) -> str:
+    """Drive phases, and a fit to a calibration, are a factor for each bin, which suits no other frequencies."""
+    of_bins = ("drive_frequencies_khz",) if any(chain.drive_phases) or chain.is_fitted else ()
+    origin = (chain.origin or Origin(scan="an unnamed scan")).depending_on(*_CONDITIONS, *of_bins)
+    return origin.doubting(chain.notes).model_dump_json()
 
 
 def read_transfer_function(path: Path) -> TransferFunction:
@@ -135,13 +164,19 @@ def read_transfer_function(path: Path) -> TransferFunction:
         check_version(int(file.number(_RECORD + "formatVersion")), FORMAT_VERSION, f"{path}: the receive chain")
         # Version 1 does not record the samples' unit, so it is absolute for volts only.
         absolute, takes_counts = (file.flag(_RECORD + name) for name in ("isAbsolute", "takesCounts"))
-        return TransferFunction(frequencies, values, path.name, absolute, "voltage", takes_counts=takes_counts)
+        return TransferFunction(
+            frequencies, values, path.name, absolute, "voltage", takes_counts=takes_counts, origin=_read_origin(file)
+        )
 
 
 def save_chain(
     chain: ReceiveChain, path: PathLike, *, overwrite: bool = False, inputs: Iterable[PathLike] = ()
 ) -> None:
-    """Write ``chain`` as a transfer-function ``.h5`` file, for the setting ``transfer_function``."""
+    """Write ``chain`` as a transfer-function ``.h5`` file, for the setting ``transfer_function``.
+
+    The file keeps the chain's warnings, for every image made with it. A chain that is not to be trusted is refused.
+    """
+    require_trusted(chain.notes, f"{path} was not written, since its scan gives no reliable receive chain.")
     # MPIFiles.jl wants a row for each receive channel, also for those that were not in use.
     values = np.zeros((max(*chain.channels, chain.stored_channels - 1) + 1, len(chain.bins)), complex)
     values[list(chain.channels)] = chain.transfer
@@ -153,6 +188,7 @@ def save_chain(
         _RECORD + "isAbsolute": chain.absolute,
         _RECORD + "takesCounts": chain.takes_counts,
         _RECORD + "findings": [str(finding) for finding in chain.findings] or None,
+        _RECORD + "origin": _origin_as_text(chain),
     }
     with create_hdf5(path, overwrite, inputs) as file:
         write_datasets(file, datasets)

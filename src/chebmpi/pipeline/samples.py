@@ -66,5 +66,5 @@ def misfit_notes(unexplained: float, scan: Scan, advice: str) -> Notices:
     if unexplained > _HOPELESS:
         raise scan.refusal(f"the {problem}")
     if unexplained > _DOUBTFUL:
-        return (Notice("profile-unexplained", "do not trust", f"Do not trust this profile: the {problem}"),)
+        return (Notice("profile-unexplained", "do not trust", f"The {problem}"),)
     return ()

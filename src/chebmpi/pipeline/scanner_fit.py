@@ -17,6 +17,8 @@ from chebmpi.io.opening import open_scan
 from chebmpi.io.toml.scanner import save_scanner
 from chebmpi.pipeline.samples import Recorded, misfit_notes, of_calibration, sample_model
 from chebmpi.settings import ParticleSettings, ScannerProfile, Settings
+from chebmpi.settings.origin import require_trusted
+from chebmpi.signal.conditions import origin_of
 from chebmpi.signal.scanner import describe_flaws, drive_kilohertz, scanner_label
 from chebmpi.signal.signs import drive_signs, signs_as_text
 
@@ -51,8 +53,8 @@ class ScannerFit:
         return f"{found}; residual {self.residual:.3f}"
 
 
-def _profile(found: FoundScanner, recorded: Recorded, scan: Scan) -> ScannerProfile:
-    sample = recorded.sample
+def _profile(found: FoundScanner, recorded: Recorded, scan: Scan, notes: Notices) -> ScannerProfile:
+    sample, origin = recorded.sample, origin_of(scan, recorded.settings).doubting(notes)
     flaws: dict[str, Any] = {name: (np.round(value, 4) + 0.0).tolist() for name, value in found.flaws}
     return ScannerProfile(
         **flaws,
@@ -64,6 +66,8 @@ def _profile(found: FoundScanner, recorded: Recorded, scan: Scan) -> ScannerProf
         residual=round(found.residual, 4),
         places_mm=(((sample.positions + sample.geometry.centres[0]) * 1e3).round(3) + 0.0).tolist(),
         uncertainty=found.uncertainty,
+        # A stray field moves the field-free point less under a stronger gradient. The other flaws are shares.
+        origin=origin.depending_on("gradient") if any(flaws["ffp_offset_mm"]) else origin.depending_on(),
     )
 
 
@@ -78,7 +82,7 @@ def as_stated(settings: Settings) -> tuple[Settings, Notices]:
 def fitted_scanner(
     calibration: Scan | PathLike, settings: Settings, size_mm: float = 0.0, most_places: int | None = None
 ) -> ScannerFit:
-    """`fit_scanner` without issuing its notes. ``most_places`` spares the other places for a test of the result."""
+    """The best fit, even if it is not to be trusted. ``most_places`` spares the other places for a test of it."""
     settings, unused = as_stated(settings)
     with memory_limit(settings.memory_limit_gb):
         scan = calibration if isinstance(calibration, Scan) else open_scan(calibration)
@@ -96,7 +100,7 @@ def fitted_scanner(
         model = sample_model(replace(sample, geometry=sample.geometry.turned(turn)), scan)
         found = fit_fields(model, turn, settings.part(ParticleSettings))
     notes = unused + recorded.notes + misfit_notes(found.unexplained, scan, _ADVICE)
-    profile, flaws = _profile(found, recorded, scan), []
+    profile, flaws = _profile(found, recorded, scan, notes), []
     if (found.signs < 0).any():
         flaws.append(
             f"drive sign {signs_as_text(profile.drive_sign or ())}, not {signs_as_text(drive_signs(scan, settings))}"
@@ -106,13 +110,21 @@ def fitted_scanner(
     return ScannerFit(profile, found.residual, tuple(flaws), notes, inputs)
 
 
+def trusted_scanner(calibration: Scan | PathLike, settings: Settings, size_mm: float) -> ScannerFit:
+    """`fit_scanner` without issuing its notes."""
+    fit = fitted_scanner(calibration, settings, size_mm)
+    require_trusted(fit.notes, f"{fit.profile.calibration_name} gives no scanner profile.")
+    return fit
+
+
 def fit_scanner(
     calibration: Scan | PathLike, settings: Settings | None = None, *, sample_size_mm: float = 0.0, **changes: Any
 ) -> ScannerFit:
     """The scanner's true fields from the scans of a small sample at known places, whatever its tracer.
 
     ``sample_size_mm`` replaces the edge that the file states. Flaws that the data do not support stay as stated.
+    A fit that is not to be trusted is refused. The profile keeps any other warnings, for every image made with it.
     """
-    fit = fitted_scanner(calibration, (settings or Settings()).replace(**changes), sample_size_mm)
+    fit = trusted_scanner(calibration, (settings or Settings()).replace(**changes), sample_size_mm)
     issue(fit.notes)
     return fit

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_serializer, field_validator
 
+from chebmpi.common.notices import Notices
 from chebmpi.common.runtime import DEFAULT_MEMORY_LIMIT_GB
 from chebmpi.settings.base import Auto, SettingsModel, setting
 from chebmpi.settings.scan import MAX_FRAMES, FrameSettings, GeometrySettings, SignalSettings
@@ -149,6 +150,11 @@ class Settings(
     memory_limit_gb: float = setting(
         DEFAULT_MEMORY_LIMIT_GB, "Memory limit", "No single step may need more.", "GB", advanced=True, ge=1e-3, le=1e6
     )
+
+    def notes(self) -> Notices:
+        """Warnings about values that have no effect, or that a known sample was not weighed with."""
+        origin, present = self.tracer_origin, {"magnetisation_per_iron": (self.magnetisation_per_iron,)}
+        return super().notes() + (origin.differences("tracer profile", present) if origin else ())
 
     def of_mean(self) -> Self:
         """These settings with one image of all the frames that they choose."""

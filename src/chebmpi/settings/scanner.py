@@ -5,6 +5,7 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field, field_validator
 
 from chebmpi.settings.base import CrossTalk, SettingsModel, Vector, setting
+from chebmpi.settings.origin import Origin
 
 
 def _spread(value: Any) -> Any:
@@ -67,6 +68,7 @@ class ScannerProfile(ScannerFlaws):
     """The flaws of one scanner, which ``name``, ``facility`` and ``frequencies_khz`` (x, y, z) identify.
 
     They were fitted to the file ``calibration_name`` at ``places_mm``, each (x, y, z), which left ``residual``.
+    The ``origin`` has the doubts about that fit.
     """
 
     drive_sign: Vector | None = setting(None, "Drive sign", "1 or -1 on the drive (x, y, z) that files state.")
@@ -77,6 +79,7 @@ class ScannerProfile(ScannerFlaws):
     residual: float = setting(0.0, "Residual", "The share of that signal that the fit left.", hidden=True, ge=0)
     places_mm: tuple[Vector, ...] = setting((), "Places", "Where the fitted samples were.", "mm", hidden=True)
     uncertainty: Uncertainty = setting(Uncertainty(), "Uncertainty", "Of each value.", hidden=True)
+    origin: Origin | None = setting(None, "Origin", "What the profile was made from.", hidden=True)
 
     @field_validator("drive_sign")
     @classmethod

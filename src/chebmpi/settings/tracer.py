@@ -6,9 +6,10 @@ from typing import Any, Literal, Self
 from pydantic import field_validator, model_validator
 
 from chebmpi.settings.base import CrossTalk, SettingsModel, Vector, as_text, cross_talk_setting, setting
+from chebmpi.settings.origin import Origin
 
 _ESTIMATED = ("core_diameter_nm", "anisotropy", "size_spread")
-_OF_A_PROFILE = ("cross_talk", "sample_response", "sample_recorded_as", "sample_is_known")
+_OF_A_PROFILE = ("cross_talk", "sample_response", "sample_recorded_as", "sample_is_known", "tracer_origin")
 
 
 class ParticleSettings(SettingsModel):
@@ -67,6 +68,7 @@ class TracerSettings(ParticleSettings):
     sample_recorded_as: str = setting("", "Sample recorded as", "The unit and chain of that response.", hidden=True)
     sample_is_known: bool = setting(False, "Sample is known", "Whether that response is per A m².", hidden=True)
     sample_particles: str = setting("", "Sample particles", "The values that go with that response.", hidden=True)
+    tracer_origin: Origin | None = setting(None, "Tracer origin", "What the profile was made from.", hidden=True)
 
     @model_validator(mode="after")
     def _remember_particles(self) -> Self:
@@ -88,6 +90,12 @@ class TracerSettings(ParticleSettings):
     def _normalise(cls, values: dict[str, Any]) -> dict[str, Any]:
         result = super()._normalise(values)
         return {"estimate_tracer": False} | result if result.keys() & ParticleSettings.model_fields.keys() else result
+
+    @field_validator("tracer_origin", mode="before")
+    @classmethod
+    def _empty_is_none(cls, value: Any) -> Any:
+        """TOML has no None, so a study writes "" for a scan that lacks the profile of the others."""
+        return value or None
 
     @field_validator("sample_response")
     @classmethod

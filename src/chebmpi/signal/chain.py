@@ -14,6 +14,7 @@ from chebmpi.physics.magnetisation import Magnetisation
 from chebmpi.physics.periods import Periods
 from chebmpi.physics.sequence import Sequence
 from chebmpi.settings import ParticleSettings, SignalSettings
+from chebmpi.settings.origin import Origin
 from chebmpi.signal.spectrum import Spectrum
 
 #: Gaps in a transfer function up to this width in Hz are bridged; bins in wider ones are left out.
@@ -27,6 +28,7 @@ class TransferFunction:
     ``absolute`` is false if the scale is unknown. ``convention`` is set where the source fixes it. ``reaches_moment``
     is false for a ratio of voltages, which lacks the coil's induction factor. The function leads from ADC counts if it
     ``takes_counts``, and otherwise from volts. It ``is_fitted`` if it comes from a calibration and the model.
+    A saved chain has an ``origin``.
     """
 
     frequencies: Array
@@ -38,6 +40,7 @@ class TransferFunction:
     reaches_moment: bool = True
     takes_counts: bool = False
     is_fitted: bool = False
+    origin: Origin | None = None
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,8 @@ class ReceiveChain:
     ``missing_link`` says why. ``source`` is None with no function. ``convention`` is the one that the function was read
     in, and ``takes_counts`` tells that the spectrum is in ADC counts. The function ``is_fitted`` if it comes from a
     calibration, and a chain that ``has_sample_gain`` includes the response of a tracer profile. ``drive_phases`` (x, y,
-    z) are the errors in radians that self-calibration has found beside a delay.
+    z) are the errors in radians that self-calibration has found beside a delay. ``origin`` names the scan and its
+    conditions.
     """
 
     channels: tuple[int, ...]
@@ -91,6 +95,7 @@ class ReceiveChain:
     is_fitted: bool = False
     has_sample_gain: bool = False
     drive_phases: tuple[float, ...] = (0.0, 0.0, 0.0)
+    origin: Origin | None = None
 
     @property
     def usable(self) -> Array:
@@ -227,10 +232,19 @@ def _missing_link(scan: Scan, function: TransferFunction | None, settings: Signa
     return Notice("arbitrary-unit", "note", f"The image is in arbitrary units, because {reason}.")
 
 
+def _has_coil_factor(scan: Scan) -> bool:
+    """Whether the induction factor is the coil's own.
+
+    A factor of 1, per cycle or per second, only says that the scan's own transfer function reaches the moment.
+    """
+    is_one = any(np.allclose(scan.induction * unit, 1) for unit in (1, scan.acquisition.cycle))
+    return scan.states_induction and not is_one
+
+
 def _with_induction(function: TransferFunction, scan: Scan, settings: SignalSettings) -> TransferFunction:
     """A ratio of voltages leads to the coil, and the scan's own induction factor from there to the moment."""
     is_plain_ratio = not function.reaches_moment and settings.transfer_scale == 1
-    if not (is_plain_ratio and scan.states_induction and settings.transfer_convention == "voltage"):
+    if not (is_plain_ratio and _has_coil_factor(scan) and settings.transfer_convention == "voltage"):
         return function
     return replace(
         function, values=function.values * np.resize(scan.induction, len(function.values))[:, None], reaches_moment=True

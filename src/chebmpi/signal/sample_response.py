@@ -13,6 +13,7 @@ from chebmpi.common.notices import Notice
 from chebmpi.physics.grid import AXIS_NAMES
 from chebmpi.settings import Settings
 from chebmpi.signal.chain import ReceiveChain
+from chebmpi.signal.conditions import inherited_notes, origin_of, scanner_profile_notes
 from chebmpi.signal.spectrum import Spectrum
 
 _KNOTS = 16
@@ -68,9 +69,16 @@ def _ignored(chain: ReceiveChain, reason: str) -> ReceiveChain:
 
 
 def with_sample_response(chain: ReceiveChain, spectrum: Spectrum, settings: Settings) -> ReceiveChain:
-    """The stated ``chain`` times the response in ``settings``, if there is one and it is of such a scan."""
-    if not settings.sample_response:
-        return chain
+    """The stated ``chain`` with what the profiles in ``settings`` add: their doubts, and any sample's response."""
+    scan = spectrum.reader.scan
+    notes = inherited_notes(settings.tracer_origin, "tracer profile", scan, settings)
+    notes += scanner_profile_notes(scan, settings)
+    chain = replace(chain, notes=chain.notes + notes, origin=origin_of(scan, settings))
+    return _times_response(chain, spectrum, settings) if settings.sample_response else chain
+
+
+def _times_response(chain: ReceiveChain, spectrum: Spectrum, settings: Settings) -> ReceiveChain:
+    """``chain`` times the response in ``settings``, if that is of such a scan."""
     from scipy.interpolate import CubicSpline
 
     if (path := _path(chain, settings)) != settings.sample_recorded_as:

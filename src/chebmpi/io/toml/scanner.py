@@ -9,7 +9,8 @@ from chebmpi.io.suffixes import require_suffix
 from chebmpi.io.toml.text import check_version, parse_toml, toml_text
 from chebmpi.settings import ScannerProfile, Settings
 
-FORMAT_VERSION = 1
+#: Version 1 has no [origin], and so no doubts.
+FORMAT_VERSION = 2
 
 
 def profile_table(profile: ScannerProfile) -> dict[str, Any]:

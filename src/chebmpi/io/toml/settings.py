@@ -55,7 +55,7 @@ def settings_from_text(text: str) -> Settings:
             value = profile_from_table(value)
         elif name in ("uncertainty", "amplitude_scale"):
             raise ChebMPIError("This is a scanner profile, which goes to the setting scanner (--scanner).")
-        elif isinstance(value, dict):
+        elif isinstance(value, dict) and name != "tracer_origin":
             raise ChebMPIError(f"Settings stand at the top level; remove the heading [{key}].")
         if name in PATH_KEYS:
             _check_paths(name, value)

@@ -5,6 +5,7 @@ from typing import Any
 from magicgui.widgets import FloatSpinBox, LineEdit
 
 from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.notices import Notices, doubts
 from chebmpi.data.tracer import Tracer
 from chebmpi.figures.stages import draw_likelihood
 from chebmpi.io.toml.profiles import (
@@ -20,7 +21,8 @@ from chebmpi.plugin.parts.plots import Plot
 from chebmpi.plugin.state.opened_scan import OpenedScan
 from chebmpi.plugin.widgets.base import CHAIN_FIELDS, StageWidget, fields_of
 from chebmpi.plugin.widgets.profiles import ProfileChooser
-from chebmpi.settings import TracerSettings
+from chebmpi.settings import Settings, TracerSettings
+from chebmpi.settings.origin import Origin, require_trusted
 
 
 class TracerWidget(StageWidget):
@@ -32,6 +34,7 @@ class TracerWidget(StageWidget):
 
     def build(self) -> None:
         self._tracer: Tracer | None = None
+        self._doubts: Notices = ()
         self.run_button = button("Estimate", "Find the tracer from this scan, and show how sure that is.", self.run)
         self.keep_button = button("Keep values", "Take the estimate as given, to edit it or to save it.", self._keep)
         self.plot = Plot(self.workbench.viewer, 160)
@@ -62,8 +65,12 @@ class TracerWidget(StageWidget):
         self._look_up(opened)
 
     def _look_up(self, opened: OpenedScan) -> None:
-        settings = opened.settings
-        self.job.start(lambda: opened.pipeline.tracer(settings), self._show)
+        pipeline, settings = opened.pipeline, opened.settings
+
+        def work() -> tuple[Tracer, Notices]:
+            return pipeline.tracer(settings), doubts(pipeline.scan.notes + pipeline.check(settings).notes)
+
+        self.job.start(work, lambda result: self._show(*result))
 
     def refresh(self, opened: OpenedScan) -> None:
         was_shown = self._tracer or self.job.busy
@@ -78,11 +85,11 @@ class TracerWidget(StageWidget):
     def update(self) -> None:
         self.profiles.follow()
 
-    def _show(self, tracer: Tracer | None) -> None:
-        self._tracer = tracer
-        self.say(*([f"{tracer}."] if tracer else []))
+    def _show(self, tracer: Tracer | None, notices: Notices = ()) -> None:
+        self._tracer, self._doubts = tracer, notices
+        self.say(*([f"{tracer}."] if tracer else []), *notice_lines(notices))
         self.plot.plot(
-            (lambda figure: draw_likelihood(figure.subplots(), tracer)) if tracer and tracer.is_estimated else None
+            (lambda figure: draw_likelihood(figure.subplots(), tracer)) if tracer and tracer.anisotropy_range else None
         )
 
     def _take(self, settings: Any, *lines: str) -> None:
@@ -90,10 +97,19 @@ class TracerWidget(StageWidget):
         self.workbench.settings = settings
         self.say(*lines)
 
+    def _with_estimate(self, tracer: Tracer) -> Settings:
+        """The settings with the values that are shown. An estimate brings along the doubts about its scan."""
+        settings, name = self.workbench.settings, self.workbench.require_scan().pipeline.scan.name
+        if not settings.wants_estimate:
+            return settings
+        require_trusted(self._doubts, f"The tracer of {name} cannot be kept.")
+        origin = Origin(scan=name).doubting(self._doubts) if self._doubts else None
+        return tracer.applied_to(settings).replace(tracer_origin=origin)
+
     def _keep(self) -> None:
         if self._tracer is None:
             raise ChebMPIError("There is no estimate yet. Press Estimate first.")
-        self._take(self._tracer.applied_to(self.workbench.settings), "The estimate is now given.")
+        self._take(self._with_estimate(self._tracer), "The estimate is now given.", *notice_lines(self._doubts))
 
     def _fit(self) -> None:
         opened, position = self.workbench.require_scan(), parse_position(self.position.value)
@@ -109,12 +125,9 @@ class TracerWidget(StageWidget):
         path, settings = profile_path(self.profile_name.value), self.workbench.settings
         if settings.wants_estimate and self._tracer is None:
             raise ChebMPIError("There are no values to save yet. Estimate them, give them, or fit a sample.")
+        settings = self._with_estimate(self._tracer) if self._tracer else settings
         if path.exists() and not confirm(self, f"Replace the profile {path.stem}?"):
             return
-        save_profile(
-            self._tracer.applied_to(settings) if self._tracer and settings.wants_estimate else settings,
-            path,
-            overwrite=True,
-        )
+        save_profile(settings, path, overwrite=True)
         self.profiles.read_profiles()
         self.say(f"Saved {path}")

@@ -1,0 +1,53 @@
+"""The conditions of a scan that a profile or a saved receive chain depends on, for its `Origin`."""
+
+import numpy as np
+
+from chebmpi.common.arrays import Array
+from chebmpi.common.notices import Notices
+from chebmpi.data.scan import Scan
+from chebmpi.settings import GeometrySettings, ScannerFlaws
+from chebmpi.settings.origin import Condition, Origin
+from chebmpi.signal.geometry import as_raster, imaging_geometry
+from chebmpi.signal.scanner import drive_kilohertz, scanner_label
+from chebmpi.signal.signs import drive_signs
+
+
+def _numbers(values: Array | tuple[float, ...]) -> tuple[float, ...]:
+    return tuple(float(f"{value:.6g}") + 0.0 for value in values)
+
+
+def conditions_of(scan: Scan, settings: GeometrySettings) -> dict[str, Condition]:
+    """By name: the scanner, the sequence as it is stated, and each correction of the fields that ``settings`` make."""
+    uncorrected = settings.replace(scanner=None, gradient_scale=1)
+    geometry = as_raster(imaging_geometry(scan, uncorrected), scan, uncorrected)
+    sequence, flaws = (
+        geometry.sequence,
+        settings.scanner_profile or ScannerFlaws(gradient_scale=settings.gradient_scale),
+    )
+    return {
+        "scanner": scanner_label(scan, "name"),
+        "facility": scanner_label(scan, "facility"),
+        "sequence": geometry.kind,
+        "drive_frequencies_khz": _numbers(drive_kilohertz(sequence)),
+        "drive_amplitudes_mt": _numbers(np.multiply(sequence.amplitudes, 1e3)),
+        "gradient": _numbers(np.abs(sequence.gradient)),
+        "drive_sign": _numbers(drive_signs(scan, settings)),
+        "drive_phase": _numbers(settings.drive_phase or ()),
+        **{name: _numbers(getattr(flaws, name)) for name in ScannerFlaws.model_fields},
+    }
+
+
+def origin_of(scan: Scan, settings: GeometrySettings) -> Origin:
+    """Of something that is made from ``scan``, with all its conditions and no doubts yet."""
+    return Origin(scan=scan.name, conditions=tuple(conditions_of(scan, settings).items()))
+
+
+def inherited_notes(origin: Origin | None, subject: str, scan: Scan, settings: GeometrySettings) -> Notices:
+    """What an image of ``scan`` takes over from the ``subject``, such as "tracer profile", that has this ``origin``."""
+    return origin.notes(subject, conditions_of(scan, settings)) if origin else ()
+
+
+def scanner_profile_notes(scan: Scan, settings: GeometrySettings) -> Notices:
+    """The `inherited_notes` of the scanner profile in ``settings``, if there is one."""
+    profile = settings.scanner_profile
+    return inherited_notes(profile.origin if profile else None, "scanner profile", scan, settings)
