@@ -1,6 +1,8 @@
 """Regions and line profiles on a grid. Points are (z, y, x) in metres, and partial voxels count in proportion."""
 
+import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,20 +26,27 @@ _BEYOND = 0.05
 class Region:
     """``shares`` (z, y, x) is the part of each voxel that lies in it, and ``outside`` its own part beyond the image.
 
-    ``placing`` holds the doubts about its position.
+    ``placing`` holds the doubts about its position, and ``remark`` says what the rule that made it has found.
     """
 
     name: str
     shares: Array
     outside: float = 0.0
     placing: Notices = ()
+    remark: str = ""
+
+    @property
+    def voxels(self) -> Array:
+        """(z, y, x) of bool, to show it: those with at least half of its highest share."""
+        return (self.shares > 0) & (self.shares >= self.shares.max() / 2)
 
     @property
     def note(self) -> str:
         """What a reader of its amount must know."""
         if not self.shares.any():
             return "lies outside the image" if self.outside else "is empty"
-        return f"lies {self.outside:.0%} outside the image" if self.outside > _BEYOND else ""
+        beyond = f"lies {self.outside:.0%} outside the image" if self.outside > _BEYOND else ""
+        return ", and ".join(filter(None, [beyond, self.remark]))
 
     @property
     def warnings(self) -> Notices:
@@ -45,6 +54,8 @@ class Region:
         if not self.note:
             return self.placing
         message = f"The region {self.name} {self.note}."
+        if self.note == self.remark:
+            return (*self.placing, Notice("region-by-threshold", "note", message))
         if self.outside:
             return (*self.placing, Notice("region-outside", "warning", message))
         return (*self.placing, Notice("region-empty", "warning", message))
@@ -68,6 +79,40 @@ def _mean_positive(first: Array, second: Array) -> Array:
     return np.where(low >= 0, (low + high) / 2, divide(np.maximum(high, 0) ** 2, 2 * (high - low)))
 
 
+def _crossing_rows(starts: Array, steps: Array) -> Array:
+    """The rows at which any two of the edges from ``starts`` by ``steps`` (n, 2) cross."""
+
+    def cross(first: Array, second: Array) -> Array:
+        return first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0]
+
+    apart, turn = starts - starts[:, None], cross(steps[:, None], steps)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        along = cross(apart, steps) / turn
+    is_within = (along > 0) & (along < 1)
+    first, second = np.nonzero(np.triu(is_within & is_within.T))
+    return starts[first, 0] + along[first, second] * steps[first, 0]
+
+
+def _even_odd_edges(corners: Array) -> Iterator[tuple[Array, Array]]:
+    """The edges of a polygon (n, 2), cut and turned so that they run once around what napari fills.
+
+    That is the even-odd rule: a hole is left out whichever way it was drawn, and both loops of an 8 count.
+    """
+    steps = np.roll(corners, -1, axis=0) - corners
+    levels = np.unique([*corners[:, 0], *_crossing_rows(corners, steps)])
+    middles = (levels[:-1, None] + levels[1:, None]) / 2
+    starts, steps = corners[steps[:, 0] != 0], steps[steps[:, 0] != 0]
+    along = (middles - starts[:, 0]) / steps[:, 0]
+    is_met = (along > 0) & (along < 1)
+    # Between two levels no edges cross, so from left to right they lead in and out by turns.
+    ranks = np.where(is_met, starts[:, 1] + along * steps[:, 1], np.inf).argsort(axis=1).argsort(axis=1)
+    for start, step, sides in zip(starts, steps, (is_met * (ranks % 2 * 2 - 1)).T, strict=True):
+        changes = np.flatnonzero(np.diff(sides, prepend=0, append=0))
+        for low, high in itertools.pairwise(changes):
+            ends = start + (levels[[low, high], None] - start[0]) / step[0] * step
+            yield (ends[0], ends[1]) if sides[low] > 0 else (ends[1], ends[0])
+
+
 def _polygon_shares(corners: Array, shape: tuple[int, ...]) -> tuple[Array, float]:
     """The share of each unit cell of ``shape`` inside the polygon ``corners`` (n, 2), and the polygon's area.
 
@@ -75,14 +120,15 @@ def _polygon_shares(corners: Array, shape: tuple[int, ...]) -> tuple[Array, floa
     """
     rows, columns = np.arange(shape[0] + 1.0)[:, None], np.arange(shape[1] + 1.0)
     before, area = np.zeros((len(rows), len(columns))), 0.0
-    for start, end in zip(corners, np.roll(corners, -1, axis=0), strict=True):
+    # Rounding joins levels that differ by the error of arithmetic alone.
+    for start, end in _even_odd_edges(corners.round(10)):
         if start[0] != end[0]:
             ends = [np.minimum(point[0], rows) for point in (start, end)]
             places = [start[1] + (row - start[0]) * (end[1] - start[1]) / (end[0] - start[0]) for row in ends]
             before -= (ends[1] - ends[0]) * _mean_positive(columns - places[0], columns - places[1])
             area += (end[0] - start[0]) * (start[1] + end[1]) / 2
-    shares = np.abs(np.diff(np.diff(before, axis=0), axis=1))
-    return np.where(shares > 1e-9, np.minimum(shares, 1), 0), abs(area)
+    shares = np.diff(np.diff(before, axis=0), axis=1)
+    return np.where(shares > 1e-9, np.minimum(shares, 1), 0), area
 
 
 def ellipse_outline(corners: Array) -> Array:
