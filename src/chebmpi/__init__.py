@@ -35,10 +35,12 @@ if TYPE_CHECKING:
     from chebmpi.workflows.live.following import follow
     from chebmpi.workflows.measured_letters import fetch_measured_letters
     from chebmpi.workflows.measuring import measure
+    from chebmpi.workflows.region_rules import BoxRegion, SphereRegion, ThresholdRegion
     from chebmpi.workflows.study.opening import open_study
     from chebmpi.workflows.study.study import Study
 
 __all__ = [
+    "BoxRegion",
     "Cancelled",
     "ChebMPIError",
     "ChebMPIWarning",
@@ -51,7 +53,9 @@ __all__ = [
     "Scan",
     "Settings",
     "SimulationSettings",
+    "SphereRegion",
     "Study",
+    "ThresholdRegion",
     "Tone",
     "compare",
     "fetch_measured_letters",
@@ -85,6 +89,7 @@ _MODULES = {
     "workflows.live.following": "follow",
     "workflows.measured_letters": "fetch_measured_letters",
     "workflows.measuring": "measure",
+    "workflows.region_rules": "BoxRegion SphereRegion ThresholdRegion",
     "workflows.study.opening": "open_study",
     "workflows.study.study": "Study",
     "io.mdf.writer": "save_scan",

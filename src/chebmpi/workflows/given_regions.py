@@ -13,6 +13,7 @@ from chebmpi.data.image import Image
 from chebmpi.data.labels import Labels
 from chebmpi.data.volume import Volume, grid_affine
 from chebmpi.io.labels import labels_in, read_labels
+from chebmpi.workflows.region_rules import Rule, kind_of, rule_regions
 from chebmpi.workflows.regions import Region, label_regions, whole_image
 
 
@@ -34,6 +35,8 @@ def _on_grid(values: Any, image: Image) -> Array:
 
 
 def _named_region(name: str, shares: Any, image: Image) -> Region:
+    if isinstance(shares, Rule):
+        return rule_regions([(str(name), shares)], image, np.eye(4))[0]
     shares = _on_grid(shares, image).astype(float)
     if not ((shares >= 0) & (shares <= 1)).all():
         raise ChebMPIError(f"The region {name} must hold each voxel's share, from 0 to 1.")
@@ -45,6 +48,8 @@ def regions_for(image: Image, regions: Any) -> list[Region]:
     source = f"{Path(regions)}: " if isinstance(regions, str | os.PathLike) else ""
     if regions is None:
         chosen = [whole_image(image.grid)]
+    elif isinstance(regions, Rule):
+        chosen = [_named_region(kind_of(regions), regions, image)]
     elif isinstance(regions, Mapping):
         chosen = [_named_region(name, shares, image) for name, shares in regions.items()]
     else:
