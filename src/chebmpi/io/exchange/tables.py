@@ -1,11 +1,16 @@
 """Tables as CSV."""
 
 import csv
-from collections.abc import Iterable, Mapping
+import io
+import itertools
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from chebmpi.common.errors import ChebMPIError
-from chebmpi.io.files import PathLike, atomic_output
+from chebmpi.io.files import PathLike, atomic_output, read_text
 from chebmpi.io.suffixes import require_suffix
 
 
@@ -52,3 +57,72 @@ def save_table(
         writer = csv.writer(file, delimiter=separator)
         for number, row in enumerate(rows):
             writer.writerows([*([list(row)] if number == 0 else []), list(map(inert, row.values()))])
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A table that was read: ``rows`` with their line number, each as long as ``titles``.
+
+    The lines that were ``skipped`` stand above the titles or begin with #.
+    """
+
+    titles: list[str]
+    rows: list[tuple[int, list[str]]]
+    skipped: list[int]
+    separator: str
+
+
+def _cells(text: str, separator: str) -> list[tuple[int, list[str]]]:
+    """The rows that are not empty. The apostrophe with which a spreadsheet marks text is dropped."""
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=separator != "\t")
+    try:
+        rows = [(reader.line_num, [" ".join(cell.split()).removeprefix("'") for cell in cells]) for cells in reader]
+    except csv.Error:
+        return []
+    return [(line, cells) for line, cells in rows if any(cells)]
+
+
+def _sheet(path: Path, rows: list[tuple[int, list[str]]], start: int, separator: str) -> Sheet:
+    titles = rows[start][1]
+    body = [(line, cells) for line, cells in rows[start + 1 :] if not cells[0].startswith("# ") and cells != titles]
+    for line, cells in body:
+        if any(cell and not title for cell, title in itertools.zip_longest(cells, titles)):
+            advice = " With decimal commas, separate by semicolons." * (separator == ",")
+            raise ChebMPIError(f"{path}: line {line} has a value in a column without a title.{advice}")
+    kept = [index for index, title in enumerate(titles) if title]
+    used = {rows[start][0], *(line for line, _ in body)}
+    return Sheet(
+        [titles[index] for index in kept],
+        [(line, [cells[index] if index < len(cells) else "" for index in kept]) for line, cells in body],
+        [line for line, _ in rows if line not in used],
+        separator,
+    )
+
+
+def read_sheet(path: Path, are_titles: Callable[[list[str]], bool], expected: str) -> Sheet:
+    """The table under the first row that ``are_titles``, with any usual separator. ``expected`` describes that row."""
+    if path.suffix.lower() in (".xls", ".xlsx", ".ods", ".numbers"):
+        raise ChebMPIError(f"{path}: a workbook cannot be read. Save its sheet as CSV.")
+    text = read_text(path)
+    for separator in "\t;,|":
+        rows = _cells(text, separator)
+        if (start := next((index for index, (_, cells) in enumerate(rows) if are_titles(cells)), None)) is not None:
+            return _sheet(path, rows, start, separator)
+    raise ChebMPIError(f"{path}: the table needs {expected}.")
+
+
+def number_in(text: str, separator: str = ",") -> float:
+    """A number with a decimal point or comma. One whose mark may set off thousands is refused.
+
+    A point may do so only in a table whose ``separator`` is the semicolon, as where the comma is the decimal mark.
+    """
+    plain = re.sub(r"(?<=\d)[ '’](?=\d{3})", "", text.strip())
+    if re.fullmatch(rf"[1-9]\d{{0,2}}[,{'.' * (separator == ';')}]\d{{3}}", plain):
+        whole = re.sub("[.,]", "", plain)
+        raise ChebMPIError(f"{text!r} may or may not mean {whole}. Write {whole}, or {plain}0.")
+    if "," in plain and "." in plain:
+        plain = plain.replace(min(",.", key=plain.index), "")
+    try:
+        return float(plain.replace(",", "."))
+    except ValueError:
+        raise ChebMPIError(f"{text!r} is not a number.") from None
