@@ -76,7 +76,7 @@ def test_from_a_folder_to_one_table_and_the_same_table_after_a_move(
     measured(stage)
     assert stage.table.row_headers[1:3] == ("mouse1/day1 · spleen", "mouse1/day2 · liver")
     wait_until(lambda: stage.plot.figure.axes, 20)
-    assert [label.get_text() for label in stage.plot.figure.axes[0].get_xticklabels()] == list(NAMES)
+    assert [label.get_text() for label in stage.plot.figure.axes[0].get_xticklabels()] == ["1", "2"]
     assert (viewer.window.geometry()[2:], stage.scroll_area.verticalScrollBar().isVisible()) == ((1366, 768), False)
 
     choose_file(monkeypatch, cohort)
@@ -100,7 +100,7 @@ def test_settings_are_the_studys_unless_a_scan_has_its_own(viewer, cohort, tmp_p
     (cohort / "mouse2" / "day2.mdf").write_text("no")
     dock = open_dock(viewer)
     workbench, stage, bar = dock.workbench, dock.stages["Reconstruct"], dock.study_bar
-    workbench.settings = chebmpi.Settings(grid=9, self_calibrate=False, **TRACER)
+    workbench.settings = chebmpi.Settings(method="dcr-eq", grid=9, self_calibrate=False, **TRACER)
     drop(viewer, cohort)
     bar.alone.value = True
     type_text(stage.controls["lambda_"], "0.5")
@@ -170,10 +170,10 @@ def test_anatomy_labels_and_colours_come_back_and_are_in_the_figure(viewer, tmp_
     for name in ("mri.nii", "organ.nii"):
         viewer.open(folder / "m1" / name, plugin=PLUGIN)
     stage = dock.open_stage("Measure")
-    assert "label 1 lies outside the image" in measured(stage).warnings[0]
+    assert "organ lies outside the image" in measured(stage).warnings[0]
     dock.stages["Overlay"].shifts[0].value = -12
     wait_until(lambda: viewer.layers["organ"].get_value((0, 2, 5), world=True) == 1, 10)
-    type_text(stage.tools.name, "organ")
+    type_text(stage.tools.name, "kidney")
     image = viewer.layers["m1/a"]
     stage.unit.value = "µg Fe per voxel"
     image.colormap, image.gamma, image.contrast_limits = "green", 2, (0, 1.25)
@@ -190,7 +190,7 @@ def test_anatomy_labels_and_colours_come_back_and_are_in_the_figure(viewer, tmp_
     choose_file(monkeypatch, folder / "study.toml")
     click(dock.save_button)
     saved = chebmpi.open_study(folder).table().scans["m1/a"]
-    assert (saved.names, saved.iron_ug) == (("organ",), pytest.approx(before))
+    assert (saved.names, saved.iron_ug) == (("kidney",), pytest.approx(before))
 
     (folder / "m2" / "a.mdf").unlink()
     stage.unit.value = "mg Fe/mL"
@@ -200,7 +200,7 @@ def test_anatomy_labels_and_colours_come_back_and_are_in_the_figure(viewer, tmp_
     monkeypatch.setattr(QMessageBox, "question", lambda *_: QMessageBox.StandardButton.Yes)
     opened_study(viewer, folder / "study.toml")
     assert any("a.mdf is missing" in text for text in messages())
-    assert (measured(stage).names, stage.result.iron_ug) == (("organ",), pytest.approx(before, rel=1e-4))
+    assert (measured(stage).names, stage.result.iron_ug) == (("kidney",), pytest.approx(before, rel=1e-4))
     image = viewer.layers["m1/a"]
     assert (image.colormap.name, image.gamma, image.contrast_limits) == ("green", 2, pytest.approx([0, 1.25]))
     assert (visible_names(viewer), stage.unit.value) == (["mri", "m1/a", "organ"], "µg Fe per voxel")

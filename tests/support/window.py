@@ -53,7 +53,7 @@ def type_text(control, text):
     QTest.keyClick(editor, Qt.Key.Key_Return)
 
 
-def choose_file(monkeypatch, path, kind=""):
+def choose_file(monkeypatch, path, kind="CSV with commas and decimal point (*.csv)"):
     """Make the next file dialogs answer with ``path``."""
     for dialog in ("getOpenFileName", "getSaveFileName"):
         monkeypatch.setattr(QFileDialog, dialog, lambda *_: (str(path), kind))
@@ -145,6 +145,11 @@ def turn_wheel(widget):
 
 def draw_box(viewer, left, bottom, right, top):
     drag(canvas_of(viewer), canvas_point(viewer, left, bottom), canvas_point(viewer, right, top))
+
+
+def click_at(viewer, x, y):
+    QTest.mouseClick(canvas_of(viewer), Qt.MouseButton.LeftButton, pos=canvas_point(viewer, x, y))
+    pause(0.1)
 
 
 def measured(stage):

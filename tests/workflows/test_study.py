@@ -52,7 +52,7 @@ def test_a_study_gives_the_true_amounts_from_python_and_the_command_line_after_a
     moved = cohort.rename(tmp_path / "Größe 2")
     run("measure", moved, "-o", tmp_path / "after.csv", "--curves", tmp_path / "plot.svg")
     assert (tmp_path / "after.csv").read_bytes() == (tmp_path / "before.csv").read_bytes()
-    assert all(word in (tmp_path / "plot.svg").read_text() for word in (*NAMES, *BOXES))
+    assert all(word in (tmp_path / "plot.svg").read_text() for word in ("mouse1", "mouse2", "time (days)", *BOXES))
 
     (moved / "mouse1" / "day2.mdf").rename(moved / "mouse1" / "day3.mdf")
     result = run("export", moved / "study.toml", "-o", tmp_path / "out", "--format", "NII", status=1)
@@ -92,13 +92,13 @@ def test_a_folder_of_images_as_one_table_with_a_decimal_comma(tmp_path):
     options = ["--regions", labels, "--alignment", tmp_path / "alignment.toml", "--decimal", ","]
     result = run("measure", folder, "-o", tmp_path / "table.csv", *options)
     assert "3 different estimated tracers" in result.stderr
-    assert "--core-diameter-nm 22 " in result.stderr
+    assert "Remedy" not in result.stderr, "values that are typed in would widen every range"
     rows = read_rows(tmp_path / "table.csv", ";")
     assert [(row["scan"], row["time_s"], row["warnings"]) for row in rows] == [
         (name, "0,0", "tracers-differ (warning)") for name in "123"
     ]
     assert [float(row["iron_ug"].replace(",", ".")) for row in rows] == pytest.approx([12, 24, 36], rel=1e-5)
-    alike = chebmpi.open_study(write_images(tmp_path / "alike", (20, 20)))
+    alike = chebmpi.open_study(write_images(tmp_path / "alike", (21.0, 21.1)))
     assert alike.measure().warnings == ()
     alike.save(tmp_path / "alike" / "study.toml")
     shutil.copy(folder / "3.mdf", tmp_path / "alike")
@@ -178,7 +178,7 @@ def test_the_stored_study_of_version_1_opens_whole(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "refusal"),
     [
-        ("format_version = 1\nfolder", "format_version = 2\nfolder", "reads up to 1"),
+        ("format_version = 1\nfolder", "format_version = 3\nfolder", "reads up to 2"),
         ('name = "b"', 'name = "../b"', "no path below"),
         ('name = "b"', 'name = "OLD"', "given twice"),
         ("gamma = 0.7", "gama = 0.7", "display.gama"),

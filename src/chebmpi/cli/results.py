@@ -10,7 +10,17 @@ import typer
 import chebmpi
 from chebmpi.cli.console import Document, command, say, show_rows, warn
 from chebmpi.cli.options import Overwrite, output_option
-from chebmpi.cli.study import export_study, names_study, opened_study, save_curves, tell_failures, with_labels
+from chebmpi.cli.perfusion import Artery, CurveUnit, PerfusionMaps, PerfusionRequest, PerfusionTable
+from chebmpi.cli.regions import Boxes, Margin, Spheres, Thresholds, given_rules
+from chebmpi.cli.study import (
+    export_study,
+    measuring_settings,
+    names_study,
+    opened_study,
+    tell_failures,
+    with_given_animals,
+    with_given_regions,
+)
 from chebmpi.common.runtime import DEFAULT_MEMORY_LIMIT_GB, memory_limit
 
 if TYPE_CHECKING:
@@ -19,34 +29,45 @@ if TYPE_CHECKING:
 ImageArgument = Annotated[
     Path, typer.Argument(metavar="IMAGE", help="A saved image, a folder of images or scans, or a study.")
 ]
-FolderSettings = Annotated[Path | None, typer.Option("--settings", metavar="FILE.toml", help="For a folder of scans.")]
+FolderSettings = Annotated[Path | None, typer.Option("--settings", metavar="FILE.toml", help="For scans.")]
+_ANIMALS = "Animals over days"
 MemoryLimit = Annotated[float, typer.Option(min=1e-3, help="No single step may need more GB.")]
+
+
+def _cell(row: "Row", column: str) -> str:
+    from chebmpi.workflows.comparison import format_cell
+    from chebmpi.workflows.study.reporting import is_missed, value_text
+
+    if is_missed(row) and column in ("mean_mg_per_ml", "peak_mg_per_ml"):
+        return "–"
+    return value_text(row, column) or format_cell(row[column])
 
 
 def _report(rows: list["Row"], results: list["Measurements"], first: Sequence[str] = ()) -> None:
     """The ``rows`` of each region at the frame where it holds most, with the columns ``first`` in front."""
     from chebmpi.io.summary import amount_caveat
-    from chebmpi.workflows.comparison import format_cell
 
     is_series = any(len(result.times) > 1 for result in results)
     bases = " and ".join(dict.fromkeys(str(row["rests_on"]) for row in rows if row["rests_on"]))
-    amounts = ["iron_ug", "iron_low_ug", "iron_high_ug", "mean_mg_per_ml", "peak_mg_per_ml"]
+    relative: list[str] = [column for column in ("percent_of_first", "percent_of_dose", "cells") if column in rows[0]]
+    amounts = ["iron_ug", "iron_low_ug", "iron_high_ug", "detection_limit_ug"]
     columns = [
         *first,
         *["contrast"] * any(result.others for result in results),
         "region",
         *["time_s"] * is_series,
-        *amounts * bool(bases),
+        *[*amounts, *(relative or ["mean_mg_per_ml", "peak_mg_per_ml"])] * bool(bases),
         *["sum"] * (not all(row["rests_on"] for row in rows)),
         "volume_ul",
         *["warnings"] * any(row["warnings"] for row in rows),
     ]
-    show_rows([columns, *([format_cell(row[column]) for column in columns] for row in rows)])
+    show_rows([columns, *([_cell(row, column) for column in columns] for row in rows)])
     if is_series:
         say("Each region is shown at its peak.")
     if bases:
         caveat = max(amount_caveat(result.image.grid) for result in results)
         say(f"Amounts rest on {bases}" + (f", and are given {caveat}." if caveat else "."))
+        say("After ± stands the standard error. The range from low to high also holds the calibration's.")
 
 
 def _save(images: list["chebmpi.Image"], path: Path, **options: Any) -> None:
@@ -76,8 +97,9 @@ def _check_outputs(
 
 
 def _measure_study(
-    study: "chebmpi.Study", output: Path | None, curves: Path | None, inputs: list[Path], **options: Any
+    study: "chebmpi.Study", output: Path | None, curves: Path | None, plot: str, inputs: list[Path], **options: Any
 ) -> Document:
+    warn(study.warnings)
     table = study.table()
     for name, result in table.scans.items():
         warn([*(note for part in result.contrasts for note in part.image.notes), *result.notes], source=name)
@@ -88,29 +110,69 @@ def _measure_study(
         table.save(output, inputs=inputs, **options)
         say(f"Wrote {output}")
     if table.scans and curves:
-        save_curves(table, curves, options["overwrite"], inputs)
+        table.save_plot(curves, plot, overwrite=options["overwrite"], inputs=inputs)
         say(f"Wrote {curves}")
     return tell_failures(table.failed, len(study.names))
 
 
-def _measured(image: Path, regions: Path | None, alignment: Path | None) -> "Measurements":
-    import numpy as np
+def _study_of_one(path: Path, settings_file: Path | None, method: str | None) -> "chebmpi.Study":
+    """Of a saved image, or of a scan."""
+    from chebmpi.io.opening import contents
+    from chebmpi.workflows.study.opening import member_name
+    from chebmpi.workflows.study.parts import Member
 
-    from chebmpi.workflows.study.parts import Member, RegionSet
+    is_scan = contents(path) == {"scan"}
+    if not is_scan and (settings_file or method):
+        raise chebmpi.ChebMPIError(f"{path}: this is a saved image, which --settings and --method cannot change.")
+    settings = measuring_settings(settings_file, method)
+    return chebmpi.Study((Member(member_name(path, None, ()), path, settings if is_scan else None),), settings)
+
+
+def _measure_one(
+    study: "chebmpi.Study", output: Path | None, curves: Path | None, maps: dict[str, Path | None], **options: Any
+) -> "Measurements":
+    """``maps`` are the files for the maps of these names."""
+    from chebmpi.figures.curves import curve_figure
+    from chebmpi.figures.panels import save_figure
     from chebmpi.workflows.study.study import image_of
-    from chebmpi.workflows.study.table import measure_member
+    from chebmpi.workflows.study.table import StudyTable, measure_member
 
-    sets = [RegionSet.of_file(regions, alignment)] if regions else []
-    return measure_member(image_of(Member("", image, None)), np.eye(4), sets)
+    (member,), overwrite, inputs = study.members, options["overwrite"], options["inputs"]
+    result = measure_member(image_of(member), member.moved, study.regions)
+    if len(result.times) == 1 and (curves or maps["time_to_peak"] or maps["area_under_curve"]):
+        raise chebmpi.ChebMPIError(f"{member.path}: curves and maps need a series. Reconstruct with --frames all.")
+    warn([*study.warnings, *(note for part in result.contrasts for note in part.image.notes), *result.notes])
+    table = StudyTable({member.name: result}, entries=study.entries)
+    _report(table.peak_rows(), [result])
+    if output:
+        table.save(output, **options)
+        say(f"Wrote {output}")
+    if curves:
+        save_figure(curve_figure(result.curves()), curves, overwrite, inputs, dpi=300)
+        say(f"Wrote {curves}")
+    for name, path in maps.items():
+        if path:
+            images = [
+                part.detection_limit_map() if name == "detection_limit" else getattr(part, name)
+                for part in result.contrasts
+            ]
+            _save(images, path, overwrite=overwrite, inputs=inputs)
+    return result
 
 
 @command
 def measure(
-    image: ImageArgument,
+    image: Annotated[
+        Path, typer.Argument(metavar="IMAGE", help="A saved image, a scan, a folder of either, or a study.")
+    ],
     output: Annotated[Path | None, output_option("A CSV table with a row for each scan, region and frame.")] = None,
     regions: Annotated[
         Path | None,
-        typer.Option(metavar="LABELS", help="NIfTI labels in the scanner's mm. Default: the study's, or everything."),
+        typer.Option(
+            metavar="LABELS",
+            help="NIfTI labels in the scanner's mm, or a folder of labels that are named after their scans. "
+            "Default: the study's regions, or everything.",
+        ),
     ] = None,
     alignment: Annotated[Path | None, typer.Option(help="Moves the labels with their anatomy.")] = None,
     curves: Annotated[
@@ -118,49 +180,76 @@ def measure(
     ] = None,
     time_to_peak: Annotated[Path | None, typer.Option(metavar="IMAGE", help="Also write this map of a series.")] = None,
     area_under_curve: Annotated[Path | None, typer.Option(metavar="IMAGE", help="Also write this map.")] = None,
+    detection_limit: Annotated[Path | None, typer.Option(metavar="IMAGE", help="Also write this map, in µg.")] = None,
     separator: Annotated[str | None, typer.Option(help="Of the table: comma (default), semicolon or tab.")] = None,
     decimal: Annotated[str, typer.Option(help="point, or comma, which takes the semicolon as separator.")] = "point",
     settings_file: FolderSettings = None,
+    method: Annotated[str | None, typer.Option(help="For scans. Default: that of the settings, or chebfit.")] = None,
+    save_study: Annotated[
+        Path | None, typer.Option(metavar="FILE.toml", help="Also save the scans with these regions and animals.")
+    ] = None,
     overwrite: Overwrite = False,
     memory_limit_gb: MemoryLimit = DEFAULT_MEMORY_LIMIT_GB,
+    threshold: Thresholds = None,
+    sphere: Spheres = None,
+    box: Boxes = None,
+    margin_mm: Margin = None,
+    animals: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="TABLE.csv",
+            help="Columns such as scan, animal, time_point, group, dose_ug. Default: names such as mouse1/day7.",
+            rich_help_panel=_ANIMALS,
+        ),
+    ] = None,
+    dose_ug: Annotated[float | None, typer.Option(help="The injected iron.", rich_help_panel=_ANIMALS)] = None,
+    iron_per_cell_pg: Annotated[float | None, typer.Option(help="To count cells.", rich_help_panel=_ANIMALS)] = None,
+    plot: Annotated[
+        str | None,
+        typer.Option(
+            help="What --curves shows: iron (default), percent-of-first, percent-of-dose or cells.",
+            rich_help_panel=_ANIMALS,
+        ),
+    ] = None,
+    perfusion: PerfusionTable = None,
+    artery: Artery = None,
+    perfusion_maps: PerfusionMaps = None,
+    unit: CurveUnit = None,
 ) -> Document:
     """Measure iron and concentration in regions, frame by frame, in one image or in many."""
-    from chebmpi.figures.curves import curve_figure
-    from chebmpi.figures.panels import save_figure
+    from chebmpi.io.bruker.reader import is_bruker_folder
     from chebmpi.io.exchange.tables import table_marks
+    from chebmpi.workflows.study.course import quantity_named
 
-    inputs = list(filter(None, [regions, alignment, settings_file, None if image.is_dir() else image]))
-    _check_outputs(output, curves, [time_to_peak, area_under_curve], overwrite, inputs)
+    maps = {"time_to_peak": time_to_peak, "area_under_curve": area_under_curve, "detection_limit": detection_limit}
+    named = [regions, alignment, settings_file, animals, image]
+    inputs = [path for path in named if path and not path.is_dir()]
+    _check_outputs(output, curves, list(maps.values()), overwrite, inputs)
     separator, decimal = table_marks(separator, decimal)
-    options: dict[str, Any] = {"separator": separator, "decimal": decimal, "overwrite": overwrite}
+    options: dict[str, Any] = {"separator": separator, "decimal": decimal, "overwrite": overwrite, "inputs": inputs}
+    rules, quantity = (
+        given_rules(margin_mm, threshold=threshold, sphere=sphere, box=box),
+        quantity_named(plot or "iron"),
+    )
+    is_many = names_study(image) and not (image.is_dir() and is_bruker_folder(image))
     if alignment and not regions:
         raise chebmpi.ChebMPIError("An alignment moves labels, but none are given (--regions).")
+    if plot and not (curves and is_many):
+        raise chebmpi.ChebMPIError("--plot chooses what --curves shows of a folder or a study.")
+    if is_many and any(maps.values()):
+        raise chebmpi.ChebMPIError(f"{image}: a map is of one image, so name that.")
+    bolus = PerfusionRequest(perfusion, artery, perfusion_maps, unit)
+    bolus.check(overwrite, inputs, [output, curves, *maps.values()], is_many)
     with memory_limit(memory_limit_gb):
-        if names_study(image):
-            if time_to_peak or area_under_curve:
-                raise chebmpi.ChebMPIError(f"{image}: a map is of one image, so name that.")
-            study = opened_study(image, settings_file)
-            study = with_labels(study, regions, alignment) if regions else study
-            return _measure_study(study, output, curves, inputs, **options)
-        _refuse_for_one_image(image, settings_file)
-        result = _measured(image, regions, alignment)
-    if len(result.times) == 1 and (curves or time_to_peak or area_under_curve):
-        raise chebmpi.ChebMPIError(f"{image}: curves and maps need a series. Reconstruct with --frames all.")
-    maps = {
-        time_to_peak: [part.time_to_peak for part in result.contrasts if part.time_to_peak],
-        area_under_curve: [part.area_under_curve for part in result.contrasts if part.area_under_curve],
-    }
-    warn([*(note for part in result.contrasts for note in part.image.notes), *result.notes])
-    _report(result.peak_rows(), [result])
-    if output:
-        result.save(output, inputs=inputs, **options)
-        say(f"Wrote {output}")
-    if curves:
-        save_figure(curve_figure(result.curves()), curves, overwrite, inputs, dpi=300)
-        say(f"Wrote {curves}")
-    for path, images in maps.items():
-        if path:
-            _save(images, path, overwrite=overwrite, inputs=inputs)
+        study = (opened_study if is_many else _study_of_one)(image, settings_file, method)
+        study = with_given_regions(study, regions, alignment, rules)
+        study = with_given_animals(study, animals, dose_ug=dose_ug, iron_per_cell_pg=iron_per_cell_pg)
+        if save_study:
+            study.save(save_study, overwrite=overwrite)
+            say(f"Wrote {save_study}")
+        if is_many:
+            return _measure_study(study, output, curves, quantity, **options)
+        bolus.run(_measure_one(study, output, curves, maps, **options), **options)
     return {}
 
 
@@ -199,6 +288,7 @@ def export(
             if frame is not None or anatomy or alignment:
                 raise chebmpi.ChebMPIError(f"{image}: a study has its own anatomies, and shows the strongest frames.")
             study = opened_study(image, settings_file)
+            warn(study.warnings)
             study = replace(study, display=replace(study.display, unit=unit_named(unit))) if unit else study
             return export_study(study, output, suffix, overwrite)
         _refuse_for_one_image(image, settings_file, suffix)

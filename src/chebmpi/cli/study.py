@@ -8,8 +8,8 @@ from chebmpi.cli.console import Document, say, warn
 from chebmpi.common.errors import ChebMPIError
 
 if TYPE_CHECKING:
+    from chebmpi.settings import Settings
     from chebmpi.workflows.study.study import Study
-    from chebmpi.workflows.study.table import StudyTable
 
 
 def names_study(path: Path) -> bool:
@@ -19,34 +19,54 @@ def names_study(path: Path) -> bool:
     return path.is_dir() or path.suffix.lower() == ".toml" or is_study(path)
 
 
-def opened_study(path: Path, settings_file: Path | None) -> "Study":
-    """With its warnings told."""
-    from chebmpi.io.bruker.reader import is_bruker_folder
+def measuring_settings(settings_file: Path | None, method: str | None = None) -> "Settings":
+    """Those of the file, or the defaults, with a quantitative method unless the file or ``method`` names another."""
     from chebmpi.io.files import read_text
     from chebmpi.io.toml.settings import load_settings
     from chebmpi.io.toml.text import parse_toml
-    from chebmpi.workflows.study.opening import NEW_STUDY_METHOD, read_study
+    from chebmpi.settings import Settings
+    from chebmpi.workflows.study.sharing import for_measuring
+
+    settings = load_settings(settings_file) if settings_file else Settings()
+    if method:
+        return settings.replace(method=method)
+    is_chosen = settings_file and "method" in map(str.lower, parse_toml(read_text(settings_file)))
+    return settings if is_chosen else for_measuring(settings)
+
+
+def opened_study(path: Path, settings_file: Path | None, method: str | None = None) -> "Study":
+    """Its warnings are not yet told."""
+    from chebmpi.io.bruker.reader import is_bruker_folder
+    from chebmpi.workflows.study.opening import read_study, with_method
 
     if path.is_dir() and is_bruker_folder(path):
         raise ChebMPIError(f"{path}: this is one scan. Reconstruct it first, or name the folder that holds it.")
-    settings = load_settings(settings_file) if settings_file else None
-    # A tracer profile names no method, and the default one would give no amounts.
-    if settings and settings_file and "method" not in map(str.lower, parse_toml(read_text(settings_file))):
-        settings = settings.replace(method=NEW_STUDY_METHOD)
-    study = read_study(path, settings)
-    if settings_file and not any(member.settings for member in study.members):
+    study = with_method(read_study(path, measuring_settings(settings_file) if settings_file else None), method)
+    if (settings_file or method) and not any(member.settings for member in study.members):
         raise ChebMPIError(f"{path}: this folder holds only saved images, which settings cannot change.")
-    warn(study.warnings)
     if not study.names:
-        raise ChebMPIError(f"{path}: the study has no scans.")
+        raise ChebMPIError(" ".join([f"{path}: the study has no scans.", *study.warnings]))
     return study
 
 
-def with_labels(study: "Study", path: Path, alignment: Path | None) -> "Study":
-    """With these as the only regions."""
+def with_given_regions(study: "Study", labels: Path | None, alignment: Path | None, rules: dict[str, Any]) -> "Study":
+    """With these as the only regions, if there are any."""
+    from chebmpi.workflows.study.masks import masks_at
     from chebmpi.workflows.study.parts import RegionSet
 
-    return replace(study, regions=(RegionSet.of_file(path, alignment),))
+    if not (labels or rules):
+        return study
+    sets, notices = masks_at(labels, study.folder, study.names, alignment) if labels else ((), ())
+    kept = tuple(notice for notice in study.warnings if notice.code not in ("masks-paired", "mask-unpaired"))
+    return replace(study, regions=(*sets, *[RegionSet.of_rules(rules)] * bool(rules)), warnings=kept + notices)
+
+
+def with_given_animals(study: "Study", table: Path | None, **common: float | None) -> "Study":
+    """`Study.with_animals`, with the remarks on the table among the study's warnings."""
+    from chebmpi.workflows.study.animal_table import read_animals
+
+    entries, notices = read_animals(table, study.visits) if table else ({}, ())
+    return replace(study.with_animals(None, **common).with_entries(entries), warnings=study.warnings + notices)
 
 
 def tell_failures(failed: Any, count: int) -> Document:
@@ -57,15 +77,6 @@ def tell_failures(failed: Any, count: int) -> Document:
         return {}
     say(error := f"{len(failed)} of {count} scans failed.", error=True)
     return {"error": error}
-
-
-def save_curves(table: "StudyTable", path: Path, overwrite: bool, inputs: list[Path]) -> None:
-    """One plot of all scans."""
-    from chebmpi.figures.curves import scans_figure
-    from chebmpi.figures.panels import save_figure
-
-    curves = {name: result.curves() for name, result in table.scans.items()}
-    save_figure(scans_figure(curves, table.warnings), path, overwrite, inputs, dpi=300)
 
 
 def export_study(study: "Study", output: Path, suffix: str | None, overwrite: bool) -> Document:

@@ -1,7 +1,6 @@
-"""Regions in the course of time, and from scan to scan."""
+"""Regions from frame to frame of a series."""
 
 import itertools
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from statistics import mode
@@ -17,9 +16,7 @@ from chebmpi.common.notices import Notices
 from chebmpi.figures.panels import add_doubts
 from chebmpi.figures.style import COLOURS
 
-_MOST_IN_LEGEND, _MOST_TICKS = 12, 10
-#: Names of scans with more letters than this in all are slanted, so that they do not run into each other.
-_LEVEL_LETTERS = 30
+_MOST_IN_LEGEND = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,32 +48,10 @@ def renew_curves(axes: Axes, curves: Curves) -> None:
     axes.set_xlim(*curves.times[[0, -1]])
 
 
-def _add_legend(axes: Axes, entries: dict[str, Any], where: Any = "upper right") -> None:
+def _add_legend(axes: Axes, entries: dict[str, Any]) -> None:
     shown = dict(list(entries.items())[:_MOST_IN_LEGEND])
-    for text in axes.legend(shown.values(), map(printable, shown), loc=where, handlelength=1.6).get_texts():
+    for text in axes.legend(shown.values(), map(printable, shown), loc="upper right", handlelength=1.6).get_texts():
         text.set_parse_math(False)
-
-
-def _draw_by_scan(axes: Axes, scans: Mapping[str, Curves], colours: Mapping[str, Any], chosen: str | None) -> None:
-    values: dict[str, dict[int, float]] = {}
-    for place, curves in enumerate(scans.values()):
-        for name, value in zip(curves.names, curves.values[0], strict=True):
-            values.setdefault(name, {})[place] = value
-    style: dict[str, Any] = {"marker": "o", "markersize": 4, "linestyle": ""}
-    lines = {
-        name: axes.plot(list(points), list(points.values()), color=colours.get(name), **style)[0]
-        for name, points in values.items()
-    }
-    step = math.ceil(len(scans) / _MOST_TICKS)
-    labels = list(map(printable, scans))[::step]
-    turn: dict[str, Any] = {"rotation": 30, "ha": "right"} if sum(map(len, labels)) > _LEVEL_LETTERS else {}
-    axes.set_xticks(range(0, len(scans), step), labels, parse_math=False, **turn)
-    axes.set_xlim(-0.5, len(scans) - 0.5)
-    axes.set_ylim(bottom=min(axes.get_ylim()[0], 0), top=1.05 * axes.get_ylim()[1])
-    if chosen and chosen in scans:
-        place = list(scans).index(chosen)
-        axes.axvspan(place - 0.5, place + 0.5, color="grey", alpha=0.25, linewidth=0)
-    _add_legend(axes, lines, "best")
 
 
 def _draw_by_time(axes: Axes, scans: Mapping[str, Curves], chosen: str | None) -> None:
@@ -94,7 +69,7 @@ def _draw_by_time(axes: Axes, scans: Mapping[str, Curves], chosen: str | None) -
     _add_legend(axes, entries)
 
 
-def in_one_unit(scans: Mapping[str, Curves], chosen: str | None) -> dict[str, Curves]:
+def _in_one_unit(scans: Mapping[str, Curves], chosen: str | None) -> dict[str, Curves]:
     """Those in the unit of the ``chosen`` one, or else in that of most."""
     label = scans[chosen].label if chosen and chosen in scans else mode(curves.label for curves in scans.values())
     return {name: curves for name, curves in scans.items() if curves.label == label}
@@ -103,14 +78,12 @@ def in_one_unit(scans: Mapping[str, Curves], chosen: str | None) -> dict[str, Cu
 def draw_scans(
     axes: Axes, scans: Mapping[str, Curves], colours: Mapping[str, Any] | None = None, chosen: str | None = None
 ) -> None:
-    """Regions by time, or by scan where no scan is a series. They may have ``colours``, and one scan stands out.
+    """Regions by time, for scans of which some are series. They may have ``colours``, and one scan stands out.
 
-    Those that are not `in_one_unit` are left out, and counted in the title.
+    Those that are not `_in_one_unit` are left out, and counted in the title.
     """
-    shown, colours = in_one_unit(scans, chosen), colours or {}
-    if all(len(curves.times) == 1 for curves in shown.values()):
-        _draw_by_scan(axes, shown, colours, chosen)
-    elif len(shown) == 1:
+    shown, colours = _in_one_unit(scans, chosen), colours or {}
+    if len(shown) == 1 and len(next(iter(shown.values())).times) > 1:
         (curves,) = shown.values()
         draw_curves(axes, curves, [colours.get(name) for name in curves.names])
     else:

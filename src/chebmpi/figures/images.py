@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -27,6 +28,8 @@ from chebmpi.physics.grid import Grid
 _FINE_PIXELS = 400
 #: Over anatomy, the image is clear at 0 and opaque from this share of its scale on.
 _OPAQUE_FROM = 0.4
+#: The share of a panel's height that the name of a region takes.
+_ROOM_FOR_NAME = 0.08
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,6 +127,18 @@ def _mark_points(axes: Axes, mark: Mark, look: Look, plane: Grid, across: int) -
     return np.column_stack([right[columns], up[rows]])
 
 
+def _name_mark(axes: Axes, name: str, points: Array) -> None:
+    """Above the region's ``points`` if there is room, so that it hides no tracer, and running towards the middle."""
+    (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
+    is_right = points[:, 0].min() > (left + right) / 2
+    is_above = points[:, 1].max() < top - _ROOM_FOR_NAME * (top - bottom)
+    corner = (points[:, 0].max() if is_right else points[:, 0].min(), points[:, 1].max())
+    text: dict[str, Any] = {"color": "white", "fontsize": 8, "parse_math": False, "textcoords": "offset points"}
+    text |= {"ha": "right" if is_right else "left", "va": "bottom" if is_above else "top"}
+    text["bbox"] = {"facecolor": "black", "alpha": 0.5, "pad": 1, "linewidth": 0}
+    axes.annotate(printable(name), corner, (-2 if is_right else 2, 2 if is_above else -3), **text)
+
+
 def _draw_slice(axes: Axes, values: Array, look: Look, across: int) -> Any:
     grid, style, scale, fine = look.grid, look.style, look.scale, _plane(look, across, fine=True)
     colours = scale.cmap
@@ -133,14 +148,11 @@ def _draw_slice(axes: Axes, values: Array, look: Look, across: int) -> Any:
         colours = ListedColormap(np.column_stack([colours(shares)[:, :3], np.minimum(shares / _OPAQUE_FROM, 1)]))
     plane = _plane(look, across, fine=False)
     drawn = draw_image(axes, np.expand_dims(values, across), plane, cmap=colours, norm=scale.norm)
-    for mark in style.marks:
-        if len(points := _mark_points(axes, mark, look, fine, across)):
-            corner = (points[:, 0].min(), points[:, 1].max())
-            text: dict[str, Any] = {"color": "white", "fontsize": 8, "va": "top", "parse_math": False}
-            text["bbox"] = {"facecolor": "black", "alpha": 0.5, "pad": 1, "linewidth": 0}
-            axes.annotate(printable(mark.name), corner, (3, -3), textcoords="offset points", **text)
     up, right = np.delete(_corners(look, with_anatomy=True), across, axis=1).T * 1e3
     axes.set(xlim=right, ylim=up, facecolor="black")
+    for mark in style.marks:
+        if len(points := _mark_points(axes, mark, look, fine, across)):
+            _name_mark(axes, mark.name, points)
     if len(look.cuts) > 1:
         axes.set_title(
             f"{'zyx'[across]} = {grid.coordinates(across)[look.point[across]] * 1e3 + 0.0:.1f} mm", fontsize="medium"
@@ -185,22 +197,60 @@ def image_figure(parts: list[Array], look: Look, title: str) -> tuple[Figure, li
     return figure, [*artists, figure.suptitle(printable(title), fontsize="medium", parse_math=False)]
 
 
-def gallery_figure(frames: dict[str, tuple[Array, Look]], notices: Notices = ()) -> Figure:
-    """A panel for each (z, y, x) under its title, all within the widest of their limits; of a volume, one slice."""
+@dataclass(frozen=True)
+class Layout:
+    """The names of a figure's ``rows`` and ``columns``, and the (row, column) of each panel in ``cells``."""
+
+    rows: tuple[str, ...]
+    columns: tuple[str, ...]
+    cells: tuple[tuple[int, int], ...]
+
+
+def _label_grid(panels: Array, layout: Layout) -> None:
+    """Names stand at the edges, and a cell without a scan says so."""
+    for (row, column), axes in np.ndenumerate(panels):
+        if (row, column) not in layout.cells:
+            axes.text(0.5, 0.5, "no scan", ha="center", va="center", color="grey", transform=axes.transAxes)
+            axes.set_frame_on(False)
+        if axes.images or not axes.lines:  # The scale bar replaces the axes.
+            axes.set(xticks=[], yticks=[], xlabel="", ylabel="")
+        if row == 0:
+            axes.set_title(f"{printable(layout.columns[column])}\n{axes.get_title()}".strip(), parse_math=False)
+        if column == 0:
+            name = f"{printable(layout.rows[row])}\n{axes.get_ylabel()}".strip()
+            axes.set_ylabel(name, fontsize="large", parse_math=False)
+
+
+def gallery_figure(
+    frames: dict[str, tuple[Array, Look]],
+    notices: Notices = (),
+    layout: Layout | None = None,
+    notes: Sequence[str] = (),
+) -> Figure:
+    """A panel for each (z, y, x) under its title, all within the widest of their limits; of a volume, one slice.
+
+    With a ``layout``, each panel has its one of ``notes`` in place of its title.
+    """
     looks = [look for _, look in frames.values()]
     limits = (min(look.limits[0] for look in looks), max(look.limits[1] for look in looks))
     columns = len(frames) if len(frames) <= 4 else math.ceil(math.sqrt(1.5 * len(frames)))
-    rows = math.ceil(len(frames) / columns)
+    rows, columns = (len(layout.rows), len(layout.columns)) if layout else (math.ceil(len(frames) / columns), columns)
     figure = Figure((1.4 + 2.5 * columns, 0.5 + 2.7 * rows), layout="compressed")
-    panels = [figure.add_subplot(rows, columns, index + 1) for index in range(len(frames))]
-    for axes, (title, (values, own)) in zip(panels, frames.items(), strict=True):
-        look = replace(own, limits=limits)
+    panels = figure.subplots(rows, columns, squeeze=False)
+    cells = layout.cells if layout else [divmod(index, columns) for index in range(len(frames))]
+    for cell, title, (values, own) in zip(cells, notes if layout else frames, frames.values(), strict=True):
+        look, axes = replace(own, limits=limits), panels[cell]
         if look.cuts:
             _draw_slice(axes, look.parts(values)[0], look, look.cuts[0])
         else:
             _draw_line(axes, look.parts(values)[0], look)
         axes.set_title(f"{printable(title)}\n{axes.get_title()}".strip(), fontsize="medium", parse_math=False)
-    _add_colour_bar(figure, panels, replace(looks[0], limits=limits))
+    if layout:
+        _label_grid(panels, layout)
+    else:
+        for axes in panels.flat[len(frames) :]:
+            axes.remove()
+    _add_colour_bar(figure, list(figure.axes), replace(looks[0], limits=limits))
     doubts = (notice.about(title) for title, (_, look) in frames.items() for notice in look.warnings)
     add_doubts(figure, [*notices, *doubts])
     return figure

@@ -1,7 +1,7 @@
 """An image to a file whose suffix chooses the format."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -93,32 +93,6 @@ def save_picture(
     with atomic_output(path, overwrite, inputs) as temporary:
         write = write_gif if format_suffix(path) == ".gif" else write_mp4
         write(temporary, look.parts(means * factor), look, [_title(image, time) for time in times])
-
-
-def save_gallery(
-    panels: Mapping[str, tuple[Image, Style]],
-    path: PathLike,
-    unit: str | None,
-    notices: Notices,
-    overwrite: bool,
-    inputs: Iterable[PathLike],
-) -> None:
-    """One figure of images by title, each in its strongest frame and all on one scale, above ``notices`` on them."""
-    from chebmpi.figures.images import Look, gallery_figure
-    from chebmpi.figures.panels import save_figure
-
-    if len(units := {image.unit for image, _ in panels.values()}) > 1:
-        raise ChebMPIError(f"Images in {' and in '.join(sorted(units))} units cannot share a colour scale.")
-    frames = {}
-    for name, (first, style) in panels.items():
-        for image in first.contrasts:
-            own, frame = picture_unit(image, unit), image.strongest_frame()
-            factor = unit_factor(image, own)
-            values = np.asarray(image.data[frame]) * factor
-            when = f"t = {image.frame_times()[frame]:.4g} s" if len(image.data) > 1 else ""
-            title = ", ".join(filter(None, [name + " (simulated)" * image.is_simulated, image.contrast, when]))
-            frames[title] = values, Look.of(image, values, own, style.times(factor))
-    save_figure(gallery_figure(frames, notices), path, overwrite, inputs, FIGURE_DPI)
 
 
 def contrast_files(images: Sequence[Image], path: PathLike) -> list[Path]:

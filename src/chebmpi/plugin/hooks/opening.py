@@ -123,6 +123,7 @@ class Opening:
             self.study, self.file, self.scans, self.context = study, file, [], Context.of(study)
         self.study = self.study or study
         home = study.folder if file else self.roster.folder or self.study.folder
+        names = {}
         for member in study.members:
             opened = OpenedScan.of_member(member)
             if study.folder != home:
@@ -130,6 +131,10 @@ class Opening:
                 opened.name = member_name(member.path, home, ()) if is_inside else f"{path.name}/{member.name}"
             if file or not self.roster.at(member.path):
                 self._add(opened)
+                names[member.name] = opened.name
+        if not file:  # A folder's regions are masks that are each named after one scan.
+            masks = tuple(replace(item, scope=names[item.scope]) for item in study.regions if item.scope in names)
+            self.context.regions += Context.of(Study(regions=masks)).regions
 
     def finish(self) -> None:
         """Make the layers of the first scan that has a file, among those of the study's anatomies and regions."""

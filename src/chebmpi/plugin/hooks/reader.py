@@ -47,6 +47,7 @@ def _take_study(opening: Opening, study: Study, workbench: Workbench) -> None:
         close_study(workbench)
         absent = opening.context.absent
         workbench.roster = Roster([], study.settings, study.folder, [*study.left_out], [*absent], opening.file)
+        workbench.roster.entries = study.entries
         workbench.appearance.display = study.display
         opening.problems += [inert(error) for placed, error in absent.items() if placed.path.exists()]
     elif not workbench.scans:

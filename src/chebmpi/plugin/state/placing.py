@@ -1,6 +1,7 @@
 """Keeping regions in their place through napari's own CSV and TIFF files, which hold no transform and no unit."""
 
 import weakref
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,14 @@ from chebmpi.physics.grid import Grid
 from chebmpi.plugin.parts.jobs import one_shot_timer
 from chebmpi.plugin.parts.notices import announce
 from chebmpi.plugin.state.anatomy import anatomy_layer, anatomy_layers, anatomy_under, move_labels
-from chebmpi.plugin.state.geometry import displacement
+from chebmpi.plugin.state.geometry import displace, displacement
 from chebmpi.plugin.state.layers import AXIS_UNITS, KEY, PLACING, is_result, metres_per_unit, placement, tag_of
 
 #: Pixels to paint in along each axis of a voxel, by number of axes that the image resolves.
 PAINT_PIXELS = {0: 1, 1: 4, 2: 4, 3: 1}
-OUTLINE_MM = 0.15
+OUTLINE_MM, PAINT_OPACITY = 0.15, 0.4
+#: The key in the metadata of a Shapes layer for a side view, of the axis along which its shapes go through.
+ACROSS = "across"
 #: Labels follow an anatomy once it has rested this long, since each move resamples them.
 _DRAG_MILLISECONDS = 80
 
@@ -40,6 +43,8 @@ def _hold_in_millimetres(event: Any) -> None:
     """Once the user draws in a layer, its data become the scanner's coordinates. Nothing moves on the screen."""
     layer = event.source
     factor = metres_per_unit(layer.units)
+    if ACROSS in layer.metadata:
+        return
     if not str(layer.mode).startswith("add") or factor is None or not np.allclose(factor[-2:], 1e-3):
         return
     corners = np.vstack([np.zeros(layer.ndim), np.eye(layer.ndim)])
@@ -82,6 +87,43 @@ def _place_labels(layer: Any, images: list[Any]) -> Notices:
     return (Notice("position-assumed", "warning", message),)
 
 
+def _was_converted(labels: Any, shapes: Any) -> bool:
+    """Whether napari's Convert to Labels has just made ``labels`` of ``shapes``."""
+    if (
+        not (isinstance(labels, napari_layers.Labels) and isinstance(shapes, napari_layers.Shapes))
+        or labels.source.path
+    ):
+        return False
+    is_alike = labels.ndim == shapes.ndim and labels.name.startswith(shapes.name) and labels.units == shapes.units
+    return is_alike and not labels.multiscale and np.array_equal(labels.data, shapes.to_labels(labels.data.shape))
+
+
+def _redo_conversion(viewer: Any, labels: Any, index: int) -> None:
+    """napari's pixels begin at 0 and are 1 mm wide, which loses all of a shape at negative coordinates.
+
+    So the shapes are painted anew on the image in view, and keep their names.
+    """
+    from chebmpi.plugin.state.regions import name_region, region_set  # That module rests on this one.
+
+    images = sorted(filter(is_result, reversed(viewer.layers)), key=lambda layer: not layer.visible)
+    if not (images and index and _was_converted(labels, viewer.layers[index - 1])):
+        return
+    grid = images[0].metadata[KEY].image.grid
+    moved, count = displacement(images[0], grid), labels.ndim
+    # Flat shapes give flat labels. Slices keep their thickness, since a shape may count for just one.
+    fine = paint_grid(replace(grid, shape=(1, *grid.shape[1:])) if count == 2 else grid)
+    drawn, data = region_set(viewer.layers[index - 1]), np.zeros(fine.shape, np.int32)
+    for value, region in enumerate(drawn.on(fine, moved), start=1):
+        data[region.voxels] = value
+        name_region(labels, value, region.name)
+    labels.affine, labels.rotate, labels.shear = np.eye(count + 1), np.eye(count), np.eye(count)
+    labels.data = data[0] if count == 2 else data.reshape((1,) * (count - 3) + data.shape)
+    for name, value in placement(fine, count).items():
+        setattr(labels, name, value)
+    displace(labels, moved)
+    labels.opacity = PAINT_OPACITY
+
+
 class Placing:
     """Looks at the layers of a viewer as they arrive, in any order, and tells of doubts about where they lie."""
 
@@ -91,9 +133,21 @@ class Placing:
         self._timer = one_shot_timer(None, self._move_labels)
         self._watch(list(viewer.layers))
         viewer.layers.events.inserted.connect(self._on_inserted, position="last")
+        viewer.dims.events.point.connect(self._follow_slider, position="last")
+
+    def _follow_slider(self) -> None:
+        """Shapes from the side count for all slices, so their layer goes to whichever slice is shown."""
+        viewer: Any = self._viewer()
+        for layer in (layer for layer in viewer.layers if ACROSS in layer.metadata):
+            axis, translate = layer.metadata[ACROSS] - 3, np.array(layer.translate)
+            if viewer.dims.ndim >= 3 and translate[axis] != viewer.dims.point[axis]:
+                translate[axis] = viewer.dims.point[axis]
+                layer.translate = translate
 
     def _on_inserted(self, event: Any) -> None:
+        _redo_conversion(self._viewer(), event.value, event.index)
         self._watch([event.value])
+        self._follow_slider()
 
     def _watch(self, arrived: list[Any]) -> None:
         for layer in arrived:

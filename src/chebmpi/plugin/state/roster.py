@@ -1,13 +1,25 @@
 """The scans of the study in a window, and the settings that they share."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.notices import Notices
 from chebmpi.plugin.state.opened_scan import OpenedScan
 from chebmpi.settings import Settings
+from chebmpi.workflows.study.animals import Entries
+from chebmpi.workflows.study.masks import scope_of_file
+from chebmpi.workflows.study.opening import member_name
 from chebmpi.workflows.study.parts import PlacedAnatomy, free_name
-from chebmpi.workflows.study.sharing import OF_ONE_SCAN, differences, following, taking, with_whole_tracer
+from chebmpi.workflows.study.sharing import (
+    OF_ONE_SCAN,
+    differences,
+    following,
+    for_measuring,
+    taking,
+    with_whole_tracer,
+)
 from chebmpi.workflows.study.study import helper_test
 
 
@@ -16,6 +28,7 @@ class Roster:
     """As in `Study`. New scans get the ``shared`` settings.
 
     Anatomies that are ``absent`` could not be opened, and stay in the study. ``file`` is where it was last saved.
+    ``has_chosen_method`` tells the default method that the user has picked from the one that was merely left.
     """
 
     scans: list[OpenedScan] = field(default_factory=list)
@@ -24,6 +37,8 @@ class Roster:
     left_out: list[Path] = field(default_factory=list)
     absent: list[PlacedAnatomy] = field(default_factory=list)
     file: Path | None = None
+    entries: Mapping[str, Entries] = field(default_factory=dict)
+    has_chosen_method: bool = False
 
     @property
     def subjects(self) -> list[OpenedScan]:
@@ -35,6 +50,17 @@ class Roster:
         """The scan of this file, if it is listed."""
         return next((opened for opened in self.scans if opened.path == path.absolute()), None)
 
+    def scope_of_file(self, path: Path) -> tuple[str, Notices]:
+        """The scans that labels or an anatomy at ``path`` are for. Scans that came one by one go by their paths."""
+        if self.folder:
+            return scope_of_file(path, self.folder, (opened.name for opened in self.scans))
+        files = {opened.path: opened.name for opened in self.scans if opened.path}
+        common = (folder for folder in path.absolute().parents if all(folder in file.parents for file in files))
+        folder = next(common, None)
+        names = {member_name(file, folder, ()): name for file, name in files.items()}
+        scope, doubts = scope_of_file(path, folder, names)
+        return names.get(scope, ""), doubts
+
     def add(self, opened: OpenedScan) -> None:
         """List ``opened``, under a name of its own."""
         opened.name = free_name(opened.name, (other.name for other in self.scans))
@@ -44,6 +70,7 @@ class Roster:
     def remove(self, opened: OpenedScan) -> None:
         """It does not come back when the study is opened again."""
         self.scans.remove(opened)
+        self.entries = {name: own for name, own in self.entries.items() if name != opened.name}
         if opened.path and self.folder in opened.path.parents and not self.at(opened.path):
             self.left_out.append(opened.path)
 
@@ -55,6 +82,7 @@ class Roster:
         """Give ``opened`` these settings. The others follow, but not ``alone``, and not in what is one scan's own."""
         if opened.is_saved:
             raise ChebMPIError(f"{opened.name} is a saved image. Open its scan to change the settings.")
+        self.has_chosen_method |= settings.method != opened.settings.method
         own = OF_ONE_SCAN | with_whole_tracer(self.own_settings(opened))
         if not alone and (names := differences(opened.settings, settings) - own):
             shared = taking(self.shared, settings, names)
@@ -65,6 +93,10 @@ class Roster:
         """Give these values of ``source`` to the study and to every scan."""
         changed = [taking(opened.settings, source, names) for opened in self.scans]
         self._assign(taking(self.shared, source, names), changed)
+
+    def make_quantitative(self) -> None:
+        """Give `for_measuring` to the study and to every scan."""
+        self._assign(for_measuring(self.shared), [for_measuring(opened.settings) for opened in self.scans])
 
     def _assign(self, shared: Settings, all_settings: list[Settings]) -> None:
         """Only once all are known to be valid."""

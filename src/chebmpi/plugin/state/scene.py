@@ -25,12 +25,15 @@ from chebmpi.plugin.state.layers import (
     MAP,
     MATRIX,
     PHANTOM,
+    PLACING,
     SCOPE,
     LayerData,
     tag_of,
 )
 from chebmpi.plugin.state.opened_scan import OpenedScan
+from chebmpi.plugin.state.regions import name_region, region_keys
 from chebmpi.plugin.state.roster import Roster
+from chebmpi.workflows.study.masks import region_name_of_file
 from chebmpi.workflows.study.parts import scopes_of
 
 #: So many scans, the last that were looked at, keep their layers and their cached stages. More fill the layer list.
@@ -107,15 +110,17 @@ class Scene:
             tag.opened.limits = self._appearance.own_limits(layer)
 
     def adopt(self, layer: Any, roster: Roster) -> None:
-        """An image returns to how it was. Regions or an anatomy from the folder of some scans are for those."""
+        """An image returns to how it was. Regions or an anatomy whose path names some scans are for those."""
         self._is_disordered = True
         if (tag := tag_of(layer)) and tag.family == IMAGE and tag.opened and not self.is_arranging:
             self._recall(layer)
-        if is_context(layer) and SCOPE not in layer.metadata and layer.source.path and roster.folder:
-            folders = Path(layer.source.path).absolute().parents
-            scopes = {scope for opened in roster.scans for scope in scopes_of(opened.name)}
-            if scope := max((item for item in scopes if roster.folder / item in folders), key=len, default=""):
-                layer.metadata[SCOPE] = scope
+        if is_context(layer) and SCOPE not in layer.metadata and layer.source.path and roster.scans:
+            path = Path(layer.source.path)
+            scope, doubts = roster.scope_of_file(path)
+            layer.metadata.update({SCOPE: scope} if scope else {})
+            layer.metadata.update({PLACING: (*layer.metadata.get(PLACING, ()), *doubts)} if doubts else {})
+            if isinstance(layer, napari.layers.Labels) and scope and len(labels := region_keys(layer)) == 1:
+                name_region(layer, labels[0], region_name_of_file(path, scope))
 
     def _recall(self, layer: Any) -> None:
         tag = layer.metadata[KEY]

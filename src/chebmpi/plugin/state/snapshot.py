@@ -18,7 +18,7 @@ from chebmpi.plugin.state.scene import is_for
 from chebmpi.plugin.state.workbench import Workbench
 from chebmpi.workflows.study.file import study_text
 from chebmpi.workflows.study.opening import member_name
-from chebmpi.workflows.study.parts import PlacedAnatomy
+from chebmpi.workflows.study.parts import PlacedAnatomy, marks_on
 from chebmpi.workflows.study.study import Study
 
 
@@ -46,6 +46,7 @@ def study_of(workbench: Workbench, only_files: bool = False) -> Study:
         tuple(item for item in map(region_set, filter(holds_regions, viewer.layers)) if item.names()),
         (*anatomies, *roster.absent),
         workbench.appearance.display,
+        entries=roster.entries,
     )
 
 
@@ -78,7 +79,7 @@ def style_of(workbench: Workbench, layer: Any) -> Style:
         float(layer.gamma),
         anatomy,
         _limits(anatomy_layer(viewer)) if anatomy else None,
-        tuple(mark for item in drawn for mark in region_set(item).marks(moved)),
+        tuple(marks_on(tag.image, moved, [item for item in map(region_set, drawn) if item.names()])),
     )
 
 

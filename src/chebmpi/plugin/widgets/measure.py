@@ -1,42 +1,54 @@
 """Iron in regions, by scan and in time."""
 
+import math
 import zlib
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
 from magicgui.widgets import CheckBox, ComboBox
 from matplotlib.figure import Figure
+from napari.utils.notifications import show_info
+from qtpy.QtWidgets import QComboBox
 
 from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
-from chebmpi.common.notices import Notice, Notices
+from chebmpi.common.notices import Notices, has_code
 from chebmpi.data.image import Image
 from chebmpi.data.units import UNITS, why_no_amount
-from chebmpi.figures.curves import Curves, draw_scans, in_one_unit
+from chebmpi.figures.courses import Course, draw_course
+from chebmpi.figures.curves import Curves, draw_scans
 from chebmpi.figures.panels import add_doubt_codes
 from chebmpi.io.summary import amount_caveat, rounded
 from chebmpi.plugin.hooks.writer import with_suffix
 from chebmpi.plugin.parts.dialogs import ask_table, button, guarded
 from chebmpi.plugin.parts.forms import row
-from chebmpi.plugin.parts.jobs import one_shot_timer
+from chebmpi.plugin.parts.jobs import JobBar, one_shot_timer
 from chebmpi.plugin.parts.notices import announce
 from chebmpi.plugin.parts.plots import Plot
 from chebmpi.plugin.parts.tables import ResultTable
 from chebmpi.plugin.parts.verdict import OPEN, SOUND, Verdict, level_of
 from chebmpi.plugin.parts.waiting import wait_for
+from chebmpi.plugin.state.counted import hide_counted, remove_counted, show_counted
 from chebmpi.plugin.state.geometry import displacement
 from chebmpi.plugin.state.layers import IMAGE, KEY, MAP, image_layer
 from chebmpi.plugin.state.opened_scan import OpenedScan
 from chebmpi.plugin.state.regions import holds_regions, region_keys, region_set
+from chebmpi.plugin.widgets.animals import AnimalsDialog
 from chebmpi.plugin.widgets.base import StageWidget
 from chebmpi.plugin.widgets.drawing import RegionTools
-from chebmpi.plugin.widgets.study_bar import complete, pending
+from chebmpi.plugin.widgets.perfusion import PerfusionPanel
+from chebmpi.plugin.widgets.study_bar import complete, outcomes, pending
 from chebmpi.workflows.comparison import format_cell
 from chebmpi.workflows.measuring import Measurements, Row
+from chebmpi.workflows.study.animals import Visit
+from chebmpi.workflows.study.course import QUANTITIES
 from chebmpi.workflows.study.parts import RegionSet, region_names, sets_for
+from chebmpi.workflows.study.reporting import NOT_DETECTED, is_missed, value_text
+from chebmpi.workflows.study.sharing import for_measuring
 from chebmpi.workflows.study.study import for_each
 from chebmpi.workflows.study.table import StudyTable, measure_member
 
@@ -45,23 +57,51 @@ _EDIT_MILLISECONDS = 120
 _SLIDER_MILLISECONDS = 30
 #: While many scans are measured, the table and the plot are made anew this often.
 _PARTIAL_MILLISECONDS = 700
-_COLUMNS = ("iron\nµg", "range\nµg", "mean\nmg/mL", "peak\nmg/mL", "volume\nµL")
+_PLOT_PIXELS, _COURSE_PIXELS, _PIXELS_PER_ROW, _PANELS_IN_A_ROW = 170, 185, 120, 2
+#: A study's table scrolls from this height on, which keeps its plot in view on a small screen.
+_STUDY_TABLE_PIXELS = 165
+_COLUMNS = ("iron\nµg", "±\nµg", "range\nµg", "limit\nµg", "mean\nmg/mL", "peak\nmg/mL", "volume\nµL")
+_TABLE_TOOLTIP = (
+    "± is the standard error, and the limit is that of detection. The range also holds the calibration's error, "
+    "and is right nine times in ten. Partial voxels count in proportion."
+)
 
 
 def _cells(entry: Row) -> list[str]:
-    def short(name: str) -> str:
-        value = entry[name]
-        return "–" if value is None else rounded(float(value))
+    """One for each of `_COLUMNS`."""
 
-    limits = "–" if entry["iron_ug"] is None else f"{short('iron_low_ug')} to {short('iron_high_ug')}"
-    return [short("iron_ug"), limits, short("mean_mg_per_ml"), short("peak_mg_per_ml"), short("volume_ul")]
+    def short(name: str, digits: int = 3) -> str:
+        value = entry[name]
+        return "–" if value is None else rounded(float(f"{value:.{digits}g}"))
+
+    limits = "–" if entry["iron_high_ug"] is None else f"{short('iron_low_ug')} to {short('iron_high_ug')}"
+    if is_missed(entry):
+        return [NOT_DETECTED, "–", limits, short("detection_limit_ug", 2), "–", "–", short("volume_ul")]
+    amounts = [short("iron_ug"), short("iron_error_ug", 2), limits, short("detection_limit_ug", 2)]
+    return [*amounts, short("mean_mg_per_ml"), short("peak_mg_per_ml"), short("volume_ul")]
+
+
+def _relative_cell(entry: Row, quantity: str) -> str:
+    return ", ".join(filter(None, [NOT_DETECTED * is_missed(entry), value_text(entry, quantity)])) or "–"
+
+
+def _short_names(visits: Mapping[str, Visit]) -> dict[str, str]:
+    """Without the folders of their groups, if that leaves them distinct. Numbers need the room."""
+    short = {name: name.removeprefix(f"{visit.group}/") for name, visit in visits.items()}
+    return short if len(set(short.values())) == len(short) else {name: name for name in visits}
+
+
+def _short_unit(limit: Image) -> str:
+    """A limit is the iron of a whole source, and not of one voxel."""
+    return limit.unit.removesuffix(" per voxel")
 
 
 def _geometry(regions: RegionSet) -> Hashable:
     """All of it that an amount depends on."""
     arrays = [shape.corners for shape in regions.shapes]
     arrays += [regions.labels.volume.data, regions.labels.volume.affine] if regions.labels else []
-    return regions.placing, tuple(zlib.crc32(np.ascontiguousarray(part).data) for part in arrays)
+    rules = tuple(item.rule for item in regions.rules)
+    return regions.placing, rules, tuple(zlib.crc32(np.ascontiguousarray(part).data) for part in arrays)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +129,16 @@ def _paint(curves: dict[str, Curves], colours: dict[str, str], chosen: str, noti
     add_doubt_codes(figure, notices)
 
 
+def _paint_course(course: Course, chosen: str, notices: Notices, figure: Figure) -> None:
+    """In the window the ``chosen`` scan is ringed, and the box above the plot stands for the label of its values."""
+    is_saved = not isinstance(figure.canvas, Plot)
+    if is_saved:
+        draw_course(figure, course)
+    else:
+        draw_course(figure, replace(course, value_label=""), _PANELS_IN_A_ROW, chosen)
+    add_doubt_codes(figure, notices)
+
+
 class MeasureWidget(StageWidget):
     """While it is in view, the table and the plot follow the images, the regions and the time slider.
 
@@ -99,37 +149,110 @@ class MeasureWidget(StageWidget):
         self._subjects: dict[str, _Subject] = {}
         self._results: dict[Hashable, Measurements] = {}
         self._awaited: set[Hashable] = set()
-        self._shown: Hashable = None
+        self._shown: object = None
         self._rows: list[tuple[str, int]] = []
+        self._course: Course | None = None
+        self._outlined: Hashable = None
         self._edit_timer = one_shot_timer(self.native, guarded(self._catch_up))
         self._slider_timer = one_shot_timer(self.native, self._show_frame)
         self._partial_timer = one_shot_timer(self.native, self._show)
         appearance, viewer = self.workbench.appearance, self.workbench.viewer
-        self.tools, self.verdict = RegionTools(self, self.update), Verdict(self._remedy_for)
+        self.tools, self.verdict = RegionTools(self, self.update, with_rules=True), Verdict(self.remedy_for)
         self.unit = ComboBox(choices=UNITS, value=appearance.unit, tooltip="The unit in which images are shown.")
         self.one_scale = CheckBox(value=appearance.one_scale, text="One colour scale", tooltip="For all scans.")
         self.save_button = button("Save table…", "A CSV row for each scan, region and frame.", self._save)
         self.maps_button = button("Time maps", "Add maps of time to peak and area under the curve.", self._add_maps)
         self.noise_button = button("Noise map", "Add the standard deviation of each voxel.", self._add_noise)
-        self.table = ResultTable("Partial voxels count in proportion. The range holds nine times in ten.")
+        self.limit_button = button("Limit map", "Add the detection limit of a small source.", self._add_limit)
+        tooltip = "Each scan's animal, time point, group and dose."
+        self.animals_button, self.quantity = button("Animals…", tooltip, self._open_animals), QComboBox()
+        self.quantity.setToolTip("What the plot and the table show. Per cent of dose and cells need Animals.")
+        self.quantity.activated.connect(lambda _: self._show())
+        self._study_row = row(self.animals_button)
+        self._study_row.native.layout().addWidget(self.quantity, 1)
+        self._study_row.native.hide()
+        self.animals: AnimalsDialog | None = None
+        self.remaking = JobBar()
+        self.table = ResultTable(_TABLE_TOOLTIP)
         self.table.native.cellClicked.connect(lambda line, _: self._on_row(line))
-        self.plot = Plot(viewer, 170, self._on_click)
+        self.plot = Plot(viewer, _PLOT_PIXELS, self._on_click)
         self.unit.changed.connect(self._set_unit)
         self.one_scale.changed.connect(appearance.set_one_scale)
         viewer.dims.events.current_step.connect(self._on_slider)
-        self.add(self.verdict, self.tools.row, self.table, self.plot, self.status)
-        self.add_foot(row(self.save_button, self.maps_button, self.noise_button), row(self.unit, self.one_scale))
+        self.add(self.verdict, self.tools.row, self.tools.rule_form.row, self.table, self._study_row, self.plot)
+        self.perfusion = PerfusionPanel(self, self._show_maps)
+        self.add(self.status, self.perfusion)
+        buttons = row(self.save_button, self.maps_button, self.noise_button, self.limit_button)
+        self.add_foot(self.remaking, buttons, row(self.unit, self.one_scale))
 
     def _set_unit(self, unit: str) -> None:
         self.workbench.appearance.set_unit(unit)
         self.workbench.canvas.fit()
+        self.perfusion.show(self.result)
 
-    def _remedy_for(self, notice: Notice) -> Callable[[], object] | None:
-        """A warning about all scans is cured in all, whatever settings they have of their own."""
-        action, workbench = self.remedy_for(notice), self.workbench
-        if not action or notice not in self._table().shared_warnings:
-            return action
-        return lambda: workbench.spread(workbench.settings.replace(**notice.remedy), set(notice.remedy))
+    def _make_quantitative(self) -> None:
+        """Numbers need amounts, so the default method gives way, unless the user or a study's file has chosen it."""
+        workbench, opened = self.workbench, self.workbench.scan
+        if workbench.roster.has_chosen_method or workbench.roster.file or not (opened and opened.image):
+            return
+        settings, reason = for_measuring(opened.settings), why_no_amount(opened.image)
+        if (
+            self._chosen == opened.name
+            and settings != opened.settings
+            and reason
+            and has_code([reason], "not-quantitative")
+        ):
+            before = opened.settings
+            workbench.roster.make_quantitative()
+            opened.settings = before
+            workbench.give(opened, settings)  # This tells the other tabs.
+            show_info(f"The default method gives no amounts, so Method is now {settings.method}.")
+            self.remaking.stream(partial(outcomes, [opened]), lambda item: workbench.take(*item), lambda: None)
+
+    def _open_animals(self) -> None:
+        self.animals = self.animals or AnimalsDialog(self.workbench, self.native)
+        self.animals.follow()
+        self.animals.show()
+
+    @property
+    def _quantity(self) -> str:
+        return str(self.quantity.currentData() or "iron_ug")
+
+    def _offer_quantities(self, table: StudyTable) -> None:
+        self._study_row.native.setHidden(len(self.workbench.scans) < 2)
+        if (offered := table.quantities) != [self.quantity.itemData(n) for n in range(self.quantity.count())]:
+            chosen = self._quantity
+            self.quantity.clear()
+            for name in offered:
+                self.quantity.addItem(QUANTITIES[name][0], name)
+            self.quantity.setCurrentIndex(max(self.quantity.findData(chosen), 0))
+
+    def _outline(self, result: Measurements | None) -> None:
+        """Show the voxels of rules, and of regions that go through the slices of another view than this."""
+        subject, across = self._subjects.get(self._chosen), self.tools.across
+        if (outlined := subject and (subject.key, across, result is None)) == self._outlined:
+            return
+        self._outlined = outlined
+        if not (subject and result):
+            hide_counted(self.workbench)
+            return
+        wanted, colours = [], [colour for item in subject.sets for colour in item.colours()]
+        for item in subject.sets:
+            wanted += [shape.through and shape.across != across for shape in item.shapes]
+            wanted += [across > 0 and item.labels.is_flat] * len(item.labels.values) if item.labels else []
+            wanted += [True] * len(item.rules)
+        regions, colours = list(compress(result.regions, wanted)), list(compress(colours, wanted))
+        if regions or any(item.rules for other in self._subjects.values() for item in other.sets):
+            show_counted(self.workbench, regions, colours, subject.image.grid, subject.moved)
+        else:
+            remove_counted(self.workbench)
+
+    def _hide_if_outdated(self) -> None:
+        """While the tab is out of view nothing is measured, so no outline may stay on a new image."""
+        subject = self._subjects.get(self._chosen)
+        if self._outlined and not (subject and subject.image is self.selected_image()):
+            self._outlined = None
+            hide_counted(self.workbench)
 
     def come_into_view(self) -> None:
         self.workbench.bring_into_view()
@@ -138,6 +261,8 @@ class MeasureWidget(StageWidget):
 
     def switch(self) -> None:
         """No number of the scan before may stand for this one."""
+        self._outlined = None
+        hide_counted(self.workbench)
         if self.native.isVisible():
             self._show()
         self.update()
@@ -164,7 +289,11 @@ class MeasureWidget(StageWidget):
         sets = {item: _geometry(item) for item in map(region_set, filter(holds_regions, workbench.viewer.layers))}
 
         def subject(opened: OpenedScan | None, image: Image, moved: Array) -> _Subject:
-            own = [item for item in sets_for(opened.name if opened else "", sets) if item.shapes or item.labels]
+            own = [
+                item
+                for item in sets_for(opened.name if opened else "", sets)
+                if item.shapes or item.labels or item.rules
+            ]
             return _Subject(opened, image, moved, own, (image, moved.tobytes(), *(sets[item] for item in own)))
 
         if layer is not None and (tag := layer.metadata[KEY]).family != IMAGE:
@@ -186,8 +315,14 @@ class MeasureWidget(StageWidget):
 
     def _catch_up(self) -> None:
         """Measure in the background. What was shown goes first, so that no old number stands for a new region."""
-        if not self.is_docked or not self.native.isVisible():
+        if not self.is_docked:
             return
+        if self.animals and self.animals.isVisible():
+            self.animals.follow()
+        if not self.native.isVisible():
+            self._hide_if_outdated()
+            return
+        self._make_quantitative()
         appearance = self.workbench.appearance
         for control, value in ((self.unit, appearance.unit), (self.one_scale, appearance.one_scale)):
             with control.changed.blocked():
@@ -214,7 +349,14 @@ class MeasureWidget(StageWidget):
 
     def _table(self) -> StudyTable:
         done = ((name, subject) for name, subject in self._subjects.items() if subject.key in self._results)
-        return StudyTable({name: subject.named(self._results[subject.key]) for name, subject in done})
+        results, roster = (
+            {name: subject.named(self._results[subject.key]) for name, subject in done},
+            self.workbench.roster,
+        )
+        # A scan that has no numbers yet is still its animal's first.
+        is_of_study = any(subject.opened and subject.opened.name == name for name, subject in self._subjects.items())
+        waiting = [item.name for item in roster.subjects if is_of_study and item.name not in results]
+        return StudyTable(results, entries=roster.entries, waiting=tuple(waiting))
 
     def _show(self) -> None:
         table, chosen = self._table(), self._chosen
@@ -234,15 +376,25 @@ class MeasureWidget(StageWidget):
             (*item.names, subject.opened and subject.opened.is_done)
             for item, subject in zip(table.scans.values(), subjects, strict=True)
         ]
-        if (shown := (chosen, *(subject.key for subject in subjects), *names)) == self._shown:
+        self.perfusion.show(result)
+        self._outline(result)
+        self._offer_quantities(table)
+        shown = (chosen, *(subject.key for subject in subjects), *names, table.visits, self._quantity)
+        if shown == self._shown:
             return
         self._shown = shown
         self._show_frame()
-        if len(table.scans) > 1 or any(len(item.times) > 1 for item in table.scans.values()):
+        self._course = None
+        if table.has_series and self._quantity == "iron_ug":
             curves = {name: item.curves() for name, item in table.scans.items()}
-            self.plot.plot(
-                partial(_paint, curves, self._colours(subjects), chosen, table.warnings), soon=len(curves) > 1
-            )
+            painter = partial(_paint, curves, self._colours(subjects), chosen, table.warnings)
+            self.plot.setFixedHeight(_PLOT_PIXELS)
+            self.plot.plot(painter, soon=len(curves) > 1)
+        elif len(table.scans) > 1:
+            self._course = table.course(self._quantity)
+            lines = math.ceil(len(self._course.regions) / _PANELS_IN_A_ROW)
+            self.plot.setFixedHeight(_COURSE_PIXELS + _PIXELS_PER_ROW * max(lines - 1, 0))
+            self.plot.plot(partial(_paint_course, self._course, chosen, table.warnings), soon=True)
         else:
             self.plot.plot(None)
 
@@ -262,7 +414,8 @@ class MeasureWidget(StageWidget):
 
     def _show_frame(self) -> None:
         """Other series are shown at the time nearest to that of the selected one."""
-        scans, chosen, layer = self._table().scans, self._chosen, self.workbench.image_layer
+        table, chosen, layer = self._table(), self._chosen, self.workbench.image_layer
+        scans, quantity = table.scans, self._quantity
         result, time, lines = scans.get(chosen), 0.0, []
         if result and len(result.times) > 1 and layer is not None:
             frame = min(self.workbench.shown_frame(layer), len(result.times) - 1)
@@ -271,25 +424,31 @@ class MeasureWidget(StageWidget):
             caveat = amount_caveat(result.image.grid)
             lines.append(f"Amounts rest on {result.image.iron_range().rests_on}" + (f", {caveat}." if caveat else "."))
         self.say(" ".join(lines))
-        self.plot.mark(time if any(len(item.times) > 1 for item in scans.values()) else None)
-        self._rows, titles, entries = [], [], []
-        for name, item in scans.items():
+        self.plot.mark(time if table.has_series and quantity == "iron_ug" else None)
+        self._rows, titles, entries, short = [], [], [], _short_names(table.visits)
+        frames = {name: int(np.abs(item.times - time).argmin()) for name, item in scans.items()}
+        for name, rows in table.rows_by_scan(frames).items():
             opened = self._subjects[name].opened
             is_stale = opened is not None and opened.name == name and not opened.is_done
-            for index, entry in enumerate(item.rows([int(np.abs(item.times - time).argmin())])):
-                parts = ("STALE" * is_stale, name * (len(scans) > 1), entry["region"], entry["contrast"])
-                self._rows.append((name, index % len(item.regions)))
+            for index, entry in enumerate(rows):
+                parts = ("STALE" * is_stale, short[name] * (len(scans) > 1), entry["region"], entry["contrast"])
+                self._rows.append((name, index % len(scans[name].regions)))
                 titles.append(" · ".join(map(str, filter(None, parts))))
                 entries.append(entry)
-        if all(entry["iron_ug"] is None for entry in entries):
+        if not any(entry["rests_on"] for entry in entries):
             columns, cells = (
                 ["sum", _COLUMNS[-1]],
                 [[format_cell(entry["sum"]), _cells(entry)[-1]] for entry in entries],
             )
+        elif quantity != "iron_ug":
+            columns = [QUANTITIES[quantity][0].replace(" time point", "")]
+            cells = [[_relative_cell(entry, quantity)] for entry in entries]
         else:
-            count = len(_COLUMNS) if len(scans) == 1 else 3
+            count = len(_COLUMNS) if len(scans) == 1 else 4
             columns, cells = list(_COLUMNS[:count]), [_cells(entry)[:count] for entry in entries]
         self.table.show_cells(titles, columns, cells)
+        if len(scans) > 1:
+            self.table.native.setFixedHeight(min(self.table.native.maximumHeight(), _STUDY_TABLE_PIXELS))
         self.table.highlight([line for line, (name, _) in enumerate(self._rows) if name == chosen and len(scans) > 1])
 
     def _select(self, name: str) -> None:
@@ -303,12 +462,14 @@ class MeasureWidget(StageWidget):
         if index < len(regions):
             self.tools.choose(*regions[index])
 
-    def _on_click(self, _: int, place: float, __: float) -> None:
+    def _on_click(self, panel: int, place: float, value: float) -> None:
         """It goes to that scan, or to that time."""
-        scans, layer = self._table().scans, self.workbench.image_layer
-        if scans and all(len(item.times) == 1 for item in scans.values()):
-            names = list(in_one_unit({name: item.curves() for name, item in scans.items()}, self._chosen))
-            self._select(names[int(np.clip(round(place), 0, len(names) - 1))])
+        course, layer = self._course, self.workbench.image_layer
+        if course:
+            points = [point for point in course.points if point.region == course.regions[panel]]
+            places = [(place, value), *((course.drawn_place(point), point.value) for point in points)]
+            pixels = self.plot.figure.axes[panel].transData.transform(places)
+            self._select(points[int(np.linalg.norm(pixels[1:] - pixels[0], axis=1).argmin())].scan)
         elif self.result and layer is not None and layer.ndim == 4:
             frame = int(np.abs(self.result.times - place).argmin())
             self.workbench.viewer.dims.set_point(-4, layer.data_to_world([frame, 0, 0, 0])[0])
@@ -332,7 +493,8 @@ class MeasureWidget(StageWidget):
             return
         complete(workbench, None if is_of_study else [])
         failed = {opened.name: opened.refusal for opened in pending(workbench)} if is_of_study else {}
-        table = StudyTable({name: item for name, item in self._measured().scans.items() if name not in failed}, failed)
+        results = {name: item for name, item in self._measured().scans.items() if name not in failed}
+        table = StudyTable(results, failed, workbench.roster.entries)
         if not table.scans:
             raise ChebMPIError(f"There is nothing to measure. {next(iter(failed.values()), '')}")
         target = with_suffix(path, ".csv")
@@ -356,6 +518,15 @@ class MeasureWidget(StageWidget):
             of = f"{result.image.contrast}: " * bool(result.image.contrast)
             maps |= {f"{of}time to peak (s)": result.time_to_peak, f"{of}area under curve ({area.unit})": area}
         self._show_maps(tag.opened, maps)
+
+    def _add_limit(self) -> None:
+        tag = self.workbench.require_image().metadata[KEY]
+        parts = self._measured(self._chosen).scans[self._chosen].contrasts
+        limits = wait_for("Mapping the limit", lambda: [part.detection_limit_map() for part in parts])
+        names = (
+            f"{f'{image.contrast}: ' * bool(image.contrast)}detection limit ({_short_unit(image)})" for image in limits
+        )
+        self._show_maps(tag.opened, dict(zip(names, limits, strict=True)))
 
     def _add_noise(self) -> None:
         tag, unit = self.workbench.require_image().metadata[KEY], self.workbench.appearance.unit

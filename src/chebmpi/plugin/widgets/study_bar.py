@@ -88,7 +88,7 @@ def pending(workbench: Workbench) -> list[OpenedScan]:
     return sorted(scans, key=lambda opened: opened is not workbench.current)
 
 
-def _outcomes(scans: list[OpenedScan]) -> Any:
+def outcomes(scans: list[OpenedScan]) -> Any:
     """Each scan with the outcome of the settings that it has when its turn comes."""
     models, by_name = StageCache(), {opened.name: opened for opened in scans}
 
@@ -104,7 +104,7 @@ def complete(workbench: Workbench, scans: list[OpenedScan] | None = None) -> Non
     """Give all scans, or these, the images of their settings, behind a dialog. Cancel keeps those that are done."""
     chosen, done = [opened for opened in pending(workbench) if scans is None or opened in scans], list[Any]()
     try:
-        wait_for("Reconstructing", lambda: done.extend(_outcomes(chosen)))
+        wait_for("Reconstructing", lambda: done.extend(outcomes(chosen)))
     finally:
         for opened, outcome in list(done):
             workbench.take(opened, outcome)
@@ -159,4 +159,4 @@ class StudyBar(Container):
             if failed := [opened for opened in scans if opened.refusal]:
                 show_error(inert(f"{len(failed)} of {len(scans)} scans failed. {failed[0].name}: {failed[0].refusal}"))
 
-        self.job.stream(partial(_outcomes, scans), lambda item: workbench.take(*item), done)
+        self.job.stream(partial(outcomes, scans), lambda item: workbench.take(*item), done)

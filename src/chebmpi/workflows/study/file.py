@@ -7,7 +7,7 @@ import re
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -28,10 +28,13 @@ from chebmpi.io.toml.settings import anchored, settings_from_text, settings_to_t
 from chebmpi.io.toml.text import check_version, parse_toml, toml_text
 from chebmpi.settings import PATH_KEYS, Settings
 from chebmpi.workflows.alignment import from_millimetres, in_millimetres
-from chebmpi.workflows.study.parts import Display, Member, PlacedAnatomy, RegionSet, Shape, ShapeKind
+from chebmpi.workflows.region_rules import RULES, kind_of
+from chebmpi.workflows.study.animals import Entries, checked_entries, natural_key
+from chebmpi.workflows.study.parts import Display, Member, NamedRule, PlacedAnatomy, RegionSet, Shape, ShapeKind
+from chebmpi.workflows.study.sharing import MEASURING_METHOD
 from chebmpi.workflows.study.study import Study
 
-FORMAT, FORMAT_VERSION = "chebmpi study", 1
+FORMAT, FORMAT_VERSION = "chebmpi study", 2
 #: The format is named at the top, so no more than this is read of a file to tell whether it is a study.
 _HEAD_BYTES = 4096
 _Row = tuple[float, float, float, float]
@@ -50,6 +53,7 @@ class _Scan(_Table):
     is_image: bool = False
     moved: _Matrix | None = None
     limits: _Limits = None
+    animal: dict[str, str | float] = {}
     settings: dict[str, Any] = {}
 
 
@@ -59,6 +63,15 @@ class _Shape(_Table):
     colour: _Colour = COLOURS[0]
     through: bool = True
     corners_mm: Annotated[list[tuple[float, float, float]], Field(min_length=3)]
+
+
+class _Rule(_Table):
+    """Its other keys are the arguments of its kind of rule."""
+
+    model_config = ConfigDict(extra="allow")
+    name: str
+    kind: Literal["threshold", "sphere", "box"]
+    colour: _Colour = COLOURS[0]
 
 
 class _Labels(_Table):
@@ -78,6 +91,7 @@ class _Regions(_Table):
     anatomy: str | None = None
     warnings: list[StoredNotice] = []
     shapes: list[_Shape] = []
+    rules: list[_Rule] = []
     labels: _Labels | None = None
 
 
@@ -148,7 +162,7 @@ def _stored_matrix(transform: Array) -> Any:
     return None if np.allclose(transform, np.eye(4), rtol=0, atol=1e-12) else in_millimetres(transform)
 
 
-def _stored_scan(member: Member, shared: dict[str, Any], folder: Path) -> _Scan:
+def _stored_scan(member: Member, entries: Entries, shared: dict[str, Any], folder: Path) -> _Scan:
     """Only the settings that differ from the study's; "" stands for none."""
     own = dict.fromkeys(shared, "") | _settings_table(member.settings, folder) if member.settings else {}
     return _Scan(
@@ -157,8 +171,15 @@ def _stored_scan(member: Member, shared: dict[str, Any], folder: Path) -> _Scan:
         is_image=member.settings is None,
         moved=_stored_matrix(member.moved),
         limits=member.limits,
+        animal=dict(entries),
         settings={key: value for key, value in own.items() if value != shared.get(key)},
     )
+
+
+def _stored_rule(named: NamedRule) -> _Rule:
+    """With every argument, so that a later change of a default changes no saved study."""
+    arguments = {name: value for name, value in asdict(named.rule).items() if value is not None}
+    return _Rule.model_validate({"name": named.name, "kind": kind_of(named.rule), "colour": named.colour} | arguments)
 
 
 def _stored_regions(regions: RegionSet, folder: Path) -> _Regions:
@@ -183,6 +204,7 @@ def _stored_regions(regions: RegionSet, folder: Path) -> _Regions:
         anatomy=_relative(regions.anatomy, folder) if regions.anatomy else None,
         warnings=[StoredNotice(**notice.as_dict()) for notice in regions.placing],
         shapes=shapes,
+        rules=list(map(_stored_rule, regions.rules)),
         labels=labels,
     )
 
@@ -203,7 +225,7 @@ def study_text(study: Study, folder: Path) -> str:
         format="chebmpi study",
         folder=_relative(study.folder, folder) if study.folder else None,
         left_out=[_relative(path, folder) for path in study.left_out],
-        scans=[_stored_scan(member, shared, folder) for member in study.members],
+        scans=[_stored_scan(member, study.entries.get(member.name, {}), shared, folder) for member in study.members],
         regions=[_stored_regions(regions, folder) for regions in study.regions],
         anatomies=anatomies,
     )
@@ -231,6 +253,14 @@ def _read_labels(stored: _Labels) -> Labels:
     return Labels.of(Volume(values, from_millimetres(stored.affine, of_indices=True)), stored.through)
 
 
+def _read_rule(stored: _Rule) -> NamedRule:
+    kind, arguments = RULES[stored.kind], stored.model_extra or {}
+    known = [item.name for item in fields(kind)]
+    if "point_mm" not in arguments or not {*arguments} <= {*known}:
+        raise ChebMPIError(f"The rule {stored.name!r} has {', '.join(arguments)}, but takes {', '.join(known)}.")
+    return NamedRule(stored.name, kind(**arguments), stored.colour)
+
+
 def _read_regions(stored: _Regions, folder: Path) -> RegionSet:
     if any(shape.kind != "polygon" and len(shape.corners_mm) != 4 for shape in stored.shapes):
         raise ChebMPIError("A rectangle or an ellipse needs the four corners of its box.")
@@ -251,6 +281,7 @@ def _read_regions(stored: _Regions, folder: Path) -> RegionSet:
         stored.labels.colours if stored.labels else {},
         tuple(item.notice() for item in stored.warnings),
         _absolute(stored.anatomy, folder) if stored.anatomy else None,
+        tuple(map(_read_rule, stored.rules)),
     )
 
 
@@ -276,13 +307,21 @@ def _read_members(stored: _Study, shared: Settings, folder: Path) -> tuple[Membe
     return tuple(members.values())
 
 
+def _migrated(stored: _Study, version: int) -> _Study:
+    """Version 1 listed a folder's scans letter by letter, with day14 before day7. An order of the user's own stays."""
+    files = [Path(scan.file) for scan in stored.scans]
+    if version > 1 or files != sorted(files):
+        return stored
+    return stored.model_copy(update={"scans": sorted(stored.scans, key=lambda scan: natural_key(scan.file))})
+
+
 def _read(text: str, folder: Path) -> Study:
     values = parse_toml(text)
     if values.get("format") != FORMAT:
         raise ChebMPIError(f'This is no study, which begins with format = "{FORMAT}".')
-    check_version(values.get("format_version", FORMAT_VERSION), FORMAT_VERSION, "The study")
+    version = check_version(values.get("format_version", FORMAT_VERSION), FORMAT_VERSION, "The study")
     try:
-        stored = _Study(**values)
+        stored = _migrated(_Study(**values), version)
     except ValidationError as error:
         problem = error.errors()[0]
         place = ".".join(str(part + 1 if isinstance(part, int) else part) for part in problem["loc"])
@@ -291,9 +330,13 @@ def _read(text: str, folder: Path) -> Study:
     if any(limits[0] >= limits[1] for limits in all_limits if limits):
         raise ChebMPIError("The limits of a colour scale must rise.")
     colour_map(stored.display.colormap)
+    if "method" not in map(str.lower, stored.settings):
+        stored.settings = stored.settings | {"method": MEASURING_METHOD}
     settings = _read_settings(stored.settings, folder)
+    members = _read_members(stored, settings, folder)
+    entries = {member.name: checked_entries(scan.animal) for member, scan in zip(members, stored.scans, strict=True)}
     return Study(
-        _read_members(stored, settings, folder),
+        members,
         settings,
         None if stored.folder is None else _absolute(stored.folder, folder),
         tuple(_absolute(text, folder) for text in stored.left_out),
@@ -303,6 +346,7 @@ def _read(text: str, folder: Path) -> Study:
             for item in stored.anatomies
         ),
         replace(Display(**dict(stored.display)), unit=unit_named(stored.display.unit)),
+        entries={name: own for name, own in entries.items() if own},
     )
 
 

@@ -16,13 +16,12 @@ from chebmpi.io.suffixes import HDF5, NIFTI, TIFF, format_suffix
 from chebmpi.io.toml.settings import anchored
 from chebmpi.settings import Settings
 from chebmpi.workflows.batch import is_source_of
+from chebmpi.workflows.study.animals import natural_key
 from chebmpi.workflows.study.file import is_study, load_study
+from chebmpi.workflows.study.masks import paired_masks
 from chebmpi.workflows.study.parts import Member, free_name
-from chebmpi.workflows.study.sharing import OF_ONE_SCAN, taking
+from chebmpi.workflows.study.sharing import OF_ONE_SCAN, for_measuring, taking
 from chebmpi.workflows.study.study import Study, helper_test
-
-#: A study is made to be measured, so a new one starts with a method that gives amounts.
-NEW_STUDY_METHOD = "chebfit"
 
 
 def member_name(path: Path, folder: Path | None, taken: Iterable[str]) -> str:
@@ -86,7 +85,7 @@ def _source(image: Image, path: Path, scans: list[Path]) -> Path | None:
 
 def _with_members(study: Study, added: dict[Path, Settings | None]) -> Study:
     members = list(study.members)
-    for path, settings in added.items():
+    for path, settings in sorted(added.items(), key=lambda item: natural_key(item[0].as_posix())):
         members.append(Member(member_name(path, study.folder, (item.name for item in members)), path, settings))
     return replace(study, members=tuple(members))
 
@@ -116,20 +115,24 @@ def _of_folder(folder: Path, given: Settings | None, default: Settings) -> Study
     study = Study(settings=anchored(given or default, Path.cwd()), folder=folder)
     scans = new_scans(study)
     found: dict[Path, Settings | None] = dict.fromkeys(scans, study.settings)
-    restored = {}
+    restored, was_default = {}, False
     for path, image in _images_of_tracer(saved_images(folder)):
         if not (image and (scan := _source(image, path, scans))):
             found[path] = None
         elif image.settings and not given:
-            restored[scan] = image.settings
+            restored[scan] = for_measuring(image.settings)
+            was_default |= restored[scan] != image.settings
     if not found:
         raise ChebMPIError(f"{folder}: this folder holds no scans and no saved images.")
     if restored:
         message = f"{len(restored)} of {len(scans)} scans have taken the settings of their saved images."
+        message += " Those by the default method, which gives no amounts, get chebfit." * was_default
         study = replace(study, warnings=(Notice("settings-restored", "note", message),))
         if len(restored) == len(scans):
             study = replace(study, settings=taking(restored[scans[0]], study.settings, OF_ONE_SCAN))
-    return _with_members(study, dict(sorted((found | restored).items())))
+    study = _with_members(study, found | restored)
+    masks, notices = paired_masks(folder, folder, study.names, only_own=True)
+    return replace(study, regions=masks, warnings=study.warnings + notices)
 
 
 def _missing(study: Study) -> Notices:
@@ -155,7 +158,7 @@ def read_study(path: PathLike, settings: Settings | None = None, default: Settin
     path = as_path(path).absolute()
     file = study_file(path) if path.is_dir() else path
     if file is None:
-        return _of_folder(path, settings, default or Settings(method=NEW_STUDY_METHOD))
+        return _of_folder(path, settings, default or for_measuring(Settings()))
     study = load_study(file)
     if settings:
         raise ChebMPIError(f"{file}: a study has its own settings, so no others can be given.")
@@ -169,12 +172,25 @@ def read_study(path: PathLike, settings: Settings | None = None, default: Settin
     return replace(grown, warnings=notices)
 
 
-def open_study(path: PathLike, settings: Settings | None = None) -> Study:
+def with_method(study: Study, method: str | None) -> Study:
+    """With ``method``, if there is one, for all scans."""
+    if not method:
+        return study
+    members = (replace(item, settings=item.settings and item.settings.replace(method=method)) for item in study.members)
+    return replace(study, members=tuple(members), settings=study.settings.replace(method=method))
+
+
+def open_study(path: PathLike, settings: Settings | None = None, *, method: str | None = None) -> Study:
     """The study in a file, or in a folder that holds one such file. A file that is missing is warned of.
 
-    Any other folder gives a new study of its scans and saved images. Its scans get ``settings``; without them, those of
-    their saved images, or else the defaults with the method chebfit.
+    Any other folder gives a new study of its scans and saved images, with the labels that are named after a scan as
+    regions. Its scans get ``settings``; without them, those of their saved images, or else the defaults. The default
+    method gives no amounts, so chebfit takes its place, unless it is named in ``Settings(method=...)``.
+    ``method`` is for all scans, whatever their settings say.
     """
-    study = read_study(path, settings)
+    # Settings that were loaded, fitted or copied have every field set, so those say nothing of a choice.
+    named = settings.model_fields_set if settings else set()
+    is_chosen = "method" in named and len(named) < len(Settings.model_fields)
+    study = with_method(read_study(path, for_measuring(settings) if settings and not is_chosen else settings), method)
     issue(study.warnings)
     return study

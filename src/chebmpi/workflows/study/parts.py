@@ -5,6 +5,7 @@ A *scope* says which scans a part is for: "" is all, and otherwise it is the nam
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import cycle, islice
 from pathlib import Path, PurePosixPath
 from typing import Literal
 
@@ -13,14 +14,16 @@ import numpy as np
 from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import Notices
-from chebmpi.data.image import MOMENT_UNIT
+from chebmpi.data.image import MOMENT_UNIT, Image
 from chebmpi.data.labels import Labels
 from chebmpi.data.volume import Volume, grid_affine, transformed
 from chebmpi.figures.style import COLOURS, Mark
 from chebmpi.io.labels import read_labels
+from chebmpi.io.suffixes import format_suffix
 from chebmpi.physics.grid import Grid
 from chebmpi.settings import Settings
 from chebmpi.workflows.alignment import load_alignment
+from chebmpi.workflows.region_rules import Rule, rule_regions
 from chebmpi.workflows.regions import Region, ellipse_outline, label_regions, outline_region, whole_image
 
 ShapeKind = Literal["rectangle", "ellipse", "polygon"]
@@ -37,6 +40,16 @@ def scopes_of(name: str) -> list[str]:
     """Those that hold the scan ``name``, from the widest to the narrowest."""
     parts = PurePosixPath(name).parts
     return ["/".join(parts[:count]) for count in range(len(parts) + 1)]
+
+
+def scope_named(text: str, names: Iterable[str]) -> str:
+    """The scope that the user means by ``text``, in any case, with either slash and with a suffix."""
+    plain = text.strip().replace("\\", "/").strip("/").removeprefix("./").casefold()
+    scopes = {scope.casefold(): scope for name in ("", *names) for scope in scopes_of(name)}
+    for spelling in (plain, plain.removesuffix(format_suffix(plain))):
+        if spelling in scopes:
+            return scopes[spelling]
+    raise ChebMPIError(f"The study has no scan or folder {text!r}. It has {', '.join(filter(None, scopes.values()))}.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,15 +76,29 @@ class Shape:
     through: bool = True
     colour: str = COLOURS[0]
 
+    @property
+    def across(self) -> int:
+        """The axis across the slice that it was drawn on: 0 for z, and 1 or 2 for a side view."""
+        return int(np.ptp(self.corners, axis=0).argmin())
+
     def outline(self, moved: Array) -> Array:
         """As a polygon, on an image that is shown ``moved``."""
         corners = transformed(np.linalg.inv(moved), self.corners)
         return ellipse_outline(corners) if self.kind == "ellipse" else corners
 
 
+@dataclass(frozen=True)
+class NamedRule:
+    """A region that ``rule`` finds anew in each image."""
+
+    name: str
+    rule: Rule
+    colour: str = COLOURS[0]
+
+
 @dataclass(frozen=True, eq=False)
 class RegionSet:
-    """``shapes`` or ``labels``, the latter with ``label_names`` and ``label_colours`` by value.
+    """``shapes``, ``rules`` or ``labels``, the last with ``label_names`` and ``label_colours`` by value.
 
     ``placing`` holds the doubts about their position. Labels that were drawn on an ``anatomy`` move with it.
     """
@@ -84,6 +111,7 @@ class RegionSet:
     label_colours: Mapping[int, str] = field(default_factory=dict)
     placing: Notices = ()
     anatomy: Path | None = None
+    rules: tuple[NamedRule, ...] = ()
 
     @classmethod
     def of_file(cls, path: Path, alignment: Path | None = None) -> "RegionSet":
@@ -94,13 +122,22 @@ class RegionSet:
         volume = labels.volume.moved(load_alignment(alignment)) if alignment else labels.volume
         return cls(path.name, labels=replace(labels, volume=volume), placing=volume.notes)
 
+    @classmethod
+    def of_rules(cls, rules: Mapping[str, Rule], scope: str = "") -> "RegionSet":
+        """Each in a colour of its own."""
+        if others := [name for name, rule in rules.items() if not isinstance(rule, Rule)]:
+            raise ChebMPIError(f"The region {others[0]} must be a ThresholdRegion, a SphereRegion or a BoxRegion.")
+        named = (NamedRule(str(name), rule, colour) for (name, rule), colour in zip(rules.items(), cycle(COLOURS)))
+        return cls("rules", scope, rules=tuple(named))
+
     def _named_values(self) -> dict[int, str]:
         values = self.labels.values if self.labels else []
         return {value: self.label_names.get(value, f"label {value}") for value in values}
 
     def names(self) -> list[str]:
-        """One for each region of `on`."""
-        return [*(shape.name for shape in self.shapes), *self._named_values().values()]
+        """Those of the shapes, the labels and the rules."""
+        drawn = [*(shape.name for shape in self.shapes), *self._named_values().values()]
+        return [*drawn, *(item.name for item in self.rules)]
 
     def on(self, grid: Grid, moved: Array) -> list[Region]:
         """The shapes and then the labels, on an image on ``grid`` that is shown ``moved``."""
@@ -115,16 +152,16 @@ class RegionSet:
         return [replace(region, placing=self.placing) for region in regions]
 
     def colours(self) -> list[str]:
-        """One for each region of `on`."""
+        """One for each of `names`."""
         painted = (self.label_colours.get(value, COLOURS[(value - 1) % len(COLOURS)]) for value in self._named_values())
-        return [*(shape.colour for shape in self.shapes), *painted]
+        return [*(shape.colour for shape in self.shapes), *painted, *(item.colour for item in self.rules)]
 
     def marks(self, moved: Array) -> list[Mark]:
-        """The same, to draw."""
+        """The shapes and the labels, to draw."""
         marks = [Mark(shape.name, shape.colour, shape.through, shape.outline(moved)) for shape in self.shapes]
         if self.labels:
             volume = self.labels.volume.moved(np.linalg.inv(moved))
-            for (value, name), colour in zip(self._named_values().items(), self.colours()[len(marks) :], strict=True):
+            for (value, name), colour in zip(self._named_values().items(), self.colours()[len(marks) :], strict=False):
                 mask = Volume((volume.data == value).any(axis=0, keepdims=True).view("u1"), volume.affine)
                 marks.append(Mark(name, colour, self.labels.is_flat, mask=mask))
         return marks
@@ -143,10 +180,27 @@ def region_names(sets: Iterable[RegionSet]) -> list[str]:
     return names
 
 
-def regions_on(grid: Grid, moved: Array, sets: Sequence[RegionSet]) -> list[Region]:
+def regions_on(image: Image, moved: Array, sets: Sequence[RegionSet]) -> list[Region]:
     """Those of all ``sets`` under their `region_names`, or the whole image if there are none."""
-    regions = zip((region for item in sets for region in item.on(grid, moved)), region_names(sets), strict=True)
-    return [replace(region, name=name) for region, name in regions] or [whole_image(grid)]
+    ruled = iter(rule_regions([(own.name, own.rule) for item in sets for own in item.rules], image, moved))
+    regions = [region for item in sets for region in (*item.on(image.grid, moved), *islice(ruled, len(item.rules)))]
+    named = zip(regions, region_names(sets), strict=True)
+    return [replace(region, name=name) for region, name in named] or [whole_image(image.grid)]
+
+
+def marks_on(image: Image, moved: Array, sets: Sequence[RegionSet]) -> list[Mark]:
+    """The `regions_on` an image, to draw. Those that have no outline across z are drawn as the voxels that count."""
+    needs_voxels = any(item.rules or any(shape.across for shape in item.shapes) for item in sets)
+    regions, marks = regions_on(image, moved, sets) if needs_voxels else [], list[Mark]()
+    for item in sets:
+        own = [*item.marks(moved), *(Mark(named.name, named.colour, False) for named in item.rules)]
+        for index, mark in enumerate(own):
+            is_through = index < len(item.shapes) and item.shapes[index].across and mark.through
+            if is_through or (mark.corners is None and mark.mask is None):
+                mask = Volume(regions[len(marks)].voxels[None].view("u1"), grid_affine(image.grid))
+                mark = Mark(mark.name, mark.colour, False, mask=mask)
+            marks.append(mark)
+    return marks
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,11 +1,11 @@
 """A study, and the work on all of its scans."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextvars import copy_context
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -19,13 +19,28 @@ from chebmpi.data.units import why_no_amount
 from chebmpi.figures.style import Style
 from chebmpi.io.exchange.nifti import read_nifti
 from chebmpi.io.files import PathLike, as_path, check_output
-from chebmpi.io.opening import contents, open_images
+from chebmpi.io.opening import open_images
 from chebmpi.io.suffixes import FIGURES, HDF5, MOVIES, format_suffix
 from chebmpi.pipeline.pipeline import Pipeline, sharing_models
 from chebmpi.settings import Settings
-from chebmpi.workflows.export import check_image_suffix, contrast_files, save_contrasts, save_gallery
+from chebmpi.workflows.export import check_image_suffix, contrast_files, save_contrasts
 from chebmpi.workflows.measuring import Measurements
-from chebmpi.workflows.study.parts import Display, Member, PlacedAnatomy, RegionSet, scopes_of, sets_for
+from chebmpi.workflows.region_rules import Rule
+from chebmpi.workflows.study.animal_table import entries_of_mapping, read_animals
+from chebmpi.workflows.study.animals import COLUMNS, Entries, Visit, checked_entries, visits_of
+from chebmpi.workflows.study.gallery import save_gallery
+from chebmpi.workflows.study.masks import masks_at
+from chebmpi.workflows.study.parts import (
+    Display,
+    Member,
+    PlacedAnatomy,
+    RegionSet,
+    marks_on,
+    scope_named,
+    scopes_of,
+    sets_for,
+)
+from chebmpi.workflows.study.reporting import NOT_DETECTED
 from chebmpi.workflows.study.table import StudyTable, measure_member, tracer_notices
 
 Result = TypeVar("Result")
@@ -85,7 +100,7 @@ class Study:
     """``members`` with all that gives their table and their figures. Get one with `open_study`.
 
     Scans that appear in ``folder`` join it with its ``settings``, unless they are ``left_out``. ``warnings`` are those
-    of opening it.
+    of opening it. ``entries`` hold what the user has said about each scan's animal, by the name of the scan.
     """
 
     members: tuple[Member, ...] = ()
@@ -96,6 +111,7 @@ class Study:
     anatomies: tuple[PlacedAnatomy, ...] = ()
     display: Display = field(default_factory=Display)
     warnings: Notices = ()
+    entries: Mapping[str, Entries] = field(default_factory=dict)
 
     @property
     def subjects(self) -> dict[str, Member]:
@@ -114,6 +130,61 @@ class Study:
         all_settings = filter(None, [self.settings, *(member.settings for member in self.members)])
         paths = [item.path for item in self.members] + [item.path for item in self.anatomies]
         return list(dict.fromkeys([*paths, *(path for settings in all_settings for path in settings.input_paths())]))
+
+    @property
+    def visits(self) -> dict[str, Visit]:
+        """Each scan's animal and time point, in the table's order."""
+        return visits_of(self.names, self.entries)
+
+    @property
+    def animals(self) -> dict[str, dict[str, Any]]:
+        """For each scan: its "group", "animal", "time_point", "dose_ug", "iron_per_cell_pg" and further columns.
+
+        The first three are taken from its name, as in treated/mouse1/day7, unless `with_animals` has given them.
+        """
+        return {
+            name: {column: getattr(visit, column) for column in COLUMNS} | dict(visit.columns)
+            for name, visit in self.visits.items()
+        }
+
+    def with_entries(self, entries: Mapping[str, Entries]) -> "Study":
+        """With these in addition, by the name of the scan."""
+        merged = {name: {**self.entries.get(name, {}), **own} for name, own in entries.items() if own}
+        return replace(self, entries={**self.entries, **merged})
+
+    def with_animals(
+        self,
+        table: PathLike | Mapping[str, Mapping[str, Any]] | None = None,
+        *,
+        dose_ug: float | None = None,
+        iron_per_cell_pg: float | None = None,
+    ) -> "Study":
+        """A copy that knows more of its `animals`. What ``table`` does not match is warned of.
+
+        ``table`` is a CSV file with a row for each scan or animal, or a mapping such as
+        ``{"mouse1": {"group": "treated"}}`` from a scan or a folder of scans to its columns. ``dose_ug``, the injected
+        iron, and ``iron_per_cell_pg`` are for all scans, before the table is applied.
+        """
+        common = checked_entries({"dose_ug": dose_ug, "iron_per_cell_pg": iron_per_cell_pg})
+        study = self.with_entries(dict.fromkeys(self.names, common))
+        if table is None or isinstance(table, Mapping):
+            return study.with_entries(entries_of_mapping(table or {}, list(self.names)))
+        entries, notices = read_animals(as_path(table), self.visits)
+        issue(notices)
+        return study.with_entries(entries)
+
+    def with_regions(self, regions: Mapping[str, Rule] | PathLike, scans: str = "") -> "Study":
+        """A copy with more regions: a `ThresholdRegion`, `SphereRegion` or `BoxRegion` by name, or labels.
+
+        Labels are a NIfTI file or a folder of them, and each is for the scans that its path names, as
+        mouse1/day14_liver.nii.gz does. ``scans`` is the one scan or folder of scans that the regions are for.
+        """
+        scope = scope_named(scans, self.names)
+        if isinstance(regions, Mapping):
+            return replace(self, regions=(*self.regions, RegionSet.of_rules(regions, scope)))
+        sets, notices = masks_at(as_path(regions), self.folder, self.names, scope=scope)
+        issue(notices)
+        return replace(self, regions=(*self.regions, *sets))
 
     def image(self, name: str) -> Image:
         """That of one of `names`."""
@@ -142,7 +213,7 @@ class Study:
         def measured(member: Member, image: Image) -> Measurements:
             return _without_frames(measure_member(image, member.moved, sets_for(member.name, self.regions)))
 
-        return StudyTable(*self._each(measured, known or {}))
+        return StudyTable(*self._each(measured, known or {}), self.entries)
 
     def measure(self, *, progress: ProgressCallback | None = None) -> StudyTable:
         """Reconstruct every scan and measure its regions. A scan that fails is warned of, and the others go on."""
@@ -151,10 +222,10 @@ class Study:
         issue(table.warnings)
         return table
 
-    def style(self, member: Member) -> Style:
-        """How the image of ``member`` is shown. Limits that all share are left open if their values decide them."""
+    def style(self, member: Member, image: Image | None = None) -> Style:
+        """How the ``image`` of ``member`` is shown. Limits that all share are left open if their values decide them."""
         display, scopes = self.display, scopes_of(member.name)
-        marks = tuple(mark for item in sets_for(member.name, self.regions) for mark in item.marks(member.moved))
+        marks = tuple(marks_on(image, member.moved, sets_for(member.name, self.regions))) if image else ()
         style = Style(
             display.limits if display.one_scale else member.limits, display.colormap, display.gamma, marks=marks
         )
@@ -192,7 +263,7 @@ class Study:
                 tops[image.unit] = max(tops.get(image.unit, 0), highest_value(image))
 
         def write(member: Member, image: Image) -> Notices:
-            path, style = files[member.name], self.style(member) if is_drawn else None
+            path, style = files[member.name], self.style(member, image) if is_drawn else None
             if style and tops.get(image.unit):
                 style = replace(style, limits=(0, tops[image.unit]))
             for output in contrast_files(image.contrasts, path):
@@ -224,18 +295,29 @@ class Study:
         refuse_failures(failed)
         return files
 
+    def _gallery_style(self, member: Member, image: Image) -> Style:
+        """On a shared scale a faint region looks like an empty one, so the one that is not detected says so."""
+        style, sets = self.style(member, image), sets_for(member.name, self.regions)
+        if not style.marks or len(image.data) > 1:
+            return style
+        parts = measure_member(image, member.moved, sets).contrasts
+        found = np.any([part.detected[0] for part in parts], axis=0)
+        marks = zip(style.marks, found, strict=True)
+        named = (mark if is_found else replace(mark, name=f"{mark.name}: {NOT_DETECTED}") for mark, is_found in marks)
+        return replace(style, marks=tuple(named))
+
     def save_figure(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """All images in one figure and on one colour scale, each in its strongest frame."""
+        """All images on one colour scale, each in its strongest frame; animals in rows, time points in columns."""
         issue(self.write_figure(path, overwrite))
 
     def write_figure(self, path: PathLike, overwrite: bool, known: Mapping[str, Image] | None = None) -> Notices:
         """`save_figure`, for front ends: the warnings about the images."""
         check_output(path, overwrite, self.inputs)
-        panels, failed = self._each(lambda member, image: (image, self.style(member)), known or {})
+        panels, failed = self._each(lambda member, image: (image, self._gallery_style(member, image)), known or {})
         refuse_failures(failed)
         images = {name: image for name, (image, _) in panels.items()}
         unit = self._unit(next(iter(images.values())), format_suffix(path))
-        save_gallery(panels, path, unit, tracer_notices(images.values()), overwrite, self.inputs)
+        save_gallery(panels, self.visits, path, unit, tracer_notices(images.values()), overwrite, self.inputs)
         return tuple(notice.about(name) for name, image in images.items() for notice in image.warnings)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
@@ -251,10 +333,9 @@ def refuse_failures(failed: Mapping[str, str]) -> None:
         raise ChebMPIError(" ".join(why if name in why else f"{name}: {why}" for name, why in failed.items()))
 
 
-def _prepare_output(path: Path, overwrite: bool, inputs: Sequence[Path]) -> None:
+def _prepare_output(path: Path, overwrite: bool, inputs: list[Path]) -> None:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise ChebMPIError(f"{path.parent}: this folder cannot be made ({error.strerror}).") from None
-    if check_output(path, overwrite, inputs).is_file() and "scan" in contents(path):
-        raise ChebMPIError(f"{path}: this file may be a scan, and scans are never overwritten.")
+    check_output(path, overwrite, inputs)
