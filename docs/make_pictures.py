@@ -11,11 +11,12 @@ from pathlib import Path
 os.environ["NAPARI_CONFIG"] = ""  # napari then neither reads nor changes the user's own settings.
 
 import numpy as np
+from support import grafts
 from support.anatomy import write_mri
-from support.cohort import BOXES, TRACER, write_cohort
 from support.window import (
     PLUGIN,
     click,
+    click_at,
     draw_box,
     drop,
     measured,
@@ -26,6 +27,7 @@ from support.window import (
     press,
     settle,
     type_on,
+    type_text,
 )
 
 import chebmpi
@@ -100,15 +102,21 @@ def pair():
 
 
 def study(folder):
-    write_cohort(folder)
-    save_profile(chebmpi.Settings(**TRACER), profile_path("batch 7"))
+    grafts.write_animals(folder)
+    save_profile(chebmpi.fit_particles(grafts.sample_scan(), **grafts.SAMPLE).settings, profile_path("batch 7"))
     viewer = new_viewer()
     drop(viewer, folder)
     dock = open_dock(viewer)
     pick(dock.stages["Reconstruct"].tracer, "batch 7")
     click(dock.study_bar.run_button)
     settle(dock.study_bar)
-    draw_regions(viewer, stage := dock.open_stage("Measure"), BOXES)
+    stage = dock.open_stage("Measure")
+    click(stage.tools.click_button)
+    pause(0.3)
+    type_text(stage.tools.rule_form.margin, "2")
+    for name, point in (("liver", grafts.LIVER), ("graft", grafts.GRAFT)):
+        click_at(viewer, *point)
+        type_on(viewer, name)
     measured(stage)
     capture(viewer, "study")
     viewer.close()
