@@ -11,7 +11,12 @@ from scipy import ndimage
 
 import chebmpi
 from chebmpi.data.scan import Acquisition, MemorySource, Scan
+from chebmpi.operators.kernel import Kernel
+from chebmpi.operators.periods import periods_operator
+from chebmpi.operators.signal_model import as_complex
 from chebmpi.physics.grid import Grid
+from chebmpi.settings import ParticleSettings
+from chebmpi.signal.geometry import as_raster, imaging_geometry
 
 BETA_PER_NM3 = 474e3 * np.pi / 6 * 1e-27 / (1.380649e-23 * 293)
 
@@ -123,12 +128,14 @@ class Fluid:
     """Cores of ``diameter_nm`` lag by ``lag`` seconds, and others by more or less, as their volume is.
 
     With a ``hastening`` s, a field ξ shortens the lag by √(1 + s·ξ²), which no receive chain can stand for.
+    Only one with ``anisotropy`` (J/m³ at 17 mT) is summed by the package's own operator.
     """
 
     diameter_nm: float = 21.0
     spread: float = 0.0
     lag: float = 0.0
     hastening: float = 0.0
+    anisotropy: float = 0.0
 
 
 def _lagging(moment, field, diameter_nm, lag, hastening):
@@ -143,8 +150,24 @@ def _lagging(moment, field, diameter_nm, lag, hastening):
     return (moment + behind).swapaxes(0, 1)
 
 
+def _anisotropic_moments(scanner, phantom, fluid, phases):
+    acquisition = replace(scanner.acquisition(), phase=np.broadcast_to(phases, (1, 3, len(scanner.tones))))
+    scan = Scan(None, "", acquisition, MemorySource(np.zeros(0)), *[np.zeros(0)] * 4)
+    geometry = as_raster(imaging_geometry(scan, chebmpi.Settings()), scan, chebmpi.Settings())
+    particles = ParticleSettings(
+        core_diameter_nm=fluid.diameter_nm, size_spread=fluid.spread, anisotropy=fluid.anisotropy
+    )
+    values, bins = phantom.data.ravel(), np.arange(scanner.samples // 2 + 1)
+    kernel = Kernel(geometry.sequence, particles, (0, 1, 2), derivative=False)
+    operator = periods_operator(kernel, geometry.periods, phantom.grid.positions()[values > 0], bins)
+    moments = as_complex(operator.forward(values[None, values > 0] / values.max()))[0] * float(values.max())
+    return moments[geometry.patch_of_period] / (1 + 2j * np.pi * bins / scanner.cycle * fluid.lag)
+
+
 def _moments(scanner, phantom, fluid, phases, thickness):
     """(periods, 3, bins). Points of nearly one static field are merged, which makes a line's sum short."""
+    if fluid.anisotropy:
+        return _anisotropic_moments(scanner, phantom, fluid, phases)
     values = phantom.data[0].ravel().astype(float)
     points = phantom.grid.positions()[values > 0]
     points = np.concatenate(
@@ -246,7 +269,7 @@ def random_object(random, radius, pixels=56):
 
 
 def random_scanner(random, kind):
-    if kind == "tones":
+    if kind in ("tones", "export"):
         fast, slow = random.uniform(0.014, 0.032), random.uniform(0.003, 0.008)
         tones = ((fast, int(random.integers(14, 24))), (slow, 1))
         return turning_line(
@@ -266,7 +289,7 @@ def random_scanner(random, kind):
     return raster(random.uniform(0.005, 0.011), reach, steps, random.uniform(1, 2), receive, slant=random.integers(2))
 
 
-KINDS = ("tones", "swept", "raster", "drive", "slow")
+KINDS = ("tones", "swept", "raster", "drive", "slow", "export")
 
 
 def family(kind, seed):
@@ -286,13 +309,32 @@ def family(kind, seed):
     polarity = 1 if options["stores_chain"] else random.choice([-1, 1])
     chain = band_pass(random.uniform(1, 4), random.uniform(8, 40), polarity * random.uniform(1, 100))
     true = scanner
+    if kind == "export":  # A wide mix of sizes, and drives that are off by a few per cent.
+        fluid, options["stores_chain"] = replace(fluid, spread=random.uniform(0.1, 0.33)), False
+        true = replace(
+            scanner, tones=tuple((axis, size * random.normal(1, 0.04), k) for axis, size, k in scanner.tones)
+        )
+    elif seed % 4 == 2:
+        fluid = replace(fluid, anisotropy=random.uniform(700, 3500))
     if seed % 2:  # No model describes these exactly.
         fluid = replace(fluid, lag=3 * fluid.lag, hastening=random.uniform(0.03, 0.2))
         true = replace(
-            scanner, offsets=scanner.offsets + random.normal(0, 2e-4, 3) + random.normal(0, 1e-4, scanner.offsets.shape)
+            true, offsets=scanner.offsets + random.normal(0, 2e-4, 3) + random.normal(0, 1e-4, scanner.offsets.shape)
         )
     scan = replace(record(true, phantom, fluid, chain=chain, seed=seed, **options), acquisition=scanner.acquisition())
+    scan = as_exported(scan) if kind == "export" else scan
     return scan, phantom, options | {"fluid": fluid, "object": shape, "chain": chain}
+
+
+def as_exported(scan, first=3, last=12, sidebands=4):
+    """Only the spectrum around the harmonics ``first`` to ``last`` without its background, and no empty frames."""
+    acquisition, frames = scan.acquisition, scan.source.data
+    fast = round(acquisition.cycle * acquisition.base_frequency / acquisition.dividers.min())
+    near = np.arange(-sidebands, sidebands + 1) if fast > 1 else 0
+    bins = np.ravel(fast * np.arange(first, last + 1)[:, None] + near)
+    spectra = np.fft.rfft(frames[~scan.is_background] - frames[scan.is_background].mean(axis=0))[..., bins]
+    marks = {"is_background": np.zeros(len(spectra), bool), "acquired": np.arange(len(spectra))}
+    return replace(scan, source=MemorySource(spectra), stored_bins=bins, background_corrected=True, **marks)
 
 
 def with_scanner(scan, **changes):

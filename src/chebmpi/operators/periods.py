@@ -24,7 +24,8 @@ from chebmpi.operators.dense import row_space
 from chebmpi.operators.fourier import PaddedTransform, transform_lengths
 from chebmpi.operators.interpolation import scattered_interpolation
 from chebmpi.operators.kernel import Kernel
-from chebmpi.operators.signal_model import as_real, point_spectra
+from chebmpi.operators.mirror import is_symmetric
+from chebmpi.operators.signal_model import as_real, mirrored_spectra, point_spectra
 from chebmpi.physics.periods import Periods
 
 #: By the lattice's dimensions: its spacing in ξ = βH, and the points along each that a value is spread to. These keep
@@ -170,11 +171,12 @@ def periods_operator(kernel: Kernel, periods: Periods, positions: Array, bins: A
     groups = np.arange(len(periods)) if has_table else groups
     gradients = periods.as_drive_sees(periods.gradients)[np.unique(groups, return_index=True)[1]]
     at_middle = periods.static_field(middle[None])[:, 0]
-    origin = at_middle.mean(axis=0)
 
     scale = float((kernel.sharpness / kernel.sequence.driven(kernel.sequence.amplitudes)).max())
-    basis = _field_basis(gradients * np.ptp(positions, axis=0) / 2, at_middle - origin, scale)
+    basis = _field_basis(gradients * np.ptp(positions, axis=0) / 2, at_middle - at_middle.mean(axis=0), scale)
     step = _SPACING[len(basis)] / scale
+    # A lattice that passes through the field zero holds its own mirror images.
+    origin = at_middle.mean(axis=0) @ (np.eye(3) - basis.T @ basis)
     size = len(gradients) * len(positions) * _STENCIL[len(basis)] ** len(basis)
     require_memory(32.0 * size, f"Projecting {len(positions)} voxels for {len(gradients)} gradients")
     voxels, offsets = (positions - middle) @ gradients.mT @ basis.T / step, (at_middle - origin) @ basis.T / step
@@ -182,7 +184,8 @@ def periods_operator(kernel: Kernel, periods: Periods, positions: Array, bins: A
     def table(lattice: _Lattice) -> Array:
         """R (points, channels, bins, 2)."""
         own = kernel if periods.rotations is None else replace(kernel, channels=(0, 1, 2))
-        return as_real(point_spectra(own, origin + step * lattice.points @ basis, bins, _DECADES))
+        simulate = mirrored_spectra if is_symmetric(own.particles) and not own.magnetisation else point_spectra
+        return as_real(simulate(own, origin + step * lattice.points @ basis, bins, _DECADES))
 
     if has_table:
         lattice = _Lattice.around(voxels := voxels + offsets[:, None])

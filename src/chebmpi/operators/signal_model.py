@@ -16,6 +16,8 @@ from chebmpi.operators.path import bin_transform
 from chebmpi.operators.response import response_operator
 from chebmpi.physics.particles import anisotropy_vectors
 
+_STRENGTHS = 4
+
 
 def as_real(spectra: Array) -> Array:
     """Complex (..., bins) as real (..., bins, 2), the form in which operators hold spectra."""
@@ -55,6 +57,33 @@ def point_spectra(kernel: Kernel, static_field: Array, bins: Array, decades: flo
     for batch, values in point_responses(kernel, static_field, transform.nodes):
         matrix[batch] = transform.to_bins(values)
     return matrix
+
+
+def mirrored_spectra(kernel: Kernel, static_field: Array, bins: Array, decades: float) -> Array:
+    """`point_spectra` of particles that every mirror keeps as they are, from one point for all its mirror images.
+
+    Mirroring the static field and the tones along an axis only negates the moment along that axis.
+    """
+    require_memory(
+        24.0 * len(static_field) * len(kernel.channels) * len(bins), f"The spectra of {len(static_field)} fields"
+    )
+    sizes, source = np.unique(np.abs(static_field).round(10), axis=0, return_inverse=True)
+    source, is_mirrored = source.ravel(), static_field < 0
+    transform, tone_axes = (
+        ChebyshevTransform.for_kernel(kernel, bins, decades),
+        kernel.sequence.driven(kernel.sequence.tone_axes),
+    )
+    patterns, pattern = np.unique(is_mirrored[:, tone_axes], axis=0, return_inverse=True)
+    spectra = np.empty((len(patterns), len(sizes), len(kernel.channels), len(bins)), np.complex64)
+    # Weak fields need a far coarser quadrature than strong ones, so each batch holds fields of one strength.
+    order = np.argsort(np.linalg.norm(sizes, axis=1))
+    for points in np.array_split(order, _STRENGTHS):
+        for batch, values in point_responses(kernel, sizes[points], transform.nodes):
+            for index, flips in enumerate(patterns):
+                spectra[index, points[batch]] = transform.to_bins(np.flip(values, tuple(2 + np.flatnonzero(flips))))
+    return spectra[pattern.ravel(), source] * np.where(is_mirrored[:, list(kernel.channels), None], -1, 1).astype(
+        np.float32
+    )
 
 
 def system_matrix(kernel: Kernel, static_field: Array, bins: Array, decades: float = 5) -> Array:
