@@ -81,6 +81,20 @@ class _Trials:
         return np.where(spread > 0, self.residuals * spread**2, np.inf)
 
 
+def gain_basis(bins: Array, stated: bool) -> Array:
+    """(bins, terms): the curves of which the logarithm of the gain is a sum, with a ``stated`` function or without."""
+    return band_polynomials(np.log(bins), _GAIN_DEGREE[stated])
+
+
+def with_gain(chain: ReceiveChain, gain: Array) -> ReceiveChain:
+    """A self-calibrated ``chain`` with one more ``gain`` (channels, bins), which its findings then include."""
+    findings = tuple(
+        replace(finding, status="corrected", gain=(finding.gain[0] * float(row[0]), finding.gain[1] * float(row[-1])))
+        for finding, row in zip(chain.findings, gain, strict=True)
+    )
+    return replace(chain, transfer=chain.transfer * gain, findings=findings)
+
+
 def _divided(operator: Operator, data: Array, factors: Array) -> Array:
     """``data`` (patches, channels, bins) over each of ``factors`` (trials, channels, bins), as real outputs."""
     return as_real(data / factors[:, None]).reshape(-1, *operator.output_shape)
@@ -145,7 +159,7 @@ def _polarity_and_gain(
     signs = choices[_best_factor(operator, data, choices)]
     trials = _Trials.fit(operator, data, np.stack([signs, np.where(free[:, None], -signs, 1)]))
     plain = trials
-    basis = band_polynomials(np.log(bins), _GAIN_DEGREE[stated])
+    basis = gain_basis(bins, stated)
     is_right = trust.gain or (trust.phase and trials.residuals.min() < _GOOD_ENOUGH)
     rounds = 0 if is_right else _ROUNDS[len(operator.input_shape)]
     for step in range(rounds):

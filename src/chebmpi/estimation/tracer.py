@@ -56,11 +56,15 @@ _LEAST_CROSS_TALK = 0.012
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """The ``tracer``, and the share of the signal that it leaves ``unexplained``: None if the scan could not tell."""
+    """The ``tracer``, and the share of the signal that it leaves ``unexplained``: None if the scan could not tell.
+
+    ``gain`` (channels, bins) is a factor that the receive chain lacks under this tracer, if one was sought.
+    """
 
     tracer: Tracer
     unexplained: float | None = None
     notes: Notices = ()
+    gain: Array | None = None
 
 
 def assumed(particles: ParticleSettings, settings: Settings, reason: str) -> Tracer:
@@ -150,9 +154,14 @@ def limit_notes(tracer: Tracer) -> Notices:
     return (Notice("tracer-at-limit", "warning", message),)
 
 
+def is_gain_free(chain: ReceiveChain) -> bool:
+    """Whether self-calibration has found the gain of every channel, so that another tracer may ask for another."""
+    return len(chain.findings) == len(chain.channels) and all(item.status != "weak" for item in chain.findings)
+
+
 def estimate_tracer(bank: TracerBank, strong: Spectrum, chain: ReceiveChain, settings: Settings) -> Estimate:
     """For the spectrum ``strong`` through ``chain``, whose gain is in doubt only if self-calibration found it."""
-    is_free = len(chain.findings) == len(chain.channels) and all(item.status != "weak" for item in chain.findings)
+    is_free = is_gain_free(chain)
     data = Coefficients.of(bank, Setup.of(strong), Measurement.of_mean(strong, chain))
     data = data.restricted(gain=is_free, cross_talk=is_free and not any(settings.cross_talk))
     if data.noise > _MOST_NOISE:

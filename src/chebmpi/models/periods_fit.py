@@ -23,6 +23,9 @@ _PIXELS_PER_ANGLE = 1.5
 #: A pixel is solved for in parts if the field across it is larger than this in tesla, since one point could then not
 #: stand for it. The time goes with the number of parts.
 _COARSEST_PART = 2e-3
+#: Bins below this share of the strongest get no more weight. Less gives weight to far sidebands, which a drive that is
+#: off by a few per cent changes most, and more costs resolution.
+_WEAKEST_ROW = 0.07
 #: FISTA stops after this many steps, or at this relative change. Going on changes the error by less than 0.01.
 _STOPPING = (600, 3e-4)
 
@@ -62,6 +65,10 @@ class PeriodsFit(WeightedFit):
         positions[..., periods.axes] += np.stack(np.meshgrid(*coordinates, indexing="ij"), axis=-1)
         self.readout, self.axes = Readout(grid, tuple(margins), tuple(parts)), len(shape)
         self.operator = periods_operator(setup.kernel(particles), periods, positions, np.array(setup.bins))
+
+    @property
+    def weakest_row(self) -> float:
+        return _WEAKEST_ROW
 
     def problem(self, measurement: Measurement) -> Problem:
         """That of any `WeightedFit`, with a rule of its own for when to stop."""

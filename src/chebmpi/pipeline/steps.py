@@ -20,7 +20,8 @@ from chebmpi.estimation.drive_phases import half_turn_notes, turn_factor, with_d
 from chebmpi.estimation.feed_through import without_feed_through
 from chebmpi.estimation.gating import cycle_of, find_motion, periodic_notes
 from chebmpi.estimation.orientation import Signs
-from chebmpi.estimation.periods import FEWEST_PERIODS, prediction_error, sharp_tracer
+from chebmpi.estimation.periods_tracer import SHARP_TRACER
+from chebmpi.estimation.periods_trial import FEWEST_PERIODS, prediction_error
 from chebmpi.estimation.self_calibration import self_calibrate
 from chebmpi.estimation.sources import given_drive_sign, given_transfer_function, possible_calibrations, with_drive_sign
 from chebmpi.estimation.tracer import Estimate, assumed
@@ -32,7 +33,7 @@ from chebmpi.models.periods_fit import PeriodsFit
 from chebmpi.models.weighted_fit import WeightedFit
 from chebmpi.physics.own_model import OwnMagnetisation
 from chebmpi.pipeline.prepared import PreparedScan, Signal
-from chebmpi.pipeline.tracer_stage import find_tracer, own_tracer, without_cross_talk
+from chebmpi.pipeline.tracer_stage import find_tracer, own_tracer, under_estimate, with_refined_gain
 from chebmpi.pipeline.trials import ChainTrial, find_cause, without_steady_lines
 from chebmpi.settings import (
     FrameSettings,
@@ -265,8 +266,8 @@ class Steps:
         if not geometry.needs_all_periods:
             room = probe_changes(geometry.sequence) if wide else {}
             return self._plain_request(band, particles, **room).build(ChebyshevFit)
-        if not self.magnetisation:
-            particles = sharp_tracer(particles, keeps_anisotropy=not self.settings.wants_estimate)
+        if self.settings.wants_estimate and particles.tracer == "fluid" and not self.magnetisation:
+            particles = particles.replace(**SHARP_TRACER)
         return self._plain_request(band, particles).build(PeriodsFit)
 
     def _plain_request(self, band: Spectrum, particles: ParticleSettings, **kernel: int) -> Request:
@@ -317,11 +318,15 @@ class Steps:
 
     def find_tracer(self, signal: Signal) -> Estimate:
         """The particle values and the cross-talk: as given, or else estimated from ``signal``."""
-        key = (signal, self.settings.wants_estimate, self.settings.cross_talk)
-        particles = self.given_particles
-        if self.magnetisation:
-            return self.cache.get(_TRACER, key, lambda: own_tracer(particles, self.settings))
-        return self.cache.get(_TRACER, key, lambda: find_tracer(signal, particles, self.settings))
+        particles, settings = self.given_particles, self.settings
+
+        def compute() -> Estimate:
+            found = own_tracer(particles, settings) if self.magnetisation else find_tracer(signal, particles, settings)
+            return with_refined_gain(
+                found, signal, lambda: self._plain_request(signal.band, particles).build(PeriodsFit)
+            )
+
+        return self.cache.get(_TRACER, (signal, settings.wants_estimate, settings.cross_talk), compute)
 
     def judge(
         self, reading: Reading, examination: Examination, spectrum: Spectrum, signal: Signal, estimate: Estimate
@@ -335,7 +340,7 @@ class Steps:
             if warning and estimate.tracer.is_estimated:
                 found = Estimate(assumed(given, self.settings, "no tracer explains the scan"))
             tracer = found.tracer
-            clean = replace(without_cross_talk(signal, tracer.cross_talk), notes=signal.notes + found.notes)
+            clean = under_estimate(signal, found)
             notes = reading.notes + examination.notes + clean.notes + self._time_notes(clean, examination)
             particles = given.replace(
                 core_diameter_nm=tracer.core_diameter_nm, anisotropy=tracer.anisotropy, size_spread=tracer.size_spread

@@ -1,6 +1,7 @@
 """The tracer of a scan: as the settings give it, or else estimated from the scan."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
 
@@ -10,8 +11,10 @@ from chebmpi.checks.strength import noise_ratio
 from chebmpi.common.disk_cache import kept_on_disk
 from chebmpi.common.notices import Notice
 from chebmpi.data.tracer import Tracer
-from chebmpi.estimation.periods import estimate_core_size
-from chebmpi.estimation.tracer import Estimate, assumed, estimate_tracer
+from chebmpi.estimation.periods_tracer import estimate_from_periods, refined_gain
+from chebmpi.estimation.self_calibration import gain_basis, with_gain
+from chebmpi.estimation.tracer import Estimate, assumed, estimate_tracer, is_gain_free
+from chebmpi.models.periods_fit import PeriodsFit
 from chebmpi.operators.bank import TracerBank
 from chebmpi.pipeline.prepared import Signal
 from chebmpi.settings import ParticleSettings, Settings
@@ -82,11 +85,29 @@ def without_cross_talk(signal: Signal, cross_talk: tuple[float, ...]) -> Signal:
     return replace(signal, band=band, strong=strong)
 
 
+def under_estimate(signal: Signal, estimate: Estimate) -> Signal:
+    """``signal`` with the gain, the cross-talk and the notes that came with its tracer."""
+    chain = signal.chain if estimate.gain is None else with_gain(signal.chain, estimate.gain)
+    return without_cross_talk(
+        replace(signal, chain=chain, notes=signal.notes + estimate.notes), estimate.tracer.cross_talk
+    )
+
+
 def own_tracer(particles: ParticleSettings, settings: Settings) -> Estimate:
     """For the user's own magnetisation, for which ``particles`` stand."""
     message = "The user's own magnetisation replaced the particle values. No file holds it, so keep it with the image."
     tracer = Tracer.of(settings, "the user's own magnetisation, which is as steep as these cores", particles)
     return Estimate(tracer, notes=(Notice("own-magnetisation", "note", message),))
+
+
+def with_refined_gain(estimate: Estimate, signal: Signal, model: Callable[[], PeriodsFit]) -> Estimate:
+    """``estimate`` with the gain under its ``model``, if all periods must show that and no estimate has sought it."""
+    chain = signal.chain
+    is_open = signal.band.geometry.needs_all_periods and chain.source is None and is_gain_free(chain)
+    if estimate.gain is not None or not is_open:
+        return estimate
+    measurement = Measurement.of_mean(signal.strong, chain)
+    return replace(estimate, gain=refined_gain(model(), measurement, gain_basis(chain.bins, stated=False)))
 
 
 def find_tracer(signal: Signal, particles: ParticleSettings, settings: Settings) -> Estimate:
@@ -97,5 +118,7 @@ def find_tracer(signal: Signal, particles: ParticleSettings, settings: Settings)
         return Estimate(assumed(particles, settings, obstacle))
     setup, still = Setup.of(signal.band), _unmixed(_at_rest(signal.strong), signal.chain, settings.cross_talk)
     if signal.band.geometry.needs_all_periods:
-        return estimate_core_size(setup, Measurement.of_mean(still, signal.chain), particles, settings.cross_talk)
+        chain = signal.chain
+        basis = gain_basis(chain.bins, chain.source is not None) if is_gain_free(chain) else None
+        return estimate_from_periods(setup, Measurement.of_mean(still, chain), particles, settings.cross_talk, basis)
     return estimate_tracer(_bank(replace(setup, periods=None), particles), still, signal.chain, settings)
