@@ -230,3 +230,10 @@ def test_the_default_method_is_live_only_when_named_and_then_with_a_warning():
     series, live = last_live_image(swinging_frames(), method="dcr-eqanis")
     assert series.settings.method == live.settings.method == "dcr-eqanis"
     assert "curves-not-quantitative" in codes(live)
+
+
+@pytest.mark.parametrize(("flags", "method"), [((), "chebfit"), (("--method", "dcr-eqanis"), "dcr-eqanis")])
+def test_the_command_line_follows_with_chebfit_unless_a_method_is_named(flags, method, raw, tmp_path):
+    write_bruker(tmp_path / "1", raw[:6])
+    run("reconstruct", tmp_path / "1", "-o", tmp_path / "image.mdf", "--follow", "--no-estimate-tracer", *flags)
+    assert chebmpi.open_image(tmp_path / "image.mdf").settings.method == method

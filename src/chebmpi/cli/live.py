@@ -91,7 +91,7 @@ def followed(
     overwrite: bool,
     idle_s: float | None,
     inputs: tuple[Path, ...],
-    insists: bool = True,
+    insists: bool,
 ) -> Iterator[Outcome]:
     """Of each scan, when it has ended. Only a user who ``insists`` on the default method gets it."""
     settings = live_settings(settings, insists)

@@ -87,14 +87,15 @@ def reconstruct(
     inputs = tuple(filter(None, [settings_file]))
     if scheduler if follow else idle_s:
         raise ChebMPIError("--follow computes on this machine." if follow else "--idle-s goes with --follow.")
+    insists = bool(context.params["method"])
     if follow:
         from chebmpi.cli.live import followed
         from chebmpi.workflows.live.folder import is_study_folder
 
         is_folder = is_study_folder(scan)
-        outcomes = followed(scan, output, settings, overwrite, idle_s, inputs)
+        outcomes = followed(scan, output, settings, overwrite, idle_s, inputs, insists)
     else:
-        is_folder, insists = scan.is_dir() and not is_bruker_folder(scan), bool(context.params["method"])
+        is_folder = scan.is_dir() and not is_bruker_folder(scan)
         outcomes = _finished(scan, output, is_folder, settings, overwrite, scheduler, inputs, insists)
     documents = list(_reported(outcomes, scan if is_folder else None, as_json))
     if not is_folder:
