@@ -85,6 +85,8 @@ def test_a_clipped_sample_gives_no_profile_and_no_chain(sample, tmp_path):
     assert (
         "[clipping]" in run("calibrate", tmp_path / "a.mdf", "-o", tmp_path / "c.h5", status=1).stderr.split("Error")[1]
     )
+    with pytest.raises(chebmpi.ChebMPIError, match=r"\[clipping\]"):
+        chebmpi.save_chain(shared_pipeline(tmp_path / "a.mdf").receive_chain(estimate_tracer=False), tmp_path / "c.h5")
     assert not (tmp_path / "c.h5").exists()
     with pytest.raises(chebmpi.ChebMPIError, match=r"\[clipping\]"):
         chebmpi.fit_particles(tmp_path / "a.mdf", sample_size_mm=2)

@@ -1,6 +1,5 @@
 """Commands that read or write scans, images and calibrations."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -79,8 +78,8 @@ def calibrate(
     pipeline = chebmpi.Pipeline(scan)
     if pipeline.scan.calibration and not settings.transfer_function:
         settings = settings.replace(transfer_function=scan, self_calibrate=False, frames="0:1")
-    chain = replace(pipeline.receive_chain(settings), notes=pipeline.scan.notes + pipeline.check(settings).notes)
-    warn(chain.notes)
+    chain = pipeline.receive_chain(settings)
+    warn(pipeline.scan.notes + pipeline.check(settings).notes)
     for line in (
         f"Transfer function: {chain.source or 'none'}",
         *chain.findings,

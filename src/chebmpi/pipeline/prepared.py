@@ -6,7 +6,7 @@ import numpy as np
 
 from chebmpi.checks.frames import Examination
 from chebmpi.checks.report import CheckReport
-from chebmpi.common.notices import Notice, Notices, has_code
+from chebmpi.common.notices import Notice, Notices, doubts, has_code
 from chebmpi.data.scan import Scan
 from chebmpi.data.tracer import Tracer
 from chebmpi.estimation.drive_phases import turn_factor
@@ -75,10 +75,14 @@ class PreparedScan:
 
     @property
     def chain_for_stated_drive(self) -> ReceiveChain:
-        """The receive chain with the drive phases as a factor, so that it serves other scans of the scanner too."""
+        """The receive chain with the drive phases as a factor, so that it serves other scans of the scanner too.
+
+        Its notes include the doubts about this scan, which those would inherit.
+        """
         chain, sequence = self.signal.chain, self.geometry.sequence
         factor = turn_factor(sequence.driven(chain.drive_phases), sequence, chain.bins)
-        return replace(chain, transfer=chain.transfer * factor)
+        of_scan = (note for note in doubts(self.scan.notes + self.report.notes) if note not in chain.notes)
+        return replace(chain, transfer=chain.transfer * factor, notes=(*chain.notes, *of_scan))
 
     @property
     def report(self) -> CheckReport:
