@@ -72,7 +72,7 @@ def test_a_half_turn_is_named_and_flip_undoes_it():
     scan, phantom = scanned("two tones", False, (0.0, 2.1))
     pipeline = chebmpi.Pipeline(scan)
     image = pipeline.image(**TRUE)
-    (notice,) = (notice for notice in image.warnings if notice.code == "half-turn")
+    (notice,) = (notice for notice in image.warnings if notice.code == "orientation-uncertain")
     assert (notice.severity, "set flip to xy" in notice) == ("warning", True)
     assert score(image, phantom)[0] > 0.7 > 0.3 > score(pipeline.image(**TRUE, flip="xy"), phantom)[0]
 
@@ -109,7 +109,7 @@ def test_wrong_angles_are_not_trusted(random):
     scan = scanned("two tones")[0]
     shuffled = with_scanner(scan, gradient=random.permutation(scan.acquisition.gradient))
     pipeline = chebmpi.Pipeline(shuffled)
-    assert doubts(pipeline.image()) & {"no-model", "left-out-periods"}
+    assert doubts(pipeline.image()) & {"no-model", "periods-unpredicted"}
     assert pipeline.check().prediction_error > 3 * pipeline_of("two tones").check().prediction_error
 
 

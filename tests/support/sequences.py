@@ -268,8 +268,20 @@ def random_object(random, radius, pixels=56):
     return as_phantom(values * (np.hypot(x, y) < 0.85) * (values > 0.01), radius), kind
 
 
+def tubes(random, radius, pixels=72):
+    """A thin tube that is bent into a figure, as phantoms of real scanners are."""
+    y, x = (np.indices((pixels, pixels)) + 0.5) * 2 / pixels - 1
+    angles = random.uniform(0, 7) + np.cumsum(random.uniform(1.0, 2.6, random.integers(4, 7)))
+    corners = random.uniform(0.25, 0.55, len(angles))[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])
+    values, width = np.zeros((pixels, pixels)), random.uniform(0.045, 0.08)
+    for start, step in zip(corners[:-1], np.diff(corners, axis=0), strict=True):
+        along = np.clip(((x - start[0]) * step[0] + (y - start[1]) * step[1]) / (step @ step), 0, 1)
+        values[np.hypot(x - start[0] - along * step[0], y - start[1] - along * step[1]) < width] = 1
+    return as_phantom(values, radius), "tubes"
+
+
 def random_scanner(random, kind):
-    if kind in ("tones", "export"):
+    if kind in ("tones", "export", "tubes"):
         fast, slow = random.uniform(0.014, 0.032), random.uniform(0.003, 0.008)
         tones = ((fast, int(random.integers(14, 24))), (slow, 1))
         return turning_line(
@@ -289,7 +301,7 @@ def random_scanner(random, kind):
     return raster(random.uniform(0.005, 0.011), reach, steps, random.uniform(1, 2), receive, slant=random.integers(2))
 
 
-KINDS = ("tones", "swept", "raster", "drive", "slow", "export")
+KINDS = ("tones", "swept", "raster", "drive", "slow", "export", "tubes")
 
 
 def family(kind, seed):
@@ -309,7 +321,13 @@ def family(kind, seed):
     polarity = 1 if options["stores_chain"] else random.choice([-1, 1])
     chain = band_pass(random.uniform(1, 4), random.uniform(8, 40), polarity * random.uniform(1, 100))
     true = scanner
-    if kind == "export":  # A wide mix of sizes, and drives that are off by a few per cent.
+    if kind == "tubes":
+        phantom, shape = tubes(random, scanner.radius)
+        options |= {
+            "noise": options["noise"] / 2,
+            "thickness": random.uniform(0.002, 0.006) / np.abs(scanner.gradients).max(),
+        }
+    if kind in ("export", "tubes"):  # A wide mix of sizes, and drives that are off by a few per cent.
         fluid, options["stores_chain"] = replace(fluid, spread=random.uniform(0.1, 0.33)), False
         true = replace(
             scanner, tones=tuple((axis, size * random.normal(1, 0.04), k) for axis, size, k in scanner.tones)
@@ -322,7 +340,7 @@ def family(kind, seed):
             true, offsets=scanner.offsets + random.normal(0, 2e-4, 3) + random.normal(0, 1e-4, scanner.offsets.shape)
         )
     scan = replace(record(true, phantom, fluid, chain=chain, seed=seed, **options), acquisition=scanner.acquisition())
-    scan = as_exported(scan) if kind == "export" else scan
+    scan = as_exported(scan) if kind in ("export", "tubes") else scan
     return scan, phantom, options | {"fluid": fluid, "object": shape, "chain": chain}
 
 

@@ -230,7 +230,9 @@ def half_turn_notes(geometry: Geometry, chain: ReceiveChain) -> Notices:
         f"same signal. The phase nearer to the stated one was taken, {math.degrees(slowest):.0f}° from it. If a "
         f"known object comes out upside down, set flip to {axes}."
     )
-    return (Notice("half-turn", "note" if slowest < _PLAUSIBLE else "warning", message),)
+    if slowest < _PLAUSIBLE:
+        return (Notice("half-turn", "note", message),)
+    return (Notice("orientation-uncertain", "warning", message),)
 
 
 def turn_factor(turn: Array, sequence: Sequence, bins: Array) -> Array:

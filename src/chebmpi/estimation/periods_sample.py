@@ -1,6 +1,7 @@
 """The tracer and the receive chain's gain from a small sample, for a scan that needs all its periods."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -9,14 +10,21 @@ from chebmpi.common.runtime import report
 from chebmpi.estimation.gain import log_gain_step
 from chebmpi.estimation.phase import band_polynomials
 from chebmpi.models.weighted_fit import MODEL_ERROR
+from chebmpi.operators.base import Operator
+from chebmpi.operators.interpolation import scattered_interpolation
 from chebmpi.operators.periods import periods_operator
 from chebmpi.operators.signal_model import as_complex
 from chebmpi.settings import ParticleSettings
 from chebmpi.signal.chain import Measurement, Setup
 
 _GAIN_DEGREE, _GAIN_STEPS = 3, 5
-#: Limits of the diameter in nm and of the size spread.
-_LOWER, _UPPER = (8.0, 0.0), (40.0, 0.35)
+#: The particle values that are fitted, and their limits.
+_FITTED = ("core_diameter_nm", "size_spread", "anisotropy")
+_LOWER, _UPPER = np.array([8.0, 0, 0]), np.array([40.0, 0.35, 8000])
+#: The sample may lie this many metres from where its image shows it.
+_REACH = 1.5e-3
+#: The field in tesla between the points that it is spread onto, and how many it is spread onto along each axis.
+_GRID_FIELD, _STENCIL = 6e-4, 6
 #: Bins below this share of the strongest get no more weight.
 _WEAKEST_BIN = 0.02
 
@@ -41,7 +49,7 @@ class PointFit:
 def fit_point(
     setup: Setup, measurement: Measurement, particles: ParticleSettings, start: Array, size: Array
 ) -> PointFit:
-    """Least squares in diameter, size spread and position, from ``particles`` and the position ``start`` (3,).
+    """Least squares in diameter, size spread, anisotropy and position, from ``particles`` and ``start`` (3,).
 
     The sample is a box with the edges ``size`` (x, y, z) in metres. The moments of ``measurement`` are self-calibrated.
     """
@@ -59,22 +67,30 @@ def fit_point(
     # Objects are thick too, and a plane cannot model that. So the tracer keeps the blur of the sample's thickness.
     nodes, shares = np.polynomial.legendre.leggauss(4)
     corners = np.indices((len(nodes),) * len(axes)).reshape(len(axes), -1).T
-    amounts = (shares[corners] / 2).prod(axis=1).astype(np.float32)
-    millimetres = np.eye(3)[axes] * 1e-3
+    box, amounts = nodes[corners] @ np.eye(3)[axes] * size / 2, (shares[corners] / 2).prod(axis=1)
+    shifts = np.eye(3)[axes] * _REACH
+    # One operator for a tracer serves every position: the sample is spread onto a small grid around its start.
+    steps = np.ceil((_REACH + size[axes] / 2) * periods.strengths[axes] / _GRID_FIELD).astype(int) + _STENCIL // 2
+    shape, spacing = tuple(2 * steps + 1), _GRID_FIELD / periods.strengths[axes]
+    grid = start + ((np.indices(shape).reshape(len(axes), -1).T - steps) * spacing) @ np.eye(3)[axes]
 
     def unpacked(point: Array) -> tuple[ParticleSettings, Array]:
-        found = particles.replace(core_diameter_nm=float(point[0]), size_spread=float(point[1]))
-        return found, start + (point[2:] - 10) @ millimetres
+        """``point`` holds the three particle values and the shift, each from 1 to 2 between its limits."""
+        values = _LOWER + (point[:3] - 1) * (_UPPER - _LOWER)
+        return particles.replace(**dict(zip(_FITTED, values.tolist(), strict=True))), start + (
+            2 * point[3:] - 3
+        ) @ shifts
+
+    @lru_cache(maxsize=4)
+    def operator(tracer: ParticleSettings) -> Operator:
+        report("Fitting the sample", 0, 1)
+        return periods_operator(setup.kernel(tracer), periods, grid, bins)
 
     def predicted(point: Array) -> tuple[Array, Array]:
         """The weighted model at its best gain, and that gain."""
-        report("Fitting the sample", 0, 1)
         found, position = unpacked(point)
-        # Points of no tracer at fixed places keep the lattice, and so the misfit, from jumping with the position.
-        box = position + nodes[corners] @ np.eye(3)[axes] * size / 2
-        frame = start + 5 * np.concatenate([millimetres, -millimetres])
-        operator = periods_operator(setup.kernel(found), periods, np.concatenate([box, frame]), bins)
-        model = as_complex(operator.forward(np.pad(amounts, (0, len(frame)))[None]))[0] * weights
+        sample = amounts @ scattered_interpolation(shape, (position + box - start)[:, axes] / spacing + steps, _STENCIL)
+        model = as_complex(operator(found).forward(sample[None]))[0] * weights
         gain = np.full(weights.shape, np.vdot(model, data).real / np.vdot(model, model).real)
         for _ in range(_GAIN_STEPS):
             gain = gain * np.exp(log_gain_step(data, model * gain, basis))
@@ -83,18 +99,9 @@ def fit_point(
     def misfit(point: Array) -> Array:
         return np.ravel(data - predicted(point)[0]).view(float)
 
-    # Positions count from 10 mm, since the solver's steps are relative.
-    first = np.array([np.clip(particles.core_diameter_nm, _LOWER[0], _UPPER[0]), 0.12, *[10.0] * len(axes)])
-    bounds = ([*_LOWER, *[7] * len(axes)], [*_UPPER, *[13] * len(axes)])
-    best = least_squares(
-        misfit,
-        first,
-        bounds=bounds,
-        diff_step=[0.01, 0.1, *[0.005] * len(axes)],
-        x_scale=[1, 0.05, *[0.2] * len(axes)],
-        ftol=1e-3,
-        max_nfev=15,
-    )
+    given = (np.array([getattr(particles, name) for name in _FITTED]) - _LOWER) / (_UPPER - _LOWER)
+    first = np.concatenate([1 + given.clip(0.03, 0.97), np.full(len(axes), 1.5)])
+    best = least_squares(misfit, first, bounds=(1, 2), diff_step=0.01, ftol=2e-3, xtol=1e-3, max_nfev=12)
     model, gain = predicted(best.x)
     noise = float(np.linalg.norm(measurement.noise * weights)) * len(data) ** 0.5
     before, after = (float(np.linalg.norm(values)) for values in (misfit(first), best.fun))

@@ -79,4 +79,4 @@ def prediction_error(model: PeriodsFit, periods: Periods, measurement: Measureme
     if error**2 - data.noise**2 <= _UNPREDICTED**2:
         return error, (Notice("left-out-periods", "note", message),)
     advice = "So the periods are too few for this object, or the fields are not as stated. Details may be false."
-    return error, (Notice("left-out-periods", "warning", f"{message} {advice}"),)
+    return error, (Notice("periods-unpredicted", "warning", f"{message} {advice}"),)

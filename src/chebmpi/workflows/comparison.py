@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,12 @@ from chebmpi.data.scan import Scan
 from chebmpi.data.units import IRON_UNIT, unit_factor
 from chebmpi.io.files import PathLike
 from chebmpi.io.summary import doubt_summary
+from chebmpi.io.toml.settings import anchored
 from chebmpi.methods import all_methods, method_named
 from chebmpi.physics.grid import Grid
 from chebmpi.pipeline.pipeline import Pipeline
 from chebmpi.settings import Settings
+from chebmpi.signal.geometry import imaging_geometry
 
 Table = list[dict[str, str | float | None]]
 
@@ -128,6 +131,8 @@ def compare(
     settings = settings.of_mean()
     if variants is None:
         usable = (method for method in all_methods() if settings.calibration or not method.needs_calibration)
+        if imaging_geometry(pipeline.scan, anchored(settings, Path.cwd())).periods:
+            usable = (method for method in all_methods() if method.periods_model)
         variants = {method.name: {"method": method.name} for method in usable}
     if not variants:
         raise ChebMPIError("There is nothing to compare; choose at least one method.")
