@@ -56,11 +56,7 @@ def _cases():
         yield "tracer-in-background", f", {share:.0%} and feed-through", with_feed_through(spoilt), letter, FIT
 
     mosaic, phantom = patches.patch_scan(patches.lattice([-6, 6], [0], [0]), (12, 12, 0), (17, 11, 0))
-    reversed_offsets = sequences.with_scanner(mosaic, offset=-mosaic.acquisition.offset)
     yield "separate-patches", "", mosaic, phantom, FIT | {"patches": "separate"}
-    yield "patches-disagree", ", by wrong offsets", reversed_offsets, phantom, FIT
-    yield "old-offset-sign", ", and they are", replace(reversed_offsets, written="2019-05-01"), phantom, FIT
-    yield "old-offset-sign", ", and they are right", replace(mosaic, written="2019-05-01"), phantom, FIT
     raster = sequences.raster()
     phantom = sequences.letter(raster.radius)
     yield "raster-by-lines", "", sequences.record(raster, phantom, noise=0.02), phantom, FIT | {"patches": "separate"}

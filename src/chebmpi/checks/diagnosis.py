@@ -80,7 +80,10 @@ def calibration_verdict(model: Model, band: Spectrum, chain: ReceiveChain, other
 
 
 def patch_verdict(residual: float, noise: float, geometry: Geometry) -> Notices:
-    """For patches that the model explains one by one: whether one image, of this ``residual``, explains them all."""
+    """For patches that the model explains one by one: whether one image, of this ``residual``, explains them all.
+
+    The warning offers no remedy: separate patches would hide wrong offsets as well as they cure a movement.
+    """
     unexplained = math.sqrt(max(residual**2 - noise**2, 0))
     if unexplained <= POOR:
         return ()
@@ -92,6 +95,5 @@ def patch_verdict(residual: float, noise: float, geometry: Geometry) -> Notices:
             "do not trust",
             f"One image leaves {unexplained:.0%} of the signal of all patches unexplained, so do not trust it. Check "
             "offset_sign, drive_sign and gradient; if the object moved between patches, set patches to separate.",
-            {"patches": "separate"},
         ),
     )

@@ -55,6 +55,7 @@ def describe_drive_sign(scan: Scan, settings: GeometrySettings) -> str | None:
 
 
 def _old_offset_note(scan: Scan) -> Notice | None:
+    """It offers no remedy, since a date does not show who wrote the file, and the other signs ruin a sound one."""
     signs = next((signs for until, signs in _OLD_OFFSET_SIGNS if "2017" <= scan.written < until), None)
     if signs is None or not scan.acquisition.offset.any():
         return None
@@ -63,7 +64,6 @@ def _old_offset_note(scan: Scan) -> Notice | None:
         "warning",
         f"The file dates from {scan.written}, when converters wrote the offset field with other signs, so patches may "
         f"be misplaced. If MPIFiles.jl converted it, set offset_sign to {signs_as_text(signs)}; otherwise to 1,1,1.",
-        {"offset_sign": list(signs)},
     )
 
 
