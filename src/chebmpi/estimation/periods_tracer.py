@@ -32,8 +32,8 @@ SHARP_TRACER = {"core_diameter_nm": 26.0, "anisotropy": 1000.0, "size_spread": 0
 #: In nm, falling, so that each fit starts from a smoother image; and in J/m³. Finer steps take longer.
 _DIAMETERS = 30.5 / 1.075 ** np.arange(12)
 _ANISOTROPIES = np.arange(0.0, 5001, 1000)
-#: Higher powers choose smaller cores. From 0.45 to 0.7 the mean error moves by about 0.01.
-_PER_AREA = 0.5
+#: Higher powers choose smaller cores. Thin tubes gain 0.02 from 0.5 to 0.8, and smooth blobs lose as much.
+_PER_AREA = 0.75
 #: Per J/m³. A line hardly shows the anisotropy, and too much harms more than too little.
 _PER_ANISOTROPY = 5e-5
 #: The trial fits are not converged, so misfits below this say little.
@@ -70,7 +70,7 @@ def _fitted(data: TrialData, model: PeriodsFit, anisotropy: float, basis: Array 
         predicted = as_complex(operator.forward(image))[0]
         log_gain = log_gain if basis is None else log_gain + log_gain_step(corrected, predicted, basis)
     assert image is not None
-    residual = np.linalg.norm(measured - np.exp(log_gain) * predicted)
+    residual = float(np.linalg.norm(measured - np.exp(log_gain) * predicted))
     misfit = math.sqrt(residual**2 - _NOISE_DISCOUNT * min(data.noise, residual) ** 2 + _LEAST_MISFIT**2)
     values = image.astype(float)
     area = max(float(divide(values.sum() ** 2, (values**2).sum())), 1)
@@ -97,7 +97,8 @@ def _search(fit: Callable[[int, int, _Fit], _Fit], blank: _Fit) -> dict[tuple[in
     For each anisotropy the cores shrink until the score rises, starting just above the best size of the one before. The
     anisotropy grows as long as that helps.
     """
-    fits, first, start, best_so_far = {}, 0, blank, math.inf
+    fits: dict[tuple[int, int], _Fit] = {}
+    first, start, best_so_far = 0, blank, math.inf
     for column in range(len(_ANISOTROPIES)):
         scores = {}
         for row in range(first, len(_DIAMETERS)):

@@ -5,16 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from chebmpi.common.arrays import Array
 from chebmpi.common.runtime import require_memory
 from chebmpi.models.base import Problem, Readout
 from chebmpi.models.chebfit import MARGIN
 from chebmpi.models.weighted_fit import WeightedFit
 from chebmpi.operators.periods import periods_operator
 from chebmpi.physics.grid import Grid
-from chebmpi.physics.periods import Periods
 from chebmpi.physics.sequence import DEFAULT_PIXELS, pixels_per_axis
 from chebmpi.settings import KernelSettings, ParticleSettings
 from chebmpi.signal.chain import Measurement, Setup
+from chebmpi.solvers.floor import FloorCost
 
 #: The field in tesla across a pixel of the default grid, as on the 21 pixels of a Lissajous scan of 12 mT.
 _PIXEL_FIELD = 0.024 / DEFAULT_PIXELS
@@ -23,23 +24,39 @@ _PIXELS_PER_ANGLE = 1.5
 #: A pixel is solved for in parts if the field across it is larger than this in tesla, since one point could then not
 #: stand for it. The time goes with the number of parts.
 _COARSEST_PART = 2e-3
-#: Bins below this share of the strongest get no more weight. Less gives weight to far sidebands, which a drive that is
-#: off by a few per cent changes most, and more costs resolution.
-_WEAKEST_ROW = 0.07
+#: These sequences see uniform tracer even less than a Lissajous figure does, so an empty voxel costs this many times as
+#: much. With 1, a floor adds a tenth to the amount of a turning line; with 10, smooth objects turn spotty.
+_EMPTIER = 4
 #: FISTA stops after this many steps, or at this relative change. Going on changes the error by less than 0.01.
 _STOPPING = (600, 3e-4)
 
 
-def view_grid(periods: Periods, sizes: str | tuple[int, ...]) -> Grid:
-    """The grid over the view of ``periods``, for the setting ``grid``."""
-    (centre, extent), axes = periods.view, list(periods.axes)
-    automatic = np.maximum(np.round(extent * periods.strengths / _PIXEL_FIELD), 2)
+def view_grid(setup: Setup, sizes: str | tuple[int, ...]) -> Grid:
+    """The grid over the view of the periods of ``setup``, for the setting ``grid``.
+
+    With "auto" it is no finer than the gradient, the band and a line's angles resolve. Harmonic n of a tone of
+    amplitude A changes its sign every πA/n of field, and that gets two pixels.
+    """
+    periods, sequence = setup.periods, setup.sequence
+    assert periods is not None
+    (centre, extent), axes, fastest = periods.view, list(periods.axes), int(np.argmax(sequence.harmonics))
+    half_wave = np.pi * sequence.amplitudes[fastest] * sequence.harmonics[fastest] / max(setup.bins)
+    by_gradient, by_band = (extent * periods.strengths / field for field in (_PIXEL_FIELD, half_wave / 2))
+    automatic = np.round(np.clip(by_gradient, 2, np.maximum(by_band, DEFAULT_PIXELS)))
     if periods.angle_count > 1:
         supported = max(_PIXELS_PER_ANGLE * periods.angle_count, DEFAULT_PIXELS)
         automatic[axes] = min(automatic[axes].max(), supported)
     counts = np.ones(3, int)
     counts[axes] = automatic[axes] if isinstance(sizes, str) else pixels_per_axis(sizes, periods.axes)
     return Grid.from_extent(counts[::-1], extent[::-1], centre[::-1])
+
+
+class _HigherFloorCost(FloorCost):
+    """The same, but `_EMPTIER` times as high where it is a cost."""
+
+    def __call__(self, images: Array) -> Array:
+        costs = super().__call__(images)
+        return np.maximum(costs, _EMPTIER * costs)
 
 
 class PeriodsFit(WeightedFit):
@@ -50,7 +67,7 @@ class PeriodsFit(WeightedFit):
     def __init__(self, setup: Setup, particles: ParticleSettings, settings: KernelSettings) -> None:
         periods = setup.periods
         assert periods is not None
-        grid, coordinates, margins, parts = view_grid(periods, settings.grid), [], [], []
+        grid, coordinates, margins, parts = view_grid(setup, settings.grid), [], [], []
         for axis in periods.axes:
             count, spacing = grid.shape[2 - axis], grid.spacing[2 - axis]
             field = spacing * periods.strengths[axis]
@@ -66,10 +83,7 @@ class PeriodsFit(WeightedFit):
         self.readout, self.axes = Readout(grid, tuple(margins), tuple(parts)), len(shape)
         self.operator = periods_operator(setup.kernel(particles), periods, positions, np.array(setup.bins))
 
-    @property
-    def weakest_row(self) -> float:
-        return _WEAKEST_ROW
-
     def problem(self, measurement: Measurement) -> Problem:
-        """That of any `WeightedFit`, with a rule of its own for when to stop."""
-        return replace(super().problem(measurement), stopping=_STOPPING)
+        """That of any `WeightedFit`, with its own cost of a floor and its own rule for when to stop."""
+        floor_cost = _HigherFloorCost(self.operator.input_shape, self.view)
+        return replace(super().problem(measurement), floor_cost=floor_cost, stopping=_STOPPING)

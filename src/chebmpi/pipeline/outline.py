@@ -11,6 +11,7 @@ from chebmpi.models.periods_fit import view_grid
 from chebmpi.pipeline.choice import with_default_method
 from chebmpi.settings import Settings
 from chebmpi.signal.band import band_limits
+from chebmpi.signal.chain import Setup
 
 
 @dataclass(frozen=True)
@@ -26,9 +27,10 @@ class Outline:
         """For a scan with no `imaging_obstacle`. The band is that of ``settings``, within the bins that are stored."""
         geometry, acquisition = seen_geometry(scan, settings), scan.acquisition
         sequence, periods = geometry.sequence, geometry.periods
-        grid = view_grid(periods, "auto") if periods else sequence.grid(sequence.image_shape("auto"))
         stored = np.array([scan.bins.min(), scan.bins.max()]) / acquisition.cycle
         low, high = np.clip(band_limits(geometry, acquisition.samples, settings), *stored).tolist()
+        setup = Setup(sequence, geometry.channel_axes, (max(int(high * acquisition.cycle + 1e-6), 1),), periods)
+        grid = view_grid(setup, "auto") if periods else sequence.grid(sequence.image_shape("auto"))
         method = with_default_method(scan, settings.replace(method=Settings().method)).method
         return cls(method, grid.shape[::-1], (low, high))
 

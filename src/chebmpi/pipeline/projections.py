@@ -66,7 +66,7 @@ def projections(steps: Steps) -> dict[float, Image]:
     prepared = prepare(steps)
     band, periods = prepared.signal.band, prepared.geometry.periods or stated.periods
     fit = partial(blurred_projection, Setup.of(band), Measurement.of(band, prepared.signal.chain))
-    view = view_grid(periods, settings.grid)
+    view = view_grid(Setup.of(band), settings.grid)
     found = _by_angle(fit, periods, view) if axis is None else {0.0: (_by_row(fit, periods, view, axis), view)}
     return {
         angle: Image(
