@@ -17,7 +17,7 @@ EXAMPLES = {
 
 
 def test_the_page_has_its_examples():
-    assert len(EXAMPLES) == PAGE.count("```python") >= 2
+    assert len(EXAMPLES) == PAGE.count("```python") >= 3
 
 
 @pytest.mark.parametrize("title", EXAMPLES)

@@ -11,6 +11,9 @@ BENCHMARKS = {
     "operators": ("against_matrix", "against_peers", "stored_kernel", "growth"),
     "scans": ("long_series", "against_kaczmarz", "many_patches", "volumes", "estimate", "second_scan", "curves"),
     "scanner": ("flawed_scanners", "drive_phases", "verdicts", "calibration_commands"),
+    "sequences": ("line_against_matrix", "first_images", "sequence_family"),
+    "perfusion": ("bolus_flows",),
+    "remedies": ("remedies",),
     "sharing": ("two_at_once",),
     "accuracy": ("accuracy", "relaxing", "false_alarms", "volume_estimate"),
     "live": ("live_plane", "live_volume"),
@@ -20,7 +23,7 @@ BENCHMARKS = {
     "learned": ("ways_to_calibrate", "two_tracers", "learned_plane", "learned_volume", "lagging_family"),
 }
 #: These time the building of operators, which the cache would hide.
-TIMING_BUILDS = ("viewer", "operators", "sharing", "scanner")
+TIMING_BUILDS = ("viewer", "operators", "sharing", "scanner", "sequences")
 
 os.environ["NAPARI_CONFIG"] = ""  # The user's own window size and theme would change the times.
 print("| Benchmark | Measured |\n|---|---|")

@@ -3,9 +3,11 @@
 from dataclasses import replace
 from functools import cache
 
+import h5py
 import numpy as np
 import pytest
 from support import sequences
+from support.reference import ERROR_MARGIN, SHARED, assert_as_stated, needs_shared, reference_path, stated
 from support.sequences import Fluid, band_pass, record, score, with_scanner
 
 import chebmpi
@@ -200,3 +202,24 @@ def test_a_known_sample_gives_amounts_with_no_transfer_function():
     image = chebmpi.Pipeline(scan).image(fit.settings)
     assert image.amount_range.basis == "sample"
     assert score(image, phantom)[1] == pytest.approx(1, abs=0.08)
+
+
+@needs_shared
+@pytest.mark.parametrize("name", ["line-tones-letter", "line-tones-notf-snake", "line-swept-letter", "raster-letter"])
+def test_the_reference_scans_are_as_the_manual_says(name):
+    image, (errors, amounts) = chebmpi.Pipeline(reference_path(name)).image(), stated("sequences.md", name)
+    assert_as_stated(image, name, *errors, *amounts)
+    assert (doubts(image), image.unit == "A m²") == (set(), bool(amounts))
+
+
+@needs_shared
+@pytest.mark.parametrize("name", ["letter-A", "letter-C"])
+def test_the_measured_letters_are_as_the_manual_says(name):
+    pipeline = chebmpi.Pipeline(SHARED / "public" / "letters" / f"{name}.mdf")
+    with h5py.File(SHARED / "public" / "letters" / f"{name}.strokes.h5") as file:
+        values, extent = file["moment"][()], file["fieldOfView"][()][::-1]
+    strokes = chebmpi.Image(values[None], chebmpi.Grid.from_extent(values.shape, extent, np.zeros(3)))
+    image = pipeline.image()
+    found = (score(image, strokes)[0], image.residual[0], pipeline.check().prediction_error)
+    assert np.all(found <= np.ravel(stated("sequences.md", name)) + ERROR_MARGIN)
+    assert not doubts(image)
