@@ -12,7 +12,7 @@ from chebmpi.io.exchange.nifti import read_nifti
 from chebmpi.plugin.state.anatomy import Anatomy, alignment_of, anatomy_layer, anatomy_layers, anatomy_under
 from chebmpi.plugin.state.appearance import stored_colormap
 from chebmpi.plugin.state.geometry import displacement
-from chebmpi.plugin.state.layers import KEY, PLACING, SCOPE, LayerData
+from chebmpi.plugin.state.layers import IMAGE, KEY, MAP, PLACING, SCOPE, LayerData
 from chebmpi.plugin.state.regions import holds_regions, region_layers, region_set
 from chebmpi.plugin.state.scene import is_for
 from chebmpi.plugin.state.workbench import Workbench
@@ -73,13 +73,15 @@ def style_of(workbench: Workbench, layer: Any) -> Style:
     viewer, tag = workbench.viewer, layer.metadata[KEY]
     drawn = (item for item in viewer.layers if holds_regions(item) and item.visible and is_for(item, tag.opened))
     moved, anatomy = displacement(layer, tag.image.grid), anatomy_under(viewer, layer)
+    # A rule finds its region in the scan's image with all its contrasts, and not in a map of it.
+    measured = (tag.opened.image if tag.opened and tag.family in (IMAGE, MAP) else None) or tag.image
     return Style(
         _limits(layer, tag.factor),
         stored_colormap(layer.colormap),
         float(layer.gamma),
         anatomy,
         _limits(anatomy_layer(viewer)) if anatomy else None,
-        tuple(marks_on(tag.image, moved, [item for item in map(region_set, drawn) if item.names()])),
+        tuple(marks_on(measured, moved, [item for item in map(region_set, drawn) if item.names()])),
     )
 
 
