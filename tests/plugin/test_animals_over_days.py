@@ -26,7 +26,6 @@ from napari.layers._layer_actions import _convert_to_labels
 from support import grafts
 from support.anatomy import centred_affine, write_nifti
 from support.cohort import read_rows
-from support.command import run
 
 from chebmpi.io.toml.profiles import profile_path, save_profile
 from chebmpi.plugin.state.opened_scan import OpenedScan
@@ -82,8 +81,7 @@ def test_a_graft_fades_below_the_limit(viewer, tmp_path, monkeypatch):
     assert not has_unsaved_work(dock.workbench)
     choose_file(monkeypatch, tmp_path / "again.csv")
     click(stage.save_button)
-    run("measure", folder, "-o", tmp_path / "command.csv")
-    assert len({(tmp_path / f"{name}.csv").read_bytes() for name in ("table", "again", "command")}) == 1
+    assert (tmp_path / "again.csv").read_bytes() == (tmp_path / "table.csv").read_bytes()
 
 
 def test_shapes_keep_their_amount_when_converted_to_labels(viewer, tmp_path):

@@ -20,6 +20,7 @@ from chebmpi.figures.style import COLOURS
 _MOST_PANELS, _MOST_IN_LEGEND, _MOST_TICKS = 12, 12, 10
 #: Names of ticks with more letters than this for each inch of a panel are slanted, so that they do not collide.
 _LETTERS_PER_INCH = 9
+_INCHES_PER_ENTRY = 1.35
 #: Values that span more than this factor get a logarithmic axis, on which the last days of a decay can be read.
 _LINEAR_SPAN = 30
 #: Animals stand this share of the axis apart at one time point, and all of them within a third of the shortest step.
@@ -46,7 +47,7 @@ class Point:
 class Course:
     """``points`` with the labels of both axes, and the names of their places in ``ticks``.
 
-    Points of one animal are joined. ``remark`` tells what was left out.
+    Points of one animal are joined. ``remark`` tells what was left out, and whether the scans are simulated.
     """
 
     points: tuple[Point, ...]
@@ -144,21 +145,23 @@ def draw_course(figure: Figure, course: Course, columns: int = 3, chosen: str | 
         for point in (point for point in own if point.scan == chosen):
             axes.plot(course.drawn_place(point), point.value, "o", color="grey", markersize=11, markerfacecolor="none")
         _scale_axes(axes, course, [point.value for point in own], figure.get_figwidth() / columns)
-        axes.set_title(printable(region), fontsize="medium", parse_math=False)
+        title = printable(region) + " (log scale)" * (axes.get_yscale() == "log")
+        axes.set_title(title, fontsize="medium", parse_math=False)
         axes.set_xlabel(course.place_label)
         axes.set_ylabel(course.value_label * (index % columns == 0), parse_math=False)
         axes.spines[["top", "right"]].set_visible(False)
     more = len({point.region for point in course.points}) - len(regions)
-    if remark := "; ".join(filter(None, [course.remark, f"{more} more regions are in the table" * bool(more)])):
-        figure.text(0.5, 0.5, remark, ha="center", wrap=True) if not regions else figure.suptitle(remark, size="small")
+    remark = "; ".join(filter(None, [course.remark, f"{more} more regions are in the table" * bool(more)]))
     if entries := _legend_entries(course):
         options: dict[str, Any] = {"frameon": False, "handlelength": 1.4, "columnspacing": 1, "borderaxespad": 0.2}
-        count = max(int(figure.get_figwidth() / 1.4), 1)
-        legend = figure.legend(
-            entries.values(), map(printable, entries), loc="outside upper center", ncols=count, **options
-        )
+        options |= {"fontsize": "small", "title_fontsize": "small", "title": remark or None}
+        count = max(int(figure.get_figwidth() / _INCHES_PER_ENTRY), 1)
+        labels = map(printable, entries)
+        legend = figure.legend(entries.values(), labels, loc="outside upper center", ncols=count, **options)
         for text in legend.get_texts():
             text.set_parse_math(False)
+    elif remark:
+        figure.suptitle(remark, fontsize="small")
 
 
 def course_figure(course: Course, notices: Notices) -> Figure:

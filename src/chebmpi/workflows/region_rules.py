@@ -217,7 +217,7 @@ def _threshold_region(rule: ThresholdRegion, searched: Region, centre: Array, la
             if spot is None
             else f"nothing above {rule.standard_errors:g} standard errors"
         )
-        return replace(searched, remark=f"found {what}, so it is all within {rule.search_mm:g} mm of its point")
+        return replace(searched, remark=f"found {what}, so it takes all within {rule.search_mm:g} mm of its point")
     distance = distance_transform_edt(~spot, landscape.grid.spacing)
     widened = (distance <= rule.margin_mm * 1e-3 + 1e-9) & is_own
     skirt = binary_dilation(widened, np.ones((3, 3, 3)), _SKIRT_VOXELS) & is_own

@@ -24,6 +24,7 @@ from chebmpi.workflows.study.reporting import as_cells, censored, of_dose, of_fi
 if TYPE_CHECKING:
     from chebmpi.figures.courses import Course
 
+_LEADING = ("region", "detected", "iron_ug", "iron_error_ug", "detection_limit_ug")
 #: Tracers count as one if their core diameters in nm, anisotropies in J/m³ and size spreads are this close. The
 #: first step changes an amount by about 3 %, and the others by less.
 _ALIKE = (0.3, 500.0, 0.05)
@@ -130,7 +131,9 @@ class StudyTable:
             front: Row = {"scan": files[name]}
             front |= {key: getattr(visit, key) for key in ("group", "animal", "time_point", "days") if key in known}
             for row in rows[name]:
-                row = front | (censored(row) if len(result.times) == 1 else row) | front
+                # A table of animals has each amount beside its error and its limit.
+                lead = {column: row[column] for column in _LEADING} if is_timed else {}
+                row = front | lead | (censored(row) if len(result.times) == 1 else row) | front
                 row["warnings"] = "; ".join(filter(None, [str(row["warnings"]), shared]))
                 row["started"] = str(result.image.metadata.get("acquisition/startTime", ""))
                 if is_timed:
@@ -173,7 +176,9 @@ class StudyTable:
 
     def course(self, quantity: str = "iron_ug") -> "Course":
         """`peak_rows`, for drawing."""
-        return course_of(self.rows_by_scan(), self.visits, quantity_named(quantity))
+        course = course_of(self.rows_by_scan(), self.visits, quantity_named(quantity))
+        simulated = "Simulated scans" * all(result.image.is_simulated for result in self.scans.values())
+        return replace(course, remark=", ".join(filter(None, [simulated, course.remark])))
 
     def _inputs(self, inputs: Iterable[PathLike]) -> list[PathLike]:
         return [*inputs, *(item for result in self.scans.values() for item in result.image.inputs)]
