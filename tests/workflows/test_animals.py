@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from support.cohort import TRACER, read_rows
 from support.command import run
+from support.perfusion import artery, tissue
 
 import chebmpi
 from chebmpi.workflows.study.animal_table import read_animals
@@ -123,6 +124,15 @@ def test_from_the_command_line_to_a_saved_study_a_plot_and_a_figure_of_all(folde
     assert "needs amounts of iron and the iron per cell" in (
         run("measure", folder, "--curves", tmp_path / "cells.png", "--plot", "cells", status=1).stderr
     )
+
+
+def test_measure_reports_a_bolus_in_regions_by_rules(tmp_path):
+    times, data = np.arange(0, 50, 0.5), np.zeros((100, *GRID.shape))
+    data[:, 0, 4, 3], data[:, 0, 4, 11] = artery(times), tissue(times, "exponential", 0.1, 4.0, 1.0)
+    chebmpi.save_image(chebmpi.Image(data * 127e-9, GRID, "A m²", times=times), tmp_path / "series.mdf")
+    boxes = ["--box", "aorta=-4,0:1", "--box", "liver=4,0:1", "--artery", "aorta"]
+    run("measure", tmp_path / "series.mdf", *boxes, "--perfusion", tmp_path / "flow.csv")
+    assert float(read_rows(tmp_path / "flow.csv")[1]["mean_transit_time_s"]) == pytest.approx(4, rel=0.02)
 
 
 def imported(tmp_path, text, encoding="utf-8"):

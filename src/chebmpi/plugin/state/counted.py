@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from napari.layers import Image
 from napari.utils.colormaps import DirectLabelColormap
 
 from chebmpi.common.arrays import Array
@@ -48,6 +49,8 @@ def _add_layer(workbench: Workbench, grid: Grid, moved: Array) -> Any:
     remove_counted(workbench)
     with workbench.scene.arranging():
         layer = viewer.add_labels(np.zeros(fine.shape[-count:], np.uint16), **keywords, **placement(fine, count))
+        # Under all that is drawn, whose names it would hide.
+        viewer.layers.move(len(viewer.layers) - 1, sum(isinstance(item, Image) for item in viewer.layers))
         viewer.layers.selection.active = selected if selected in viewer.layers else None
     if mode is not None:
         selected.mode = mode

@@ -32,7 +32,7 @@ from chebmpi.plugin.widgets.rule_form import RuleForm
 from chebmpi.workflows.study.parts import scopes_of
 
 #: Room for "all scans".
-_SCOPE_PIXELS = 96
+_SCOPE_PIXELS = 102
 
 
 class RegionTools:
