@@ -6,11 +6,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from support.cohort import TRACER, read_rows
 from support.command import run
 from support.perfusion import artery, tissue
 
 import chebmpi
+from chebmpi.figures.courses import draw_course
 from chebmpi.workflows.study.animal_table import read_animals
 from chebmpi.workflows.study.animals import from_name, visits_of
 from chebmpi.workflows.study.file import load_study, study_text
@@ -109,6 +111,8 @@ def test_from_the_command_line_to_a_saved_study_a_plot_and_a_figure_of_all(folde
     ]
     assert all(f"<!-- {text}" in (tmp_path / "plot.svg").read_text() for text in ("% of dose", "m1 (sham)", "not det"))
     course = chebmpi.open_study(folder).table().course()
+    draw_course(narrow := Figure((4, 3), layout="constrained"), course)
+    assert narrow.legends[0].get_window_extent().width < narrow.bbox.width
     points = [point for point in course.points if (point.animal, point.region) == ("m1", "graft")]
     assert [(point.place, point.is_detected, point.value > 0) for point in points] == [
         (1, True, True),

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
@@ -20,7 +21,8 @@ from chebmpi.figures.style import COLOURS
 _MOST_PANELS, _MOST_IN_LEGEND, _MOST_TICKS = 12, 12, 10
 #: Names of ticks with more letters than this for each inch of a panel are slanted, so that they do not collide.
 _LETTERS_PER_INCH = 9
-_INCHES_PER_ENTRY = 1.35
+#: In sizes of the legend's font: the width of a letter, and of an entry's marker with the gaps around it.
+_LETTER_WIDTH, _MARKER_WIDTH = 0.56, 3.2
 #: Values that span more than this factor get a logarithmic axis, on which the last days of a decay can be read.
 _LINEAR_SPAN = 30
 #: Animals stand this share of the axis apart at one time point, and all of them within a third of the shortest step.
@@ -155,7 +157,8 @@ def draw_course(figure: Figure, course: Course, columns: int = 3, chosen: str | 
     if entries := _legend_entries(course):
         options: dict[str, Any] = {"frameon": False, "handlelength": 1.4, "columnspacing": 1, "borderaxespad": 0.2}
         options |= {"fontsize": "small", "title_fontsize": "small", "title": remark or None}
-        count = max(int(figure.get_figwidth() / _INCHES_PER_ENTRY), 1)
+        widest = (_LETTER_WIDTH * max(map(len, entries)) + _MARKER_WIDTH) * FontProperties(size="small").get_size()
+        count = max(int(72 * figure.get_figwidth() / widest), 1)
         labels = map(printable, entries)
         legend = figure.legend(entries.values(), labels, loc="outside upper center", ncols=count, **options)
         for text in legend.get_texts():
