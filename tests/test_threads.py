@@ -43,8 +43,8 @@ ENTRIES = """
 import chebmpi
 from chebmpi.pipeline.series import Reconstructor
 
-seen, rows = set(), Reconstructor.rows
-Reconstructor.rows = lambda *arguments: seen.update(threads()) or rows(*arguments)
+seen, rows = set(), Reconstructor.block
+Reconstructor.block = lambda *arguments: seen.update(threads()) or rows(*arguments)
 settings = chebmpi.Settings(method="chebfit", grid=7, frames="0:2", estimate_tracer=False, check_scan=False)
 series = chebmpi.reconstruct(sys.argv[1], settings, progress=lambda _: seen or seen.update(threads()))
 assert (seen, threads()) == ({1}, {3})

@@ -174,6 +174,13 @@ def test_files_with_coded_warnings_and_a_scanner_profile_open_whole():
     assert settings.band_from_scan
 
 
+def test_an_image_of_format_4_keeps_its_evidence_and_an_older_one_has_none():
+    (new,), (old,) = (chebmpi.measure(STORED / f"image-{version}.mdf").rows() for version in (4, 3))
+    assert (new["error_rests_on"], old["error_rests_on"]) == ("the data", "the image alone")
+    assert (new["iron_ug"], new["detected"]) == (pytest.approx(59.26, rel=1e-3), "yes")
+    assert old["iron_low_ug"] < old["iron_ug"] < old["iron_high_ug"]
+
+
 def test_settings_of_format_4_keep_a_band_that_was_named():
     settings = chebmpi.load_settings(STORED / "settings-4.toml")
     assert settings == chebmpi.Settings(min_frequency_khz=80, method="chebfit")

@@ -49,7 +49,10 @@ def test_from_a_bolus_to_curves_a_table_a_nifti_file_and_a_figure(viewer, quick,
     viewer.open_sample(PLUGIN, "bolus")
     dock = open_dock(viewer)
     layer, stage = viewer.layers[-1], dock.open_stage("Measure")
-    whole = measured(stage).iron_ug[:, 0]
+    whole, in_image = (
+        measured(stage).iron_ug[:, 0],
+        np.asarray(stage.result.image.iron_mass()).sum(axis=(1, 2, 3)) * 1e9,
+    )
     assert layer.contrast_limits[1] > 0.8 * layer.data.max().compute(), "the bolus saturates"
     click(stage.tools.draw_button)
     pause(0.3)
@@ -78,7 +81,7 @@ def test_from_a_bolus_to_curves_a_table_a_nifti_file_and_a_figure(viewer, quick,
         choose_file(monkeypatch, tmp_path / name)
         click(dock.open_stage("Export").save_button)
     np.testing.assert_allclose(
-        nibabel.load(tmp_path / "bolus.nii.gz").get_fdata().sum(axis=(0, 1, 2)), whole, atol=1e-3
+        nibabel.load(tmp_path / "bolus.nii.gz").get_fdata().sum(axis=(0, 1, 2)), in_image, atol=1e-3
     )
     assert Pillow.open(tmp_path / "bolus.png").width > 1000
 

@@ -78,7 +78,7 @@ def test_cancelled_saving_keeps_the_file_that_was_there(viewer, dock, tmp_path, 
     viewer.layers.save(str(path), selected=True, plugin=PLUGIN)
     before = path.read_bytes()
     with (
-        held_up(monkeypatch, images, "frame_blocks", "Cancel"),
+        held_up(monkeypatch, images, "examined_blocks", "Cancel"),
         pytest.raises(chebmpi.Cancelled, match=r"Saving image\.mdf was cancelled"),
     ):
         viewer.layers.save(str(path), selected=True, plugin=PLUGIN)
@@ -123,13 +123,13 @@ def test_the_slider_of_a_series_of_volumes_computes_single_frames_off_the_main_t
     dock = open_dock(viewer)
     dock.workbench.settings = chebmpi.Settings(method="chebfit", frames="all", grid=13, estimate_tracer=False)
     drop(viewer, tmp_path / "volumes.mdf")
-    calls, original = [], Reconstructor.rows
+    calls, original = [], Reconstructor.block
 
     def rows(reconstructor, spectra):
         calls.append((threading.current_thread() is threading.main_thread(), len(spectra)))
         return original(reconstructor, spectra)
 
-    monkeypatch.setattr(Reconstructor, "rows", rows)
+    monkeypatch.setattr(Reconstructor, "block", rows)
     press(dock.stages["Reconstruct"])
     layer = viewer.layers[-1]
     wait_until(lambda: layer.loaded)

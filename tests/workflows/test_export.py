@@ -132,9 +132,9 @@ def test_a_file_that_is_cut_short_is_refused(series, tmp_path, name):
 
 
 def test_one_frame_of_a_lazy_series_costs_one_and_a_loop_costs_each_once(tmp_path, monkeypatch):
-    sizes, original = [], Reconstructor.rows
+    sizes, original = [], Reconstructor.block
     monkeypatch.setattr(
-        Reconstructor, "rows", lambda own, spectra: sizes.append(len(spectra)) or original(own, spectra)
+        Reconstructor, "block", lambda own, spectra: sizes.append(len(spectra)) or original(own, spectra)
     )
     image = chebmpi.reconstruct(write_series(tmp_path / "series.mdf", 600), frames="all", estimate_tracer=False)
     single = np.asarray(image.data[300, 0])

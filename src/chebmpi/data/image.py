@@ -9,6 +9,7 @@ import numpy as np
 from chebmpi.common.arrays import Array, along_axes
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import Notice, Notices
+from chebmpi.data.evidence import Evidence
 from chebmpi.data.tracer import RANGES, AmountRange, Tracer
 from chebmpi.physics.grid import Grid
 from chebmpi.settings import Settings
@@ -29,7 +30,8 @@ class Image:
     that saving will never replace. ``tracer`` holds the particle values behind the image, and ``amount_range`` says
     how far its amounts may be off. ``scan_name`` is that of the scan's file. ``contrast`` names the image among
     several of one scan, such as one for each tracer, and is empty if it is the only one. The first of them holds the
-    ``others``, and all its other fields speak of itself alone.
+    ``others``, and all its other fields speak of itself alone. ``evidence`` is what the scan says about each voxel
+    beyond ``data``, for the errors of regions; it is ignored once ``data`` has been changed.
     """
 
     data: Any
@@ -50,6 +52,7 @@ class Image:
     scan_name: str = ""
     contrast: str = ""
     others: tuple["Image", ...] = ()
+    evidence: Evidence | None = None
 
     @property
     def contrasts(self) -> tuple["Image", ...]:

@@ -1,7 +1,9 @@
 """The frames of an image in order, with flat memory however long a lazy series is."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
+
+import numpy as np
 
 from chebmpi.common.arrays import Array, batches
 from chebmpi.common.runtime import CHUNK_BYTES, report
@@ -11,23 +13,31 @@ from chebmpi.data.image import Image
 _BLOCKS_PER_THREAD = 4
 
 
-def _computed(image: Image, scheduler: Any) -> Iterator[tuple[Array, Array | None]]:
-    if not image.is_lazy:
-        for part in batches(len(image.data), CHUNK_BYTES / max(image.data[:1].nbytes, 1)):
-            yield image.data[part], None if image.residual is None else image.residual[part]
+def _computed(data: Any, along: Sequence[Any], scheduler: Any) -> Iterator[tuple[Any, ...]]:
+    """Blocks of the frames ``data``, each with its part of every array ``along`` (frames,) that is not None."""
+    if isinstance(data, np.ndarray):
+        for part in batches(len(data), CHUNK_BYTES / max(data[:1].nbytes, 1)):
+            yield data[part], *(None if item is None else item[part] for item in along)
         return
     import dask.threaded  # Its name, unlike the function, would make dask import all of distributed.
     from dask.system import CPU_COUNT
 
-    blocks = image.data.rechunk(dict.fromkeys((1, 2, 3), -1)).to_delayed(optimize_graph=False).ravel()
-    residuals = [None] * len(blocks)
-    if image.residual is not None:
-        lazy = dask.array.asarray(image.residual).rechunk(image.data.chunks[:1])
-        residuals = list(lazy.to_delayed(optimize_graph=False))
+    columns = [list(data.rechunk(dict.fromkeys((1, 2, 3), -1)).to_delayed(optimize_graph=False).ravel())]
+    for item in along:
+        lazy = None if item is None else dask.array.asarray(item).rechunk(data.chunks[:1])
+        columns.append([None] * len(columns[0]) if lazy is None else list(lazy.to_delayed(optimize_graph=False)))
+    blocks = list(zip(*columns, strict=True))
     window = _BLOCKS_PER_THREAD * max(sum(scheduler.nthreads().values()) if scheduler else CPU_COUNT, 1)
     for start in range(0, len(blocks), window):
-        pairs = zip(blocks[start : start + window], residuals[start : start + window], strict=True)
-        yield from dask.compute(*pairs, scheduler=scheduler or dask.threaded.get)
+        yield from dask.compute(*blocks[start : start + window], scheduler=scheduler or dask.threaded.get)
+
+
+def _placed(data: Any, along: Sequence[Any], stage: str, scheduler: Any) -> Iterator[Any]:
+    done = 0
+    for frames, *others in _computed(data, along, scheduler):
+        yield slice(done, done + len(frames)), frames, *others
+        done += len(frames)
+        report(stage, done, len(data))
 
 
 def frame_blocks(image: Image, stage: str, scheduler: Any = None) -> Iterator[tuple[slice, Array, Array | None]]:
@@ -35,8 +45,30 @@ def frame_blocks(image: Image, stage: str, scheduler: Any = None) -> Iterator[tu
 
     A lazy series is computed on ``scheduler``, a `distributed.Client`, or else in threads.
     """
-    done = 0
-    for frames, residuals in _computed(image, scheduler):
-        yield slice(done, done + len(frames)), frames, residuals
-        done += len(frames)
-        report(stage, done, len(image.data))
+    return _placed(image.data, [image.residual], stage, scheduler)
+
+
+def _records(image: Image) -> Any:
+    """Of its evidence, unless that is plainly of other frames, as when a series has been cut."""
+    evidence = image.evidence
+    if evidence is None or not evidence.fits(image.data.shape):
+        return None
+    return evidence.records if image.is_lazy else np.asarray(evidence.records)
+
+
+def examined_blocks(
+    image: Image, stage: str, scheduler: Any = None
+) -> Iterator[tuple[slice, Array, Array | None, Array | None]]:
+    """`frame_blocks` with the records of the image's evidence, which come from the same pass over a lazy series."""
+    return _placed(image.data, [image.residual, _records(image)], stage, scheduler)
+
+
+def examined_frame(image: Image, index: int) -> tuple[Array, Array | None]:
+    """One frame (1, z, y, x) and its record (1,)."""
+    # A lazy series would solve a single frame apart from the block that its record comes from.
+    start = max(min(index, len(image.data) - 2), 0)
+    pair, records = slice(start, start + 2), _records(image)
+    parts = list(_computed(image.data[pair], [None if records is None else records[pair]], None))
+    frames, records = (None if items[0] is None else np.concatenate(items) for items in zip(*parts, strict=True))
+    assert frames is not None
+    return frames[[index - start]], None if records is None else records[[index - start]]

@@ -21,6 +21,7 @@ from chebmpi.checks.model_fit import ModelFit
 from chebmpi.common.cache import Stage
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import Notice, Notices
+from chebmpi.data.evidence import Evidence
 from chebmpi.data.image import ARBITRARY_UNIT, MOMENT_UNIT, Image
 from chebmpi.data.scan import Scan
 from chebmpi.data.tracer import AmountRange, Tracer
@@ -221,18 +222,24 @@ class ImageStages:
         doubt, is_line = math.hypot(typical.noise_share, self.model.error), len(self.model.readout.margin) == 1
         return amount_range(basis, doubt, filled, is_line, settings), notes
 
-    def image(self, typical: TypicalImage, series: Reconstructor | None) -> Image:
+    def image(self, typical: TypicalImage, series: Reconstructor | None, is_examined: bool = True) -> Image:
         """The ``typical`` image with its unit and warnings. That of the first of several tracers holds the others.
 
         If the settings ask for several frames, ``series`` makes those, lazily. With None there is just the one image.
+        An image that ``is_examined`` carries its `Evidence`, if the method can give any.
         """
         model, reconstructor, spectra = self.model, self.reconstructor, self.signal.typical.values
         booking = CrossBooking.of(model.contrasts, reconstructor, spectra) if model.contrasts else None
         times = self.prepared.spectrum.times
         series = series if len(times) > 1 else None
         frames, residual = list(typical.by_tracer[:, None]), np.array([typical.residual], np.float32)
+        examiner = None
+        if self.method.quantitative and is_examined:
+            examiner = reconstructor.examiner(booking.shares if booking else None)
         if series:
-            frames, residual = series.lazy(self.prepared.strongest_image)
+            frames, residual, records = series.lazy(self.prepared.strongest_image, examiner)
+        else:
+            records = examiner and examiner(typical.solved)
         quantitative, images = self.method.quantitative and model.has_scale and self.chain.absolute, []
         for tracer, data in enumerate(frames):
             limits, doubts = self._weighed(typical, series, tracer) if quantitative else (None, ())
@@ -249,6 +256,7 @@ class ImageStages:
                 changes=typical.solution.changes,
                 tracer=self._tracer,
                 amount_range=limits,
+                evidence=Evidence(records[:, tracer], examiner.widths) if examiner else None,
             )
             images.append(booking.applied(image, tracer, reconstructor, typical) if booking else image)
         return replace(images[0], others=tuple(images[1:]))

@@ -180,7 +180,7 @@ class InverseProblem:
     def _own_image(self, reconstructor: Reconstructor, is_single: bool) -> Image:
         with self._running():
             typical = reconstructor.typical(self._spectra)
-            image, marked = self._stages.image(typical, None if is_single else reconstructor), []
+            image, marked = self._stages.image(typical, None if is_single else reconstructor, is_examined=False), []
         for part, values in zip(image.contrasts, typical.by_tracer, strict=True):
             notes = (*part.notes, _OWN_SOLVER, *(_negative_notes(values) if part.unit == MOMENT_UNIT else ()))
             marked.append(replace(part, notes=notes, lambda_=None, amount_range=None))
@@ -196,7 +196,7 @@ def noise_map(stages: ImageStages) -> Image:
         )
     deviation = stages.reconstructor.deviation(typical.values, typical.image_noise)
     first, *others = (
-        replace(contrast, data=values, residual=None, times=None, changes=(), amount_range=None)
+        replace(contrast, data=values, residual=None, times=None, changes=(), amount_range=None, evidence=None)
         for contrast, values in zip(image.contrasts, deviation.reshape(-1, 1, *image.grid.shape), strict=True)
     )
     return replace(first, others=tuple(others))

@@ -5,22 +5,25 @@ import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from chebmpi.common.arrays import Array, batches, divide, row_dots, row_norms
 from chebmpi.common.runtime import CHUNK_BYTES, memory_limit, report, require_memory
 from chebmpi.common.threads import one_blas_thread
+from chebmpi.data.evidence import record_type
 from chebmpi.models.base import Problem, Readout
 from chebmpi.models.blurred import BlurredImage
 from chebmpi.operators.dense import DenseOperator
 from chebmpi.operators.signal_model import as_complex, as_real
 from chebmpi.physics.grid import Grid
+from chebmpi.pipeline.examination import Examiner, Solved
 from chebmpi.settings import SolverSettings
 from chebmpi.signal.patches import Placement
 from chebmpi.signal.spectrum import Spectrum
 from chebmpi.solvers.factorised import tikhonov_filter
+from chebmpi.solvers.second_look import SecondLook
 from chebmpi.solvers.solve import Solution, choose_solver, solve
 
 #: Images per block: enough for matrix products to pay, and few enough to stay in the cache and to answer a slider.
@@ -29,6 +32,10 @@ _VOLUMES = 32
 _MAX_LINEAR_VALUES = 1e7
 #: A map of the noise is right to one part in the root of twice this.
 _NOISE_DRAWS = 48
+#: These give the noise of a source's amount, which is one number for all voxels, to about 5 %.
+_SOURCE_DRAWS = 8
+#: A series of more frames than this gets a quick second look, since a full one costs as much as solving a plane.
+_LONG = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +71,7 @@ class TypicalImage:
     residual: float
     lambda_: float
     noise_share: float
+    solved: Solved
     solution: Solution
 
     @property
@@ -109,6 +117,10 @@ class Reconstructor:
 
     def apply(self, spectra: Array) -> tuple[Array, Array, Solution]:
         """Spectra (B, patches, channels, bins) to images (B, *tracers, z, y, x) and relative residuals (B,)."""
+        solved, residuals, solution = self._solve(spectra)
+        return solved.images, residuals, solution
+
+    def _solve(self, spectra: Array) -> tuple[Solved, Array, Solution]:
         count, patches = spectra.shape[:2]
         operator, solved = self.problem.operator, self.separate_patches
         size = math.prod(operator.input_shape) + math.prod(operator.output_shape)
@@ -127,7 +139,19 @@ class Reconstructor:
         residuals = solution.residuals
         if solved > 1:
             residuals = divide(row_norms(sizes * residuals.reshape(count, patches)), row_norms(sizes))
-        return images.reshape(count, *self.readout.tracers, *images.shape[1:]), residuals, solution
+        images = images.reshape(count, *self.readout.tracers, *images.shape[1:])
+        misfits = residuals * row_norms(sizes)
+        return Solved(images, solution.images, data, misfits, penalties.lambdas), residuals, solution
+
+    def examiner(self, booked: Array | None) -> Examiner | None:
+        """What takes a second look at solved frames, if they are one fit with c ≥ 0 to all the data."""
+        if self.separate_patches > 1 or self.settings.non_negative is not True:
+            return None
+        random, operator, band = np.random.default_rng(0), self.problem.operator, self.spectrum
+        draws = as_complex(random.standard_normal((_SOURCE_DRAWS, *band.values.shape, 2), np.float32)) / math.sqrt(2)
+        noise, rows = self.data(draws * band.image_noise), int(np.count_nonzero(self.data(draws[:1])))
+        look = SecondLook(operator, len(self.readout.margin), noise.astype(np.float32), rows, len(band.times) > _LONG)
+        return Examiner(look, self.readout, booked)
 
     @cached_property
     def _linear(self) -> _LinearMap | None:
@@ -153,11 +177,11 @@ class Reconstructor:
 
     def typical(self, spectra: Array) -> TypicalImage:
         """The image of ``spectra`` (patches, channels, bins), with what went into it."""
-        images, residuals, solution = self.apply(spectra[None])
+        solved, residuals, solution = self._solve(spectra[None])
         norms = row_norms(self.problem.data(spectra * self.inverse_chain).astype(float))
         lambda_ = self.problem.penalties(norms.max(keepdims=True), self.settings).lambdas[0]
         noise_share = divide(self.problem.rule.noise * math.sqrt(len(spectra)), float(np.linalg.norm(norms)))
-        return TypicalImage(images[0], float(residuals[0]), float(lambda_), float(noise_share), solution)
+        return TypicalImage(solved.images[0], float(residuals[0]), float(lambda_), float(noise_share), solved, solution)
 
     def deviation(self, spectra: Array, noise: Array) -> Array:
         """(z, y, x): how the image of ``spectra`` (patches, channels, bins) varies under ``noise`` (channels, bins)."""
@@ -168,24 +192,31 @@ class Reconstructor:
             images.append(self.apply(spectra + draws * noise)[0])
         return np.concatenate(images).std(axis=0, ddof=1)
 
-    def rows(self, spectra: Array) -> Array:
-        """Voxels and then the residual, per image. One array keeps the two in one task."""
-        images, residuals = (
-            self._linear(spectra, self.problem, self.settings) if self._linear else self.apply(spectra)[:2]
-        )
-        return np.column_stack([images.reshape(len(images), -1), residuals])
+    def block(self, spectra: Array) -> "_Block":
+        """Its rows are the voxels and then the residual of each image."""
+        if self._linear:
+            solved, (images, residuals) = None, self._linear(spectra, self.problem, self.settings)
+        else:
+            solved, residuals, _ = self._solve(spectra)
+            images = solved.images
+        return _Block(np.column_stack([images.reshape(len(images), -1), residuals]), solved)
 
-    def lazy(self, strongest: int) -> tuple[list[Any], Any]:
-        """Dask arrays of each tracer's images (frames, z, y, x), one being the ``strongest``, and of the residuals."""
+    def lazy(self, strongest: int, examiner: Examiner | None) -> tuple[list[Any], Any, Any]:
+        """Dask arrays of each tracer's images (frames, z, y, x), one being the ``strongest``, and of the residuals.
+
+        The third holds the records (frames, tracers) of an ``examiner``. They cost nothing unless they are read.
+        """
         shape, unknowns = self.placement.grid.shape, self.problem.operator.input_shape
         _ = self._linear  # Before the workers get their copies.
         size = CHUNK_BYTES / (16 * math.prod(unknowns)) * (len(self.spectrum.values) if self._is_joint else 1)
         if len(self.readout.margin) == 3:
             size = min(size, _VOLUMES) if isinstance(self.problem.operator, DenseOperator) else 1
-        task = _Task(self.spectrum, self.rows, self.memory_limit_gb, 1 if self.own_solver else size)
+        task = _Task(self.spectrum, self.block, self.memory_limit_gb, 1 if self.own_solver else size)
         voxels, tracers = math.prod(shape), math.prod(self.readout.tracers)
-        rows = task.lazy(tracers * voxels + 1)
-        return [task.series(rows, index * voxels, shape, strongest) for index in range(tracers)], rows[:, -1]
+        blocks = task.lazy()
+        rows = task.rows(blocks, tracers * voxels + 1)
+        series = [task.series(rows, index * voxels, shape, strongest) for index in range(tracers)]
+        return series, rows[:, -1], examiner and task.records(blocks, examiner, tracers, voxels)
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,15 +236,26 @@ class BlurredSeries:
         by_channel = values.reshape(count, patches, channels, -1).swapaxes(1, 2)
         return self.placement.combine(by_channel.reshape(-1, patches, *self.grid.shape)).reshape(count, -1)
 
+    def block(self, spectra: Array) -> "_Block":
+        """Of `rows`."""
+        return _Block(self.rows(spectra))
+
     def channels(self, memory_limit_gb: float, strongest: int) -> list[Any]:
         """One array (frames, z, y, x) per channel; lazy if there is more than one frame."""
         shape, channels = self.placement.grid.shape, len(self.inverse_chain)
         if len(self.spectrum.times) == 1:
             return list(self.rows(self.spectrum.values[None]).reshape(channels, 1, *shape))
         width = channels * math.prod(shape)
-        task = _Task(self.spectrum, self.rows, memory_limit_gb, CHUNK_BYTES / (64 * width))
-        rows = task.lazy(width)
+        task = _Task(self.spectrum, self.block, memory_limit_gb, CHUNK_BYTES / (64 * width))
+        rows = task.rows(task.lazy(), width)
         return [task.series(rows, channel * math.prod(shape), shape, strongest) for channel in range(channels)]
+
+
+class _Block(NamedTuple):
+    """The ``rows`` (images, columns) of some frames, and what a second look at them needs."""
+
+    rows: Array
+    solved: Solved | None = None
 
 
 class _Task:
@@ -222,30 +264,50 @@ class _Task:
     This is no dataclass, because dask takes those apart and builds them anew, which loses what they have cached.
     """
 
-    def __init__(self, spectrum: Spectrum, rows: Callable[[Array], Array], memory_limit_gb: float, most: float) -> None:
-        self.spectrum, self.rows, self.memory_limit_gb = spectrum, rows, memory_limit_gb
+    def __init__(
+        self, spectrum: Spectrum, block: Callable[[Array], _Block], memory_limit_gb: float, most: float
+    ) -> None:
+        self.spectrum, self.block, self.memory_limit_gb = spectrum, block, memory_limit_gb
         self.size = max(int(min(most, _BLOCK) / len(spectrum.values)), 1)
 
-    def run(self, indices: Array) -> Array:
+    def run(self, indices: Array) -> _Block:
         with memory_limit(self.memory_limit_gb), one_blas_thread():
             spectra = self.spectrum.of_images(int(indices[0]), int(indices[-1]) + 1)
             if not np.isfinite(spectra).all():
                 raise self.spectrum.reader.scan.refusal("a frame holds non-finite values (NaN or Inf) in the band.")
-            return self.rows(spectra).astype(np.float32, copy=False)
+            return self.block(spectra)
 
     def images(self, column: int, shape: tuple[int, ...], start: int, stop: int) -> Array:
-        return _columns_as_images(self.run(np.arange(start, stop)), column, shape)
+        return _columns_as_images(_rows_of(self.run(np.arange(start, stop))), column, shape)
 
     def series(self, rows: Any, column: int, shape: tuple[int, ...], strongest: int) -> Any:
-        """The images of ``shape`` that start at ``column`` of the `lazy` ``rows``."""
+        """The images of ``shape`` that start at ``column`` of the lazy ``rows``."""
         from chebmpi.data.lazy import FrameCache, LazySeries
 
         chunks, meta = (rows.chunks[0], *shape), np.empty((0,) * 4, np.float32)
         blocks = rows.map_blocks(_columns_as_images, column, shape, new_axis=(2, 3), chunks=chunks, meta=meta)
         return LazySeries.of(blocks, FrameCache(partial(self.images, column, shape), len(rows), self.size), strongest)
 
-    def lazy(self, width: int) -> Any:
-        """A dask array (images, ``width``)."""
+    def rows(self, blocks: Any, width: int) -> Any:
+        """A dask array (images, ``width``) of the `lazy` ``blocks``."""
+        meta = np.empty((0, 0), np.float32)
+        return blocks.map_blocks(_rows_of, new_axis=1, chunks=(blocks.chunks[0], (width,)), meta=meta)
+
+    def records(self, blocks: Any, examiner: Examiner, tracers: int, voxels: int) -> Any:
+        """A dask array (images, ``tracers``) of what ``examiner`` finds in the `lazy` ``blocks``."""
+        import dask
+
+        return blocks.map_blocks(
+            _records_of,
+            dask.delayed(examiner.__call__, name=f"examiner-{blocks.name}", traverse=False),
+            name=f"examine-{blocks.name}",
+            new_axis=1,
+            chunks=(blocks.chunks[0], (tracers,)),
+            meta=np.empty((0, 0), record_type(voxels)),
+        )
+
+    def lazy(self) -> Any:
+        """A dask array (images,) whose chunks are not arrays but `_Block`s, for `rows` and `records` to share."""
         import dask
         import dask.array
 
@@ -257,10 +319,17 @@ class _Task:
             dask.delayed(self, name=f"prepared-{token}", traverse=False),
             indices,
             name=f"reconstruct-{token}",
-            new_axis=1,
-            chunks=(indices.chunks[0], (width,)),
-            meta=np.empty((0, 0), np.float32),
+            meta=np.empty(0, object),
         )
+
+
+def _rows_of(block: _Block) -> Array:
+    return block.rows.astype(np.float32, copy=False)
+
+
+def _records_of(block: _Block, examine: Callable[[Any], Array]) -> Array:
+    with one_blas_thread():
+        return examine(block.solved)
 
 
 def _columns_as_images(rows: Array, start: int, shape: tuple[int, ...]) -> Array:

@@ -10,6 +10,8 @@ from chebmpi.operators.dense import DenseOperator, per_block
 _OVER_RELAXATION = 1.8
 #: ADMM drops components whose s² is below this share of its penalty. Its time goes with the number that are left.
 _ADMM_SHARE = 1e-2
+#: `normal_map` drops those below this share of the ridge, which a refit would hardly move.
+_NORMAL_SHARE = 0.2
 
 
 def tikhonov_filter(operator: DenseOperator, weights: Array, share: float = 1e-6) -> Array:
@@ -67,3 +69,13 @@ class FactorisedFit:
             state += step
             image = prox(state)
             yield image
+
+
+def normal_map(operator: DenseOperator, ridges: Array, batch: Array) -> Array:
+    """KᵀK ``batch`` for images (B, *input_shape), without the components whose s² is below their ``ridges`` (B,)."""
+    _, values, right = operator.factors
+    squares, least = (values**2).astype(np.float32), _NORMAL_SHARE * ridges[:, None, None]
+    count = max(int((squares > least.min()).sum(axis=1).max()), 1)
+    coefficients = per_block(operator.reduce.forward(operator.layout.forward(batch)), right[:, :count].mT)
+    coefficients *= squares[:, :count] * (squares[:, :count] > least)
+    return operator.layout.adjoint(operator.reduce.adjoint(per_block(coefficients, right[:, :count])))

@@ -36,7 +36,7 @@ def is_renewed_after(iterations: int) -> bool:
     return iterations.bit_count() == 1
 
 
-def _gaussian(count: int, width: float) -> Array:
+def gaussian_blur(count: int, width: float) -> Array:
     """The blur (count, count) along one axis. Its tails are cut, since subnormal numbers are slow."""
     require_memory(24.0 * count**2, f"An axis of {count} voxels")
     distances = np.abs(np.arange(count) - np.arange(count)[:, None]) / width
@@ -51,7 +51,7 @@ class FloorCost:
     """
 
     def __init__(self, shape: Sequence[int], view: Sequence[float]) -> None:
-        blurs = [_gaussian(count, _BLUR * span) for count, span in zip(shape[-len(view) :], view, strict=True)]
+        blurs = [gaussian_blur(count, _BLUR * span) for count, span in zip(shape[-len(view) :], view, strict=True)]
         self._blur = Separable(blurs, tuple(shape[: -len(view)]))
 
     def __call__(self, images: Array) -> Array:

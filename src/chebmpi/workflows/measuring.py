@@ -13,10 +13,10 @@ from chebmpi.data.image import Image
 from chebmpi.data.units import CONCENTRATION_UNIT, IRON_UNIT, unit_factor, why_no_amount
 from chebmpi.io.exchange.tables import save_table
 from chebmpi.io.files import PathLike
-from chebmpi.io.frames import frame_blocks
+from chebmpi.io.frames import examined_blocks
 from chebmpi.io.opening import open_images
 from chebmpi.io.summary import amount_caveat, doubt_summary
-from chebmpi.workflows.detection import Estimates, detection_limit_map, estimates
+from chebmpi.workflows.detection import Estimates, RegionEstimator, detection_limit_map, refitted_map
 from chebmpi.workflows.given_regions import regions_for
 from chebmpi.workflows.regions import Region
 from chebmpi.workflows.time_maps import TimeMaps
@@ -32,6 +32,7 @@ class Measurements:
     """``sums`` and ``peaks`` (frames, regions) of ``image``, in its unit.
 
     For a series, ``time_to_peak`` (in s, NaN where there is little tracer) and ``area_under_curve`` are maps.
+    ``estimates`` hold each region's amount, which also counts tracer that the image's sum lacks, with its error.
     ``others`` are the same of the further contrasts in the image's file; rows, curves and warnings cover them too.
     """
 
@@ -71,17 +72,21 @@ class Measurements:
 
     @property
     def detection_limit_ug(self) -> Array:
-        """(frames, regions): the iron of a small source that would be `detected` 19 times in 20."""
+        """(frames, regions): the iron of a small source that would be `detected` about nine times in ten."""
         return self.estimates.limits * unit_factor(self.image, IRON_UNIT)
 
     @property
     def detected(self) -> Array:
-        """(frames, regions) of bool. At most 1 in 100 regions without tracer is called detected."""
+        """(frames, regions) of bool. About 1 in 100 regions without tracer is called detected."""
         return self.estimates.detected
 
     def detection_limit_map(self) -> Image:
         """The detection limit in µg for a small source at each voxel; of a series, in its strongest frame."""
         return detection_limit_map(self.image)
+
+    def refitted_map(self) -> Image:
+        """The image in µg with the faint sources that the solver left out; of a series, its strongest frame."""
+        return refitted_map(self.image)
 
     @property
     def warnings(self) -> Notices:
@@ -147,6 +152,9 @@ class _Table:
         self._to_iron, self._to_concentration = (
             math.nan if reason else unit_factor(image, unit) for unit in (IRON_UNIT, CONCENTRATION_UNIT)
         )
+        found = result.estimates
+        columns = found.amounts, *found.range(self._limits), found.errors, found.limits
+        self._amounts = np.stack(columns, axis=-1) * self._to_iron
         voxel = math.prod(image.grid.spacing) * 1e9
         self._volumes = [float(region.shares.sum()) * voxel for region in regions]
         self._notes = ["; ".join(filter(None, [item.note, reason or amount_caveat(image.grid)])) for item in regions]
@@ -155,14 +163,13 @@ class _Table:
     def row(self, frame: int, index: int) -> Row:
         result, image, volume = self._result, self._result.image, self._volumes[index]
         found = result.estimates
-        iron, error, limit = (
-            float(values[frame, index]) * self._to_iron for values in (found.amounts, found.errors, found.limits)
-        )
-        is_detected = bool(found.detected[frame, index])
+        iron, low, high, error, limit = self._amounts[frame, index].tolist()
+        # A "no" with no limit behind it would be read as "nothing there".
+        is_judged = math.isfinite(found.limits[frame, index]) and (found.has_evidence or not self._reason)
         amounts = {
             "iron_ug": iron,
-            "iron_low_ug": max(iron - 1.645 * error, 0) * is_detected * self._limits.low,
-            "iron_high_ug": (max(iron, 0) + 1.645 * error) * self._limits.high,
+            "iron_low_ug": low,
+            "iron_high_ug": high,
             "mean_mg_per_ml": iron / volume if volume else math.nan,
             "peak_mg_per_ml": float(result.peaks[frame, index]) * self._to_concentration if volume else math.nan,
         }
@@ -182,7 +189,8 @@ class _Table:
             "contrast": image.contrast,
             "iron_error_ug": None if math.isnan(error) else error,
             "detection_limit_ug": None if math.isnan(limit) else limit,
-            "detected": "yes" if is_detected else "no",
+            "detected": ("yes" if found.detected[frame, index] else "no") if is_judged else None,
+            "error_rests_on": "the data" if found.has_evidence else "the image alone",
         }
 
 
@@ -193,14 +201,16 @@ def measure_regions(image: Image, regions: Iterable[Region]) -> Measurements:
     # A voxel that a region only grazes says little about its peak.
     cores = [np.flatnonzero((row > 0) & (row >= row.max() / 2)) for row in shares]
     sums, peaks, maps = np.zeros((count, len(regions))), np.zeros((count, len(regions))), TimeMaps(image)
-    highest = np.zeros(count)
-    for places, frames, _ in frame_blocks(image, "Measuring"):
+    estimator = RegionEstimator(image, regions)
+    for places, frames, _, records in examined_blocks(image, "Measuring"):
         values = np.nan_to_num(np.asarray(frames, np.float32).reshape(len(frames), -1), posinf=0, neginf=0)
-        sums[places], highest[places] = values @ shares.T, np.abs(values).max(axis=1)
+        if not estimator.add(values, records):
+            return measure_regions(replace(image, evidence=None), regions)
+        sums[places] = values @ shares.T
         for index, core in enumerate(cores):
             peaks[places, index] = values[:, core].max(axis=1) if len(core) else 0
         maps.add(places, values)
-    return Measurements(image, regions, sums, peaks, *maps.images(), estimates=estimates(sums, highest, regions))
+    return Measurements(image, regions, sums, peaks, *maps.images(), estimates=estimator.estimates())
 
 
 def measure(

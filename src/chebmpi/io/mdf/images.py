@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
+from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import Notice
+from chebmpi.data.evidence import Evidence, record_type
 from chebmpi.data.image import ARBITRARY_UNIT, MOMENT_UNIT, Image
 from chebmpi.data.tracer import AmountRange, Tracer
 from chebmpi.io.exchange.record import Fingerprint, StoredNotice, checksum, could_be_original, without_record
 from chebmpi.io.files import PathLike
-from chebmpi.io.frames import frame_blocks
+from chebmpi.io.frames import examined_blocks
 from chebmpi.io.hdf5.reading import Hdf5, open_hdf5, write_datasets
 from chebmpi.io.hdf5.writing import create_hdf5
 from chebmpi.io.mdf.metadata import DESCRIPTIVE_GROUPS, complete, grid_datasets, read_grid, read_groups, require_mdf
@@ -23,7 +25,7 @@ from chebmpi.io.mdf.timing import AVERAGES, acquisition_of, stated_averages, sta
 from chebmpi.io.toml.settings import settings_from_text, settings_to_text
 from chebmpi.io.toml.text import check_version
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 DATA = "reconstruction/data"
 _AGAIN = "Reconstruct it again."
 _ACQUISITION_GROUPS = ("acquisition", "acquisition/drivefield", "acquisition/receiver")
@@ -53,7 +55,31 @@ def _record(image: Image, values_checksum: int) -> dict[str, Any]:
         "warnings": json.dumps([notice.as_dict() for notice in image.warnings]),
         "tracer": image.tracer and json.dumps(asdict(image.tracer)),
         "amountRange": image.amount_range and json.dumps(asdict(image.amount_range)),
+        "evidence/_widths": image.evidence and np.array(image.evidence.widths),
     }
+
+
+def _write_evidence(file: Any, prefix: str, count: int, rows: slice, records: Array) -> None:
+    """Each field is a plain dataset, since not every reader of MDF knows compound types."""
+    for name in records.dtype.names or ():
+        values = records[name]
+        file.require_dataset(f"{prefix}evidence/_{name}", (count, *values.shape[1:]), values.dtype)[rows] = values
+
+
+def _read_evidence(file: Hdf5, prefix: str, image: Image) -> Evidence | None:
+    """Since version 4. Without it, or if it is damaged, the errors of regions rest on the image alone."""
+    widths = file.array(prefix + "evidence/_widths")
+    if widths is None or widths.shape != (3,) or not ((widths.real >= 0) & (widths.real <= image.grid.shape)).all():
+        return None
+    records = np.empty(len(image.data), record_type(math.prod(image.grid.shape)))
+    for name in records.dtype.names or ():
+        values = file.value(f"{prefix}evidence/_{name}")
+        if values is None or (values.shape, values.dtype) != (records[name].shape, records[name].dtype):
+            return None
+        if not np.isfinite(values).all():
+            return None
+        records[name] = values
+    return Evidence(records, tuple(widths.real.tolist()))
 
 
 def save_mdf_images(
@@ -69,11 +95,13 @@ def save_mdf_images(
         data = file.create_dataset(DATA, (count, voxels, len(images)), np.float32)
         for index, image in enumerate(images):
             prefix, total = _record_prefix(index), 0
-            for rows, frames, residuals in frame_blocks(image, "Saving", scheduler):
+            for rows, frames, residuals, records in examined_blocks(image, "Saving", scheduler):
                 values = np.asarray(frames, np.float32)
                 data[rows, :, index], total = values.reshape(-1, voxels), checksum(values, total)
                 if residuals is not None:
                     file.require_dataset(prefix + "residual", (count,), np.float32)[rows] = residuals
+                if records is not None:
+                    _write_evidence(file, prefix, count, rows, records)
                 file.check()
             write_datasets(file, {prefix + name: value for name, value in _record(image, total).items()})
 
@@ -169,6 +197,7 @@ def _with_record(file: Hdf5, prefix: str, stored: Image) -> Image:
     fingerprint = _read_json(file, prefix + "fingerprint", Fingerprint)  # Since version 3.
     if not (fingerprint.matches(stored) if fingerprint else could_be_original(stored, described)):
         return without_record(_with_stated_times(file, stored), described)
+    described = replace(described, evidence=_read_evidence(file, prefix, stored))
     has_lost_times = described.times is None and file.dataset(prefix + "times") is not None
     return _with_stated_times(file, described) if has_lost_times else described
 

@@ -1,0 +1,78 @@
+"""A second look at solved frames, as the `Evidence` that their image carries."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from chebmpi.common.arrays import Array, along_axes, divide
+from chebmpi.data.evidence import VoxelEstimates
+from chebmpi.models.base import Readout
+from chebmpi.solvers.second_look import SecondLook, summing_blurs
+
+#: A tracer is taken to show as another by this share at the least, since no calibration is exact.
+_LEAST_BOOKED = 0.03
+
+
+class Solved(NamedTuple):
+    """A batch of frames: ``images`` (B, *tracers, z, y, x), their ``unknowns`` c and ``data`` y, ‖Kc − y‖ and λ."""
+
+    images: Array
+    unknowns: Array
+    data: Array
+    misfits: Array
+    lambdas: Array
+
+
+def _is_peak(scores: Array) -> Array:
+    """Where ``scores`` (..., z, y, x) are positive and no lower than in any adjacent voxel."""
+    highest = scores
+    for axis in (axis for axis in (-3, -2, -1) if scores.shape[axis] > 1):
+        before = highest.swapaxes(axis, 0)
+        after = before.copy("K")
+        np.maximum(after[1:], before[:-1], out=after[1:])
+        np.maximum(after[:-1], before[1:], out=after[:-1])
+        highest = after.swapaxes(axis, 0)
+    return (scores >= highest) & (scores > 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Examiner:
+    """Of several tracers, ``booked`` (true tracer, booked tracer) is the share of one that shows as another."""
+
+    look: SecondLook
+    readout: Readout
+    booked: Array | None = None
+
+    @property
+    def widths(self) -> tuple[float, ...]:
+        """`Evidence.widths`."""
+        readout, shape = self.readout, self.look.shape
+        parts = np.array(readout.parts or 1)
+        counts = (shape[-len(readout.margin) :] - 2 * np.array(readout.margin)) / parts
+        widths = np.zeros(3)
+        widths[np.array(readout.grid.shape) > 1] = (self.look.widths / parts)[counts > 1]
+        return tuple(widths.tolist())
+
+    def _with_foreign(self, errors: Array, images: Array) -> Array:
+        """``errors`` with what the other tracers nearby may add. Both are (B, tracers, z, y, x)."""
+        if self.booked is None:
+            return errors
+        shares = np.hypot(self.booked, _LEAST_BOOKED) * (1 - np.eye(len(self.booked)))
+        nearby = along_axes(images, summing_blurs(images.shape, np.array(self.widths)))
+        return np.hypot(errors, np.einsum("tb,ft...->fb...", shares.astype(np.float32), nearby))
+
+    def __call__(self, solved: Solved) -> Array:
+        """The records (B, tracers) of `Evidence`."""
+        readout, unknowns = self.readout, solved.unknowns.astype(np.float32, copy=False)
+        found = self.look(unknowns, solved.data, solved.misfits, solved.lambdas)
+
+        # A voxel that was solved for in parts holds the sum of their tracer, but one source, which each part matches.
+        per_part = np.float32(1 / np.prod(readout.parts))
+        is_refitted = readout(found.is_refitted.astype(np.float32)) > 0
+        sources, errors = readout(found.sources) * per_part, readout(found.errors) * per_part
+        amounts = np.where(is_refitted, readout(found.refit), sources * _is_peak(divide(sources, errors)))
+        images = solved.images.astype(np.float32, copy=False)
+        maps = images, amounts, self._with_foreign(errors, images), is_refitted
+        frames, *estimates = (item.reshape(-1, np.prod(readout.grid.shape)) for item in maps)
+        return VoxelEstimates(*estimates).records(frames).reshape(len(unknowns), -1)
