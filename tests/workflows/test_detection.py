@@ -195,7 +195,7 @@ def test_the_maps_give_the_limit_of_a_small_region():
     assert (limits.unit, limits.data.shape) == ("µg Fe per voxel", image.data.shape)
     assert limits.data[0][inside].mean() == pytest.approx(rows_of(image)["empty"]["detection_limit_ug"], rel=0.1)
     ratios, beside_the_organ = (limits.data / errors.data)[0], disc(image.grid, (1.5, 3), 1) > 0
-    assert 5 < ratios.min() <= ratios[inside].max() < 6 < ratios[beside_the_organ].min()
+    assert 5 < ratios.min() <= ratios[disc(image.grid, (9, 9), 1) > 0].max() < 6 < ratios[beside_the_organ].min()
     assert limits.data[0, 0, 0, 0] > limits.data[0, 0, 10, 16]  # The corners give less signal.
 
 

@@ -70,7 +70,7 @@ class Estimates:
     """Arrays (frames, regions) in the image's unit, which are NaN where nothing is known.
 
     ``errors`` are the standard errors of the ``amounts``, and ``limits`` the amounts of a small source that would be
-    ``detected`` about nine times in ten. ``hidden`` is the error of tracer that is spread evenly over the
+    ``detected`` at least four times in five. ``hidden`` is the error of tracer that is spread evenly over the
     region, which gives little signal. They rest on the data if the image ``has_evidence``.
     """
 
@@ -323,8 +323,7 @@ def detection_limit_map(image: Image) -> Image:
     frames, voxels = _strongest(image)
     errors, sizes = _point_errors(image, frames, voxels), np.abs(frames).reshape(image.grid.shape)
     nearby = along_axes(sizes, summing_blurs(sizes.shape, _CROWDED * _widths(image))).reshape(frames.shape)
-    hidden = np.minimum(_HIDES * divide(nearby, sizes.sum()) * errors, _MOST_HIDDEN * nearby)
-    errors = errors + hidden * (1 - divide(np.abs(frames), sizes.max()))  # Nothing hides the brightest voxel.
+    errors = errors + np.minimum(_HIDES * divide(nearby, sizes.sum()) * errors, _MOST_HIDDEN * nearby)
     return _as_map(image, errors * (_critical_score(image, 1.0) + _ONE_IN_TWENTY) / _RECOVERED)
 
 

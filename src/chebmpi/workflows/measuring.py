@@ -72,7 +72,7 @@ class Measurements:
 
     @property
     def detection_limit_ug(self) -> Array:
-        """(frames, regions): the iron of a small source that would be `detected` about nine times in ten."""
+        """(frames, regions): the iron of a small source that would be `detected` at least four times in five."""
         return self.estimates.limits * unit_factor(self.image, IRON_UNIT)
 
     @property
