@@ -49,6 +49,9 @@ _BLURRED = 4.0
 #: The model weighs tracer differently from place to place by the first share. The unknown shape of a source adds the
 #: second, up to an amount of the third number of standard errors.
 _OF_ANY, _OF_FAINT, _FAINT = 0.02, 0.15, 10.0
+#: A small source between the centres of voxels that are one width apart is misweighed by this share. That falls with
+#: the cube of the width, and averages out over a larger object.
+_OF_COARSE = 0.25
 #: Where image and second look disagree, as on wide smooth objects, this share of the difference may still be wrong.
 _UNSETTLED = 0.7
 #: Evenly spread tracer signals only at its edge, so its error grows with this power of the region's size.
@@ -276,7 +279,9 @@ class RegionEstimator:
         hiding = 1 + _HIDES * sums.crowding
         limits = (self._critical + _ONE_IN_TWENTY) * np.hypot(point * hiding, from_outside) / _RECOVERED
 
+        coarse = _OF_COARSE / max(self._widths[self._widths > 0].min(initial=np.inf), 1) ** 3
         terms = (
+            coarse * amounts / np.sqrt(np.maximum(_cells(sums.refitted_voxels, self._widths), 1)),
             noise * hiding,
             sums.floor,
             _ACROSS_EDGE * np.maximum(sums.entering, sums.leaving),
