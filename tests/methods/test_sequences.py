@@ -79,6 +79,14 @@ def test_a_half_turn_is_named_and_flip_undoes_it():
     assert score(image, phantom)[0] > 0.7 > 0.3 > score(pipeline.image(**TRUE, flip="xy"), phantom)[0]
 
 
+def test_rows_with_no_steps_along_the_drive_are_a_raster_that_keeps_the_nearer_phase():
+    phantom = sequences.letter(0.012, 24)
+    scan = record(sequences.raster(0.012, (0, 0.012), (1, 20)), phantom, FLUID, noise=0.02, phases=0.3)
+    image = chebmpi.Pipeline(scan).image(**TRUE)
+    assert (score(image, phantom)[0] < 0.3, doubts(image)) == (True, set())
+    assert "mirrored, set flip to x" in " ".join(image.notes)
+
+
 def test_a_spectrum_with_few_bins_and_no_empty_frames_shows_its_own_noise():
     scan, phantom = scanned("two tones", False)
     pipeline = chebmpi.Pipeline(sequences.as_exported(scan))

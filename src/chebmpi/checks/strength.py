@@ -15,7 +15,7 @@ _TRACER_POWER = 3
 #: many weak ones, so from here on c̃ is mostly noise, and the default method's error has grown by about 0.15.
 _NOISY = {1: 0.25, 2: 0.12, 3: 0.12}
 #: Periods that see one image average their noise, so there the limit is on the signal of all over the noise of one bin.
-_LEAST_TOTAL_SNR = 300
+_LEAST_TOTAL_SNR = 150
 #: The mean of a bolus and many empty frames is noisier than the scan; only this many times the limit is reported.
 _DILUTED = 3
 

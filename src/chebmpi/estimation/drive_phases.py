@@ -216,19 +216,17 @@ def _turn_of_tones(values: Array, noise: Array, bins: Array, sequence: Sequence,
 
 def half_turn_notes(geometry: Geometry, chain: ReceiveChain) -> Notices:
     """What a scan cannot show whose periods hide a half turn, once self-calibration has found its ``chain``."""
-    sequence, delays = geometry.sequence, [item.delay for item in chain.findings if item.status != "weak"]
-    if not (geometry.periods and geometry.needs_all_periods and geometry.periods.hides_half_turn and delays):
+    sequence, periods = geometry.sequence, geometry.periods
+    delays = [finding.delay for finding in chain.findings if finding.status != "weak"]
+    if not (periods and geometry.needs_all_periods and periods.hides_half_turn and delays):
         return ()
-    harmonics, axes = (
-        sequence.driven(sequence.harmonics),
-        "".join(AXIS_NAMES[axis] for axis in geometry.periods.axes[::-1]),
-    )
+    harmonics, axes = sequence.driven(sequence.harmonics), "".join(AXIS_NAMES[axis] for axis in periods.swept_axes)
     errors = sequence.driven(chain.drive_phases) - 2 * np.pi * harmonics * delays[0] / sequence.cycle
-    slowest = abs(errors[harmonics.argmin()])
+    slowest, change = abs(errors[harmonics.argmin()]), "turned by 180°" if len(axes) == 2 else "mirrored"
     message = (
-        "No scan of this sequence shows whether the image is turned by 180°, since half a turn of the drive gives the "
-        f"same signal. The phase nearer to the stated one was taken, {math.degrees(slowest):.0f}° from it. If a "
-        f"known object comes out upside down, set flip to {axes}."
+        f"No scan of this sequence shows whether the image is {change}, since half a turn of the drive gives the same "
+        f"signal. The phase nearer to the stated one was taken, {math.degrees(slowest):.0f}° from it. If a known "
+        f"object comes out {change}, set flip to {axes}."
     )
     if slowest < _PLAUSIBLE:
         return (Notice("half-turn", "note", message),)

@@ -266,7 +266,8 @@ class Steps:
         if not geometry.needs_all_periods:
             room = probe_changes(geometry.sequence) if wide else {}
             return self._plain_request(band, particles, **room).build(ChebyshevFit)
-        if self.settings.wants_estimate and particles.tracer == "fluid" and not self.magnetisation:
+        is_estimated = self.settings.wants_estimate and particles.tracer == "fluid" and len(geometry.image_axes) == 2
+        if is_estimated and not self.magnetisation:
             particles = particles.replace(**SHARP_TRACER)
         return self._plain_request(band, particles).build(PeriodsFit)
 

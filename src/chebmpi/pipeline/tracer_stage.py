@@ -43,6 +43,7 @@ def _obstacle(signal: Signal, settings: Settings) -> str | None:
     reasons = {
         "no tracer was found": not signal.has_tracer,
         "a line has too few bins to tell": len(geometry.image_axes) == 1,
+        "trying tracers on the periods of a volume would take too long": not is_alone and len(geometry.image_axes) == 3,
         "one receive channel cannot tell": is_alone and signal.chain.usable.any(axis=1).sum() < 2,
         "only a fluid can be estimated": settings.tracer != "fluid",
         "tracer out of its plane blurs each slice": is_alone

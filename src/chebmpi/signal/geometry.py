@@ -186,10 +186,14 @@ def require_lissajous(geometry: Geometry, scan: Scan, what: str, advice: str = "
 
 
 def is_raster(geometry: Geometry) -> bool:
-    """Whether the patches of a Lissajous scan are a raster: one tone, and many offsets along it and across it."""
+    """Whether the patches of a Lissajous scan are a raster: one tone, and many offsets that step across it.
+
+    Lines that fill a volume with no step along the drive stay patches, whose shared window is far smaller.
+    """
     if geometry.periods or len(geometry.sequence.axes) > 1 or len(geometry.offsets) <= _MOST_LINES:
         return False
-    return set(varied_axes(geometry.centres)) > set(geometry.sequence.axes)
+    stepped = set(varied_axes(geometry.centres))
+    return len(stepped | set(geometry.sequence.axes)) == 2 or len(stepped) == 3
 
 
 def as_raster(geometry: Geometry, scan: Scan, settings: GeometrySettings) -> Geometry:
