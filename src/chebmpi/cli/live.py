@@ -17,6 +17,7 @@ from chebmpi.data.image import MOMENT_UNIT, Image
 from chebmpi.data.scan import Scan
 from chebmpi.io.files import check_output
 from chebmpi.io.summary import describe_image
+from chebmpi.pipeline.choice import for_measuring
 from chebmpi.settings import Settings
 from chebmpi.simulation.bolus import bolus_scan
 from chebmpi.workflows.batch import Outcome, finished_image
@@ -27,7 +28,6 @@ from chebmpi.workflows.live.following import (
     DEMO_SETTINGS,
     Watcher,
     finished_series,
-    live_settings,
     record,
     record_file,
     series_settings,
@@ -94,7 +94,7 @@ def followed(
     insists: bool,
 ) -> Iterator[Outcome]:
     """Of each scan, when it has ended. Only a user who ``insists`` on the default method gets it."""
-    settings = live_settings(settings, insists)
+    settings = for_measuring(settings, insists)
     inputs = tuple(settings.input_paths(*inputs))
 
     def target(scan: Path) -> Path:

@@ -24,8 +24,8 @@ def measuring_settings(settings_file: Path | None, method: str | None = None) ->
     from chebmpi.io.files import read_text
     from chebmpi.io.toml.settings import load_settings
     from chebmpi.io.toml.text import parse_toml
+    from chebmpi.pipeline.choice import for_measuring
     from chebmpi.settings import Settings
-    from chebmpi.workflows.study.sharing import for_measuring
 
     settings = load_settings(settings_file) if settings_file else Settings()
     if method:

@@ -1,4 +1,4 @@
-"""Which method images a scan, where the default cannot."""
+"""Which method takes the place of the default, where that cannot image a scan or give its amounts."""
 
 from contextlib import suppress
 
@@ -9,15 +9,23 @@ from chebmpi.methods import method_named
 from chebmpi.settings import Settings
 from chebmpi.signal.geometry import Geometry, as_raster, imaging_geometry, is_raster
 
-#: The default where DCR does not apply.
-ANY_SEQUENCE = "chebfit"
+#: It images every sequence, and its values are amounts.
+FITTING_METHOD = "chebfit"
+
+
+def for_measuring(settings: Settings, insists: bool = False) -> Settings:
+    """``settings`` with chebfit in place of the default method, unless the user ``insists`` on that.
+
+    The values of the default method do not follow the amount of tracer.
+    """
+    return settings if insists or settings.method != Settings().method else settings.replace(method=FITTING_METHOD)
 
 
 def with_default_method(scan: Scan, settings: Settings) -> Settings:
     """``settings``, with chebfit in place of the default method for a scan that DCR cannot image."""
     with suppress(ChebMPIError):  # The step that reads the scan gives the reason.
         if settings.method == Settings().method and as_raster(imaging_geometry(scan, settings), scan, settings).periods:
-            return settings.replace(method=ANY_SEQUENCE)
+            return settings.replace(method=FITTING_METHOD)
     return settings
 
 
@@ -27,6 +35,6 @@ def unsuited_notes(geometry: Geometry, settings: Settings) -> Notices:
         return ()
     message = (
         "This scan is a raster, and each of its lines was solved alone, which gives a poor image. The method "
-        f"{ANY_SEQUENCE} fits one image to all of them."
+        f"{FITTING_METHOD} fits one image to all of them."
     )
-    return (Notice("raster-by-lines", "do not trust", message, {"method": ANY_SEQUENCE, "patches": "together"}),)
+    return (Notice("raster-by-lines", "do not trust", message, {"method": FITTING_METHOD, "patches": "together"}),)

@@ -39,7 +39,7 @@ from chebmpi.operators.basis import KernelBasis
 from chebmpi.operators.response import require_grid
 from chebmpi.physics.grid import AXIS_NAMES, Grid
 from chebmpi.physics.sequence import pixels_per_axis
-from chebmpi.pipeline.choice import ANY_SEQUENCE, unsuited_notes
+from chebmpi.pipeline.choice import FITTING_METHOD, unsuited_notes
 from chebmpi.pipeline.cross_booking import CrossBooking
 from chebmpi.pipeline.patch_stages import stack_band, stack_signal
 from chebmpi.pipeline.prepare import prepare
@@ -115,7 +115,7 @@ class ImageStages:
         steps = replace(steps, settings=method.tracer_settings(settings))
         geometry = imaging_geometry(steps.scan, steps.settings)
         if method.periods_model is None:
-            require_lissajous(geometry, steps.scan, f"the method {method.name}", f" Use the method {ANY_SEQUENCE}.")
+            require_lissajous(geometry, steps.scan, f"the method {method.name}", f" Use the method {FITTING_METHOD}.")
         if method.needs_calibration and settings.calibration is None:
             raise ChebMPIError(f"The method {method.name} needs a calibration scan: set calibration (--calibration).")
         if method.uses("grid") and settings.grid != "auto":

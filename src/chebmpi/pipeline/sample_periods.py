@@ -7,7 +7,7 @@ from chebmpi.common.notices import Notice, Notices
 from chebmpi.estimation.periods_sample import fit_point
 from chebmpi.physics.grid import AXIS_NAMES
 from chebmpi.physics.periods import Periods
-from chebmpi.pipeline.choice import ANY_SEQUENCE
+from chebmpi.pipeline.choice import FITTING_METHOD
 from chebmpi.pipeline.pipeline import Pipeline, prepared_scan
 from chebmpi.pipeline.sample_tracer import SampleTracer, place_in_image, rounded, wider_than
 from chebmpi.pipeline.samples import misfit_notes
@@ -36,7 +36,7 @@ def tracer_of_periods(
     pipeline: Pipeline, settings: Settings, position_mm: tuple[float, ...] | None, size: Array
 ) -> SampleTracer:
     """For a sample with the edges ``size`` in metres. Its place is found, and ``position_mm`` only checks that."""
-    scan, plain = pipeline.scan, settings.of_mean().replace(method=ANY_SEQUENCE, patches="auto", solver="auto")
+    scan, plain = pipeline.scan, settings.of_mean().replace(method=FITTING_METHOD, patches="auto", solver="auto")
     prepared = prepared_scan(pipeline, plain)
     signal, periods = prepared.signal, prepared.geometry.periods
     assert periods is not None

@@ -6,20 +6,14 @@ from pathlib import Path
 
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import Notices
+from chebmpi.pipeline.choice import for_measuring
 from chebmpi.plugin.state.opened_scan import OpenedScan
 from chebmpi.settings import Settings
 from chebmpi.workflows.study.animals import Entries
 from chebmpi.workflows.study.masks import scope_of_file
 from chebmpi.workflows.study.opening import member_name
 from chebmpi.workflows.study.parts import PlacedAnatomy, free_name
-from chebmpi.workflows.study.sharing import (
-    OF_ONE_SCAN,
-    differences,
-    following,
-    for_measuring,
-    taking,
-    with_whole_tracer,
-)
+from chebmpi.workflows.study.sharing import OF_ONE_SCAN, differences, following, taking, with_whole_tracer
 from chebmpi.workflows.study.study import helper_test
 
 

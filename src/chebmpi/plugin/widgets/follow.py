@@ -15,6 +15,7 @@ from chebmpi.common.notices import Notice, Notices
 from chebmpi.data.image import Image
 from chebmpi.data.scan import Scan
 from chebmpi.figures.curves import Curves, draw_curves, renew_curves
+from chebmpi.pipeline.choice import for_measuring
 from chebmpi.plugin.parts.dialogs import ask_folder, ask_path, button, guarded
 from chebmpi.plugin.parts.forms import row
 from chebmpi.plugin.parts.jobs import notify, one_shot_timer
@@ -28,7 +29,7 @@ from chebmpi.settings import Settings
 from chebmpi.simulation.bolus import bolus_scan
 from chebmpi.workflows.live.feeds import replayed
 from chebmpi.workflows.live.folder import is_study_folder, record_folder
-from chebmpi.workflows.live.following import Watcher, finished_series, live_settings, record, record_file
+from chebmpi.workflows.live.following import Watcher, finished_series, record, record_file
 from chebmpi.workflows.live.history import History
 from chebmpi.workflows.study.parts import RegionSet
 from chebmpi.workflows.study.table import measure_member
@@ -69,7 +70,7 @@ def _in_folder(
 
 
 class FollowWidget(StageWidget):
-    """It uses the `live_settings` of the study's at the start. A scan that has ended joins the study."""
+    """It uses the `for_measuring` of the study's at the start. A scan that has ended joins the study."""
 
     def build(self) -> None:
         self._watcher, self._newest = Watcher(), _Newest([])
@@ -118,7 +119,7 @@ class FollowWidget(StageWidget):
         self._start("simulated bolus", lambda settings, watcher: [record(replayed(bolus_scan()), settings, watcher)])
 
     def _start(self, name: str, recordings: _Recordings) -> None:
-        settings, newest = live_settings(self.workbench.roster.shared), _Newest([])
+        settings, newest = for_measuring(self.workbench.roster.shared), _Newest([])
         watcher = Watcher(newest.add, partial(setattr, newest, "note"))
 
         def finished() -> Iterator[tuple[Scan, Image] | ChebMPIError]:

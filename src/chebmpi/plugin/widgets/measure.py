@@ -23,6 +23,7 @@ from chebmpi.figures.courses import Course, draw_course
 from chebmpi.figures.curves import Curves, draw_scans
 from chebmpi.figures.panels import add_doubt_codes
 from chebmpi.io.summary import amount_caveat, rounded
+from chebmpi.pipeline.choice import for_measuring
 from chebmpi.plugin.hooks.writer import with_suffix
 from chebmpi.plugin.parts.dialogs import ask_table, button, guarded
 from chebmpi.plugin.parts.forms import row
@@ -48,7 +49,6 @@ from chebmpi.workflows.study.animals import Visit
 from chebmpi.workflows.study.course import QUANTITIES
 from chebmpi.workflows.study.parts import RegionSet, region_names, sets_for
 from chebmpi.workflows.study.reporting import NOT_DETECTED, is_missed, value_text
-from chebmpi.workflows.study.sharing import for_measuring
 from chebmpi.workflows.study.study import for_each
 from chebmpi.workflows.study.table import StudyTable, measure_member
 

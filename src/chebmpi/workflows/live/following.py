@@ -20,6 +20,7 @@ from chebmpi.data.scan import Scan
 from chebmpi.io.files import PathLike, as_path
 from chebmpi.io.opening import open_scan
 from chebmpi.io.toml.settings import anchored
+from chebmpi.pipeline.choice import FITTING_METHOD, for_measuring
 from chebmpi.pipeline.pipeline import Pipeline
 from chebmpi.settings import Settings
 from chebmpi.workflows.live.feeds import Feed, FrameStream, GrowingFile, finished_already
@@ -30,9 +31,7 @@ from chebmpi.workflows.live.recorder import Recorder
 IDLE_AT_START, IDLE, _IDLE_FRAMES = 60.0, 10.0, 5
 #: The least seconds from one image to the next. Fewer look smoother, and leave less time for the rest.
 _BETWEEN_IMAGES = 0.04
-#: It gives amounts, and images every sequence.
-LIVE_METHOD = "chebfit"
-DEMO_SETTINGS = Settings(method=LIVE_METHOD)
+DEMO_SETTINGS = Settings(method=FITTING_METHOD)
 
 
 def _ignore(_: object) -> None:
@@ -94,14 +93,6 @@ def record_file(path: Path, settings: Settings, watcher: Watcher) -> Scan:
     return finished_already(path) or record(GrowingFile(path), settings, watcher)
 
 
-def live_settings(settings: Settings, insists: bool = False) -> Settings:
-    """``settings`` with `LIVE_METHOD` in place of the default method, unless the user ``insists`` on that.
-
-    A scan is followed for its curves, and those of the default method do not follow the amount of tracer.
-    """
-    return settings if insists or settings.method != Settings().method else settings.replace(method=LIVE_METHOD)
-
-
 def series_settings(settings: Settings) -> Settings:
     """Whoever follows a scan wants its course, not its mean."""
     return settings.replace(frames="all") if settings.frames == "mean" and not settings.gate else settings
@@ -141,7 +132,7 @@ def follow(
     after ``idle_s`` seconds without a frame. Unless the keyword ``method`` is given, chebfit takes the place of the
     default method, so that the images give amounts.
     """
-    settings = live_settings((settings or Settings()).replace(**changes), "method" in changes)
+    settings = for_measuring((settings or Settings()).replace(**changes), "method" in changes)
     watcher = Watcher(on_image, lambda note: issue([note]), stop or threading.Event(), idle_s)
     if source is not None:
         header = scan if isinstance(scan, Scan) else open_scan(scan)

@@ -26,12 +26,12 @@ from chebmpi.io.files import PathLike, as_path, atomic_output, decode, read_text
 from chebmpi.io.suffixes import require_suffix
 from chebmpi.io.toml.settings import anchored, settings_from_text, settings_to_text
 from chebmpi.io.toml.text import check_version, parse_toml, toml_text
+from chebmpi.pipeline.choice import FITTING_METHOD
 from chebmpi.settings import PATH_KEYS, Settings
 from chebmpi.workflows.alignment import from_millimetres, in_millimetres
 from chebmpi.workflows.region_rules import RULES, kind_of
 from chebmpi.workflows.study.animals import Entries, checked_entries, natural_key
 from chebmpi.workflows.study.parts import Display, Member, NamedRule, PlacedAnatomy, RegionSet, Shape, ShapeKind
-from chebmpi.workflows.study.sharing import MEASURING_METHOD
 from chebmpi.workflows.study.study import Study
 
 FORMAT, FORMAT_VERSION = "chebmpi study", 2
@@ -331,7 +331,7 @@ def _read(text: str, folder: Path) -> Study:
         raise ChebMPIError("The limits of a colour scale must rise.")
     colour_map(stored.display.colormap)
     if "method" not in map(str.lower, stored.settings):
-        stored.settings = stored.settings | {"method": MEASURING_METHOD}
+        stored.settings = stored.settings | {"method": FITTING_METHOD}
     settings = _read_settings(stored.settings, folder)
     members = _read_members(stored, settings, folder)
     entries = {member.name: checked_entries(scan.animal) for member, scan in zip(members, stored.scans, strict=True)}

@@ -14,13 +14,14 @@ from chebmpi.io.files import PathLike, as_path
 from chebmpi.io.opening import contents, find_scans, open_images, open_scan
 from chebmpi.io.suffixes import HDF5, NIFTI, TIFF, format_suffix
 from chebmpi.io.toml.settings import anchored
+from chebmpi.pipeline.choice import for_measuring
 from chebmpi.settings import Settings
 from chebmpi.workflows.batch import is_source_of
 from chebmpi.workflows.study.animals import natural_key
 from chebmpi.workflows.study.file import is_study, load_study
 from chebmpi.workflows.study.masks import paired_masks
 from chebmpi.workflows.study.parts import Member, free_name
-from chebmpi.workflows.study.sharing import OF_ONE_SCAN, for_measuring, taking
+from chebmpi.workflows.study.sharing import OF_ONE_SCAN, taking
 from chebmpi.workflows.study.study import Study, helper_test
 
 

@@ -8,13 +8,6 @@ _OF_A_PROFILE = {"scanner", "gradient_scale"}
 #: These put right what one file lacks or states wrongly, and could spoil another scan without a sign.
 OF_ONE_SCAN = frozenset({"background", "subtract_background", *GeometrySettings.model_fields} - _OF_A_PROFILE)
 _TRACER = frozenset(TracerSettings.model_fields)
-#: The default method gives no amounts, so whatever is measured gets this one unless the user chose another.
-MEASURING_METHOD = "chebfit"
-
-
-def for_measuring(settings: Settings) -> Settings:
-    """``settings`` with `MEASURING_METHOD` in place of the default method."""
-    return settings.replace(method=MEASURING_METHOD) if settings.method == Settings().method else settings
 
 
 def differences(first: Settings, second: Settings) -> set[str]:
