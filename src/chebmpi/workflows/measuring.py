@@ -18,6 +18,7 @@ from chebmpi.io.opening import open_images
 from chebmpi.io.summary import amount_caveat, doubt_summary
 from chebmpi.workflows.detection import Estimates, RegionEstimator, detection_limit_map, refitted_map
 from chebmpi.workflows.given_regions import regions_for
+from chebmpi.workflows.perfusion import Perfusion, perfusion
 from chebmpi.workflows.regions import Region
 from chebmpi.workflows.time_maps import TimeMaps
 
@@ -87,6 +88,13 @@ class Measurements:
     def refitted_map(self) -> Image:
         """The image in µg with the faint sources that the solver left out; of a series, its strongest frame."""
         return refitted_map(self.image)
+
+    def perfusion(self, artery: str | None = None, unit: str = "ug") -> Perfusion:
+        """The peak, area and transit time of a bolus in each region; with the name of an ``artery``, volume and flow.
+
+        ``unit`` is "ug", "Am2" or "mg/ml".
+        """
+        return perfusion(self, artery, unit)
 
     @property
     def warnings(self) -> Notices:
