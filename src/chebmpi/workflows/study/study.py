@@ -91,7 +91,8 @@ def highest_value(image: Image) -> float:
 
 def _without_frames(result: Measurements) -> Measurements:
     """The same but for the values of its images, so that a table does not hold every series in memory."""
-    image = replace(result.image, data=np.broadcast_to(np.float32("nan"), result.image.data.shape))
+    no_values = np.broadcast_to(np.float32("nan"), result.image.data.shape)
+    image = replace(result.image, data=no_values, evidence=None)
     return replace(result, image=image, others=tuple(map(_without_frames, result.others)))
 
 
