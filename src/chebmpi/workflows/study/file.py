@@ -330,7 +330,7 @@ def _read(text: str, folder: Path) -> Study:
     if any(limits[0] >= limits[1] for limits in all_limits if limits):
         raise ChebMPIError("The limits of a colour scale must rise.")
     colour_map(stored.display.colormap)
-    if "method" not in map(str.lower, stored.settings):
+    if version > 1 and "method" not in map(str.lower, stored.settings):
         stored.settings = stored.settings | {"method": FITTING_METHOD}
     settings = _read_settings(stored.settings, folder)
     members = _read_members(stored, settings, folder)
