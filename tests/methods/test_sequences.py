@@ -123,6 +123,13 @@ def test_wrong_angles_are_not_trusted(random):
     assert pipeline.check().prediction_error > 3 * pipeline_of("two tones").check().prediction_error
 
 
+@pytest.mark.parametrize(("size", "expected"), [(0.7, set()), (1.3, {"view-filled"})])
+def test_an_object_that_exceeds_the_swept_circle_is_not_weighed(size, expected):
+    scanner, centres = SCANNERS["swept"](), np.linspace(-1, 1, 24)
+    disc = sequences.as_phantom(1.0 * (np.hypot(*np.meshgrid(centres, centres)) < 1), size * scanner.radius)
+    assert doubts(chebmpi.Pipeline(record(scanner, disc, FLUID, noise=0.02)).image(**TRUE)) == expected
+
+
 def test_an_empty_scan_holds_no_tracer():
     scanner = SCANNERS["swept"]()
     scan = record(scanner, sequences.letter(scanner.radius, 8), noise=0.02, amounts=(0.0,))

@@ -62,7 +62,11 @@ def filled_share(unknowns: Array, readout: Readout) -> float:
     for axis in range(unknowns.ndim):
         is_between &= np.maximum.accumulate(is_tracer, axis)
         is_between &= np.flip(np.maximum.accumulate(np.flip(is_tracer, axis), axis), axis)
-    return float(is_between[readout.inside(unknowns.shape)].mean())
+    in_view = is_between[readout.inside(unknowns.shape)]
+    if readout.is_round:
+        rows, columns = ((np.arange(size) + 0.5) / size * 2 - 1 for size in in_view.shape[-2:])
+        in_view = in_view[..., np.hypot(rows[:, None], columns) <= 1]
+    return float(in_view.mean())
 
 
 def filled_notes(filled: float, is_isotropic: bool = False) -> Notices:

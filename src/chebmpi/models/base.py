@@ -72,13 +72,15 @@ class Problem:
 class Readout:
     """The unknowns cover ``grid`` and a ``margin`` along each of their axes, with ``parts`` of them to a voxel.
 
-    Several tracers lie on one more axis in front, and each has its factor among the ``scales``.
+    Several tracers lie on one more axis in front, and each has its factor among the ``scales``. The view of a
+    turning line ``is_round``: the corners of its grid lie outside it.
     """
 
     grid: Grid
     margin: tuple[int, ...]
     parts: tuple[int, ...] = ()
     scales: tuple[float, ...] = ()
+    is_round: bool = False
 
     @property
     def tracers(self) -> tuple[int, ...]:

@@ -80,7 +80,8 @@ class PeriodsFit(WeightedFit):
         require_memory(100.0 * math.prod(shape), f"A grid of {' × '.join(map(str, shape[::-1]))} pixels")
         positions = np.zeros((*shape, 3)) + grid.centre[::-1]
         positions[..., periods.axes] += np.stack(np.meshgrid(*coordinates, indexing="ij"), axis=-1)
-        self.readout, self.axes = Readout(grid, tuple(margins), tuple(parts)), len(shape)
+        self.readout = Readout(grid, tuple(margins), tuple(parts), is_round=periods.angle_count > 1)
+        self.axes = len(shape)
         self.operator = periods_operator(setup.kernel(particles), periods, positions, np.array(setup.bins))
 
     def problem(self, measurement: Measurement) -> Problem:
