@@ -9,6 +9,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+from support import sequences
 from support.mishaps import SHORT_VOLUME, still_scan, with_line
 from support.patches import lattice, patch_scan
 from support.realistic import through_scanner
@@ -49,6 +50,10 @@ def stack(stored=True):
     return patch_scan(centres, (12, 12, 0), (11, 11, 2), points=12, stored=stored, **HIDDEN)[0]
 
 
+def of_periods(scanner):
+    return sequences.record(scanner, sequences.letter(scanner.radius, 24), noise=0.02, phases=0.3, delay=5e-7)
+
+
 def bolus():
     return still_scan("plane", seed=1, amounts=(0.2, 0.4, 1, 0.9, 0.5, 0.3))
 
@@ -79,6 +84,11 @@ PINS = {
     "interference": (lambda: with_line(plane(), 187.3), {"method": "chebfit"}),
     "series": (bolus, {"method": "chebfit", "frames": "all", "average": 2}),
     "line-chebfit": (line, {"method": "chebfit"}),
+    "turning-line": (
+        lambda: of_periods(sequences.turning_line(14, tones=((0.016, 10), (0.005, 1)))),
+        {"anisotropy": 0},
+    ),
+    "raster": (lambda: of_periods(sequences.raster(0.007, (0.006, 0.012), (6, 14))), {"anisotropy": 0}),
     "volume-dcr-eqanis": (volume, {"grid": 9}),
     "volume-chebfit": (volume, {"method": "chebfit", "grid": 9}),
     "mosaic-dcr-eqanis": (mosaic, {}),
