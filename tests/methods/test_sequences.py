@@ -36,6 +36,11 @@ def pipeline_of(name):
     return chebmpi.Pipeline(scanned(name)[0])
 
 
+def disc(radius):
+    centres = np.linspace(-1, 1, 24)
+    return sequences.as_phantom(1.0 * (np.hypot(*np.meshgrid(centres, centres)) < 1), radius)
+
+
 def codes(image, severity=None):
     return {notice.code for notice in image.warnings if severity is None or notice.severity in severity}
 
@@ -68,6 +73,15 @@ def test_any_phase_and_polarity_are_found_with_no_transfer_function(name, phases
     image = chebmpi.Pipeline(scan).image(**TRUE)
     assert (image.unit, doubts(image)) == ("arbitrary", set())
     assert score(image, phantom)[0] < (0.45 if name == "raster" else 0.3)
+
+
+@pytest.mark.parametrize("size", [0.12, 0.3])
+def test_a_round_tube_at_the_centre_shows_the_phases_with_every_other_order(size):
+    scanner = SCANNERS["two tones"]()
+    tube = disc(size * scanner.radius)
+    image = chebmpi.Pipeline(record(scanner, tube, FLUID, noise=0.02, phases=0.3)).image(**TRUE)
+    assert doubts(image) == set()
+    assert image.data.sum() == pytest.approx(tube.data.sum(), rel=0.15)
 
 
 def test_a_half_turn_is_named_and_flip_undoes_it():
@@ -125,9 +139,9 @@ def test_wrong_angles_are_not_trusted(random):
 
 @pytest.mark.parametrize(("size", "expected"), [(0.7, set()), (1.3, {"view-filled"})])
 def test_an_object_that_exceeds_the_swept_circle_is_not_weighed(size, expected):
-    scanner, centres = SCANNERS["swept"](), np.linspace(-1, 1, 24)
-    disc = sequences.as_phantom(1.0 * (np.hypot(*np.meshgrid(centres, centres)) < 1), size * scanner.radius)
-    assert doubts(chebmpi.Pipeline(record(scanner, disc, FLUID, noise=0.02)).image(**TRUE)) == expected
+    scanner = SCANNERS["swept"]()
+    scan = record(scanner, disc(size * scanner.radius), FLUID, noise=0.02)
+    assert doubts(chebmpi.Pipeline(scan).image(**TRUE)) == expected
 
 
 def test_an_empty_scan_holds_no_tracer():

@@ -41,6 +41,9 @@ _COHERENT = 0.03
 #: A bin counts if its next term is this many orders higher, as long as so many bins are left. A nearer term turns the
 #: bin, and in a short cycle those turns add up to a false δ of a degree or two. A wider gap leaves fewer bins.
 _CLEAR_GAP, _ENOUGH_BINS = 3, 60
+#: An object counts as symmetric if neighbouring orders have less than this share of the weight of the next but one.
+#: High orders that share a bin feign up to 0.2. More would halve the range of δ for objects that are only nearly so.
+_SYMMETRIC = 0.35
 #: A δ below this, delay included, is far more likely than its mirror, which lies half a turn away.
 _PLAUSIBLE = math.radians(50)
 
@@ -64,10 +67,18 @@ def _nearest(angles: Array) -> Array:
 
 
 def _turn_per_step(squares: Array, orders: Array, bins: Array, step: Array, harmonics: Array) -> float:
-    """Half the mean angle from each of the weighted ``squares`` to that whose ``orders`` are higher by ``step``."""
-    partners = np.searchsorted(bins, bins + step @ harmonics).clip(max=len(bins) - 1)
-    paired = (orders[partners] == orders + step).all(axis=1)
-    return float(np.angle(np.vdot(squares[:, paired], squares[:, partners[paired]])) / 2)
+    """Half the mean angle from each of the weighted ``squares`` to that whose ``orders`` are higher by ``step``.
+
+    A symmetric object at the centre gives only every other order. Two steps then give the smallest angle that fits.
+    """
+
+    def product(stride: Array) -> complex:
+        partners = np.searchsorted(bins, bins + stride @ harmonics).clip(max=len(bins) - 1)
+        paired = (orders[partners] == orders + stride).all(axis=1)
+        return complex(np.vdot(squares[:, paired], squares[:, partners[paired]]))
+
+    single, double = product(step), product(2 * step)
+    return float(np.angle(double) / 4 if abs(single) < _SYMMETRIC * abs(double) else np.angle(single) / 2)
 
 
 def _first_guess(squares: Array, orders: Array, bins: Array, harmonics: Array) -> Array:
