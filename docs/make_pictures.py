@@ -1,6 +1,6 @@
 """Regenerate the screenshots in docs/images by following the tutorial. Needs a display; see development.md.
 
-With the argument ``letters``, only the figure of the measured letters is made.
+With the argument ``letters``, the figure of the measured letters is made instead, which needs their download.
 """
 
 import os
@@ -149,8 +149,8 @@ def letters():
 
 
 if __name__ == "__main__":
-    letters()
     if sys.argv[1:] == ["letters"]:
+        letters()
         sys.exit()
     with tempfile.TemporaryDirectory() as name:
         os.environ["CHEBMPI_PROFILES"] = name
