@@ -9,6 +9,7 @@ import pytest
 from matplotlib.figure import Figure
 from support.cohort import TRACER, read_rows
 from support.command import run
+from support.mishaps import still_scan
 from support.perfusion import artery, tissue
 
 import chebmpi
@@ -139,6 +140,16 @@ def test_measure_reports_a_bolus_in_regions_by_rules(tmp_path):
     assert float(read_rows(tmp_path / "flow.csv")[1]["mean_transit_time_s"]) == pytest.approx(4, rel=0.02)
 
 
+def test_a_bolus_is_measured_straight_from_its_scan(tmp_path):
+    scan = still_scan("plane", seed=1, amounts=(0, 0.1, 0.4, 0.8, 1, 0.7, 0.4, 0.2, 0.05, 0))
+    chebmpi.save_scan(scan, tmp_path / "scan.mdf")
+    run("measure", tmp_path / "scan.mdf", "--perfusion", tmp_path / "flow.csv")
+    series = chebmpi.Pipeline(scan).image(method="chebfit", frames="all")
+    (row,), (expected,) = read_rows(tmp_path / "flow.csv"), chebmpi.measure(series).perfusion().rows()
+    assert float(row["time_to_peak_s"]) == pytest.approx(series.times[4], rel=0.05)
+    assert float(row["area"]) == pytest.approx(expected["area"], rel=0.01)
+
+
 def imported(tmp_path, text, encoding="utf-8"):
     (tmp_path / "animals.csv").write_text(text, encoding)
     return read_animals(tmp_path / "animals.csv", visits_of(GRAFTS, {}))
@@ -202,12 +213,12 @@ def test_the_stored_study_of_version_2_opens_whole(tmp_path):
     assert study_text(load_study(tmp_path / "again.toml"), tmp_path) == study_text(study, tmp_path)
 
 
-def test_a_study_of_version_1_gets_its_days_in_order(tmp_path):
+def test_a_study_of_version_1_gets_its_days_in_order_and_keeps_its_method(tmp_path):
     scans = "".join(f'[[scans]]\nfile = "day{day}.mdf"\n' for day in (1, 14, 7))
-    for version, days in ((1, (1, 7, 14)), (2, (1, 14, 7))):
+    for version, days, method in ((1, (1, 7, 14), "dcr-eqanis"), (2, (1, 14, 7), "chebfit")):
         (tmp_path / "study.toml").write_text(f'format = "chebmpi study"\nformat_version = {version}\n{scans}')
         study = load_study(tmp_path / "study.toml")
-        assert (study.names, study.settings.method) == (tuple(f"day{day}" for day in days), "chebfit")
+        assert (study.names, study.settings.method) == (tuple(f"day{day}" for day in days), method)
 
 
 def test_numbers_come_from_a_quantitative_method_unless_another_was_chosen(cohort, tmp_path):

@@ -1,13 +1,4 @@
-"""The part of ``chebmpi measure`` that reports a bolus.
-
-The command takes the four options below with the default None, and makes one `PerfusionRequest` of them:
-
-    request = PerfusionRequest(perfusion, artery, perfusion_maps, unit)
-    request.check(overwrite, inputs, other_outputs, is_study)    # before any work
-    request.run(result, inputs, **options)                       # after the table of amounts
-
-``options`` are the separator, the decimal mark and ``overwrite``. With none of the four options both do nothing.
-"""
+"""The part of ``chebmpi measure`` that reports a bolus."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -72,7 +63,8 @@ class PerfusionRequest:
     unit: str | None = None
 
     @property
-    def _is_wanted(self) -> bool:
+    def is_wanted(self) -> bool:
+        """Whether any of them is given. If not, `check` and `run` do nothing."""
         return self != PerfusionRequest()
 
     def _map_files(self) -> dict[str, Path]:
@@ -91,7 +83,7 @@ class PerfusionRequest:
         from chebmpi.io.files import check_output
         from chebmpi.workflows.export import check_image_suffix
 
-        if self._is_wanted and is_study:
+        if self.is_wanted and is_study:
             raise ChebMPIError("A bolus is measured in one series, so name its image and not a study.")
         if self.maps and self.artery is None:
             raise ChebMPIError("Maps of volume, flow and transit time need an artery (--artery).")
@@ -112,7 +104,7 @@ class PerfusionRequest:
         from chebmpi.workflows.export import contrast_files, save_contrasts
         from chebmpi.workflows.perfusion import perfusion
 
-        if not self._is_wanted:
+        if not self.is_wanted:
             return
         result = perfusion(measurements, self.artery, **({"unit": self.unit} if self.unit else {}))
         warn(notice for notice in result.warnings if notice not in measurements.warnings)

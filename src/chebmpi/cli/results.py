@@ -115,8 +115,8 @@ def _measure_study(
     return tell_failures(table.failed, len(study.names))
 
 
-def _study_of_one(path: Path, settings_file: Path | None, method: str | None) -> "chebmpi.Study":
-    """Of a saved image, or of a scan."""
+def _study_of_one(path: Path, settings_file: Path | None, method: str | None, needs_series: bool) -> "chebmpi.Study":
+    """Of a saved image, or of a scan. What ``needs_series`` takes all frames in place of their mean."""
     from chebmpi.io.opening import contents
     from chebmpi.workflows.study.opening import member_name
     from chebmpi.workflows.study.parts import Member
@@ -125,6 +125,8 @@ def _study_of_one(path: Path, settings_file: Path | None, method: str | None) ->
     if not is_scan and (settings_file or method):
         raise chebmpi.ChebMPIError(f"{path}: this is a saved image, which --settings and --method cannot change.")
     settings = measuring_settings(settings_file, method)
+    if needs_series and settings.frames == "mean" and not settings.gate:
+        settings = settings.replace(frames="all")
     return chebmpi.Study((Member(member_name(path, None, ()), path, settings if is_scan else None),), settings)
 
 
@@ -241,7 +243,11 @@ def measure(
     bolus = PerfusionRequest(perfusion, artery, perfusion_maps, unit)
     bolus.check(overwrite, inputs, [output, curves, *maps.values()], is_many)
     with memory_limit(memory_limit_gb):
-        study = (opened_study if is_many else _study_of_one)(image, settings_file, method)
+        if is_many:
+            study = opened_study(image, settings_file, method)
+        else:
+            needs_series = bolus.is_wanted or any([curves, time_to_peak, area_under_curve])
+            study = _study_of_one(image, settings_file, method, needs_series)
         study = with_given_regions(study, regions, alignment, rules)
         study = with_given_animals(study, animals, dose_ug=dose_ug, iron_per_cell_pg=iron_per_cell_pg)
         if save_study:
