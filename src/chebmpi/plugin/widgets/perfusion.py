@@ -1,11 +1,6 @@
 """The part of the Measure tab that reports a bolus: the choice of an artery, a table, maps and saving.
 
-The tab makes one in its ``build``, and tells it of the selected image's result whenever that or the unit may have
-changed. It is hidden unless that is a series, and computes nothing while it is folded.
-
-    self.perfusion = PerfusionPanel(self, self._show_maps)    # (opened scan, images by layer name)
-    self.add(..., self.perfusion)
-    self.perfusion.show(self.result)                          # None while there is none
+It is hidden unless the selected image is a series, and computes nothing while it is folded.
 """
 
 from collections.abc import Callable, Hashable
