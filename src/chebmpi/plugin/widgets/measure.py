@@ -1,30 +1,35 @@
 """Iron in regions, by scan and in time."""
 
 import math
-import zlib
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Hashable
 from functools import partial
 from itertools import compress
 from typing import Any
 
 import numpy as np
 from magicgui.widgets import CheckBox, ComboBox
-from matplotlib.figure import Figure
 from napari.utils.notifications import show_info
 from qtpy.QtWidgets import QComboBox
 
 from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
-from chebmpi.common.notices import Notices, has_code
+from chebmpi.common.notices import has_code
 from chebmpi.data.image import Image
 from chebmpi.data.units import UNITS, why_no_amount
-from chebmpi.figures.courses import Course, draw_course
-from chebmpi.figures.curves import Curves, draw_scans
-from chebmpi.figures.panels import add_doubt_codes
-from chebmpi.io.summary import amount_caveat, rounded
+from chebmpi.figures.courses import Course
+from chebmpi.io.summary import amount_caveat
 from chebmpi.pipeline.choice import for_measuring
 from chebmpi.plugin.hooks.writer import with_suffix
+from chebmpi.plugin.parts.amounts import (
+    COLUMNS,
+    PANELS_IN_A_ROW,
+    TABLE_TOOLTIP,
+    amount_cells,
+    paint_course,
+    paint_curves,
+    relative_cell,
+    short_names,
+)
 from chebmpi.plugin.parts.dialogs import ask_table, button, guarded
 from chebmpi.plugin.parts.forms import row
 from chebmpi.plugin.parts.jobs import JobBar, one_shot_timer
@@ -38,105 +43,32 @@ from chebmpi.plugin.state.geometry import displacement
 from chebmpi.plugin.state.layers import IMAGE, KEY, MAP, image_layer
 from chebmpi.plugin.state.opened_scan import OpenedScan
 from chebmpi.plugin.state.regions import holds_regions, region_keys, region_set
+from chebmpi.plugin.state.subject import Subject, region_geometry
 from chebmpi.plugin.widgets.animals import AnimalsDialog
 from chebmpi.plugin.widgets.base import StageWidget
 from chebmpi.plugin.widgets.drawing import RegionTools
 from chebmpi.plugin.widgets.perfusion import PerfusionPanel
 from chebmpi.plugin.widgets.study_bar import complete, outcomes, pending
 from chebmpi.workflows.comparison import format_cell
-from chebmpi.workflows.measuring import Measurements, Row
-from chebmpi.workflows.study.animals import Visit
+from chebmpi.workflows.measuring import Measurements
 from chebmpi.workflows.study.course import QUANTITIES
-from chebmpi.workflows.study.parts import RegionSet, region_names, sets_for
-from chebmpi.workflows.study.reporting import NOT_DETECTED, is_missed, value_text
+from chebmpi.workflows.study.parts import region_names, sets_for
 from chebmpi.workflows.study.study import for_each
-from chebmpi.workflows.study.table import StudyTable, measure_member
+from chebmpi.workflows.study.table import StudyTable
 
 #: napari announces a stroke before it is in the data, and a drag announces many.
 _EDIT_MILLISECONDS = 120
 _SLIDER_MILLISECONDS = 30
 #: While many scans are measured, the table and the plot are made anew this often.
 _PARTIAL_MILLISECONDS = 700
-_PLOT_PIXELS, _COURSE_PIXELS, _PIXELS_PER_ROW, _PANELS_IN_A_ROW = 170, 185, 120, 2
+_PLOT_PIXELS, _COURSE_PIXELS, _PIXELS_PER_ROW = 170, 185, 120
 #: A study's table scrolls from this height on, which keeps its plot in view on a small screen.
 _STUDY_TABLE_PIXELS = 165
-_COLUMNS = ("iron\nµg", "±\nµg", "range\nµg", "limit\nµg", "mean\nmg/mL", "peak\nmg/mL", "volume\nµL")
-_TABLE_TOOLTIP = (
-    "± is the standard error, and the limit is that of detection. The range also holds the calibration's error, "
-    "and is right nine times in ten. Partial voxels count in proportion."
-)
-
-
-def _cells(entry: Row) -> list[str]:
-    """One for each of `_COLUMNS`."""
-
-    def short(name: str, digits: int = 3) -> str:
-        value = entry[name]
-        return "–" if value is None else rounded(float(f"{value:.{digits}g}"))
-
-    limits = "–" if entry["iron_high_ug"] is None else f"{short('iron_low_ug')} to {short('iron_high_ug')}"
-    if is_missed(entry):
-        return [NOT_DETECTED, "–", limits, short("detection_limit_ug", 2), "–", "–", short("volume_ul")]
-    amounts = [short("iron_ug"), short("iron_error_ug", 2), limits, short("detection_limit_ug", 2)]
-    return [*amounts, short("mean_mg_per_ml"), short("peak_mg_per_ml"), short("volume_ul")]
-
-
-def _relative_cell(entry: Row, quantity: str) -> str:
-    return ", ".join(filter(None, [NOT_DETECTED * is_missed(entry), value_text(entry, quantity)])) or "–"
-
-
-def _short_names(visits: Mapping[str, Visit]) -> dict[str, str]:
-    """Without the folders of their groups, if that leaves them distinct. Numbers need the room."""
-    short = {name: name.removeprefix(f"{visit.group}/") for name, visit in visits.items()}
-    return short if len(set(short.values())) == len(short) else {name: name for name in visits}
 
 
 def _short_unit(limit: Image) -> str:
     """A limit is the iron of a whole source, and not of one voxel."""
     return limit.unit.removesuffix(" per voxel")
-
-
-def _geometry(regions: RegionSet) -> Hashable:
-    """All of it that an amount depends on."""
-    arrays = [shape.corners for shape in regions.shapes]
-    arrays += [regions.labels.volume.data, regions.labels.volume.affine] if regions.labels else []
-    rules = tuple(item.rule for item in regions.rules)
-    return regions.placing, rules, tuple(zlib.crc32(np.ascontiguousarray(part).data) for part in arrays)
-
-
-@dataclass(frozen=True, eq=False)
-class _Subject:
-    """What is measured for a scan."""
-
-    opened: OpenedScan | None
-    image: Image
-    moved: Array
-    sets: list[RegionSet]
-    #: Equal for subjects whose amounts are. Names are no part of it, since a long series is slow to measure again.
-    key: Hashable
-
-    def measure(self) -> Measurements:
-        return measure_member(self.image, self.moved, self.sets)
-
-    def named(self, result: Measurements) -> Measurements:
-        names = region_names(self.sets) or result.names
-        regions = tuple(replace(region, name=name) for region, name in zip(result.regions, names, strict=True))
-        return replace(result, regions=regions, others=tuple(replace(item, regions=regions) for item in result.others))
-
-
-def _paint(curves: dict[str, Curves], colours: dict[str, str], chosen: str, notices: Notices, figure: Figure) -> None:
-    draw_scans(figure.subplots(), curves, colours, chosen if len(curves) > 1 else None)
-    add_doubt_codes(figure, notices)
-
-
-def _paint_course(course: Course, chosen: str, notices: Notices, figure: Figure) -> None:
-    """In the window the ``chosen`` scan is ringed, and the box above the plot stands for the label of its values."""
-    is_saved = not isinstance(figure.canvas, Plot)
-    if is_saved:
-        draw_course(figure, course)
-    else:
-        draw_course(figure, replace(course, value_label=""), _PANELS_IN_A_ROW, chosen)
-    add_doubt_codes(figure, notices)
 
 
 class MeasureWidget(StageWidget):
@@ -146,7 +78,7 @@ class MeasureWidget(StageWidget):
     """
 
     def build(self) -> None:
-        self._subjects: dict[str, _Subject] = {}
+        self._subjects: dict[str, Subject] = {}
         self._results: dict[Hashable, Measurements] = {}
         self._awaited: set[Hashable] = set()
         self._shown: object = None
@@ -173,7 +105,7 @@ class MeasureWidget(StageWidget):
         self._study_row.native.hide()
         self.animals: AnimalsDialog | None = None
         self.remaking = JobBar()
-        self.table = ResultTable(_TABLE_TOOLTIP)
+        self.table = ResultTable(TABLE_TOOLTIP)
         self.table.native.cellClicked.connect(lambda line, _: self._on_row(line))
         self.plot = Plot(viewer, _PLOT_PIXELS, self._on_click)
         self.unit.changed.connect(self._set_unit)
@@ -284,17 +216,17 @@ class MeasureWidget(StageWidget):
         """That of the selected image."""
         return self._table().scans.get(self._chosen)
 
-    def _gather(self) -> dict[str, _Subject]:
+    def _gather(self) -> dict[str, Subject]:
         workbench, layer = self.workbench, self.workbench.image_layer
-        sets = {item: _geometry(item) for item in map(region_set, filter(holds_regions, workbench.viewer.layers))}
+        sets = {item: region_geometry(item) for item in map(region_set, filter(holds_regions, workbench.viewer.layers))}
 
-        def subject(opened: OpenedScan | None, image: Image, moved: Array) -> _Subject:
+        def subject(opened: OpenedScan | None, image: Image, moved: Array) -> Subject:
             own = [
                 item
                 for item in sets_for(opened.name if opened else "", sets)
                 if item.shapes or item.labels or item.rules
             ]
-            return _Subject(opened, image, moved, own, (image, moved.tobytes(), *(sets[item] for item in own)))
+            return Subject(opened, image, moved, own, (image, moved.tobytes(), *(sets[item] for item in own)))
 
         if layer is not None and (tag := layer.metadata[KEY]).family != IMAGE:
             return {self._chosen: subject(tag.opened, tag.image, displacement(layer, tag.image.grid))}
@@ -302,7 +234,7 @@ class MeasureWidget(StageWidget):
             workbench.scene.remember(item)
         return {item.name: subject(item, item.image, item.moved) for item in workbench.roster.subjects if item.image}
 
-    def _missing(self) -> dict[str, _Subject]:
+    def _missing(self) -> dict[str, Subject]:
         """The selected one first."""
         chosen = self._chosen
         ordered = sorted(self._subjects.items(), key=lambda item: item[0] != chosen)
@@ -335,7 +267,7 @@ class MeasureWidget(StageWidget):
             self.job.stream(partial(for_each, work), lambda item: self._take(missing[item[0]], item[1]), self._finish)
         self._show()
 
-    def _take(self, subject: _Subject, result: Measurements | ChebMPIError) -> None:
+    def _take(self, subject: Subject, result: Measurements | ChebMPIError) -> None:
         if isinstance(result, ChebMPIError):
             raise result
         self._results[subject.key] = result
@@ -387,19 +319,19 @@ class MeasureWidget(StageWidget):
         self._course = None
         if table.has_series and self._quantity == "iron_ug":
             curves = {name: item.curves() for name, item in table.scans.items()}
-            painter = partial(_paint, curves, self._colours(subjects), chosen, table.warnings)
+            painter = partial(paint_curves, curves, self._colours(subjects), chosen, table.warnings)
             self.plot.setFixedHeight(_PLOT_PIXELS)
             self.plot.plot(painter, soon=len(curves) > 1)
         elif len(table.scans) > 1:
             self._course = table.course(self._quantity)
-            lines = math.ceil(len(self._course.regions) / _PANELS_IN_A_ROW)
+            lines = math.ceil(len(self._course.regions) / PANELS_IN_A_ROW)
             self.plot.setFixedHeight(_COURSE_PIXELS + _PIXELS_PER_ROW * max(lines - 1, 0))
-            self.plot.plot(partial(_paint_course, self._course, chosen, table.warnings), soon=True)
+            self.plot.plot(partial(paint_course, self._course, chosen, table.warnings), soon=True)
         else:
             self.plot.plot(None)
 
     @staticmethod
-    def _colours(subjects: list[_Subject]) -> dict[str, str]:
+    def _colours(subjects: list[Subject]) -> dict[str, str]:
         """Those of the canvas, if they tell the regions apart."""
         colours: dict[str, str] = {}
         for sets in {tuple(subject.sets) for subject in subjects}:
@@ -425,7 +357,7 @@ class MeasureWidget(StageWidget):
             lines.append(f"Amounts rest on {result.image.iron_range().rests_on}" + (f", {caveat}." if caveat else "."))
         self.say(" ".join(lines))
         self.plot.mark(time if table.has_series and quantity == "iron_ug" else None)
-        self._rows, titles, entries, short = [], [], [], _short_names(table.visits)
+        self._rows, titles, entries, short = [], [], [], short_names(table.visits)
         frames = {name: int(np.abs(item.times - time).argmin()) for name, item in scans.items()}
         for name, rows in table.rows_by_scan(frames).items():
             opened = self._subjects[name].opened
@@ -437,15 +369,15 @@ class MeasureWidget(StageWidget):
                 entries.append(entry)
         if not any(entry["rests_on"] for entry in entries):
             columns, cells = (
-                ["sum", _COLUMNS[-1]],
-                [[format_cell(entry["sum"]), _cells(entry)[-1]] for entry in entries],
+                ["sum", COLUMNS[-1]],
+                [[format_cell(entry["sum"]), amount_cells(entry)[-1]] for entry in entries],
             )
         elif quantity != "iron_ug":
             columns = [QUANTITIES[quantity][0].replace(" time point", "")]
-            cells = [[_relative_cell(entry, quantity)] for entry in entries]
+            cells = [[relative_cell(entry, quantity)] for entry in entries]
         else:
-            count = len(_COLUMNS) if len(scans) == 1 else 4
-            columns, cells = list(_COLUMNS[:count]), [_cells(entry)[:count] for entry in entries]
+            count = len(COLUMNS) if len(scans) == 1 else 4
+            columns, cells = list(COLUMNS[:count]), [amount_cells(entry)[:count] for entry in entries]
         self.table.show_cells(titles, columns, cells)
         if len(scans) > 1:
             self.table.native.setFixedHeight(min(self.table.native.maximumHeight(), _STUDY_TABLE_PIXELS))
