@@ -107,7 +107,7 @@ def test_scipy_and_a_prox_give_the_built_in_tikhonov_image(case):
         assert distance(all_tracers(image), all_tracers(built_in)) < 2e-3
         assert (image.grid, image.unit, image.tracer) == (built_in.grid, built_in.unit, built_in.tracer)
         assert image.residual == pytest.approx([residual], rel=2e-3)
-        assert codes(image) - {"negative-values"} == codes(built_in) | {"own-solver"}
+        assert codes(image) == codes(built_in) | {"own-solver"}
 
 
 def test_the_weights_of_a_volume_do_not_magnify_rounding_in_its_convolutions(random):
@@ -125,6 +125,11 @@ def test_a_saved_image_does_not_claim_the_built_in_solver(problem, tmp_path):
     np.testing.assert_array_equal(stored.data, image.data)
     assert (codes(stored), stored.lambda_, stored.amount_range, stored.unit) == ({"own-solver"}, None, None, "A m²")
     assert "own-solver" not in codes(problem.solve())
+
+
+def test_the_built_in_solver_without_its_bound_warns_too(letter):
+    image = chebmpi.Pipeline(letter).image(method="chebfit", non_negative=False, estimate_tracer=False)
+    assert "negative-values" in codes(image)
 
 
 def test_values_that_would_mislead_are_warned_of(problem):

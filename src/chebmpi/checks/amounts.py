@@ -32,6 +32,8 @@ WIDE, _PER_FILLED = 0.65, 8.0
 _UNWEIGHABLE = 0.8
 #: A real tracer may have as little as this share of the moment per iron of bulk material. An allowance, not a finding.
 _LEAST_OF_BULK = 0.7
+#: Negative values beyond this share of the positive ones move an amount by more than a known sample leaves in doubt.
+_NEGATIVE_SHARE = 0.1
 _ADVICE = "A unit is wrong: check transfer_scale, transfer_convention, volts_per_count and sample_moment."
 
 SEPARATE_PATCHES = Notice(
@@ -85,6 +87,17 @@ def filled_notes(filled: float, is_isotropic: bool = False) -> Notices:
         "that reach beyond the object."
     )
     return (Notice("view-filled", "do not trust", message),)
+
+
+def negative_notes(values: Array) -> Notices:
+    """A warning if the ``values`` of one tracer, which are amounts, cancel each other."""
+    if -values[values < 0].sum() <= _NEGATIVE_SHARE * values[values > 0].sum():
+        return ()
+    message = (
+        "Much of the image is negative, so its amount is too low. Uniform tracer gives almost no signal, and only a "
+        "solver that keeps the values ≥ 0 can restore it."
+    )
+    return (Notice("negative-values", "warning", message),)
 
 
 def _iron_factors(settings: Settings) -> tuple[float, float]:

@@ -15,6 +15,7 @@ from chebmpi.checks.amounts import (
     amount_range,
     filled_notes,
     filled_share,
+    negative_notes,
 )
 from chebmpi.checks.diagnosis import calibration_verdict, patch_verdict
 from chebmpi.checks.model_fit import ModelFit
@@ -215,6 +216,7 @@ class ImageStages:
         notes: Notices = (SEPARATE_PATCHES,) if len(placement.matrices) > 1 else ()
         if self.signal.has_tracer:
             notes += amount_notes(typical.by_tracer.sum(axis=0) / settings.magnetisation_per_iron, placement.grid)
+            notes += negative_notes(typical.by_tracer[tracer])
             # What a wrong model cannot explain spreads over the view too.
             is_isotropic = settings.anisotropy > 0 and not self.method.anisotropic
             notes += () if self._fit_notes(typical) else filled_notes(filled, is_isotropic)

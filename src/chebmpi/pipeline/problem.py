@@ -11,8 +11,8 @@ import numpy as np
 
 from chebmpi.common.arrays import Array, divide, row_norms
 from chebmpi.common.errors import ChebMPIError
-from chebmpi.common.notices import Notice, Notices
-from chebmpi.data.image import MOMENT_UNIT, Image
+from chebmpi.common.notices import Notice
+from chebmpi.data.image import Image
 from chebmpi.operators.base import Normalised
 from chebmpi.pipeline.image_stages import ImageStages
 from chebmpi.pipeline.series import Reconstructor
@@ -28,19 +28,6 @@ _OWN_SOLVER = Notice(
     "These values come from the user's own solver or prox, not from the solver and regulariser in the settings. How "
     "far their amount can be trusted is unknown.",
 )
-#: Negative values beyond this share of the positive ones move an amount by more than a known sample leaves in doubt.
-_NEGATIVE_SHARE = 0.1
-
-
-def _negative_notes(values: Array) -> Notices:
-    """A warning if the ``values`` of one tracer, which are amounts, cancel each other."""
-    if -values[values < 0].sum() <= _NEGATIVE_SHARE * values[values > 0].sum():
-        return ()
-    message = (
-        "Much of the image is negative, so its amount is too low. Uniform tracer gives almost no signal, and only a "
-        "solver that keeps the values ≥ 0 can restore it."
-    )
-    return (Notice("negative-values", "warning", message),)
 
 
 def _checked(values: Any, shape: tuple[int, ...], source: str) -> Array:
@@ -180,10 +167,10 @@ class InverseProblem:
     def _own_image(self, reconstructor: Reconstructor, is_single: bool) -> Image:
         with self._running():
             typical = reconstructor.typical(self._spectra)
-            image, marked = self._stages.image(typical, None if is_single else reconstructor, is_examined=False), []
-        for part, values in zip(image.contrasts, typical.by_tracer, strict=True):
-            notes = (*part.notes, _OWN_SOLVER, *(_negative_notes(values) if part.unit == MOMENT_UNIT else ()))
-            marked.append(replace(part, notes=notes, lambda_=None, amount_range=None))
+            image = self._stages.image(typical, None if is_single else reconstructor, is_examined=False)
+        marked = [
+            replace(part, notes=(*part.notes, _OWN_SOLVER), lambda_=None, amount_range=None) for part in image.contrasts
+        ]
         return replace(marked[0], others=tuple(marked[1:]))
 
 
