@@ -136,7 +136,11 @@ def test_measure_reports_a_bolus_in_regions_by_rules(tmp_path):
     data[:, 0, 4, 3], data[:, 0, 4, 11] = artery(times), tissue(times, "exponential", 0.1, 4.0, 1.0)
     chebmpi.save_image(chebmpi.Image(data * 127e-9, GRID, "A m²", times=times), tmp_path / "series.mdf")
     boxes = ["--box", "aorta=-4,0:1", "--box", "liver=4,0:1", "--artery", "aorta"]
-    run("measure", tmp_path / "series.mdf", *boxes, "--perfusion", tmp_path / "flow.csv")
+    maps = ["--perfusion-maps", tmp_path / "map.nii.gz"]
+    run("measure", tmp_path / "series.mdf", *boxes, "--perfusion", tmp_path / "flow.csv", *maps)
+    assert sorted(path.name for path in tmp_path.glob("map*")) == [
+        f"map-{ending}.nii.gz" for ending in ("flow", "transit-time", "volume")
+    ]
     assert float(read_rows(tmp_path / "flow.csv")[1]["mean_transit_time_s"]) == pytest.approx(4, rel=0.02)
 
 

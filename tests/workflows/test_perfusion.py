@@ -7,6 +7,7 @@ import dask.array
 import numpy as np
 import pytest
 from scipy.optimize import brentq
+from support.command import run
 from support.perfusion import TISSUE_COLUMNS, artery, measured, measured_scan, tissue, true_values
 
 import chebmpi
@@ -176,18 +177,21 @@ def test_maps_of_a_long_lazy_series_take_flat_memory():
 
 def test_the_command_line_prints_and_writes_the_table_and_the_maps(tmp_path, capsys):
     request = PerfusionRequest(tmp_path / "flow.csv", "aorta", tmp_path / "maps.nii.gz", "mg/ml")
-    request.check(False, [], [], False)
+    request.check(False)
     request.run(liver(), [], separator=",", decimal=".", overwrite=False)
     assert "relative to aorta" in capsys.readouterr().out
     with (tmp_path / "flow.csv").open(encoding="utf-8-sig") as file:
         row = list(csv.DictReader(file))[1]
     assert (row["unit"], float(row["relative_flow_per_s"])) == ("mg Fe/mL", pytest.approx(0.025, rel=0.02))
     assert chebmpi.open_image(tmp_path / "maps-transit-time.nii.gz").data[0, 0, 0, 1] == pytest.approx(4, rel=0.02)
+    # The series is missing, so these are refused before any work.
+    command = ["measure", tmp_path / "none.mdf", "--artery", "aorta", "--perfusion", request.table]
+    command += ["--perfusion-maps", request.maps]
+    assert "exists" in run(*command, status=1).stderr
+    assert "same name" in run(*command, "--overwrite", "--time-to-peak", tmp_path / "maps-flow.nii.gz", status=1).stderr
     for action, cause in [
-        (lambda: request.check(False, [], [], False), "exists"),
-        (lambda: request.check(True, [], [tmp_path / "maps-flow.nii.gz"], False), "same name"),
-        (lambda: request.check(True, [], [], True), "not a study"),
-        (lambda: replace(request, artery=None).check(True, [], [], False), "--artery"),
+        (lambda: request.check(True), "not a study"),
+        (lambda: replace(request, artery=None).check(False), "--artery"),
     ]:
         with pytest.raises(chebmpi.ChebMPIError, match=cause):
             action()

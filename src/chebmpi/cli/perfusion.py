@@ -1,6 +1,5 @@
 """The part of ``chebmpi measure`` that reports a bolus."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -8,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from chebmpi.cli.console import say, show_rows, warn
+from chebmpi.cli.outputs import save_images
 from chebmpi.common.errors import ChebMPIError
 
 if TYPE_CHECKING:
@@ -67,21 +67,17 @@ class PerfusionRequest:
         """Whether any of them is given. If not, `check` and `run` do nothing."""
         return self != PerfusionRequest()
 
-    def _map_files(self) -> dict[str, Path]:
-        from chebmpi.io.suffixes import format_suffix
+    def map_files(self) -> dict[str, Path]:
+        """By the name of the map."""
+        from chebmpi.io.suffixes import output_names
 
         if self.maps is None:
             return {}
-        cut = len(self.maps.name) - len(format_suffix(self.maps))
-        stem, suffix = self.maps.name[:cut], self.maps.name[cut:]
-        return {name: self.maps.with_name(f"{stem}-{ending}{suffix}") for name, ending in _ENDINGS.items()}
+        return dict(zip(_ENDINGS, output_names(self.maps, list(_ENDINGS.values())), strict=True))
 
-    def check(self, overwrite: bool, inputs: list[Path], other_outputs: Iterable[Path | None], is_study: bool) -> None:
+    def check(self, is_study: bool) -> None:
         """Refuse now what `run` would refuse after the series has been measured."""
         from chebmpi.data.units import unit_named
-        from chebmpi.io.exchange.tables import check_table_suffix
-        from chebmpi.io.files import check_output
-        from chebmpi.workflows.export import check_image_suffix
 
         if self.is_wanted and is_study:
             raise ChebMPIError("A bolus is measured in one series, so name its image and not a study.")
@@ -89,19 +85,9 @@ class PerfusionRequest:
             raise ChebMPIError("Maps of volume, flow and transit time need an artery (--artery).")
         if self.unit is not None:
             unit_named(self.unit)
-        if self.maps:
-            check_image_suffix(self.maps)
-        if self.table:
-            check_table_suffix(self.table)
-        outputs = [*filter(None, [self.table]), *self._map_files().values()]
-        if {path.resolve() for path in outputs} & {path.resolve() for path in other_outputs if path}:
-            raise ChebMPIError("Two outputs have the same name, so one would replace the other.")
-        for path in outputs:
-            check_output(path, overwrite, inputs)
 
     def run(self, measurements: "Measurements", inputs: list[Path], **options: Any) -> None:
         """Print the table and the warnings that ``measurements`` lack, and write the files."""
-        from chebmpi.workflows.export import contrast_files, save_contrasts
         from chebmpi.workflows.perfusion import perfusion
 
         if not self.is_wanted:
@@ -113,7 +99,4 @@ class PerfusionRequest:
             result.save(self.table, inputs=inputs, **options)
             say(f"Wrote {self.table}")
         for name, image in result.maps().items() if self.maps else ():
-            path = self._map_files()[name]
-            warn(save_contrasts(image.contrasts, path, overwrite=options["overwrite"], inputs=inputs))
-            for written in contrast_files(image.contrasts, path):
-                say(f"Wrote {written}")
+            save_images(list(image.contrasts), self.map_files()[name], overwrite=options["overwrite"], inputs=inputs)

@@ -10,6 +10,7 @@ import typer
 import chebmpi
 from chebmpi.cli.console import Document, command, say, show_rows, warn
 from chebmpi.cli.options import Overwrite, output_option
+from chebmpi.cli.outputs import check_outputs, save_images
 from chebmpi.cli.perfusion import Artery, CurveUnit, PerfusionMaps, PerfusionRequest, PerfusionTable
 from chebmpi.cli.regions import Boxes, Margin, Spheres, Thresholds, given_rules
 from chebmpi.cli.study import (
@@ -68,32 +69,6 @@ def _report(rows: list["Row"], results: list["Measurements"], first: Sequence[st
         caveat = max(amount_caveat(result.image.grid) for result in results)
         say(f"Amounts rest on {bases}" + (f", and are given {caveat}." if caveat else "."))
         say("After ± stands the standard error. The range from low to high also holds the calibration's.")
-
-
-def _save(images: list["chebmpi.Image"], path: Path, **options: Any) -> None:
-    from chebmpi.workflows.export import contrast_files, save_contrasts
-
-    warn(save_contrasts(images, path, **options))
-    for written in contrast_files(images, path):
-        say(f"Wrote {written}")
-
-
-def _check_outputs(
-    table: Path | None, curves: Path | None, maps: list[Path | None], overwrite: bool, inputs: list[Path]
-) -> None:
-    from chebmpi.figures.panels import check_figure_output
-    from chebmpi.io.exchange.tables import check_table_suffix
-    from chebmpi.io.files import check_output
-    from chebmpi.workflows.export import check_image_suffix
-
-    named = [path.resolve() for path in (table, curves, *maps) if path]
-    if len(set(named)) < len(named):
-        raise chebmpi.ChebMPIError("Two outputs have the same name, so one would replace the other.")
-    for path, check in [(table, check_table_suffix), *((path, check_image_suffix) for path in maps)]:
-        if path:
-            check(check_output(path, overwrite, inputs))
-    if curves:
-        check_figure_output(curves, overwrite, inputs)
 
 
 def _measure_study(
@@ -158,7 +133,7 @@ def _measure_one(
                 part.detection_limit_map() if name == "detection_limit" else getattr(part, name)
                 for part in result.contrasts
             ]
-            _save(images, path, overwrite=overwrite, inputs=inputs)
+            save_images(images, path, overwrite=overwrite, inputs=inputs)
     return result
 
 
@@ -226,7 +201,8 @@ def measure(
     maps = {"time_to_peak": time_to_peak, "area_under_curve": area_under_curve, "detection_limit": detection_limit}
     named = [regions, alignment, settings_file, animals, image]
     inputs = [path for path in named if path and not path.is_dir()]
-    _check_outputs(output, curves, list(maps.values()), overwrite, inputs)
+    bolus = PerfusionRequest(perfusion, artery, perfusion_maps, unit)
+    check_outputs([output, perfusion], curves, [*maps.values(), *bolus.map_files().values()], overwrite, inputs)
     separator, decimal = table_marks(separator, decimal)
     options: dict[str, Any] = {"separator": separator, "decimal": decimal, "overwrite": overwrite, "inputs": inputs}
     rules, quantity = (
@@ -240,8 +216,7 @@ def measure(
         raise chebmpi.ChebMPIError("--plot chooses what --curves shows of a folder or a study.")
     if is_many and any(maps.values()):
         raise chebmpi.ChebMPIError(f"{image}: a map is of one image, so name that.")
-    bolus = PerfusionRequest(perfusion, artery, perfusion_maps, unit)
-    bolus.check(overwrite, inputs, [output, curves, *maps.values()], is_many)
+    bolus.check(is_many)
     with memory_limit(memory_limit_gb):
         if is_many:
             study = opened_study(image, settings_file, method)
@@ -300,5 +275,5 @@ def export(
         _refuse_for_one_image(image, settings_file, suffix)
         images = open_images(image)
         warn(note for opened in images for note in opened.notes)
-        _save(images, output, unit=unit, frame=frame, anatomy=anatomy, alignment=alignment, overwrite=overwrite)
+        save_images(images, output, unit=unit, frame=frame, anatomy=anatomy, alignment=alignment, overwrite=overwrite)
     return {}
