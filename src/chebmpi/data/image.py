@@ -107,3 +107,9 @@ class Image:
         method = f"{self.settings.method}, " if self.settings else ""
         more = f", the first of {len(self.others) + 1} contrasts" if self.others else ""
         return f"<Image {method}(frames, z, y, x) = {self.data.shape}, unit {self.unit}{more}>"
+
+
+def derived_map(image: Image, values: Array, unit: str) -> Image:
+    """``values``, one for each voxel, with the grid, origin and warnings of ``image`` but nothing of its fit."""
+    data = values.reshape(1, *image.grid.shape).astype(np.float32)
+    return replace(image, data=data, unit=unit, residual=None, times=None, changes=(), amount_range=None, evidence=None)

@@ -48,6 +48,11 @@ def frame_blocks(image: Image, stage: str, scheduler: Any = None) -> Iterator[tu
     return _placed(image.data, [image.residual], stage, scheduler)
 
 
+def finite_rows(frames: Array) -> Array:
+    """``frames`` (B, z, y, x) as (B, voxels) in single precision, with 0 for what is not finite."""
+    return np.nan_to_num(np.asarray(frames, np.float32).reshape(len(frames), -1), posinf=0, neginf=0)
+
+
 def _records(image: Image) -> Any:
     """Of its evidence, unless that is plainly of other frames, as when a series has been cut."""
     evidence = image.evidence

@@ -12,7 +12,7 @@ import numpy as np
 from chebmpi.common.arrays import Array, divide, row_norms
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import Notice
-from chebmpi.data.image import Image
+from chebmpi.data.image import Image, derived_map
 from chebmpi.operators.base import Normalised
 from chebmpi.pipeline.image_stages import ImageStages
 from chebmpi.pipeline.series import Reconstructor
@@ -183,7 +183,7 @@ def noise_map(stages: ImageStages) -> Image:
         )
     deviation = stages.reconstructor.deviation(typical.values, typical.image_noise)
     first, *others = (
-        replace(contrast, data=values, residual=None, times=None, changes=(), amount_range=None, evidence=None)
+        derived_map(contrast, values, contrast.unit)
         for contrast, values in zip(image.contrasts, deviation.reshape(-1, 1, *image.grid.shape), strict=True)
     )
     return replace(first, others=tuple(others))

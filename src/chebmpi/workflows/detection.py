@@ -8,7 +8,7 @@ its sums, and errors that are wide enough for what a solver may have erased.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -17,10 +17,10 @@ from chebmpi.common.arrays import Array, along_axes, divide, row_dots
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import has_code
 from chebmpi.data.evidence import VoxelEstimates, describes
-from chebmpi.data.image import Image
+from chebmpi.data.image import Image, derived_map
 from chebmpi.data.tracer import RANGES, AmountRange
 from chebmpi.data.units import IRON_UNIT, unit_factor, why_no_amount
-from chebmpi.io.frames import examined_frame
+from chebmpi.io.frames import examined_frame, finite_rows
 from chebmpi.solvers.second_look import summing_blurs
 from chebmpi.workflows.regions import Region
 
@@ -298,16 +298,14 @@ class RegionEstimator:
 def _strongest(image: Image) -> tuple[Array, VoxelEstimates | None]:
     """The strongest frame (1, voxels), and what its evidence says if it has any."""
     frames, records = examined_frame(image, image.strongest_frame())
-    frames = np.nan_to_num(np.asarray(frames, np.float32).reshape(1, -1), posinf=0, neginf=0)
+    frames = finite_rows(frames)
     return frames, VoxelEstimates.of(records, frames) if records is not None and describes(records, frames) else None
 
 
 def _as_map(image: Image, values: Array) -> Image:
     """``values`` (1, voxels) in the unit of ``image`` as an image of their own, in µg if it gives amounts."""
     unit = image.unit if why_no_amount(image) else IRON_UNIT
-    data = (values * unit_factor(image, unit)).astype(np.float32).reshape(1, *image.grid.shape)
-    lacking: dict[str, Any] = dict.fromkeys(("residual", "times", "amount_range", "evidence"))
-    return replace(image, data=data, unit=unit, changes=(), others=(), **lacking)
+    return replace(derived_map(image, values * unit_factor(image, unit), unit), others=())
 
 
 def _point_errors(image: Image, frames: Array, voxels: VoxelEstimates | None) -> Array:

@@ -13,7 +13,7 @@ from chebmpi.data.image import Image
 from chebmpi.data.units import CONCENTRATION_UNIT, IRON_UNIT, unit_factor, why_no_amount
 from chebmpi.io.exchange.tables import save_table
 from chebmpi.io.files import PathLike
-from chebmpi.io.frames import examined_blocks
+from chebmpi.io.frames import examined_blocks, finite_rows
 from chebmpi.io.opening import open_images
 from chebmpi.io.summary import amount_caveat, doubt_summary
 from chebmpi.workflows.detection import Estimates, RegionEstimator, detection_limit_map, refitted_map
@@ -211,7 +211,7 @@ def measure_regions(image: Image, regions: Iterable[Region]) -> Measurements:
     sums, peaks, maps = np.zeros((count, len(regions))), np.zeros((count, len(regions))), TimeMaps(image)
     estimator = RegionEstimator(image, regions)
     for places, frames, _, records in examined_blocks(image, "Measuring"):
-        values = np.nan_to_num(np.asarray(frames, np.float32).reshape(len(frames), -1), posinf=0, neginf=0)
+        values = finite_rows(frames)
         if not estimator.add(values, records):
             return measure_regions(replace(image, evidence=None), regions)
         sums[places] = values @ shares.T

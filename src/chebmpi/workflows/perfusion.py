@@ -12,11 +12,11 @@ from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import Notice, Notices, worst_first
 from chebmpi.common.runtime import require_memory
 from chebmpi.common.threads import one_blas_thread
-from chebmpi.data.image import Image
+from chebmpi.data.image import Image, derived_map
 from chebmpi.data.units import CONCENTRATION_UNIT, IRON_UNIT, unit_factor, unit_named, why_no_amount
 from chebmpi.io.exchange.tables import save_table
 from chebmpi.io.files import PathLike
-from chebmpi.io.frames import frame_blocks
+from chebmpi.io.frames import finite_rows, frame_blocks
 from chebmpi.io.summary import doubt_summary
 from chebmpi.workflows.deconvolution import Deconvolution
 from chebmpi.workflows.passage import EDGE, Passage, find_passage
@@ -124,8 +124,7 @@ def _maps(part: _Contrast, deconvolution: Deconvolution) -> dict[str, Image]:
     require_memory(8.0 * deconvolution.point_count * voxels, "A map of perfusion")
     points = np.zeros((deconvolution.point_count, voxels), np.float32)
     for places, frames, _ in frame_blocks(image, "Reading the curves"):
-        values = np.asarray(frames, np.float32).reshape(len(frames), -1)
-        deconvolution.add(points, places, np.nan_to_num(values, posinf=0, neginf=0))
+        deconvolution.add(points, places, finite_rows(frames))
     changing = np.flatnonzero(np.ptp(points, axis=0) > _MAPPED_SHARE * part.artery_peak)
     fit = deconvolution.fit(points[:, changing])
     has_bolus = fit.significance > _MAPPED_ERRORS
@@ -135,9 +134,7 @@ def _maps(part: _Contrast, deconvolution: Deconvolution) -> dict[str, Image]:
         data = np.full((1, *image.grid.shape), np.nan, np.float32)
         data.flat[changing[is_known]] = values[is_known]
         notes = tuple(dict.fromkeys((*image.notes, *part.warnings)))
-        return replace(
-            image, data=data, unit=unit, notes=notes, residual=None, times=None, changes=(), amount_range=None
-        )
+        return replace(derived_map(image, data, unit), notes=notes)
 
     return {
         "relative_volume": as_image(fit.volume, has_bolus, "relative"),

@@ -1,13 +1,12 @@
 """Maps of a series over time."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from chebmpi.common.arrays import Array
 from chebmpi.common.notices import Notice, Notices
-from chebmpi.data.image import ARBITRARY_UNIT, Image
+from chebmpi.data.image import ARBITRARY_UNIT, Image, derived_map
 from chebmpi.data.units import IRON_UNIT, unit_factor, why_no_amount
 from chebmpi.methods import method_named
 from chebmpi.settings import Settings
@@ -73,11 +72,9 @@ class TimeMaps:
         if len(self._times) == 1:
             return None, None
 
-        def as_image(values: Array, unit: str) -> Image:
-            data = values.reshape(1, *image.grid.shape).astype(np.float32)
-            return replace(image, data=data, unit=unit, residual=None, times=None, changes=(), amount_range=None)
-
         timed = np.where(self._peak >= _TIMED_SHARE * self._peak.max(), self._time, np.nan)
         if why_no_amount(image):
-            return as_image(timed, "s"), as_image(self._area, ARBITRARY_UNIT)
-        return as_image(timed, "s"), as_image(self._area * unit_factor(image, IRON_UNIT), "µg s per voxel")
+            return derived_map(image, timed, "s"), derived_map(image, self._area, ARBITRARY_UNIT)
+        return derived_map(image, timed, "s"), derived_map(
+            image, self._area * unit_factor(image, IRON_UNIT), "µg s per voxel"
+        )
