@@ -53,12 +53,6 @@ def draw_time_signal(figure: Figure, spectrum: Spectrum, times: Array, samples: 
 def draw_likelihood(axes: Axes, tracer: Tracer) -> None:
     """How well each diameter and anisotropy suits the scan, with the estimate and its ranges."""
     likelihood = np.transpose(tracer.likelihood)
-    if len(tracer.anisotropies) == 1:
-        axes.plot(tracer.diameters, likelihood[0] / likelihood.max(), ".-")
-        axes.axvspan(*tracer.diameter_range, color="red", alpha=0.15, lw=0)
-        axes.axvline(tracer.core_diameter_nm, color="red")
-        axes.set(xlabel="core diameter (nm)", ylabel="likelihood")
-        return
     shown = np.log10(np.maximum(likelihood / likelihood.max(), 1e-3))
     mesh = axes.pcolormesh(tracer.diameters, tracer.anisotropies, shown, shading="nearest", cmap="viridis", vmin=-3)
     point = (tracer.core_diameter_nm, tracer.anisotropy)
