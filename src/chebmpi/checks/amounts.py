@@ -9,7 +9,7 @@ from chebmpi.common.notices import Notice, Notices
 from chebmpi.data.tracer import RANGES, AmountRange, Basis, Tracer
 from chebmpi.methods import method_named
 from chebmpi.models.base import Readout
-from chebmpi.physics.grid import Grid
+from chebmpi.physics.grid import Grid, pixel_centres
 from chebmpi.settings import Settings
 from chebmpi.signal.chain import ReceiveChain
 
@@ -66,7 +66,7 @@ def filled_share(unknowns: Array, readout: Readout) -> float:
         is_between &= np.flip(np.maximum.accumulate(np.flip(is_tracer, axis), axis), axis)
     in_view = is_between[readout.inside(unknowns.shape)]
     if readout.is_round:
-        rows, columns = ((np.arange(size) + 0.5) / size * 2 - 1 for size in in_view.shape[-2:])
+        rows, columns = map(pixel_centres, in_view.shape[-2:])
         in_view = in_view[..., np.hypot(rows[:, None], columns) <= 1]
     return float(in_view.mean())
 
