@@ -60,6 +60,11 @@ class DriveError:
     doubt: float
     misfit: float
 
+    @property
+    def is_negligible(self) -> bool:
+        """Whether ``across`` is too small to matter, or to tell from its doubt."""
+        return bool(np.linalg.norm(self.across) < max(_NEGLIGIBLE, _SIGNIFICANT * self.doubt))
+
 
 def _nearest(angles: Array) -> Array:
     """Within ±π/2."""
@@ -192,7 +197,7 @@ def drive_turn(values: Array, noise: Array, bins: Array, sequence: Sequence, deg
     if len(sequence.axes) == 1:
         return nothing, _line_notes(values, noise, bins, sequence, degree)
     error = estimate_drive_error(values, noise, bins, lowest_orders(sequence, bins), sequence, degree)
-    if error is None or np.linalg.norm(error.across) < max(_NEGLIGIBLE, _SIGNIFICANT * error.doubt):
+    if error is None or error.is_negligible:
         return nothing, ()
     if sequence.coupling and error.misfit >= _COHERENT:
         return nothing, ()  # A profile has measured the phases, and what is left of its coupling would feign more.
@@ -217,7 +222,7 @@ def drive_turn(values: Array, noise: Array, bins: Array, sequence: Sequence, deg
 def _turn_of_tones(values: Array, noise: Array, bins: Array, sequence: Sequence, degree: int) -> tuple[Array, Notices]:
     """`drive_turn` where the periods together settle each tone's half turn later, so that no mirror is in doubt."""
     error = estimate_drive_error(values, noise, bins, lowest_orders(sequence, bins), sequence, degree)
-    if error is None or np.linalg.norm(error.across) < max(_NEGLIGIBLE, _SIGNIFICANT * error.doubt):
+    if error is None or error.is_negligible:
         return np.zeros(len(sequence.axes)), ()
     found = (
         f"Beside a common delay, the tones' phases are off by {_per_axis(error.across, sequence)}; that was corrected."
