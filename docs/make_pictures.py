@@ -16,7 +16,7 @@ from support.anatomy import write_mri
 from support.window import (
     PLUGIN,
     click,
-    click_at,
+    click_regions,
     draw_box,
     drop,
     measured,
@@ -27,7 +27,6 @@ from support.window import (
     press,
     settle,
     type_on,
-    type_text,
 )
 
 import chebmpi
@@ -111,12 +110,7 @@ def study(folder):
     click(dock.study_bar.run_button)
     settle(dock.study_bar)
     stage = dock.open_stage("Measure")
-    click(stage.tools.click_button)
-    pause(0.3)
-    type_text(stage.tools.rule_form.margin, "2")
-    for name, point in (("liver", grafts.LIVER), ("graft", grafts.GRAFT)):
-        click_at(viewer, *point)
-        type_on(viewer, name)
+    click_regions(viewer, stage, "2", liver=grafts.LIVER, graft=grafts.GRAFT)
     measured(stage)
     capture(viewer, "study")
     viewer.close()

@@ -7,6 +7,7 @@ from support.window import (
     choose_file,
     click,
     click_at,
+    click_regions,
     draw_box,
     drop,
     measured,
@@ -53,12 +54,7 @@ def test_a_graft_fades_below_the_limit(viewer, tmp_path, monkeypatch):
     click(dock.study_bar.run_button)
     settle(dock.study_bar)
     stage = dock.open_stage("Measure")
-    click(stage.tools.click_button)
-    pause(0.3)
-    type_text(stage.tools.rule_form.margin, "2")
-    for name, point in (("liver", grafts.LIVER), ("graft", grafts.GRAFT)):
-        click_at(viewer, *point)
-        type_on(viewer, name)
+    click_regions(viewer, stage, "2", liver=grafts.LIVER, graft=grafts.GRAFT)
     assert measured(stage).names == ("liver", "graft")
     assert [viewer.layers["counted"].get_value(point, world=True) for point in ((2, -5), (-5, 6), (8, 8))] == [1, 2, 0]
     click(stage.animals_button)

@@ -165,3 +165,13 @@ def open_dock(viewer, name="Workbench"):
 
 def visible_names(viewer):
     return [layer.name for layer in viewer.layers if layer.visible]
+
+
+def click_regions(viewer, stage, margin, **points):
+    """Make a named threshold region at each (x, y), with this ``margin`` typed in."""
+    click(stage.tools.click_button)
+    pause(0.3)
+    type_text(stage.tools.rule_form.margin, margin)
+    for name, point in points.items():
+        click_at(viewer, *point)
+        type_on(viewer, name)
