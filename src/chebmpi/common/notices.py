@@ -1,7 +1,9 @@
 """What the user of a result should know, as data. The manual lists every code."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, Literal, Self, get_args
 
 from chebmpi.common.errors import ChebMPIWarning
@@ -52,6 +54,7 @@ class Notice(str):
 
 
 Notices = tuple[Notice, ...]
+_collector: ContextVar[list[Notice] | None] = ContextVar("collector", default=None)
 
 
 def has_code(notices: Iterable[Notice], *codes: str) -> bool:
@@ -70,6 +73,20 @@ def doubts(notices: Iterable[Notice]) -> Notices:
 
 
 def issue(notices: Iterable[Notice]) -> None:
-    """Give each to Python's warnings, as coming from the caller of the function that calls this."""
+    """Report notices: to the enclosing `collected` block, or else as Python warnings at the caller's caller."""
+    if (collector := _collector.get()) is not None:
+        collector.extend(notices)
+        return
     for notice in notices:
         warnings.warn(notice, ChebMPIWarning, stacklevel=3)
+
+
+@contextmanager
+def collected() -> Iterator[list[Notice]]:
+    """Gather what this thread gives to `issue` in a list, for a front end that shows the notices itself."""
+    notices: list[Notice] = []
+    token = _collector.set(notices)
+    try:
+        yield notices
+    finally:
+        _collector.reset(token)
