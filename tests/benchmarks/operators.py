@@ -12,16 +12,16 @@ from scipy import fft
 
 import chebmpi
 from benchmarks.measure import median_seconds, row, whole_process
-from chebmpi.models.dcr import COMPRESSION, LAMBDA, DirectChebyshev
+from chebmpi.forward_models.dcr import COMPRESSION, LAMBDA, DirectChebyshev
 from chebmpi.operators.basis import decompose
 from chebmpi.operators.compression import compress
 from chebmpi.operators.convolution import offsets_between
+from chebmpi.paper.cost import paper_operator
+from chebmpi.paper.kernels import paper_kernel
 from chebmpi.physics.grid import pixel_centres
 from chebmpi.settings import KernelSettings, ParticleSettings, SolverSettings
 from chebmpi.signal.chain import Setup
 from chebmpi.solvers.solve import solve
-from chebmpi.studies.cost import paper_operator
-from chebmpi.studies.kernels import paper_kernel
 
 
 def pair_seconds(operator):

@@ -6,7 +6,7 @@ from support import sequences
 import chebmpi
 from benchmarks.measure import median_seconds, row, whole_process
 from chebmpi.common.threads import one_blas_thread
-from chebmpi.models.periods_fit import PeriodsFit
+from chebmpi.forward_models.periods_fit import PeriodsFit
 from chebmpi.settings import KernelSettings, ParticleSettings
 from chebmpi.signal.chain import Setup
 

@@ -168,7 +168,7 @@ def test_the_demo_without_a_display_writes_a_png_and_says_so(tmp_path):
 
 
 def test_studies(tmp_path, monkeypatch):
-    monkeypatch.setattr("chebmpi.studies.phantoms.PAPER_PHANTOMS", ("dot", "rods7"))
+    monkeypatch.setattr("chebmpi.paper.phantoms.PAPER_PHANTOMS", ("dot", "rods7"))
     run("studies", "-o", tmp_path, "--largest-grid", 21)
     assert len(list(tmp_path.glob("*.png"))) == 5
     numbers = json.loads((tmp_path / "numbers.json").read_text())

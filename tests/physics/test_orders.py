@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support.physics import LINE, PLANE, SKEW, SPACE
 
-from chebmpi.models.blurred import chosen_bins
+from chebmpi.forward_models.blurred import chosen_bins
 from chebmpi.physics.orders import lowest_orders
 
 BAND = np.arange(53, 294)

@@ -7,8 +7,8 @@ import numpy as np
 from chebmpi.common.arrays import Array
 from chebmpi.common.notices import Notice, Notices
 from chebmpi.data.tracer import RANGES, AmountRange, Basis, Tracer
+from chebmpi.forward_models.base import Readout
 from chebmpi.methods import method_named
-from chebmpi.models.base import Readout
 from chebmpi.physics.grid import Grid, pixel_centres
 from chebmpi.settings import Settings
 from chebmpi.signal.chain import ReceiveChain

@@ -4,8 +4,8 @@ import math
 
 from chebmpi.checks.model_fit import POOR, ModelFit
 from chebmpi.common.notices import Notice, Notices
-from chebmpi.models.base import Model
-from chebmpi.models.weighted_fit import WeightedFit
+from chebmpi.forward_models.base import Model
+from chebmpi.forward_models.weighted_fit import WeightedFit
 from chebmpi.signal.chain import ReceiveChain
 from chebmpi.signal.geometry import Geometry
 from chebmpi.signal.spectrum import Spectrum

@@ -6,8 +6,8 @@ import numpy as np
 
 from chebmpi.common.arrays import Array, divide
 from chebmpi.common.notices import Notice, Notices
-from chebmpi.models.base import Readout
-from chebmpi.models.weighted_fit import WeightedFit, pilot_fit
+from chebmpi.forward_models.base import Readout
+from chebmpi.forward_models.weighted_fit import WeightedFit, pilot_fit
 from chebmpi.operators.signal_model import as_complex
 from chebmpi.physics.sequence import Sequence, scaled_pixels
 from chebmpi.settings import KernelSettings

@@ -143,7 +143,7 @@ def studies(
     overwrite: Overwrite = False,
 ) -> None:
     """Reproduce the paper's studies with the built-in simulator."""
-    from chebmpi.studies import run_studies
+    from chebmpi.paper import run_studies
 
     for path in run_studies(output, largest_grid, overwrite):
         say(f"Wrote {path}")

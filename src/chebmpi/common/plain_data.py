@@ -14,7 +14,7 @@ from scipy import sparse
 from chebmpi.common.arrays import Array
 
 #: The packages whose classes can be stored, and whose code alone decides what is stored.
-PACKAGES = ("common", "settings", "physics", "operators", "solvers", "signal", "models")
+PACKAGES = ("common", "settings", "physics", "operators", "solvers", "signal", "forward_models")
 _SPARSE = {"csr": sparse.csr_array, "csc": sparse.csc_array}
 
 

@@ -9,7 +9,7 @@ from chebmpi.common.arrays import Array
 from chebmpi.common.runtime import report
 from chebmpi.estimation.gain import log_gain_step
 from chebmpi.estimation.phase import band_polynomials
-from chebmpi.models.weighted_fit import MODEL_ERROR
+from chebmpi.forward_models.weighted_fit import MODEL_ERROR
 from chebmpi.operators.base import Operator
 from chebmpi.operators.interpolation import scattered_interpolation
 from chebmpi.operators.periods import periods_operator

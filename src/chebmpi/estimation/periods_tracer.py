@@ -21,7 +21,7 @@ from chebmpi.data.tracer import Tracer
 from chebmpi.estimation.gain import log_gain_step
 from chebmpi.estimation.periods_trial import TrialData
 from chebmpi.estimation.tracer import Estimate, likely_range, limit_notes
-from chebmpi.models.periods_fit import PeriodsFit
+from chebmpi.forward_models.periods_fit import PeriodsFit
 from chebmpi.operators.signal_model import as_complex
 from chebmpi.settings import KernelSettings, ParticleSettings
 from chebmpi.signal.chain import Measurement, Setup

@@ -7,7 +7,7 @@ import numpy as np
 
 from chebmpi.common.arrays import Array, divide
 from chebmpi.common.notices import Notice, Notices
-from chebmpi.models.periods_fit import PeriodsFit
+from chebmpi.forward_models.periods_fit import PeriodsFit
 from chebmpi.operators.base import Chain, Diagonal, Operator
 from chebmpi.operators.signal_model import as_complex, as_real
 from chebmpi.physics.periods import Periods

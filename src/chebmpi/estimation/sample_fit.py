@@ -18,7 +18,7 @@ from chebmpi.common.arrays import Array, divide
 from chebmpi.common.runtime import report
 from chebmpi.estimation.phase import band_polynomials, estimate_phase
 from chebmpi.estimation.unknowns import Freedom, Unknowns, freedoms, tracer_freedoms
-from chebmpi.models.weighted_fit import MODEL_ERROR
+from chebmpi.forward_models.weighted_fit import MODEL_ERROR
 from chebmpi.operators.kernel import Kernel
 from chebmpi.operators.path import PathTransform, box_nodes
 from chebmpi.operators.signal_model import point_responses

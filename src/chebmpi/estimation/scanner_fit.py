@@ -10,7 +10,7 @@ from chebmpi.common.arrays import Array
 from chebmpi.estimation.drive_phases import estimate_drive_error
 from chebmpi.estimation.sample_fit import PHASE_DEGREE, START_SCALES, Refinement, Sample, SampleModel, movable, refined
 from chebmpi.estimation.unknowns import Freedom, Unknowns, scanner_freedoms, tracer_freedoms
-from chebmpi.models.weighted_fit import MODEL_ERROR
+from chebmpi.forward_models.weighted_fit import MODEL_ERROR
 from chebmpi.physics.orders import lowest_orders
 from chebmpi.settings import ParticleSettings, ScannerFlaws
 from chebmpi.settings.scanner import Uncertainty

@@ -11,7 +11,7 @@ from chebmpi.common.runtime import report
 from chebmpi.estimation.drive_phases import turn_factor, turned_chain
 from chebmpi.estimation.gain import log_gain_step
 from chebmpi.estimation.phase import ChainPhase, PhaseError, band_polynomials
-from chebmpi.models.weighted_fit import WeightedFit, pilot_fit
+from chebmpi.forward_models.weighted_fit import WeightedFit, pilot_fit
 from chebmpi.operators.base import Operator
 from chebmpi.operators.signal_model import as_complex, as_real
 from chebmpi.physics.grid import AXIS_NAMES

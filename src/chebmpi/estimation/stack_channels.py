@@ -13,7 +13,7 @@ from chebmpi.common.notices import Notice
 from chebmpi.estimation.gain import log_gain_step
 from chebmpi.estimation.phase import ChainPhase, PhaseError, band_polynomials
 from chebmpi.estimation.self_calibration import channel_finding
-from chebmpi.models.base import Model
+from chebmpi.forward_models.base import Model
 from chebmpi.operators.signal_model import as_complex
 from chebmpi.physics.grid import AXIS_NAMES
 from chebmpi.settings import SolverSettings

@@ -16,7 +16,7 @@ from chebmpi.common.arrays import Array, batches, divide, row_norms
 from chebmpi.common.runtime import report
 from chebmpi.common.threads import in_parallel
 from chebmpi.estimation.phase import band_polynomials
-from chebmpi.models.weighted_fit import MODEL_ERROR
+from chebmpi.forward_models.weighted_fit import MODEL_ERROR
 from chebmpi.operators.bank import TracerBank
 from chebmpi.operators.mirror import parity_signs
 from chebmpi.physics.orders import drive_phase

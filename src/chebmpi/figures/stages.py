@@ -9,7 +9,7 @@ from chebmpi.checks.report import CheckReport
 from chebmpi.common.arrays import Array
 from chebmpi.data.image import Image
 from chebmpi.data.tracer import Tracer
-from chebmpi.models.blurred import chosen_bins
+from chebmpi.forward_models.blurred import chosen_bins
 from chebmpi.operators.basis import KernelBasis
 from chebmpi.physics.grid import AXIS_NAMES
 from chebmpi.physics.orders import lowest_orders

@@ -5,7 +5,7 @@ Nothing else lists them: the settings take their names from the files, and all o
 
 from importlib import import_module
 
-from chebmpi.models.method import Method
+from chebmpi.forward_models.method import Method
 from chebmpi.settings import METHOD_NAMES
 
 

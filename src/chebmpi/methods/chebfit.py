@@ -1,9 +1,9 @@
 """The Chebyshev fit of the measured bins."""
 
-from chebmpi.models.chebfit import ChebyshevFit
-from chebmpi.models.joint_fit import JointFit
-from chebmpi.models.method import Method
-from chebmpi.models.periods_fit import PeriodsFit
+from chebmpi.forward_models.chebfit import ChebyshevFit
+from chebmpi.forward_models.joint_fit import JointFit
+from chebmpi.forward_models.method import Method
+from chebmpi.forward_models.periods_fit import PeriodsFit
 
 METHOD = Method(
     "chebfit",

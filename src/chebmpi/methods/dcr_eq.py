@@ -1,7 +1,7 @@
 """Direct Chebyshev reconstruction with the Langevin kernel."""
 
-from chebmpi.models.dcr import DirectChebyshev
-from chebmpi.models.method import Method
+from chebmpi.forward_models.dcr import DirectChebyshev
+from chebmpi.forward_models.method import Method
 
 METHOD = Method(
     "dcr-eq",

@@ -3,14 +3,14 @@
 from collections.abc import Hashable
 
 from chebmpi.common.cache import Stage, file_stamp
+from chebmpi.forward_models.base import Model, Readout
+from chebmpi.forward_models.chebfit import ChebyshevFit
+from chebmpi.forward_models.joint_fit import JointFit
+from chebmpi.forward_models.learned import Lesson, reach_of
+from chebmpi.forward_models.method import Method, Request
+from chebmpi.forward_models.weighted_fit import WeightedFit
 from chebmpi.io.opening import open_scan
 from chebmpi.io.points.table import TABLE_SUFFIXES
-from chebmpi.models.base import Model, Readout
-from chebmpi.models.chebfit import ChebyshevFit
-from chebmpi.models.joint_fit import JointFit
-from chebmpi.models.learned import Lesson, reach_of
-from chebmpi.models.method import Method, Request
-from chebmpi.models.weighted_fit import WeightedFit
 from chebmpi.operators.tables import Voxels
 from chebmpi.physics.grid import pixel_centres
 from chebmpi.settings import KernelSettings, ParticleSettings, SampleSettings

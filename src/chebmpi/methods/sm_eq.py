@@ -1,7 +1,7 @@
 """A system matrix that is simulated with the Langevin model."""
 
-from chebmpi.models.method import Method
-from chebmpi.models.simulated_matrix import SimulatedMatrix
+from chebmpi.forward_models.method import Method
+from chebmpi.forward_models.simulated_matrix import SimulatedMatrix
 
 METHOD = Method(
     "sm-eq",

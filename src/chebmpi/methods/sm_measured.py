@@ -1,10 +1,10 @@
 """The system matrix of a calibration scan."""
 
 from chebmpi.common.cache import FileStamp, Stage, file_stamp
+from chebmpi.forward_models.measured_matrix import measured_model
+from chebmpi.forward_models.method import Method, Request
+from chebmpi.forward_models.weighted_fit import WeightedFit
 from chebmpi.io.opening import open_scan
-from chebmpi.models.measured_matrix import measured_model
-from chebmpi.models.method import Method, Request
-from chebmpi.models.weighted_fit import WeightedFit
 from chebmpi.settings import MethodSettings
 from chebmpi.signal.spectrum import Spectrum
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from chebmpi.common.arrays import Array, along_axes, divide
 from chebmpi.data.evidence import VoxelEstimates
-from chebmpi.models.base import Readout
+from chebmpi.forward_models.base import Readout
 from chebmpi.solvers.second_look import SecondLook, summing_blurs
 
 #: A tracer is taken to show as another by this share at the least, since no calibration is exact.

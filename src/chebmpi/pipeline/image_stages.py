@@ -28,14 +28,14 @@ from chebmpi.data.scan import Scan
 from chebmpi.data.tracer import AmountRange, Tracer
 from chebmpi.estimation.feed_through import without_feed_through
 from chebmpi.estimation.sources import with_drive_sign
+from chebmpi.forward_models.base import Model, Problem
+from chebmpi.forward_models.blurred import BlurredImage
+from chebmpi.forward_models.chebfit import ChebyshevFit
+from chebmpi.forward_models.joint_fit import JointFit
+from chebmpi.forward_models.method import Method, Request
+from chebmpi.forward_models.weighted_fit import WeightedFit
 from chebmpi.io.mdf.metadata import scan_datasets
 from chebmpi.methods import method_named
-from chebmpi.models.base import Model, Problem
-from chebmpi.models.blurred import BlurredImage
-from chebmpi.models.chebfit import ChebyshevFit
-from chebmpi.models.joint_fit import JointFit
-from chebmpi.models.method import Method, Request
-from chebmpi.models.weighted_fit import WeightedFit
 from chebmpi.operators.basis import KernelBasis
 from chebmpi.operators.response import require_grid
 from chebmpi.physics.grid import AXIS_NAMES, Grid

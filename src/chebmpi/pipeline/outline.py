@@ -6,8 +6,8 @@ import numpy as np
 
 from chebmpi.checks.report import CheckReport
 from chebmpi.data.scan import Scan
+from chebmpi.forward_models.periods_fit import view_grid
 from chebmpi.io.summary import describe_scan, imaging_obstacle, seen_geometry
-from chebmpi.models.periods_fit import view_grid
 from chebmpi.pipeline.choice import with_default_method
 from chebmpi.settings import Settings
 from chebmpi.signal.band import band_limits

@@ -8,7 +8,7 @@ from chebmpi.common.cache import Stage
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.estimation.sources import given_transfer_function
 from chebmpi.estimation.stack_channels import with_stack_channels
-from chebmpi.models.base import Model
+from chebmpi.forward_models.base import Model
 from chebmpi.pipeline.prepared import PreparedScan, Signal
 from chebmpi.pipeline.steps import Steps
 from chebmpi.pipeline.tracer_stage import without_cross_talk

@@ -15,10 +15,10 @@ from chebmpi.common.threads import one_blas_thread
 from chebmpi.data.image import Image
 from chebmpi.data.scan import Scan
 from chebmpi.data.tracer import Tracer
+from chebmpi.forward_models.method import MODELS
 from chebmpi.io.files import PathLike
 from chebmpi.io.opening import open_scan
 from chebmpi.io.toml.settings import anchored
-from chebmpi.models.method import MODELS
 from chebmpi.operators.basis import KernelBasis
 from chebmpi.physics.magnetisation import Magnetisation
 from chebmpi.physics.own_model import OwnMagnetisation

@@ -8,9 +8,9 @@ import numpy as np
 from chebmpi.common.arrays import Array
 from chebmpi.common.runtime import report
 from chebmpi.data.image import Image
+from chebmpi.forward_models.periods_fit import view_grid
+from chebmpi.forward_models.projections import blurred_projection
 from chebmpi.io.mdf.metadata import scan_datasets
-from chebmpi.models.periods_fit import view_grid
-from chebmpi.models.projections import blurred_projection
 from chebmpi.physics.grid import SLICE_THICKNESS, Grid
 from chebmpi.physics.periods import Periods
 from chebmpi.pipeline.prepare import prepare

@@ -13,8 +13,8 @@ from chebmpi.common.arrays import Array, batches, divide, row_dots, row_norms
 from chebmpi.common.runtime import CHUNK_BYTES, memory_limit, report, require_memory
 from chebmpi.common.threads import one_blas_thread
 from chebmpi.data.evidence import record_type
-from chebmpi.models.base import Problem, Readout
-from chebmpi.models.blurred import BlurredImage
+from chebmpi.forward_models.base import Problem, Readout
+from chebmpi.forward_models.blurred import BlurredImage
 from chebmpi.operators.dense import DenseOperator
 from chebmpi.operators.signal_model import as_complex, as_real
 from chebmpi.physics.grid import Grid

@@ -25,12 +25,12 @@ from chebmpi.estimation.periods_trial import FEWEST_PERIODS, prediction_error
 from chebmpi.estimation.self_calibration import self_calibrate
 from chebmpi.estimation.sources import given_drive_sign, given_transfer_function, possible_calibrations, with_drive_sign
 from chebmpi.estimation.tracer import Estimate, assumed
+from chebmpi.forward_models.chebfit import ChebyshevFit
+from chebmpi.forward_models.method import Request
+from chebmpi.forward_models.periods_fit import PeriodsFit
+from chebmpi.forward_models.weighted_fit import WeightedFit
 from chebmpi.io.opening import open_scan
 from chebmpi.methods import method_named
-from chebmpi.models.chebfit import ChebyshevFit
-from chebmpi.models.method import Request
-from chebmpi.models.periods_fit import PeriodsFit
-from chebmpi.models.weighted_fit import WeightedFit
 from chebmpi.physics.own_model import OwnMagnetisation
 from chebmpi.pipeline.prepared import PreparedScan, Signal
 from chebmpi.pipeline.tracer_stage import find_tracer, own_tracer, under_estimate, with_refined_gain

@@ -14,7 +14,7 @@ from chebmpi.data.tracer import Tracer
 from chebmpi.estimation.periods_tracer import estimate_from_periods, refined_gain
 from chebmpi.estimation.self_calibration import gain_basis, with_gain
 from chebmpi.estimation.tracer import Estimate, assumed, estimate_tracer, is_gain_free
-from chebmpi.models.periods_fit import PeriodsFit
+from chebmpi.forward_models.periods_fit import PeriodsFit
 from chebmpi.operators.bank import TracerBank
 from chebmpi.pipeline.prepared import Signal
 from chebmpi.settings import ParticleSettings, Settings

@@ -16,7 +16,7 @@ from chebmpi.checks.strength import holds_tracer
 from chebmpi.common.notices import Notice
 from chebmpi.estimation.drive_phases import with_drive_phases
 from chebmpi.estimation.self_calibration import self_calibrate
-from chebmpi.models.weighted_fit import WeightedFit
+from chebmpi.forward_models.weighted_fit import WeightedFit
 from chebmpi.physics.grid import AXIS_NAMES
 from chebmpi.settings import FrameSettings
 from chebmpi.signal.chain import ReceiveChain

@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from chebmpi.figures.panels import draw_image
+from chebmpi.paper.kernels import Study
 from chebmpi.pipeline.pipeline import Pipeline
 from chebmpi.simulation.phantoms import PAPER_PHANTOMS, phantom
 from chebmpi.simulation.simulator import simulate
-from chebmpi.studies.kernels import Study
 from chebmpi.workflows.comparison import relative_error
 
 _ROWS: dict[str, dict[str, Any]] = {

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from chebmpi.models.base import Readout
-from chebmpi.models.weighted_fit import WeightedFit
+from chebmpi.forward_models.base import Readout
+from chebmpi.forward_models.weighted_fit import WeightedFit
 from chebmpi.operators.compression import compress
 from chebmpi.operators.signal_model import spectrum_operator
 from chebmpi.operators.tables import Voxels, mirrored_fit, suits_mirror, wants_no_rank

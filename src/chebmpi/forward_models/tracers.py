@@ -9,7 +9,7 @@ import numpy as np
 from chebmpi.common.arrays import divide
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.data.scan import Scan
-from chebmpi.models.weighted_fit import WeightedFit
+from chebmpi.forward_models.weighted_fit import WeightedFit
 from chebmpi.operators.contrasts import side_by_side
 
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from chebmpi.common.arrays import Array
 from chebmpi.common.runtime import require_memory
-from chebmpi.models.base import Readout
-from chebmpi.models.chebfit import ChebyshevFit
-from chebmpi.models.weighted_fit import WeightedFit
+from chebmpi.forward_models.base import Readout
+from chebmpi.forward_models.chebfit import ChebyshevFit
+from chebmpi.forward_models.weighted_fit import WeightedFit
 from chebmpi.operators.base import Matrix, Operator
 from chebmpi.operators.dense import MAX_DENSE_SIDE, DenseOperator
 from chebmpi.operators.signal_model import as_real, system_matrix

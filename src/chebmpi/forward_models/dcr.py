@@ -3,8 +3,8 @@
 import numpy as np
 
 from chebmpi.common.arrays import Array
-from chebmpi.models.base import VOLUME_STOPPING, LambdaRule, Model, Problem, Readout
-from chebmpi.models.blurred import BlurredImage, missing_terms
+from chebmpi.forward_models.base import VOLUME_STOPPING, LambdaRule, Model, Problem, Readout
+from chebmpi.forward_models.blurred import BlurredImage, missing_terms
 from chebmpi.operators.base import Chain, Diagonal, Operator
 from chebmpi.operators.compression import compress
 from chebmpi.operators.dense import DenseOperator

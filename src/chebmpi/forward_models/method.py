@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from chebmpi.common.cache import Stage, StageCache
 from chebmpi.common.disk_cache import kept_on_disk
-from chebmpi.models.base import Model
+from chebmpi.forward_models.base import Model
 from chebmpi.physics.magnetisation import Magnetisation
 from chebmpi.settings import KernelSettings, ParticleSettings, Settings
 from chebmpi.signal.chain import Setup

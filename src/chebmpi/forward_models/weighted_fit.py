@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from chebmpi.common.arrays import Array, divide
-from chebmpi.models.base import VOLUME_STOPPING, LambdaRule, Model, Problem
+from chebmpi.forward_models.base import VOLUME_STOPPING, LambdaRule, Model, Problem
 from chebmpi.operators.base import Chain, Diagonal, Operator
 from chebmpi.operators.dense import DenseOperator
 from chebmpi.operators.signal_model import as_real

@@ -7,9 +7,9 @@ import numpy as np
 
 from chebmpi.common.arrays import Array
 from chebmpi.common.runtime import require_memory
-from chebmpi.models.base import Problem, Readout
-from chebmpi.models.chebfit import MARGIN
-from chebmpi.models.weighted_fit import WeightedFit
+from chebmpi.forward_models.base import Problem, Readout
+from chebmpi.forward_models.chebfit import MARGIN
+from chebmpi.forward_models.weighted_fit import WeightedFit
 from chebmpi.operators.periods import periods_operator
 from chebmpi.physics.grid import Grid
 from chebmpi.physics.sequence import DEFAULT_PIXELS, pixels_per_axis

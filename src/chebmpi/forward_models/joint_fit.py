@@ -11,10 +11,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from chebmpi.common.runtime import require_memory
-from chebmpi.models.base import Model, Problem, Readout
-from chebmpi.models.chebfit import ChebyshevFit
-from chebmpi.models.simulated_matrix import matrix_operator
-from chebmpi.models.weighted_fit import WeightedFit
+from chebmpi.forward_models.base import Model, Problem, Readout
+from chebmpi.forward_models.chebfit import ChebyshevFit
+from chebmpi.forward_models.simulated_matrix import matrix_operator
+from chebmpi.forward_models.weighted_fit import WeightedFit
 from chebmpi.operators.signal_model import system_matrix
 from chebmpi.operators.tables import Voxels, mirrored_fit, suits_mirror, wants_no_rank
 from chebmpi.operators.windows import Windows

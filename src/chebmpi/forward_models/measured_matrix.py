@@ -8,9 +8,9 @@ import numpy as np
 from chebmpi.calibration.reading import Calibration, ChosenRows, read_best_rows
 from chebmpi.calibration.units import Units
 from chebmpi.data.scan import Scan
-from chebmpi.models.base import Readout
-from chebmpi.models.tracers import of_all_tracers, tracer_names
-from chebmpi.models.weighted_fit import WeightedFit
+from chebmpi.forward_models.base import Readout
+from chebmpi.forward_models.tracers import of_all_tracers, tracer_names
+from chebmpi.forward_models.weighted_fit import WeightedFit
 from chebmpi.operators.base import Chain, Matrix, Operator, Scatter
 from chebmpi.operators.dense import MAX_DENSE_SIDE, DenseOperator
 from chebmpi.physics.grid import Grid

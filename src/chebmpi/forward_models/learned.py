@@ -13,10 +13,10 @@ from chebmpi.calibration.units import Units
 from chebmpi.common.arrays import Array
 from chebmpi.common.disk_cache import kept_on_disk
 from chebmpi.data.scan import Scan
-from chebmpi.models.base import Readout
-from chebmpi.models.joint_fit import window_view
-from chebmpi.models.tracers import of_all_tracers, tracer_names
-from chebmpi.models.weighted_fit import WeightedFit
+from chebmpi.forward_models.base import Readout
+from chebmpi.forward_models.joint_fit import window_view
+from chebmpi.forward_models.tracers import of_all_tracers, tracer_names
+from chebmpi.forward_models.weighted_fit import WeightedFit
 from chebmpi.operators.dense import DenseOperator
 from chebmpi.operators.patterns import PatternBank, lattice_size
 from chebmpi.operators.tables import Voxels

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from chebmpi.figures.panels import save_figure
 from chebmpi.io.files import atomic_output, check_output
-from chebmpi.studies.cost import cost_study
-from chebmpi.studies.kernels import Study, basis_study, kernel_study, rank_study
-from chebmpi.studies.phantoms import phantom_study
+from chebmpi.paper.cost import cost_study
+from chebmpi.paper.kernels import Study, basis_study, kernel_study, rank_study
+from chebmpi.paper.phantoms import phantom_study
 
 
 def run_studies(folder: Path, largest_grid: int, overwrite: bool) -> Iterator[Path]:

@@ -5,14 +5,14 @@ import time
 import numpy as np
 from matplotlib.figure import Figure
 
-from chebmpi.models.dcr import LAMBDA
+from chebmpi.forward_models.dcr import LAMBDA
 from chebmpi.operators.base import Operator
 from chebmpi.operators.basis import KernelBasis
 from chebmpi.operators.response import response_operator
+from chebmpi.paper.kernels import Study, paper_kernel
 from chebmpi.physics.grid import pixel_centres
 from chebmpi.solvers.iterations import fista
 from chebmpi.solvers.regularisers import Regulariser
-from chebmpi.studies.kernels import Study, paper_kernel
 
 _RANKS = (1, 3, 5, 10)
 
