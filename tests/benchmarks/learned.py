@@ -15,7 +15,7 @@ import chebmpi
 from benchmarks.measure import row, whole_process
 from chebmpi.data.scan import CalibrationGrid, MemorySource
 from chebmpi.signal.geometry import imaging_geometry
-from chebmpi.workflows.places import proposed_places
+from chebmpi.workflows.sample_positions import proposed_positions
 
 MOMENT = ("--sample-moment", 4e-7)
 #: The reference tracers, with the phantoms of each.
@@ -59,7 +59,9 @@ def _excerpt(name, places, path, is_calibration=True):
 def _twenty(tracer, folder):
     if tracer != "neel-wide":
         return reference_path(f"{tracer}-points")
-    places = proposed_places(imaging_geometry(chebmpi.open_scan(reference_path("neel-wide-dot")), chebmpi.Settings()))
+    places = proposed_positions(
+        imaging_geometry(chebmpi.open_scan(reference_path("neel-wide-dot")), chebmpi.Settings())
+    )
     return _excerpt("neel-wide-calibration", places, folder / "twenty.mdf")
 
 

@@ -9,7 +9,7 @@ from support.sharing import shared_pipeline
 
 import chebmpi
 from benchmarks.measure import row
-from chebmpi.common.notices import doubts
+from chebmpi.common.notices import warnings_among
 from chebmpi.data.scan import MemorySource
 
 FIT = {"method": "chebfit", "estimate_tracer": False}
@@ -67,7 +67,7 @@ def _summary(image, phantom):
     if limits:
         amount = patches.amount(image, phantom)
         parts.append(f"amount {amount:.2f} ({amount * limits.low:.2f} to {amount * limits.high:.2f})")
-    return ", ".join([*parts, *(notice.code for notice in doubts(image.warnings))])
+    return ", ".join([*parts, *(notice.code for notice in warnings_among(image.warnings))])
 
 
 def remedies(folder):

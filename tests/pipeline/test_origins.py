@@ -11,7 +11,7 @@ from support.command import run
 from support.sharing import shared_pipeline
 
 import chebmpi
-from chebmpi.common.notices import Notice, doubts
+from chebmpi.common.notices import Notice, warnings_among
 from chebmpi.data.scan import MemorySource
 from chebmpi.data.volume import transformed
 from chebmpi.io.toml.profiles import save_profile, with_profile
@@ -30,7 +30,7 @@ NOISE = {"noise": 0.01, "background_count": 2}
 
 
 def codes(image):
-    return [notice.code for notice in doubts(image.warnings)]
+    return [notice.code for notice in warnings_among(image.warnings)]
 
 
 def fit(scan, size_mm=2, **changes):

@@ -18,7 +18,7 @@ from chebmpi.operators.interpolation import local_interpolation
 from chebmpi.settings import GeometrySettings
 from chebmpi.signal.geometry import imaging_geometry
 from chebmpi.simulation.simulator import empty_scanner
-from chebmpi.workflows.places import proposed_places
+from chebmpi.workflows.sample_positions import proposed_positions
 from support import family, relaxing
 from support.realistic import resonant_chain
 
@@ -126,7 +126,7 @@ class Scanner(family.Scanner):
         return np.fft.irfft(spectrum * self.chain * np.exp(1j * (self.phase - 2 * np.pi * frequencies * self.delay)))
 
     def places(self, count=20):
-        return proposed_places(imaging_geometry(self.template, GeometrySettings()), count)
+        return proposed_positions(imaging_geometry(self.template, GeometrySettings()), count)
 
     def calibration(self, tracer, places, noise=0.01, stated=None):
         """A sample at ``places`` (places, 3), or on that grid, in a file that may have ``stated`` others."""

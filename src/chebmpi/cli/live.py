@@ -12,7 +12,7 @@ import numpy as np
 
 from chebmpi.cli.console import say, show_rows, warn
 from chebmpi.common.errors import ChebMPIError
-from chebmpi.common.notices import doubts
+from chebmpi.common.notices import warnings_among
 from chebmpi.data.image import MOMENT_UNIT, Image
 from chebmpi.data.scan import Scan
 from chebmpi.io.files import check_output
@@ -43,7 +43,7 @@ class LinePerSecond:
         self._printed, self._codes = -np.inf, set[str]()
 
     def __call__(self, image: Image) -> None:
-        warn(doubt for doubt in doubts(image.warnings) if doubt.code not in self._codes)
+        warn(doubt for doubt in warnings_among(image.warnings) if doubt.code not in self._codes)
         self._codes |= {note.code for note in image.warnings}
         if time.monotonic() - self._printed < _SECONDS_PER_LINE:
             return

@@ -28,7 +28,7 @@ def propose_places(
     from chebmpi.figures.places import places_figure
     from chebmpi.io.exchange.tables import check_table_suffix, save_table
     from chebmpi.signal.geometry import imaging_geometry, require_lissajous
-    from chebmpi.workflows.places import place_rows, proposed_places
+    from chebmpi.workflows.sample_positions import position_rows, proposed_positions
 
     inputs, picture = checked_inputs(output, overwrite, settings, scan, settings_file), output.with_suffix(".png")
     check_table_suffix(output)
@@ -37,7 +37,7 @@ def propose_places(
     warn(opened.notes)
     geometry = imaging_geometry(opened, settings)
     require_lissajous(geometry, opened, "a calibration")
-    places = proposed_places(geometry, count)
-    save_table(place_rows(places), output, overwrite=overwrite, inputs=inputs)
+    places = proposed_positions(geometry, count)
+    save_table(position_rows(places), output, overwrite=overwrite, inputs=inputs)
     save_figure(places_figure(places, geometry), picture, overwrite, inputs)
     say(f"Wrote {output} and {picture}, with {len(places)} places")

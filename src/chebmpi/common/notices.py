@@ -67,7 +67,7 @@ def worst_first(notices: Iterable[Notice]) -> Notices:
     return tuple(sorted(dict.fromkeys(notices), key=lambda notice: -SEVERITIES.index(notice.severity)))
 
 
-def doubts(notices: Iterable[Notice]) -> Notices:
+def warnings_among(notices: Iterable[Notice]) -> Notices:
     """Those that put a result in doubt, `worst_first`."""
     return worst_first(notice for notice in notices if notice.severity != "note")
 

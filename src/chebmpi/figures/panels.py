@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 
 from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError, printable
-from chebmpi.common.notices import Notice, Notices, doubts
+from chebmpi.common.notices import Notice, Notices, warnings_among
 from chebmpi.io.files import PathLike, atomic_output, check_output
 from chebmpi.io.suffixes import FIGURES
-from chebmpi.io.summary import doubt_summary
+from chebmpi.io.summary import warning_summary
 from chebmpi.physics.grid import Grid
 
 #: Further doubts are given by their codes, so that the text does not outgrow the picture.
@@ -41,13 +41,13 @@ def draw_image(axes: Axes, values: Array, grid: Grid, signed: bool = False, **st
 
 def _doubt_lines(doubtful: Notices, width: int) -> list[str]:
     sentences = [f"{notice.severity.upper()}: {notice} [{notice.code}]" for notice in doubtful[:_MOST_IN_FULL]]
-    sentences += [f"Also: {rest}"] if (rest := doubt_summary(doubtful[_MOST_IN_FULL:])) else []
+    sentences += [f"Also: {rest}"] if (rest := warning_summary(doubtful[_MOST_IN_FULL:])) else []
     return [line for sentence in sentences for line in textwrap.wrap(printable(sentence), width)]
 
 
 def add_doubts(figure: Figure, notices: Iterable[Notice]) -> None:
     """Write the `doubts` among ``notices`` under a finished ``figure``, which grows by the room that they take."""
-    if not (doubtful := doubts(notices)):
+    if not (doubtful := warnings_among(notices)):
         return
     width, height = figure.get_size_inches()
     lines = _doubt_lines(doubtful, int(width * 72 / (_LETTER_WIDTH * _DOUBT_POINTS)))
@@ -58,7 +58,7 @@ def add_doubts(figure: Figure, notices: Iterable[Notice]) -> None:
 
 def add_doubt_codes(figure: Figure, notices: Iterable[Notice]) -> None:
     """The short form of `add_doubts`, for a small plot of fixed size, on a light or a dark ground."""
-    if summary := doubt_summary(notices):
+    if summary := warning_summary(notices):
         width = int(figure.get_figwidth() * 72 / (_LETTER_WIDTH * _DOUBT_POINTS))
         text = textwrap.fill(f"⚠ {summary}", width, max_lines=2, placeholder=" …")
         figure.supxlabel(text, fontsize=_DOUBT_POINTS, color=_BRIGHT_DOUBT_COLOUR, parse_math=False)

@@ -7,7 +7,7 @@ import numpy as np
 
 from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError, printable
-from chebmpi.common.notices import Notice, doubts
+from chebmpi.common.notices import Notice, warnings_among
 from chebmpi.common.runtime import report
 from chebmpi.data.image import MOMENT_UNIT, Image
 from chebmpi.data.scan import Scan
@@ -176,9 +176,12 @@ def rounded(value: float) -> str:
     return f"{float(f'{value:.3g}'):g}"
 
 
-def doubt_summary(notices: Iterable[Notice]) -> str:
+def warning_summary(notices: Iterable[Notice]) -> str:
     """The `doubts` for a cell of a table, as "clipping (do not trust); noisy (warning)"; plain text has no code."""
-    named = (f"{notice if notice.code == 'uncoded' else notice.code} ({notice.severity})" for notice in doubts(notices))
+    named = (
+        f"{notice if notice.code == 'uncoded' else notice.code} ({notice.severity})"
+        for notice in warnings_among(notices)
+    )
     return printable("; ".join(dict.fromkeys(named)))
 
 

@@ -8,13 +8,13 @@ from pathlib import Path
 from chebmpi.figures.panels import save_figure
 from chebmpi.io.files import atomic_output, check_output
 from chebmpi.paper.cost import cost_study
-from chebmpi.paper.kernels import Study, basis_study, kernel_study, rank_study
+from chebmpi.paper.kernels import FigureAndNumbers, basis_study, kernel_study, rank_study
 from chebmpi.paper.phantoms import phantom_study
 
 
 def run_studies(folder: Path, largest_grid: int, overwrite: bool) -> Iterator[Path]:
     """Write one figure per study and all their numbers to ``folder``, and yield each file."""
-    studies: dict[str, Callable[[], Study]] = {
+    studies: dict[str, Callable[[], FigureAndNumbers]] = {
         "kernels": kernel_study,
         "rank": rank_study,
         "basis": basis_study,

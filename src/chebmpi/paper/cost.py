@@ -9,7 +9,7 @@ from chebmpi.forward_models.dcr import LAMBDA
 from chebmpi.operators.base import Operator
 from chebmpi.operators.basis import KernelBasis
 from chebmpi.operators.response import response_operator
-from chebmpi.paper.kernels import Study, paper_kernel
+from chebmpi.paper.kernels import FigureAndNumbers, paper_kernel
 from chebmpi.physics.grid import pixel_centres
 from chebmpi.solvers.iterations import fista
 from chebmpi.solvers.regularisers import Regulariser
@@ -33,7 +33,7 @@ def _cost(size: int, rank: int | str) -> tuple[float, float]:
     return 1e3 * float(np.median(np.diff(stamps))), (basis.nbytes if basis else operator.matrix().nbytes) / 1e6
 
 
-def cost_study(largest_grid: int) -> Study:
+def cost_study(largest_grid: int) -> FigureAndNumbers:
     """The convolutions themselves, without the dense evaluation that reconstruction uses for small problems."""
     sizes = list(range(11, largest_grid + 1, 10))
     by_rank = {rank: _cost(21, rank) for rank in range(1, 21)}

@@ -16,7 +16,7 @@ from chebmpi.settings import GeometrySettings, ParticleSettings, SimulationSetti
 from chebmpi.signal.geometry import imaging_geometry
 from chebmpi.simulation.simulator import empty_scanner
 
-Study = tuple[Figure, dict[str, Any]]
+FigureAndNumbers = tuple[Figure, dict[str, Any]]
 _PIXELS = 21
 
 
@@ -33,7 +33,7 @@ def _view(rank: int) -> KernelView:
     return KernelView(basis, (_PIXELS, _PIXELS))
 
 
-def kernel_study() -> Study:
+def kernel_study() -> FigureAndNumbers:
     """Exact kernels at the centre, the edges and the corners."""
     view, places = _view(1), (-11, 0, 11)
     kernels = {(x, y): view.at(np.array([x, y, 0]) * 1e-3)[0][0] for y in places[::-1] for x in places}
@@ -49,7 +49,7 @@ def kernel_study() -> Study:
     return figure, {"peak": {f"{x}, {y} mm": np.abs(values).max() for (x, y), values in kernels.items()}}
 
 
-def rank_study() -> Study:
+def rank_study() -> FigureAndNumbers:
     """Error against rank 1 to 60, and its map for ranks 1 to 12."""
     view = _view(60)
     basis, positions = view.basis, [pixel_centres(_PIXELS)] * 2
@@ -71,7 +71,7 @@ def rank_study() -> Study:
     return figure, {"relative_error": {rank: errors[rank] for rank in (1, 3, 5, 10, 20, 40, 60)}}
 
 
-def basis_study() -> Study:
+def basis_study() -> FigureAndNumbers:
     """The first basis beside the Langevin kernel."""
     view = _view(1)
     langevin = replace(view.basis.kernel, particles=ParticleSettings(anisotropy=0))

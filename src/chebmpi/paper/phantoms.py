@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from chebmpi.figures.panels import draw_image
-from chebmpi.paper.kernels import Study
+from chebmpi.paper.kernels import FigureAndNumbers
 from chebmpi.pipeline.pipeline import Pipeline
 from chebmpi.simulation.phantoms import PAPER_PHANTOMS, phantom
 from chebmpi.simulation.simulator import simulate
@@ -20,7 +20,7 @@ _ROWS: dict[str, dict[str, Any]] = {
 }
 
 
-def phantom_study() -> Study:
+def phantom_study() -> FigureAndNumbers:
     """The ranks have the anisotropy at the field-free point, as published; the last two rows go beyond the paper."""
     figure = Figure((9.6, 14), layout="constrained")
     panels = figure.subplots(len(_ROWS) + 1, len(PAPER_PHANTOMS), sharex=True, sharey=True)

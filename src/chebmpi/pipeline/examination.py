@@ -11,7 +11,7 @@ from chebmpi.forward_models.base import Readout
 from chebmpi.solvers.second_look import SecondLook, summing_blurs
 
 #: A tracer is taken to show as another by this share at the least, since no calibration is exact.
-_LEAST_BOOKED = 0.03
+_LEAST_CROSSTALK = 0.03
 
 
 class Solved(NamedTuple):
@@ -38,11 +38,11 @@ def _is_peak(scores: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Examiner:
-    """Of several tracers, ``booked`` (true tracer, booked tracer) is the share of one that shows as another."""
+    """Of several tracers, ``crosstalk`` (true tracer, booked tracer) is the share of one that shows as another."""
 
     look: SecondLook
     readout: Readout
-    booked: Array | None = None
+    crosstalk: Array | None = None
 
     @property
     def widths(self) -> tuple[float, ...]:
@@ -56,9 +56,9 @@ class Examiner:
 
     def _with_foreign(self, errors: Array, images: Array) -> Array:
         """``errors`` with what the other tracers nearby may add. Both are (B, tracers, z, y, x)."""
-        if self.booked is None:
+        if self.crosstalk is None:
             return errors
-        shares = np.hypot(self.booked, _LEAST_BOOKED) * (1 - np.eye(len(self.booked)))
+        shares = np.hypot(self.crosstalk, _LEAST_CROSSTALK) * (1 - np.eye(len(self.crosstalk)))
         nearby = along_axes(images, summing_blurs(images.shape, np.array(self.widths)))
         return np.hypot(errors, np.einsum("tb,ft...->fb...", shares.astype(np.float32), nearby))
 

@@ -41,12 +41,12 @@ from chebmpi.operators.response import require_grid
 from chebmpi.physics.grid import AXIS_NAMES, Grid
 from chebmpi.physics.sequence import pixels_per_axis
 from chebmpi.pipeline.choice import FITTING_METHOD, unsuited_notes
-from chebmpi.pipeline.cross_booking import CrossBooking
 from chebmpi.pipeline.patch_stages import stack_band, stack_signal
 from chebmpi.pipeline.prepare import prepare
 from chebmpi.pipeline.prepared import PreparedScan, Signal
 from chebmpi.pipeline.series import BlurredSeries, Reconstructor, TypicalImage
 from chebmpi.pipeline.steps import Steps
+from chebmpi.pipeline.tracer_crosstalk import TracerCrosstalk
 from chebmpi.settings import ParticleSettings, Settings, SolverSettings
 from chebmpi.signal.chain import Measurement, ReceiveChain, Setup
 from chebmpi.signal.geometry import as_raster, imaging_geometry, require_lissajous
@@ -221,8 +221,8 @@ class ImageStages:
             is_isotropic = settings.anisotropy > 0 and not self.method.anisotropic
             notes += () if self._fit_notes(typical) else filled_notes(filled, is_isotropic)
         basis = amount_basis(self._tracer, self.chain, settings)
-        doubt, is_line = math.hypot(typical.noise_share, self.model.error), len(self.model.readout.margin) == 1
-        return amount_range(basis, doubt, filled, is_line, settings), notes
+        uncertainty, is_line = math.hypot(typical.noise_share, self.model.error), len(self.model.readout.margin) == 1
+        return amount_range(basis, uncertainty, filled, is_line, settings), notes
 
     def image(self, typical: TypicalImage, series: Reconstructor | None, is_examined: bool = True) -> Image:
         """The ``typical`` image with its unit and warnings. That of the first of several tracers holds the others.
@@ -231,21 +231,21 @@ class ImageStages:
         An image that ``is_examined`` carries its `Evidence`, if the method can give any.
         """
         model, reconstructor, spectra = self.model, self.reconstructor, self.signal.typical.values
-        booking = CrossBooking.of(model.contrasts, reconstructor, spectra) if model.contrasts else None
+        crosstalk = TracerCrosstalk.of(model.contrasts, reconstructor, spectra) if model.contrasts else None
         times = self.prepared.spectrum.times
         series = series if len(times) > 1 else None
         frames, residual = list(typical.by_tracer[:, None]), np.array([typical.residual], np.float32)
         examiner = None
         if self.method.quantitative and is_examined:
-            examiner = reconstructor.examiner(booking.shares if booking else None)
+            examiner = reconstructor.examiner(crosstalk.shares if crosstalk else None)
         if series:
             frames, residual, records = series.lazy(self.prepared.strongest_image, examiner)
         else:
             records = examiner and examiner(typical.solved)
         quantitative, images = self.method.quantitative and model.has_scale and self.chain.absolute, []
         for tracer, data in enumerate(frames):
-            limits, doubts = self._weighed(typical, series, tracer) if quantitative else (None, ())
-            notes = self._fit_notes(typical) + model.notes + typical.solution.notes + doubts
+            limits, amount_notes = self._weighed(typical, series, tracer) if quantitative else (None, ())
+            notes = self._fit_notes(typical) + model.notes + typical.solution.notes + amount_notes
             image = replace(
                 _described(data, reconstructor.placement.grid, self.prepared, self.steps.settings, self.chain, notes),
                 settings=self.settings,
@@ -260,7 +260,7 @@ class ImageStages:
                 amount_range=limits,
                 evidence=Evidence(records[:, tracer], examiner.widths) if examiner else None,
             )
-            images.append(booking.applied(image, tracer, reconstructor, typical) if booking else image)
+            images.append(crosstalk.applied(image, tracer, reconstructor, typical) if crosstalk else image)
         return replace(images[0], others=tuple(images[1:]))
 
 

@@ -12,7 +12,7 @@ from chebmpi.forward_models.base import Model
 from chebmpi.pipeline.prepared import PreparedScan, Signal
 from chebmpi.pipeline.steps import Steps
 from chebmpi.pipeline.tracer_stage import without_cross_talk
-from chebmpi.pipeline.trials import line_places
+from chebmpi.pipeline.trials import removed_line_bins
 from chebmpi.signal.chain import stated_chain
 from chebmpi.signal.geometry import with_stack_axes
 from chebmpi.signal.spectrum import Spectrum, read_spectrum
@@ -45,7 +45,7 @@ def stack_signal(prepared: PreparedScan, steps: Steps, model: Model) -> Signal:
 
     def compute() -> Signal:
         strong = band.narrowed(signal.strong.frames)
-        lines = interference.lines_at(line_places(signal.band), strong)
+        lines = interference.lines_at(removed_line_bins(signal.band), strong)
         try:
             stated = stated_chain(strong, settings, given_transfer_function(strong, settings))
         except ChebMPIError:  # The given function covers the driven channels only.

@@ -6,7 +6,7 @@ import numpy as np
 
 from chebmpi.checks.frames import Examination
 from chebmpi.checks.report import CheckReport
-from chebmpi.common.notices import Notice, Notices, doubts, has_code
+from chebmpi.common.notices import Notice, Notices, has_code, warnings_among
 from chebmpi.data.scan import Scan
 from chebmpi.data.tracer import Tracer
 from chebmpi.estimation.drive_phases import turn_factor
@@ -81,7 +81,7 @@ class PreparedScan:
         """
         chain, sequence = self.signal.chain, self.geometry.sequence
         factor = turn_factor(sequence.driven(chain.drive_phases), sequence, chain.bins)
-        of_scan = (note for note in doubts(self.scan.notes + self.report.notes) if note not in chain.notes)
+        of_scan = (note for note in warnings_among(self.scan.notes + self.report.notes) if note not in chain.notes)
         return replace(chain, transfer=chain.transfer * factor, notes=(*chain.notes, *of_scan))
 
     @property

@@ -12,7 +12,7 @@ from chebmpi.estimation.orientation import calibrated_signs
 from chebmpi.estimation.sample_fit import PHASE_DEGREE, Sample, fit_sample
 from chebmpi.physics.grid import AXIS_NAMES
 from chebmpi.pipeline.pipeline import Pipeline, prepared_scan
-from chebmpi.pipeline.sample_tracer import SampleTracer, place_in_image, rounded, wider_than
+from chebmpi.pipeline.sample_tracer import SampleTracer, position_in_image, rounded, wider_than
 from chebmpi.pipeline.samples import Recorded, misfit_notes, of_calibration, sample_model
 from chebmpi.settings import ParticleSettings, Settings
 from chebmpi.signal.chain import Measurement
@@ -50,7 +50,7 @@ def _of_point(pipeline: Pipeline, settings: Settings, position_mm: tuple[float, 
     if not signal.has_tracer:
         raise scan.refusal("the signal is too weak to fit particles to.")
     if position_mm is None:
-        position = place_in_image(pipeline, plain) - geometry.centres[0]
+        position = position_in_image(pipeline, plain) - geometry.centres[0]
     else:
         position = (
             np.append(np.multiply(position_mm, 1e-3), geometry.centres[0, len(position_mm) :]) - geometry.centres[0]

@@ -9,7 +9,7 @@ from chebmpi.physics.grid import AXIS_NAMES
 from chebmpi.physics.periods import Periods
 from chebmpi.pipeline.choice import FITTING_METHOD
 from chebmpi.pipeline.pipeline import Pipeline, prepared_scan
-from chebmpi.pipeline.sample_tracer import SampleTracer, place_in_image, rounded, wider_than
+from chebmpi.pipeline.sample_tracer import SampleTracer, position_in_image, rounded, wider_than
 from chebmpi.pipeline.samples import misfit_notes
 from chebmpi.settings import Settings
 from chebmpi.signal.chain import Measurement, Setup
@@ -42,7 +42,7 @@ def tracer_of_periods(
     assert periods is not None
     if not signal.has_tracer:
         raise scan.refusal("the signal is too weak to fit particles to.")
-    measurement, start = Measurement.of_mean(signal.band, signal.chain), place_in_image(pipeline, plain)
+    measurement, start = Measurement.of_mean(signal.band, signal.chain), position_in_image(pipeline, plain)
     fit = fit_point(Setup.of(signal.band), measurement, prepared.particles, start, size)
     unexplained = float(np.sqrt(max(fit.residual**2 - fit.noise**2, 0)))
     notes = scan.notes + tuple(

@@ -54,7 +54,7 @@ class SampleTracer:
         return float(np.exp(np.average(np.log(np.abs(self.response) + 1e-300), weights=self.energy)))
 
 
-def place_in_image(pipeline: Pipeline, settings: Settings) -> Array:
+def position_in_image(pipeline: Pipeline, settings: Settings) -> Array:
     """The centre (x, y, z) in metres of what is bright in the scan's image."""
     image = pipeline.image(settings, method="chebfit", grid="auto", rank="auto")
     values = image.mean().ravel().astype(float)

@@ -143,7 +143,7 @@ class Reconstructor:
         misfits = residuals * row_norms(sizes)
         return Solved(images, solution.images, data, misfits, penalties.lambdas), residuals, solution
 
-    def examiner(self, booked: Array | None) -> Examiner | None:
+    def examiner(self, crosstalk: Array | None) -> Examiner | None:
         """What takes a second look at solved frames, if they are one fit with c ≥ 0 to all the data."""
         if self.separate_patches > 1 or self.settings.non_negative is not True:
             return None
@@ -151,7 +151,7 @@ class Reconstructor:
         draws = as_complex(random.standard_normal((_SOURCE_DRAWS, *band.values.shape, 2), np.float32)) / math.sqrt(2)
         noise, rows = self.data(draws * band.image_noise), int(np.count_nonzero(self.data(draws[:1])))
         look = SecondLook(operator, len(self.readout.margin), noise.astype(np.float32), rows, len(band.times) > _LONG)
-        return Examiner(look, self.readout, booked)
+        return Examiner(look, self.readout, crosstalk)
 
     @cached_property
     def _linear(self) -> _LinearMap | None:

@@ -48,7 +48,7 @@ class ChainTrial:
         return not self.chain.findings or any(finding.status != "weak" for finding in self.chain.findings)
 
 
-def line_places(band: Spectrum) -> list[float]:
+def removed_line_bins(band: Spectrum) -> list[float]:
     """The places in bins of the interference lines that were removed from ``band``."""
     return [frequency * band.geometry.sequence.cycle for frequency in band.lines.frequencies] if band.lines else []
 
@@ -64,7 +64,7 @@ def without_steady_lines(first: ChainTrial, attempt: Callable[[list[float]], Cha
         return trial.fit
 
     best = current = first
-    while len(places := line_places(current.strong)) < interference.MOST_LINES:
+    while len(places := removed_line_bins(current.strong)) < interference.MOST_LINES:
         trials = [attempt([*places, place]) for place in interference.steady_candidates(current.strong, fit(current))]
         following = min(trials, key=lambda trial: fit(trial).unexplained, default=None)
         if following is None or fit(following).unexplained > _PROGRESS * fit(current).unexplained:
@@ -75,7 +75,7 @@ def without_steady_lines(first: ChainTrial, attempt: Callable[[list[float]], Cha
             is_telling = all(finding.status != "weak" for finding in current.chain.findings)
         else:
             is_telling = len(current.strong.geometry.sequence.axes) > 1
-        added = line_places(current.strong)[len(line_places(best.strong)) :]
+        added = removed_line_bins(current.strong)[len(removed_line_bins(best.strong)) :]
         if is_telling and interference.is_cure(fit(best), fit(current), added, best.strong):
             best = current
     return best

@@ -10,7 +10,7 @@ from typing import Any
 from pydantic import field_serializer, field_validator
 
 from chebmpi.common.errors import ChebMPIError
-from chebmpi.common.notices import Notice, Notices, Severity, doubts
+from chebmpi.common.notices import Notice, Notices, Severity, warnings_among
 from chebmpi.settings.base import SettingsModel, setting
 
 Condition = str | tuple[float, ...]
@@ -87,7 +87,7 @@ class Origin(SettingsModel):
 
     def doubting(self, notices: Iterable[Notice]) -> "Origin":
         """With those of ``notices`` that put a result in doubt."""
-        kept = [Doubt(code=item.code, severity=item.severity, message=item.message) for item in doubts(notices)]
+        kept = [Doubt(code=item.code, severity=item.severity, message=item.message) for item in warnings_among(notices)]
         return self.replace(doubts=kept)
 
     def differences(self, subject: str, present: Conditions) -> Notices:

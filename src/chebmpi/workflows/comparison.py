@@ -15,7 +15,7 @@ from chebmpi.data.image import MOMENT_UNIT, Image
 from chebmpi.data.scan import Scan
 from chebmpi.data.units import IRON_UNIT, unit_factor
 from chebmpi.io.files import PathLike
-from chebmpi.io.summary import doubt_summary
+from chebmpi.io.summary import warning_summary
 from chebmpi.io.toml.settings import anchored
 from chebmpi.methods import all_methods, method_named
 from chebmpi.physics.grid import Grid
@@ -102,7 +102,7 @@ class Comparison:
                 row |= {"error": relative_error(values, truth), "SSIM": similarity(values, truth)}
             moment = float((values * (1 if region is None else region)).sum()) if image.unit == MOMENT_UNIT else None
             iron = moment and moment * unit_factor(image, IRON_UNIT)
-            rows.append(row | {"moment (A m²)": moment, "iron (µg)": iron, "warnings": doubt_summary(image.warnings)})
+            rows.append(row | {"moment (A m²)": moment, "iron (µg)": iron, "warnings": warning_summary(image.warnings)})
         return rows
 
 

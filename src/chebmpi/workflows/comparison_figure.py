@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from chebmpi.common.errors import printable
-from chebmpi.common.notices import doubts
+from chebmpi.common.notices import warnings_among
 from chebmpi.data.image import Image
 from chebmpi.figures.panels import add_doubts, draw_image
 from chebmpi.io.summary import amount_caveat
@@ -17,7 +17,7 @@ def comparison_figure(comparison: Comparison, title: str, reference: Image | Non
     """One labelled panel per image, each scaled from 0 to its own maximum, above the table."""
     grid, table = comparison.grid, comparison.table(reference)
     for row, image in zip(table, comparison.images.values(), strict=True):  # The words stand below the table.
-        row["warnings"] = next((notice.severity for notice in doubts(image.warnings)), None)
+        row["warnings"] = next((notice.severity for notice in warnings_among(image.warnings)), None)
     panels = {} if reference is None else {"reference": comparison.on_grid(reference)}
     panels |= {label: image.resampled(grid) for label, image in comparison.images.items()}
     rows = math.ceil(len(panels) / 4)

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from chebmpi.common.arrays import Array
-from chebmpi.common.notices import Notices, doubts, worst_first
+from chebmpi.common.notices import Notices, warnings_among, worst_first
 from chebmpi.data.image import Image
 from chebmpi.data.units import CONCENTRATION_UNIT, IRON_UNIT, unit_factor, why_no_amount
 from chebmpi.io.exchange.tables import save_table
 from chebmpi.io.files import PathLike
 from chebmpi.io.frames import examined_blocks, finite_rows
 from chebmpi.io.opening import open_images
-from chebmpi.io.summary import amount_caveat, doubt_summary
+from chebmpi.io.summary import amount_caveat, warning_summary
 from chebmpi.workflows.detection import Estimates, RegionEstimator, detection_limit_map, refitted_map
 from chebmpi.workflows.given_regions import regions_for
 from chebmpi.workflows.perfusion import Perfusion, perfusion
@@ -102,7 +102,7 @@ class Measurements:
         images = [part.image for part in self.contrasts]
         return worst_first(
             [
-                *doubts(notice for image in images for notice in image.warnings),
+                *warnings_among(notice for image in images for notice in image.warnings),
                 *(notice for region in self.regions for notice in region.warnings),
                 *filter(None, map(why_no_amount, images)),
             ]
@@ -166,7 +166,7 @@ class _Table:
         voxel = math.prod(image.grid.spacing) * 1e9
         self._volumes = [float(region.shares.sum()) * voxel for region in regions]
         self._notes = ["; ".join(filter(None, [item.note, reason or amount_caveat(image.grid)])) for item in regions]
-        self._doubts = [doubt_summary(image.warnings + region.warnings) for region in regions]
+        self._doubts = [warning_summary(image.warnings + region.warnings) for region in regions]
 
     def row(self, frame: int, index: int) -> Row:
         result, image, volume = self._result, self._result.image, self._volumes[index]

@@ -17,10 +17,10 @@ from chebmpi.data.units import CONCENTRATION_UNIT, IRON_UNIT, unit_factor, unit_
 from chebmpi.io.exchange.tables import save_table
 from chebmpi.io.files import PathLike
 from chebmpi.io.frames import finite_rows, frame_blocks
-from chebmpi.io.summary import doubt_summary
+from chebmpi.io.summary import warning_summary
 from chebmpi.workflows.deconvolution import Deconvolution
 from chebmpi.workflows.passage import EDGE, Passage, find_passage
-from chebmpi.workflows.time_maps import curve_doubts, frame_durations
+from chebmpi.workflows.time_maps import curve_method_warnings, frame_durations
 
 if TYPE_CHECKING:
     from chebmpi.workflows.measuring import Measurements, Row
@@ -145,7 +145,7 @@ def _maps(part: _Contrast, deconvolution: Deconvolution) -> dict[str, Image]:
 
 def _series_warnings(image: Image, has_artery: bool) -> Iterator[Notice]:
     steps = np.diff(image.frame_times())
-    yield from curve_doubts(image.settings)
+    yield from curve_method_warnings(image.settings)
     if image.times is None or len(image.times) != len(image.data):
         yield Notice("no-frame-times", "warning", "The image states no times, so each frame counts as one second.")
     if steps.max() > _GAP * np.median(steps):
@@ -292,7 +292,7 @@ def _contrast(measured: "Measurements", artery: int | None, unit: str) -> _Contr
                 "transit_time_of": "curve" if artery is None else "tissue",
                 "artery": "" if artery is None else measured.names[artery],
                 "unit": _unit_label(image, unit),
-                "warnings": doubt_summary((*image.warnings, *region.warnings, *shared, *doubts)),
+                "warnings": warning_summary((*image.warnings, *region.warnings, *shared, *doubts)),
                 "contrast": image.contrast,
             }
         )

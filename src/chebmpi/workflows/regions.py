@@ -26,13 +26,13 @@ _BEYOND = 0.05
 class Region:
     """``shares`` (z, y, x) is the part of each voxel that lies in it, and ``outside`` its own part beyond the image.
 
-    ``placing`` holds the doubts about its position, and ``remark`` says what the rule that made it has found.
+    ``position_warnings`` holds the doubts about its position, and ``remark`` says what the rule that made it has found.
     """
 
     name: str
     shares: Array
     outside: float = 0.0
-    placing: Notices = ()
+    position_warnings: Notices = ()
     remark: str = ""
 
     @property
@@ -50,15 +50,15 @@ class Region:
 
     @property
     def warnings(self) -> Notices:
-        """`note` and ``placing``."""
+        """`note` and ``position_warnings``."""
         if not self.note:
-            return self.placing
+            return self.position_warnings
         message = f"The region {self.name} {self.note}."
         if self.note == self.remark:
-            return (*self.placing, Notice("region-by-threshold", "note", message))
+            return (*self.position_warnings, Notice("region-by-threshold", "note", message))
         if self.outside:
-            return (*self.placing, Notice("region-outside", "warning", message))
-        return (*self.placing, Notice("region-empty", "warning", message))
+            return (*self.position_warnings, Notice("region-outside", "warning", message))
+        return (*self.position_warnings, Notice("region-empty", "warning", message))
 
 
 def whole_image(grid: Grid) -> Region:
@@ -69,8 +69,8 @@ def whole_image(grid: Grid) -> Region:
 def united(regions: list[Region], grid: Grid) -> Region:
     """All ``regions`` as one."""
     shares = np.minimum(sum((region.shares for region in regions), np.zeros(grid.shape)), 1)
-    placing = tuple(dict.fromkeys(notice for region in regions for notice in region.placing))
-    return Region("region", shares, float(np.mean([region.outside for region in regions] or [0])), placing)
+    position_warnings = tuple(dict.fromkeys(notice for region in regions for notice in region.position_warnings))
+    return Region("region", shares, float(np.mean([region.outside for region in regions] or [0])), position_warnings)
 
 
 def _mean_positive(first: Array, second: Array) -> Array:
@@ -187,7 +187,7 @@ def label_regions(labels: Labels, grid: Grid) -> list[Region]:
             region = _upright_region(f"label {value}", mask[0], own, grid, labels.is_flat)
         else:
             region = _tilted_region(f"label {value}", painted, grid)
-        regions.append(replace(region, placing=volume.notes))
+        regions.append(replace(region, position_warnings=volume.notes))
     return regions
 
 

@@ -17,7 +17,7 @@ _TIMED_SHARE = 0.15
 _FRAME_FACTORS = ("acquisition/drivefield/cycle", "acquisition/numAverages", "acquisition/numPeriodsPerFrame")
 
 
-def curve_doubts(settings: Settings | None) -> Notices:
+def curve_method_warnings(settings: Settings | None) -> Notices:
     """A warning for curves of a series that is made with these ``settings``, if its method gives no amounts."""
     if settings is None or method_named(settings.method).quantitative:
         return ()

@@ -20,7 +20,7 @@ from chebmpi.data.image import Image
 from chebmpi.data.labels import are_whole
 from chebmpi.data.units import unit_factor
 from chebmpi.data.volume import Volume, grid_affine, swapped_order
-from chebmpi.io.exchange.nifti_position import places_voxels, position
+from chebmpi.io.exchange.nifti_position import is_valid_affine, position
 from chebmpi.io.exchange.record import checksum, is_record, record_text, time_step, with_record
 from chebmpi.io.files import PathLike, atomic_output, existing_file
 from chebmpi.io.formats import nifti_version, unpacked
@@ -197,7 +197,7 @@ def read_nifti(path: PathLike) -> NiftiFile:
         raise ChebMPIError(f"{path}: this is no NIfTI file that can be read ({error}).") from None
     if data.dtype.kind not in "iuf" or math.prod(shape[4:]) > 1 or not data.size:
         raise ChebMPIError(f"{path}: the file should hold real numbers as (x, y, z) or (x, y, z, t).")
-    if not places_voxels(affine):
+    if not is_valid_affine(affine):
         raise ChebMPIError(f"{path}: its affine does not place the voxels in space.")
     times = (header["toffset"] + np.arange(shape[3]) * float(header["pixdim"][4] or 1)) * _SECONDS.get(time, 1)
     step = abs(float(proxy.slope)) if header.get_data_dtype().kind in "iu" else 0.0

@@ -25,10 +25,10 @@ def _stated_forms(header: Any) -> dict[str, tuple[Array, int]]:
     with suppress(ValueError, HeaderDataError):  # The qform is no rotation.
         forms["qform"] = header.get_qform(coded=True)
     stated = {name: (affine, int(code)) for name, (affine, code) in forms.items() if code}
-    return {name: form for name, form in stated.items() if places_voxels(form[0])} or stated
+    return {name: form for name, form in stated.items() if is_valid_affine(form[0])} or stated
 
 
-def places_voxels(affine: Array) -> bool:
+def is_valid_affine(affine: Array) -> bool:
     """Whether ``affine`` (4, 4) is finite and spans space."""
     return bool(np.isfinite(affine).all() and np.linalg.matrix_rank(affine[:3, :3]) == 3)
 
@@ -64,7 +64,7 @@ def position(header: Any, shape: tuple[int, ...], millimetres: float, name: str)
     taken = min(forms, key=lambda form: min(forms[form][1], _ALIGNED + 1))
     (affine, code), notes = forms.pop(taken), []
     for other, (other_affine, other_code) in forms.items():
-        if places_voxels(affine) and (distance := _disagreement(affine, other_affine, shape)):
+        if is_valid_affine(affine) and (distance := _disagreement(affine, other_affine, shape)):
             message = (
                 f"{name} states two positions, up to {distance * millimetres:.3g} mm apart. Its {taken} (code {code}) "
                 f"was taken, not its {other} (code {other_code})."

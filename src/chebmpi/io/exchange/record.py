@@ -11,7 +11,7 @@ from pydantic import TypeAdapter
 
 from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
-from chebmpi.common.notices import Notice, Severity, doubts
+from chebmpi.common.notices import Notice, Severity, warnings_among
 from chebmpi.data.image import IS_SIMULATION, MOMENT_UNIT, Image
 from chebmpi.data.tracer import AmountRange, Tracer
 from chebmpi.data.units import UNITS, unit_factor
@@ -77,7 +77,7 @@ def without_record(stored: Image, described: Image) -> Image:
         "Another program has changed this file since it was exported, so its unit and settings are unknown and it "
         "gives no amount. Measure the original."
     )
-    notes = (Notice("stale-record", "warning", message), *stored.notes, *doubts(described.warnings))
+    notes = (Notice("stale-record", "warning", message), *stored.notes, *warnings_among(described.warnings))
     return replace(stored, notes=tuple(dict.fromkeys(notes)))
 
 

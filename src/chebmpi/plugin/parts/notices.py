@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from napari.utils.notifications import show_info, show_warning
 
 from chebmpi.common.errors import printable
-from chebmpi.common.notices import Notice, doubts, worst_first
+from chebmpi.common.notices import Notice, warnings_among, worst_first
 from chebmpi.plugin.parts.wording import title_of, with_labels
 from chebmpi.plugin.state.layers import inert
 from chebmpi.settings import as_text
@@ -31,6 +31,6 @@ def notice_lines(notes: Iterable[str], with_remedy: bool = True) -> list[str]:
 def announce(source: str, notices: list[Notice]) -> None:
     """Notify of ``notices``. Each notification covers the one before, so all doubts come last, and as one."""
     notes = worst_first(notice for notice in notices if notice.severity == "note")
-    for show, chosen in ((show_info, notes), (show_warning, doubts(notices))):
+    for show, chosen in ((show_info, notes), (show_warning, warnings_among(notices))):
         if chosen:
             show(f"{inert(source)}: " + "\n".join(inert(_line(notice)) for notice in chosen))

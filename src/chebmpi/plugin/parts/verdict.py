@@ -10,7 +10,7 @@ from qtpy.QtGui import QColor, QIcon, QPainter, QPixmap
 from qtpy.QtWidgets import QSizePolicy, QVBoxLayout, QWidget
 
 from chebmpi.common.errors import printable
-from chebmpi.common.notices import Notice, doubts, worst_first
+from chebmpi.common.notices import Notice, warnings_among, worst_first
 from chebmpi.plugin.parts.dialogs import button
 from chebmpi.plugin.parts.forms import folded, plain_label
 from chebmpi.plugin.parts.notices import notice_lines, remedy_text
@@ -24,7 +24,7 @@ _BADGE_PIXELS = 32
 
 def level_of(notices: Iterable[str]) -> str:
     """`SOUND`, or the worst severity."""
-    return next((notice.severity for notice in doubts(map(Notice.of, notices))), SOUND)
+    return next((notice.severity for notice in warnings_among(map(Notice.of, notices))), SOUND)
 
 
 @cache
@@ -78,7 +78,7 @@ class Verdict:
     def judge(self, notes: Iterable[str], sound: str, subject: str) -> None:
         """The headline is ``sound`` if there are no doubts, and else tells how bad they are for the ``subject``."""
         notices = worst_first(map(Notice.of, notes))
-        level, count = level_of(notices), len(doubts(notices))
+        level, count = level_of(notices), len(warnings_among(notices))
         doubtful = f"{count} warning{'s' * (count > 1)} about {subject}"
         self.show(level, {SOUND: sound, WARNING: doubtful, UNTRUSTED: f"Do not trust {subject}"}[level], notices)
 

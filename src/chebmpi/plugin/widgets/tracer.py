@@ -5,7 +5,7 @@ from typing import Any
 from magicgui.widgets import FloatSpinBox, LineEdit
 
 from chebmpi.common.errors import ChebMPIError
-from chebmpi.common.notices import Notices, doubts
+from chebmpi.common.notices import Notices, warnings_among
 from chebmpi.data.tracer import Tracer
 from chebmpi.figures.stages import draw_likelihood
 from chebmpi.io.toml.profiles import (
@@ -68,7 +68,7 @@ class TracerWidget(StageWidget):
         pipeline, settings = opened.pipeline, opened.settings
 
         def work() -> tuple[Tracer, Notices]:
-            return pipeline.tracer(settings), doubts(pipeline.scan.notes + pipeline.check(settings).notes)
+            return pipeline.tracer(settings), warnings_among(pipeline.scan.notes + pipeline.check(settings).notes)
 
         self.job.start(work, lambda result: self._show(*result))
 

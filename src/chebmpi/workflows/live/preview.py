@@ -24,7 +24,7 @@ from chebmpi.data.scan import MemorySource, Scan
 from chebmpi.pipeline.pipeline import Pipeline, reconstructor_of, sharing_models
 from chebmpi.pipeline.series import Reconstructor
 from chebmpi.settings import Settings
-from chebmpi.workflows.time_maps import curve_doubts
+from chebmpi.workflows.time_maps import curve_method_warnings
 
 #: Calibration takes this many of the latest frames, and of the empty ones, within a budget of stored samples. More
 #: give a quieter chain, and take longer to read and to check.
@@ -168,7 +168,7 @@ class Preview:
             return None
         seconds = float(newest.mean() - frames[0]) * scan.acquisition.frame_duration
         notes = () if prepared.has_tracer else (_WAITING_WITH_CHAIN,)
-        return prepared.image(spectra, seconds, notes + curve_doubts(prepared.template.settings))
+        return prepared.image(spectra, seconds, notes + curve_method_warnings(prepared.template.settings))
 
     def close(self) -> None:
         """Stop any calibration."""

@@ -149,7 +149,7 @@ class RegionSet:
             labels = replace(self.labels, volume=Volume(self.labels.volume.data, np.linalg.inv(moved) @ affine))
             named = zip(label_regions(labels, grid), self._named_values().values(), strict=True)
             regions += [replace(region, name=name) for region, name in named]
-        return [replace(region, placing=self.placing) for region in regions]
+        return [replace(region, position_warnings=self.placing) for region in regions]
 
     def colours(self) -> list[str]:
         """One for each of `names`."""

@@ -14,7 +14,7 @@ from chebmpi.data.image import Image
 from chebmpi.data.units import why_no_amount
 from chebmpi.io.exchange.tables import save_table
 from chebmpi.io.files import PathLike
-from chebmpi.io.summary import doubt_summary
+from chebmpi.io.summary import warning_summary
 from chebmpi.workflows.measuring import Measurements, Row, measure_regions
 from chebmpi.workflows.study.animals import Entries, Visit, has_time_course, natural_key, visits_of
 from chebmpi.workflows.study.course import QUANTITIES, course_of, quantity_named
@@ -121,7 +121,7 @@ class StudyTable:
 
     def _completed(self, rows: Mapping[str, Iterable[Row]]) -> Iterator[tuple[str, Row]]:
         """Each scan's ``rows`` with its name. A group of columns is there if any scan can fill it."""
-        visits, files, shared = list(self.visits.values()), self._files(), doubt_summary(self.shared_warnings)
+        visits, files, shared = list(self.visits.values()), self._files(), warning_summary(self.shared_warnings)
         known = {column for visit in visits for column, value in vars(visit).items() if value not in (None, "")}
         further = list(dict.fromkeys(column for visit in visits for column in visit.columns))
         is_timed = has_time_course(visits)

@@ -50,14 +50,14 @@ def _booked_shares(reconstructor: Reconstructor, spectra: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class CrossBooking:
+class TracerCrosstalk:
     """The ``shares`` (true tracer, booked tracer) of amounts, for the tracers of these ``names``."""
 
     names: tuple[str, ...]
     shares: Array
 
     @classmethod
-    def of(cls, names: tuple[str, ...], reconstructor: Reconstructor, spectra: Array) -> "CrossBooking":
+    def of(cls, names: tuple[str, ...], reconstructor: Reconstructor, spectra: Array) -> "TracerCrosstalk":
         """For a scan with these ``spectra`` (patches, channels, bins), whose size sets λ."""
         return cls(names, _booked_shares(reconstructor, spectra))
 

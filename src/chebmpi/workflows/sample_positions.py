@@ -16,7 +16,7 @@ _MOST_STEPS = 30
 _USUAL_COUNT = {1: 20, 2: 20, 3: 40}
 
 
-def proposed_places(geometry: Geometry, count: int | None = None) -> Array:
+def proposed_positions(geometry: Geometry, count: int | None = None) -> Array:
     """Up to ``count`` places (places, 3), as (x, y, z) in metres, in the field of view of the first patch.
 
     A place and its mirror images show the same, so each is the furthest from all earlier ones and their mirror images.
@@ -42,7 +42,7 @@ def proposed_places(geometry: Geometry, count: int | None = None) -> Array:
     return geometry.centres[0] + np.reshape([sequence.per_axis(place) for place in places], (-1, 3))
 
 
-def place_rows(places: Array) -> list[dict[str, Any]]:
+def position_rows(places: Array) -> list[dict[str, Any]]:
     """For a robot. With a scan saved under each ``file``, the same table opens as the calibration.
 
     The sample's size and iron are left for the user to fill in.
