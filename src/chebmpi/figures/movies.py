@@ -8,6 +8,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError, printable
+from chebmpi.common.extras import install_command
 from chebmpi.common.runtime import report
 from chebmpi.figures.images import Look, image_figure
 
@@ -54,7 +55,9 @@ def write_mp4(path: Path, series: list[Array], look: Look, titles: list[str]) ->
     try:
         from imageio_ffmpeg import write_frames
     except ImportError:
-        raise ChebMPIError('An MP4 movie needs the extra: pip install ".[movie]". A .gif does not.') from None
+        raise ChebMPIError(
+            f"An MP4 movie needs ffmpeg, which is not installed. Save a GIF instead, or run: {install_command('movie')}"
+        ) from None
     writer = None
     try:
         for picture in _pictures(series, look, titles, _MP4_DPI):

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from chebmpi.common.cache import StageCache, file_stamp
 from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.extras import install_command
 from chebmpi.data.image import Image
 from chebmpi.data.scan import Scan
 from chebmpi.io.bruker.reader import why_not_a_scan
@@ -44,7 +45,9 @@ def connect(address: str | None) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
-        raise ChebMPIError('--scheduler needs dask.distributed: install the extra, pip install ".[cluster]".') from None
+        raise ChebMPIError(
+            f"A scheduler needs dask.distributed. To get it, run: {install_command('cluster')}"
+        ) from None
     try:
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
