@@ -23,7 +23,8 @@ def calls(name):
 def test_the_manual_lists_every_code_with_its_severity():
     issued = {(code.value, level.value) for code, level, *_ in calls("Notice") if isinstance(code, ast.Constant)}
     manual = (ROOT / "docs" / "checks.md").read_text(encoding="utf-8")
-    assert set(re.findall(r"^\| `([a-z-]+)` \| (note|warning|do not trust) \|", manual, re.MULTILINE)) == issued
+    tables = [table.partition("\n") for table in manual.split("\n### Severity: ")[1:]]
+    assert {(code, level) for level, _, rows in tables for code in re.findall(r"\n\| `([a-z-]+)` ", rows)} == issued
     assert len(dict(issued)) == len(issued)
     assert {code.value for _, *codes in calls("has_code") for code in codes} <= dict(issued).keys()
 
