@@ -248,7 +248,7 @@ def test_the_best_rows_are_kept_within_the_memory_limit(original, calibration, l
 
 
 def test_a_matrix_too_large_to_factorise_is_solved_iteratively(original, letter, monkeypatch):
-    monkeypatch.setattr("chebmpi.forward_models.measured_matrix.MAX_DENSE_SIDE", 0)
+    monkeypatch.setattr("chebmpi.forward_models.measured_matrix.MAX_FACTORISED_SIDE", 0)
     image = image_by(original, letter)
     assert error(image, "letter") < 0.2
     assert image.data.sum() == pytest.approx(TOTAL, rel=0.15)

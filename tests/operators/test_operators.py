@@ -5,10 +5,10 @@ from support.files import distance
 from support.physics import LINE, PLANE, SKEW, SPACE, kernel, moment_over_time
 
 from chebmpi.operators import fourier
-from chebmpi.operators.base import Chain, Diagonal, Matrix, Scatter, Separable
+from chebmpi.operators.base import Composition, Diagonal, Matrix, Scatter, Separable
 from chebmpi.operators.basis import decompose
 from chebmpi.operators.compression import compress
-from chebmpi.operators.dense import DenseOperator
+from chebmpi.operators.factorisation import FactorisedOperator
 from chebmpi.operators.inspection import KernelView
 from chebmpi.operators.response import response_operator
 from chebmpi.operators.signal_model import as_real, spectrum_operator, system_matrix
@@ -121,13 +121,13 @@ def test_the_fit_is_within_a_thousandth_of_the_system_matrix(sequence, size):
     expected = as_real(system_matrix(kernel(sequence), sequence.static_field(pixels), bins))
     operator = spectrum_operator(kernel(sequence), pixels, bins, 25, 0)[0]
     dense = compress(operator, False, 1e-5)
-    assert isinstance(dense, DenseOperator)
+    assert isinstance(dense, FactorisedOperator)
     for evaluation in (operator, dense):
         assert distance(evaluation.matrix().T, expected.reshape(len(expected), -1)) < 1e-3
 
 
 def test_norm_agrees_with_scipy():
-    operator = Chain(blur(SKEW, (12, 9), 5))
+    operator = Composition(blur(SKEW, (12, 9), 5))
     expected = svds(operator.as_linear_operator(), 1, v0=np.arange(24 * 15.0)[: np.prod(operator.input_shape)])[1][0]
     assert operator.norm == pytest.approx(expected, rel=5e-3)
     assert compress(operator, True, 1e-5).norm == pytest.approx(expected, rel=1e-4)

@@ -7,13 +7,13 @@ from support.files import distance
 import chebmpi
 from chebmpi.common.runtime import monitor
 from chebmpi.operators.base import Diagonal, Matrix
-from chebmpi.operators.dense import DenseOperator
+from chebmpi.operators.factorisation import FactorisedOperator
 from chebmpi.settings import SolverSettings
 from chebmpi.solvers import iterations
 from chebmpi.solvers.solve import solve
 
 MATRIX = np.random.default_rng(1).standard_normal((150, 30)) * np.logspace(0, -1, 30)
-OPERATOR = DenseOperator.of(Matrix(MATRIX, (5, 6), (150,)))
+OPERATOR = FactorisedOperator.of(Matrix(MATRIX, (5, 6), (150,)))
 DATA = np.random.default_rng(2).standard_normal((3, 150)) * np.array([[1e-9], [1], [1e6]])
 WEIGHT = 0.01 * np.linalg.norm(MATRIX, 2) ** 2
 
@@ -59,7 +59,7 @@ def test_the_floor_penalty_is_l1_beside_a_ridge(solver):
 @pytest.mark.parametrize("solver", ["fista", "admm"])
 def test_total_variation_matches_scikit_image(solver):
     picture = np.pad(np.ones((4, 5)), 3) + 0.1 * np.random.default_rng(0).standard_normal((10, 11))
-    identity = DenseOperator.of(Matrix(np.eye(110), (10, 11), (10, 11)))
+    identity = FactorisedOperator.of(Matrix(np.eye(110), (10, 11), (10, 11)))
     expected = denoise_tv_chambolle(picture, 0.1 * picture.max(), eps=1e-12, max_num_iter=5000)
     assert distance(solved(picture[None], identity, 0.1, solver=solver, regulariser="tv").images[0], expected) < 2e-3
 

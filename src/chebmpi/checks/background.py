@@ -44,17 +44,17 @@ def _cleanest(spectra: Array, full: Array, noise: float, is_line: bool) -> Array
 
 def _all_hold_tracer(bands: Bands, empty: Array, full: Array, noise: float) -> bool:
     """For spectra (patches, channels, signal bins) and the ``noise`` energy of their telling bins."""
-    deviation = np.sqrt(noise / empty[..., bands.telling].size)
+    deviation = np.sqrt(noise / empty[..., bands.tracer_bins].size)
     if len(bands.sequence.axes) == 1:
         # The harmonics that feed-through spares are then one fixed share of the signal.
         clear = np.abs(full - empty) > _CLEAR_SNR * deviation
         shares = empty[clear] / (full - empty)[clear]
         alike = np.abs(shares[:, None] - shares.real) < 0.1 * shares.real
         return bool(alike[:, shares.real > _HARMLESS_IN_ALL].sum(axis=0).max(initial=0) >= max(len(shares) / 2, 5))
-    held, whole = energy(empty * bands.telling), energy(full * bands.telling)
+    held, whole = energy(empty * bands.tracer_bins), energy(full * bands.tracer_bins)
     if held.sum() - noise < max(_ABOVE_NOISE * noise, _HARMLESS_IN_ALL**2 * whole.sum()):
         return False
-    return bool(bands.looks_like_tracer(empty[held.argmax()], deviation, bands.telling))
+    return bool(bands.looks_like_tracer(empty[held.argmax()], deviation, bands.tracer_bins))
 
 
 def check_background(reader: FrameReader, frames: Array, full: Array) -> tuple[Array, list[Notice]]:
@@ -68,10 +68,10 @@ def check_background(reader: FrameReader, frames: Array, full: Array) -> tuple[A
     full = np.nan_to_num(full[..., bands.signal], posinf=0, neginf=0)
     if spectra.shape[1] < len(full):
         full = full[[energy(full - spectra[0]).argmax()]]
-    flat, flat_full = spectra[..., bands.telling].reshape(len(groups), -1), full[..., bands.telling].ravel()
+    flat, flat_full = spectra[..., bands.tracer_bins].reshape(len(groups), -1), full[..., bands.tracer_bins].ravel()
     noise = _noise_energy(flat)
     standard = spectra[_cleanest(flat, flat_full, noise, is_line)].mean(axis=0)
-    flat_standard = standard[..., bands.telling].ravel()
+    flat_standard = standard[..., bands.tracer_bins].ravel()
     signal = np.linalg.norm(flat_full - flat_standard)
     allowed = max(np.sqrt(_ABOVE_NOISE * noise), _HARMLESS * signal, is_line * _DRIFT * np.linalg.norm(flat_standard))
     spoilt = np.linalg.norm(flat - flat_standard, axis=1) > allowed
@@ -79,7 +79,9 @@ def check_background(reader: FrameReader, frames: Array, full: Array) -> tuple[A
     for index in np.flatnonzero(spoilt) if not is_line else ():
         extra = spectra[index] - standard
         # What tracer cannot make is the scanner's own drift, which the interpolation is there to follow.
-        spoilt[index] = bands.looks_like_tracer(extra[energy(extra).argmax()], deviation, bands.telling) is not False
+        spoilt[index] = (
+            bands.looks_like_tracer(extra[energy(extra).argmax()], deviation, bands.tracer_bins) is not False
+        )
     notes = []
     if spoilt.any() and not spoilt.all():
         left_out = np.concatenate([group for group, bad in zip(groups, spoilt, strict=True) if bad])

@@ -33,7 +33,7 @@ def energy(spectra: Array) -> Array:
 class Bands:
     """Slices of ``bins``: where tracer has its ``signal``, and where the spectrum is ``quiet``, which may be empty.
 
-    ``telling`` marks the bins of ``signal`` that feed-through does not reach: all but the harmonics of each drive.
+    ``tracer_bins`` marks the bins of ``signal`` that feed-through does not reach: all but the harmonics of each drive.
     A line has no others, so there it marks all.
     """
 
@@ -41,7 +41,7 @@ class Bands:
     bins: Array
     signal: slice
     quiet: slice
-    telling: Array
+    tracer_bins: Array
 
     @classmethod
     def of(cls, reader: FrameReader) -> "Bands":
@@ -52,8 +52,8 @@ class Bands:
         signal = slice(low, high) if high > low else slice(0, len(bins))
         mixed = (bins[signal, None] % harmonics != 0).all(axis=1)
         enough = len(bins) - quiet >= _FEWEST_QUIET_BINS
-        telling = mixed if len(harmonics) > 1 and mixed.any() else np.ones(len(mixed), bool)
-        return cls(sequence, bins, signal, slice(quiet if enough else len(bins), len(bins)), telling)
+        tracer_bins = mixed if len(harmonics) > 1 and mixed.any() else np.ones(len(mixed), bool)
+        return cls(sequence, bins, signal, slice(quiet if enough else len(bins), len(bins)), tracer_bins)
 
     def out_of_phase(self, spectrum: Array, noise: float, judged: Array) -> float | None:
         """The share of ``spectrum`` (channels, signal bins) that no tracer can have made, from the ``judged`` bins.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from chebmpi.checks.bands import energy
-from chebmpi.checks.strength import telling_bins
+from chebmpi.checks.strength import tracer_bins
 from chebmpi.common.arrays import Array, batches
 from chebmpi.common.notices import Notice, Notices
 from chebmpi.common.runtime import CHUNK_BYTES
@@ -22,10 +22,10 @@ def change_notes(band: Spectrum, levels: Array) -> Notices:
         return ()
     spread = np.linspace(0, len(levels) - 1, _SAMPLED_FRAMES, dtype=int)
     frames = band.frames[np.unique([*spread, levels.argmin(), levels.argmax()])]
-    telling = telling_bins(band)[0]
-    mean, strongest, largest_change = band.values[..., telling], 0.0, 0.0
+    chosen = tracer_bins(band)[0]
+    mean, strongest, largest_change = band.values[..., chosen], 0.0, 0.0
     for batch in batches(len(frames), CHUNK_BYTES / band.values.nbytes):
-        spectra = band.of_frames(frames[batch])[..., telling].astype(complex)
+        spectra = band.of_frames(frames[batch])[..., chosen].astype(complex)
         changes = np.abs(spectra - mean).reshape(len(spectra), -1) ** 2
         # Tracer fills few bins, so the median one shows the noise.
         noise = np.median(changes, axis=1) / np.log(2) * mean.size

@@ -17,9 +17,9 @@ _FEWEST_VALUES = 16
 _SAMPLED_PERIODS = 16
 
 
-def _is_limit(reader: FrameReader, places: Array, channel: int, side: int) -> bool:
-    """Whether samples pile up at the extreme that the periods at ``places`` (n, 2) share."""
-    chosen = places[:: -(-len(places) // _SAMPLED_PERIODS)]
+def _is_limit(reader: FrameReader, indices: Array, channel: int, side: int) -> bool:
+    """Whether samples pile up at the extreme that the periods at ``indices`` (n, 2) share."""
+    chosen = indices[:: -(-len(indices) // _SAMPLED_PERIODS)]
     samples = np.array([reader.stored(slice(n, n + 1), slice(j, j + 1))[0, 0, channel] for n, j in chosen])
     counts = np.unique(samples, return_counts=True)[1][::-side]
     if samples.dtype.kind == "i" and np.abs(samples.astype(float)).max() >= np.iinfo(samples.dtype).max:
@@ -43,10 +43,10 @@ def clipping_notes(reader: FrameReader, survey: Survey, ignored: Array) -> list[
         limits, hit = [], np.zeros(len(ignored), bool)
         for side, extremes in ((1, survey.highest[..., channel]), (-1, survey.lowest[..., channel])):
             limit = side * (side * extremes[~ignored]).max()
-            places = np.argwhere((extremes == limit) & ~ignored)
-            if len(places) and _is_limit(reader, places, channel, side):
+            indices = np.argwhere((extremes == limit) & ~ignored)
+            if len(indices) and _is_limit(reader, indices, channel, side):
                 limits.append(limit)
-                hit[places[:, 0]] = True
+                hit[indices[:, 0]] = True
         if limits:
             share = _count(reader, np.flatnonzero(hit), channel, limits) / (ignored.size * scan.acquisition.samples)
             shares.append(f"{100 * share:.2g} % of the samples of channel {AXIS_NAMES[axis]}")

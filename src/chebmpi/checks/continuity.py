@@ -67,7 +67,10 @@ class _Walk:
         self.steps, self.levels = survey.step[self.frames, self.periods], survey.level[self.frames, self.periods]
         self.usual = np.zeros(len(labels))
         self.noise = (
-            2 * survey.hiss[self.frames, self.periods] * len(self.bands.telling) * len(reader.geometry.channels)
+            2
+            * survey.noise_power[self.frames, self.periods]
+            * len(self.bands.tracer_bins)
+            * len(reader.geometry.channels)
         )
         for chain in self.chains.values():
             if len(chain) > _AROUND // 2:
@@ -80,12 +83,12 @@ class _Walk:
         self.settled: dict[int, int] = {}
         self.tracer_steps: list[float] = []
 
-    def _place(self, index: int) -> tuple[int, int]:
+    def _frame_and_period(self, index: int) -> tuple[int, int]:
         return int(self.frames[index]), int(self.periods[index])
 
     def _read(self, index: int, whole: bool = False) -> Array:
         """(channels, signal bins), as mended so far; with ``whole`` all bins, where feed-through is strongest."""
-        frame, period = self._place(index)
+        frame, period = self._frame_and_period(index)
         with np.errstate(invalid="ignore", over="ignore"):
             spectrum = self.reader.transform(self.reader.stored(slice(frame, frame + 1), slice(period, period + 1)))
         spectrum = np.nan_to_num(spectrum[0, 0], posinf=0, neginf=0).astype(complex) * (self.bands.bins > 0)
@@ -119,7 +122,7 @@ class _Walk:
             shift, difference = 0, after - before
             usual = self._usual(index, difference)
         # Empty frames may lie far apart, so their feed-through may have drifted.
-        judged = self.bands.telling if self.is_empty[index] else np.ones(len(self.bands.telling), bool)
+        judged = self.bands.tracer_bins if self.is_empty[index] else np.ones(len(self.bands.tracer_bins), bool)
         change, size = energy(difference * judged), max(energy(before * judged), energy(after * judged))
         if change <= max(_LARGE * usual, _HARMLESS * self.levels[index] if self.usual[index] else 0):
             is_chance = shift and energy(difference) > _CLEAR_SHIFT_LEAVES * distance
@@ -173,7 +176,7 @@ class _Walk:
         if len(smaller) <= _MINORITY * len(chain):
             self._leave_out(smaller)
         else:
-            self.found.disputed.append(self._place(chain[position]))
+            self.found.disputed.append(self._frame_and_period(chain[position]))
 
     def _visit_first(self, chain: Array) -> None:
         """The first of its kind has no neighbour, but shares the feed-through of the other kind."""

@@ -91,14 +91,14 @@ def _blank(reader: FrameReader, found: Survey, is_empty: Array) -> Array:
 
 def _bursts(reader: FrameReader, found: Survey, usable: Array, is_empty: Array) -> Array:
     """(frames, periods) with far more noise than others of their kind. A background that drifts makes no step."""
-    bursts, values = np.zeros(usable.shape, bool), Bands.of(reader).telling.sum() * len(reader.geometry.channels)
+    bursts, values = np.zeros(usable.shape, bool), Bands.of(reader).tracer_bins.sum() * len(reader.geometry.channels)
     for kind in (usable & is_empty[:, None], usable & ~is_empty[:, None]):
         if kind.any():
-            hiss, steps = found.hiss[kind], found.step[kind]
-            usual = np.percentile(hiss, 40, method="lower")
-            in_band = (hiss - usual) * values
+            noise_power, steps = found.noise_power[kind], found.step[kind]
+            usual = np.percentile(noise_power, 40, method="lower")
+            in_band = (noise_power - usual) * values
             is_sudden = (steps == 0) | (steps > in_band / 2)
-            bursts[kind] = (hiss > _BURST * usual) & (in_band > _BURST_SHARE * found.level[kind]) & is_sudden
+            bursts[kind] = (noise_power > _BURST * usual) & (in_band > _BURST_SHARE * found.level[kind]) & is_sudden
     # Between empty frames that lie apart, the background may well have changed.
     apart = np.zeros(len(is_empty), bool)
     order = np.argsort(reader.scan.acquired)
@@ -177,7 +177,7 @@ def _kept(reader: FrameReader, frames: Array) -> Array:
 def _levels(reader: FrameReader, found: Survey) -> Array:
     kept = ~reader.repairs.dropped if reader.repairs else np.ones(found.level.shape, bool)
     kept |= ~kept.any(axis=1, keepdims=True)  # A frame that is left out still shows in the plot.
-    values = Bands.of(reader).telling.sum() * len(reader.geometry.channels)
+    values = Bands.of(reader).tracer_bins.sum() * len(reader.geometry.channels)
     return np.sqrt(np.where(found.silent.all(axis=-1), 0, found.level).mean(axis=1, where=kept) / values)
 
 

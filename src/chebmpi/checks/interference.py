@@ -51,9 +51,9 @@ def _spread(rows: Array, spectrum: Spectrum) -> Array:
     return np.hypot(_envelope(sizes, spectrum), np.median(sizes) + 1e-9 * sizes.max())
 
 
-def _fitted(place: float, rows: Array, spread: Array, spectrum: Spectrum) -> Array:
-    """The line at ``place`` that comes closest to each of ``rows`` (n, channels, bins)."""
-    shapes = line_shapes(place, spectrum.bins, spectrum.reader.scan.acquisition.samples)
+def _fitted(line_bin: float, rows: Array, spread: Array, spectrum: Spectrum) -> Array:
+    """The line at ``line_bin`` that comes closest to each of ``rows`` (n, channels, bins)."""
+    shapes = line_shapes(line_bin, spectrum.bins, spectrum.reader.scan.acquisition.samples)
     amounts = [(rows[:, channel] @ amount_estimator(shapes, row).T).real for channel, row in enumerate(spread)]
     return np.stack(amounts, axis=1) @ shapes
 
@@ -62,15 +62,15 @@ def _refined(peak: int, rows: Array, spectrum: Spectrum) -> float:
     """The place in bins of the line that peaks in bin ``peak``, from how it leaks into the others."""
     from scipy.optimize import minimize_scalar
 
-    def misfit(place: float) -> float:
-        return float(np.sum(np.abs((rows - _fitted(place, rows, spread, spectrum)) / spread) ** 2))
+    def misfit(line_bin: float) -> float:
+        return float(np.sum(np.abs((rows - _fitted(line_bin, rows, spread, spectrum)) / spread) ** 2))
 
-    spread, place = _spread(rows, spectrum), float(peak)
+    spread, line_bin = _spread(rows, spectrum), float(peak)
     for _ in range(2):  # The second round knows the tracer's size without the leakage.
         start = min(peak + np.linspace(-0.9, 0.9, 13), key=misfit)
-        place = minimize_scalar(misfit, bounds=(start - 0.15, start + 0.15), options={"xatol": 1e-5}).x
-        spread = _spread(rows - _fitted(place, rows, spread, spectrum), spectrum)
-    return float(place)
+        line_bin = minimize_scalar(misfit, bounds=(start - 0.15, start + 0.15), options={"xatol": 1e-5}).x
+        spread = _spread(rows - _fitted(line_bin, rows, spread, spectrum), spectrum)
+    return float(line_bin)
 
 
 def wandering_lines(spectrum: Spectrum, band: Spectrum) -> list[float]:
@@ -83,7 +83,7 @@ def wandering_lines(spectrum: Spectrum, band: Spectrum) -> list[float]:
     rows = np.array([np.diff(spectrum.of_frames(frames[first : first + 2])[:, patch], axis=0)[0] for first in firsts])
     rows = np.nan_to_num(rows, posinf=0, neginf=0).astype(complex) / np.sqrt(2)
     in_band, tracer = np.isin(spectrum.bins, band.bins), _envelope(np.abs(band.values[patch]), band)
-    places = []
+    line_bins = []
     for _ in range(MOST_LINES):
         power = np.mean(np.abs(rows) ** 2, axis=0)
         out_of_phase = power - np.abs(np.mean(rows**2, axis=0))
@@ -92,13 +92,13 @@ def wandering_lines(spectrum: Spectrum, band: Spectrum) -> list[float]:
         clear = (out_of_phase > _ROUND * power) & (power > 2 * floor) & (spectrum.bins > 0)
         if not clear.any():
             break
-        place = _refined(int(spectrum.bins[(power * clear).max(axis=0).argmax()]), rows, spectrum)
-        line = _fitted(place, rows, _spread(rows, spectrum), spectrum)
+        line_bin = _refined(int(spectrum.bins[(power * clear).max(axis=0).argmax()]), rows, spectrum)
+        line = _fitted(line_bin, rows, _spread(rows, spectrum), spectrum)
         rows = rows - line
         size = np.sqrt(np.mean(np.abs(line[..., in_band]) ** 2, axis=0))
         if (size > np.maximum(_HARMFUL * tracer, _ABOVE_NOISE * np.sqrt(noise))).any():
-            places.append(place)
-    return places
+            line_bins.append(line_bin)
+    return line_bins
 
 
 def steady_candidates(band: Spectrum, fit: ModelFit) -> list[float]:
@@ -115,28 +115,28 @@ def steady_candidates(band: Spectrum, fit: ModelFit) -> list[float]:
     return [_refined(int(band.bins[peak]), rows, band) for peak in dict.fromkeys(peaks)]
 
 
-def is_cure(before: ModelFit, after: ModelFit, places: list[float], band: Spectrum) -> bool:
-    """Whether the model explains so much more without the lines at ``places`` that they must be real."""
+def is_cure(before: ModelFit, after: ModelFit, line_bins: list[float], band: Spectrum) -> bool:
+    """Whether the model explains so much more without the lines at ``line_bins`` that they must be real."""
     harmonics = band.geometry.sequence.driven(band.geometry.sequence.harmonics)
-    on_harmonic = (np.rint(places)[:, None] % harmonics == 0).any()
+    on_harmonic = (np.rint(line_bins)[:, None] % harmonics == 0).any()
     return after.unexplained < (_CURE_OF_HARMONICS if on_harmonic else _CURE) * before.unexplained and not after.is_poor
 
 
-def lines_at(places: list[float], band: Spectrum) -> Lines | None:
-    """What removes the lines at ``places``, in bins, from the spectra of ``band``."""
-    if not places:
+def lines_at(line_bins: list[float], band: Spectrum) -> Lines | None:
+    """What removes the lines at ``line_bins``, in bins, from the spectra of ``band``."""
+    if not line_bins:
         return None
     samples, cycle = band.reader.scan.acquisition.samples, band.geometry.sequence.cycle
-    pairs = [line_shapes(place, band.bins, samples) for place in places]
+    pairs = [line_shapes(line_bin, band.bins, samples) for line_bin in line_bins]
     spoilt = np.zeros(band.noise.shape, bool)
-    for place, pair in zip(places, pairs, strict=True):
-        peak = np.linalg.norm(line_shapes(place, np.array([round(place)]), samples))
+    for line_bin, pair in zip(line_bins, pairs, strict=True):
+        peak = np.linalg.norm(line_shapes(line_bin, np.array([round(line_bin)]), samples))
         spoilt |= np.linalg.norm(pair, axis=0) > _SPOILT * peak
     shapes, rest = np.concatenate(pairs), band.values
     for _ in range(2):
         spread = np.hypot(_spread(rest, band), band.image_noise)
         estimators = np.array([amount_estimator(shapes, row) for row in spread])
-        lines = Lines(tuple(place / cycle for place in places), shapes, estimators, spoilt)
+        lines = Lines(tuple(line_bin / cycle for line_bin in line_bins), shapes, estimators, spoilt)
         rest = lines.removed(band.values)
     return lines
 

@@ -20,7 +20,7 @@ POOR = 0.2
 _MOST_PATCHES = 24
 _WEAKEST_PATCH = 0.3
 #: The noise is itself an estimate, which few empty frames can miss by this factor.
-_NOISE_DOUBT = 1.15
+_NOISE_UNCERTAINTY = 1.15
 #: Pixels of the default grid that make room for tracer outside the field of view. Further out it gives little signal.
 _WIDE_MARGIN = 8
 #: Tracer lies outside if the usual margin misses this much more of the signal, alone and over the wide one's misfit.
@@ -89,7 +89,7 @@ class ModelFit:
         noises = divide(measurement.noise * weigh.weights * np.sqrt(patches.shape[1]), sizes[:, None, None])
         by_bin = np.linalg.norm(misfits, axis=1)
         misfit_energy, noise_energy = (np.linalg.norm(item, axis=(1, 2)) ** 2 for item in (by_bin, noises))
-        unexplained = np.sqrt(np.clip(misfit_energy - _NOISE_DOUBT**2 * noise_energy, 0, 1))
+        unexplained = np.sqrt(np.clip(misfit_energy - _NOISE_UNCERTAINTY**2 * noise_energy, 0, 1))
         worst = int(unexplained.argmax())
         patch = patches[worst, np.linalg.norm(misfits[worst], axis=(1, 2)).argmax()]
         in_spectrum = divide(by_bin[worst] * sizes[worst], weigh.weights * np.abs(chain.inverse))

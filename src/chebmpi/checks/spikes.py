@@ -23,16 +23,16 @@ _MEDIAN_TO_DEVIATION = 1.483
 
 def _explain(high: Array, response: Array, deviation: float) -> tuple[Array, Array] | None:
     """Places and sizes of the few impulses whose ``response`` (samples,) adds up to ``high`` (samples,), if any do."""
-    places: list[int] = []
+    indices: list[int] = []
     rest, peak = high, np.abs(high).max()
     for _ in range(_MOST_SPIKES):
-        places.append(int(np.abs(rest).argmax()))
-        columns = np.stack([np.roll(response, place) for place in places], axis=1)
+        indices.append(int(np.abs(rest).argmax()))
+        columns = np.stack([np.roll(response, index) for index in indices], axis=1)
         sizes = np.linalg.lstsq(columns, high)[0]
         rest = high - columns @ sizes
         typical = min(deviation, _MEDIAN_TO_DEVIATION * np.median(np.abs(rest)))
         if np.abs(rest).max() < max(min(_NORMAL * typical, peak / 4), 1e-3 * peak):
-            return np.array(places), sizes
+            return np.array(indices), sizes
     return None
 
 

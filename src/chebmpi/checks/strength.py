@@ -26,7 +26,7 @@ NO_TRACER = Notice(
 )
 
 
-def telling_bins(band: Spectrum) -> tuple[Array, Array]:
+def tracer_bins(band: Spectrum) -> tuple[Array, Array]:
     """The bins that no feed-through reaches, as far as there are any, and the size of their orders."""
     orders = lowest_orders(band.geometry.sequence, band.bins)
     mixed = np.count_nonzero(orders, axis=1) > 1
@@ -35,8 +35,8 @@ def telling_bins(band: Spectrum) -> tuple[Array, Array]:
 
 def holds_tracer(band: Spectrum) -> bool:
     """Whether any patch of the mean spectrum stands above its noise."""
-    telling, sizes = telling_bins(band)
-    low = np.flatnonzero(telling)[np.argsort(sizes[telling], kind="stable")]
+    chosen, sizes = tracer_bins(band)
+    low = np.flatnonzero(chosen)[np.argsort(sizes[chosen], kind="stable")]
     low = low[: _LOW_BINS[len(band.geometry.sequence.axes)]]
     if not band.noise[:, low].any():
         return True
@@ -51,7 +51,7 @@ def noise_ratio(band: Spectrum, noise: Array) -> float:
 
     The signal is that of the strongest patch, or the root mean square of all if it takes all to make an image.
     """
-    used = (band.noise > 0) & band.usable & (band.background_removed or telling_bins(band)[0])
+    used = (band.noise > 0) & band.usable & (band.background_removed or tracer_bins(band)[0])
     if not used.any():
         return 0.0
     energies = (np.abs(band.values[:, used] / band.noise[used]) ** 2).sum(axis=1) - used.sum()

@@ -24,14 +24,14 @@ class Survey:
     """Arrays by (stored frame, period). A period's *neighbours* are those of the same patch and kind of frame.
 
     ``highest`` and ``lowest`` (…, channels) are its extreme stored values. ``level`` is its energy in the telling
-    bins, less the background, and ``hiss`` that per quiet bin. ``step`` is the energy in the signal band of its
+    bins, less the background, and ``noise_power`` that per quiet bin. ``step`` is the energy in the signal band of its
     difference from the last neighbour that is not blank. ``spikes`` (`SPIKE`) are already out of these three.
     """
 
     highest: Array
     lowest: Array
     level: Array
-    hiss: Array
+    noise_power: Array
     step: Array
     spikes: Array
 
@@ -42,9 +42,9 @@ class Survey:
 
 
 class _Piece(NamedTuple):
-    """The ``signal`` band of each period at ``place``, its patch and whether it is blank."""
+    """The ``signal`` band of each period at ``index``, its patch and whether it is blank."""
 
-    place: tuple[slice, slice]
+    index: tuple[slice, slice]
     signal: Array
     patches: Array
     blank: Array
@@ -67,7 +67,7 @@ class _Surveyor:
                 spectra -= self.background[0] if len(self.background) == 1 else self.background[patches]
         return spectra if block.dtype.kind in "iu" else np.nan_to_num(spectra, copy=False, posinf=0, neginf=0)
 
-    def _remove_spikes(self, block: Array, spectra: Array, places: Array) -> None:
+    def _remove_spikes(self, block: Array, spectra: Array, indices: Array) -> None:
         scan, bins = self.reader.scan, self.reader.bins
         if scan.stored_bins is not None or self.bands.quiet.start == self.bands.quiet.stop:
             return
@@ -82,35 +82,37 @@ class _Surveyor:
             before, after = (np.median(np.abs(item[self.bands.signal])) for item in (spectra[row, channel], mended))
             if not is_clipped and after < _SPIKE_LEAVES * before:
                 spectra[row, channel] = mended
-                frame, period = places[row]
+                frame, period = indices[row]
                 self.spikes.extend([(frame, period, channel, *spike) for spike in zip(where, excesses, strict=True)])
 
     def add_steps(self, piece: _Piece) -> None:
         """Pieces of one kind of frame come in order of acquisition."""
-        (place, signal, patches, blank), steps = piece, np.zeros(len(piece.signal), np.float32)
+        (index, signal, patches, blank), steps = piece, np.zeros(len(piece.signal), np.float32)
         for patch in np.unique(patches[~blank]):
             rows = np.flatnonzero((patches == patch) & ~blank)
             chain = np.concatenate([self.last.get(patch, signal[rows[:1]]), signal[rows]])
             steps[rows], self.last[patch] = energy(np.diff(chain, axis=0)), chain[-1:].copy()
-        self.result.step[place] = steps.reshape(self.result.step[place].shape)
+        self.result.step[index] = steps.reshape(self.result.step[index].shape)
 
     def measured(self, piece: tuple[slice, slice]) -> _Piece:
         """Add all that a piece of frames and periods shows by itself. Pieces may be measured at the same time."""
         frames, periods = piece
         block = self.reader.stored(frames, periods)
         shape, result, bands = block.shape[:2], self.result, self.bands
-        places = np.indices(shape).reshape(2, -1).T + np.array([frames.start, periods.start])
-        block, patches = block.reshape(-1, *block.shape[2:]), self.reader.geometry.patch_of_period[places[:, 1]]
+        indices = np.indices(shape).reshape(2, -1).T + np.array([frames.start, periods.start])
+        block, patches = block.reshape(-1, *block.shape[2:]), self.reader.geometry.patch_of_period[indices[:, 1]]
         values = np.abs(block) if np.iscomplexobj(block) else block
         highest, lowest = values.max(axis=-1), values.min(axis=-1)
         result.highest[frames, periods], result.lowest[frames, periods] = (
             item.reshape(*shape, -1) for item in (highest, lowest)
         )
         spectra = self._spectra(block, patches)
-        self._remove_spikes(block, spectra, places)
+        self._remove_spikes(block, spectra, indices)
         signal, quiet = np.ascontiguousarray(spectra[..., bands.signal]), spectra[..., bands.quiet]
-        result.level[frames, periods] = energy(signal * bands.telling).reshape(shape)
-        result.hiss[frames, periods] = np.vecdot(quiet, quiet).real.mean(axis=1).reshape(shape) / max(quiet.shape[2], 1)
+        result.level[frames, periods] = energy(signal * bands.tracer_bins).reshape(shape)
+        result.noise_power[frames, periods] = np.vecdot(quiet, quiet).real.mean(axis=1).reshape(shape) / max(
+            quiet.shape[2], 1
+        )
         return _Piece(piece, signal, patches, (highest == lowest).all(axis=1))
 
 

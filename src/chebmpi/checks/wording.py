@@ -3,7 +3,6 @@
 import numpy as np
 
 from chebmpi.common.arrays import Array, runs
-from chebmpi.physics.grid import AXIS_NAMES
 
 _MOST_RUNS = 6
 
@@ -29,8 +28,3 @@ def name_periods(marked: Array) -> str:
     if len(frames) > 1:
         return f"{marked.sum()} periods of {name_frames(frames)}"
     return f"period{'s' * int(marked.sum() > 1)} {_ranges(np.flatnonzero(marked[frames[0]]))} of {name_frames(frames)}"
-
-
-def name_channels(axes: list[int]) -> str:
-    """Such as "channels x and y"."""
-    return f"channel{'s' * (len(axes) > 1)} {' and '.join(AXIS_NAMES[axis] for axis in axes)}"

@@ -33,7 +33,7 @@ _TRACER_OUT_OF_PHASE = 0.15
 #: During the scan, a pattern may be this many times as large as in the empty frames.
 _GROWTH = 3
 #: A drift's steps are not independent, so its course may be off by this many standard errors. More leans less on it.
-_DOUBT, _ROUNDS = 2, 6
+_STANDARD_ERRORS, _ROUNDS = 2, 6
 #: Drift is reported from this share of the strongest signal on. Below it, it would not show in an image.
 _NOTABLE = 0.1
 
@@ -132,8 +132,12 @@ def _slow_part(values: Array, courses: Array, times: Array) -> tuple[Array, floa
         left = np.abs(steps - design @ mixture)
         usual = max(float(np.median(left)) / np.sqrt(np.log(2)), 1e-6 * float(np.abs(values).max()))
         weights = 1 / (1 + (left / (2 * usual)) ** 2)
-    doubt = usual * np.sqrt(np.einsum("ti,ij,tj->t", courses, inverse[:-1, :-1], courses).max(initial=0))
-    return values - courses @ mixture[:-1], float(np.hypot(_DOUBT * doubt, usual / 2)), float((left / scale).max())
+    uncertainty = usual * np.sqrt(np.einsum("ti,ij,tj->t", courses, inverse[:-1, :-1], courses).max(initial=0))
+    return (
+        values - courses @ mixture[:-1],
+        float(np.hypot(_STANDARD_ERRORS * uncertainty, usual / 2)),
+        float((left / scale).max()),
+    )
 
 
 def _followed(drift: Drift, changes: Array, courses: Array, times: Array, anchors: Array, reach: Array) -> Drift:
@@ -147,9 +151,13 @@ def _followed(drift: Drift, changes: Array, courses: Array, times: Array, anchor
     )
     course, reach, frame_reach = np.zeros_like(changes), reach.copy(), np.zeros(reach.shape)
     for channel, index in np.argwhere(reach):
-        slow, doubt, largest_step = _slow_part(changes[:, channel, index], courses, all_times)
-        if doubt < reach[channel, index] / 2:
-            course[:, channel, index], reach[channel, index], frame_reach[channel, index] = slow, doubt, largest_step
+        slow, uncertainty, largest_step = _slow_part(changes[:, channel, index], courses, all_times)
+        if uncertainty < reach[channel, index] / 2:
+            course[:, channel, index], reach[channel, index], frame_reach[channel, index] = (
+                slow,
+                uncertainty,
+                largest_step,
+            )
     known = Background(course[:, None], all_times, np.ones(len(rows))) if course.any() else None
     return replace(drift, reach=np.maximum(drift.reach, reach), frame_reach=frame_reach, course=known)
 

@@ -19,7 +19,7 @@ from chebmpi.estimation.phase import (
     band_polynomials,
     bin_weights,
     estimate_phase,
-    is_telling,
+    is_coherent,
     phase_degree,
     phaseless_moments,
     refine_phase,
@@ -52,18 +52,18 @@ _PLAUSIBLE = math.radians(50)
 class DriveError:
     """``whole`` (driven axes,) is the smallest δ in radians, delay included, and ``across`` its part that is no delay.
 
-    ``doubt`` is the standard uncertainty of the latter, and ``misfit`` that of `PhaseError`.
+    ``uncertainty`` is the standard uncertainty of the latter, and ``misfit`` that of `PhaseError`.
     """
 
     whole: Array
     across: Array
-    doubt: float
+    uncertainty: float
     misfit: float
 
     @property
     def is_negligible(self) -> bool:
         """Whether ``across`` is too small to matter, or to tell from its doubt."""
-        return bool(np.linalg.norm(self.across) < max(_NEGLIGIBLE, _SIGNIFICANT * self.doubt))
+        return bool(np.linalg.norm(self.across) < max(_NEGLIGIBLE, _SIGNIFICANT * self.uncertainty))
 
 
 def _nearest(angles: Array) -> Array:
@@ -127,12 +127,12 @@ def estimate_drive_error(
         left = flat_squares * np.exp(-2j * (phases + design @ change))
         change += covariance @ (design.T @ (flat_weights * left.imag / 2))
     misfit, count = float(1 - np.average(left.real, weights=flat_weights)), directions.shape[1]
-    if not is_telling(misfit, flat_weights):
+    if not is_coherent(misfit, flat_weights):
         return None
     variance = flat_weights @ (left.imag / 2) ** 2 / max(np.count_nonzero(weights) - len(change), 1)
     whole = _nearest(guess + directions @ change[:count])
-    doubt = math.sqrt(variance * np.trace(covariance[:count, :count])) / (1 - misfit)
-    return DriveError(whole, directions @ (whole @ directions), doubt, misfit)
+    uncertainty = math.sqrt(variance * np.trace(covariance[:count, :count])) / (1 - misfit)
+    return DriveError(whole, directions @ (whole @ directions), uncertainty, misfit)
 
 
 def _beside_delay(error: DriveError, delay: float, sequence: Sequence) -> float:
@@ -203,7 +203,7 @@ def drive_turn(values: Array, noise: Array, bins: Array, sequence: Sequence, deg
         return nothing, ()  # A profile has measured the phases, and what is left of its coupling would feign more.
     is_plausible = np.abs(error.whole).max() < _PLAUSIBLE
     phases = filter(None, (estimate_phase(*channel, bins, degree) for channel in zip(values, noise, strict=True)))
-    allowed = max(_NEGLIGIBLE / _SIGNIFICANT, _SIGNIFICANT * error.doubt)
+    allowed = max(_NEGLIGIBLE / _SIGNIFICANT, _SIGNIFICANT * error.uncertainty)
     delay = next((phase.delay for phase in phases if _beside_delay(error, phase.delay, sequence) < allowed), None)
     if delay is not None and not is_plausible:
         return nothing, ()

@@ -13,7 +13,7 @@ from scipy import fft
 from chebmpi.common.arrays import Array, divide
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import Notice, Notices
-from chebmpi.estimation.motion_rate import FASTEST, RATE_DOUBT, Rate, Traces, period_times, periodic_rates
+from chebmpi.estimation.motion_rate import FASTEST, RATE_TOLERANCE, Rate, Traces, period_times, periodic_rates
 from chebmpi.signal.cycle import Cycle, Motion, or_faster
 from chebmpi.signal.spectrum import Spectrum
 
@@ -105,7 +105,7 @@ def _too_fast(band: Spectrum, traces: Traces, near: float) -> ChebMPIError:
     )
 
 
-def _alias_doubt(traces: Traces, hertz: float, aliases: tuple[float, ...]) -> Notice:
+def _alias_warning(traces: Traces, hertz: float, aliases: tuple[float, ...]) -> Notice:
     message = (
         f"The motion shows at {hertz:.3g} Hz{or_faster(aliases)}, since {_sampling(traces)}. If it is the faster, "
         "gated images have wrong times, may run backwards and show too little of the motion. If you know the rate, "
@@ -127,7 +127,7 @@ def _no_motion(band: Spectrum, traces: Traces, near: float | None) -> ChebMPIErr
     )
 
 
-def _doubts(motion: Motion, is_shown: Array, others: list[Rate]) -> Notices:
+def _motion_notes(motion: Motion, is_shown: Array, others: list[Rate]) -> Notices:
     notes = []
     if (hidden := np.mean(~is_shown)) * motion.cycles > 1 and hidden > 0.1:
         message = (
@@ -144,17 +144,17 @@ def _doubts(motion: Motion, is_shown: Array, others: list[Rate]) -> Notices:
 def find_motion(band: Spectrum, rate_hz: float | str) -> Motion:
     """The motion near ``rate_hz`` in the frames of ``band``, or for "auto" the strongest. Without one it refuses."""
     near = None if isinstance(rate_hz, str) else rate_hz
-    traces = Traces.of(band, band.frames, max(FASTEST, RATE_DOUBT * (near or 0)))
+    traces = Traces.of(band, band.frames, max(FASTEST, RATE_TOLERANCE * (near or 0)))
     if near and near > traces.fastest:
         raise _too_fast(band, traces, near)
     rates = periodic_rates(traces, near)
     if not rates:
         raise _no_motion(band, traces, near)
     motion, is_shown = _follow(traces, rates[0].hertz)
-    notes = _doubts(motion, is_shown, [] if near else rates[1:])
+    notes = _motion_notes(motion, is_shown, [] if near else rates[1:])
     # Whoever gives the rate has chosen among its aliases.
     if not near and (aliases := traces.aliases(motion.rate_hz)):
-        return replace(motion, notes=(_alias_doubt(traces, motion.rate_hz, aliases), *notes), aliases=aliases)
+        return replace(motion, notes=(_alias_warning(traces, motion.rate_hz, aliases), *notes), aliases=aliases)
     return replace(motion, notes=notes)
 
 

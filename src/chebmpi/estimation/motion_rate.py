@@ -16,7 +16,7 @@ from chebmpi.signal.spectrum import Spectrum
 #: In Hz; a mouse's heart stays below it. A higher one needs finer sampling, and so more memory.
 FASTEST = 15.0
 #: A rate that the user gives may be off by this factor.
-RATE_DOUBT = 1.25
+RATE_TOLERANCE = 1.25
 _SAMPLES_PER_CYCLE = 12
 #: A motion can be followed if each patch is seen this often in its cycle. At two, it cannot be told from its alias.
 _LOOKS_PER_CYCLE = 2.5
@@ -156,10 +156,10 @@ def periodic_rates(traces: Traces, near: float | None = None) -> list[Rate]:
     """
     if traces.seen.sum(axis=1).min() < 3:
         return []
-    fastest = min(near * RATE_DOUBT if near else FASTEST, traces.fastest)
+    fastest = min(near * RATE_TOLERANCE if near else FASTEST, traces.fastest)
     power = _Power.of(traces, fastest)
     # The side below a rate must lie above zero, and a known rate needs no sides.
-    slowest = max(near / RATE_DOUBT, 1.5 * power.resolution) if near else 2.9 * power.resolution
+    slowest = max(near / RATE_TOLERANCE, 1.5 * power.resolution) if near else 2.9 * power.resolution
     if slowest >= fastest:
         return []
     rates, motion = np.geomspace(slowest, fastest, 400), power.in_phase - power.out_of_phase

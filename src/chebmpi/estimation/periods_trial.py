@@ -8,7 +8,7 @@ import numpy as np
 from chebmpi.common.arrays import Array, divide
 from chebmpi.common.notices import Notice, Notices
 from chebmpi.forward_models.periods_fit import PeriodsFit
-from chebmpi.operators.base import Chain, Diagonal, Operator
+from chebmpi.operators.base import Composition, Diagonal, Operator
 from chebmpi.operators.signal_model import as_complex, as_real
 from chebmpi.physics.periods import Periods
 from chebmpi.settings import SolverSettings
@@ -48,7 +48,7 @@ class TrialData:
 
     def operator(self, model: PeriodsFit, used: Array | float = 1) -> Operator:
         """That of ``model`` with the weights, for the periods that ``used`` (periods, 1, 1, 1) marks."""
-        return Chain(model.operator, Diagonal(self.weights * used))
+        return Composition(model.operator, Diagonal(self.weights * used))
 
     def image(self, operator: Operator, model: PeriodsFit, spectra: Array, steps: int, start: Array | None) -> Array:
         """(1, *unknowns) after so many ``steps``, for weighted ``spectra`` (periods, channels, bins)."""

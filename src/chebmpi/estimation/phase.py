@@ -82,7 +82,7 @@ def bin_weights(values: Array, noise: Array, bins: Array) -> Array:
     return np.where(snr > _MIN_SNR, snr**2 / (snr**2 + _FULL_SNR**2), 0)
 
 
-def is_telling(misfit: float, weights: Array) -> bool:
+def is_coherent(misfit: float, weights: Array) -> bool:
     """Whether bins of these ``weights`` agree on a phase, leaving this ``misfit``, better than chance has them."""
     return 1 - misfit > min(_MIN_COHERENCE, _CHANCE / math.sqrt(_effective_count(weights)))
 
@@ -109,7 +109,7 @@ def estimate_phase(
     misfits = 1 - (squares * np.exp(-2j * phases)).real @ weights / weights.sum()
     # Half a period of the drive nearly mirrors the image; of equally good delays the shortest is the physical one.
     best = min(np.flatnonzero(misfits <= 1.3 * misfits.min() + 2e-3), key=lambda index: abs(delays[index]))
-    if not (insist or is_telling(misfits[best], weights)):
+    if not (insist or is_coherent(misfits[best], weights)):
         return None
     phase = phases[best]
     phase -= np.pi * round(np.polyfit(bins, phase, 1, w=np.sqrt(weights))[1] / np.pi)

@@ -17,7 +17,7 @@ import numpy as np
 from chebmpi.common.arrays import Array, divide
 from chebmpi.common.runtime import report
 from chebmpi.estimation.phase import band_polynomials, estimate_phase
-from chebmpi.estimation.unknowns import Freedom, Unknowns, freedoms, tracer_freedoms
+from chebmpi.estimation.unknowns import FreeParameter, Unknowns, flaw_parameters, tracer_parameters
 from chebmpi.forward_models.weighted_fit import MODEL_ERROR
 from chebmpi.operators.kernel import Kernel
 from chebmpi.operators.path import PathTransform, box_nodes
@@ -182,7 +182,7 @@ class Refinement:
     jacobian: Array
 
 
-def refined(model: SampleModel, start: Unknowns, free: list[Freedom]) -> Refinement:
+def refined(model: SampleModel, start: Unknowns, free: list[FreeParameter]) -> Refinement:
     """The least misfit along the ``free`` directions."""
     from scipy.optimize import least_squares
 
@@ -213,12 +213,12 @@ def fit_sample(model: SampleModel, particles: ParticleSettings, geometric: str |
     """Starting from ``particles``. One ``geometric`` flaw is free: "gradient_scale", "ffp_offset_mm" or none."""
     sequence = model.sample.geometry.sequence
     given = Unknowns(particles, ScannerFlaws(), np.eye(len(model.is_strong)))
-    start, tracer = replace(given, particles=movable(particles)), tracer_freedoms(model.is_strong)
+    start, tracer = replace(given, particles=movable(particles)), tracer_parameters(model.is_strong)
     if geometric == "gradient_scale":
         driven = np.array(sequence.amplitudes) > 0
         trials = [given.with_flaws(gradient_scale=np.where(driven, scale, 1)) for scale in START_SCALES]
         start = replace(start, flaws=min(trials, key=model.residual).flaws)
-    found = refined(model, start, tracer + (freedoms(geometric, sequence) if geometric else [])).found
+    found = refined(model, start, tracer + (flaw_parameters(geometric, sequence) if geometric else [])).found
     if geometric == "gradient_scale" and np.abs(np.subtract(found.flaws.gradient_scale, 1)).max() < 0.05:
         as_stated = refined(model, replace(found, flaws=given.flaws), tracer).found
         found = found if model.residual(found) < _GRADIENT_MARGIN * model.residual(as_stated) else as_stated

@@ -9,7 +9,7 @@ import numpy as np
 from chebmpi.common.arrays import Array
 from chebmpi.estimation.drive_phases import estimate_drive_error
 from chebmpi.estimation.sample_fit import PHASE_DEGREE, START_SCALES, Refinement, Sample, SampleModel, movable, refined
-from chebmpi.estimation.unknowns import Freedom, Unknowns, scanner_freedoms, tracer_freedoms
+from chebmpi.estimation.unknowns import FreeParameter, Unknowns, scanner_parameters, tracer_parameters
 from chebmpi.forward_models.weighted_fit import MODEL_ERROR
 from chebmpi.physics.orders import lowest_orders
 from chebmpi.settings import ParticleSettings, ScannerFlaws
@@ -18,7 +18,7 @@ from chebmpi.settings.scanner import Uncertainty
 #: A flaw is kept if it is this many times its uncertainty. Less would write a tracer's quirks into the profile.
 _SUPPORTED = 2.5
 #: The model's error is taken to act like this many independent ones at each place, however many bins there are.
-_ERRORS_PER_PLACE = 2
+_ERRORS_PER_POSITION = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,15 +59,15 @@ def _coarse_search(model: SampleModel, start: Unknowns) -> tuple[Array, Array]:
 
 def _covariance(fit: Refinement, model: SampleModel) -> Array:
     """Of the free numbers. Noise is independent from bin to bin, but what the model lacks is not."""
-    residual, places = float(np.linalg.norm(fit.misfit)), len(model.sample.positions)
+    residual, positions = float(np.linalg.norm(fit.misfit)), len(model.sample.positions)
     model_error = max(model.beyond_noise(residual), MODEL_ERROR)
-    variance = residual**2 / len(fit.misfit) + model_error**2 / (_ERRORS_PER_PLACE * places)
+    variance = residual**2 / len(fit.misfit) + model_error**2 / (_ERRORS_PER_POSITION * positions)
     sizes = np.maximum(np.linalg.norm(fit.jacobian, axis=0), 1e-30)
     normal = (fit.jacobian / sizes).T @ (fit.jacobian / sizes)
     return variance * np.linalg.inv(normal + 1e-9 * np.eye(len(sizes))) / np.outer(sizes, sizes)
 
 
-def _uncertainty(free: list[Freedom], covariance: Array) -> Uncertainty:
+def _uncertainty(free: list[FreeParameter], covariance: Array) -> Uncertainty:
     values: dict[str, Any] = {}
     for name in ScannerFlaws.model_fields:
         if own := [index for index, item in enumerate(free) if item.name == name]:
@@ -98,8 +98,8 @@ def fit_fields(model: SampleModel, turn: Array, particles: ParticleSettings) -> 
     as_stated = start.with_flaws(phase_shift_deg=-np.degrees(turn))
     halves, scale = _coarse_search(model, start)
     model = model.turned(np.pi * halves)
-    tracer = tracer_freedoms(model.is_strong)
-    free = [*tracer, *scanner_freedoms(sequence)]
+    tracer = tracer_parameters(model.is_strong)
+    free = [*tracer, *scanner_parameters(sequence)]
     fit = refined(model, start.with_flaws(amplitude_scale=scale), free)
     covariance, stated = _covariance(fit, model), as_stated.values(free)
     kept = _supported(fit.found.values(free) - stated, covariance, np.arange(len(free)) >= len(tracer))

@@ -29,7 +29,7 @@ _ROUNDS = {1: 0, 2: 12, 3: 3}
 #: few bins that the wrong one often scores a little better.
 _SIGN_MARGIN = {1: 0.15, 2: 0.8, 3: 0.8}
 #: Where none is stated, the better polarity is taken, with a warning unless its score is this far below the other's.
-_DOUBT_MARGIN = {1: 0.15, 2: 0.95, 3: 0.95}
+_SETTLED_MARGIN = {1: 0.15, 2: 0.95, 3: 0.95}
 #: Under a right phase, the gain changes only if that brings the residual down this far.
 _GAIN_MARGIN = 0.6
 _GOOD_ENOUGH = 0.02
@@ -169,7 +169,7 @@ def _polarity_and_gain(
     best, margin = int(trials.scores.argmin()), _SIGN_MARGIN[len(operator.input_shape)]
     is_clear, is_settled = (
         bool(trials.scores[best] < share * trials.scores[1 - best])
-        for share in (margin, _DOUBT_MARGIN[len(operator.input_shape)])
+        for share in (margin, _SETTLED_MARGIN[len(operator.input_shape)])
     )
     if trust.polarity and (signs > 0).all():
         best = best if is_clear else 0

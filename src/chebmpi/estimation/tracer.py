@@ -127,9 +127,9 @@ class _Map:
 
 def likely_range(steps: Array, likely: Array, value: float) -> tuple[float, float]:
     """What holds ``value`` and the ``steps`` at the places ``likely``, each with half a step around it."""
-    every_place = np.arange(len(steps))
-    places = np.append(likely, np.interp(value, steps, every_place))
-    low, high = np.interp([places.min() - 0.5, places.max() + 0.5], every_place, steps).round(1).tolist()
+    all_indices = np.arange(len(steps))
+    indices = np.append(likely, np.interp(value, steps, all_indices))
+    low, high = np.interp([indices.min() - 0.5, indices.max() + 0.5], all_indices, steps).round(1).tolist()
     return min(low, value), max(high, value)
 
 

@@ -25,7 +25,7 @@ from chebmpi.signal.chain import Measurement, Setup
 _WEAKEST_ROW = 0.03
 #: How far the self-calibrated chain may be off: a channel's gain, cross-talk, and the gain's slope over the band. More
 #: freedom lets the gain stand in for the core size.
-_GAIN_DOUBT, _CROSS_TALK_DOUBT, _SLOPE_DOUBT = 0.1, 0.05, 0.03
+_GAIN_PRIOR, _CROSS_TALK_PRIOR, _SLOPE_PRIOR = 0.1, 0.05, 0.03
 #: σ, the misfit along one direction that is worth a change of the chain by its doubt.
 _DIRECTION_MISFIT = 0.01
 #: By number of driven axes: the singular values of a volume span more decades.
@@ -70,22 +70,22 @@ class Coefficients:
         def as_rows(values: Array) -> Array:
             return values[..., bank.channel, bank.order]
 
-        real, doubt = mean(moments.real), as_rows(np.sqrt(divide(0.5, by_order(precision))))
+        real, uncertainty = mean(moments.real), as_rows(np.sqrt(divide(0.5, by_order(precision))))
         noise = as_rows(divide(np.sqrt(by_order((measurement.noise * precision) ** 2) / 2), by_order(precision)))
-        usable, rows = doubt > 0, np.hypot(bank.sizes, _WEAKEST_ROW * bank.sizes.max())
+        usable, rows = uncertainty > 0, np.hypot(bank.sizes, _WEAKEST_ROW * bank.sizes.max())
         typical = math.sqrt(np.mean((as_rows(real) / rows)[bank.sizes >= np.median(bank.sizes)] ** 2))
-        weights = divide(usable, np.hypot(doubt, MODEL_ERROR * typical * rows))
+        weights = divide(usable, np.hypot(uncertainty, MODEL_ERROR * typical * rows))
         size = float(np.linalg.norm(weights * as_rows(real)))
         values, bins = weights * as_rows(real) / size, np.array(setup.bins)
 
         own = np.eye(count)[:, :, None]
-        gains = [_GAIN_DOUBT * channel * np.ones(len(bins)) for channel in own]
-        gains.append(_SLOPE_DOUBT * own.sum(axis=0) * band_polynomials(np.log(bins), 1)[:, 1])
+        gains = [_GAIN_PRIOR * channel * np.ones(len(bins)) for channel in own]
+        gains.append(_SLOPE_PRIOR * own.sum(axis=0) * band_polynomials(np.log(bins), 1)[:, 1])
         # The overall scale is the image's business, so no term may change it.
         shares = np.sum(values**2 * np.array([as_rows(mean(gain)) for gain in gains]), axis=(1, 2))
         gains = list(np.array(gains) - shares[:, None, None])
         pairs = [np.outer(*pair) for pair in itertools.permutations(np.eye(count), 2)]
-        leaks = _CROSS_TALK_DOUBT * np.reshape(pairs, (-1, count, count))
+        leaks = _CROSS_TALK_PRIOR * np.reshape(pairs, (-1, count, count))
         changes = [mean(gain * moments.real) for gain in gains] + [leak @ real for leak in leaks]
         noise_norm = float(np.linalg.norm(weights * noise) / size)
         imaginary = float(np.linalg.norm(weights * as_rows(mean(moments.imag))) / size)

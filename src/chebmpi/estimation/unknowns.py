@@ -29,7 +29,7 @@ _RATIO_LIMITS = (-0.25, 0.25, 0.02)
 
 
 @dataclass(frozen=True, eq=False)
-class Freedom:
+class FreeParameter:
     """One number of a fit: the component of the unknown ``name`` along the unit vector ``direction``."""
 
     name: str
@@ -48,12 +48,12 @@ class Unknowns:
     def _named(self) -> dict[str, Any]:
         return dict(self.particles) | dict(self.flaws) | {"cross_talk": self.cross_talk}
 
-    def values(self, free: list[Freedom]) -> Array:
+    def values(self, free: list[FreeParameter]) -> Array:
         """The number of each of ``free``."""
         named = self._named()
         return np.array([np.vdot(item.direction, named[item.name]) for item in free])
 
-    def with_values(self, free: list[Freedom], values: Array) -> "Unknowns":
+    def with_values(self, free: list[FreeParameter], values: Array) -> "Unknowns":
         """The inverse of `values`."""
         named, changed = self._named(), dict[str, Any]()
         for item, step in zip(free, values - self.values(free), strict=True):
@@ -68,34 +68,36 @@ class Unknowns:
         return replace(self, flaws=self.flaws.replace(**{name: value.tolist() for name, value in changes.items()}))
 
 
-def tracer_freedoms(is_strong: Array) -> list[Freedom]:
+def tracer_parameters(is_strong: Array) -> list[FreeParameter]:
     """The particles, and the cross-talk between the channels that are strong."""
-    own = [Freedom(name, np.array(1.0), _LIMITS[name]) for name in ("core_diameter_nm", "anisotropy", "size_spread")]
+    own = [
+        FreeParameter(name, np.array(1.0), _LIMITS[name]) for name in ("core_diameter_nm", "anisotropy", "size_spread")
+    ]
     pairs = itertools.permutations(np.eye(len(is_strong))[is_strong], 2)
-    return own + [Freedom("cross_talk", np.outer(*pair), _LIMITS["cross_talk"]) for pair in pairs]
+    return own + [FreeParameter("cross_talk", np.outer(*pair), _LIMITS["cross_talk"]) for pair in pairs]
 
 
-def freedoms(name: str, sequence: Sequence) -> list[Freedom]:
+def flaw_parameters(name: str, sequence: Sequence) -> list[FreeParameter]:
     """One flaw, along each driven axis or for each pair of them."""
     if name.startswith("drive_coupling"):
         acting = [set(pair) <= set(sequence.axes) for pair in CROSS_TALK_PAIRS]
-        return [Freedom(name, direction, _LIMITS[name]) for direction in np.eye(len(acting))[acting]]
-    return [Freedom(name, direction, _LIMITS[name]) for direction in np.eye(3)[sorted(sequence.axes)]]
+        return [FreeParameter(name, direction, _LIMITS[name]) for direction in np.eye(len(acting))[acting]]
+    return [FreeParameter(name, direction, _LIMITS[name]) for direction in np.eye(3)[sorted(sequence.axes)]]
 
 
-def scanner_freedoms(sequence: Sequence) -> list[Freedom]:
+def scanner_parameters(sequence: Sequence) -> list[FreeParameter]:
     """All flaws that a sample can show.
 
     Phases in proportion to the frequencies are a delay, which the receive chain takes. A factor on all fields is the
     same as another core size, so the gradient keeps its mean and only its ratios are free.
     """
 
-    def across(name: str, fixed: Array, limits: tuple[float, float, float]) -> list[Freedom]:
-        return [Freedom(name, sequence.per_axis(direction), limits) for direction in null_space(fixed[None]).T]
+    def across(name: str, fixed: Array, limits: tuple[float, float, float]) -> list[FreeParameter]:
+        return [FreeParameter(name, sequence.per_axis(direction), limits) for direction in null_space(fixed[None]).T]
 
     plain = ("amplitude_scale", "ffp_offset_mm", "drive_coupling", "drive_coupling_quadrature")
     return [
-        *(item for name in plain for item in freedoms(name, sequence)),
+        *(item for name in plain for item in flaw_parameters(name, sequence)),
         *across("phase_shift_deg", sequence.driven(sequence.harmonics), _LIMITS["phase_shift_deg"]),
         *across("gradient_scale", np.ones(len(sequence.axes)), _RATIO_LIMITS),
     ]

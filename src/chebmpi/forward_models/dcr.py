@@ -5,9 +5,9 @@ import numpy as np
 from chebmpi.common.arrays import Array
 from chebmpi.forward_models.base import VOLUME_STOPPING, LambdaRule, Model, Problem, Readout
 from chebmpi.forward_models.blurred import BlurredImage, missing_terms
-from chebmpi.operators.base import Chain, Diagonal, Operator
+from chebmpi.operators.base import Composition, Diagonal, Operator
 from chebmpi.operators.compression import compress
-from chebmpi.operators.dense import DenseOperator
+from chebmpi.operators.factorisation import FactorisedOperator
 from chebmpi.operators.response import response_operator
 from chebmpi.operators.tables import Voxels, mirrored_blur, suits_mirror, wants_no_rank
 from chebmpi.physics.grid import pixel_centres
@@ -54,7 +54,11 @@ class DirectChebyshev(Model):
         if not live.all() or len(missing):
             mask = np.broadcast_to(live.reshape(-1, *[1] * len(self.shape)), operator.output_shape)
             blind = Blind(mask, missing)
-            operator = operator.followed_by(blind) if isinstance(operator, DenseOperator) else Chain(operator, blind)
+            operator = (
+                operator.followed_by(blind)
+                if isinstance(operator, FactorisedOperator)
+                else Composition(operator, blind)
+            )
         rule = LambdaRule(_LAMBDA_PER_NOISE, (LAMBDA, _MOST_LAMBDA), blur.noise(measurement))
         return Problem(operator, blur, rule, stopping=VOLUME_STOPPING if len(self.shape) == 3 else None)
 

@@ -91,10 +91,10 @@ class JointFit(Model):
         centres: tuple[tuple[float, ...], ...],
         window: Callable[[Voxels], WeightedFit] | None = None,
     ) -> None:
-        sequence, places = setup.sequence, np.array(centres)
+        sequence, positions = setup.sequence, np.array(centres)
         shape, margins = ChebyshevFit.layout(sequence, settings)
-        grid = Placement.of(sequence.grid(shape), places).grid
-        reach, varied, axes = _REACH[len(shape)] * max(sequence.amplitudes), varied_axes(places), []
+        grid = Placement.of(sequence.grid(shape), positions).grid
+        reach, varied, axes = _REACH[len(shape)] * max(sequence.amplitudes), varied_axes(positions), []
         for axis in sorted({*sequence.axes, *varied}, reverse=True):
             count, spacing = grid.shape[2 - axis], grid.spacing[2 - axis]
             step = abs(spacing * sequence.gradient[axis])
@@ -117,7 +117,7 @@ class JointFit(Model):
         self._shape = tuple(item.count for item in axes)
         self._starts = np.column_stack(
             [
-                (places[:, item.axis] - grid.centre[2 - item.axis]) / item.spacing + (item.count - item.window) / 2
+                (positions[:, item.axis] - grid.centre[2 - item.axis]) / item.spacing + (item.count - item.window) / 2
                 for item in axes
             ]
         )

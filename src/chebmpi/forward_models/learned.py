@@ -17,7 +17,7 @@ from chebmpi.forward_models.base import Readout
 from chebmpi.forward_models.joint_fit import window_view
 from chebmpi.forward_models.tracers import of_all_tracers, tracer_names
 from chebmpi.forward_models.weighted_fit import WeightedFit
-from chebmpi.operators.dense import DenseOperator
+from chebmpi.operators.factorisation import FactorisedOperator
 from chebmpi.operators.patterns import PatternBank, lattice_size
 from chebmpi.operators.tables import Voxels
 from chebmpi.physics.sequence import Sequence
@@ -37,7 +37,7 @@ def _bank(sequence: Sequence, channels: tuple[int, ...], bins: tuple[int, ...], 
     return kept_on_disk(PatternBank, sequence, channels, np.array(bins), size)
 
 
-def _operator(recipe: _Recipe, weights: Array, voxels: Voxels, weakest: float) -> DenseOperator:
+def _operator(recipe: _Recipe, weights: Array, voxels: Voxels, weakest: float) -> FactorisedOperator:
     return _bank(*recipe).operator(weights, voxels, weakest)
 
 
@@ -59,7 +59,7 @@ class LearnedFit(WeightedFit):
 
 
 @dataclass(frozen=True, eq=False)
-class Lesson:
+class LearnedTracers:
     """What a calibration of each of the tracers ``names`` has taught, as far as the bank of ``recipe`` reaches."""
 
     recipe: _Recipe
@@ -67,7 +67,7 @@ class Lesson:
     tracers: list[tuple[Learned, Units]]
 
     @classmethod
-    def of(cls, calibrations: Several[Scan], band: Spectrum, settings: Settings, reach: float) -> "Lesson":
+    def of(cls, calibrations: Several[Scan], band: Spectrum, settings: Settings, reach: float) -> "LearnedTracers":
         """For the scan behind ``band``, up to ``reach`` drive amplitudes from the centre."""
         names, setup = tracer_names(calibrations), Setup.of(band)
         all_samples = [

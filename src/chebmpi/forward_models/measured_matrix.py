@@ -11,8 +11,8 @@ from chebmpi.data.scan import Scan
 from chebmpi.forward_models.base import Readout
 from chebmpi.forward_models.tracers import of_all_tracers, tracer_names
 from chebmpi.forward_models.weighted_fit import WeightedFit
-from chebmpi.operators.base import Chain, Matrix, Operator, Scatter
-from chebmpi.operators.dense import MAX_DENSE_SIDE, DenseOperator
+from chebmpi.operators.base import Composition, Matrix, Operator, Scatter
+from chebmpi.operators.factorisation import MAX_FACTORISED_SIDE, FactorisedOperator
 from chebmpi.physics.grid import Grid
 from chebmpi.settings import Settings
 from chebmpi.signal.spectrum import Spectrum
@@ -25,9 +25,9 @@ def _operator(rows: ChosenRows, shape: tuple[int, ...], limit: float) -> Operato
     """Images of ``shape`` to (channels, bins, 2), with no copy of the rows; factorised if ``limit`` bytes allow."""
     scatter = Scatter(np.repeat(rows.chosen[..., None], 2, axis=-1))
     matrix = Matrix(rows.spectra.view(np.float32).T, shape, scatter.input_shape)
-    if min(matrix.values.shape) <= MAX_DENSE_SIDE and _FACTORISING_COPIES * matrix.values.nbytes <= limit:
-        return DenseOperator.of(matrix, expand=scatter)
-    return Chain(matrix, scatter)
+    if min(matrix.values.shape) <= MAX_FACTORISED_SIDE and _FACTORISING_COPIES * matrix.values.nbytes <= limit:
+        return FactorisedOperator.of(matrix, expand=scatter)
+    return Composition(matrix, scatter)
 
 
 class MeasuredMatrix(WeightedFit):

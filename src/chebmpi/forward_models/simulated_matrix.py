@@ -10,7 +10,7 @@ from chebmpi.forward_models.base import Readout
 from chebmpi.forward_models.chebfit import ChebyshevFit
 from chebmpi.forward_models.weighted_fit import WeightedFit
 from chebmpi.operators.base import Matrix, Operator
-from chebmpi.operators.dense import MAX_DENSE_SIDE, DenseOperator
+from chebmpi.operators.factorisation import MAX_FACTORISED_SIDE, FactorisedOperator
 from chebmpi.operators.signal_model import as_real, system_matrix
 from chebmpi.operators.tables import Voxels, mirrored_fit, suits_mirror
 from chebmpi.physics.grid import pixel_centres
@@ -21,7 +21,7 @@ from chebmpi.signal.chain import Setup
 def matrix_operator(spectra: Array, shape: tuple[int, ...]) -> Operator:
     """The system matrix ``spectra`` (voxels, channels, bins) as an operator on images of ``shape``."""
     matrix = Matrix(as_real(spectra).reshape(len(spectra), -1).T, shape, (*spectra.shape[1:], 2))
-    return DenseOperator.of(matrix) if min(matrix.values.shape) <= MAX_DENSE_SIDE else matrix
+    return FactorisedOperator.of(matrix) if min(matrix.values.shape) <= MAX_FACTORISED_SIDE else matrix
 
 
 class SimulatedMatrix(WeightedFit):

@@ -8,8 +8,8 @@ import numpy as np
 
 from chebmpi.common.arrays import Array, divide
 from chebmpi.forward_models.base import VOLUME_STOPPING, LambdaRule, Model, Problem
-from chebmpi.operators.base import Chain, Diagonal, Operator
-from chebmpi.operators.dense import DenseOperator
+from chebmpi.operators.base import Composition, Diagonal, Operator
+from chebmpi.operators.factorisation import FactorisedOperator
 from chebmpi.operators.signal_model import as_real
 from chebmpi.settings import SolverSettings
 from chebmpi.signal.chain import Measurement
@@ -71,7 +71,7 @@ class WeightedFit(Model):
 
         Of several patches it is the root mean square.
         """
-        if isinstance(self.operator, DenseOperator):
+        if isinstance(self.operator, FactorisedOperator):
             squares = self.operator.output_norms**2
         else:
             probes = np.random.default_rng(0).standard_normal((_ROW_PROBES, 1, *self.operator.input_shape), np.float32)
@@ -94,10 +94,10 @@ class WeightedFit(Model):
         model_error = np.hypot(MODEL_ERROR * rows, self.left_out * self.row_norms.max())
         weights = divide(usable, np.hypot(measurement.noise, typical * model_error))
         weights = divide(weights, (weights * self.row_norms).max()).astype(np.float32)
-        if isinstance(self.operator, DenseOperator):
+        if isinstance(self.operator, FactorisedOperator):
             return self.operator.weighted(weights[..., None]), WeightedBins(weights)
         diagonal = Diagonal(np.broadcast_to(weights[..., None], self.operator.output_shape))
-        return Chain(self.operator, diagonal), WeightedBins(weights)
+        return Composition(self.operator, diagonal), WeightedBins(weights)
 
     def problem(self, measurement: Measurement) -> Problem:
         """λ follows the share of the data that is noise or that a quick fit cannot explain, whichever is larger.
@@ -112,7 +112,7 @@ class WeightedFit(Model):
         # The ratio of noise to signal per row, in units of ‖WS‖², is what a Gaussian prior would choose.
         mean_row = np.mean((weigh.weights * self.row_norms)[weigh.weights > 0] ** 2) / operator.norm**2
         rule = LambdaRule(_LAMBDA_PER_MISFIT * float(mean_row), _LAMBDA_RANGE, noise, float(quick.residuals[0]))
-        if isinstance(operator, DenseOperator):
+        if isinstance(operator, FactorisedOperator):
             # ADMM's first step lands closer to a frame than the mean of a moving tracer is.
             return Problem(operator, weigh, rule, floor_cost=floor_cost)
         start = quick.images if len(measurement.moments) == 1 or self.joins_patches else None

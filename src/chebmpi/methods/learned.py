@@ -6,7 +6,7 @@ from chebmpi.common.cache import Stage, file_stamp
 from chebmpi.forward_models.base import Model, Readout
 from chebmpi.forward_models.chebfit import ChebyshevFit
 from chebmpi.forward_models.joint_fit import JointFit
-from chebmpi.forward_models.learned import Lesson, reach_of
+from chebmpi.forward_models.learned import LearnedTracers, reach_of
 from chebmpi.forward_models.method import Method, Request
 from chebmpi.forward_models.weighted_fit import WeightedFit
 from chebmpi.io.opening import open_scan
@@ -17,7 +17,7 @@ from chebmpi.settings import KernelSettings, ParticleSettings, SampleSettings
 from chebmpi.signal.chain import Setup
 
 _Sources = tuple[Hashable, ...]
-_LESSON = Stage[tuple[_Sources, float], Lesson]("learning", holds_model=True)
+_LEARNING = Stage[tuple[_Sources, float], LearnedTracers]("learning", holds_model=True)
 _MODEL = Stage[tuple[_Sources, KernelSettings, bool], Model]("learned model", holds_model=True)
 
 
@@ -32,12 +32,12 @@ def _sources(request: Request) -> _Sources:
 def _on_voxels(request: Request, voxels: Voxels, readout: Readout) -> WeightedFit:
     band, settings = request.band, request.settings
     reach = reach_of(voxels, band.geometry.sequence)
-    lesson = request.cache.get(
-        _LESSON,
+    learned = request.cache.get(
+        _LEARNING,
         (_sources(request), reach),
-        lambda: Lesson.of(list(map(open_scan, settings.calibrations)), band, settings, reach),
+        lambda: LearnedTracers.of(list(map(open_scan, settings.calibrations)), band, settings, reach),
     )
-    return lesson.model(voxels, readout)
+    return learned.model(voxels, readout)
 
 
 def _model(request: Request, is_joint: bool) -> Model:

@@ -47,8 +47,8 @@ class TracerBank:
         self.axes, self.diameters, self.anisotropies = axes, _DIAMETERS[axes], _ANISOTROPIES[axes]
         self.signed_orders = lowest_orders(sequence, bins)
         self.orders, self.order_of_bin = np.unique(np.abs(self.signed_orders), axis=0, return_inverse=True)
-        places = np.append((np.arange(_INSIDE[axes]) + 0.5) / _INSIDE[axes], _OUTSIDE[axes])
-        voxels = Voxels.in_drive_units(kernel, [np.append(-places[::-1], places)] * axes)
+        positions = np.append((np.arange(_INSIDE[axes]) + 0.5) / _INSIDE[axes], _OUTSIDE[axes])
+        voxels = Voxels.in_drive_units(kernel, [np.append(-positions[::-1], positions)] * axes)
         field = voxels.static_field(octant=True)
         self.lowest_sizes, self.other_sizes = term_sizes(with_tracer(kernel, 22, 2000), bins)
         self._choose_rows(kernel, voxels, field)
@@ -58,8 +58,8 @@ class TracerBank:
             tables.append(
                 order_table(with_tracer(kernel, diameter, anisotropy), field, self.orders[self.order], self.channel)
             )
-        room = reduce(np.multiply.outer, [np.maximum(places, 1) ** _OUTSIDE_POWER] * axes).ravel()
-        self.is_inside = reduce(np.multiply.outer, [places < 1.1] * axes).ravel()
+        room = reduce(np.multiply.outer, [np.maximum(positions, 1) ** _OUTSIDE_POWER] * axes).ravel()
+        self.is_inside = reduce(np.multiply.outer, [positions < 1.1] * axes).ravel()
         self._tables = np.array(tables) * room.astype(np.float32)
         self.sizes = np.linalg.norm(self.blocks(np.array([[22.0, 2000, 0.1]]))[0], axis=-1)
 

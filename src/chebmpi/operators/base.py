@@ -113,7 +113,7 @@ class Normalised(Operator):
         return self._factor * images.reshape(-1, *self.input_shape)
 
 
-class Chain(Operator):
+class Composition(Operator):
     """Operators applied one after another, the first given first."""
 
     def __init__(self, *parts: Operator) -> None:
@@ -131,7 +131,7 @@ class Chain(Operator):
         return batch
 
     def explicit(self) -> Operator:
-        return Chain(*(part.explicit() for part in self.parts))
+        return Composition(*(part.explicit() for part in self.parts))
 
     def sparse(self) -> Any:
         return functools.reduce(lambda before, after: after @ before, (part.sparse() for part in self.parts))
@@ -190,19 +190,19 @@ class Scatter(Operator):
     """Places a vector at the true entries of ``mask``, with zeros elsewhere."""
 
     def __init__(self, mask: Array) -> None:
-        self._places = np.flatnonzero(mask)
-        self.input_shape, self.output_shape = self._places.shape, mask.shape
+        self._indices = np.flatnonzero(mask)
+        self.input_shape, self.output_shape = self._indices.shape, mask.shape
 
     def forward(self, batch: Array) -> Array:
         result = np.zeros((len(batch), math.prod(self.output_shape)), batch.dtype)
-        result[:, self._places] = batch
+        result[:, self._indices] = batch
         return result.reshape(-1, *self.output_shape)
 
     def adjoint(self, batch: Array) -> Array:
-        return batch.reshape(len(batch), -1).take(self._places, axis=1)
+        return batch.reshape(len(batch), -1).take(self._indices, axis=1)
 
     def sparse(self) -> Any:
-        return sparse.eye_array(math.prod(self.output_shape), format="csc")[:, self._places]
+        return sparse.eye_array(math.prod(self.output_shape), format="csc")[:, self._indices]
 
 
 def _is_identity(matrix: Array) -> bool:

@@ -10,8 +10,8 @@ import math
 import numpy as np
 
 from chebmpi.common.arrays import Array
-from chebmpi.operators.base import Chain, Matrix, Operator, Separable
-from chebmpi.operators.dense import MAX_DENSE_SIDE, DenseOperator
+from chebmpi.operators.base import Composition, Matrix, Operator, Separable
+from chebmpi.operators.factorisation import MAX_FACTORISED_SIDE, FactorisedOperator
 
 _PROBES = 24
 _LONG_AXIS = 500
@@ -34,7 +34,7 @@ def _axis_bases(samples: Array, count: int, tolerance: float) -> list[Array]:
 
 
 def compress(operator: Operator, image_outputs: bool, tolerance: float) -> Operator:
-    """``operator`` as a `DenseOperator` if that is small, and otherwise unchanged.
+    """``operator`` as a `FactorisedOperator` if that is small, and otherwise unchanged.
 
     With ``image_outputs`` its outputs are (channels, *image) and are compressed too. Functions along an axis that
     carry less than ``tolerance`` of the strongest are dropped.
@@ -51,10 +51,10 @@ def compress(operator: Operator, image_outputs: bool, tolerance: float) -> Opera
     if image_outputs:
         outward = _axis_bases(explicit.forward(random.standard_normal(seen.shape, np.float32)), axes, tolerance)
     leading = operator.output_shape[: len(operator.output_shape) - len(outward)]
-    core = Chain(Separable([basis.T for basis in inward]), explicit, Separable(outward, leading))
-    if min(math.prod(core.input_shape), math.prod(core.output_shape)) > MAX_DENSE_SIDE:
+    core = Composition(Separable([basis.T for basis in inward]), explicit, Separable(outward, leading))
+    if min(math.prod(core.input_shape), math.prod(core.output_shape)) > MAX_FACTORISED_SIDE:
         return operator
-    return DenseOperator.of(
+    return FactorisedOperator.of(
         Matrix(np.ascontiguousarray(core.matrix()), core.input_shape, core.output_shape),
         Separable(inward),
         Separable([basis.T for basis in outward], leading) if outward else None,

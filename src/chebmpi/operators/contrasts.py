@@ -8,8 +8,8 @@ from scipy import sparse
 
 from chebmpi.common.arrays import Array
 from chebmpi.common.runtime import require_memory
-from chebmpi.operators.base import Chain, Matrix, Operator, Reshape
-from chebmpi.operators.dense import DenseOperator, stacked
+from chebmpi.operators.base import Composition, Matrix, Operator, Reshape
+from chebmpi.operators.factorisation import FactorisedOperator, stacked
 
 
 class _Sum(Operator):
@@ -55,13 +55,13 @@ class _IntoBlocks(Operator):
         return batch.reshape(*batch.shape[:2], self.input_shape[0], -1).swapaxes(1, 2)
 
 
-def _placing(operator: DenseOperator, block: int) -> Any:
+def _placing(operator: FactorisedOperator, block: int) -> Any:
     """The sparse matrix (outputs, rows) that places the rows of one ``block``."""
     rows = operator.blocks.shape[1]
     return sparse.csc_array(operator.expand.sparse(), dtype=np.float32)[:, block * rows : (block + 1) * rows].tocsr()
 
 
-def _merged(parts: Sequence[DenseOperator], scales: Sequence[float]) -> DenseOperator:
+def _merged(parts: Sequence[FactorisedOperator], scales: Sequence[float]) -> FactorisedOperator:
     """For operators that differ only in their values, and in which of their outputs they leave at zero."""
     from scipy.linalg import block_diag
 
@@ -77,16 +77,18 @@ def _merged(parts: Sequence[DenseOperator], scales: Sequence[float]) -> DenseOpe
     placing = sparse.csr_array(
         (np.ones(len(columns)), (np.concatenate(outputs), columns)), (placings[0].shape[0], padded[..., 0].size)
     )
-    expand = Chain(Matrix(placing, padded.shape[:2], placing.shape[:1]), Reshape(placing.shape[:1], first.output_shape))
+    expand = Composition(
+        Matrix(placing, padded.shape[:2], placing.shape[:1]), Reshape(placing.shape[:1], first.output_shape)
+    )
     reduce, spans = _ForEach(first.reduce, count), [part.span for part in parts if part.span is not None]
     require_memory(2.0 * count * sum(span.nbytes for span in spans), f"The operator of {count} tracers")
     span = np.array([block_diag(*items) for items in zip(*spans, strict=True)]) if spans else None
-    return DenseOperator(
-        padded, Chain(reduce, _IntoBlocks(*reduce.output_shape)), expand, span, _ForEach(first.layout, count)
+    return FactorisedOperator(
+        padded, Composition(reduce, _IntoBlocks(*reduce.output_shape)), expand, span, _ForEach(first.layout, count)
     )
 
 
 def side_by_side(parts: Sequence[Operator], scales: Sequence[float]) -> Operator:
     """``parts`` have one grid and one kind, and are multiplied by ``scales``. The result is factorised if they are."""
-    dense = [part for part in parts if isinstance(part, DenseOperator)]
+    dense = [part for part in parts if isinstance(part, FactorisedOperator)]
     return _merged(dense, scales) if len(dense) == len(parts) else _Sum(parts, scales)

@@ -44,9 +44,9 @@ def scattered_interpolation(shape: tuple[int, ...], points: Array, stencil: int)
     steps = np.arange(stencil)
     coefficients = np.linalg.inv(np.vander(steps))
     weights, columns = np.ones((len(points), 1)), np.zeros((len(points), 1), int)
-    for size, places in zip(shape, points.T, strict=True):
-        first = np.clip(np.floor(places).astype(int) - (stencil // 2 - 1), 0, size - stencil)
-        along = np.vander(places - first, stencil) @ coefficients
+    for size, coordinates in zip(shape, points.T, strict=True):
+        first = np.clip(np.floor(coordinates).astype(int) - (stencil // 2 - 1), 0, size - stencil)
+        along = np.vander(coordinates - first, stencil) @ coefficients
         weights = (weights[:, :, None] * along[:, None]).reshape(len(points), -1)
         columns = (size * columns[:, :, None] + (first[:, None] + steps)[:, None]).reshape(len(points), -1)
     starts = np.arange(0, weights.size + 1, weights.shape[1], dtype=np.int32)

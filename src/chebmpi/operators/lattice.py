@@ -12,7 +12,7 @@ import numpy as np
 
 from chebmpi.common.arrays import Array, along_axes
 from chebmpi.common.runtime import require_memory
-from chebmpi.operators.dense import DenseOperator
+from chebmpi.operators.factorisation import FactorisedOperator
 from chebmpi.operators.mirror import Octants, ParityParts, coupled_parts, mirrored_operator
 
 
@@ -29,7 +29,7 @@ def interpolated_operator(
     pairs: list[Array],
     weakest: float,
     tolerance: float,
-) -> DenseOperator:
+) -> FactorisedOperator:
     """`mirrored_operator` for a ``table`` (terms, lattice points of an octant), with ``mixing`` in COO form.
 
     ``pairs`` hold for each axis the interpolation (2, voxels of the upper half, lattice) of even and of odd patterns.
@@ -52,4 +52,4 @@ def interpolated_operator(
         values = small.span[block].reshape(rank, -1, *inner)[:, member]
         span[block, :, member] = along_axes(values, _for_each_part(outward)[part]).reshape(rank, -1)
     reduce = ParityParts(layout.output_shape, groups)
-    return DenseOperator(small.blocks, reduce, small.expand, span.reshape(len(groups), rank, -1), layout)
+    return FactorisedOperator(small.blocks, reduce, small.expand, span.reshape(len(groups), rank, -1), layout)

@@ -20,7 +20,7 @@ from scipy import sparse
 from chebmpi.common.arrays import Array, divide
 from chebmpi.common.runtime import report, require_memory
 from chebmpi.operators.base import Matrix, Operator
-from chebmpi.operators.dense import DenseOperator, row_space, stacked
+from chebmpi.operators.factorisation import FactorisedOperator, row_space, stacked
 from chebmpi.settings import ParticleSettings
 
 
@@ -46,19 +46,19 @@ class Octants(Operator):
     """
 
     def __init__(self, shape: tuple[int, ...]) -> None:
-        places, self.scales = np.zeros((1, 1), np.intp), np.ones(1, np.float32)
+        indices, self.scales = np.zeros((1, 1), np.intp), np.ones(1, np.float32)
         for size in shape:
             upper = upper_half(np.arange(size))
             sides = np.stack([upper, size - 1 - upper])
-            places = (size * places[:, None, :, None] + sides[:, None]).reshape(2 * len(places), -1)
+            indices = (size * indices[:, None, :, None] + sides[:, None]).reshape(2 * len(indices), -1)
             self.scales = np.outer(self.scales, np.where(sides[0] == sides[1], math.sqrt(0.5), 1)).ravel().astype("f4")
-        self._places, self.input_shape, self.output_shape = places, shape, places.shape
+        self._indices, self.input_shape, self.output_shape = indices, shape, indices.shape
         # The copies of a voxel are equal in all that an operator gives back, so the way back may read just one.
-        self._first = np.unique(places, return_index=True)[1]
-        self._restore = 1 / self.scales[self._first % places.shape[1]]
+        self._first = np.unique(indices, return_index=True)[1]
+        self._restore = 1 / self.scales[self._first % indices.shape[1]]
 
     def forward(self, batch: Array) -> Array:
-        return batch.reshape(len(batch), -1).take(self._places, axis=1) * self.scales
+        return batch.reshape(len(batch), -1).take(self._indices, axis=1) * self.scales
 
     def adjoint(self, batch: Array) -> Array:
         return (batch.reshape(len(batch), -1).take(self._first, axis=1) * self._restore).reshape(-1, *self.input_shape)
@@ -106,7 +106,7 @@ def _of_part(mixing: Any, terms: Array) -> Any:
 
 def mirrored_operator(
     table: Array, parts: Array, mixing: Any, shape: tuple[int, ...], weakest: float, tolerance: float
-) -> DenseOperator:
+) -> FactorisedOperator:
     """The operator from images of ``shape`` to ``mixing`` (rows, terms) times the terms.
 
     ``table`` (terms, octant voxels) holds each term's response, and ``parts`` (terms,) the parity part that it sees.
@@ -139,4 +139,4 @@ def mirrored_operator(
         (np.ones(len(columns)), (np.concatenate(members), columns)), (len(norms), padded[..., 0].size)
     )
     expand = Matrix(placing, padded.shape[:2], (len(norms),))
-    return DenseOperator(padded, ParityParts(layout.output_shape, groups), expand, stacked(spans), layout)
+    return FactorisedOperator(padded, ParityParts(layout.output_shape, groups), expand, stacked(spans), layout)

@@ -17,7 +17,7 @@ from chebmpi.common.arrays import Array, divide
 from chebmpi.common.runtime import report, require_memory
 from chebmpi.operators.bank import order_table, with_tracer
 from chebmpi.operators.base import Reshape
-from chebmpi.operators.dense import DenseOperator
+from chebmpi.operators.factorisation import FactorisedOperator
 from chebmpi.operators.interpolation import local_interpolation
 from chebmpi.operators.kernel import Kernel
 from chebmpi.operators.lattice import interpolated_operator
@@ -144,23 +144,23 @@ class PatternBank:
         lower, upper = np.split(whole * (np.abs(targets) <= _FURTHEST)[:, None], 2, axis=1)
         return np.array([upper + lower[:, ::-1], upper - lower[:, ::-1]])
 
-    def features(self, places: Array, size: Array, rows: Array | slice = slice(None)) -> Array:
-        """(rows, places, features) for a sample at ``places`` (places, axes) with edges ``size``, in drive units."""
+    def features(self, positions: Array, size: Array, rows: Array | slice = slice(None)) -> Array:
+        """(rows, places, features) for a sample at ``positions`` (places, axes) with edges ``size``, in drive units."""
         # Two points on each axis average a cubic over the sample exactly.
         along = [
             (self._interpolation(centres - edge / 12**0.5) + self._interpolation(centres + edge / 12**0.5)) / 2
-            for centres, edge in zip(places.T, size, strict=True)
+            for centres, edge in zip(positions.T, size, strict=True)
         ]
         columns, parts = self._columns[rows], self._parts(self._voxels)
         is_needed = np.isin(np.arange(len(parts)), columns // len(self._tracers))
-        values = np.zeros((*self._table.shape[:2], len(places)), np.float32)
+        values = np.zeros((*self._table.shape[:2], len(positions)), np.float32)
         for part, odd in enumerate(itertools.product((0, 1), repeat=len(along))):
-            weights = reduce(_per_place_outer, (pair[bit] for pair, bit in zip(along, odd, strict=True)))
+            weights = reduce(_outer_per_position, (pair[bit] for pair, bit in zip(along, odd, strict=True)))
             chosen = is_needed & (parts == part)
             values[chosen] = np.tensordot(self._table[chosen], weights.T.astype(np.float32), 1)
-        return (values.reshape(-1, len(places))[columns] * self._strengths[rows][..., None]).mT
+        return (values.reshape(-1, len(positions))[columns] * self._strengths[rows][..., None]).mT
 
-    def operator(self, weights: Array, voxels: Voxels, weakest: float) -> DenseOperator:
+    def operator(self, weights: Array, voxels: Voxels, weakest: float) -> FactorisedOperator:
         """Tracer in ``voxels`` to (channels, bins, 2), for complex ``weights`` (rows, features).
 
         Rows are as exact as their weight in a fit needs: equally so, down to ``weakest`` times the strongest.
@@ -195,5 +195,5 @@ class PatternBank:
         return mixing @ flat, keys % count, keys // count
 
 
-def _per_place_outer(first: Array, second: Array) -> Array:
+def _outer_per_position(first: Array, second: Array) -> Array:
     return (first[:, :, None] * second[:, None]).reshape(len(first), -1)

@@ -19,8 +19,8 @@ from scipy import sparse
 
 from chebmpi.common.arrays import Array, divide
 from chebmpi.common.runtime import require_memory
-from chebmpi.operators.base import Chain, Matrix, Operator
-from chebmpi.operators.dense import row_space
+from chebmpi.operators.base import Composition, Matrix, Operator
+from chebmpi.operators.factorisation import row_space
 from chebmpi.operators.fourier import PaddedTransform, transform_lengths
 from chebmpi.operators.interpolation import scattered_interpolation
 from chebmpi.operators.kernel import Kernel
@@ -204,4 +204,4 @@ def periods_operator(kernel: Kernel, periods: Periods, positions: Array, bins: A
         parts = [spreading, convolution, _EachPeriod(loads, len(periods))]
     if periods.rotations is not None:
         parts.append(_ToCoils(periods.rotations[:, list(kernel.channels)], len(bins)))
-    return Chain(*parts)
+    return Composition(*parts)

@@ -10,7 +10,7 @@ import numpy as np
 
 from chebmpi.common.arrays import Array
 from chebmpi.common.runtime import require_memory
-from chebmpi.operators.base import Chain, Matrix, Operator, Separable
+from chebmpi.operators.base import Composition, Matrix, Operator, Separable
 from chebmpi.operators.basis import KernelBasis, decompose
 from chebmpi.operators.borders import describe_grid, naming_wide_borders
 from chebmpi.operators.convolution import RankConvolution, offsets_between
@@ -93,7 +93,7 @@ def _build(
         size = channels[0] * math.prod(shape) * math.prod(target_shape)
         require_memory(8 * size, "The explicit matrix of rank full")
         exact = Matrix(kernel.matrix(pixels, targets, at_particle), shape, channels + target_shape)
-        return (Chain(exact, Separable(readout, channels)) if readout else exact), None
+        return (Composition(exact, Separable(readout, channels)) if readout else exact), None
     wanted = _SPACING[len(pixels)] / kernel.sharpness
     inputs, outputs = map(list, zip(*map(_working_lattices, pixels, targets, wanted), strict=True))
     pairs = zip(inputs + outputs, pixels + targets, strict=True)
@@ -111,4 +111,4 @@ def _build(
     if readout:
         gather = [after @ before for after, before in zip(readout, gather, strict=True)]
     convolution = RankConvolution(basis, inputs, outputs, at_particle)
-    return Chain(Separable(spread), convolution, Separable(gather, channels)), basis
+    return Composition(Separable(spread), convolution, Separable(gather, channels)), basis

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from chebmpi.common.arrays import Array, batches
 from chebmpi.common.runtime import CHUNK_BYTES, report, require_memory
-from chebmpi.operators.base import Chain, Matrix, Operator
+from chebmpi.operators.base import Composition, Matrix, Operator
 from chebmpi.operators.basis import KernelBasis
 from chebmpi.operators.borders import naming_wide_borders
 from chebmpi.operators.chebyshev import ChebyshevTransform
@@ -37,7 +37,7 @@ def spectrum_operator(
     response, basis = response_operator(kernel, pixels, transform.nodes, rank, tolerance, readout=transform.analysis)
     parts = sparse.kron(transform.mixing.real, [[1], [0]]) + sparse.kron(transform.mixing.imag, [[0], [1]])
     mixing = sparse.kron(sparse.eye_array(len(kernel.channels)), parts, format="csr")
-    return Chain(response, Matrix(mixing, response.output_shape, (len(kernel.channels), len(bins), 2))), basis
+    return Composition(response, Matrix(mixing, response.output_shape, (len(kernel.channels), len(bins), 2))), basis
 
 
 def point_responses(kernel: Kernel, static_field: Array, nodes: list[Array]) -> Iterator[tuple[slice, Array]]:

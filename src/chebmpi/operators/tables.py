@@ -10,8 +10,8 @@ from scipy import sparse
 
 from chebmpi.common.arrays import Array, along_axes, batches, divide
 from chebmpi.common.runtime import CHUNK_BYTES, require_memory
-from chebmpi.operators.base import Chain, Matrix, Reshape, Separable
-from chebmpi.operators.dense import DenseOperator
+from chebmpi.operators.base import Composition, Matrix, Reshape, Separable
+from chebmpi.operators.factorisation import FactorisedOperator
 from chebmpi.operators.interpolation import chebyshev_nodes
 from chebmpi.operators.kernel import Kernel
 from chebmpi.operators.mirror import is_symmetric, mirrored_operator, part_numbers, upper_half
@@ -105,17 +105,17 @@ def _table(
         ]
         for batch in batches(len(field), CHUNK_BYTES / (12 * math.prod(map(len, drives)))):
             values = along_axes(kernel.values(anisotropy[batch], offsets, field[batch]), [pair[0] for pair in readouts])
-            for channel, (row, place) in enumerate(zip(rows, columns, strict=True)):
-                table[place, batch] = values[:, channel].reshape(len(values), -1)[:, row].T
+            for channel, (row, target) in enumerate(zip(rows, columns, strict=True)):
+                table[target, batch] = values[:, channel].reshape(len(values), -1)[:, row].T
         return table
     fields = [scale * drive for scale, drive in zip(kernel.drive, drives, strict=True)]
     for batch, potential in potential_batches(sequence.axes, fields, anisotropy, beta * field):
         firsts = [np.tensordot(matrix, potential, 1) for matrix in readouts[0]]
-        for channel, row, place in zip(kernel.channels, rows, columns, strict=True):
+        for channel, row, target in zip(kernel.channels, rows, columns, strict=True):
             along = sequence.axes.index(channel)
             values = along_axes(firsts[along == 0], [pair[axis == along] for axis, pair in enumerate(readouts)][1:])
             first, rest = np.divmod(row, math.prod(values.shape[2:]))
-            table[place, batch] = values.reshape(*values.shape[:2], -1)[first, :, rest] / kernel.drive[along]
+            table[target, batch] = values.reshape(*values.shape[:2], -1)[first, :, rest] / kernel.drive[along]
     return table
 
 
@@ -189,7 +189,9 @@ def _terms(kernel: Kernel, bins: Array) -> tuple[Array, Array, Array | float]:
     return index[is_lowest], orders[is_lowest], others
 
 
-def mirrored_fit(kernel: Kernel, voxels: Voxels, bins: Array, weakest: float) -> tuple[DenseOperator, Array | float]:
+def mirrored_fit(
+    kernel: Kernel, voxels: Voxels, bins: Array, weakest: float
+) -> tuple[FactorisedOperator, Array | float]:
     """Tracer in ``voxels`` to (channels, bins, 2), and what that lacks in each bin, relative to the strongest.
 
     Rows are as exact as their weight in a fit needs: equally so, down to ``weakest`` times the strongest.
@@ -203,8 +205,8 @@ def mirrored_fit(kernel: Kernel, voxels: Voxels, bins: Array, weakest: float) ->
     )
     parts = np.concatenate([parity_parts(voxels, sequence.axes, orders, channel) for channel in kernel.channels])
     values = drive_phase(sequence, signed) / 2.0 ** np.count_nonzero(signed, axis=1)
-    places = (np.concatenate([2 * index, 2 * index + 1]), np.tile(term.ravel(), 2))
-    one = sparse.coo_array((np.concatenate([values.real, values.imag]), places), (2 * len(bins), len(orders)))
+    entries = (np.concatenate([2 * index, 2 * index + 1]), np.tile(term.ravel(), 2))
+    one = sparse.coo_array((np.concatenate([values.real, values.imag]), entries), (2 * len(bins), len(orders)))
     mixing, shape = sparse.kron(sparse.eye_array(channels), one, format="csr"), (channels, len(bins), 2)
     tolerance = FIT_TOLERANCE[len(sequence.axes)]
     if len(np.unique(index)) < len(index):
@@ -232,7 +234,7 @@ def _output_functions(kernel: Kernel, pixels: list[Array], targets: list[Array])
     return functions
 
 
-def mirrored_blur(kernel: Kernel, pixels: list[Array], targets: list[Array]) -> DenseOperator:
+def mirrored_blur(kernel: Kernel, pixels: list[Array], targets: list[Array]) -> FactorisedOperator:
     """Tracer on ``pixels`` to c̃ (channels, *targets), both in drive units, with the anisotropy at the particle."""
     sequence, voxels = kernel.sequence, Voxels.in_drive_units(kernel, pixels)
     functions = _output_functions(kernel, pixels, targets)
@@ -256,4 +258,4 @@ def mirrored_blur(kernel: Kernel, pixels: list[Array], targets: list[Array]) -> 
     # With so large a floor, every row is judged against the largest.
     operator = mirrored_operator(table, parts, sparse.eye_array(len(parts)), voxels.shape, 100, _BLUR_TOLERANCE / 100)
     synthesis = Separable([pair[0].T for pair in functions], (len(kernel.channels),))
-    return operator.placed(Chain(Reshape(operator.output_shape, synthesis.input_shape), synthesis))
+    return operator.placed(Composition(Reshape(operator.output_shape, synthesis.input_shape), synthesis))

@@ -38,7 +38,7 @@ def _is_peak(scores: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Examiner:
-    """Of several tracers, ``crosstalk`` (true tracer, booked tracer) is the share of one that shows as another."""
+    """Of several tracers, ``crosstalk`` (true tracer, seen tracer) is the share of one that shows as another."""
 
     look: SecondLook
     readout: Readout

@@ -15,7 +15,7 @@ from chebmpi.common.threads import one_blas_thread
 from chebmpi.data.evidence import record_type
 from chebmpi.forward_models.base import Problem, Readout
 from chebmpi.forward_models.blurred import BlurredImage
-from chebmpi.operators.dense import DenseOperator
+from chebmpi.operators.factorisation import FactorisedOperator
 from chebmpi.operators.signal_model import as_complex, as_real
 from chebmpi.physics.grid import Grid
 from chebmpi.pipeline.examination import Examiner, Solved
@@ -46,7 +46,7 @@ class _LinearMap:
     singular vectors of ``operator``. Those, filtered for each frame's λ, times ``synthesis`` are the image.
     """
 
-    operator: DenseOperator
+    operator: FactorisedOperator
     used: Array
     gram: Array
     analysis: Array
@@ -160,7 +160,7 @@ class Reconstructor:
         size = count * (count + math.prod(operator.input_shape) + math.prod(operator.output_shape))
         if len(self.spectrum.values) > 1 or len(self.spectrum.times) < count or size > _MAX_LINEAR_VALUES:
             return None
-        if choose_solver(operator, self.settings) != "closed-form" or not isinstance(operator, DenseOperator):
+        if choose_solver(operator, self.settings) != "closed-form" or not isinstance(operator, FactorisedOperator):
             return None
         if len(operator.blocks) > 1 or self.own_solver:
             return None
@@ -210,7 +210,7 @@ class Reconstructor:
         _ = self._linear  # Before the workers get their copies.
         size = CHUNK_BYTES / (16 * math.prod(unknowns)) * (len(self.spectrum.values) if self._is_joint else 1)
         if len(self.readout.margin) == 3:
-            size = min(size, _VOLUMES) if isinstance(self.problem.operator, DenseOperator) else 1
+            size = min(size, _VOLUMES) if isinstance(self.problem.operator, FactorisedOperator) else 1
         task = _Task(self.spectrum, self.block, self.memory_limit_gb, 1 if self.own_solver else size)
         voxels, tracers = math.prod(shape), math.prod(self.readout.tracers)
         blocks = task.lazy()

@@ -1,4 +1,4 @@
-"""How much of one tracer a reconstruction books as another, found from the operators before any image."""
+"""How much of one tracer a reconstruction shows as another, found from the operators before any image."""
 
 import itertools
 from dataclasses import dataclass, replace
@@ -31,8 +31,8 @@ def _test_objects(shape: tuple[int, ...], margin: tuple[int, ...]) -> Array:
     return np.array([blob(*item) for item in _OBJECTS], np.float32)
 
 
-def _booked_shares(reconstructor: Reconstructor, spectra: Array) -> Array:
-    """(true tracer, booked tracer): the amount that is booked, as a share of the true one.
+def _crosstalk_shares(reconstructor: Reconstructor, spectra: Array) -> Array:
+    """(true tracer, seen tracer): the amount that the image shows, as a share of the true one.
 
     Test objects of each tracer are reconstructed as a scan with these ``spectra`` (patches, channels, bins) would be.
     """
@@ -43,15 +43,15 @@ def _booked_shares(reconstructor: Reconstructor, spectra: Array) -> Array:
     norm = row_norms(problem.data(spectra * reconstructor.inverse_chain).astype(float)).max()
     penalties = replace(problem.penalties(np.full(len(objects), norm), reconstructor.settings), have_tracers=True)
     found = solve(problem.operator, problem.operator.forward(objects), penalties, reconstructor.settings).images
-    true, booked = (
+    true, seen = (
         np.abs(readout(item)).reshape(count, len(_OBJECTS), count, -1).sum(axis=3) for item in (objects, found)
     )
-    return divide(booked, true.sum(axis=2, keepdims=True)).mean(axis=1)
+    return divide(seen, true.sum(axis=2, keepdims=True)).mean(axis=1)
 
 
 @dataclass(frozen=True, eq=False)
 class TracerCrosstalk:
-    """The ``shares`` (true tracer, booked tracer) of amounts, for the tracers of these ``names``."""
+    """The ``shares`` (true tracer, seen tracer) of amounts, for the tracers of these ``names``."""
 
     names: tuple[str, ...]
     shares: Array
@@ -59,22 +59,22 @@ class TracerCrosstalk:
     @classmethod
     def of(cls, names: tuple[str, ...], reconstructor: Reconstructor, spectra: Array) -> "TracerCrosstalk":
         """For a scan with these ``spectra`` (patches, channels, bins), whose size sets λ."""
-        return cls(names, _booked_shares(reconstructor, spectra))
+        return cls(names, _crosstalk_shares(reconstructor, spectra))
 
     @property
     def notes(self) -> Notices:
         """The shares in words, with a warning for each pair that cannot be told apart."""
         names, shares = self.names, self.shares
         pairs = itertools.permutations(range(len(names)), 2)
-        listed = "; ".join(f"{shares[true, booked]:.1%} of {names[true]} as {names[booked]}" for true, booked in pairs)
+        listed = "; ".join(f"{shares[true, seen]:.1%} of {names[true]} as {names[seen]}" for true, seen in pairs)
         notes = [
-            Notice("cross-booking", "note", f"Test objects of one tracer are booked in part as another: {listed}.")
+            Notice("cross-booking", "note", f"Crosstalk between the tracers, from simulated test objects: {listed}.")
         ]
         for first, second in itertools.combinations(range(len(names)), 2):
             share, pair = max(shares[first, second], shares[second, first]), f"{names[first]} and {names[second]}"
             reason = (
-                f"{share:.0%} of one is booked as the other. Tracers must relax differently to be separated, and "
-                "that takes c ≥ 0 and little noise."
+                f"{share:.0%} of one appears in the image of the other. Separation needs tracers that relax "
+                "differently, a non-negative solver and little noise."
             )
             if share > _SAME:
                 notes.append(Notice("tracers-inseparable", "do not trust", f"{pair} cannot be told apart: {reason}"))

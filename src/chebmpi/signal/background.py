@@ -43,11 +43,13 @@ class Background:
 
     def weights(self, acquired: Array) -> sparse.csr_array:
         """(frames, blocks): linear in time between blocks, and constant before the first and after the last."""
-        place = np.interp(acquired, self.times, np.arange(len(self.times)))
-        before = place.astype(int)
+        position = np.interp(acquired, self.times, np.arange(len(self.times)))
+        before = position.astype(int)
         columns = np.concatenate([before, np.minimum(before + 1, len(self.times) - 1)])
-        values = np.concatenate([1 - (place - before), place - before])
-        return sparse.csr_array((values, (np.tile(np.arange(len(place)), 2), columns)), (len(place), len(self.times)))
+        values = np.concatenate([1 - (position - before), position - before])
+        return sparse.csr_array(
+            (values, (np.tile(np.arange(len(position)), 2), columns)), (len(position), len(self.times))
+        )
 
     def at(self, acquired: Array) -> Array:
         """(frames, patches, channels, bins) at the given places in time."""
@@ -92,8 +94,8 @@ def noise_from_frames(reader: FrameReader, frames: Array, clean: Callable[[Array
     steps = np.nan_to_num(np.diff(reader.spectra(frames[:_NOISE_FRAMES]), axis=0), posinf=0, neginf=0)
     steps = clean(steps) if clean else steps
     variance = (np.abs(steps).astype(float) ** 2).mean(axis=(0, 1)) / 2
-    freedom = max(2 * len(steps) / 3, 1) * steps.shape[1]
-    median, outlier = gammaincinv(freedom, [0.5, 0.999]) / freedom
+    degrees_of_freedom = max(2 * len(steps) / 3, 1) * steps.shape[1]
+    median, outlier = gammaincinv(degrees_of_freedom, [0.5, 0.999]) / degrees_of_freedom
     padded = np.pad(variance, [(0, 0), (_SMOOTHING_BINS // 2,) * 2], mode="reflect")
     smooth = np.median(np.lib.stride_tricks.sliding_window_view(padded, _SMOOTHING_BINS, axis=1), axis=2) / median
     return np.sqrt(np.where(variance > outlier * smooth, variance, smooth))

@@ -92,8 +92,8 @@ def _learn(sequence: Sequence, bins: Array, usable: Array) -> tuple[Any, Any]:
         report("Correcting the coupling", batch.start, len(used))
         near, targets = nearest[batch], np.stack([products[batch].real, products[batch].imag], axis=-1)
         weights[batch] = np.linalg.solve(gram[near[:, :, None], near[:, None]], inputs[near] @ targets) @ [1, 1j]
-    places = (np.repeat(used, nearest.shape[1]), nearest.ravel())
-    return averaging.astype(np.float32), sparse.csr_array((weights.ravel(), places), (len(bins), len(known)))
+    entries = (np.repeat(used, nearest.shape[1]), nearest.ravel())
+    return averaging.astype(np.float32), sparse.csr_array((weights.ravel(), entries), (len(bins), len(known)))
 
 
 @dataclass(frozen=True, eq=False)

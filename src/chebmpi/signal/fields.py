@@ -47,15 +47,15 @@ def _phasors(scan: Scan, settings: GeometrySettings) -> tuple[Array, Array]:
     in_use = np.argwhere(np.abs(stored).max(axis=0) >= MIN_DRIVE)
     if not len(in_use):
         raise scan.refusal("the drive field is zero on every axis.")
-    harmonics, places = np.unique([_harmonic(scan, *tone) for tone in in_use], return_inverse=True)
+    harmonics, indices = np.unique([_harmonic(scan, *tone) for tone in in_use], return_inverse=True)
     if settings.drive_phase is not None and (_varies(stored) or len(set(in_use[:, 0])) < len(in_use)):
         raise scan.refusal("drive_phase gives one phase for each axis, and this drive has more. Leave it out.")
     phasors = np.zeros((len(stored), 3, len(harmonics)), complex)
-    for (axis, tone), place in zip(in_use, places, strict=True):
+    for (axis, tone), index in zip(in_use, indices, strict=True):
         phasor = stored[:, axis, tone]
         if settings.drive_phase is not None:
             phasor = np.abs(phasor) * np.exp(1j * (settings.drive_phase[axis] - np.pi / 2))
-        phasors[:, axis, place] += phasor * drive_signs(scan, settings)[axis]
+        phasors[:, axis, index] += phasor * drive_signs(scan, settings)[axis]
     if (largest := np.abs(phasors).max()) > _MAX_DRIVE:
         raise scan.refusal(f"the drive strength is {largest:g} T; MDF holds tesla, not millitesla.")
     if len(harmonics) > _MOST_TONES:
@@ -89,9 +89,9 @@ def stated_drive(scan: Scan, settings: GeometrySettings) -> tuple[Sequence, Arra
     if len(phasors) > 1 or (np.count_nonzero(tones, axis=0) > 1).any():
         tones, rotations = _along_one_direction(scan, phasors)
     axes, columns = np.nonzero(tones)
-    places = axes if len(set(axes)) == len(axes) else np.arange(len(axes))
+    indices = axes if len(set(axes)) == len(axes) else np.arange(len(axes))
     values, counts, tone_axes = np.zeros(3, complex), np.zeros(3, int), np.arange(3)
-    values[places], counts[places], tone_axes[places] = tones[axes, columns], harmonics[columns], axes
+    values[indices], counts[indices], tone_axes[indices] = tones[axes, columns], harmonics[columns], axes
     amplitudes, phases = (tuple(part.round(12).tolist()) for part in (np.abs(values), np.angle(values)))
     cycle = scan.acquisition.cycle
     return Sequence(amplitudes, tuple(counts.tolist()), phases, (), cycle, (), tuple(tone_axes.tolist())), rotations

@@ -139,15 +139,15 @@ class FrameReader:
         for run in runs(frames[order]):
             for part in batches(run.stop - run.start, CHUNK_BYTES / self._period_bytes / self.scan.acquisition.periods):
                 report("Reading", run.start + part.start, len(frames))
-                places = order[run][part]
+                indices = order[run][part]
                 with np.errstate(invalid="ignore", over="ignore"):
-                    block = self._patch_means(slice(frames[places[0]], frames[places[-1]] + 1))
+                    block = self._patch_means(slice(frames[indices[0]], frames[indices[-1]] + 1))
                 if self.scan.stored_bins is None and block.dtype.kind == "f" and not np.isfinite(block).all():
-                    frame = frames[places[np.argwhere(~np.isfinite(block))[0, 0]]]
+                    frame = frames[indices[np.argwhere(~np.isfinite(block))[0, 0]]]
                     raise NonFiniteError(
                         self.scan.refusal(f"stored frame {frame} holds non-finite samples (NaN or Inf).")
                     )
-                yield places, block
+                yield indices, block
 
     def transform(self, block: Array) -> Array:
         """Stored values (..., channels, samples or bins) to spectra (..., channels, bins)."""
@@ -169,8 +169,8 @@ class FrameReader:
         shape = (len(frames), len(self.geometry.offsets), len(self.geometry.channels), len(self.bins))
         require_memory(8 * np.prod(shape, dtype=float), f"The spectra of {len(frames)} frames of {self.scan.name}")
         result = np.empty(shape, np.complex64)
-        for places, block in self._blocks(frames):
-            result[places] = self.transform(block)
+        for indices, block in self._blocks(frames):
+            result[indices] = self.transform(block)
         return result
 
     def sums(self, frames: Array, groups: Array) -> tuple[Array, Array]:

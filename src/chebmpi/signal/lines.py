@@ -12,14 +12,14 @@ import numpy as np
 from chebmpi.common.arrays import Array
 
 
-def line_shapes(place: float, bins: Array, samples: int) -> Array:
-    """rfft/samples (2, bins) of the cosine and the sine that make ``place`` oscillations in ``samples``."""
+def line_shapes(line_bin: float, bins: Array, samples: int) -> Array:
+    """rfft/samples (2, bins) of the cosine and the sine that make ``line_bin`` oscillations in ``samples``."""
 
     def of_phasor(distance: Array) -> Array:
         turn = np.exp(1j * np.pi * distance * (samples - 1) / samples)
         return turn * np.sinc(distance) / np.sinc(distance / samples)
 
-    rising, falling = of_phasor(place - bins), of_phasor(-place - bins)
+    rising, falling = of_phasor(line_bin - bins), of_phasor(-line_bin - bins)
     return np.stack([(rising + falling) / 2, (rising - falling) / 2j])
 
 

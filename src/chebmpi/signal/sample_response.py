@@ -41,10 +41,10 @@ def response_settings(
     response: Array, spectrum: Spectrum, stated: ReceiveChain, settings: Settings, is_absolute: bool
 ) -> dict[str, object]:
     """The settings that hold ``response`` (channels, bins), a factor on the chain ``stated``."""
-    bins, places = spectrum.bins, np.linspace(0, len(spectrum.bins) - 1, _KNOTS).round().astype(int)
+    bins, indices = spectrum.bins, np.linspace(0, len(spectrum.bins) - 1, _KNOTS).round().astype(int)
     if spectrum.geometry.needs_all_periods:  # Its band starts on the steep flank of the receiver's filter.
-        places = np.searchsorted(bins, np.geomspace(bins[0], bins[-1], _KNOTS).round())
-    knots = np.unique(places)
+        indices = np.searchsorted(bins, np.geomspace(bins[0], bins[-1], _KNOTS).round())
+    knots = np.unique(indices)
     table = np.zeros((len(knots), 7))
     table[:, 0] = spectrum.frequencies[knots] / 1e3
     for axis, row in zip(spectrum.geometry.channel_axes, response * _per_cycle(stated, spectrum), strict=True):

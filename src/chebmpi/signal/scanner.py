@@ -76,9 +76,9 @@ def describe_flaws(profile: ScannerProfile) -> list[str]:
     lines = []
     for name, (labels, factor, unit) in kinds.items():
         changes = np.subtract(getattr(profile, name), getattr(ScannerFlaws(), name)) * factor
-        for label, change, doubt in zip(labels, changes, getattr(profile.uncertainty, name), strict=True):
+        for label, change, uncertainty in zip(labels, changes, getattr(profile.uncertainty, name), strict=True):
             if change:
-                lines.append(f"{label} {change:+.2f}{f' ± {doubt * factor:.2f}' * bool(doubt)}{unit}")
+                lines.append(f"{label} {change:+.2f}{f' ± {uncertainty * factor:.2f}' * bool(uncertainty)}{unit}")
     return lines
 
 

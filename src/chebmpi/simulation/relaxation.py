@@ -69,6 +69,6 @@ def _of_one_size(kernel: Kernel, damping: float, fields: list[Array], moments: A
     kept = np.abs(spread) > _NEGLIGIBLE * np.abs(spread).max()
     if np.count_nonzero(kept) < np.count_nonzero(moments):
         fields, moments = list(points), spread * kept
-    places = np.nonzero(moments)
-    static_field = np.stack([axis[index] for axis, index in zip(fields, places, strict=True)][::-1], axis=-1)
-    return np.tensordot(moments[places], relaxation_spectra(kernel, damping, static_field, bins), 1)
+    indices = np.nonzero(moments)
+    static_field = np.stack([axis[index] for axis, index in zip(fields, indices, strict=True)][::-1], axis=-1)
+    return np.tensordot(moments[indices], relaxation_spectra(kernel, damping, static_field, bins), 1)

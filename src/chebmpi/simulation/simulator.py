@@ -22,8 +22,8 @@ from chebmpi.signal.cross_talk import coupling_matrix
 from chebmpi.signal.geometry import Geometry, as_raster, imaging_geometry, require_lissajous
 from chebmpi.signal.signs import drive_signs
 from chebmpi.simulation import phantoms
+from chebmpi.simulation.calibration_layout import calibration_layout
 from chebmpi.simulation.easy_axes import with_all_axes
-from chebmpi.simulation.places import calibration_layout
 from chebmpi.simulation.relaxation import relaxation_spectra, total_relaxation
 from chebmpi.simulation.sequences import simulated_acquisition
 
@@ -98,12 +98,12 @@ def _calibration(settings: SimulationSettings) -> Scan:
     geometry, samples = _true_geometry(scanner, settings), scanner.acquisition.samples
     require_lissajous(geometry, scanner, "a calibration")
     layout = calibration_layout(imaging_geometry(scanner, GeometrySettings()), settings)
-    places = layout.grid.positions() if layout.grid else layout.scattered
-    assert places is not None
-    is_background = np.pad(np.zeros(len(places), bool), settings.background_count, constant_values=True)
-    require_memory(100.0 * len(is_background) * samples, f"A calibration of {len(places)} places")
-    bins, moments = np.arange((samples + 1) // 2), np.zeros((len(places), 3, (samples + 1) // 2), complex)
-    static_field = places * geometry.sequence.gradient + geometry.offsets[0]
+    positions = layout.grid.positions() if layout.grid else layout.scattered
+    assert positions is not None
+    is_background = np.pad(np.zeros(len(positions), bool), settings.background_count, constant_values=True)
+    require_memory(100.0 * len(is_background) * samples, f"A calibration of {len(positions)} positions")
+    bins, moments = np.arange((samples + 1) // 2), np.zeros((len(positions), 3, (samples + 1) // 2), complex)
+    static_field = positions * geometry.sequence.gradient + geometry.offsets[0]
     corners = sample_corners(np.array(layout.sample_size)) * geometry.sequence.gradient
     for share, kernel in _populations(geometry.sequence, settings):
         for corner in corners:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from chebmpi.common.arrays import Array, divide, row_dots
-from chebmpi.operators.dense import DenseOperator, per_block
+from chebmpi.operators.factorisation import FactorisedOperator, per_block
 
 _OVER_RELAXATION = 1.8
 #: ADMM drops components whose s² is below this share of its penalty. Its time goes with the number that are left.
@@ -14,7 +14,7 @@ _ADMM_SHARE = 1e-2
 _NORMAL_SHARE = 0.2
 
 
-def tikhonov_filter(operator: DenseOperator, weights: Array, share: float = 1e-6) -> Array:
+def tikhonov_filter(operator: FactorisedOperator, weights: Array, share: float = 1e-6) -> Array:
     """s/(s² + w) as (B, blocks, r) for ``weights`` (B,), without components whose s² is below ``share`` of w."""
     values, weights = operator.factors[1].astype(np.float32), weights.astype(np.float32)[:, None, None]
     least = np.minimum(share * weights, values.max() ** 2 / 2)
@@ -25,7 +25,7 @@ def tikhonov_filter(operator: DenseOperator, weights: Array, share: float = 1e-6
 class FactorisedFit:
     """A batch of ``data`` (B, *outputs) under ``operator``. All images here are in the operator's layout."""
 
-    def __init__(self, operator: DenseOperator, data: Array) -> None:
+    def __init__(self, operator: FactorisedOperator, data: Array) -> None:
         self.operator = operator
         left, values, self._right = operator.factors
         self._values = values.astype(np.float32)
@@ -71,7 +71,7 @@ class FactorisedFit:
             yield image
 
 
-def normal_map(operator: DenseOperator, ridges: Array, batch: Array) -> Array:
+def normal_map(operator: FactorisedOperator, ridges: Array, batch: Array) -> Array:
     """KᵀK ``batch`` for images (B, *input_shape), without the components whose s² is below their ``ridges`` (B,)."""
     _, values, right = operator.factors
     squares, least = (values**2).astype(np.float32), _NORMAL_SHARE * ridges[:, None, None]

@@ -17,7 +17,7 @@ import numpy as np
 from chebmpi.common.arrays import Array, along_axes, batches, divide, per_item, row_dots
 from chebmpi.common.runtime import CHUNK_BYTES
 from chebmpi.operators.base import Operator
-from chebmpi.operators.dense import DenseOperator
+from chebmpi.operators.factorisation import FactorisedOperator
 from chebmpi.solvers.factorised import normal_map
 from chebmpi.solvers.floor import gaussian_blur
 
@@ -33,7 +33,7 @@ _LIKELY = 3.0
 _RIM = 0.36
 #: A change has the variance of the image's own shape, blurred by the first number of voxels, and at least the second
 #: share of the full one. More of either spreads a source; less keeps smooth objects from growing.
-_ADJACENT, _LEAST_FREEDOM = 0.7, 0.02
+_ADJACENT, _LEAST_MOBILITY = 0.7, 0.02
 #: Conjugate gradients of a refit, which settle what the data see well; more would amplify noise. The few of a quick
 #: look take half the time, and weigh wide smooth objects about 2 % lower.
 _STEPS, _FEW_STEPS = 8, 3
@@ -49,7 +49,7 @@ _NO_WIDTH = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Findings:
+class SourceMaps:
     """Maps (B, *unknowns). The ``refit`` is 0 unless a voxel ``is_refitted``.
 
     ``sources`` is the amount of the best point source in each voxel, and ``errors`` its standard error.
@@ -104,31 +104,31 @@ class SecondLook:
 
     def _normal(self, batch: Array, ridges: Array) -> Array:
         """KᵀK ``batch``."""
-        if isinstance(self._operator, DenseOperator):
+        if isinstance(self._operator, FactorisedOperator):
             return normal_map(self._operator, ridges, batch)
         return self._operator.adjoint(self._operator.forward(batch))
 
     def _with_rim(self, mask: Array) -> Array:
         return along_axes(mask.astype(np.float32), self._near) > _RIM
 
-    def _freedom(self, shapes: Array, mask: Array) -> Array:
+    def _mobility(self, shapes: Array, mask: Array) -> Array:
         """How freely each voxel of ``mask`` may change: fully where ``shapes`` is as bright as anything near it.
 
         The data cannot tell a source from its blur, so an even refit would spread it beyond the region drawn around it.
         """
         shapes = along_axes(shapes, self._adjacent)
         level = divide(along_axes(shapes**2, self._near), along_axes(shapes, self._near))
-        return np.sqrt(np.clip(divide(shapes, level), _LEAST_FREEDOM, 1)) * mask
+        return np.sqrt(np.clip(divide(shapes, level), _LEAST_MOBILITY, 1)) * mask
 
-    def _refitted(self, image: Array, gradient: Array, freedom: Array, ridges: Array) -> tuple[Array, Array]:
-        """c + f·u and its g, after conjugate gradients on ‖K(c + f·u) − y‖² + ridge·‖u‖², for the ``freedom`` f."""
+    def _refitted(self, image: Array, gradient: Array, mobility: Array, ridges: Array) -> tuple[Array, Array]:
+        """c + f·u and its g, after conjugate gradients on ‖K(c + f·u) − y‖² + ridge·‖u‖², for the ``mobility`` f."""
         ridge, image, gradient = per_item(ridges.astype(np.float32), image), image.copy(), gradient.copy()
-        direction = residual = gradient * freedom
+        direction = residual = gradient * mobility
         size = row_dots(residual, residual)
         for _ in range(self._steps):
-            change = direction * freedom
+            change = direction * mobility
             mapped = self._normal(change, ridges)
-            within = mapped * freedom + ridge * direction
+            within = mapped * mobility + ridge * direction
             step = per_item(divide(size, row_dots(direction, within)), image)
             image += step * change
             gradient -= step * mapped
@@ -147,7 +147,7 @@ class SecondLook:
             variance = (np.minimum(squares, _CLIPPED**2 * variance[:, None]).sum(axis=1) + prior) / (count + prior)
         return np.maximum(per_item(np.sqrt(variance), scores), noise)
 
-    def __call__(self, images: Array, data: Array, misfits: Array, lambdas: Array) -> Findings:
+    def __call__(self, images: Array, data: Array, misfits: Array, lambdas: Array) -> SourceMaps:
         """For ``images`` c (B, *unknowns) of ``data`` y (B, *outputs), with ‖Kc − y‖ and λ, both (B,)."""
         # All is in units of the residual's root mean square, which a frame of zeros takes from the noise.
         unit = per_item(np.maximum(misfits / math.sqrt(self._rows), self._noise / 2).astype(np.float32), images)
@@ -157,8 +157,8 @@ class SecondLook:
         is_clear = (along_axes(image, self._near) * self._sensitivity > _CLEAR) & (image > 0)
         mask = self._with_rim(is_clear)
         residual = (data * per_item(per_unit, data)).astype(np.float32) - self._operator.forward(image * mask)
-        freedom = self._freedom(image * is_clear, mask)
-        image, gradient = self._refitted(image * mask, self._operator.adjoint(residual), freedom, ridges)
+        mobility = self._mobility(image * is_clear, mask)
+        image, gradient = self._refitted(image * mask, self._operator.adjoint(residual), mobility, ridges)
 
         scores = gradient * self._inverse
         scatter, outside = self._scatter(scores, ~mask, noise), scores * ~mask
@@ -171,8 +171,8 @@ class SecondLook:
         if len(sure := np.flatnonzero(best > _STANDS_OUT * scatter)):
             around = self._with_rim(sources[sure] > 0)
             mask[sure] |= around
-            freedom = np.maximum(freedom[sure], self._freedom(sources[sure], around))
-            image[sure], rest[sure] = self._refitted(image[sure] + sources[sure], rest[sure], freedom, ridges[sure])
+            mobility = np.maximum(mobility[sure], self._mobility(sources[sure], around))
+            image[sure], rest[sure] = self._refitted(image[sure] + sources[sure], rest[sure], mobility, ridges[sure])
             gradient[sure] = rest[sure]
         scatter[likely] = self._scatter(rest[likely] * self._inverse, ~mask[likely], noise[likely])
 
@@ -182,4 +182,4 @@ class SecondLook:
         nearness *= divide(1, _highest(nearness))
         variances = scatter**2 + _GHOST_VARIANCE * (scatter**2 - noise**2) * nearness**2
         errors = np.sqrt(variances) * self._inverse * unit
-        return Findings(mask, image * unit, gradient * self._inverse**2 * unit, errors)
+        return SourceMaps(mask, image * unit, gradient * self._inverse**2 * unit, errors)

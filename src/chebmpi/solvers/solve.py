@@ -11,7 +11,7 @@ from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import Notice, Notices
 from chebmpi.common.runtime import report
 from chebmpi.operators.base import Operator
-from chebmpi.operators.dense import DenseOperator
+from chebmpi.operators.factorisation import FactorisedOperator
 from chebmpi.settings import SolverSettings
 from chebmpi.solvers import iterations
 from chebmpi.solvers.factorised import FactorisedFit
@@ -61,7 +61,7 @@ class Penalties:
 
 def choose_solver(operator: Operator, settings: SolverSettings) -> str:
     """The solver that ``settings`` ask for or that suits them best; one that cannot serve them is refused."""
-    dense = isinstance(operator, DenseOperator)
+    dense = isinstance(operator, FactorisedOperator)
     linear = settings.regulariser == "tikhonov" and settings.non_negative is not True
     name = settings.solver
     if name == "auto":
@@ -197,14 +197,14 @@ def solve(
     scale = per_item(_largest(data), data)
     data = (data * divide(1, scale)).astype(np.float32, copy=False)
     scale = scale.reshape(-1, *[1] * len(operator.input_shape))
-    if name == "closed-form" and isinstance(operator, DenseOperator):
+    if name == "closed-form" and isinstance(operator, FactorisedOperator):
         fit = FactorisedFit(operator, data)
         images = fit.closed_form(penalties.lambdas * operator.norm**2)
         return Solution(operator.layout.adjoint(images) * scale, fit.residuals(images), (), ())
 
     stopping = _stopping(name, settings, penalties)
     guess = None if start is None else (start * divide(1, scale)).astype(np.float32)
-    if name == "admm" and isinstance(operator, DenseOperator):
+    if name == "admm" and isinstance(operator, FactorisedOperator):
         fit, layout = FactorisedFit(operator, data), operator.layout
         guess = np.zeros((len(data), *layout.output_shape), np.float32) if guess is None else layout.forward(guess)
         images, changes = _converge(_admm(fit, settings, penalties, guess), guess, stopping)

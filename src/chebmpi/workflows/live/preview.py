@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from chebmpi.checks.strength import telling_bins
+from chebmpi.checks.strength import tracer_bins
 from chebmpi.common.arrays import Array, runs
 from chebmpi.common.cache import StageCache
 from chebmpi.common.errors import Cancelled, ChebMPIError
@@ -96,7 +96,7 @@ class _Prepared:
 
 
 def _level(reconstructor: Reconstructor, spectra: Array) -> float:
-    return float(np.linalg.norm(spectra[..., telling_bins(reconstructor.spectrum)[0]]))
+    return float(np.linalg.norm(spectra[..., tracer_bins(reconstructor.spectrum)[0]]))
 
 
 class Preview:

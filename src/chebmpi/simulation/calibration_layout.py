@@ -26,8 +26,8 @@ def calibration_layout(stated: Geometry, settings: SimulationSettings) -> Calibr
     size, shape = tuple((edge * driven).tolist()), (_ACROSS[len(sequence.axes)],) * len(sequence.axes)
     if settings.places:
         units = 2 * qmc.Halton(3, seed=settings.seed).random(settings.places) - 1
-        places = stated.centres[0] + units * driven * _WITHIN * sequence.grid(shape).extent[::-1] / 2
-        return CalibrationGrid(None, None, sample_size=size, scattered=places)
+        positions = stated.centres[0] + units * driven * _WITHIN * sequence.grid(shape).extent[::-1] / 2
+        return CalibrationGrid(None, None, sample_size=size, scattered=positions)
     grid = replace(sequence.grid(shape, margin=1), centre=tuple(stated.centres[0, ::-1].tolist()))
     frames = settings.background_count + np.arange(math.prod(grid.shape)).reshape(grid.shape)
     return CalibrationGrid(grid, frames, sample_size=size)

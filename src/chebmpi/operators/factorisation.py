@@ -9,10 +9,10 @@ from scipy import sparse
 
 from chebmpi.common.arrays import Array, batches, divide
 from chebmpi.common.runtime import CHUNK_BYTES, report, require_memory
-from chebmpi.operators.base import Chain, Matrix, Operator, Reshape
+from chebmpi.operators.base import Composition, Matrix, Operator, Reshape
 
 #: Most rows or columns, whichever are fewer, of a matrix that is worth factorising.
-MAX_DENSE_SIDE = 3000
+MAX_FACTORISED_SIDE = 3000
 
 
 def per_block(batch: Array, matrices: Array) -> Array:
@@ -63,7 +63,7 @@ def _decomposed(matrix: Array) -> tuple[Array, Array, Array]:
     return (short, values, long) if wide else (long, values, short)
 
 
-class DenseOperator(Operator):
+class FactorisedOperator(Operator):
     """K = expand ∘ blocks ∘ span ∘ reduce ∘ layout, where only ``blocks`` (blocks, rows, q) changes any norm.
 
     ``layout`` rearranges an image, so that each value stays one voxel and c ≥ 0 can be imposed on it. ``reduce``
@@ -84,22 +84,22 @@ class DenseOperator(Operator):
         self.input_shape, self.output_shape = self.layout.input_shape, expand.output_shape
 
     @classmethod
-    def of(cls, matrix: Matrix, reduce: Operator | None = None, expand: Operator | None = None) -> "DenseOperator":
+    def of(cls, matrix: Matrix, reduce: Operator | None = None, expand: Operator | None = None) -> "FactorisedOperator":
         """expand ∘ ``matrix`` ∘ reduce as one block; ``reduce`` has orthonormal rows, and ``expand`` such columns."""
         rows, columns = matrix.values.shape
         inward, outward = Reshape(matrix.input_shape, (1, columns)), Reshape((1, rows), matrix.output_shape)
         return cls(
             matrix.values[None],
-            Chain(reduce, inward) if reduce else inward,
-            Chain(outward, expand) if expand else outward,
+            Composition(reduce, inward) if reduce else inward,
+            Composition(outward, expand) if expand else outward,
         )
 
-    def placed(self, outputs: Operator) -> "DenseOperator":
+    def placed(self, outputs: Operator) -> "FactorisedOperator":
         """``outputs`` ∘ K. Its columns must be orthonormal, unless the result is only ever used `weighted`."""
-        return self._with(self.blocks, Chain(self.expand, outputs))
+        return self._with(self.blocks, Composition(self.expand, outputs))
 
-    def _with(self, blocks: Array, expand: Operator) -> "DenseOperator":
-        return DenseOperator(blocks, self.reduce, expand, self.span, self.layout)
+    def _with(self, blocks: Array, expand: Operator) -> "FactorisedOperator":
+        return FactorisedOperator(blocks, self.reduce, expand, self.span, self.layout)
 
     def forward(self, batch: Array) -> Array:
         batch = self.reduce.forward(self.layout.forward(batch))
@@ -121,7 +121,7 @@ class DenseOperator(Operator):
         squares = np.einsum("brq,brq->br", self.blocks, self.blocks, dtype=float)
         return np.sqrt(self._placing.astype(float).power(2) @ squares.ravel()).reshape(self.output_shape)
 
-    def weighted(self, weights: Array) -> "DenseOperator":
+    def weighted(self, weights: Array) -> "FactorisedOperator":
         """diag(``weights``)·K. Outputs of one row merge into their weighted mean, and rows that are zero go."""
         placing = sparse.diags_array(np.broadcast_to(weights, self.output_shape).ravel().astype(float)) @ self._placing
         scales = np.sqrt(placing.power(2).sum(axis=0))
@@ -136,7 +136,7 @@ class DenseOperator(Operator):
             np.take_along_axis(blocks, kept[..., None], 1), Matrix(placing, kept.shape, self.output_shape)
         )
 
-    def followed_by(self, projection: Operator) -> "DenseOperator":
+    def followed_by(self, projection: Operator) -> "FactorisedOperator":
         """``projection`` ∘ K, for a projection of the outputs that mixes no blocks."""
         blocks = np.empty_like(self.blocks)
         for part in batches(blocks.shape[2], CHUNK_BYTES / (4 * math.prod(self.output_shape))):
