@@ -10,7 +10,7 @@ import typer
 
 from chebmpi.common.runtime import memory_limit
 from chebmpi.settings import Settings, SettingsModel, as_text, choices, is_hidden, unit
-from chebmpi.settings.base import flag_name, group_title
+from chebmpi.settings.base import flag_name, group_title, takes
 
 ScanArgument = Annotated[Path, typer.Argument(metavar="SCAN", help="An MDF file or a Bruker folder.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output if it exists.")]
@@ -35,8 +35,8 @@ def _keyword(name: str, annotation: Any) -> inspect.Parameter:
 def _flag(model: type[SettingsModel], name: str) -> inspect.Parameter:
     """Values stay text, so that the settings model alone validates them."""
     field, flag = model.model_fields[name], flag_name(name)
-    is_switch, is_path = "bool" in str(field.annotation), "Path" in str(field.annotation)
-    kind: Any = bool if is_switch else list[str] if name in ("transfer_function", "calibration") else str
+    is_switch, is_path = takes(field, bool), takes(field, Path, tuple[Path, ...])
+    kind: Any = bool if is_switch else list[str] if takes(field, tuple[Path, ...]) else str
     words = choices(field)
     details = [f"One of {', '.join(words)}." if words else "", f"Unit: {unit(field)}." if unit(field) else ""]
     details += [f"Default: {as_text(field.default)}."] if as_text(field.default) else []

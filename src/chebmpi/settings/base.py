@@ -3,7 +3,8 @@
 import difflib
 import inspect
 import re
-from typing import Annotated, Any, Literal, Self, TypeVar, get_args, get_origin
+from types import UnionType
+from typing import Annotated, Any, Literal, Self, TypeVar, Union, get_args, get_origin
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 from pydantic.fields import FieldInfo
@@ -98,6 +99,12 @@ def choices(field: FieldInfo) -> tuple[str, ...]:
     return get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
 
 
+def takes(field: FieldInfo, *kinds: Any) -> bool:
+    """Whether a setting's type, or any alternative of it, is one of ``kinds``, such as ``tuple[Path, ...]``."""
+    is_union = get_origin(field.annotation) in (Union, UnionType)
+    return any(kind in kinds for kind in (get_args(field.annotation) if is_union else [field.annotation]))
+
+
 def as_text(value: Any) -> str:
     """A setting's value as one would type it."""
     if isinstance(value, tuple | list):
@@ -131,7 +138,7 @@ class SettingsModel(BaseModel):
                 value = value.strip().lower()
                 if key in _LIST_KEYS and value != "auto":
                     value = re.split(r"\s*[,x×]\s*|\s+", value.strip("[]() ")) if value else None
-            elif isinstance(value, bool) and "bool" not in str(cls.model_fields[names[key]].annotation):
+            elif isinstance(value, bool) and not takes(cls.model_fields[names[key]], bool):
                 raise ChebMPIError(f"Setting {key!r} cannot be true or false.")
             result[names[key]] = value
         return result

@@ -16,6 +16,7 @@ from chebmpi.plugin.parts.dialogs import ask_paths
 from chebmpi.plugin.parts.frames import FramesEdit
 from chebmpi.plugin.parts.jobs import notify
 from chebmpi.settings import SettingsModel, as_text, choices, is_advanced, is_hidden, unit
+from chebmpi.settings.base import takes
 
 
 class WheelGuard(QObject):
@@ -79,7 +80,7 @@ def labelled(widgets: Iterable[Any]) -> QWidget:
 
 
 def _takes_several(field: FieldInfo) -> bool:
-    return "tuple[pathlib" in str(field.annotation)
+    return takes(field, tuple[Path, ...])
 
 
 def _browse(control: FileEdit, several: bool) -> None:
@@ -93,9 +94,9 @@ def _control(name: str, field: FieldInfo) -> Any:
     limits = {key: getattr(item, key) for item in field.metadata for key in ("ge", "le") if hasattr(item, key)}
     if field.annotation is bool:
         return CheckBox(text=" ")
-    if words := choices(field) or (("auto", "true", "false") if "bool" in str(field.annotation) else ()):
+    if words := choices(field) or (("auto", "true", "false") if takes(field, bool) else ()):
         return ComboBox(choices=words)
-    if "Path" in str(field.annotation):
+    if takes(field, Path) or _takes_several(field):
         control = FileEdit(mode="rm" if _takes_several(field) else "r")
         control.choose_btn.text = "…"
         control.choose_btn.changed.disconnect()  # Its own dialog would not start in the last folder.
