@@ -25,6 +25,11 @@ def format_suffix(path: PathLike) -> str:
     return max((suffix for suffix in _KNOWN if name.endswith(suffix)), key=len, default="")
 
 
+def without_suffix(name: str) -> str:
+    """The name or path of a file without its `format_suffix`: "day7" for day7.nii.gz, and "day7.5" as it is."""
+    return name[: len(name) - len(format_suffix(name))]
+
+
 def require_suffix(path: PathLike, allowed: tuple[str, ...], what: str) -> None:
     """Refuse the suffix of any format but those ``allowed``. A suffix that means nothing is the user's business."""
     if (suffix := format_suffix(path)) and suffix not in allowed:
@@ -35,8 +40,8 @@ def output_names(path: Path, labels: Sequence[str]) -> list[Path]:
     """A file for each of ``labels``: ``path`` itself for one, and else with the label before its suffix."""
     if len(labels) == 1:
         return [path]
-    cut = len(path.name) - len(format_suffix(path))
+    stem = without_suffix(path.name)
     plain = [re.sub(r"[^\w-]+", "_", label) for label in labels]
     if len({label.lower() for label in plain}) < len(plain):
         plain = [str(number + 1) for number in range(len(plain))]
-    return [path.with_name(f"{path.name[:cut]}-{label}{path.name[cut:]}") for label in plain]
+    return [path.with_name(f"{stem}-{label}{path.name.removeprefix(stem)}") for label in plain]

@@ -14,7 +14,7 @@ from chebmpi.io.labels import LABEL_UNITS, labels_in
 from chebmpi.io.mdf.images import read_images
 from chebmpi.io.opening import contents, open_image, open_scan
 from chebmpi.io.points.reader import place_table_in
-from chebmpi.io.suffixes import format_suffix
+from chebmpi.io.suffixes import without_suffix
 from chebmpi.io.toml.settings import anchored
 from chebmpi.plugin.parts.wording import with_labels, with_short_path
 from chebmpi.plugin.state.anatomy import label_layers, nifti_layers, own_image
@@ -28,10 +28,6 @@ from chebmpi.workflows.study.file import is_study
 from chebmpi.workflows.study.opening import member_name, read_study, study_file
 from chebmpi.workflows.study.parts import free_name
 from chebmpi.workflows.study.study import Study
-
-
-def _name(path: Path) -> str:
-    return path.name[: len(path.name) - len(format_suffix(path))]
 
 
 @dataclass
@@ -95,13 +91,13 @@ class Opening:
         if image := own_image(file := read_nifti(path)):
             self._add_image(path, [image])
         else:
-            self.layers += nifti_layers(file, _name(path))
+            self.layers += nifti_layers(file, without_suffix(path.name))
 
     def _add_tiff(self, path: Path) -> None:
         image = open_image(path)
         is_mask = has_code(image.warnings, "stale-record") and are_whole(image.data) and image.data.max() <= MOST_LABEL
         if is_mask or image.unit in LABEL_UNITS.values():
-            self.layers += label_layers(labels_in(image), _name(path))
+            self.layers += label_layers(labels_in(image), without_suffix(path.name))
         else:
             self._add_image(path, [image])
 

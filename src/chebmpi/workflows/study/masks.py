@@ -11,7 +11,7 @@ from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import Notice, Notices, has_code
 from chebmpi.io.exchange import nifti
 from chebmpi.io.labels import labels_in
-from chebmpi.io.suffixes import NIFTI, format_suffix
+from chebmpi.io.suffixes import NIFTI, format_suffix, without_suffix
 from chebmpi.workflows.study.animals import from_name
 from chebmpi.workflows.study.parts import RegionSet, scopes_of
 
@@ -33,8 +33,7 @@ def _name_below(path: Path, folder: Path | None) -> str:
     """Without the suffix. A file outside ``folder`` is named from where their ways part."""
     path = path.absolute()
     base = next((item for item in (folder, *folder.parents) if item in path.parents), None) if folder else None
-    name = path.relative_to(base or path.parent).as_posix()
-    return name[: -len(format_suffix(path)) or None]
+    return without_suffix(path.relative_to(base or path.parent).as_posix())
 
 
 def scope_of_file(path: Path, folder: Path | None, names: Iterable[str]) -> tuple[str, Notices]:
@@ -60,7 +59,7 @@ def scope_of_file(path: Path, folder: Path | None, names: Iterable[str]) -> tupl
 
 def region_name_of_file(path: Path, scope: str) -> str:
     """What the file's name says besides its ``scope``: "liver" for day14_liver_mask.nii. It may be nothing."""
-    stem, taken = path.name[: -len(format_suffix(path)) or None], {*_words(scope), *_runs(scope)}
+    stem, taken = without_suffix(path.name), {*_words(scope), *_runs(scope)}
     taken |= set(re.findall(r"[^\W\d_]+|\d+", scope.casefold()))
     words = re.findall(r"[^\W_]+", stem)
     return " ".join(word for word in words if word.casefold() not in taken and not _MASK_WORDS.fullmatch(word.lower()))
