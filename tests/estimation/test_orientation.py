@@ -7,9 +7,9 @@ from support.files import distance
 from support.realistic import error, resonant_chain
 
 import chebmpi
+from chebmpi.common.notices import collected
 from chebmpi.data.scan import MemorySource
 from chebmpi.estimation.orientation import calibrated_signs
-from chebmpi.pipeline.particle_fit import fitted_profile
 from chebmpi.settings import GeometrySettings, ParticleSettings, SimulationSettings
 from chebmpi.simulation.simulator import empty_scanner, simulate_calibration
 
@@ -116,6 +116,7 @@ def test_a_function_fitted_to_a_bruker_calibration_is_its_chain(bruker_letter, t
 
 def test_particles_are_fitted_under_the_signs_that_the_calibration_shows():
     calibration, _ = pair(2, (-1, -1, 1), noise=0)
-    fit = fitted_profile(calibration, chebmpi.Settings(max_frequency_khz=300), None, 0, None)
+    with collected():
+        fit = chebmpi.fit_particles(calibration, max_frequency_khz=300)
     assert fit.residual < 0.005
     assert (fit.settings.core_diameter_nm, fit.settings.gradient_scale[0]) == pytest.approx((18, 1.15), rel=0.01)

@@ -11,14 +11,13 @@ from support.command import run
 from support.sharing import shared_pipeline
 
 import chebmpi
-from chebmpi.common.notices import Notice, warnings_among
+from chebmpi.common.notices import Notice, collected, warnings_among
 from chebmpi.data.scan import MemorySource
 from chebmpi.data.volume import transformed
 from chebmpi.io.toml.profiles import save_profile, with_profile
 from chebmpi.io.toml.scanner import load_scanner
 from chebmpi.io.toml.settings import settings_from_text
 from chebmpi.io.transfer import read_transfer_function
-from chebmpi.pipeline.particle_fit import fitted_profile
 from chebmpi.settings import ScannerProfile
 from chebmpi.signal.conditions import inherited_notes
 from chebmpi.workflows.alignment import marker_notes, rigid_transform
@@ -33,8 +32,9 @@ def codes(image):
     return [notice.code for notice in warnings_among(image.warnings)]
 
 
-def fit(scan, size_mm=2, **changes):
-    return fitted_profile(scan, QUICK.replace(**({"sample_moment": MOMENT} | changes)), None, size_mm, None)
+@collected()
+def fit(scan, size_mm=2, settings=QUICK, **changes):
+    return chebmpi.fit_particles(scan, settings, sample_size_mm=size_mm, **({"sample_moment": MOMENT} | changes))
 
 
 def animal(radius, moment):
@@ -70,7 +70,7 @@ def test_a_sample_under_a_field_free_line_weighs_an_object_and_an_animal_is_refu
     settings, letter = chebmpi.Settings(sample_moment=MOMENT), sequences.letter(line.radius)
 
     def fitted(phantom):
-        return fitted_profile(sequences.record(line, phantom, **options), settings, None, 1, None)
+        return fit(sequences.record(line, phantom, **options), 1, settings)
 
     profile = fitted(sequences.dot(line.radius, 3e-3, 2e-3)).settings
     image = chebmpi.Pipeline(sequences.record(line, letter, **options)).image(profile)
@@ -128,7 +128,7 @@ def test_a_tracer_profile_warns_under_other_corrections(sample, profile):
 
 
 def test_a_sample_that_was_given_by_its_iron_needs_the_same_moment_per_iron(sample, profile):
-    by_iron = fitted_profile(sample, QUICK, None, 2, MOMENT / 127e-9).settings
+    by_iron = fit(sample, sample_moment="auto", sample_iron_ug=MOMENT / 127e-9).settings
     assert [note.code for note in by_iron.replace(magnetisation_per_iron=100).notes()] == ["other-conditions"]
     assert by_iron.notes() == profile.replace(magnetisation_per_iron=100).notes() == ()
 

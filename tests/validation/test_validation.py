@@ -14,11 +14,11 @@ from support.flaws import calibration_on, write_lab_calibration
 from support.reference import needs_shared, reference_path
 
 import chebmpi
+from chebmpi.common.notices import collected
 from chebmpi.data.scan import MemorySource
 from chebmpi.io.layouts import Hdf5Source
 from chebmpi.settings import ScannerProfile
 from chebmpi.validation.phantoms import image_error
-from chebmpi.validation.run import validated
 from chebmpi.validation.spots import is_cut_off, spot_centre, spot_width
 
 GIVEN = chebmpi.Settings(estimate_tracer=False)
@@ -38,8 +38,9 @@ class Page(HTMLParser):
         self.text += data
 
 
-def quickly(scan, **changes):
-    return validated(scan, GIVEN.replace(**changes), ["chebfit"])
+@collected()
+def quickly(scan, settings=GIVEN, **changes):
+    return chebmpi.validate(scan, settings, method="chebfit", **changes)
 
 
 def column(rows, name):
@@ -178,7 +179,7 @@ def test_places_that_were_fitted_are_not_judged():
 
 def test_a_tracer_profile_from_the_same_file_uses_up_its_places():
     scan = line_calibration(places=40)
-    rows = validated(scan, chebmpi.fit_particles(scan).settings, ["chebfit"]).table()
+    rows = quickly(scan, chebmpi.fit_particles(scan).settings).table()
     assert [row["status"] for row in rows].count("fitted") == 24
 
 

@@ -13,7 +13,7 @@ import typer
 
 from chebmpi.cli.spelling import spelled
 from chebmpi.common.errors import ChebMPIError, printable
-from chebmpi.common.notices import Notice, worst_first
+from chebmpi.common.notices import Notice, collected, worst_first
 from chebmpi.common.runtime import Progress, monitor
 from chebmpi.common.threads import one_blas_thread
 from chebmpi.settings import as_text
@@ -48,6 +48,14 @@ def warn(notes: Iterable[str], source: str = "") -> None:
         remedy = notice.remedy and f"Remedy: {as_flags(notice.remedy)}"
         parts = (_STARTS[notice.severity], source and f"{source}:", notice.message, f"[{notice.code}]", remedy)
         say(" ".join(part for part in parts if part), error=True)
+
+
+@contextmanager
+def warned() -> Iterator[None]:
+    """`warn` of what the block issues, once it has ended."""
+    with collected() as notices:
+        yield
+    warn(notices)
 
 
 def show_rows(rows: Iterable[Iterable[str]]) -> None:

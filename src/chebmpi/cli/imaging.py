@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import chebmpi
-from chebmpi.cli.console import command, say, warn
+from chebmpi.cli.console import command, say, warn, warned
 from chebmpi.cli.options import Overwrite, ScanArgument, Width, output_option, with_settings
 from chebmpi.settings import (
     PICTURE_WIDTH_MM,
@@ -108,11 +108,14 @@ def fit_particles(
 ) -> None:
     """Fit the tracer to a sample. With the sample's moment or iron, the profile makes later scans quantitative."""
     from chebmpi.io.toml.profiles import save_profile
-    from chebmpi.pipeline.particle_fit import fitted_profile, parse_position
+    from chebmpi.pipeline.particle_fit import parse_position
 
     checked_inputs(output, overwrite, settings, scan, settings_file)
-    fit = fitted_profile(scan, settings, parse_position(position_mm), sample_size_mm, sample_iron_ug)
-    warn(fit.notes)
+    position = parse_position(position_mm)
+    with warned():
+        fit = chebmpi.fit_particles(
+            scan, settings, position_mm=position, sample_size_mm=sample_size_mm, sample_iron_ug=sample_iron_ug
+        )
     say(f"Fitted: {fit}")
     if output:
         save_profile(fit.settings, output, overwrite=overwrite, with_changes=True)

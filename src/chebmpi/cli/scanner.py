@@ -5,7 +5,8 @@ from typing import Annotated
 
 import typer
 
-from chebmpi.cli.console import command, say, warn
+import chebmpi
+from chebmpi.cli.console import command, say, warned
 from chebmpi.cli.imaging import checked_inputs
 from chebmpi.cli.options import Overwrite, output_option, with_settings
 from chebmpi.settings import GeometrySettings, ParticleSettings, Settings, SignalSettings
@@ -28,11 +29,9 @@ def fit_scanner(
     settings_file: Path | None,
 ) -> None:
     """Measure the scanner's true fields from a calibration. The profile serves every tracer."""
-    from chebmpi.pipeline.scanner_fit import trusted_scanner
-
     inputs = checked_inputs(output, overwrite, settings, calibration, settings_file)
-    fit = trusted_scanner(calibration, settings, sample_size_mm)
-    warn(fit.notes)
+    with warned():
+        fit = chebmpi.fit_scanner(calibration, settings, sample_size_mm=sample_size_mm)
     say(f"Fitted to {len(fit.profile.places_mm)} places, which leaves {fit.residual:.1%} of their signal.")
     for line in fit.flaws or ["The fields are as the file states them."]:
         say(f"  {line}")

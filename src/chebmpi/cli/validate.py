@@ -5,7 +5,8 @@ from typing import Annotated
 
 import typer
 
-from chebmpi.cli.console import Document, command, say, warn
+import chebmpi
+from chebmpi.cli.console import Document, command, say, warned
 from chebmpi.cli.imaging import checked_inputs
 from chebmpi.cli.options import AsJson, Overwrite, output_option, with_settings
 from chebmpi.cli.scanner import CalibrationArgument, SampleSize
@@ -44,7 +45,7 @@ def validate(
     """Test on a calibration whether the model can be trusted on its scanner."""
     from chebmpi.cli.documents import file_document
     from chebmpi.io.exchange.tables import check_table_suffix
-    from chebmpi.validation.run import check_page_suffix, validated
+    from chebmpi.validation.run import check_page_suffix
 
     inputs = checked_inputs(None, overwrite, settings, calibration, settings_file)
     for path, check_suffix in ((output, check_page_suffix), (table, check_table_suffix)):
@@ -53,9 +54,9 @@ def validate(
             check_suffix(path)
     if output and table and output.resolve() == table.resolve():
         raise ChebMPIError(f"{table}: the report and the table need a file each.")
-    validation = validated(calibration, settings, method or (), sample_size_mm)
+    with warned():
+        validation = chebmpi.validate(calibration, settings, method=method or (), sample_size_mm=sample_size_mm)
     verdict = validation.verdict
-    warn(validation.warnings)
     if not as_json:
         for line in (verdict.headline, *(f"  {reason}" for reason in verdict.reasons), "Next:"):
             say(line)

@@ -1,5 +1,6 @@
 """What the user of a result should know, as data. The manual lists every code."""
 
+import inspect
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -73,12 +74,15 @@ def warnings_among(notices: Iterable[Notice]) -> Notices:
 
 
 def issue(notices: Iterable[Notice]) -> None:
-    """Report notices: to the enclosing `collected` block, or else as Python warnings at the caller's caller."""
+    """Report notices: to the enclosing `collected` block, or else as Python warnings at the user's call."""
     if (collector := _collector.get()) is not None:
         collector.extend(notices)
         return
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("chebmpi.", "contextlib")):
+        frame, level = frame.f_back, level + 1
     for notice in notices:
-        warnings.warn(notice, ChebMPIWarning, stacklevel=3)
+        warnings.warn(notice, ChebMPIWarning, stacklevel=level)
 
 
 @contextmanager

@@ -100,35 +100,6 @@ def parse_position(text: str | None) -> tuple[float, ...] | None:
         raise ChebMPIError(f"The position (--position-mm) should be numbers such as 6,6, not {text!r}.") from None
 
 
-def fitted_profile(
-    scan: Scan | PathLike,
-    settings: Settings,
-    position_mm: tuple[float, ...] | None,
-    size_mm: float,
-    iron_ug: float | None,
-) -> ParticleFit:
-    """`fit_particles` without issuing its notes."""
-    settings = anchored(settings, Path.cwd()).replace(
-        cross_talk=0, sample_response=(), sample_recorded_as="", sample_is_known=False, tracer_origin=None
-    )
-    pipeline = Pipeline(scan, memory_limit_gb=settings.memory_limit_gb)
-    scan = pipeline.scan
-    if position_mm is not None and not (1 <= len(position_mm) <= 3 and np.isfinite(position_mm).all()):
-        raise scan.refusal("give the point sample's position as one to three numbers in mm, such as 6,6.")
-    if not 0 <= size_mm < np.inf:
-        raise scan.refusal(f"the sample's size cannot be {size_mm:g} mm.")
-    moment, size = _known_moment(scan, settings, iron_ug), np.full(3, size_mm * 1e-3)
-    with memory_limit(settings.memory_limit_gb), one_blas_thread():
-        if scan.calibration:
-            found = tracer_of_calibration(scan, settings, size)
-        elif as_raster(imaging_geometry(scan, settings), scan, settings).periods:
-            found = tracer_of_periods(pipeline, settings, position_mm, size)
-        else:
-            found = tracer_of_point(pipeline, settings, position_mm, size)
-    states_moment = settings.sample_moment != "auto" or (scan.calibration and scan.calibration.sample_moment)
-    return _profile(found, moment, scan, is_by_iron=iron_ug is not None or not states_moment)
-
-
 def fit_particles(
     scan: Scan | PathLike,
     settings: Settings | None = None,
@@ -144,7 +115,24 @@ def fit_particles(
     (x, y) or (x, y, z) from the scanner's centre; if it is given the gradient is fitted too, and otherwise it is found.
     A fit that is not to be trusted is refused. The profile keeps any other warnings, for every image made with it.
     """
-    settings = (settings or Settings()).replace(**changes)
-    fit = fitted_profile(scan, settings, position_mm, sample_size_mm, sample_iron_ug)
+    settings = anchored((settings or Settings()).replace(**changes), Path.cwd()).replace(
+        cross_talk=0, sample_response=(), sample_recorded_as="", sample_is_known=False, tracer_origin=None
+    )
+    pipeline = Pipeline(scan, memory_limit_gb=settings.memory_limit_gb)
+    scan = pipeline.scan
+    if position_mm is not None and not (1 <= len(position_mm) <= 3 and np.isfinite(position_mm).all()):
+        raise scan.refusal("give the point sample's position as one to three numbers in mm, such as 6,6.")
+    if not 0 <= sample_size_mm < np.inf:
+        raise scan.refusal(f"the sample's size cannot be {sample_size_mm:g} mm.")
+    moment, size = _known_moment(scan, settings, sample_iron_ug), np.full(3, sample_size_mm * 1e-3)
+    with memory_limit(settings.memory_limit_gb), one_blas_thread():
+        if scan.calibration:
+            found = tracer_of_calibration(scan, settings, size)
+        elif as_raster(imaging_geometry(scan, settings), scan, settings).periods:
+            found = tracer_of_periods(pipeline, settings, position_mm, size)
+        else:
+            found = tracer_of_point(pipeline, settings, position_mm, size)
+    states_moment = settings.sample_moment != "auto" or (scan.calibration and scan.calibration.sample_moment)
+    fit = _profile(found, moment, scan, is_by_iron=sample_iron_ug is not None or not states_moment)
     issue(fit.notes)
     return fit

@@ -110,13 +110,6 @@ def fitted_scanner(
     return ScannerFit(profile, found.residual, tuple(flaws), notes, inputs)
 
 
-def trusted_scanner(calibration: Scan | PathLike, settings: Settings, size_mm: float) -> ScannerFit:
-    """`fit_scanner` without issuing its notes."""
-    fit = fitted_scanner(calibration, settings, size_mm)
-    require_trusted(fit.notes, f"{fit.profile.calibration_name} gives no scanner profile.")
-    return fit
-
-
 def fit_scanner(
     calibration: Scan | PathLike, settings: Settings | None = None, *, sample_size_mm: float = 0.0, **changes: Any
 ) -> ScannerFit:
@@ -125,6 +118,7 @@ def fit_scanner(
     ``sample_size_mm`` replaces the edge that the file states. Flaws that the data do not support stay as stated.
     A fit that is not to be trusted is refused. The profile keeps any other warnings, for every image made with it.
     """
-    fit = trusted_scanner(calibration, (settings or Settings()).replace(**changes), sample_size_mm)
+    fit = fitted_scanner(calibration, (settings or Settings()).replace(**changes), sample_size_mm)
+    require_trusted(fit.notes, f"{fit.profile.calibration_name} gives no scanner profile.")
     issue(fit.notes)
     return fit

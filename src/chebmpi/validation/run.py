@@ -165,18 +165,6 @@ def _findings(scan: Scan, settings: Settings, methods: list[str], size_mm: float
 
 
 @one_blas_thread()
-def validated(
-    calibration: Scan | PathLike, settings: Settings, methods: Iterable[str] = (), size_mm: float = 0.0
-) -> Validation:
-    """`validate` without issuing its warnings."""
-    settings, chosen = _neutral(anchored(settings, Path.cwd())), _methods(methods)
-    with memory_limit(settings.memory_limit_gb):
-        scan = calibration if isinstance(calibration, Scan) else open_scan(calibration)
-        if not 0 <= size_mm < np.inf:
-            raise scan.refusal(f"the sample's size cannot be {size_mm:g} mm.")
-        return Validation(_findings(scan, settings, chosen, size_mm))
-
-
 def validate(
     calibration: Scan | PathLike,
     settings: Settings | None = None,
@@ -190,7 +178,12 @@ def validate(
     ``method`` names one or several, of which the first is judged; by default chebfit, with DCR beside it. Keywords
     change single settings, such as ``scanner``. ``sample_size_mm`` replaces the edge that the file states.
     """
-    methods = [method] if isinstance(method, str) else method
-    validation = validated(calibration, (settings or Settings()).replace(**changes), methods, sample_size_mm)
+    settings = _neutral(anchored((settings or Settings()).replace(**changes), Path.cwd()))
+    methods = _methods([method] if isinstance(method, str) else method)
+    with memory_limit(settings.memory_limit_gb):
+        scan = calibration if isinstance(calibration, Scan) else open_scan(calibration)
+        if not 0 <= sample_size_mm < np.inf:
+            raise scan.refusal(f"the sample's size cannot be {sample_size_mm:g} mm.")
+        validation = Validation(_findings(scan, settings, methods, sample_size_mm))
     issue(validation.warnings)
     return validation

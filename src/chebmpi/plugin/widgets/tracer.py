@@ -5,7 +5,7 @@ from typing import Any
 from magicgui.widgets import FloatSpinBox, LineEdit
 
 from chebmpi.common.errors import ChebMPIError
-from chebmpi.common.notices import Notices, warnings_among
+from chebmpi.common.notices import Notices, collected, warnings_among
 from chebmpi.data.tracer import Tracer
 from chebmpi.figures.stages import draw_likelihood
 from chebmpi.io.toml.profiles import (
@@ -13,7 +13,7 @@ from chebmpi.io.toml.profiles import (
     save_profile,
     with_tracer_of,
 )
-from chebmpi.pipeline.particle_fit import ParticleFit, fitted_profile, parse_position
+from chebmpi.pipeline.particle_fit import ParticleFit, fit_particles, parse_position
 from chebmpi.plugin.parts.dialogs import button, confirm
 from chebmpi.plugin.parts.forms import folded, labelled, row
 from chebmpi.plugin.parts.notices import notice_lines
@@ -119,7 +119,12 @@ class TracerWidget(StageWidget):
             self._take(with_tracer_of(opened.settings, fit.settings), f"Fitted: {fit}.", *notice_lines(fit.notes))
             self.profile_panel.expand(animate=False)
 
-        self.job.start(lambda: fitted_profile(opened.pipeline.scan, settings, position, size, iron), done)
+        def work() -> ParticleFit:
+            with collected():  # The fit carries its notes.
+                scan = opened.pipeline.scan
+                return fit_particles(scan, settings, position_mm=position, sample_size_mm=size, sample_iron_ug=iron)
+
+        self.job.start(work, done)
 
     def _save(self) -> None:
         path, settings = profile_path(self.profile_name.value), self.workbench.settings

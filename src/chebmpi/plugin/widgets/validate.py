@@ -6,12 +6,13 @@ from pathlib import Path
 from magicgui.widgets import FileEdit
 
 from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.notices import collected
 from chebmpi.plugin.parts.dialogs import ask_path, button
 from chebmpi.plugin.parts.forms import labelled, row
 from chebmpi.plugin.parts.notices import notice_lines
 from chebmpi.plugin.state.layers import KEY, MAP, MATRIX, image_layer
 from chebmpi.plugin.widgets.base import StageWidget
-from chebmpi.validation.run import Validation, validated
+from chebmpi.validation.run import Validation, validate
 
 _ROLE = f"{MAP} of validation"
 
@@ -42,7 +43,12 @@ class ValidateWidget(StageWidget):
         if not (text or opened):
             raise ChebMPIError("Choose a calibration, or drop one on napari.")
         calibration = Path(text) if text else opened[-1]
-        self.job.start(lambda: validated(calibration, settings), self._show)
+
+        def work() -> Validation:
+            with collected():  # The result carries its warnings.
+                return validate(calibration, settings)
+
+        self.job.start(work, self._show)
 
     def _show(self, result: Validation) -> None:
         self.result, verdict = result, result.verdict
