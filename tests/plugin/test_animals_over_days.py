@@ -29,9 +29,9 @@ from support.anatomy import centred_affine, write_nifti
 from support.cohort import read_rows
 
 from chebmpi.io.toml.profiles import profile_path, save_profile
-from chebmpi.plugin.state.opened_scan import OpenedScan
-from chebmpi.plugin.state.roster import Roster
+from chebmpi.plugin.state.scene import scope_in
 from chebmpi.plugin.state.snapshot import has_unsaved_work
+from chebmpi.workflows.study.parts import Member
 
 PLANE = chebmpi.Grid((1, 24, 24), (1e-3,) * 3)
 VOLUME = chebmpi.Grid((10, 12, 14), (1e-3,) * 3)
@@ -134,8 +134,8 @@ def test_a_mask_that_is_named_after_a_scan_is_for_that_scan(viewer, tmp_path):
     measured(stage := dock.open_stage("Measure"))
     assert stage.table.row_headers == ("m1/day1 · liver", "m1/day7 · whole image", "m1/day14 · liver")
     assert [stage.table.data[line, 0] for line in range(3)] == ["16", "576", "4"]
-    singly = Roster([OpenedScan(tmp_path / name / "day1.mdf", chebmpi.Settings(), name) for name in ("m1", "m2")])
-    assert singly.scope_of_file(tmp_path / "m2" / "day1.nii") == ("m2", ())
+    singly = chebmpi.Study(tuple(Member(name, tmp_path / name / "day1.mdf", None) for name in ("m1", "m2")))
+    assert scope_in(singly, tmp_path / "m2" / "day1.nii") == ("m2", ())
 
 
 def test_the_default_method_gives_way_to_amounts_unless_it_was_chosen(dock, viewer):

@@ -20,13 +20,12 @@ from chebmpi.plugin.parts.wording import with_labels, with_short_path
 from chebmpi.plugin.state.anatomy import label_layers, nifti_layers, own_image
 from chebmpi.plugin.state.layers import LayerData, inert
 from chebmpi.plugin.state.opened_scan import OpenedScan, matrix_layers
-from chebmpi.plugin.state.roster import Roster
 from chebmpi.plugin.state.snapshot import Context
 from chebmpi.settings import Settings
 from chebmpi.workflows.batch import is_source_of
 from chebmpi.workflows.study.file import is_study
 from chebmpi.workflows.study.opening import member_name, read_study, study_file
-from chebmpi.workflows.study.parts import free_name
+from chebmpi.workflows.study.parts import Member, free_name
 from chebmpi.workflows.study.study import Study
 
 
@@ -34,12 +33,14 @@ from chebmpi.workflows.study.study import Study
 class Opening:
     """What one request opens: its ``scans``, its ``layers`` and its ``problems``; and a ``study``, if it is one.
 
-    Only the first scan gets its image now. New scans start from ``settings``, unless a saved image in the window's
-    ``roster`` was made from them. ``file`` is the study's, and ``context`` holds its layers.
+    Only the first scan gets its image now. New scans start from ``settings``, unless a saved image among those that
+    are ``already_open`` was made from them, and are named by their path in ``folder``. ``file`` is the study's, and
+    ``context`` holds its layers.
     """
 
     settings: Settings
-    roster: Roster = field(default_factory=Roster)
+    folder: Path | None = None
+    already_open: list[OpenedScan] = field(default_factory=list)
     scans: list[OpenedScan] = field(default_factory=list)
     layers: list[LayerData] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
@@ -49,8 +50,8 @@ class Opening:
     context: Context = field(default_factory=Context)
 
     def _add(self, opened: OpenedScan) -> None:
-        others = self.scans if self.file else [*self.roster.scans, *self.scans]
-        opened.name = free_name(opened.name, (other.name for other in others))
+        others = self.scans if self.file else [*self.already_open, *self.scans]
+        opened.member = replace(opened.member, name=free_name(opened.name, (other.name for other in others)))
         self.scans.append(opened)
         self.stage = self.stage or ("Measure" if opened.is_saved else "Reconstruct")
 
@@ -60,15 +61,12 @@ class Opening:
             self.layers += matrix_layers(scan)
             self.stage = "Matrix"
             return
-        saved = (other.image for other in [*self.roster.scans, *self.scans] if other.is_saved and other.image)
+        saved = (other.image for other in [*self.already_open, *self.scans] if other.is_saved and other.image)
         settings = [self.settings, *(image.settings for image in saved if image.settings and is_source_of(scan, image))]
-        opened = OpenedScan.of(scan, anchored(settings[-1], Path.cwd()))
-        opened.name = member_name(opened.path, self.roster.folder, ()) if opened.path else opened.name
-        self._add(opened)
+        self._add(OpenedScan.of(scan, anchored(settings[-1], Path.cwd()), self.folder))
 
     def _add_image(self, path: Path, images: list[Image]) -> None:
-        name = member_name(path.absolute(), self.roster.folder, ())
-        self._add(opened := OpenedScan(path.absolute(), Settings(), name, is_saved=True))
+        self._add(opened := OpenedScan(Member(member_name(path.absolute(), self.folder, ()), path.absolute(), None)))
         image = replace(images[0], others=tuple(images[1:]))
         opened.take(opened.outcome_of(image, image.settings or opened.settings))
 
@@ -113,20 +111,20 @@ class Opening:
         if file is None and place_table_in(path):
             self.add_scan(open_scan(path))
             return
-        is_untouched = not self.roster.scans and self.settings == Settings()
+        is_untouched = not self.already_open and self.settings == Settings()
         study = read_study(path, default=None if is_untouched else self.settings)
         if file:
             self.study, self.file, self.scans, self.context = study, file, [], Context.of(study)
         self.study = self.study or study
-        home = study.folder if file else self.roster.folder or self.study.folder
-        names = {}
+        home = study.folder if file else self.folder or self.study.folder
+        names, known = {}, {opened.path for opened in self.already_open}
         for member in study.members:
-            opened = OpenedScan.of_member(member)
+            name = member.name
             if study.folder != home:
                 is_inside = home in member.path.parents
-                opened.name = member_name(member.path, home, ()) if is_inside else f"{path.name}/{member.name}"
-            if file or not self.roster.at(member.path):
-                self._add(opened)
+                name = member_name(member.path, home, ()) if is_inside else f"{path.name}/{member.name}"
+            if file or member.path not in known:
+                self._add(opened := OpenedScan(replace(member, name=name)))
                 names[member.name] = opened.name
         if not file:  # A folder's regions are masks that are each named after one scan.
             masks = tuple(replace(item, scope=names[item.scope]) for item in study.regions if item.scope in names)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -23,10 +24,8 @@ from chebmpi.plugin.parts.dialogs import confirm, remember_folder
 from chebmpi.plugin.parts.notices import announce
 from chebmpi.plugin.parts.waiting import in_event_loop, wait_for
 from chebmpi.plugin.state.layers import inert
-from chebmpi.plugin.state.roster import Roster
 from chebmpi.plugin.state.snapshot import close_study, has_unsaved_work, state_text
 from chebmpi.plugin.state.workbench import Workbench
-from chebmpi.settings import Settings
 from chebmpi.workflows.study.file import is_study
 from chebmpi.workflows.study.study import Study
 
@@ -46,13 +45,12 @@ def _take_study(opening: Opening, study: Study, workbench: Workbench) -> None:
             raise Cancelled
         close_study(workbench)
         absent = opening.context.absent
-        workbench.roster = Roster([], study.settings, study.folder, [*study.left_out], [*absent], opening.file)
-        workbench.roster.entries = study.entries
-        workbench.appearance.display = study.display
+        workbench.study = replace(study, members=(), regions=(), anatomies=tuple(absent))
+        workbench.file, workbench.appearance.display = opening.file, study.display
         opening.problems += [inert(error) for placed, error in absent.items() if placed.path.exists()]
     elif not workbench.scans:
-        workbench.roster.shared = study.settings
-    workbench.roster.folder = workbench.roster.folder or study.folder
+        workbench.study = replace(workbench.study, settings=study.settings)
+    workbench.study = replace(workbench.study, folder=workbench.study.folder or study.folder)
 
 
 def _present(opening: Opening, workbench: Workbench) -> None:
@@ -82,7 +80,8 @@ def _resume(workbench: Workbench, study_bar: Any, is_saved: bool) -> None:
 def open_with(title: str, fill: Callable[[Opening], None]) -> Opening:
     """Run ``fill`` off the main thread. The viewer in front gives the settings and gets the dock."""
     workbench = Workbench.in_front()
-    opening = Opening(workbench.roster.shared, workbench.roster) if workbench else Opening(Settings())
+    study = workbench.study if workbench else Study()
+    opening = Opening(study.settings, study.folder, workbench.scans if workbench else [])
 
     def work() -> None:
         with memory_limit(opening.settings.memory_limit_gb):

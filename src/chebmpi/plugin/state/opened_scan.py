@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from chebmpi.common.arrays import Array
 from chebmpi.common.cache import StageCache
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.data.image import Image
@@ -32,6 +31,7 @@ from chebmpi.plugin.state.layers import (
 )
 from chebmpi.settings import GeometrySettings, Settings
 from chebmpi.signal.matrix_view import lazy_matrix, liveliest_bin
+from chebmpi.workflows.study.opening import member_name
 from chebmpi.workflows.study.parts import Member
 from chebmpi.workflows.study.sharing import differences
 from chebmpi.workflows.study.study import image_of
@@ -49,51 +49,52 @@ class Outcome:
 
 @dataclass(eq=False)
 class OpenedScan:
-    """A scan, or its path until it is needed, with its settings. Or else a saved image, which ``is_saved``.
+    """What the window keeps for a ``member`` of its study: the cached stages, the last image and a later refusal.
 
-    ``outcome`` holds its last image and ``failure`` a later refusal. While it has no layer, ``moved`` and ``limits``
-    keep how the user had placed and scaled that.
+    The workbench renews ``member`` whenever the study changes. ``scan`` is None until the file is needed.
     """
 
-    source: Scan | Path
-    settings: Settings
-    name: str
-    is_saved: bool = False
-    moved: Array = field(default_factory=lambda: np.eye(4))
-    limits: tuple[float, float] | None = None
+    member: Member
+    scan: Scan | None = None
     outcome: Outcome | None = None
     failure: Outcome | None = None
     _pipeline: Pipeline | None = None
     _default_methods: dict[GeometrySettings, str] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, scan: Scan, settings: Settings) -> "OpenedScan":
-        """Named after its file."""
-        return cls(scan, settings, Path(scan.name).stem if scan.path else scan.name)
+    def of(cls, scan: Scan, settings: Settings, folder: Path | None = None) -> "OpenedScan":
+        """Named by its path in ``folder``. A scan with no file gets its name as its path."""
+        path = scan.path and scan.path.absolute()
+        return cls(
+            Member(member_name(path, folder, ()) if path else scan.name, path or Path(scan.name), settings), scan
+        )
 
-    @classmethod
-    def of_member(cls, member: Member) -> "OpenedScan":
-        """The inverse of `member`."""
-        settings, is_saved = member.settings or Settings(), member.settings is None
-        return cls(member.path, settings, member.name, is_saved, member.moved, member.limits)
+    @property
+    def name(self) -> str:
+        """Its name in the study."""
+        return self.member.name
 
-    def member(self) -> Member:
-        """As a study holds it. A scan with no file gets its name as its path."""
-        settings = None if self.is_saved else self.settings
-        return Member(self.name, self.path or Path(self.name), settings, self.moved, self.limits)
+    @property
+    def is_saved(self) -> bool:
+        """Whether it is a saved image, and no scan."""
+        return self.member.settings is None
+
+    @property
+    def settings(self) -> Settings:
+        """For a saved image, those that it was made with."""
+        return self.member.settings or (self.image.settings if self.image else None) or Settings()
 
     @property
     def path(self) -> Path | None:
         """None for a scan that was simulated here."""
-        path = self.source if isinstance(self.source, Path) else self.source.path
-        return path and path.absolute()
+        return None if self.scan and not self.scan.path else self.member.path
 
     @property
     def pipeline(self) -> Pipeline:
         """Its cached stages."""
         if self.is_saved:
             raise ChebMPIError(f"{self.name} is a saved image. Open its scan to work on that.")
-        pipeline = self._pipeline = self._pipeline or Pipeline(self.source)
+        pipeline = self._pipeline = self._pipeline or Pipeline(self.scan or self.member.path)
         return pipeline
 
     def release(self) -> None:
@@ -124,7 +125,6 @@ class OpenedScan:
             self.failure = outcome
         elif self._answers(outcome) or not self.is_done:
             self.outcome, self.failure = outcome, None
-            self.settings = (outcome.image.settings or self.settings) if self.is_saved else self.settings
 
     def outcome_of(self, image: Image, settings: Settings) -> Outcome:
         """``image`` with its layers. For a lazy series this computes a frame."""
@@ -134,8 +134,8 @@ class OpenedScan:
     def reconstruct(self, settings: Settings, models: StageCache | None = None) -> Outcome:
         """As one of many that share their ``models``, it keeps no stages that it did not have."""
         try:
-            if self.is_saved or (models and isinstance(self.source, Path) and not self._pipeline):
-                image = image_of(replace(self.member(), settings=None if self.is_saved else settings), models)
+            if self.is_saved or (models and not (self.scan or self._pipeline)):
+                image = image_of(replace(self.member, settings=None if self.is_saved else settings), models)
             else:
                 image = self.pipeline.image(settings)
             return self.outcome_of(image, settings)
@@ -144,7 +144,7 @@ class OpenedScan:
 
     def in_short(self, error: Exception) -> str:
         """``error`` with the name of its file for the path."""
-        return with_short_path(error, self.source if isinstance(self.source, Path) else self.source.path)
+        return with_short_path(error, self.scan.path if self.scan else self.path)
 
     def changes_since(self, basis: Settings | None) -> set[str]:
         """The settings in which it now differs from ``basis``."""

@@ -2,16 +2,17 @@
 
 import math
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import napari
 
+from chebmpi.common.notices import Notices
 from chebmpi.plugin.state.appearance import Appearance
 from chebmpi.plugin.state.canvas import Canvas, is_context
-from chebmpi.plugin.state.geometry import displace, displacement
+from chebmpi.plugin.state.geometry import displace
 from chebmpi.plugin.state.layers import (
     ANATOMY,
     BLURRED,
@@ -32,9 +33,10 @@ from chebmpi.plugin.state.layers import (
 )
 from chebmpi.plugin.state.opened_scan import OpenedScan
 from chebmpi.plugin.state.regions import name_region, region_keys
-from chebmpi.plugin.state.roster import Roster
-from chebmpi.workflows.study.masks import region_name_of_file
+from chebmpi.workflows.study.masks import region_name_of_file, scope_of_file
+from chebmpi.workflows.study.opening import member_name
 from chebmpi.workflows.study.parts import scopes_of
+from chebmpi.workflows.study.study import Study
 
 #: So many scans, the last that were looked at, keep their layers and their cached stages. More fill the layer list.
 MOST_WITH_LAYERS = 4
@@ -54,6 +56,18 @@ def _misleads_when_hidden(layer: Any, shown: list[Any]) -> bool:
     return layer.ndim == 5 and family in (KERNEL, COMPARED)
 
 
+def scope_in(study: Study, path: Path) -> tuple[str, Notices]:
+    """The scans that labels or an anatomy at ``path`` are for. Scans that came one by one go by their paths."""
+    if study.folder:
+        return scope_of_file(path, study.folder, (member.name for member in study.members))
+    files = {member.path: member.name for member in study.members if member.path.is_absolute()}
+    common = (folder for folder in path.absolute().parents if all(folder in file.parents for file in files))
+    folder = next(common, None)
+    names = {member_name(file, folder, ()): name for file, name in files.items()}
+    scope, notices = scope_of_file(path, folder, names)
+    return names.get(scope, ""), notices
+
+
 def is_for(layer: Any, opened: OpenedScan | None) -> bool:
     """Whether these regions or this anatomy belong to ``opened``."""
     return opened is None or layer.metadata.get(SCOPE, "") in scopes_of(opened.name)
@@ -62,7 +76,8 @@ def is_for(layer: Any, opened: OpenedScan | None) -> bool:
 class Scene:
     """It follows the current scan that it is told to `visit`."""
 
-    def __init__(self, viewer: Any, canvas: Canvas, appearance: Appearance) -> None:
+    def __init__(self, viewer: Any, canvas: Canvas, appearance: Appearance, remember: Callable[[Any], None]) -> None:
+        self.remember = remember
         self._viewer, self._canvas, self._appearance = weakref.ref(viewer), canvas, appearance
         self.is_arranging = False
         self._recent: list[OpenedScan] = []
@@ -103,20 +118,14 @@ class Scene:
         self._current = opened
         self._recent = [*(other for other in self._recent if other is not opened), *filter(None, [opened])]
 
-    def remember(self, layer: Any) -> None:
-        """Keep with its scan how the user has placed and scaled the layer of its image."""
-        if (tag := tag_of(layer)) and tag.role == IMAGE and tag.opened:
-            tag.opened.moved = displacement(layer, tag.image.grid)
-            tag.opened.limits = self._appearance.own_limits(layer)
-
-    def adopt(self, layer: Any, roster: Roster) -> None:
+    def adopt(self, layer: Any, study: Study) -> None:
         """An image returns to how it was. Regions or an anatomy whose path names some scans are for those."""
         self._is_disordered = True
         if (tag := tag_of(layer)) and tag.family == IMAGE and tag.opened and not self.is_arranging:
             self._recall(layer)
-        if is_context(layer) and SCOPE not in layer.metadata and layer.source.path and roster.scans:
+        if is_context(layer) and SCOPE not in layer.metadata and layer.source.path and study.members:
             path = Path(layer.source.path)
-            scope, doubts = roster.scope_of_file(path)
+            scope, doubts = scope_in(study, path)
             layer.metadata.update({SCOPE: scope} if scope else {})
             layer.metadata.update({PLACING: (*layer.metadata.get(PLACING, ()), *doubts)} if doubts else {})
             if isinstance(layer, napari.layers.Labels) and scope and len(labels := region_keys(layer)) == 1:
@@ -124,9 +133,9 @@ class Scene:
 
     def _recall(self, layer: Any) -> None:
         tag = layer.metadata[KEY]
-        displace(layer, tag.opened.moved)
-        if tag.opened.limits and tag.role == IMAGE:
-            self._appearance.set_own_limits(layer, tag.opened.limits)
+        displace(layer, tag.opened.member.moved)
+        if tag.opened.member.limits and tag.role == IMAGE:
+            self._appearance.set_own_limits(layer, tag.opened.member.limits)
 
     def _forgotten(self) -> list[OpenedScan]:
         """Those that were looked at too long ago, or whose hidden layers would lengthen the time slider.

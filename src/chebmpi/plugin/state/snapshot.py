@@ -1,4 +1,4 @@
-"""The state of a window as a `Study`, and back."""
+"""The parts of a study that layers hold: regions, anatomies and colours."""
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -28,25 +28,24 @@ def _limits(layer: Any, factor: float = 1.0) -> tuple[float, float]:
 
 
 def study_of(workbench: Workbench, only_files: bool = False) -> Study:
-    """With ``only_files``, scans that were simulated here are left out."""
-    viewer, roster = workbench.viewer, workbench.roster
-    for layer in viewer.layers:
-        workbench.scene.remember(layer)
+    """The workbench's study with what its layers hold. With ``only_files``, simulated scans are left out.
+
+    The workbench itself keeps only the anatomies that could not be opened.
+    """
+    viewer = workbench.viewer
+    workbench.remember(*viewer.layers)
     anatomies = [
         PlacedAnatomy(
             layer.metadata[KEY].source.path, alignment_of(layer), layer.metadata.get(SCOPE, ""), _limits(layer)
         )
         for layer in anatomy_layers(viewer)
     ]
-    return Study(
-        tuple(opened.member() for opened in roster.scans if opened.path or not only_files),
-        roster.shared,
-        roster.folder,
-        tuple(roster.left_out),
-        tuple(item for item in map(region_set, filter(holds_regions, viewer.layers)) if item.names()),
-        (*anatomies, *roster.absent),
-        workbench.appearance.display,
-        entries=roster.entries,
+    return replace(
+        workbench.study,
+        members=tuple(opened.member for opened in workbench.scans if opened.path or not only_files),
+        regions=tuple(item for item in map(region_set, filter(holds_regions, viewer.layers)) if item.names()),
+        anatomies=(*anatomies, *workbench.study.anatomies),
+        display=workbench.appearance.display,
     )
 
 

@@ -22,16 +22,18 @@ from chebmpi.plugin.parts.jobs import one_shot_timer
 from chebmpi.plugin.parts.notices import announce
 from chebmpi.plugin.state.appearance import Appearance
 from chebmpi.plugin.state.canvas import Canvas, is_context
+from chebmpi.plugin.state.geometry import displacement
 from chebmpi.plugin.state.layers import ANATOMY, COPY, IMAGE, KEY, MAP, LayerData, Tag, inert, is_result, tag_of
 from chebmpi.plugin.state.opened_scan import OpenedScan, Outcome
 from chebmpi.plugin.state.placing import Placing
-from chebmpi.plugin.state.roster import Roster
 from chebmpi.plugin.state.scene import Scene
 from chebmpi.plugin.state.staleness import mark_stale
 from chebmpi.settings import Settings
 from chebmpi.workflows.batch import is_source_of
 from chebmpi.workflows.study.opening import member_name
-from chebmpi.workflows.study.sharing import differences
+from chebmpi.workflows.study.parts import Member
+from chebmpi.workflows.study.sharing import adding, amending, changing, changing_all, differences, removing, taking
+from chebmpi.workflows.study.study import Study
 
 #: From this many voxels or this many patches on, one frame takes too long to wait for.
 _MANY_VOXELS, _MANY_PATCHES = 2000, 2
@@ -53,11 +55,16 @@ class Workbench:
 
     def __init__(self, viewer: Any) -> None:
         self._viewer = weakref.ref(viewer)
-        self.roster = Roster()
+        self._study = Study()
+        #: One for each member of the study, in its order.
+        self.scans: list[OpenedScan] = []
         self.current: OpenedScan | None = None
         #: Whether changes of settings are for the current scan alone.
         self.alone = False
-        #: The text of the study as it was last saved or opened.
+        #: Whether the user has picked a method, so that Measure must keep even the default.
+        self.has_chosen_method = False
+        #: Where the study was last saved or opened, and its text at that time.
+        self.file: Path | None = None
         self.saved_text = ""
         self.widgets: weakref.WeakSet[Any] = weakref.WeakSet()
         self._warned: set[tuple[str, str]] = set()
@@ -66,7 +73,7 @@ class Workbench:
         self._is_chosen = False
         self._arriving: OpenedScan | None = None
         self.canvas, self.appearance, self._placing = Canvas(viewer), Appearance(viewer), Placing(viewer)
-        self.scene = Scene(viewer, self.canvas, self.appearance)
+        self.scene = Scene(viewer, self.canvas, self.appearance, self.remember)
         self._stale_timer, self._update_timer = (one_shot_timer(None, call) for call in (self._mark, self._settle))
         for layer in viewer.layers:
             self._adopt(layer)
@@ -94,9 +101,28 @@ class Workbench:
         return self._viewer()
 
     @property
-    def scans(self) -> list[OpenedScan]:
-        """Those of the study, saved images included."""
-        return self.roster.scans
+    def study(self) -> Study:
+        """The one record of scans and settings. Layers hold its regions, anatomies and colours: see `study_of`."""
+        return self._study
+
+    @study.setter
+    def study(self, study: Study) -> None:
+        before = self.settings
+        self._hold(study)
+        self.changed.emit(differences(before, self.settings))
+        self.touch()
+
+    def _hold(self, study: Study) -> None:
+        known = {opened.name: opened for opened in self.scans}
+        self._study, self.scans = study, [known.get(member.name) or OpenedScan(member) for member in study.members]
+        for opened, member in zip(self.scans, study.members, strict=True):
+            opened.member = member
+
+    @property
+    def subjects(self) -> list[OpenedScan]:
+        """Those of `Study.subjects`."""
+        subjects = self.study.subjects
+        return [opened for opened in self.scans if opened.name in subjects]
 
     @property
     def scan(self) -> OpenedScan | None:
@@ -105,17 +131,17 @@ class Workbench:
 
     @property
     def settings(self) -> Settings:
-        """Those of the current scan; with none open, those that the next will get. See `Roster.change`."""
-        return self.current.settings if self.current else self.roster.shared
+        """Those of the current scan; with none open, those that the next will get. See `changing`."""
+        return self.current.settings if self.current else self.study.settings
 
     @settings.setter
     def settings(self, settings: Settings) -> None:
-        settings, before = anchored(settings, Path.cwd()), self.settings
+        settings = anchored(settings, Path.cwd())
         if self.current:
-            self.roster.change(self.current, settings, self.alone)
+            self.has_chosen_method |= settings.method != self.settings.method and not self.current.is_saved
+            self.study = changing(self.study, self.current.member, settings, self.alone)
         else:
-            self.roster.shared = settings
-        self._tell_changes(before)
+            self.study = replace(self.study, settings=settings)
 
     def apply(self, values: Mapping[str, Any]) -> None:
         """Change these settings, as a remedy has them."""
@@ -123,18 +149,18 @@ class Workbench:
 
     def spread(self, source: Settings, names: set[str]) -> None:
         """Give these values of ``source`` to every scan, whatever it had of its own."""
-        before = self.settings
-        self.roster.spread(source, names)
-        self._tell_changes(before)
+        self.study = changing_all(self.study, lambda own: taking(own, source, names))
 
     def give(self, opened: OpenedScan, settings: Settings) -> None:
         """Give ``opened`` these settings, and no other scan."""
-        before, opened.settings = self.settings, settings
-        self._tell_changes(before)
+        self.study = amending(self.study, opened.name, settings=settings)
 
-    def _tell_changes(self, before: Settings) -> None:
-        self.changed.emit(differences(before, self.settings))
-        self.touch()
+    def remember(self, *layers: Any) -> None:
+        """Note in the study how the user has moved and scaled those of ``layers`` that are a scan's image."""
+        for layer in layers:
+            if (tag := tag_of(layer)) and tag.role == IMAGE and tag.opened in self.scans:
+                moved, limits = displacement(layer, tag.image.grid), self.appearance.own_limits(layer)
+                self._hold(amending(self.study, tag.opened.name, moved=moved, limits=limits))
 
     def touch(self) -> None:
         """Have ``updated`` emitted, once for all that happens in this turn of the event loop."""
@@ -151,18 +177,25 @@ class Workbench:
 
     def add_scan(self, source: Scan | Path) -> OpenedScan:
         """Add a scan to the study, with the study's settings, unless it is there. It is neither read nor selected."""
-        path = source if isinstance(source, Path) else source.path
-        if path and (known := self.roster.at(path)):
+        settings, folder = self.study.settings, self.study.folder
+        if isinstance(source, Scan):
+            opened = OpenedScan.of(source, settings, folder)
+        else:
+            opened = OpenedScan(Member(member_name(source.absolute(), folder, ()), source.absolute(), settings))
+        if known := next((other for other in self.scans if opened.path and other.path == opened.path), None):
             return known
-        name = member_name(path.absolute(), self.roster.folder, ()) if path else source.name
-        self.roster.add(opened := OpenedScan(source, self.roster.shared, name))
-        self.touch()
+        self._add(opened)
         return opened
+
+    def _add(self, opened: OpenedScan) -> None:
+        self._study, self.scans = adding(self.study, opened.member), [*self.scans, opened]
+        opened.member = self.study.members[-1]
+        self.touch()
 
     def add_opened(self, scans: list[OpenedScan]) -> None:
         """Add what a reader has opened, whose layers napari is about to add. The first with an image is selected."""
         for opened in scans:
-            self.roster.add(opened)
+            self._add(opened)
             if opened.is_saved:
                 self._restore(opened)
         if scans:
@@ -179,7 +212,7 @@ class Workbench:
 
     def _switch(self, opened: OpenedScan | None) -> None:
         if opened and opened not in self.scans:
-            self.roster.add(opened)
+            self._add(opened)
         if opened is not self.current:
             self.current = opened
             self.scene.visit(opened)
@@ -197,9 +230,10 @@ class Workbench:
         place = self.scans.index(self.current) if self.current else 0
         for opened in list(scans):
             self.scene.remove(self.layers(opened))
-            self.roster.remove(opened)
+            self._hold(removing(self.study, opened.member))
         if not self.scans:
-            self.roster, self.alone = Roster(shared=self.roster.shared), False
+            self._study, self.file = Study(settings=self.study.settings), None
+            self.alone = self.has_chosen_method = False
         following = self.scans[min(place, len(self.scans) - 1)] if self.scans else None
         self.select(self.current if self.current in self.scans else following)
 
@@ -312,7 +346,7 @@ class Workbench:
         if tag := tag_of(layer):
             layer.name_overlay.visible = tag.role != ANATOMY
             self.appearance.adopt(layer)
-        self.scene.adopt(layer, self.roster)
+        self.scene.adopt(layer, self.study)
         if tag and tag.opened and not self.scene.is_arranging:
             self._arriving = None
             self._switch(tag.opened)
@@ -336,7 +370,7 @@ class Workbench:
         self.touch()
 
     def _on_removing(self, event: Any) -> None:
-        self.scene.remember(self.viewer.layers[event.index])
+        self.remember(self.viewer.layers[event.index])
         self.touch()
 
     def _on_selected(self, event: Any) -> None:

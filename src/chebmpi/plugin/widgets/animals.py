@@ -11,11 +11,9 @@ from chebmpi.common.errors import ChebMPIError, printable
 from chebmpi.io.exchange.tables import number_in
 from chebmpi.plugin.parts.dialogs import ask_path, button, guarded
 from chebmpi.plugin.parts.forms import plain_label, row
-from chebmpi.plugin.state.snapshot import study_of
 from chebmpi.plugin.state.workbench import Workbench
 from chebmpi.workflows.study.animal_table import read_animals
 from chebmpi.workflows.study.animals import NUMBER_COLUMNS, OF_AN_ANIMAL, checked_entries, natural_key
-from chebmpi.workflows.study.study import Study
 
 _TITLES = {"time_point": "time point", "dose_ug": "dose, µg Fe", "iron_per_cell_pg": "pg Fe per cell"}
 _HINT = (
@@ -47,7 +45,7 @@ class AnimalsDialog(QDialog):
 
     def follow(self) -> None:
         """Show the study as it is now."""
-        study = study_of(self._workbench)
+        study = self._workbench.study
         if (shown := (study.animals, study.entries)) == self._shown:
             return
         self._shown, animals = shown, shown[0]
@@ -71,7 +69,7 @@ class AnimalsDialog(QDialog):
 
     def _enter(self, cells: dict[tuple[int, int], str]) -> None:
         """A blank takes back what was entered. A group or a dose is for all scans of its animal."""
-        study = study_of(self._workbench)
+        study = self._workbench.study
         visits, entries = study.visits, {name: dict(own) for name, own in study.entries.items()}
         try:
             for (line, place), text in cells.items():
@@ -81,14 +79,10 @@ class AnimalsDialog(QDialog):
                 given = {self._names[other] for other, own in cells if own == place}
                 for scan in {name} | {scan for scan, visit in visits.items() if visit.subject == subject} - given:
                     entries[scan] = checked_entries(entries.get(scan, {}) | {column: value})
-            self._keep(replace(study, entries={name: own for name, own in entries.items() if own}))
+            self._workbench.study = replace(study, entries={name: own for name, own in entries.items() if own})
         finally:
             self._shown = None
             self.follow()
-
-    def _keep(self, study: Study) -> None:
-        self._workbench.roster.entries = study.entries
-        self._workbench.touch()
 
     def _take(self, item: QTableWidgetItem) -> None:
         lines = {index.row() for index in self.table.selectedIndexes() if index.column() == item.column()}
@@ -111,9 +105,9 @@ class AnimalsDialog(QDialog):
 
     def _import(self) -> None:
         if path := ask_path(self, "Import a table of animals", "Tables (*.csv *.tsv *.txt);;All files (*)"):
-            study = study_of(self._workbench)
+            study = self._workbench.study
             entries, notices = read_animals(path, study.visits)
-            self._keep(study.with_entries(entries))
+            self._workbench.study = study.with_entries(entries)
             lines = [f"{path.name} has rows for {len(entries)} of {len(study.names)} scans.", *notices]
             self.status.value = "\n".join(map(printable, lines))
             self.follow()

@@ -119,7 +119,7 @@ class FollowWidget(StageWidget):
         self._start("simulated bolus", lambda settings, watcher: [record(replayed(bolus_scan()), settings, watcher)])
 
     def _start(self, name: str, recordings: _Recordings) -> None:
-        settings, newest = for_measuring(self.workbench.roster.shared), _Newest([])
+        settings, newest = for_measuring(self.workbench.study.settings), _Newest([])
         watcher = Watcher(newest.add, partial(setattr, newest, "note"))
 
         def finished() -> Iterator[tuple[Scan, Image] | ChebMPIError]:
@@ -219,7 +219,7 @@ class FollowWidget(StageWidget):
             return
         (scan, image), workbench = result, self.workbench
         opened = workbench.add_scan(scan)
-        opened.source, opened.outcome = scan, None  # It may have been opened while it was shorter.
+        opened.scan, opened.outcome = scan, None  # It may have been opened while it was shorter.
         opened.release()
         workbench.give(opened, image.settings or opened.settings)
         workbench.show_image(opened, image)

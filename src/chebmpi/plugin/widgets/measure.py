@@ -53,6 +53,7 @@ from chebmpi.workflows.comparison import format_cell
 from chebmpi.workflows.measuring import Measurements
 from chebmpi.workflows.study.course import QUANTITIES
 from chebmpi.workflows.study.parts import region_names, sets_for
+from chebmpi.workflows.study.sharing import changing_all
 from chebmpi.workflows.study.study import for_each
 from chebmpi.workflows.study.table import StudyTable
 
@@ -125,7 +126,7 @@ class MeasureWidget(StageWidget):
     def _make_quantitative(self) -> None:
         """Numbers need amounts, so the default method gives way, unless the user or a study's file has chosen it."""
         workbench, opened = self.workbench, self.workbench.scan
-        if workbench.roster.has_chosen_method or workbench.roster.file or not (opened and opened.image):
+        if workbench.has_chosen_method or workbench.file or not (opened and opened.image):
             return
         settings, reason = for_measuring(opened.settings), why_no_amount(opened.image)
         if (
@@ -134,10 +135,7 @@ class MeasureWidget(StageWidget):
             and reason
             and has_code([reason], "not-quantitative")
         ):
-            before = opened.settings
-            workbench.roster.make_quantitative()
-            opened.settings = before
-            workbench.give(opened, settings)  # This tells the other tabs.
+            workbench.study = changing_all(workbench.study, for_measuring)
             show_info(f"The default method gives no amounts, so Method is now {settings.method}.")
             self.remaking.stream(partial(outcomes, [opened]), lambda item: workbench.take(*item), lambda: None)
 
@@ -230,9 +228,8 @@ class MeasureWidget(StageWidget):
 
         if layer is not None and (tag := layer.metadata[KEY]).family != IMAGE:
             return {self._chosen: subject(tag.opened, tag.image, displacement(layer, tag.image.grid))}
-        for item in workbench.viewer.layers:
-            workbench.scene.remember(item)
-        return {item.name: subject(item, item.image, item.moved) for item in workbench.roster.subjects if item.image}
+        workbench.remember(*workbench.viewer.layers)
+        return {item.name: subject(item, item.image, item.member.moved) for item in workbench.subjects if item.image}
 
     def _missing(self) -> dict[str, Subject]:
         """The selected one first."""
@@ -281,14 +278,14 @@ class MeasureWidget(StageWidget):
 
     def _table(self) -> StudyTable:
         done = ((name, subject) for name, subject in self._subjects.items() if subject.key in self._results)
-        results, roster = (
+        results, study = (
             {name: subject.named(self._results[subject.key]) for name, subject in done},
-            self.workbench.roster,
+            self.workbench.study,
         )
         # A scan that has no numbers yet is still its animal's first.
         is_of_study = any(subject.opened and subject.opened.name == name for name, subject in self._subjects.items())
-        waiting = [item.name for item in roster.subjects if is_of_study and item.name not in results]
-        return StudyTable(results, entries=roster.entries, waiting=tuple(waiting))
+        waiting = [name for name in study.names if is_of_study and name not in results]
+        return StudyTable(results, entries=study.entries, waiting=tuple(waiting))
 
     def _show(self) -> None:
         table, chosen = self._table(), self._chosen
@@ -426,7 +423,7 @@ class MeasureWidget(StageWidget):
         complete(workbench, None if is_of_study else [])
         failed = {opened.name: opened.refusal for opened in pending(workbench)} if is_of_study else {}
         results = {name: item for name, item in self._measured().scans.items() if name not in failed}
-        table = StudyTable(results, failed, workbench.roster.entries)
+        table = StudyTable(results, failed, workbench.study.entries)
         if not table.scans:
             raise ChebMPIError(f"There is nothing to measure. {next(iter(failed.values()), '')}")
         target = with_suffix(path, ".csv")

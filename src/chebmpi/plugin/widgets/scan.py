@@ -88,7 +88,7 @@ class ScanWidget(StageWidget):
         self.workbench.close(chosen if current in chosen else [current])
 
     def _show_together(self) -> None:
-        scans = self._chosen() if len(self._chosen()) > 1 else self.workbench.roster.subjects
+        scans = self._chosen() if len(self._chosen()) > 1 else self.workbench.subjects
         if len(scans) > _MOST_TOGETHER:
             raise ChebMPIError(f"Select up to {_MOST_TOGETHER} scans in the list, or export a figure of all scans.")
         complete(self.workbench, scans)
@@ -97,7 +97,7 @@ class ScanWidget(StageWidget):
         self.workbench.show_together(shown)
 
     def _show_list(self) -> None:
-        scans, current, subjects = self.workbench.scans, self.workbench.current, self.workbench.roster.subjects
+        scans, current, subjects = self.workbench.scans, self.workbench.current, self.workbench.subjects
         listed = [(item, *standing(item), _started(item), item in subjects) for item in scans]
         chosen = self._chosen() if current in self._chosen() else [current]
         self.listing.blockSignals(True)

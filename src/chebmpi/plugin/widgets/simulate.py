@@ -72,7 +72,7 @@ class SimulateWidget(StageWidget):
     def run(self) -> None:
         """Simulate, and open the result."""
         (tracer, name), simulation = self._tracer(), self.settings
-        settings = self.workbench.roster.shared.replace(**dict(simulation.part(ParticleSettings)))
+        settings = self.workbench.study.settings.replace(**dict(simulation.part(ParticleSettings)))
 
         def work() -> tuple[OpenedScan, LayerData]:
             opened = OpenedScan.of(simulate(tracer, simulation), settings)

@@ -69,14 +69,13 @@ class ScanChooser(QComboBox):
 
 def save_study(workbench: Workbench, parent: Any) -> None:
     """Ask for its file, and write it."""
-    roster = workbench.roster
-    if not (paths := [opened.path for opened in roster.scans if opened.path]):
+    if not (paths := [opened.path for opened in workbench.scans if opened.path]):
         raise ChebMPIError("A study needs scans in files. Drop a folder of scans on napari.")
-    suggestion = roster.file or (roster.folder or paths[0].parent) / "study.toml"
+    suggestion = workbench.file or (workbench.study.folder or paths[0].parent) / "study.toml"
     if path := ask_path(parent, "Save the study", "Study (*.toml)", suggestion):
         study_of(workbench, only_files=True).save(target := with_suffix(path, ".toml"), overwrite=target == path)
-        roster.file, workbench.saved_text = target, state_text(workbench)
-        if unsaved := [opened.name for opened in roster.scans if not opened.path]:
+        workbench.file, workbench.saved_text = target, state_text(workbench)
+        if unsaved := [opened.name for opened in workbench.scans if not opened.path]:
             show_warning(inert(f"Saved {target.name}, but without the scans that have no file: {', '.join(unsaved)}."))
         else:
             show_info(inert(f"Saved {target.name}"))
@@ -84,7 +83,7 @@ def save_study(workbench: Workbench, parent: Any) -> None:
 
 def pending(workbench: Workbench) -> list[OpenedScan]:
     """The scans that lack the image of their settings, the current one first."""
-    scans = [opened for opened in workbench.roster.subjects if not opened.is_done]
+    scans = [opened for opened in workbench.subjects if not opened.is_done]
     return sorted(scans, key=lambda opened: opened is not workbench.current)
 
 
@@ -133,8 +132,8 @@ class StudyBar(Container):
             self._follow()
 
     def _own_names(self) -> set[str]:
-        workbench = self._workbench
-        return workbench.roster.own_settings(workbench.current) if workbench.current else set()
+        opened = self._workbench.current
+        return opened.changes_since(self._workbench.study.settings) if opened else set()
 
     def _follow(self) -> None:
         workbench, own = self._workbench, self._own_names()
@@ -149,7 +148,7 @@ class StudyBar(Container):
         self._workbench.spread(self._workbench.settings, self._own_names())
 
     def _drop(self) -> None:
-        self._workbench.give(self._workbench.require_scan(), self._workbench.roster.shared)
+        self._workbench.give(self._workbench.require_scan(), self._workbench.study.settings)
 
     def run(self) -> None:
         """Reconstruct in the background. Each image is there as soon as it is done."""
