@@ -2,16 +2,15 @@
 
 from collections import Counter
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from chebmpi.common.runtime import report
 
 Key = TypeVar("Key", bound=Hashable)
 Result = TypeVar("Result")
-#: The path, time of change and size of some files.
-FileStamp = tuple[tuple[Path, int, int], ...]
 
 #: Results kept per stage: more make going back and forth between settings free, and hold more operators in memory.
 _KEPT = 4
@@ -60,7 +59,23 @@ class StageCache:
         self._stages[stage] = owner._stages.setdefault(stage, {})
 
 
-def file_stamp(*paths: Path | None) -> FileStamp:
-    """A key that changes when one of the files does, or one in the folders."""
-    files = [file for path in filter(None, paths) for file in (sorted(path.iterdir()) if path.is_dir() else [path])]
-    return tuple((file, file.stat().st_mtime_ns, file.stat().st_size) for file in files if file.exists())
+class FileState(NamedTuple):
+    """What the file system says of a file. ``touched_ns`` also moves when a program sets the file's date back."""
+
+    path: Path
+    size: int
+    modified_ns: int
+    touched_ns: int
+
+
+FileStamp = tuple[FileState, ...]
+
+
+def file_stamp(*paths: Path) -> FileStamp:
+    """A key that changes when one of these files is written to. Those that are missing are left out."""
+    states = []
+    for path in paths:
+        with suppress(OSError):
+            status = path.stat()
+            states.append(FileState(path, status.st_size, status.st_mtime_ns, status.st_ctime_ns))
+    return tuple(states)

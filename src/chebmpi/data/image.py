@@ -10,6 +10,7 @@ from chebmpi.common.arrays import Array, along_axes
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import Notice, Notices
 from chebmpi.data.evidence import Evidence
+from chebmpi.data.provenance import Provenance
 from chebmpi.data.tracer import RANGES, AmountRange, Tracer
 from chebmpi.physics.grid import Grid
 from chebmpi.settings import Settings
@@ -31,7 +32,8 @@ class Image:
     how far its amounts may be off. ``scan_name`` is that of the scan's file. ``contrast`` names the image among
     several of one scan, such as one for each tracer, and is empty if it is the only one. The first of them holds the
     ``others``, and all its other fields speak of itself alone. ``evidence`` is what the scan says about each voxel
-    beyond ``data``, for the errors of regions; it is ignored once ``data`` has been changed.
+    beyond ``data``, for the errors of regions; it is ignored once ``data`` has been changed. ``provenance``
+    records the content of the files that it was made from.
     """
 
     data: Any
@@ -53,6 +55,7 @@ class Image:
     contrast: str = ""
     others: tuple["Image", ...] = ()
     evidence: Evidence | None = None
+    provenance: Provenance | None = None
 
     @property
     def contrasts(self) -> tuple["Image", ...]:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from chebmpi.common.arrays import Array
+from chebmpi.common.cache import FileStamp
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import Notices
 from chebmpi.data import arguments
@@ -128,6 +129,7 @@ class Scan:
     states_induction: bool = True
     written: str = ""
     planned_frames: int | None = None
+    stamp: FileStamp = ()
 
     @classmethod
     def from_arrays(

@@ -1,16 +1,17 @@
 """Opening a path, whatever it holds."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+from chebmpi.common.cache import FileStamp, file_stamp
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import Notice
 from chebmpi.common.runtime import memory_limit
 from chebmpi.data.image import Image
 from chebmpi.data.scan import Scan
-from chebmpi.io.bruker.reader import is_bruker_folder, is_damaged_scan, read_bruker, why_not_a_scan
+from chebmpi.io.bruker.reader import bruker_files, is_bruker_folder, is_damaged_scan, read_bruker, why_not_a_scan
 from chebmpi.io.exchange.nifti import read_nifti
 from chebmpi.io.exchange.ome_tiff import read_ome_tiff
 from chebmpi.io.files import PathLike, as_path
@@ -18,23 +19,41 @@ from chebmpi.io.formats import file_format
 from chebmpi.io.hdf5.reading import open_hdf5
 from chebmpi.io.mdf.images import DATA, read_images
 from chebmpi.io.mdf.reader import read_mdf
-from chebmpi.io.points.reader import place_table_in, read_points
+from chebmpi.io.points.reader import place_table_in, read_points, scans_in_table
 from chebmpi.io.points.table import TABLE_SUFFIXES
 from chebmpi.io.suffixes import HDF5
 
 
+def stamp_of(path: Path) -> FileStamp:
+    """A key that changes when a file is written to, or any file that the reader of a Bruker folder uses."""
+    path = path.absolute()
+    return file_stamp(*bruker_files(path)) if path.is_dir() else file_stamp(path)
+
+
 def _open_one(path: Path) -> Scan:
-    if not path.is_dir():
-        return read_mdf(path)
-    if reason := why_not_a_scan(path):
+    if path.is_dir() and (reason := why_not_a_scan(path)):
         raise ChebMPIError(f"{path}: {reason}")
-    return read_bruker(path)
+    stamp = stamp_of(path)
+    return replace(read_bruker(path) if path.is_dir() else read_mdf(path), stamp=stamp)
 
 
 def _place_table(path: Path) -> Path | None:
     if path.is_dir():
         return None if is_bruker_folder(path) or is_damaged_scan(path) else place_table_in(path)
     return path if path.suffix.lower() in TABLE_SUFFIXES and file_format(path) is None else None
+
+
+def sources_behind(paths: Iterable[Path]) -> list[Path]:
+    """``paths``, with each table of positions followed by the scans that it lists."""
+    sources = []
+    for path in paths:
+        behind = [path]
+        with suppress(ChebMPIError, OSError):  # Whoever reads the table gives the reason.
+            if table := _place_table(path):
+                behind = [table]
+                behind += scans_in_table(table)
+        sources += behind
+    return list(dict.fromkeys(sources))
 
 
 def open_scan(path: PathLike, *, memory_limit_gb: float | None = None) -> Scan:

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 
-from chebmpi.common.cache import Stage, file_stamp
+from chebmpi.common.cache import Stage
 from chebmpi.forward_models.base import Model, Readout
 from chebmpi.forward_models.chebfit import ChebyshevFit
 from chebmpi.forward_models.joint_fit import JointFit
@@ -10,7 +10,6 @@ from chebmpi.forward_models.learned import LearnedTracers, reach_of
 from chebmpi.forward_models.method import Method, Request
 from chebmpi.forward_models.weighted_fit import WeightedFit
 from chebmpi.io.opening import open_scan
-from chebmpi.io.points.table import TABLE_SUFFIXES
 from chebmpi.operators.tables import Voxels
 from chebmpi.physics.grid import pixel_centres
 from chebmpi.settings import KernelSettings, ParticleSettings, SampleSettings
@@ -23,10 +22,7 @@ _MODEL = Stage[tuple[_Sources, KernelSettings, bool], Model]("learned model", ho
 
 def _sources(request: Request) -> _Sources:
     settings = request.settings
-    # A table of places stands for the scans beside it.
-    folders = (path.parent for path in settings.calibrations if path.suffix.lower() in TABLE_SUFFIXES)
-    files = file_stamp(*settings.calibrations, *folders)
-    return request.band, settings.part(SampleSettings), settings.volts_per_count, files
+    return request.band, settings.part(SampleSettings), settings.volts_per_count, settings.calibrations
 
 
 def _on_voxels(request: Request, voxels: Voxels, readout: Readout) -> WeightedFit:

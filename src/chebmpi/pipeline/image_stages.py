@@ -35,6 +35,7 @@ from chebmpi.forward_models.joint_fit import JointFit
 from chebmpi.forward_models.method import Method, Request
 from chebmpi.forward_models.weighted_fit import WeightedFit
 from chebmpi.io.mdf.metadata import scan_datasets
+from chebmpi.io.provenance import change_notices
 from chebmpi.methods import method_named
 from chebmpi.operators.basis import KernelBasis
 from chebmpi.operators.response import require_grid
@@ -81,10 +82,11 @@ def _without_harmful_harmonics(model: Model, strong: Spectrum, chain: ReceiveCha
 
 
 def _described(
-    data: Any, grid: Grid, prepared: PreparedScan, settings: Settings, chain: ReceiveChain, notes: Notices = ()
+    data: Any, grid: Grid, prepared: PreparedScan, steps: Steps, chain: ReceiveChain, notes: Notices = ()
 ) -> Image:
     """An image with the provenance of the ``prepared`` scan."""
-    scan, spectrum = prepared.scan, prepared.spectrum
+    scan, spectrum, settings = prepared.scan, prepared.spectrum, steps.settings
+    notes += change_notices(scan)
     return Image(
         data,
         grid,
@@ -95,6 +97,7 @@ def _described(
         metadata=scan_datasets(scan),
         scan_name=scan.name,
         inputs=tuple(settings.input_paths(scan.path)),
+        provenance=steps.provenance,
     )
 
 
@@ -247,7 +250,7 @@ class ImageStages:
             limits, amount_notes = self._weighed(typical, series, tracer) if quantitative else (None, ())
             notes = self._fit_notes(typical) + model.notes + typical.solution.notes + amount_notes
             image = replace(
-                _described(data, reconstructor.placement.grid, self.prepared, self.steps.settings, self.chain, notes),
+                _described(data, reconstructor.placement.grid, self.prepared, self.steps, self.chain, notes),
                 settings=self.settings,
                 inputs=tuple(self.settings.input_paths(self.prepared.scan.path)),
                 unit=MOMENT_UNIT if quantitative else ARBITRARY_UNIT,
@@ -276,7 +279,7 @@ def blurred(steps: Steps) -> dict[str, Image]:
     series = BlurredSeries(band, chain.inverse, blur, grid, placement)
     channels = series.channels(settings.memory_limit_gb, prepared.strongest_image)
     return {
-        AXIS_NAMES[axis]: _described(data, placement.grid, prepared, settings, chain)
+        AXIS_NAMES[axis]: _described(data, placement.grid, prepared, steps, chain)
         for axis, data in zip(geometry.channel_axes, channels, strict=True)
     }
 

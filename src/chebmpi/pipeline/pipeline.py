@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from chebmpi.checks.report import CheckReport
-from chebmpi.common.cache import StageCache
+from chebmpi.common.cache import FileStamp, StageCache
 from chebmpi.common.notices import issue
 from chebmpi.common.runtime import ProgressCallback, memory_limit, monitor
 from chebmpi.common.threads import one_blas_thread
@@ -16,8 +16,9 @@ from chebmpi.data.image import Image
 from chebmpi.data.scan import Scan
 from chebmpi.data.tracer import Tracer
 from chebmpi.forward_models.method import MODELS
-from chebmpi.io.files import PathLike
-from chebmpi.io.opening import open_scan
+from chebmpi.io.files import PathLike, as_path
+from chebmpi.io.opening import open_scan, sources_behind, stamp_of
+from chebmpi.io.provenance import has_changed, provenance_of
 from chebmpi.io.toml.settings import anchored
 from chebmpi.operators.basis import KernelBasis
 from chebmpi.physics.magnetisation import Magnetisation
@@ -54,6 +55,8 @@ class Pipeline:
     ) -> None:
         self._magnetisation = None if magnetisation is None else OwnMagnetisation(magnetisation)
         self.scan = scan if isinstance(scan, Scan) else open_scan(scan, memory_limit_gb=memory_limit_gb)
+        self._path = None if isinstance(scan, Scan) else as_path(scan).absolute()
+        self._stamps: dict[Path, FileStamp] = {}
         self._cache = StageCache()
         self.computed = self._cache.computed
         self._lock = threading.RLock()
@@ -132,9 +135,23 @@ class Pipeline:
         """A stage that works ``by_patch`` takes the lines of a raster for patches."""
         settings = anchored((settings or Settings()).replace(**changes), Path.cwd())
         with self._running(settings):
+            self._catch_up_with_files(settings)
             if not (by_patch or "method" in changes):
                 settings = with_default_method(self.scan, settings)
-            return stage(Steps(self.scan, settings, self._cache, self._magnetisation, by_patch))
+            provenance = provenance_of(self.scan, settings)
+            return stage(Steps(self.scan, settings, self._cache, self._magnetisation, by_patch, provenance))
+
+    def _catch_up_with_files(self, settings: Settings) -> None:
+        """Forget all that was read if a file has changed since. A scan that was given by its path is opened again."""
+        stamps = {path: stamp_of(path) for path in sources_behind(settings.input_paths())}
+        is_outdated = any(self._stamps.get(path, stamp) != stamp for path, stamp in stamps.items())
+        if self._path and has_changed(self.scan) and self._path.exists():
+            self.scan, is_outdated = open_scan(self._path), True
+        self._stamps |= stamps
+        if is_outdated:
+            earlier, self._cache = self._cache, StageCache()
+            self._cache.share(MODELS, earlier)
+            self._cache.computed = self.computed
 
     @contextmanager
     def _running(self, settings: Settings) -> Iterator[None]:

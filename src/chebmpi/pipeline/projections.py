@@ -77,6 +77,7 @@ def projections(steps: Steps) -> dict[float, Image]:
             metadata=scan_datasets(scan),
             inputs=tuple(settings.input_paths(scan.path)),
             scan_name=scan.name,
+            provenance=steps.provenance,
             contrast=f"blurred projection at {angle:g}°" if axis is None else "blurred rows",
         )
         for angle, (values, grid) in found.items()

@@ -11,8 +11,9 @@ from chebmpi.checks.diagnosis import known_fault, verdict
 from chebmpi.checks.frames import Examination, examine, measure_levels
 from chebmpi.checks.model_fit import ModelFit, outside_notes, probe_changes, tracer_lies_outside, wide_margin
 from chebmpi.checks.strength import NO_TRACER, holds_tracer, noise_notes
-from chebmpi.common.cache import FileStamp, Stage, StageCache, file_stamp
+from chebmpi.common.cache import Stage, StageCache
 from chebmpi.common.notices import Notice, Notices, has_code
+from chebmpi.data.provenance import Provenance
 from chebmpi.data.scan import Scan
 from chebmpi.estimation.coupling import roughly_decoupled
 from chebmpi.estimation.drift import with_drift
@@ -64,17 +65,15 @@ class Reading:
     notes: Notices
 
 
-_ORIENTATION = Stage[tuple[GeometrySettings, FileStamp], Reading]("orientation")
+_ORIENTATION = Stage[tuple[GeometrySettings, tuple[Path, ...]], Reading]("orientation")
 _RASTER = Stage[Reading, Reading]("orientation", is_minor=True)
-_EXAMINATION = Stage[tuple[GeometrySettings, Signs | None, str, bool, Path | None, FileStamp], Examination](
-    "scan checks"
-)
+_EXAMINATION = Stage[tuple[GeometrySettings, Signs | None, str, bool, Path | None], Examination]("scan checks")
 _SPECTRUM = Stage[tuple[Examination, FrameSettings], Spectrum]("spectrum")
 _MOTION = Stage[tuple[Spectrum, float | str, tuple[float, float]], Motion]("motion")
 _GATED = Stage[tuple[Motion, int], Spectrum]("gating")
 _BAND = Stage[tuple[Spectrum, tuple[float, float]], Spectrum]("band")
 _WANDERING_LINES = Stage[Spectrum, Spectrum]("interference", is_minor=True)
-_STATED = Stage[tuple[Spectrum, SignalSettings, TracerSettings, FileStamp, SampleSettings | None], ReceiveChain](
+_STATED = Stage[tuple[Spectrum, SignalSettings, TracerSettings, tuple[Path, ...], SampleSettings | None], ReceiveChain](
     "stated chain"
 )
 _DRIVE_PHASE = Stage[tuple[Spectrum, ReceiveChain], ChainTrial]("drive phases", is_minor=True)
@@ -112,7 +111,8 @@ def _turned(signal: Signal) -> Signal:
 class Steps:
     """The steps for one ``scan`` under the ``settings`` that the user gave, and any ``magnetisation`` of their own.
 
-    Steps that go ``by_patch`` take the lines of a raster for patches, whatever the method.
+    Steps that go ``by_patch`` take the lines of a raster for patches, whatever the method. The ``cache`` knows
+    files only by their paths, so it must be new once one of them has changed.
     """
 
     scan: Scan
@@ -120,6 +120,7 @@ class Steps:
     cache: StageCache
     magnetisation: OwnMagnetisation | None = None
     by_patch: bool = False
+    provenance: Provenance | None = None
 
     @property
     def _is_checked(self) -> bool:
@@ -141,7 +142,7 @@ class Steps:
             geometry = imaging_geometry(scan, with_drive_sign(scan, settings, signs))
             return Reading(geometry, signs, sign_notes(scan, settings) + scanner_notes(settings) + notes)
 
-        key = (settings.part(GeometrySettings), file_stamp(*possible_calibrations(settings)))
+        key = (settings.part(GeometrySettings), tuple(possible_calibrations(settings)))
         reading = self.cache.get(_ORIENTATION, key, compute)
         geometry = reading.geometry
         if not (self.fits_periods and is_raster(geometry)):
@@ -164,7 +165,6 @@ class Steps:
             reading.geometry.kind,
             settings.check_scan,
             empty,
-            file_stamp(empty),
         )
         return self.cache.get(_EXAMINATION, key, compute)
 
@@ -227,7 +227,7 @@ class Steps:
         # The trial model of a Lissajous scan is the same whether or not its tracer is estimated afterwards.
         estimates = settings.wants_estimate and band.geometry.needs_all_periods
         tracer = settings.replace(estimate_tracer=estimates, cross_talk=0).part(TracerSettings)
-        key = (band, settings.part(SignalSettings), tracer, file_stamp(*files), sample)
+        key = (band, settings.part(SignalSettings), tracer, files, sample)
         return self.cache.get(_STATED, key, compute)
 
     def find_drive_phase(self, strong: Spectrum, stated: ReceiveChain) -> ChainTrial:

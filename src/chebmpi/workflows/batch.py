@@ -9,14 +9,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from chebmpi.common.cache import StageCache, file_stamp
+from chebmpi.common.cache import StageCache
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.extras import install_command
 from chebmpi.data.image import Image
-from chebmpi.data.scan import Scan
 from chebmpi.io.bruker.reader import why_not_a_scan
 from chebmpi.io.files import check_output
 from chebmpi.io.opening import find_scans, open_images, open_scan
+from chebmpi.io.provenance import changed_inputs, is_source_of
 from chebmpi.io.toml.settings import anchored
 from chebmpi.pipeline.choice import with_default_method
 from chebmpi.pipeline.pipeline import Pipeline, sharing_models
@@ -92,14 +92,6 @@ def folder_jobs(folder: Path, output: Path, settings: Settings) -> dict[Path, Pa
     return jobs
 
 
-def is_source_of(scan: Scan, image: Image) -> bool:
-    """Whether ``image`` was made from ``scan``, as far as the two say. Only an MDF image has the scan's marks."""
-    marks = [name for name in ("experiment/uuid", "acquisition/startTime") if name in scan.metadata]
-    shared = [name for name in marks if name in image.metadata]
-    is_alike = all(str(scan.metadata[name]) == str(image.metadata[name]) for name in shared)
-    return is_alike and (image.scan_name == scan.name if image.scan_name else bool(shared))
-
-
 def finished_image(scan: Path, output: Path, settings: Settings, insists: bool = False) -> Image | None:
     """The image in ``output``, if it is whole, of ``scan`` with ``settings``, and no older than any file behind it."""
     settings = anchored(settings, Path.cwd())
@@ -107,9 +99,9 @@ def finished_image(scan: Path, output: Path, settings: Settings, insists: bool =
         first, *others = open_images(output)
         opened = open_scan(scan)
         settings = settings if insists else with_default_method(opened, settings)
-        changed = max(time for _, time, _ in file_stamp(*settings.input_paths(scan)))
+        is_current = not changed_inputs(first, scan)
         is_same = first.settings and first.settings.replace(memory_limit_gb=settings.memory_limit_gb) == settings
-        if is_same and changed <= output.stat().st_mtime_ns and is_source_of(opened, first):
+        if is_same and is_current and is_source_of(opened, first):
             return replace(first, others=tuple(others))
     return None
 

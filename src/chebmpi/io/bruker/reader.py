@@ -1,6 +1,7 @@
 """Scans and system matrices from Bruker ParaVision folders."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,8 @@ DIVIDERS = np.array([102, 96, 99])
 #: Tesla per unit of ACQ_MPI_frame_list on scanners that state no calibration of their focus field.
 _FOCUS_FIELD_SCALE = (4.39947e-4, -4.39947e-4, -1.060445e-3)
 _FOCUS_FIELD_SIGN = np.array([-1, -1, 1])
+_PARAMETER_FILES = ("mpi.par", "visu_pars", "method", "acqp")
+_PROCESSED_FILES = ("systemMatrixBG", "systemMatrix", "background", "snr")
 _BACKGROUND = "PVM_MPI_NrBackgroundMeasurementCalibration"
 _LABELS = {
     "experiment/name": "ACQ_scan_name",
@@ -220,9 +223,7 @@ def _calibration_frames(parameters: Parameters, scan: Scan, padding: int) -> Sca
     frames = np.flatnonzero(~is_background)[meander(shape)]
     iron = iron_mass(scan.metadata.get("tracer/concentration"), scan.metadata.get("tracer/volume"))
 
-    corrected, plain, background, snr = (
-        _entry(folder, "pdata", "1", name) for name in ("systemMatrixBG", "systemMatrix", "background", "snr")
-    )
+    corrected, plain, background, snr = (_entry(folder, "pdata", "1", name) for name in _PROCESSED_FILES)
     if not (corrected.is_file() or plain.is_file()):
         return replace(
             scan,
@@ -254,14 +255,27 @@ def _calibration_frames(parameters: Parameters, scan: Scan, padding: int) -> Sca
     )
 
 
-def _with_named_transfer_function(parameters: Parameters, scan: Scan) -> Scan:
+def _named_transfer_function(parameters: Parameters) -> Path | None:
     """By custom, the scan's comment is the path of its transfer function."""
     comment = parameters.text("ACQ_comment") or ""
-    if not comment.lower().endswith((".h5", ".hdf5")):
+    return parameters.folder / comment if comment.lower().endswith((".h5", ".hdf5")) else None
+
+
+def bruker_files(folder: Path) -> list[Path]:
+    """Every file that `read_bruker` would use if it were there."""
+    files = [_entry(folder, name) for name in (*_PARAMETER_FILES, "rawdata.job0", "ismeasurement")]
+    files += [_entry(folder, "pdata", "1", name) for name in _PROCESSED_FILES]
+    with suppress(ChebMPIError, OSError):
+        files += filter(None, [_named_transfer_function(Parameters(folder, [_entry(folder, "acqp")]))])
+    return files
+
+
+def _with_named_transfer_function(parameters: Parameters, scan: Scan) -> Scan:
+    if (path := _named_transfer_function(parameters)) is None:
         return scan
     acquisition = scan.acquisition
     try:
-        function = read_transfer_function(parameters.folder / comment)
+        function = read_transfer_function(path)
         rows = ["xyz".index(axis) for axis in acquisition.receive_axes or ""]
         values = function.values[rows if len(function.values) > max(rows) else np.arange(len(rows))]
     except (ChebMPIError, OSError, IndexError, ValueError) as error:
@@ -284,7 +298,7 @@ def _with_named_transfer_function(parameters: Parameters, scan: Scan) -> Scan:
 def read_bruker(folder: Path) -> Scan:
     """The header of a scan folder; its frames are read later."""
     folder = folder.absolute()
-    parameters = Parameters(folder, [_entry(folder, name) for name in ("mpi.par", "visu_pars", "method", "acqp")])
+    parameters = Parameters(folder, [_entry(folder, name) for name in _PARAMETER_FILES])
     acquisition = _acquisition(parameters)
     scan = Scan(
         path=folder,

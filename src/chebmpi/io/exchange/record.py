@@ -13,13 +13,14 @@ from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import Notice, Severity, warnings_among
 from chebmpi.data.image import IS_SIMULATION, MOMENT_UNIT, Image
+from chebmpi.data.provenance import Provenance
 from chebmpi.data.tracer import AmountRange, Tracer
 from chebmpi.data.units import UNITS, unit_factor
 from chebmpi.io.toml.settings import settings_from_text, settings_to_text
 from chebmpi.io.toml.text import check_version
 from chebmpi.physics.grid import Grid
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _KEY = "chebmpi"
 #: Share of a voxel by which a grid may move in a file: far above single precision, and far below any resampling.
 _ROUNDING = 0.01
@@ -109,6 +110,7 @@ def record_text(image: Image, unit: str, factor: float, values_checksum: int) ->
         "warnings": [notice.as_dict() for notice in image.warnings],
         "tracer": image.tracer and asdict(image.tracer),
         "amount_range": image.amount_range and asdict(image.amount_range),
+        "provenance": image.provenance and asdict(image.provenance),
     }
     return json.dumps({_KEY: record}, default=lambda number: number.tolist())
 
@@ -138,6 +140,7 @@ def _described(stored: Image, record: dict[str, Any], version: int) -> Image:
         notes=notes + stored.notes,
         tracer=TypeAdapter(Tracer | None).validate_python(record["tracer"]),
         amount_range=TypeAdapter(AmountRange | None).validate_python(record["amount_range"]),
+        provenance=TypeAdapter(Provenance | None).validate_python(record.get("provenance")),  # Since version 3.
     )
 
 

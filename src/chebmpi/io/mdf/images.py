@@ -1,5 +1,6 @@
 """Images in the /reconstruction group of MDF."""
 
+import functools
 import json
 import math
 from collections.abc import Iterable, Sequence
@@ -14,6 +15,7 @@ from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import Notice
 from chebmpi.data.evidence import Evidence, record_type
 from chebmpi.data.image import ARBITRARY_UNIT, MOMENT_UNIT, Image
+from chebmpi.data.provenance import Provenance
 from chebmpi.data.tracer import AmountRange, Tracer
 from chebmpi.io.exchange.record import Fingerprint, StoredNotice, checksum, could_be_original, without_record
 from chebmpi.io.files import PathLike
@@ -25,7 +27,7 @@ from chebmpi.io.mdf.timing import AVERAGES, acquisition_of, stated_averages, sta
 from chebmpi.io.toml.settings import settings_from_text, settings_to_text
 from chebmpi.io.toml.text import check_version
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 DATA = "reconstruction/data"
 _AGAIN = "Reconstruct it again."
 _ACQUISITION_GROUPS = ("acquisition", "acquisition/drivefield", "acquisition/receiver")
@@ -55,6 +57,7 @@ def _record(image: Image, values_checksum: int) -> dict[str, Any]:
         "warnings": json.dumps([notice.as_dict() for notice in image.warnings]),
         "tracer": image.tracer and json.dumps(asdict(image.tracer)),
         "amountRange": image.amount_range and json.dumps(asdict(image.amount_range)),
+        "provenance": image.provenance and json.dumps(asdict(image.provenance)),
         "evidence/_widths": image.evidence and np.array(image.evidence.widths),
     }
 
@@ -106,9 +109,13 @@ def save_mdf_images(
             write_datasets(file, {prefix + name: value for name, value in _record(image, total).items()})
 
 
+#: Building one takes longer than reading an image.
+_adapter = functools.cache(TypeAdapter)
+
+
 def _read_json(file: Hdf5, name: str, kind: Any) -> Any:
     try:
-        return TypeAdapter(kind).validate_json(text) if (text := file.text(name)) else None
+        return _adapter(kind).validate_json(text) if (text := file.text(name)) else None
     except ValidationError as error:
         raise file.refusal(f"/{name} cannot be read: {error.errors()[0]['msg']}.") from None
 
@@ -148,6 +155,7 @@ def _read_record(file: Hdf5, prefix: str, count: int) -> dict[str, Any]:
         "notes": _read_notes(file, prefix),
         "tracer": _read_json(file, prefix + "tracer", Tracer),
         "amount_range": _read_json(file, prefix + "amountRange", AmountRange),
+        "provenance": _read_json(file, prefix + "provenance", Provenance),  # Since version 5.
     }
 
 

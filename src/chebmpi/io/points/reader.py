@@ -55,6 +55,11 @@ def _scan_path(table: Path, row: Row) -> Path:
     return matches[0]
 
 
+def scans_in_table(table: Path) -> list[Path]:
+    """The scans that a table of positions lists."""
+    return [_scan_path(table, row) for row in read_place_table(table)]
+
+
 def _geometry(scan: Scan) -> Geometry:
     """With all channels. The gradient may be one that the settings supply later."""
     lacks_gradient = scan.acquisition.gradient is None
@@ -170,6 +175,7 @@ def read_points(table: Path, open_scan: Callable[[Path], Scan]) -> Scan:
     return replace(
         first,
         path=table,
+        stamp=(),
         format=f"{first.format}, a scan for each place",
         acquisition=replace(first.acquisition, periods=1, offset=first.acquisition.offset[:1]),
         source=MemorySource(data),

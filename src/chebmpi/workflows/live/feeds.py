@@ -12,13 +12,13 @@ from typing import Any, Protocol
 import numpy as np
 
 from chebmpi.common.arrays import Array, batches
-from chebmpi.common.cache import FileStamp, file_stamp
+from chebmpi.common.cache import FileStamp
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.runtime import CHUNK_BYTES
 from chebmpi.data.scan import Scan
 from chebmpi.io.hdf5.activity import REST, BeingWritten, is_marked_open, seconds_since_change, undisturbed
 from chebmpi.io.mdf.reader import frames_to_come
-from chebmpi.io.opening import open_scan
+from chebmpi.io.opening import open_scan, stamp_of
 
 #: Seconds between looks at a file. Fewer show a frame sooner, and parse the file's header more often.
 _POLL = 0.04
@@ -82,10 +82,10 @@ def finished_already(path: Path) -> Scan | None:
     with suppress(ChebMPIError, OSError):
         scan, may_return = _look(path)
         if is_complete(scan) and may_return:
-            stamp = file_stamp(path)
+            stamp = stamp_of(path)
             time.sleep(min(max(REST - seconds_since_change(path), 0), REST))
             scan, _ = _look(path)
-            return scan if is_complete(scan) and file_stamp(path) == stamp else None
+            return scan if is_complete(scan) and stamp_of(path) == stamp else None
         return scan if is_complete(scan) else None
     return None
 
@@ -105,6 +105,8 @@ class GrowingFile:
         self._planned, self._had_single_writer, self._has_returned = 0, False, False
         self._stamp: FileStamp = ()
         self._changed = time.monotonic()
+        #: The state of the file whose frames have all been given.
+        self.given: FileStamp = ()
 
     def _written(self, scan: Scan) -> Iterator[Arrival]:
         """What ``scan`` holds beyond the frames that were given. Zeros at its end may be room for frames to come."""
@@ -152,11 +154,13 @@ class GrowingFile:
             if is_last_look := ending.is_set():
                 deadline = min(deadline, now + REST)
             try:
-                if (stamp := file_stamp(self.path)) != self._stamp:
+                if (stamp := stamp_of(self.path)) != self._stamp:
                     self._stamp, self._changed = stamp, now
                 # Some shares keep a file's time while it is open, and an MDF file may be filled without growing.
                 if stamp != seen or now > readable + 1 or is_last_look:
-                    if (yield from self._new_frames()):
+                    is_over = yield from self._new_frames()
+                    self.given = stamp
+                    if is_over:
                         return
                     seen, readable = stamp, time.monotonic()
             except BeingWritten as error:  # Even the last look waits a little for a writer that is just at work.

@@ -6,11 +6,10 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from chebmpi.common.cache import file_stamp
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.runtime import report
 from chebmpi.data.scan import Scan
-from chebmpi.io.opening import contents, find_scans
+from chebmpi.io.opening import contents, find_scans, stamp_of
 from chebmpi.settings import Settings
 from chebmpi.workflows.live.following import Watcher, record_file
 
@@ -28,7 +27,7 @@ def is_study_folder(path: Path) -> bool:
 
 def _changed(path: Path) -> int:
     with suppress(OSError):
-        return max((changed for _, changed, _ in file_stamp(path)), default=0)
+        return max((file.modified_ns for file in stamp_of(path)), default=0)
     return 0
 
 

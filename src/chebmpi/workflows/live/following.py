@@ -18,7 +18,7 @@ from chebmpi.common.threads import one_blas_thread
 from chebmpi.data.image import Image
 from chebmpi.data.scan import Scan
 from chebmpi.io.files import PathLike, as_path
-from chebmpi.io.opening import open_scan
+from chebmpi.io.opening import open_scan, stamp_of
 from chebmpi.io.toml.settings import anchored
 from chebmpi.pipeline.choice import FITTING_METHOD, for_measuring
 from chebmpi.pipeline.pipeline import Pipeline
@@ -90,7 +90,11 @@ def record(feed: Feed, settings: Settings, watcher: Watcher) -> Scan:
 
 def record_file(path: Path, settings: Settings, watcher: Watcher) -> Scan:
     """The scan at ``path`` once it has ended. One that is complete already is not copied."""
-    return finished_already(path) or record(GrowingFile(path), settings, watcher)
+    if finished := finished_already(path):
+        return finished
+    scan = record(feed := GrowingFile(path), settings, watcher)
+    # Only a copy of the whole file counts as that file, so that an image of less is made again.
+    return replace(scan, stamp=feed.given) if feed.given == stamp_of(path) else scan
 
 
 def series_settings(settings: Settings) -> Settings:

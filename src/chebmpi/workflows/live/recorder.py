@@ -113,7 +113,7 @@ class Recorder:
             return None
         notes = tuple(note for note in header.notes if is_complete(header) or note.code not in _OF_UNFINISHED_FILES)
         acquired = header.acquired if len(header.acquired) == len(marks) and header.path else np.arange(len(marks))
-        return replace(header, source=self._spool, is_background=marks, acquired=acquired, notes=notes)
+        return replace(header, source=self._spool, is_background=marks, acquired=acquired, notes=notes, stamp=())
 
     def end(self) -> None:
         """Take what is there by now, and then no more."""
