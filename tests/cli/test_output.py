@@ -138,7 +138,10 @@ def test_the_flags_of_a_remedy_give_its_settings(tmp_path, monkeypatch):
 def test_help_has_every_flag_and_few_of_them_first(name):
     text = run(name, "--help").stdout
     sections = dict(re.findall(r"^(\w[\w ]*):\n((?: .*\n)+)", text, re.MULTILINE))
-    flags = {flag for item in typer.main.get_command(app).commands[name].params for flag in item.opts if "--" in flag}
+    parameters = typer.main.get_command(app).commands[name].params
+    flags = {flag for item in parameters for flag in item.opts if "--" in flag}
+    if "see reconstruct --help" in " ".join(text.split()):
+        flags -= {item.opts[0] for item in parameters if item.name in chebmpi.Settings.model_fields}
     assert flags <= set(re.findall(r"^  (?:-\w, )?(--[\w-]+)", text, re.MULTILINE))
     assert len(re.findall(r"^  -", sections["Options"], re.MULTILINE)) <= 15
     assert not re.search(r"^  [A-Z]+( <\w+>)? +\[required\]", text, re.MULTILINE)  # An argument that lost its text.

@@ -76,7 +76,7 @@ def test_a_known_sample_makes_counts_without_a_transfer_function_quantitative(tm
         )
     iron, profile = chebmpi.phantom("dot").iron_mass().sum() * 1e9, tmp_path / "tracer.toml"
     result = run("fit-particles", tmp_path / "dot.mdf", "--sample-size-mm", 2, "--sample-iron-ug", iron, "-o", profile)
-    assert "amounts rest on this sample" in result.stdout
+    assert "amounts are calibrated by this sample" in result.stdout
     place = result.stdout.partition("sample at (")[2].split(",")[:2]
     assert list(map(float, place)) == pytest.approx([6, 6], abs=0.1)
     settings = with_profile(chebmpi.Settings(method="chebfit", grid=19), profile)

@@ -10,7 +10,7 @@ from chebmpi.cli.help import GroupedCommand
 from chebmpi.cli.spelling import spell_on
 
 app = typer.Typer(
-    help="Magnetic particle imaging without a calibration scan.",
+    help="Magnetic particle imaging without a measured system matrix.",
     no_args_is_help=True,
     rich_markup_mode=None,
     add_completion=False,

@@ -2,13 +2,13 @@
 
 import itertools
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import chebmpi
-from chebmpi.cli.console import command, say, show_rows, warn
-from chebmpi.cli.imaging import checked_inputs
+from chebmpi.cli.console import command, say, show_rows, tell_unused, warn
+from chebmpi.cli.imaging import checked_inputs, given_phantom
 from chebmpi.cli.options import Overwrite, ScanArgument, Width, output_option, with_settings
 from chebmpi.common.notices import Notice
 from chebmpi.settings import PICTURE_WIDTH_MM, Settings
@@ -29,8 +29,9 @@ def _report(comparison: "Comparison", reference: "chebmpi.Image | None") -> None
     if (caveat := amount_caveat(comparison.grid)) and any(row["iron (µg)"] for row in table):
         say(f"Amounts are given {caveat}.")
     for reason in filter(None, dict.fromkeys(map(why_no_amount, comparison.images.values()))):
-        say(f"Amount –: {reason}")
-    warn(comparison.warnings)
+        say(f"Some images have no amount of iron. {reason}")
+    for notice in comparison.warnings:  # Every method is run, so --method cures nothing here.
+        warn([notice], can_change="method" not in notice.remedy)
     for label, refusal in comparison.skipped.items():
         warn([Notice("method-skipped", "warning", f"{label} was skipped. {refusal}")])
 
@@ -41,22 +42,25 @@ def compare(
     scan: ScanArgument,
     output: Annotated[Path, output_option("The figure: .png, .pdf or .svg.")],
     reference: Annotated[
-        str | None, typer.Option(help="For error and SSIM: an MDF image, a picture, an .npy array or a phantom's name.")
+        str | None,
+        typer.Option(help="The true image, for error and SSIM: an MDF image, a picture, an .npy array or a phantom."),
     ] = None,
     width_mm: Width = PICTURE_WIDTH_MM,
-    table: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Also write the table.")] = None,
+    table: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Also write the table of results.")] = None,
     overwrite: Overwrite = False,
     *,
     settings: Settings,
     settings_file: Path | None,
+    changes: dict[str, Any],
 ) -> None:
     """Reconstruct with every method that applies, and draw them side by side."""
     from chebmpi.figures.panels import check_figure_output, save_figure
-    from chebmpi.io.exchange.pictures import load_phantom
     from chebmpi.io.exchange.tables import check_table_suffix, save_table
     from chebmpi.workflows.comparison_figure import comparison_figure
 
-    truth = load_phantom(reference, width_mm) if reference else None
+    truth = given_phantom(reference, width_mm)
+    tell_unused(changes.keys() & {"method"}, "every method is run")
+    tell_unused(sorted(changes.keys() & {"average", "gate"}), "the mean of the frames is compared")
     inputs = checked_inputs(table, overwrite, settings, scan, settings_file, *(truth.inputs if truth else ()))
     check_figure_output(output, overwrite, inputs)
     check_table_suffix(table or "")
@@ -95,7 +99,7 @@ def _letters_figure() -> "Figure":
 
 @command
 def demo(
-    output: Annotated[Path | None, output_option("Write this PNG and open no window.")] = None,
+    output: Annotated[Path | None, output_option("Write the figure to this file, and open no window.")] = None,
     overwrite: Overwrite = False,
     live: Annotated[bool, typer.Option("--live", help="Replay a bolus at the scanner's rate instead.")] = False,
     measured: Annotated[
@@ -139,7 +143,9 @@ def demo(
 @command
 def studies(
     output: Annotated[Path, output_option("A folder for the figures and their numbers.")],
-    largest_grid: Annotated[int, typer.Option(min=11, max=101, help="Of the timing study.")] = 61,
+    largest_grid: Annotated[
+        int, typer.Option(min=11, max=101, help="The largest grid of the timing study, in pixels per axis.")
+    ] = 61,
     overwrite: Overwrite = False,
 ) -> None:
     """Reproduce the paper's studies with the built-in simulator."""
@@ -151,7 +157,7 @@ def studies(
 
 @command
 def fetch(
-    output: Annotated[Path | None, output_option("A folder; the default is the user's cache.")] = None,
+    output: Annotated[Path | None, output_option("The folder to download into. Default: your cache folder.")] = None,
 ) -> None:
     """Download the paper's measurements (80 MB)."""
     from chebmpi.workflows.example_data import PAPER_CAVEAT, PAPER_CREDIT, PAPER_SETTINGS_NAME

@@ -3,18 +3,19 @@
 import functools
 import json
 import math
-import shlex
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import typer
 
 from chebmpi.cli.spelling import spelled
 from chebmpi.common.errors import ChebMPIError, printable
-from chebmpi.common.notices import Notice, collected, worst_first
+from chebmpi.common.notices import Notice, collected, no_effect, worst_first
 from chebmpi.common.runtime import Progress, monitor
+from chebmpi.common.shell import command_line
 from chebmpi.common.threads import one_blas_thread
 from chebmpi.settings import as_text
 from chebmpi.settings.base import flag_name
@@ -23,6 +24,8 @@ from chebmpi.settings.base import flag_name
 Document = dict[str, Any]
 #: Scripts look for the start "Warning:", so the worst severity has it too.
 _STARTS = {"note": "Note:", "warning": "Warning:", "do not trust": "Warning: DO NOT TRUST:"}
+#: The settings for which the running command has a flag.
+_settable: ContextVar[Container[str] | None] = ContextVar("settable", default=None)
 
 
 def say(text: object, error: bool = False) -> None:
@@ -39,15 +42,26 @@ def as_flags(settings: Mapping[str, Any]) -> str:
         else:
             parts = value if isinstance(value, tuple | list) else [value]
             words += [f"--{flag_name(name)}", ",".join(map(as_text, parts))]
-    return shlex.join(words)
+    return command_line(words)
 
 
-def warn(notes: Iterable[str], source: str = "") -> None:
-    """Print each distinct note on standard error, worst first, with its remedy, its code and any ``source``."""
+def warn(notes: Iterable[str], source: str = "", can_change: bool = True) -> None:
+    """Print each distinct note on standard error, worst first, with its remedy, its code and any ``source``.
+
+    "Remedy:" gives flags to add to the running command. If it lacks one of them, or ``can_change`` no settings, as
+    for a saved image, the remedy names ``reconstruct``, which has them all.
+    """
+    settable = _settable.get()
     for notice in worst_first(map(Notice.of, notes)):
-        remedy = notice.remedy and f"Remedy: {as_flags(notice.remedy)}"
+        applies_here = can_change and (settable is None or all(name in settable for name in notice.remedy))
+        remedy = notice.remedy and f"Remedy{'' if applies_here else ', for reconstruct'}: {as_flags(notice.remedy)}"
         parts = (_STARTS[notice.severity], source and f"{source}:", notice.message, f"[{notice.code}]", remedy)
         say(" ".join(part for part in parts if part), error=True)
+
+
+def tell_unused(names: Iterable[str], reason: str) -> None:
+    """Say that the flags of these parameters have no effect, if there are any."""
+    warn(no_effect((f"--{flag_name(name)}" for name in names), reason))
 
 
 @contextmanager
@@ -106,12 +120,15 @@ def command(function: Callable[..., Document | None]) -> Callable[..., None]:
 
     @functools.wraps(function)
     def run(**arguments: Any) -> None:
+        token = _settable.set(arguments)
         try:
             with _progress_bar(), one_blas_thread():
                 document = function(**arguments) or {}
         except (ChebMPIError, OSError, MemoryError) as error:
-            document = {"warnings": [], "error": str(error) or "the machine ran out of memory."}
+            document = {"warnings": [], "error": str(error) or "the computer ran out of memory."}
             say(f"Error: {document['error']}", error=True)
+        finally:
+            _settable.reset(token)
         if arguments.get("as_json"):
             print(json.dumps(_plain(document), indent=2))  # All in ASCII, and so right in any encoding.
         if document.get("error"):

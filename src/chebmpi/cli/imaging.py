@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import chebmpi
-from chebmpi.cli.console import command, say, warn, warned
+from chebmpi.cli.console import command, say, tell_unused, warn, warned
 from chebmpi.cli.options import Overwrite, ScanArgument, Width, output_option, with_settings
 from chebmpi.settings import (
     PICTURE_WIDTH_MM,
@@ -35,6 +35,15 @@ def checked_inputs(
     return inputs
 
 
+def given_phantom(name: str | None, width_mm: float) -> "chebmpi.Image | None":
+    """The phantom of this name or in this file, if one is named."""
+    from chebmpi.io.exchange.pictures import is_picture, load_phantom
+
+    if width_mm != PICTURE_WIDTH_MM and not (name and is_picture(name)):
+        tell_unused(["width_mm"], "no picture or array is given as the phantom")
+    return load_phantom(name, width_mm) if name else None
+
+
 @command
 @with_settings(SimulationSettings)
 def simulate(
@@ -43,20 +52,19 @@ def simulate(
         typer.Argument(
             metavar="PHANTOM",
             help="snake, rods3, rods5, rods7, icecream, dot, letter, helix (3D), a picture, .npy array or MDF image; "
-            "or calibration, for a small sample at many places.",
+            "or calibration, for the system matrix of a small sample.",
         ),
     ],
-    output: Annotated[Path, output_option("The MDF scan.")],
+    output: Annotated[Path, output_option("The MDF file to write.")],
     width_mm: Width = PICTURE_WIDTH_MM,
     overwrite: Overwrite = False,
     *,
     settings: SimulationSettings,
 ) -> None:
     """Simulate the scan of a phantom."""
-    from chebmpi.io.exchange.pictures import load_phantom
     from chebmpi.simulation.simulator import CALIBRATION
 
-    image = None if phantom.lower() == CALIBRATION else load_phantom(phantom, width_mm)
+    image = given_phantom(None if phantom.lower() == CALIBRATION else phantom, width_mm)
     inputs = checked_inputs(output, overwrite, Settings(), *(image.inputs if image else ()), writes_scan=True)
     scan = chebmpi.simulate(image if image and image.inputs else phantom.lower(), settings)
     chebmpi.save_scan(scan, output, overwrite=overwrite, inputs=inputs)
@@ -67,13 +75,15 @@ def simulate(
 @with_settings(FrameSettings, GeometrySettings, SignalSettings, TracerSettings)
 def calibrate(
     scan: ScanArgument,
-    output: Annotated[Path | None, output_option("An .h5 file for --transfer-function.")] = None,
+    output: Annotated[
+        Path | None, output_option("Save the transfer function as an .h5 file, for --transfer-function.")
+    ] = None,
     overwrite: Overwrite = False,
     *,
     settings: Settings,
     settings_file: Path | None,
 ) -> None:
-    """Find the receive chain from a scan, and save it for other scans."""
+    """Estimate the receive chain's transfer function from a scan, for use with other scans."""
     inputs = checked_inputs(output, overwrite, settings, scan, settings_file)
     pipeline = chebmpi.Pipeline(scan)
     if pipeline.scan.calibration and not settings.transfer_function:
@@ -94,19 +104,21 @@ def calibrate(
 @command
 @with_settings(FrameSettings, GeometrySettings, SignalSettings, ParticleSettings, SampleSettings)
 def fit_particles(
-    scan: Annotated[Path, typer.Argument(metavar="SCAN", help="A scan of a point sample, or a calibration scan.")],
+    scan: Annotated[Path, typer.Argument(metavar="SCAN", help="A scan of a small sample, or a system matrix.")],
     output: Annotated[Path | None, output_option("The tracer profile, a TOML file for --settings.")] = None,
     position_mm: Annotated[
-        str | None, typer.Option(metavar="X,Y", help="Where the sample was. Without it the place is found.")
+        str | None, typer.Option(metavar="X,Y", help="The sample's position in mm. Default: found from the scan.")
     ] = None,
-    sample_size_mm: Annotated[float, typer.Option(min=0, max=20, help="Edge of the sample.")] = 0.0,
-    sample_iron_ug: Annotated[float | None, typer.Option(help="Iron in the sample, instead of its moment.")] = None,
+    sample_size_mm: Annotated[
+        float, typer.Option(min=0, max=20, help="The sample's edge length in mm; 0 is a point.")
+    ] = 0.0,
+    sample_iron_ug: Annotated[float | None, typer.Option(help="The iron in the sample, in µg.")] = None,
     overwrite: Overwrite = False,
     *,
     settings: Settings,
     settings_file: Path | None,
 ) -> None:
-    """Fit the tracer to a sample. With the sample's moment or iron, the profile makes later scans quantitative."""
+    """Fit a tracer profile to a sample. If its iron or moment is given, the profile calibrates later amounts."""
     from chebmpi.io.toml.profiles import save_profile
     from chebmpi.pipeline.particle_fit import parse_position
 
@@ -126,7 +138,7 @@ def fit_particles(
 @with_settings(GeometrySettings, ParticleSettings, KernelSettings)
 def system_matrix(
     scan: ScanArgument,
-    output: Annotated[Path, output_option("The MDF calibration.")],
+    output: Annotated[Path, output_option("The MDF file to write.")],
     overwrite: Overwrite = False,
     *,
     settings: Settings,

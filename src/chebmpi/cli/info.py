@@ -1,12 +1,12 @@
 """The command that says what a file or a folder holds."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import chebmpi
-from chebmpi.cli.console import Document, command, show_rows, warn
+from chebmpi.cli.console import Document, command, show_rows, tell_unused, warn
 from chebmpi.cli.options import AsJson, with_settings
 from chebmpi.common.notices import Notice, Notices, worst_first
 from chebmpi.settings import FrameSettings, GeometrySettings, Settings, SignalSettings, TracerSettings
@@ -64,6 +64,7 @@ def info(
     *,
     settings: Settings,
     settings_file: Path | None,
+    changes: dict[str, Any],
 ) -> Document | None:
     """Summarise and check a scan, summarise a system matrix or an image, or list the scans in a folder."""
     from chebmpi.cli.documents import file_document, image_document, scan_document
@@ -73,7 +74,10 @@ def info(
     from chebmpi.signal.signs import sign_notes
 
     kinds = contents(path)
-    if not kinds and path.is_dir() and find_scans(path):
+    is_folder = not kinds and path.is_dir() and bool(find_scans(path))
+    if kinds == {"image"} or (is_folder and not as_json):
+        tell_unused([*["settings"] * bool(settings_file), *changes], "only the files' headers are shown")
+    if is_folder:
         return _list_folder(path, settings, as_json)
 
     rows: list[tuple[str, str]] = []
@@ -94,5 +98,5 @@ def info(
         parts["image"], *parts["other_contrasts"] = map(image_document, images)
     if not as_json:
         show_rows(rows)
-    warn(notices)
+    warn(notices, can_change="image" not in kinds)
     return file_document(path, notices, **parts)

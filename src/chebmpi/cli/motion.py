@@ -20,7 +20,7 @@ def motion(
     settings: Settings,
     settings_file: Path | None,
 ) -> None:
-    """Find the rate of a heartbeat or of breathing, as --gate does, and plot the signal that it follows."""
+    """Find the rate of a heartbeat or of breathing, as --gate does, and plot the motion signal."""
     from chebmpi.figures.motion import motion_figure
     from chebmpi.figures.panels import check_figure_output, save_figure
 

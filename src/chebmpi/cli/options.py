@@ -12,15 +12,15 @@ from chebmpi.common.runtime import memory_limit
 from chebmpi.settings import Settings, SettingsModel, as_text, choices, is_hidden, unit
 from chebmpi.settings.base import flag_name, group_title, takes
 
-ScanArgument = Annotated[Path, typer.Argument(metavar="SCAN", help="An MDF file or a Bruker folder.")]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output if it exists.")]
+ScanArgument = Annotated[Path, typer.Argument(metavar="SCAN", help="An MDF file, or the folder of a Bruker scan.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an existing output, but never a measured scan.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document instead of text.")]
-Width = Annotated[float, typer.Option(help="Width of a phantom that is a picture or an array, in mm.")]
-_SettingsFile = Annotated[
-    Path | None, typer.Option("--settings", metavar="FILE.toml", help="Settings; flags take precedence over them.")
-]
+Width = Annotated[float, typer.Option(help="The width in mm of a phantom that is given as a picture or an array.")]
 #: The settings that a first image may need. Help shows them with a command's own options, and the rest in groups.
 _COMMON = ("method", "frames", "background", "transfer_function", "grid", "lambda_", "noise", "frame_count")
+#: Every command with settings has this one.
+_LIMIT = "memory_limit_gb"
+Command = Callable[..., Any]
 
 
 def output_option(description: str) -> Any:
@@ -32,7 +32,7 @@ def _keyword(name: str, annotation: Any) -> inspect.Parameter:
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
 
 
-def _flag(model: type[SettingsModel], name: str) -> inspect.Parameter:
+def _flag(model: type[SettingsModel], name: str, is_listed: bool) -> inspect.Parameter:
     """Values stay text, so that the settings model alone validates them."""
     field, flag = model.model_fields[name], flag_name(name)
     is_switch, is_path = takes(field, bool), takes(field, Path, tuple[Path, ...])
@@ -45,43 +45,50 @@ def _flag(model: type[SettingsModel], name: str) -> inspect.Parameter:
         help=" ".join(filter(None, [field.description, *details])),
         metavar=None if is_switch else "FILE" if is_path else "VALUE",
         show_default=False,
+        hidden=not is_listed,
         rich_help_panel=None if name in _COMMON else group_title(model, name),
     )
     return _keyword(name, Annotated[kind | None, option])
 
 
-def with_settings(*models: type[SettingsModel]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Give a command one flag per field of ``models``, and pass it the result as ``settings``.
+def with_settings(*models: type[SettingsModel], listed: bool = True) -> Callable[[Command], Command]:
+    """Give a command one flag per field of ``models``, which its help shows if they are ``listed``.
 
-    The type of ``settings`` is the one annotated. A command with a parameter ``settings_file`` also takes a TOML file.
+    The command gets whichever of these it has a parameter for: ``settings``, of the annotated type; ``settings_file``,
+    the TOML file that those start from; ``changes``, the values of the flags that were given. Its own parameters go
+    before a field of the same name.
     """
 
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+    def decorate(function: Command) -> Command:
         parameters = dict(inspect.signature(function).parameters)
-        kind = parameters.pop("settings").annotation
+        wanted = {name: parameters.pop(name).annotation for name in ("settings", "changes") if name in parameters}
+        kind = wanted.get("settings", Settings)
         owners = {name: model for model in models for name, field in model.model_fields.items() if not is_hidden(field)}
-        extra = {"memory_limit_gb": Settings}
+        owners = {name: model for name, model in (owners | {_LIMIT: Settings}).items() if name not in parameters}
         if parameters.pop("settings_file", None):
-            parameters["settings_file"] = _keyword("settings_file", _SettingsFile)
+            text = "A settings file or a tracer profile. Flags take precedence over it."
+            text += " Every setting also has its flag here; see reconstruct --help." * (not listed)
+            option = typer.Option("--settings", metavar="FILE.toml", help=text)
+            parameters["settings_file"] = _keyword("settings_file", Annotated[Path | None, option])
 
         @functools.wraps(function)
         def run(**arguments: Any) -> Any:
-            given = {name: value for name in owners | extra if (value := arguments.pop(name)) not in (None, [])}
-            base = kind()
-            if arguments.get("settings_file"):
-                from chebmpi.io.toml.settings import load_settings
+            from chebmpi.io.toml.settings import load_settings, with_scanner_read
 
-                base = load_settings(arguments["settings_file"])
-            limit = (base if kind is Settings else Settings()).replace(**{k: given[k] for k in extra if k in given})
-            settings = base.replace(**{k: v for k, v in given.items() if k in kind.model_fields})
-            if "scanner" in given:
-                from chebmpi.io.toml.settings import with_scanner_read
-
+            given = {name: value for name in owners if (value := arguments.pop(name)) not in (None, [])}
+            base = load_settings(arguments["settings_file"]) if arguments.get("settings_file") else kind()
+            changes = {name: value for name, value in given.items() if name in kind.model_fields}
+            settings = base.replace(**changes)
+            if "scanner" in changes:
                 settings = with_scanner_read(settings, Path.cwd())
+            limit = (
+                settings if kind is Settings else Settings(**{name: given[name] for name in given.keys() & {_LIMIT}})
+            )
+            values = {"settings": settings, "changes": {name: changes[name] for name in changes if name != _LIMIT}}
             with memory_limit(limit.memory_limit_gb):
-                return function(settings=settings, **arguments)
+                return function(**{name: values[name] for name in wanted}, **arguments)
 
-        flags = [_flag(model, name) for name, model in (owners | extra).items()]
+        flags = [_flag(model, name, listed or name == _LIMIT) for name, model in owners.items()]
         run.__signature__ = inspect.Signature([*parameters.values(), *flags])  # type: ignore[attr-defined]
         run.__annotations__ = {item.name: item.annotation for item in (*parameters.values(), *flags)}
         return run

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from chebmpi.workflows.measuring import Measurements
     from chebmpi.workflows.perfusion import Perfusion
 
-_PANEL = "A bolus"
+_PANEL = "Perfusion, from the series of a bolus"
 PerfusionTable = Annotated[
     Path | None,
     typer.Option(
@@ -23,18 +23,20 @@ PerfusionTable = Annotated[
 ]
 Artery = Annotated[
     str | None,
-    typer.Option(metavar="REGION", help="Adds blood volume and flow, relative to this one.", rich_help_panel=_PANEL),
+    typer.Option(
+        metavar="REGION", help="The arterial region, for relative blood volume and flow.", rich_help_panel=_PANEL
+    ),
 ]
 PerfusionMaps = Annotated[
     Path | None,
     typer.Option(
         metavar="IMAGE",
-        help="With --artery: write maps of volume, flow and transit time, under this name with an ending each.",
+        help="With --artery: write maps of blood volume, flow and mean transit time, as IMAGE-volume and so on.",
         rich_help_panel=_PANEL,
     ),
 ]
 CurveUnit = Annotated[
-    str | None, typer.Option(help="Of peaks and areas: ug (default), mg/ml or Am2.", rich_help_panel=_PANEL)
+    str | None, typer.Option(help="The unit of peaks and areas: ug (default), mg/ml or Am2.", rich_help_panel=_PANEL)
 ]
 _ENDINGS = {"relative_volume": "volume", "relative_flow": "flow", "mean_transit_time": "transit-time"}
 
@@ -80,20 +82,20 @@ class PerfusionRequest:
         from chebmpi.data.units import unit_named
 
         if self.is_wanted and is_study:
-            raise ChebMPIError("A bolus is measured in one series, so name its image and not a study.")
+            raise ChebMPIError("Perfusion is measured in one series at a time. Name a single scan or image.")
         if self.maps and self.artery is None:
             raise ChebMPIError("Maps of volume, flow and transit time need an artery (--artery).")
         if self.unit is not None:
             unit_named(self.unit)
 
-    def run(self, measurements: "Measurements", inputs: list[Path], **options: Any) -> None:
+    def run(self, measurements: "Measurements", is_scan: bool, inputs: list[Path], **options: Any) -> None:
         """Print the table and the warnings that ``measurements`` lack, and write the files."""
         from chebmpi.workflows.perfusion import perfusion
 
         if not self.is_wanted:
             return
         result = perfusion(measurements, self.artery, **({"unit": self.unit} if self.unit else {}))
-        warn(notice for notice in result.warnings if notice not in measurements.warnings)
+        warn((notice for notice in result.warnings if notice not in measurements.warnings), can_change=is_scan)
         _show(result)
         if self.table:
             result.save(self.table, inputs=inputs, **options)

@@ -1,4 +1,4 @@
-"""The command that plans a calibration of a few places."""
+"""The command that plans a calibration from a few sample positions."""
 
 from pathlib import Path
 from typing import Annotated
@@ -16,14 +16,16 @@ from chebmpi.settings import GeometrySettings, Settings
 @with_settings(GeometrySettings)
 def propose_places(
     scan: ScanArgument,
-    output: Annotated[Path, output_option("The CSV table. A picture of the places is written beside it, as PNG.")],
-    count: Annotated[int | None, typer.Option(min=1, max=1000, help="Places. Default: 20, or 40 in 3D.")] = None,
+    output: Annotated[Path, output_option("The CSV table. A picture of the positions is written beside it, as PNG.")],
+    count: Annotated[
+        int | None, typer.Option(min=1, max=1000, help="The number of positions. Default: 20, or 40 in 3D.")
+    ] = None,
     overwrite: Overwrite = False,
     *,
     settings: Settings,
     settings_file: Path | None,
 ) -> None:
-    """Propose where to scan a small sample, for the method learned or for fit-scanner."""
+    """Propose positions at which to scan a small sample, for the method learned or for fit-scanner."""
     from chebmpi.figures.panels import check_figure_output, save_figure
     from chebmpi.figures.places import places_figure
     from chebmpi.io.exchange.tables import check_table_suffix, save_table
@@ -40,4 +42,4 @@ def propose_places(
     places = proposed_positions(geometry, count)
     save_table(position_rows(places), output, overwrite=overwrite, inputs=inputs)
     save_figure(places_figure(places, geometry), picture, overwrite, inputs)
-    say(f"Wrote {output} and {picture}, with {len(places)} places")
+    say(f"Wrote {output} and {picture}, with {len(places)} positions")

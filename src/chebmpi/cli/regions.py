@@ -10,7 +10,7 @@ from chebmpi.common.errors import ChebMPIError
 if TYPE_CHECKING:
     from chebmpi.workflows.region_rules import Rule
 
-_PANEL = "Regions by a rule, in the scanner's mm; each may be repeated"
+_PANEL = "Regions in scanner coordinates in mm; each flag may be repeated"
 _FORMS = {"threshold": "NAME=X,Y,Z[:LEVEL]", "sphere": "NAME=X,Y,Z:DIAMETER", "box": "NAME=X,Y,Z:WIDTH,HEIGHT,DEPTH"}
 
 
@@ -20,11 +20,17 @@ def _option(kind: str, description: str) -> Any:
 
 Thresholds = Annotated[
     list[str] | None,
-    _option("threshold", "Around the peak near a point. LEVEL is a share of it, as 0.5 (the default), or as 3se."),
+    _option(
+        "threshold",
+        "The voxels above a level around the peak near a point. LEVEL is a fraction of the peak (default: 0.5), or a "
+        "number of standard errors, such as 3se.",
+    ),
 ]
-Spheres = Annotated[list[str] | None, _option("sphere", "A sphere. A plane needs no Z.")]
+Spheres = Annotated[list[str] | None, _option("sphere", "A sphere around a point. In a 2D image, leave out Z.")]
 Boxes = Annotated[list[str] | None, _option("box", "A box around a point.")]
-Margin = Annotated[float | None, typer.Option(help="Widens each threshold's region.", rich_help_panel=_PANEL)]
+Margin = Annotated[
+    float | None, typer.Option(help="Widen each --threshold region by this much.", rich_help_panel=_PANEL)
+]
 
 
 def _rule(kind: str, text: str, margin_mm: float | None) -> "Rule":
@@ -47,7 +53,7 @@ def _rule(kind: str, text: str, margin_mm: float | None) -> "Rule":
 def given_rules(margin_mm: float | None, **texts: list[str] | None) -> dict[str, "Rule"]:
     """The rules by name, from the ``texts`` of each kind's option."""
     if margin_mm is not None and not texts["threshold"]:
-        raise ChebMPIError("A margin widens the region of a threshold, but none is given (--threshold).")
+        raise ChebMPIError("--margin-mm widens the regions of --threshold, so give that too.")
     rules: dict[str, Rule] = {}
     for kind, text in ((kind, text) for kind, own in texts.items() for text in own or ()):
         name, _, rest = text.rpartition("=")

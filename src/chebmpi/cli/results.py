@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import chebmpi
-from chebmpi.cli.console import Document, command, say, show_rows, warn
-from chebmpi.cli.options import Overwrite, output_option
+from chebmpi.cli.console import Document, command, say, show_rows, tell_unused, warn
+from chebmpi.cli.options import Overwrite, output_option, with_settings
 from chebmpi.cli.outputs import check_outputs, save_images
 from chebmpi.cli.perfusion import Artery, CurveUnit, PerfusionMaps, PerfusionRequest, PerfusionTable
 from chebmpi.cli.regions import Boxes, Margin, Spheres, Thresholds, given_rules
@@ -19,20 +19,19 @@ from chebmpi.cli.study import (
     names_study,
     opened_study,
     tell_failures,
+    with_changes,
     with_given_animals,
     with_given_regions,
 )
-from chebmpi.common.runtime import DEFAULT_MEMORY_LIMIT_GB, memory_limit
+from chebmpi.settings import Settings
 
 if TYPE_CHECKING:
     from chebmpi.workflows.measuring import Measurements, Row
 
 ImageArgument = Annotated[
-    Path, typer.Argument(metavar="IMAGE", help="A saved image, a folder of images or scans, or a study.")
+    Path, typer.Argument(metavar="IMAGE", help="A saved image, a folder of images or scans, or a study file.")
 ]
-FolderSettings = Annotated[Path | None, typer.Option("--settings", metavar="FILE.toml", help="For scans.")]
-_ANIMALS = "Animals over days"
-MemoryLimit = Annotated[float, typer.Option(min=1e-3, help="No single step may need more GB.")]
+_ANIMALS = "Longitudinal studies"
 
 
 def _cell(row: "Row", column: str) -> str:
@@ -64,11 +63,15 @@ def _report(rows: list["Row"], results: list["Measurements"], first: Sequence[st
     ]
     show_rows([columns, *([_cell(row, column) for column in columns] for row in rows)])
     if is_series:
-        say("Each region is shown at its peak.")
+        say("Each region is shown in the frame in which it holds the most tracer.")
     if bases:
         caveat = max(amount_caveat(result.image.grid) for result in results)
         say(f"Amounts rest on {bases}" + (f", and are given {caveat}." if caveat else "."))
-        say("After ± stands the standard error. The range from low to high also holds the calibration's.")
+        say("± is the standard error. The range from low to high also includes the calibration's uncertainty.")
+
+
+def _notes(result: "Measurements") -> list[str]:
+    return [*(note for part in result.contrasts for note in part.image.notes), *result.notes]
 
 
 def _measure_study(
@@ -76,8 +79,9 @@ def _measure_study(
 ) -> Document:
     warn(study.warnings)
     table = study.table()
+    subjects = study.subjects
     for name, result in table.scans.items():
-        warn([*(note for part in result.contrasts for note in part.image.notes), *result.notes], source=name)
+        warn(_notes(result), name, can_change=bool(subjects[name].settings))
     warn(table.shared_warnings)
     if table.scans:
         _report(table.peak_rows(), list(table.scans.values()), ["scan"])
@@ -90,19 +94,19 @@ def _measure_study(
     return tell_failures(table.failed, len(study.names))
 
 
-def _study_of_one(path: Path, settings_file: Path | None, method: str | None, needs_series: bool) -> "chebmpi.Study":
+def _study_of_one(
+    path: Path, settings_file: Path | None, changes: dict[str, Any], needs_series: bool
+) -> "chebmpi.Study":
     """Of a saved image, or of a scan. What ``needs_series`` takes all frames in place of their mean."""
     from chebmpi.io.opening import contents
     from chebmpi.workflows.study.opening import member_name
     from chebmpi.workflows.study.parts import Member
 
-    is_scan = contents(path) == {"scan"}
-    if not is_scan and (settings_file or method):
-        raise chebmpi.ChebMPIError(f"{path}: this is a saved image, which --settings and --method cannot change.")
-    settings = measuring_settings(settings_file, method)
-    if needs_series and settings.frames == "mean" and not settings.gate:
+    is_scan, settings = contents(path) == {"scan"}, measuring_settings(settings_file)
+    if needs_series and settings.frames == "mean" and not settings.replace(**changes).gate:
         settings = settings.replace(frames="all")
-    return chebmpi.Study((Member(member_name(path, None, ()), path, settings if is_scan else None),), settings)
+    member = Member(member_name(path, None, ()), path, settings if is_scan else None)
+    return with_changes(chebmpi.Study((member,), settings), path, settings_file, changes)
 
 
 def _measure_one(
@@ -118,7 +122,7 @@ def _measure_one(
     result = measure_member(image_of(member), member.moved, study.regions)
     if len(result.times) == 1 and (curves or maps["time_to_peak"] or maps["area_under_curve"]):
         raise chebmpi.ChebMPIError(f"{member.path}: curves and maps need a series. Reconstruct with --frames all.")
-    warn([*study.warnings, *(note for part in result.contrasts for note in part.image.notes), *result.notes])
+    warn([*study.warnings, *_notes(result)], can_change=bool(member.settings))
     table = StudyTable({member.name: result}, entries=study.entries)
     _report(table.peak_rows(), [result])
     if output:
@@ -138,35 +142,49 @@ def _measure_one(
 
 
 @command
+@with_settings(Settings, listed=False)
 def measure(
     image: Annotated[
-        Path, typer.Argument(metavar="IMAGE", help="A saved image, a scan, a folder of either, or a study.")
+        Path, typer.Argument(metavar="IMAGE", help="A saved image, a scan, a folder of either, or a study file.")
     ],
     output: Annotated[Path | None, output_option("A CSV table with a row for each scan, region and frame.")] = None,
     regions: Annotated[
         Path | None,
         typer.Option(
             metavar="LABELS",
-            help="NIfTI labels in the scanner's mm, or a folder of labels that are named after their scans. "
-            "Default: the study's regions, or everything.",
+            help="A NIfTI label image in scanner coordinates, or a folder of them that are named after their scans. "
+            "Default: the study's regions, or the whole image.",
         ),
     ] = None,
-    alignment: Annotated[Path | None, typer.Option(help="Moves the labels with their anatomy.")] = None,
-    curves: Annotated[
-        Path | None, typer.Option(metavar="FIGURE", help="Also plot the regions of a series or a study.")
+    alignment: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE.toml", help="The alignment of the anatomy on which the labels were drawn."),
     ] = None,
-    time_to_peak: Annotated[Path | None, typer.Option(metavar="IMAGE", help="Also write this map of a series.")] = None,
-    area_under_curve: Annotated[Path | None, typer.Option(metavar="IMAGE", help="Also write this map.")] = None,
-    detection_limit: Annotated[Path | None, typer.Option(metavar="IMAGE", help="Also write this map, in µg.")] = None,
-    separator: Annotated[str | None, typer.Option(help="Of the table: comma (default), semicolon or tab.")] = None,
-    decimal: Annotated[str, typer.Option(help="point, or comma, which takes the semicolon as separator.")] = "point",
-    settings_file: FolderSettings = None,
-    method: Annotated[str | None, typer.Option(help="For scans. Default: that of the settings, or chebfit.")] = None,
+    curves: Annotated[
+        Path | None, typer.Option(metavar="FIGURE", help="Also plot each region over the time of a series or a study.")
+    ] = None,
+    time_to_peak: Annotated[
+        Path | None, typer.Option(metavar="IMAGE", help="Also write the time-to-peak map of a series.")
+    ] = None,
+    area_under_curve: Annotated[
+        Path | None, typer.Option(metavar="IMAGE", help="Also write the area-under-curve map of a series.")
+    ] = None,
+    detection_limit: Annotated[
+        Path | None, typer.Option(metavar="IMAGE", help="Also write the map of the detection limit, in µg.")
+    ] = None,
+    separator: Annotated[
+        str | None, typer.Option(help="Between the columns of a table: comma (default), semicolon or tab.")
+    ] = None,
+    decimal: Annotated[
+        str, typer.Option(help="The decimal mark of a table: point, or comma with semicolons.")
+    ] = "point",
+    method: Annotated[
+        str | None, typer.Option(help="The reconstruction method for scans. Default: that of the settings, or chebfit.")
+    ] = None,
     save_study: Annotated[
-        Path | None, typer.Option(metavar="FILE.toml", help="Also save the scans with these regions and animals.")
+        Path | None, typer.Option(metavar="FILE.toml", help="Also save a study file with these regions and animals.")
     ] = None,
     overwrite: Overwrite = False,
-    memory_limit_gb: MemoryLimit = DEFAULT_MEMORY_LIMIT_GB,
     threshold: Thresholds = None,
     sphere: Spheres = None,
     box: Boxes = None,
@@ -175,12 +193,18 @@ def measure(
         Path | None,
         typer.Option(
             metavar="TABLE.csv",
-            help="Columns such as scan, animal, time_point, group, dose_ug. Default: names such as mouse1/day7.",
+            help="A table with columns such as scan, animal, time_point, group and dose_ug. Without it, animal and "
+            "time point are read from names such as mouse1/day7.",
             rich_help_panel=_ANIMALS,
         ),
     ] = None,
-    dose_ug: Annotated[float | None, typer.Option(help="The injected iron.", rich_help_panel=_ANIMALS)] = None,
-    iron_per_cell_pg: Annotated[float | None, typer.Option(help="To count cells.", rich_help_panel=_ANIMALS)] = None,
+    dose_ug: Annotated[
+        float | None, typer.Option(help="The iron injected into each animal, in µg.", rich_help_panel=_ANIMALS)
+    ] = None,
+    iron_per_cell_pg: Annotated[
+        float | None,
+        typer.Option(help="The iron in one labelled cell, in pg, for cell counts.", rich_help_panel=_ANIMALS),
+    ] = None,
     plot: Annotated[
         str | None,
         typer.Option(
@@ -192,6 +216,9 @@ def measure(
     artery: Artery = None,
     perfusion_maps: PerfusionMaps = None,
     unit: CurveUnit = None,
+    *,
+    settings_file: Path | None,
+    changes: dict[str, Any],
 ) -> Document:
     """Measure iron and concentration in regions, frame by frame, in one image or in many."""
     from chebmpi.io.bruker.reader import is_bruker_folder
@@ -211,35 +238,33 @@ def measure(
     )
     is_many = names_study(image) and not (image.is_dir() and is_bruker_folder(image))
     if alignment and not regions:
-        raise chebmpi.ChebMPIError("An alignment moves labels, but none are given (--regions).")
+        raise chebmpi.ChebMPIError("--alignment moves the labels of --regions, so give that too.")
     if plot and not (curves and is_many):
-        raise chebmpi.ChebMPIError("--plot chooses what --curves shows of a folder or a study.")
+        raise chebmpi.ChebMPIError("--plot needs --curves, and a folder or a study.")
     if is_many and any(maps.values()):
-        raise chebmpi.ChebMPIError(f"{image}: a map is of one image, so name that.")
+        raise chebmpi.ChebMPIError(f"{image}: maps are written for one image at a time. Name a single scan or image.")
     bolus.check(is_many)
-    with memory_limit(memory_limit_gb):
-        if is_many:
-            study = opened_study(image, settings_file, method)
-        else:
-            needs_series = bolus.is_wanted or any([curves, time_to_peak, area_under_curve])
-            study = _study_of_one(image, settings_file, method, needs_series)
-        study = with_given_regions(study, regions, alignment, rules)
-        study = with_given_animals(study, animals, dose_ug=dose_ug, iron_per_cell_pg=iron_per_cell_pg)
-        if save_study:
-            study.save(save_study, overwrite=overwrite)
-            say(f"Wrote {save_study}")
-        if is_many:
-            return _measure_study(study, output, curves, quantity, **options)
-        bolus.run(_measure_one(study, output, curves, maps, **options), **options)
+    if not (output or perfusion) and (separator, decimal) != (",", "."):
+        tell_unused(["separator" if decimal == "." else "decimal"], "no table is written (--output)")
+    changes |= {"method": method} if method else {}
+    if is_many:
+        study = opened_study(image, settings_file, changes)
+    else:
+        needs_series = bolus.is_wanted or any([curves, time_to_peak, area_under_curve])
+        study = _study_of_one(image, settings_file, changes, needs_series)
+    study = with_given_regions(study, regions, alignment, rules)
+    study = with_given_animals(study, animals, dose_ug=dose_ug, iron_per_cell_pg=iron_per_cell_pg)
+    if save_study:
+        study.save(save_study, overwrite=overwrite)
+        say(f"Wrote {save_study}")
+    if is_many:
+        return _measure_study(study, output, curves, quantity, **options)
+    bolus.run(_measure_one(study, output, curves, maps, **options), bool(study.members[0].settings), **options)
     return {}
 
 
-def _refuse_for_one_image(image: Path, *options: object) -> None:
-    if any(options):
-        raise chebmpi.ChebMPIError(f"{image}: this is one image, and --settings and --format are for a folder.")
-
-
 @command
+@with_settings(Settings, listed=False)
 def export(
     image: ImageArgument,
     output: Annotated[
@@ -249,31 +274,34 @@ def export(
             "a folder, or one figure of all scans."
         ),
     ],
-    unit: Annotated[str | None, typer.Option(help="ug (of iron per voxel), mg/ml or Am2.")] = None,
-    frame: Annotated[int | None, typer.Option(help="Of a figure. Default: the one with most tracer.")] = None,
-    anatomy: Annotated[Path | None, typer.Option(help="A NIfTI file to draw under a figure or movie.")] = None,
-    alignment: Annotated[Path | None, typer.Option(help="Moves the anatomy; saved from napari.")] = None,
-    suffix: Annotated[
-        str | None, typer.Option("--format", help="Of a study's files, such as nii.gz; else mdf.")
+    unit: Annotated[str | None, typer.Option(help="The unit of the values: ug (iron per voxel), mg/ml or Am2.")] = None,
+    frame: Annotated[
+        int | None, typer.Option(help="The frame that a figure shows, from 0. Default: the one with the most tracer.")
     ] = None,
-    settings_file: FolderSettings = None,
+    anatomy: Annotated[Path | None, typer.Option(help="An MRI or CT as NIfTI, drawn under a figure or movie.")] = None,
+    alignment: Annotated[Path | None, typer.Option(help="The anatomy's alignment, as saved from napari.")] = None,
+    suffix: Annotated[
+        str | None, typer.Option("--format", help="The format of a study's files, such as nii.gz. Default: mdf.")
+    ] = None,
     overwrite: Overwrite = False,
-    memory_limit_gb: MemoryLimit = DEFAULT_MEMORY_LIMIT_GB,
+    *,
+    settings_file: Path | None,
+    changes: dict[str, Any],
 ) -> Document:
-    """Write an image in another format, as a figure or as a movie. Outside MDF, each contrast gets a file."""
+    """Write an image in another format, as a figure or as a movie. Except in MDF, each tracer gets its own file."""
     from chebmpi.data.units import unit_named
     from chebmpi.io.opening import open_images
 
-    with memory_limit(memory_limit_gb):
-        if names_study(image):
-            if frame is not None or anatomy or alignment:
-                raise chebmpi.ChebMPIError(f"{image}: a study has its own anatomies, and shows the strongest frames.")
-            study = opened_study(image, settings_file)
-            warn(study.warnings)
-            study = replace(study, display=replace(study.display, unit=unit_named(unit))) if unit else study
-            return export_study(study, output, suffix, overwrite)
-        _refuse_for_one_image(image, settings_file, suffix)
-        images = open_images(image)
-        warn(note for opened in images for note in opened.notes)
-        save_images(images, output, unit=unit, frame=frame, anatomy=anatomy, alignment=alignment, overwrite=overwrite)
+    if names_study(image):
+        if frame is not None or anatomy or alignment:
+            raise chebmpi.ChebMPIError(f"{image}: --frame, --anatomy and --alignment apply to a single image.")
+        study = opened_study(image, settings_file, changes)
+        warn(study.warnings)
+        study = replace(study, display=replace(study.display, unit=unit_named(unit))) if unit else study
+        return export_study(study, output, suffix, overwrite, has_unit=bool(unit))
+    if settings_file or changes or suffix:
+        raise chebmpi.ChebMPIError(f"{image}: this is one image, and settings and --format are for a folder.")
+    images = open_images(image)
+    warn((note for opened in images for note in opened.notes), can_change=False)
+    save_images(images, output, unit=unit, frame=frame, anatomy=anatomy, alignment=alignment, overwrite=overwrite)
     return {}

@@ -12,9 +12,11 @@ from chebmpi.cli.options import Overwrite, output_option, with_settings
 from chebmpi.settings import GeometrySettings, ParticleSettings, Settings, SignalSettings
 
 CalibrationArgument = Annotated[
-    Path, typer.Argument(metavar="CALIBRATION", help="A system matrix, or a point sample at a handful of places.")
+    Path, typer.Argument(metavar="CALIBRATION", help="A system matrix, or a point sample at a few positions.")
 ]
-SampleSize = Annotated[float, typer.Option(min=0, max=20, help="Edge of the sample, if the file does not state it.")]
+SampleSize = Annotated[
+    float, typer.Option(min=0, max=20, help="The sample's edge length in mm. 0: as the file states.")
+]
 
 
 @command
@@ -28,11 +30,11 @@ def fit_scanner(
     settings: Settings,
     settings_file: Path | None,
 ) -> None:
-    """Measure the scanner's true fields from a calibration. The profile serves every tracer."""
+    """Fit the scanner's actual fields to a system matrix. The profile holds for every tracer."""
     inputs = checked_inputs(output, overwrite, settings, calibration, settings_file)
     with warned():
         fit = chebmpi.fit_scanner(calibration, settings, sample_size_mm=sample_size_mm)
-    say(f"Fitted to {len(fit.profile.places_mm)} places, which leaves {fit.residual:.1%} of their signal.")
+    say(f"Fitted to {len(fit.profile.places_mm)} positions, with a residual of {fit.residual:.1%} of their signal.")
     for line in fit.flaws or ["The fields are as the file states them."]:
         say(f"  {line}")
     if output:

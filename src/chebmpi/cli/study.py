@@ -4,8 +4,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from chebmpi.cli.console import Document, say, warn
+from chebmpi.cli.console import Document, say, tell_unused, warn
 from chebmpi.common.errors import ChebMPIError
+from chebmpi.settings.base import flag_name
 
 if TYPE_CHECKING:
     from chebmpi.settings import Settings
@@ -19,8 +20,8 @@ def names_study(path: Path) -> bool:
     return path.is_dir() or path.suffix.lower() == ".toml" or is_study(path)
 
 
-def measuring_settings(settings_file: Path | None, method: str | None = None) -> "Settings":
-    """Those of the file, or the defaults, with a quantitative method unless the file or ``method`` names another."""
+def measuring_settings(settings_file: Path | None) -> "Settings":
+    """Those of the file, or the defaults, with a quantitative method unless the file names another."""
     from chebmpi.io.files import read_text
     from chebmpi.io.toml.settings import load_settings
     from chebmpi.io.toml.text import parse_toml
@@ -28,25 +29,35 @@ def measuring_settings(settings_file: Path | None, method: str | None = None) ->
     from chebmpi.settings import Settings
 
     settings = load_settings(settings_file) if settings_file else Settings()
-    if method:
-        return settings.replace(method=method)
     is_chosen = settings_file and "method" in map(str.lower, parse_toml(read_text(settings_file)))
     return settings if is_chosen else for_measuring(settings)
 
 
-def opened_study(path: Path, settings_file: Path | None, method: str | None = None) -> "Study":
-    """Its warnings are not yet told."""
+def with_changes(study: "Study", path: Path, settings_file: Path | None, changes: dict[str, Any]) -> "Study":
+    """With ``changes`` to the settings of every scan. Any settings are refused if ``path`` has only saved images."""
+    from chebmpi.io.toml.settings import anchored
+
+    def changed(settings: "Settings") -> "Settings":
+        return anchored(settings.replace(**changes), Path.cwd())
+
+    if (settings_file or changes) and not any(member.settings for member in study.members):
+        given = "--settings" if settings_file else f"--{flag_name(next(iter(changes)))}"
+        raise ChebMPIError(f"{path}: {given} applies to scans, and cannot change a saved image.")
+    members = (replace(item, settings=item.settings and changed(item.settings)) for item in study.members)
+    return replace(study, members=tuple(members), settings=changed(study.settings)) if changes else study
+
+
+def opened_study(path: Path, settings_file: Path | None, changes: dict[str, Any]) -> "Study":
+    """The study in a file or a folder, `with_changes`. The caller prints its warnings."""
     from chebmpi.io.bruker.reader import is_bruker_folder
-    from chebmpi.workflows.study.opening import read_study, with_method
+    from chebmpi.workflows.study.opening import read_study
 
     if path.is_dir() and is_bruker_folder(path):
         raise ChebMPIError(f"{path}: this is one scan. Reconstruct it first, or name the folder that holds it.")
-    study = with_method(read_study(path, measuring_settings(settings_file) if settings_file else None), method)
-    if (settings_file or method) and not any(member.settings for member in study.members):
-        raise ChebMPIError(f"{path}: this folder holds only saved images, which settings cannot change.")
+    study = read_study(path, measuring_settings(settings_file) if settings_file else None)
     if not study.names:
         raise ChebMPIError(" ".join([f"{path}: the study has no scans.", *study.warnings]))
-    return study
+    return with_changes(study, path, settings_file, changes)
 
 
 def with_given_regions(study: "Study", labels: Path | None, alignment: Path | None, rules: dict[str, Any]) -> "Study":
@@ -79,19 +90,21 @@ def tell_failures(failed: Any, count: int) -> Document:
     return {"error": error}
 
 
-def export_study(study: "Study", output: Path, suffix: str | None, overwrite: bool) -> Document:
+def export_study(study: "Study", output: Path, suffix: str | None, overwrite: bool, has_unit: bool) -> Document:
     """One figure, or a file for each scan in the folder ``output``."""
-    from chebmpi.io.suffixes import FIGURES, format_suffix
+    from chebmpi.io.suffixes import FIGURES, HDF5, format_suffix
 
     if format_suffix(output) in FIGURES and not suffix:
         warn(study.write_figure(output, overwrite))
         say(f"Wrote {output}")
         return {}
     if format_suffix(output):
-        raise ChebMPIError(f"{output}: a study goes into one figure, or into a folder with a file for each scan.")
+        raise ChebMPIError(f"{output}: a study is exported as one figure (.png, .pdf, .svg), or into a folder.")
     files = study.files(output, suffix or ".mdf")
+    if has_unit and any(format_suffix(path) in HDF5 for path in files.values()):
+        tell_unused(["unit"], "an MDF file keeps the image's own unit. Choose NIfTI or OME-TIFF with --format")
     written, failed = study.write_files(files, overwrite)
     for name, notices in written.items():
-        warn(notices, source=name)
+        warn(notices, name, can_change=bool(study.subjects[name].settings))
         say(f"Wrote {files[name]}")
     return tell_failures(failed, len(files))

@@ -21,10 +21,10 @@ from chebmpi.settings import (
     TracerSettings,
 )
 
-_Table = Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Also write the figures, with a row per place.")]
+_Table = Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Also write the results for each position.")]
 _Methods = Annotated[
     list[str] | None,
-    typer.Option(help="A method to try; repeat it for more. The first is judged. Default: chebfit, then DCR."),
+    typer.Option(help="A method to test; may be repeated. The verdict is on the first. Default: chebfit, then DCR."),
 ]
 
 
@@ -42,7 +42,7 @@ def validate(
     settings: Settings,
     settings_file: Path | None,
 ) -> Document:
-    """Test on a calibration whether the model can be trusted on its scanner."""
+    """Test the model against a measured system matrix of your scanner."""
     from chebmpi.cli.documents import file_document
     from chebmpi.io.exchange.tables import check_table_suffix
     from chebmpi.validation.run import check_page_suffix

@@ -58,6 +58,13 @@ Notices = tuple[Notice, ...]
 _collector: ContextVar[list[Notice] | None] = ContextVar("collector", default=None)
 
 
+def no_effect(names: Iterable[str], reason: str) -> Notices:
+    """A note that names the settings or flags that were given in vain, if there are any. ``reason`` follows "since"."""
+    names = list(names)
+    message = f"{', '.join(names)} {'has' if len(names) == 1 else 'have'} no effect, since {reason}."
+    return (Notice("setting-unused", "note", message),) if names else ()
+
+
 def has_code(notices: Iterable[Notice], *codes: str) -> bool:
     """Whether any of ``notices`` has one of ``codes``."""
     return any(notice.code in codes for notice in notices)

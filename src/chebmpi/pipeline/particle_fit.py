@@ -9,7 +9,7 @@ import numpy as np
 
 from chebmpi.calibration.scale import sample_moment
 from chebmpi.common.errors import ChebMPIError
-from chebmpi.common.notices import Notice, Notices, issue
+from chebmpi.common.notices import Notice, Notices, issue, no_effect
 from chebmpi.common.runtime import memory_limit
 from chebmpi.common.threads import one_blas_thread
 from chebmpi.data.scan import Scan
@@ -28,7 +28,8 @@ from chebmpi.signal.sample_response import response_settings
 _SIZE_UNKNOWN = Notice(
     "sample-size-unknown",
     "warning",
-    "The sample was taken for a point. If it is 1 mm or more, give its size, or the cores come out too small.",
+    "The sample's size is not given, so it was modelled as a point. If it is 1 mm or larger, the fitted core diameter "
+    "is too small: give the size.",
 )
 
 
@@ -52,9 +53,11 @@ class ParticleFit:
             f"core diameter {found.core_diameter_nm:.2f} nm, anisotropy {found.anisotropy:.0f} J/m³",
             f"size spread {found.size_spread:.2f}, gradient scale ({scale})",
         ]
-        parts += [f"cross-talk up to {max(map(abs, found.cross_talk)):.0%}"] if any(found.cross_talk) else []
+        parts += [f"crosstalk up to {max(map(abs, found.cross_talk)):.0%}"] if any(found.cross_talk) else []
         parts += [f"sample at ({', '.join(f'{x:.2f}' for x in self.position_mm)}) mm"] if self.position_mm else []
-        amounts = "amounts rest on this sample" if found.sample_is_known else "the sample's amount is not known"
+        amounts = (
+            "amounts are calibrated by this sample" if found.sample_is_known else "the sample's amount is not known"
+        )
         return f"{', '.join(parts)}; residual {self.initial_residual:.3f} before, {self.residual:.3f} after; {amounts}"
 
 
@@ -127,6 +130,7 @@ def fit_particles(
     moment, size = _known_moment(scan, settings, sample_iron_ug), np.full(3, sample_size_mm * 1e-3)
     with memory_limit(settings.memory_limit_gb), one_blas_thread():
         if scan.calibration:
+            issue(no_effect(["position_mm"] * (position_mm is not None), "a system matrix states its own positions"))
             found = tracer_of_calibration(scan, settings, size)
         elif as_raster(imaging_geometry(scan, settings), scan, settings).periods:
             found = tracer_of_periods(pipeline, settings, position_mm, size)

@@ -1,4 +1,4 @@
-"""A scanner profile from a calibration, or from a handful of places of a point sample."""
+"""A scanner profile from a calibration, or from a point sample at a few positions."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -22,7 +22,7 @@ from chebmpi.signal.conditions import origin_of
 from chebmpi.signal.scanner import describe_flaws, drive_kilohertz, scanner_label
 from chebmpi.signal.signs import drive_signs, signs_as_text
 
-#: With fewer places, the amplitude and the offset along an axis cannot be told apart.
+#: With fewer positions, the amplitude and the offset along an axis cannot be told apart.
 FEWEST_PLACES = 3
 _CORRECTIONS = ("scanner", "flip", "gradient_scale", "drive_phase", "drive_sign")
 _ADVICE = (
@@ -82,7 +82,7 @@ def as_stated(settings: Settings) -> tuple[Settings, Notices]:
 def fitted_scanner(
     calibration: Scan | PathLike, settings: Settings, size_mm: float = 0.0, most_places: int | None = None
 ) -> ScannerFit:
-    """The best fit, even if it is not to be trusted. ``most_places`` spares the other places for a test of it."""
+    """The best fit, even if it is not to be trusted. ``most_places`` spares the other positions for a test of it."""
     settings, unused = as_stated(settings)
     with memory_limit(settings.memory_limit_gb):
         scan = calibration if isinstance(calibration, Scan) else open_scan(calibration)
@@ -93,8 +93,8 @@ def fitted_scanner(
         recorded = replace(recorded, sample=sample)
         if (count := len(np.unique(sample.positions, axis=0))) < FEWEST_PLACES:
             raise scan.refusal(
-                f"the fields need the sample at {FEWEST_PLACES} or more places that the field-free point sweeps, "
-                f"better 6, and this calibration has {count}."
+                f"fitting the fields needs the sample at {FEWEST_PLACES} or more positions that the field-free point "
+                f"sweeps (6 are better), and this calibration has {count}."
             )
         turn = first_phases(sample)
         model = sample_model(replace(sample, geometry=sample.geometry.turned(turn)), scan)
@@ -113,7 +113,7 @@ def fitted_scanner(
 def fit_scanner(
     calibration: Scan | PathLike, settings: Settings | None = None, *, sample_size_mm: float = 0.0, **changes: Any
 ) -> ScannerFit:
-    """The scanner's true fields from the scans of a small sample at known places, whatever its tracer.
+    """The scanner's true fields from the scans of a small sample at known positions, whatever its tracer.
 
     ``sample_size_mm`` replaces the edge that the file states. Flaws that the data do not support stay as stated.
     A fit that is not to be trusted is refused. The profile keeps any other warnings, for every image made with it.

@@ -118,7 +118,9 @@ class SolverSettings(SettingsModel):
         "tikhonov", "Regulariser", "tikhonov favours smooth images, l1 sparse ones and tv flat regions."
     )
     lambda_: Auto | Annotated[float, Field(ge=1e-12, le=1e3)] = setting(
-        "auto", "λ", "Relative weight of the regulariser. auto: fixed for DCR, otherwise chosen from the data."
+        "auto",
+        "λ",
+        "Relative weight of the regulariser; more gives less noise and less detail. auto: rises with the noise.",
     )
     ridge: Auto | Annotated[float, Field(ge=0, le=1e3)] = setting(
         "auto", "Ridge", "Tikhonov weight kept beside l1 or tv; 0 gives the pure forms. auto: the method's own λ.",

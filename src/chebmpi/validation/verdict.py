@@ -1,12 +1,12 @@
 """From the figures of the trials to an answer, and to what the user should do next."""
 
-import shlex
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
 from chebmpi.common.arrays import Array
+from chebmpi.common.shell import command_line
 from chebmpi.pipeline.scanner_fit import ScannerFit
 from chebmpi.validation.places import view_of
 from chebmpi.validation.trial import Outcome, Trial
@@ -169,16 +169,16 @@ def _reasons(trials: dict[str, Trial], failed: list[Check], flaws: tuple[str, ..
 
 def judge(trials: dict[str, Trial], fit: ScannerFit | None, moment: float | None, path: str) -> Verdict:
     """The first of ``trials`` is what the user asked for, and ``fit`` is what the calibration shows of the fields."""
-    (label, asked), name, flaws = next(iter(trials.items())), shlex.quote(path), fit.flaws if fit else ()
+    (label, asked), name, flaws = next(iter(trials.items())), command_line([path]), fit.flaws if fit else ()
     failed = [check for check in checks_of(asked, moment) if not check.passed]
     reasons, answer = _reasons(trials, failed, flaws, moment), _answer(trials, failed)
-    fitting = "Measure the scanner once, and give every command --scanner scanner.toml:"
+    fitting = "Measure the scanner once, and add --scanner scanner.toml to every command that reads a scan:"
     is_better = FITTED in trials and _median(trials[FITTED]) < _median(asked)
     needs_profile = bool(flaws) and (not images_pass(asked) or (label == AS_STATED and is_better))
     advice = [(fitting, f"chebmpi fit-scanner {name} -o scanner.toml")] if needs_profile else []
     if answer in ("yes", "positions only"):
         command = f"chebmpi reconstruct SCAN -o image.mdf --method {next(iter(asked.outcomes))}"
-        command += " --scanner scanner.toml" * (label != AS_STATED or needs_profile)
+        command += " --scanner scanner.toml" if needs_profile else " --scanner PROFILE" * (label != AS_STATED)
         advice.append(("Reconstruct your scans, with any other settings that you gave here:", command))
         advice += [] if np.isnan(asked.main.unevenness) else _amount_advice(asked.main, moment, bool(failed), name)
     elif answer == "with a profile":

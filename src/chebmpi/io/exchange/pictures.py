@@ -18,12 +18,22 @@ from chebmpi.physics.grid import SLICE_THICKNESS, Grid
 from chebmpi.simulation.phantoms import PHANTOM_NAMES, phantom, picture_phantom
 
 
+def _is_built_in(name: str) -> bool:
+    return name.lower() in PHANTOM_NAMES or not (Path(name).suffix or Path(name).exists())
+
+
+def is_picture(name_or_path: str) -> bool:
+    """Whether `load_phantom` takes it for a picture or an array, which states no size of its own."""
+    path = Path(name_or_path)
+    return not (_is_built_in(name_or_path) or format_suffix(path) in HDF5 + NIFTI or has_record(path))
+
+
 def load_phantom(name_or_path: str, width_mm: float) -> Image:
     """A built-in phantom by name, a stored image, or a picture ``width_mm`` wide."""
     path = Path(name_or_path)
-    if name_or_path.lower() in PHANTOM_NAMES or not (path.suffix or path.exists()):
+    if _is_built_in(name_or_path):
         return phantom(name_or_path)
-    if format_suffix(path) in HDF5 + NIFTI or has_record(path):
+    if not is_picture(name_or_path):
         image = open_image(path)
         if image.unit == MOMENT_UNIT:
             return image
