@@ -18,6 +18,7 @@ from chebmpi.common.notices import collected
 from chebmpi.data.scan import MemorySource
 from chebmpi.io.layouts import Hdf5Source
 from chebmpi.settings import ScannerProfile
+from chebmpi.validation.matrix_images import matrix_images
 from chebmpi.validation.phantoms import image_error
 from chebmpi.validation.spots import is_cut_off, spot_centre, spot_width
 
@@ -75,7 +76,7 @@ def test_a_phantoms_error_forgives_blur_but_no_shift():
 @pytest.fixture(scope="module")
 def lab(tmp_path_factory):
     """From the command line, with how much of the file was read. The field-free point lies at (0.9, -0.6) mm."""
-    folder, sizes, read = tmp_path_factory.mktemp("lab"), [], Hdf5Source.read
+    folder, sizes, of_matrix, read = tmp_path_factory.mktemp("lab"), [], [], Hdf5Source.read
     path = write_lab_calibration(folder / "<b>lab&.mdf", size=9, step_mm=(3.4, 3.4, 2), ffp_offset_mm=(0.9, -0.6, 0))
     edit(path, {"scanner/name": HOSTILE, "experiment/name": HOSTILE})
 
@@ -83,17 +84,25 @@ def lab(tmp_path_factory):
         sizes.append((values := read(*arguments)).nbytes)
         return values
 
+    def counted_apart(*arguments):
+        start, images = len(sizes), matrix_images(*arguments)
+        of_matrix.extend(sizes[start:])
+        del sizes[start:]
+        return images
+
     with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("chebmpi.validation.run.matrix_images", counted_apart)
         patch.setattr(Hdf5Source, "read", counted)
         outputs = ("-o", folder / "report.html", "--table", folder / "table.csv")
         result = run("validate", path, *outputs, "--json", "--no-estimate-tracer")
     with (folder / "table.csv").open(encoding="utf-8-sig") as file:
         rows = list(csv.DictReader(file))
-    return json.loads(result.stdout), rows, Page(folder / "report.html"), sum(sizes) / path.stat().st_size
+    shares = [sum(part) / path.stat().st_size for part in (sizes, of_matrix)]
+    return json.loads(result.stdout), rows, Page(folder / "report.html"), shares
 
 
 def test_an_offset_is_seen_named_and_mended_in_a_converted_bruker_file(lab):
-    document, rows, _, share_read = lab
+    document, rows, _, (share_read, share_for_matrix) = lab
     assert document["answer"] == "with a profile"
     assert [flaw.split(" ± ")[0] for flaw in document["flaws"]] == [
         "field-free point along x +0.90",
@@ -107,6 +116,7 @@ def test_an_offset_is_seen_named_and_mended_in_a_converted_bruker_file(lab):
     assert [item["method"] for item in document["figures"]] == ["chebfit", "dcr-eqanis", "dcr-eq", "chebfit"]
     assert not document["figures"][0]["amount_is_absolute"]
     assert share_read < 0.2
+    assert 0 < share_for_matrix < 1.2 / 9  # One of the nine planes, once.
 
 
 def test_the_table_has_every_place_and_figures_only_in_the_view(lab):
@@ -129,6 +139,18 @@ def test_the_page_needs_no_other_file_and_names_stay_text(lab):
     assert len(sources) == 6
     assert all(source.startswith("data:image/png;base64,") for source in sources)
     assert lab[0]["headline"] in page.text
+
+
+def test_the_page_has_the_system_matrix_the_common_factor_and_a_reason_for_each_empty_column(lab, tmp_path):
+    assert "The column “system matrix” is the usual reconstruction" in lab[2].text
+    assert "Amount ratio is empty because" in lab[2].text
+    assert "empty for a method that gives shapes but no amounts" in lab[2].text
+    scan = line_calibration(amplitude_scale=0.9)
+    chebmpi.save_scan(scan, tmp_path / "line.mdf")
+    result = quickly(tmp_path / "line.mdf")
+    assert 0 < result._findings.by_matrix.errors["dots"] < 0.3 < result.figures()[0]["phantom_errors"]["dots"]
+    assert any("known only up to a common factor" in reason for reason in result.verdict.reasons)
+    assert "no regular grid" in quickly(line_calibration(places=6))._findings.by_matrix.reason
 
 
 def test_wrong_drive_signs_are_named():
@@ -201,7 +223,7 @@ def test_refusals_come_before_the_work_and_leave_no_file(tmp_path, clean_file):
     chebmpi.save_scan(line_calibration(places=2), two)
     for arguments, message in (
         ((clean_file, "-o", report), "not a calibration scan"),
-        ((two, "-o", report), "3 or more places in the field of view"),
+        ((two, "-o", report), "3 or more positions in the field of view"),
         ((two, "-o", report, "--method", "sm-measured"), "would use the calibration itself"),
         ((two, "-o", tmp_path / "report.pdf"), "Use .html"),
         ((two, "-o", report, "--table", two, "--overwrite"), "inputs are never overwritten"),

@@ -11,6 +11,7 @@ from matplotlib.patches import Rectangle
 from chebmpi.common.arrays import Array, divide
 from chebmpi.figures.panels import draw_image
 from chebmpi.physics.grid import AXIS_NAMES
+from chebmpi.validation.matrix_images import MatrixImages
 from chebmpi.validation.patterns import Patterns
 from chebmpi.validation.places import Places, view_of
 from chebmpi.validation.result import AMOUNT, MAP_TITLES, POSITION_ERROR, Findings
@@ -117,21 +118,23 @@ def errors_figure(findings: Findings, outcomes: dict[str, tuple[Trial, Outcome]]
     return _maps(findings, list(panels))
 
 
-def phantoms_figure(outcomes: dict[str, Outcome]) -> Figure:
-    """A row for each phantom: the truth, then its image by each of ``outcomes``."""
+def phantoms_figure(outcomes: dict[str, Outcome], by_matrix: MatrixImages | None = None) -> Figure:
+    """A row for each phantom: the truth, its image by the system matrix if there is one, and by each outcome."""
     first = next(iter(outcomes.values()))
-    columns, rows = len(outcomes) + 1, len(first.images)
+    results = {"system matrix": (by_matrix.images, by_matrix.errors)} if by_matrix and by_matrix.images else {}
+    results |= {title: (outcome.images, outcome.image_errors) for title, outcome in outcomes.items()}
+    columns, rows = len(results) + 1, len(first.images)
     side = min(_WIDTH / columns, 2.6)
     figure = Figure(figsize=(side * columns, 0.95 * side * rows + 0.4), layout="compressed")
     grid = figure.subplots(rows, columns, squeeze=False, sharex=True, sharey=True)
     for row, name in zip(grid, first.images, strict=True):
         draw_image(row[0], first.truths[name] / first.truths[name].max(), first.images[name].grid)
         row[0].set_title(f"{name}: truth", fontsize=10)
-        for axes, (title, outcome) in zip(row[1:], outcomes.items(), strict=True):
-            image = outcome.images[name]
-            draw_image(axes, divide(image.mean(), image.mean().max()), image.grid)
+        for axes, (title, (images, errors)) in zip(row[1:], results.items(), strict=True):
+            values = images[name].mean()
+            draw_image(axes, divide(values, values.max()), images[name].grid)
             heading = f"{title}\n" * (name == next(iter(first.images)))
-            axes.set_title(f"{heading}error {outcome.image_errors[name]:.2f}", fontsize=10)
+            axes.set_title(f"{heading}error {errors[name]:.2f}", fontsize=10)
     for axes in grid.flat:
         axes.label_outer()
         if axes.images:  # A profile changes the view, and all are shown on the first one's.
@@ -142,7 +145,7 @@ def phantoms_figure(outcomes: dict[str, Outcome]) -> Figure:
 
 def patterns_figure(findings: Findings, patterns: Patterns) -> Figure:
     """A column for each row of the matrix: as measured, and under each trial's model."""
-    places, rows = findings.places, {"calibration": patterns.measured} | patterns.modelled
+    places, rows = findings.places, {"system matrix": patterns.measured} | patterns.modelled
     points = 1e3 * places.positions[patterns.indices][:, places.axes[:2]]
     cell = _cell(places, patterns.indices, view_of(findings.asked.geometry).extent, True)
     figure = Figure(figsize=(_WIDTH * len(patterns.titles) / 6 + 0.4, 1.85 * len(rows) + 0.4), layout="compressed")
@@ -152,7 +155,7 @@ def patterns_figure(findings: Findings, patterns: Patterns) -> Figure:
             top = 1.05 * np.abs(patterns.measured[number]).max() or 1
             _draw_places(axes, points, values[number], cell, cmap="RdBu_r", clim=(-top, top))
             likeness = patterns.likeness.get(label)
-            title = patterns.titles[number] if likeness is None else f"likeness {likeness[number]:.3f}"
+            title = patterns.titles[number] if likeness is None else f"correlation {likeness[number]:.3f}"
             axes.set_title(title, fontsize=9)
             axes.set(xticks=[], yticks=[])
         line[0].set_ylabel(f"model,\n{label}" if label in patterns.modelled else label, fontsize=9)

@@ -34,7 +34,7 @@ def own_fit(places: Places, settings: Settings, size_mm: float) -> tuple[Scanner
         return None, (Notice("scanner-not-fitted", "note", f"No scanner profile could be fitted: {reason}"),)
 
     if half < max(FEWEST_PLACES, FEWEST_JUDGED):
-        return unfitted(f"{inside.sum()} places in the view are too few to fit some and judge the others.")
+        return unfitted(f"{inside.sum()} positions in the field of view are too few to fit some and test the rest.")
     try:
         fit = fitted_scanner(scan, as_stated(settings)[0], size_mm, half)
     except ChebMPIError as error:
@@ -49,7 +49,7 @@ def _fitted_places(places: Places, profile: ScannerProfile | None) -> Array:
 
 
 def _not_independent(reason: str) -> Notice:
-    message = f"{reason}, so this test may flatter it. Validate without it, or with another calibration."
+    message = f"{reason}, so this result may be too good. Validate without it, or with another calibration."
     return Notice("not-independent", "warning", message)
 
 
@@ -82,12 +82,12 @@ def make_plans(places: Places, settings: Settings, fit: ScannerFit | None) -> tu
         plans[FITTED] = Plan.of(places, as_stated(settings)[0].replace(scanner=fit.profile))
     if (profile := settings.scanner_profile) and plans[GIVEN].free.sum() < FEWEST_JUDGED:
         if profile.calibration_name != scan.name:
-            notes.append(_not_independent(f"The {profile} was fitted at these very places, perhaps to these scans"))
+            notes.append(_not_independent(f"The {profile} was fitted at these same positions, perhaps to these scans"))
             plans[GIVEN] = Plan(settings, plans[GIVEN].inside, _fitted_places(places, None))
         elif fit:
             message = (
-                "The given profile was fitted to nearly all these places, so they cannot test it. One that was fitted "
-                "in the same way to half of them was judged instead."
+                "The given profile was fitted to nearly all these positions, so they cannot test it. One that was "
+                "fitted in the same way to half of them was tested instead."
             )
             notes.append(Notice("profile-refitted", "warning", message))
             return {FITTED: plans[FITTED], AS_STATED: plans[AS_STATED]}, tuple(notes)
@@ -105,7 +105,7 @@ def without_tracer_places(
     sample = of_calibration(places.calibration.scan, settings, places.size).sample
     taken = places.among(sample.positions + sample.geometry.centres[0])
     if (next(iter(plans.values())).free & ~taken).sum() < FEWEST_JUDGED:
-        return plans, (_not_independent("The tracer profile may come from these places"),)
+        return plans, (_not_independent("The tracer profile may come from these positions"),)
     return {label: replace(plan, fitted=plan.fitted | taken) for label, plan in plans.items()}, ()
 
 

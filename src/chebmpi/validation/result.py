@@ -12,6 +12,7 @@ from chebmpi.common.notices import Notices
 from chebmpi.data.scan import Scan
 from chebmpi.physics.grid import AXIS_NAMES, Grid
 from chebmpi.pipeline.scanner_fit import ScannerFit
+from chebmpi.validation.matrix_images import MatrixImages
 from chebmpi.validation.patterns import Patterns
 from chebmpi.validation.places import Places, view_of
 from chebmpi.validation.trial import Outcome, Trial
@@ -38,6 +39,7 @@ class Findings:
     fit: ScannerFit | None
     moment: float | None
     patterns: Patterns | None
+    by_matrix: MatrixImages
     verdict: Verdict
     warnings: Notices
     inputs: tuple[Path, ...]

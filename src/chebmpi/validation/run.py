@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from chebmpi.calibration.scale import sample_moment
+from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import Notices, issue, worst_first
 from chebmpi.common.runtime import memory_limit
@@ -24,6 +25,7 @@ from chebmpi.physics.grid import Grid
 from chebmpi.pipeline.scanner_fit import ScannerFit
 from chebmpi.settings import FrameSettings, Settings
 from chebmpi.signal.geometry import imaging_geometry
+from chebmpi.validation.matrix_images import matrix_images
 from chebmpi.validation.page import page_text
 from chebmpi.validation.patterns import compare_patterns
 from chebmpi.validation.phantoms import phantom_weights
@@ -124,8 +126,10 @@ def _neutral(settings: Settings) -> Settings:
     return settings.replace(**dict(FrameSettings()), flip="", calibration=None)
 
 
-def _trials(readings: Readings, plans: dict[str, Plan], methods: list[str], view: Grid) -> dict[str, Trial]:
-    """The first plan with all ``methods``, and the others with the first of them."""
+def _trials(
+    readings: Readings, plans: dict[str, Plan], methods: list[str], view: Grid
+) -> tuple[dict[str, Trial], dict[str, Array]]:
+    """Run the first plan with all ``methods`` and the others with the first. Also returns the phantoms' weights."""
     wanted = np.isin(np.arange(len(readings.places.frames)), readings.indices)
     plans, shared = sharing_places(plans, wanted)
     phantoms, trials = phantom_weights(readings.places, shared, view), dict[str, Trial]()
@@ -134,7 +138,7 @@ def _trials(readings: Readings, plans: dict[str, Plan], methods: list[str], view
         if not (label == FITTED and GIVEN in trials and images_pass(trials[GIVEN])):
             chosen = methods[:1] if trials else methods
             trials[label] = run_trial(readings, phantoms, wanted & plan.free, plan.fitted, plan.settings, chosen)
-    return trials
+    return trials, phantoms
 
 
 def _findings(scan: Scan, settings: Settings, methods: list[str], size_mm: float) -> Findings:
@@ -145,12 +149,13 @@ def _findings(scan: Scan, settings: Settings, methods: list[str], size_mm: float
     asked = next(iter(plans.values()))
     if (count := asked.free.sum()) < FEWEST_JUDGED:
         raise scan.refusal(
-            f"a validation needs the sample at {FEWEST_JUDGED} or more places in the field of view that no profile "
-            f"was fitted to, and this calibration has {count}."
+            f"a validation needs the sample at {FEWEST_JUDGED} or more positions in the field of view that no "
+            f"profile was fitted to, and this calibration has {count}."
         )
     view = view_of(imaging_geometry(scan, asked.settings))
     readings = Readings.of(places, places.thinned(asked.free), settings)
-    trials, moment = _trials(readings, plans, methods, view), sample_moment(scan, settings)
+    trials, phantoms = _trials(readings, plans, methods, view)
+    moment = sample_moment(scan, settings)
     notes = places.calibration.notes + fit_notes + plan_notes + tracer_notes + next(iter(trials.values())).main.warnings
     return Findings(
         places,
@@ -158,6 +163,7 @@ def _findings(scan: Scan, settings: Settings, methods: list[str], size_mm: float
         fit,
         moment,
         compare_patterns(readings, view, trials),
+        matrix_images(readings, phantoms, settings),
         judge(trials, fit, moment, str(scan.path or scan.name)),
         worst_first(notes + chain_notes(scan, settings)),
         tuple(settings.input_paths(scan.path)),

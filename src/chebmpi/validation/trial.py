@@ -122,10 +122,15 @@ class Trial:
         return next(iter(self.outcomes.values()))
 
 
-def _single_places(band: Spectrum, readings: Readings, indices: Array, noise: Array) -> tuple[Array, Spectrum]:
-    """Spectra (indices, 1, channels, bins), cleaned as the ``band`` of a sum is, and the one of median size."""
+def position_spectra(band: Spectrum, readings: Readings, indices: Array) -> Array:
+    """Spectra (indices, 1, channels, bins) of single positions, processed in the same way as the ``band`` of a sum."""
     reader = replace(band.reader, scan=readings.as_series(), repairs=None)
-    spectra = replace(band, reader=reader).of_frames(np.searchsorted(readings.indices, indices))
+    return replace(band, reader=reader).of_frames(np.searchsorted(readings.indices, indices))
+
+
+def _single_places(band: Spectrum, readings: Readings, indices: Array, noise: Array) -> tuple[Array, Spectrum]:
+    """The `position_spectra`, and the one of median size with this ``noise``."""
+    spectra = position_spectra(band, readings, indices)
     typical = np.argsort(np.linalg.norm(spectra[:, 0], axis=(1, 2)))[len(spectra) // 2]
     return spectra, replace(band, values=spectra[typical], noise=noise, image_noise=noise)
 
@@ -138,7 +143,7 @@ def _place_images(stages: ImageStages, spectra: Array, typical: Spectrum) -> Arr
     reconstructor = replace(stages.reconstructor, problem=replace(stages.model.problem(measurement), start=None))
     images = []
     for batch in batches(len(spectra), _BATCH[len(typical.geometry.sequence.axes)]):
-        report(f"Imaging the places by {stages.method.name}", batch.start, len(spectra))
+        report(f"Reconstructing the positions by {stages.method.name}", batch.start, len(spectra))
         images.append(reconstructor.apply(spectra[batch])[0])
     return np.concatenate(images).astype(float)
 

@@ -8,13 +8,14 @@ import numpy as np
 from chebmpi.common.arrays import Array
 from chebmpi.common.shell import command_line
 from chebmpi.pipeline.scanner_fit import ScannerFit
+from chebmpi.settings import ScannerFlaws
 from chebmpi.validation.places import view_of
 from chebmpi.validation.trial import Outcome, Trial
 
 AS_STATED, GIVEN, FITTED = "fields as stated", "given profile", "profile fitted here"
 #: The share of the places, and the position error there in pixels of the default grid. Tighter limits fail flawless
 #: scanners for the error of the tracer's estimate; looser ones pass an offset of half a millimetre.
-_POSITION_LIMITS = (("Median position error", 0.5, 1 / 3), ("Position error at nine in ten places", 0.9, 1.0))
+_POSITION_LIMITS = (("Median position error", 0.5, 1 / 3), ("Position error, 90th percentile", 0.9, 1.0))
 #: Small cores blur too much to place a sample that well, so a pixel counts as at least this share of the resolution.
 _OF_RESOLUTION = 0.3
 #: A sound model gives up to 0.35 by a fit. DCR gives about this much, so it passes only narrowly.
@@ -25,14 +26,18 @@ _UNEVEN = 0.2
 _AMOUNT_FACTOR = 2
 #: From this ratio of noise to signal on, a calibration can fail by its noise alone.
 _NOISY = 0.12
+COMMON_FACTOR = (
+    "The drive amplitudes and the gradient are known only up to a common factor, since stronger fields give the same "
+    "signal as larger cores. The amplitudes given here assume that the file states the mean gradient correctly."
+)
 
 #: Sentences, each with a command or with "".
 Advice = list[tuple[str, str]]
 Answer = Literal["yes", "positions only", "with a profile", "without the profile", "cannot tell", "no"]
 _HEADLINES: dict[Answer, str] = {
-    "yes": "Yes. The model images this calibration correctly.",
+    "yes": "Yes. The model reconstructs this calibration correctly.",
     "positions only": "Positions and shapes, yes. Do not trust the amounts.",
-    "with a profile": "Not as it is, but with a scanner profile from this calibration.",
+    "with a profile": "Only with a scanner profile, which can be fitted to this calibration.",
     "cannot tell": "This calibration is too noisy to tell.",
     "without the profile": "Not with this scanner profile, but without it.",
     "no": "No. The model does not describe this calibration.",
@@ -73,12 +78,12 @@ def quantile(values: Array, share: float) -> float:
 def _amount_checks(outcome: Outcome, moment: float | None) -> list[Check]:
     if np.isnan(uneven := outcome.unevenness):
         return []
-    checks = [Check("Evenness of amounts", f"±{uneven:.0%}", f"±{_UNEVEN:.0%}", uneven <= _UNEVEN, True)]
+    checks = [Check("Amount variation", f"±{uneven:.0%}", f"±{_UNEVEN:.0%}", uneven <= _UNEVEN, True)]
     if outcome.is_absolute(moment):
         ratio, limits = quantile(outcome.amounts(moment), 0.5), outcome.first.iron_range()
         low, high = max(1 / limits.high, 1 / _AMOUNT_FACTOR), min(1 / limits.low, _AMOUNT_FACTOR)
         stated = f"{low:.2f} to {high:.2f} for {limits.rests_on}"
-        checks.append(Check("Amount over the sample's", f"{ratio:.2f}", stated, low <= ratio <= high, True))
+        checks.append(Check("Amount ratio", f"{ratio:.2f}", stated, low <= ratio <= high, True))
     return checks
 
 
@@ -93,7 +98,7 @@ def checks_of(trial: Trial, moment: float | None) -> list[Check]:
     worst = max(outcome.image_errors.values())
     checks.append(Check("Error of the worst phantom", f"{worst:.2f}", f"{_IMAGE_ERROR:.2f}", worst <= _IMAGE_ERROR))
     codes = ", ".join(notice.code for notice in outcome.warnings if notice.severity == "do not trust")
-    checks.append(Check("Warnings not to trust an image", codes or "none", "none", not codes))
+    checks.append(Check("Warnings of the kind “do not trust”", codes or "none", "none", not codes))
     return checks + _amount_checks(outcome, moment)
 
 
@@ -123,13 +128,13 @@ def _median_mm(trial: Trial) -> str:
 def _amount_advice(outcome: Outcome, moment: float | None, failed: bool, name: str) -> Advice:
     command = f"chebmpi fit-particles {name} --sample-moment MOMENT -o tracer.toml"
     if failed:
-        return [("Check the sample's amount and the transfer function's unit, or weigh against this sample:", command)]
+        return [("Check the sample's amount and the transfer function's unit, or calibrate with this sample:", command)]
     if moment is None:
-        return [("The sample's amount is not stated, so only the evenness of amounts was tested. For their size, run "
-                 "again with --sample-moment in A m².", "")]  # fmt: skip
+        return [("The sample's amount is not stated, so only the variation of amounts was tested. To test their "
+                 "size, validate again with --sample-moment in A m².", "")]  # fmt: skip
     if not outcome.is_absolute(moment):
-        return [("These files give no unit, so only the evenness of amounts was tested. For amounts, weigh against "
-                 "this sample:", command)]  # fmt: skip
+        return [("These files give no unit, so only the variation of amounts was tested. To get amounts, calibrate "
+                 "with this sample:", command)]  # fmt: skip
     return []
 
 
@@ -141,25 +146,25 @@ def _failure_advice(fit: ScannerFit | None, name: str) -> Advice:
             ("Check that the file's positions, gradient and drive are right, and read the warnings.", ""),
             (
                 "If they are, the tracer is likely immobilised or relaxes slowly, or the fields are not linear. Then "
-                "validate with a fluid tracer, or image with the calibration itself, by learned or sm-measured:",
+                "validate with a fluid tracer, or reconstruct with the calibration itself:",
                 measured,
             ),
         ]
     scanner = " --scanner scanner.toml" * bool(fit.flaws)
     return [
         (
-            "The model fits the sample once it is told the places. So take the tracer and the receive chain from it:",
+            "The model fits if the sample positions are given. So take the tracer and the receive chain from them:",
             f"chebmpi fit-particles {name}{scanner} -o tracer.toml",
         ),
         ("Validate again with that profile:", f"chebmpi validate {name} --settings tracer.toml -o with-tracer.html"),
-        ("If that fails too, image with the calibration itself:", measured),
+        ("If that fails too, reconstruct with the calibration itself:", measured),
     ]
 
 
 def _reasons(trials: dict[str, Trial], failed: list[Check], flaws: tuple[str, ...], moment: float | None) -> list[str]:
     (label, asked), *others = trials.items()
     method, count = next(iter(asked.outcomes)), asked.judged.sum()
-    reasons = [f"By {method}, with the {label}, the median position error at {count} places is {_median_mm(asked)}."]
+    reasons = [f"By {method}, with the {label}, the median position error at {count} positions is {_median_mm(asked)}."]
     if asked.main.is_absolute(moment):
         reasons.append(f"The images hold {quantile(asked.main.amounts(moment), 0.5):.0%} of the sample's amount.")
     reasons += [f"{check.name}: {check.found}, where the limit is {check.limit}." for check in failed]
@@ -172,7 +177,9 @@ def judge(trials: dict[str, Trial], fit: ScannerFit | None, moment: float | None
     (label, asked), name, flaws = next(iter(trials.items())), command_line([path]), fit.flaws if fit else ()
     failed = [check for check in checks_of(asked, moment) if not check.passed]
     reasons, answer = _reasons(trials, failed, flaws, moment), _answer(trials, failed)
-    fitting = "Measure the scanner once, and add --scanner scanner.toml to every command that reads a scan:"
+    fitting = "Fit a scanner profile once, and use it for every scan:"
+    if fit and fit.profile.amplitude_scale != ScannerFlaws().amplitude_scale:
+        reasons.append(COMMON_FACTOR)
     is_better = FITTED in trials and _median(trials[FITTED]) < _median(asked)
     needs_profile = bool(flaws) and (not images_pass(asked) or (label == AS_STATED and is_better))
     advice = [(fitting, f"chebmpi fit-scanner {name} -o scanner.toml")] if needs_profile else []
@@ -183,11 +190,11 @@ def judge(trials: dict[str, Trial], fit: ScannerFit | None, moment: float | None
         advice += [] if np.isnan(asked.main.unevenness) else _amount_advice(asked.main, moment, bool(failed), name)
     elif answer == "with a profile":
         again = f"chebmpi validate {name} --scanner scanner.toml -o with-profile.html"
-        advice.append(("See how each method and the amounts fare with it:", again))
+        advice.append(("Validate again with that profile:", again))
     elif answer == "without the profile":
-        advice = [("The given profile does harm here. Leave out --scanner.", "")]
+        advice = [("The given scanner profile makes the images worse. Leave out --scanner.", "")]
     elif answer == "cannot tell":
-        reasons.append(f"At a typical place the noise is {asked.noise_ratio:.0%} of the signal.")
+        reasons.append(f"At a typical position the noise is {asked.noise_ratio:.0%} of the signal.")
         advice.append(("Validate with a calibration of more tracer or more averages.", ""))
     else:
         advice += _failure_advice(fit, name)
