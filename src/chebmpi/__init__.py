@@ -1,9 +1,14 @@
-"""Magnetic particle imaging without a calibration scan.
-
-    image = chebmpi.reconstruct(chebmpi.open_scan("scan.mdf"), method="dcr-eqanis")
-    chebmpi.save_image(image, "image.mdf")
+"""Magnetic particle imaging (MPI) without a measured system matrix.
 
 The names in ``__all__`` are the public API and keep working in later releases. Submodules are internal.
+
+Arrays are ``[..., z, y, x]`` in SI units, and coordinates rise with the index. A name that ends in a unit, such as
+``diameter_mm``, is in that unit, and such positions are (x, y, z).
+
+Examples:
+    >>> import chebmpi
+    >>> image = chebmpi.reconstruct(chebmpi.sample_path("letter"))
+    >>> chebmpi.save_image(image, "letter.mdf")
 """
 
 from importlib import import_module

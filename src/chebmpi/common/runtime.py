@@ -14,7 +14,20 @@ CHUNK_BYTES = 16e6
 
 @dataclass(frozen=True)
 class Progress:
-    """Step ``done`` of at most ``total`` in the named stage."""
+    """What a ``progress`` callback is called with. The callback may raise `Cancelled` to stop the work.
+
+    Attributes:
+        stage: What is being done, in words for a progress bar. The wording may change between releases.
+        done: The steps of this stage that are finished.
+        total: The most steps that the stage takes. A solver that converges stops sooner.
+
+    Examples:
+        >>> import chebmpi
+        >>> steps = []
+        >>> image = chebmpi.reconstruct(chebmpi.sample_path("letter"), progress=steps.append)
+        >>> len(steps) > 0 and all(0 <= step.done <= step.total for step in steps)
+        True
+    """
 
     stage: str
     done: int
@@ -39,7 +52,7 @@ def monitor(callback: ProgressCallback | None) -> Iterator[None]:
 
 @contextmanager
 def unmonitored() -> Iterator[None]:
-    """For work in another thread, from which a caller's callback does not expect to be called."""
+    """Send no progress from this block. It is for worker threads, from which a callback does not expect calls."""
     token = _callback.set(None)
     try:
         yield
@@ -48,7 +61,7 @@ def unmonitored() -> Iterator[None]:
 
 
 def report(stage: str, done: int, total: int) -> None:
-    """Tell the current monitor, if any; this is also where work can be cancelled."""
+    """Send a `Progress` to the callback of the enclosing `monitor`, if any. That may raise `Cancelled`."""
     if callback := _callback.get():
         callback(Progress(stage, done, total))
 
@@ -64,7 +77,7 @@ def memory_limit(gigabytes: float | None) -> Iterator[None]:
 
 
 def memory_limit_gb() -> float:
-    """The limit that holds now."""
+    """The memory limit of the enclosing `memory_limit` block, or the default, in GB."""
     return _limit_gb.get()
 
 
@@ -73,5 +86,5 @@ def require_memory(size: float, what: str) -> None:
     if size > _limit_gb.get() * 1e9:
         raise ChebMPIError(
             f"{what} needs {size / 1e9:.3g} GB, above the memory limit of {_limit_gb.get():g} GB. "
-            "Ask for less, or raise the setting memory_limit_gb (--memory-limit-gb)."
+            "Use fewer pixels or frames, or raise the setting memory_limit_gb (--memory-limit-gb)."
         )

@@ -24,17 +24,26 @@ _MAX_DIVIDER = 2**53
 
 @dataclass(frozen=True)
 class Tone:
-    """One sine of the drive field, for `Scan.from_arrays`: amplitude · sin(2π · frequency · t + phase) along ``axis``.
+    """One sine of the drive field, for `Scan.from_arrays`.
 
-    Args:
+    It adds amplitude · sin(2π · frequency · t + phase) along ``axis`` to the field μ0·H.
+
+    Attributes:
         axis: "x", "y" or "z"; or a direction (x, y, z); or directions (periods, 3) for a drive that turns from one
             period to the next. The length of a direction is ignored.
         amplitude: The peak of μ0·H, in tesla.
         frequency: In hertz.
         phase: In radians at the first sample of a period. As in MDF, 0 is a sine and π/2 a cosine.
 
-    Example:
-        ``Tone("x", 12e-3, 25e3)`` is 12 mT at 25 kHz along x.
+    Raises:
+        ChebMPIError: For an unknown axis, and for a value that is not finite or is far out of range for its unit.
+
+    Examples:
+        A drive of 12 mT at 25 kHz along x:
+
+        >>> import chebmpi
+        >>> chebmpi.Tone("x", 12e-3, 25e3)
+        Tone(axis='x', amplitude=0.012, frequency=25000.0, phase=0.0)
     """
 
     axis: str | ArrayLike
@@ -75,7 +84,7 @@ def directions(tone: Tone) -> Array:
 
 
 def active_tones(tones: Tone | Iterable[Tone]) -> list[Tone]:
-    """Those of ``tones`` that have an amplitude; there must be one."""
+    """The ``tones`` whose amplitude is not zero. It is an error if there is none."""
     listed = list(tones) if isinstance(tones, Iterable) else [tones]
     if not all(isinstance(tone, Tone) for tone in listed):
         raise ChebMPIError('tones must be a list of chebmpi.Tone, such as [Tone("x", 12e-3, 25e3)].')

@@ -57,9 +57,23 @@ def sources_behind(paths: Iterable[Path]) -> list[Path]:
 
 
 def open_scan(path: PathLike, *, memory_limit_gb: float | None = None) -> Scan:
-    """Open an MDF 1 or 2 file or a Bruker ParaVision folder, scan or system matrix. Only the header is read.
+    """Open a measurement or a system matrix. Only the header is read now, and the frames when they are needed.
 
-    A CSV table of file names and positions, or its folder, opens as a calibration of those scans.
+    Args:
+        path: An MDF 1 or 2 file, or a Bruker ParaVision folder. A CSV table of file names and sample positions, or the
+            folder that holds it, opens as a system matrix of those scans.
+        memory_limit_gb: The most memory that reading the header may take. The default is 4 GB.
+
+    Returns:
+        The scan, whether or not it can be imaged.
+
+    Raises:
+        ChebMPIError: If the path is missing, is damaged or holds no scan.
+
+    Examples:
+        >>> import chebmpi
+        >>> chebmpi.open_scan(chebmpi.sample_path("letter"))
+        <Scan 'simulated-letter.mdf': MDF 2.1.0, 8 frames>
     """
     path = as_path(path)
     with memory_limit(memory_limit_gb):
@@ -76,10 +90,26 @@ def open_images(path: PathLike) -> list[Image]:
 
 
 def open_image(path: PathLike, *, channel: int | None = None, memory_limit_gb: float | None = None) -> Image:
-    """Read the image in an MDF, NIfTI or OME-TIFF file, with its settings if this package wrote it.
+    """Read an image, with its settings and warnings if this package wrote it.
 
-    ``channel`` chooses among the contrasts of an MDF file, counted from 0. Without it the first is read, with a
-    note if there are more. An image of several tracers holds them all, as ``contrasts``.
+    Args:
+        path: An MDF, NIfTI or OME-TIFF file.
+        channel: One of the contrasts of an MDF file, counted from 0. Without it the first is read, with a note if there
+            are more. An image of several tracers holds them all, as `Image.contrasts`.
+        memory_limit_gb: The most memory that the image may take. The default is 4 GB.
+
+    Returns:
+        The image, as (frames, z, y, x) with rising coordinates whatever the order in the file.
+
+    Raises:
+        ChebMPIError: If the file is missing, is damaged, or holds no image or no such channel.
+
+    Examples:
+        >>> import chebmpi
+        >>> chebmpi.save_image(chebmpi.phantom("dot"), "dot.nii.gz")
+        >>> image = chebmpi.open_image("dot.nii.gz")
+        >>> image.data.shape, image.unit
+        ((1, 1, 201, 201), 'A m²')
     """
     with memory_limit(memory_limit_gb):
         images = open_images(path)

@@ -27,7 +27,7 @@ _CONDITIONS = ("scanner", "facility", "drive_sign", "drive_phase", "phase_shift_
 
 
 def is_touchstone(path: Path) -> bool:
-    """By its extension, which is also what states the number of ports."""
+    """Whether ``path`` has the extension of a Touchstone file, such as .s2p."""
     return bool(re.fullmatch(r"\.(s\d+p|ts)", path.suffix.lower()))
 
 
@@ -94,7 +94,8 @@ def _read_touchstone(path: Path, radians: bool) -> tuple[Array, Array, list[Noti
                 Notice(
                     "touchstone-angles",
                     "warning",
-                    f"All angles in {path.name} are within ±2π. If they are radians, set touchstone_angles.",
+                    f"All angles in {path.name} are within ±2π, and were read as degrees. If they are radians, the "
+                    "phase of the transfer function is wrong: set touchstone_angles to radians.",
                     {"touchstone_angles": "radians"} if _must_turn(np.abs(values), stated) else None,
                 )
             )
@@ -102,7 +103,7 @@ def _read_touchstone(path: Path, radians: bool) -> tuple[Array, Array, list[Noti
 
 
 def read_touchstone(paths: Iterable[Path], radians: bool = False) -> TransferFunction:
-    """One channel per file: S11 of a one-port file, S21 of a two-port file."""
+    """Read a transfer function with one channel per file: S11 of a one-port file, S21 of a two-port file."""
     paths = list(paths)
     parts = [_read_touchstone(path, radians) for path in paths]
     frequencies = np.unique(np.concatenate([part[0] for part in parts]))
@@ -119,7 +120,7 @@ def _is_per_moment(unit: str) -> bool:
 
 
 def _read_origin(file: Hdf5) -> Origin | None:
-    """Chains before version 3 have none."""
+    """The scan that a saved chain came from, with its warnings. Files before version 3 do not record it."""
     text = file.text(_RECORD + "origin")
     try:
         return Origin(**json.loads(text)) if text else None
@@ -128,14 +129,17 @@ def _read_origin(file: Hdf5) -> Origin | None:
 
 
 def _origin_as_text(chain: ReceiveChain) -> str:
-    """Drive phases, and a fit to a calibration, are a factor for each bin, which suits no other frequencies."""
+    """The chain's `Origin` as JSON.
+
+    A chain that holds drive phases, or was fitted to a system matrix, is valid only at the same drive frequencies.
+    """
     of_bins = ("drive_frequencies_khz",) if any(chain.drive_phases) or chain.is_fitted else ()
     origin = (chain.origin or Origin(scan="an unnamed scan")).depending_on(*_CONDITIONS, *of_bins)
     return origin.doubting(chain.notes).model_dump_json()
 
 
 def read_transfer_function(path: Path) -> TransferFunction:
-    """From a transfer-function ``.h5`` file, a saved receive chain, or the one stored in another scan."""
+    """Read the transfer function in an ``.h5`` file of MPIFiles.jl, in a saved receive chain or in an MDF scan."""
     with open_hdf5(path, "a transfer function in HDF5 or Touchstone (.s1p, .s2p)") as file:
         values = file.array("transferFunction")
         if values is None:
@@ -172,9 +176,28 @@ def read_transfer_function(path: Path) -> TransferFunction:
 def save_chain(
     chain: ReceiveChain, path: PathLike, *, overwrite: bool = False, inputs: Iterable[PathLike] = ()
 ) -> None:
-    """Write ``chain`` as a transfer-function ``.h5`` file, for the setting ``transfer_function``.
+    """Write the receive chain that one scan shows, so that other scans of the scanner can use it.
 
-    The file keeps the chain's warnings, for every image made with it. A chain that is not to be trusted is refused.
+    The file is a transfer function in the HDF5 layout of MPIFiles.jl, for the setting ``transfer_function``. It keeps
+    the chain's warnings, and every image that is made with it shows them.
+
+    Args:
+        chain: The result of `Pipeline.receive_chain`.
+        path: The .h5 file.
+        overwrite: Whether to replace an existing file.
+        inputs: Files that must not be replaced, such as the scan.
+
+    Raises:
+        ChebMPIError: If the chain has a warning of the severity "do not trust", or the file exists or cannot be
+            written.
+
+    Examples:
+        >>> import chebmpi
+        >>> chain = chebmpi.Pipeline(chebmpi.sample_path("letter")).receive_chain()
+        >>> chebmpi.save_chain(chain, "chain.h5")
+        >>> other = chebmpi.Pipeline(chebmpi.sample_path("snake"))
+        >>> other.receive_chain(transfer_function="chain.h5").source
+        'chain.h5'
     """
     require_trusted(chain.notes, f"{path} was not written, since its scan gives no reliable receive chain.")
     # MPIFiles.jl wants a row for each receive channel, also for those that were not in use.

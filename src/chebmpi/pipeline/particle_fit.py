@@ -35,9 +35,14 @@ _SIZE_UNKNOWN = Notice(
 
 @dataclass(frozen=True)
 class ParticleFit:
-    """``settings`` with the fitted values, and the relative misfit before and after.
+    """A tracer profile and how well it fits its sample. Get one from `fit_particles`.
 
-    ``position_mm`` (x, y, z) is where a point sample was, and ``notes`` are warnings.
+    Attributes:
+        settings: The given settings with the fitted values.
+        initial_residual: The relative misfit of the sample's spectrum with the starting values.
+        residual: The relative misfit with the fitted values.
+        position_mm: The position (x, y, z) of a single sample. It is empty for a system matrix.
+        notes: The warnings about the scan and the fit.
     """
 
     settings: Settings
@@ -112,11 +117,37 @@ def fit_particles(
     sample_iron_ug: float | None = None,
     **changes: Any,
 ) -> ParticleFit:
-    """A tracer profile, as settings, from the scan of a small cubic sample or from a calibration scan.
+    """Fit a tracer profile to the scan of one small sample, or to a system matrix.
 
-    With ``sample_iron_ug`` or the setting ``sample_moment``, it makes later scans quantitative. ``position_mm`` is
-    (x, y) or (x, y, z) from the scanner's centre; if it is given the gradient is fitted too, and otherwise it is found.
-    A fit that is not to be trusted is refused. The profile keeps any other warnings, for every image made with it.
+    The fit finds the core diameter, anisotropy and size spread, the crosstalk between the receive coils, and the
+    response of the receive chain. If the sample's amount is known, later images with the profile are in amounts of
+    iron, even with no transfer function. The profile keeps the fit's warnings, and every image made with it shows them.
+
+    Args:
+        scan: A `Scan`, or a path for `open_scan`. A single sample must lie inside the field of view, away from its
+            centre.
+        settings: How to read the scan, and the particle values to start from.
+        position_mm: The sample's position (x, y) or (x, y, z) from the scanner's centre. Without it, the position is
+            found. With it, a Lissajous scan also gives the gradient's scale.
+        sample_size_mm: The edge of the cubic sample. With 0 it counts as a point, unless a system matrix states its
+            size. A size that is too small makes the cores come out too small.
+        sample_iron_ug: The iron in the sample. Alternatively, give the setting ``sample_moment``.
+        **changes: Single settings, which override those in ``settings``.
+
+    Returns:
+        The fit, whose ``settings`` are the profile for `reconstruct` and `save_settings`.
+
+    Raises:
+        ChebMPIError: If the signal is too weak, or if the fit is not to be trusted, as when the scan is of a larger
+            object.
+
+    Examples:
+        >>> import chebmpi
+        >>> sample = chebmpi.simulate("dot", core_diameter_nm=23)
+        >>> fit = chebmpi.fit_particles(sample, sample_size_mm=2, sample_iron_ug=41)
+        >>> round(fit.settings.core_diameter_nm), [round(value) for value in fit.position_mm]
+        (23, [6, 6, 0])
+        >>> chebmpi.save_settings(fit.settings, "tracer.toml")
     """
     settings = anchored((settings or Settings()).replace(**changes), Path.cwd()).replace(
         cross_talk=0, sample_response=(), sample_recorded_as="", sample_is_known=False, tracer_origin=None

@@ -25,8 +25,8 @@ if TYPE_CHECKING:
 _OWN_SOLVER = Notice(
     "own-solver",
     "note",
-    "These values come from the user's own solver or prox, not from the solver and regulariser in the settings. How "
-    "far their amount can be trusted is unknown.",
+    "This image comes from your own solver or prox, not from the solver and regulariser in the settings. The "
+    "uncertainty of its amounts is unknown; test it on a sample of known iron.",
 )
 
 
@@ -48,12 +48,12 @@ def _checked(values: Any, shape: tuple[int, ...], source: str) -> Array:
 
 
 def _scale(operator: Normalised, data: Array) -> float:
-    """What the ``data`` of one image are divided by, so that max|Aᵀ data| = 1."""
+    """The number to divide the ``data`` of one image by, so that max|Aᵀ data| = 1."""
     return float(np.abs(operator.adjoint(data.astype(np.float32).reshape(1, *operator.output_shape))).max()) or 1.0
 
 
 def _solution(operator: Normalised, values: Array, data: Array, scale: float) -> Solution:
-    """Scaled ``values`` in the model's own unit, with the residual of each patch that is solved alone."""
+    """The `Solution` for scaled ``values``: in the model's unit, with a residual for each separately solved patch."""
     part = operator.part
     images = values.reshape(-1, *part.input_shape) * np.float32(scale / part.norm)
     misfits = part.forward(images).astype(float) - data
@@ -62,7 +62,7 @@ def _solution(operator: Normalised, values: Array, data: Array, scale: float) ->
 
 @dataclass(frozen=True, eq=False)
 class _ProxSolver:
-    """Solves for the data of one image with the user's ``prox``. It can be sent to other processes, if that can."""
+    """Solves for one image with the user's ``prox``. It can be pickled for other processes if ``prox`` can."""
 
     operator: Normalised
     prox: Callable[[Array, float], Any]
@@ -83,21 +83,31 @@ class _ProxSolver:
 
 
 class InverseProblem:
-    """Find ``values`` such that ``operator @ values ≈ data``. `Pipeline.problem` makes one, for any method.
+    """The linear problem ``operator @ values ≈ data`` behind an image, for your own solver or regulariser.
 
-    Solve it with any solver and pass the result to `to_image`, or give `solve` your own regulariser::
+    Get one from `Pipeline.problem`, for any method. Solve it with any solver and pass the result to `to_image`, or give
+    `solve` your own proximal map.
 
-        problem = chebmpi.Pipeline(scan).problem(method="chebfit")
-        values = scipy.sparse.linalg.lsqr(problem.operator, problem.data, damp=0.01)[0]
-        image = problem.to_image(values)
-        image = problem.solve(prox=lambda values, step: np.maximum(values, 0))
+    ``values`` is a flat vector of tracer per voxel, which reshapes to `shape`. It has no unit: the problem is scaled so
+    that ‖operator‖ ≈ 1 and max|operatorᵀ data| = 1. A weight λ on ‖values‖²/2, on ‖values‖₁ or on the total variation
+    therefore means what the setting ``lambda_`` does. `to_image` restores the unit.
 
-    ``values`` is a flat vector of tracer per voxel, which reshapes to `shape`. It has no unit: the problem is scaled
-    so that ‖operator‖ ≈ 1 and max|operatorᵀ data| = 1. A weight λ on ‖values‖²/2, on ‖values‖₁ or on the total
-    variation therefore means what the setting ``lambda_`` does. `to_image` restores the unit.
+    If the settings ``frames`` or ``gate`` ask for a series, `solve` gives every frame, lazily. `data` and `to_image`
+    are then of one image, the mean of the frames with most tracer. For frame 7 alone, set ``frames="7:8"``.
 
-    If ``frames`` or ``gate`` ask for a series, `solve` gives every frame, lazily. `data` and `to_image` are then of
-    one image, the mean of the frames with most tracer. For the data of frame 7 alone, set ``frames="7:8"``.
+    Examples:
+        Least squares from SciPy, and then FISTA with the regulariser 0.001·‖values‖₁ and values ≥ 0:
+
+        >>> import numpy as np
+        >>> from scipy.sparse.linalg import lsqr
+        >>> import chebmpi
+        >>> problem = chebmpi.Pipeline(chebmpi.sample_path("letter")).problem(method="chebfit")
+        >>> values = lsqr(problem.operator, problem.data, damp=0.01)[0]
+        >>> bool(problem.to_image(values).residual[0] < 0.1)
+        True
+        >>> image = problem.solve(prox=lambda values, step: np.maximum(values - 1e-3 * step, 0))
+        >>> print(f"{image.iron_mass().sum() * 1e6:.1f} mg")
+        0.9 mg
     """
 
     def __init__(self, stages: ImageStages, running: Callable[[], AbstractContextManager[Any]] = nullcontext) -> None:
@@ -134,9 +144,17 @@ class InverseProblem:
             return data.astype(float).ravel() / _scale(self._operator, data)
 
     def to_image(self, values: Any) -> Image:
-        """The `Image` of ``values``, flat or in `shape`, with grid, unit, their residual and the scan's warnings.
+        """Turn a solution into an image.
 
-        It has the note "own-solver", and no ``lambda_`` or ``amount_range``, which belong to the built-in solver.
+        Args:
+            values: Real numbers, flat or in `shape`.
+
+        Returns:
+            The image without the margin, with its grid, unit and residual and the scan's warnings. It has the note
+            "own-solver", and no ``lambda_`` or ``amount_range``, which belong to the built-in solver.
+
+        Raises:
+            ChebMPIError: If the values have another shape or are not finite.
         """
         operator, checked = self._operator, _checked(values, self.shape, "The values")
 
@@ -146,13 +164,21 @@ class InverseProblem:
         return self._own_image(replace(self._reconstructor, own_solver=given), is_single=True)
 
     def solve(self, prox: Callable[[Array, float], Any] | None = None) -> Image:
-        """The `Image`. With no ``prox`` it is that of `Pipeline.image`.
+        """Solve the problem, with the built-in regulariser or with your own.
 
-        ``prox(values, step) -> values`` replaces the whole built-in regulariser, c ≥ 0 included. FISTA then minimises
-        ‖operator @ v − data‖²/2 + g(v), where ``prox`` returns argmin_v ‖v − values‖²/2 + step·g(v), or is a denoiser
-        that stands in for that. ``step`` is the length of the gradient step, which is constant and just under 1.
-        ``values`` is a flat float64 vector, and the result may be flat or in `shape`. Of the solver's settings only
-        ``max_iterations`` and ``tolerance`` apply. The image is marked like that of `to_image`.
+        With ``prox``, FISTA minimises ‖operator @ v − data‖²/2 + g(v), where g replaces the whole built-in regulariser,
+        the bound v ≥ 0 included. Of the solver's settings only ``max_iterations`` and ``tolerance`` then apply.
+
+        Args:
+            prox: A function of (values, step) that returns argmin_v ‖v − values‖²/2 + step·g(v), or a denoiser that
+                stands in for that. ``values`` is a flat float64 vector, and the result may be flat or in `shape`.
+                ``step`` is the length of the gradient step, which is constant and just under 1.
+
+        Returns:
+            With no ``prox``, the image of `Pipeline.image`. Otherwise an image that is marked like that of `to_image`.
+
+        Raises:
+            ChebMPIError: If ``prox`` returns another shape, or values that are not finite.
         """
         reconstructor = self._reconstructor
         if prox is None:
@@ -179,7 +205,8 @@ def noise_map(stages: ImageStages) -> Image:
     image, typical = InverseProblem(stages).solve(), stages.signal.typical
     if not typical.image_noise.any():
         raise stages.prepared.scan.refusal(
-            "the noise is unknown, since the scan has no empty frames and no unused bins."
+            "there is no noise map, since the scan has no background frames and no unused frequency bins that show "
+            "its noise. Give a background measurement."
         )
     deviation = stages.reconstructor.deviation(typical.values, typical.image_noise)
     first, *others = (

@@ -33,9 +33,14 @@ _ADVICE = (
 
 @dataclass(frozen=True)
 class ScannerFit:
-    """The ``profile`` for the setting ``scanner``, and the relative misfit of the sample with it.
+    """A scanner profile and how well it fits its sample. Get one from `fit_scanner`.
 
-    ``flaws`` say in words what differs from the file, and ``notes`` are warnings.
+    Attributes:
+        profile: The corrections of the fields, for the setting ``scanner``.
+        residual: The relative misfit of the sample's spectra with those corrections.
+        flaws: How the fields differ from what the file states, in words.
+        notes: The warnings about the system matrix and the fit.
+        inputs: The files that the fit was made from.
     """
 
     profile: ScannerProfile
@@ -45,7 +50,13 @@ class ScannerFit:
     inputs: tuple[Path, ...] = ()
 
     def save(self, path: PathLike, *, overwrite: bool = False, inputs: Iterable[PathLike] = ()) -> None:
-        """Write the profile as TOML, but never over its calibration or one of ``inputs``."""
+        """Write the profile as TOML.
+
+        Args:
+            path: The file.
+            overwrite: Whether to replace an existing file. The files that the fit was made from are never replaced.
+            inputs: Further files that must not be replaced.
+        """
         save_scanner(self.profile, path, overwrite=overwrite, inputs=[*self.inputs, *inputs])
 
     def __str__(self) -> str:
@@ -113,10 +124,33 @@ def fitted_scanner(
 def fit_scanner(
     calibration: Scan | PathLike, settings: Settings | None = None, *, sample_size_mm: float = 0.0, **changes: Any
 ) -> ScannerFit:
-    """The scanner's true fields from the scans of a small sample at known positions, whatever its tracer.
+    """Fit the scanner's true fields to a system matrix, or to scans of a small sample at a few known positions.
 
-    ``sample_size_mm`` replaces the edge that the file states. Flaws that the data do not support stay as stated.
-    A fit that is not to be trusted is refused. The profile keeps any other warnings, for every image made with it.
+    The fit finds how the drive fields, the gradient and the position of the field-free point differ from what the files
+    state. A difference that the data do not support is left at zero. The sample may hold any tracer. The profile keeps
+    the fit's warnings, and every image made with it shows them.
+
+    Args:
+        calibration: A system matrix as a `Scan` or a path for `open_scan`, with at least 3 positions and better 6.
+        settings: How to read it. Other corrections of the fields are ignored, with a note.
+        sample_size_mm: The edge of the cubic sample. With 0, the size that the file states is used.
+        **changes: Single settings, which override those in ``settings``.
+
+    Returns:
+        The fit, whose ``profile`` goes into the setting ``scanner``.
+
+    Raises:
+        ChebMPIError: If there are too few positions, the signal is too weak, or the fit is not to be trusted.
+
+    Examples:
+        A scanner whose x drive is 5 % stronger than it says:
+
+        >>> import chebmpi
+        >>> matrix = chebmpi.simulate("calibration", places=6, amplitude_scale=(1.05, 1, 1))
+        >>> fit = chebmpi.fit_scanner(matrix)
+        >>> [round(value, 2) for value in fit.profile.amplitude_scale]
+        [1.05, 1.0, 1.0]
+        >>> fit.save("scanner.toml")
     """
     fit = fitted_scanner(calibration, (settings or Settings()).replace(**changes), sample_size_mm)
     require_trusted(fit.notes, f"{fit.profile.calibration_name} gives no scanner profile.")

@@ -144,7 +144,7 @@ class SettingsModel(BaseModel):
         return result
 
     def replace(self, /, **changes: Any) -> Self:
-        """A validated copy with some values changed."""
+        """A validated copy, with the settings that the keywords ``changes`` name set to their values."""
         return type(self)(**(dict(self) | self._normalise(changes)))
 
     def part(self, model: type[Model]) -> Model:

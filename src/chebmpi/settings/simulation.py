@@ -13,7 +13,20 @@ PICTURE_WIDTH_MM = 24.0
 
 
 class SimulationSettings(ScannerFlaws, ParticleSettings):
-    """The scanner and the tracer of a simulated scan. The defaults are a 2D Bruker sequence."""
+    """The scanner and the tracer of a simulated scan, for `simulate`. The defaults are a 2D Bruker sequence.
+
+    Give any of the settings as keywords. A name that ends in a unit is in that unit, and vectors are (x, y, z). The
+    object cannot be changed; `replace` makes a changed copy.
+
+    Raises:
+        ChebMPIError: For an unknown name, or a value that is out of range.
+
+    Examples:
+        >>> import chebmpi
+        >>> line = chebmpi.SimulationSettings(amplitudes_mt=(12, 0, 0), noise=0.01)
+        >>> chebmpi.simulate("dot", line).acquisition.samples  # One period of the x drive
+        102
+    """
 
     sequence: Literal["lissajous", "turning-line", "swept-line", "raster"] = setting(
         "lissajous", "Sequence", "turning-line: a field-free line with the x and y drive as a fast and a slow tone "

@@ -58,7 +58,27 @@ PAPER_PHANTOMS = PHANTOM_NAMES[:6]
 
 
 def phantom(name: str) -> Image:
-    """A built-in phantom as saturation moment per voxel: 201 × 201 over 34 mm, or for "helix" a volume."""
+    """A built-in phantom, to `simulate` or to compare an image with.
+
+    Args:
+        name: "snake", "rods3", "rods5", "rods7", "icecream" or "dot" from the paper; "letter", an F that shows the
+            orientation; or "helix". The dot is 2 mm wide and lies at x = y = 6 mm.
+
+    Returns:
+        The saturation moment per voxel in A m², at 10 mg of iron per mL. The grid is one slice of 201 × 201 over 34 mm,
+        or for "helix" a volume of 36 × 36 × 36 over 28 × 28 × 14 mm.
+
+    Raises:
+        ChebMPIError: For an unknown name.
+
+    Examples:
+        >>> import chebmpi
+        >>> dot = chebmpi.phantom("dot")
+        >>> dot.data.shape
+        (1, 1, 201, 201)
+        >>> print(f"{dot.iron_mass().sum() * 1e9:.0f} µg")
+        41 µg
+    """
     name = name.lower()
     if name not in _SHAPES:
         raise ChebMPIError(f"Unknown phantom {name!r}. Choose one of {', '.join(PHANTOM_NAMES)}.")

@@ -133,11 +133,32 @@ def _moment(
 
 @one_blas_thread()
 def simulate(phantom: str | Image, settings: SimulationSettings | None = None, **changes: Any) -> Scan:
-    """The scan of a built-in phantom, or of an `Image` whose values are saturation moments per voxel in A m².
+    """Simulate the scan of a phantom, through an ideal receive chain.
 
-    Keywords change single settings. Each voxel is a point at its centre, and negative values count as no tracer.
-    The name "helix" drives all three axes unless the amplitudes are given, and "calibration" gives the scans of a 2 mm
-    sample at many places. The scan states the fields that were asked for, and not the scanner's flaws.
+    In frequency bin k the signal is 2πik · Σ_r c(r) · m_k(r). Here c is the saturation moment of the voxel at r, taken
+    as a point at its centre, and m_k the Fourier coefficient of the particles' mean moment there, as a share of
+    saturation. The model is the equilibrium model with anisotropy, with Néel relaxation if the settings ask for it.
+
+    Args:
+        phantom: The name of a built-in `phantom`, or an `Image` of saturation moments per voxel in A m². Negative
+            values count as no tracer. "helix" drives all three axes unless the amplitudes are given. "calibration"
+            gives a system matrix, from a 2 mm sample at many positions.
+        settings: The scanner and the tracer. The default is a 2D Bruker sequence with no noise.
+        **changes: Single settings, which override those in ``settings``.
+
+    Returns:
+        A scan in memory with three receive channels, marked as simulated. It states the fields that were asked for, and
+        not the scanner's flaws.
+
+    Raises:
+        ChebMPIError: For an unknown phantom or setting, values that are not finite, or a scan above the memory limit.
+
+    Examples:
+        Four frames with tracer, between two background frames on either side:
+
+        >>> import chebmpi
+        >>> chebmpi.simulate("dot", noise=0.02, frame_count=4, background_count=2)
+        <Scan 'simulated dot': simulation, 8 frames>
     """
     settings = (settings or SimulationSettings()).replace(**changes)
     if isinstance(phantom, str) and phantom.lower() == CALIBRATION:

@@ -95,13 +95,19 @@ class Validation:
         return maps
 
     def save(self, path: PathLike, *, overwrite: bool = False, inputs: Iterable[PathLike] = ()) -> None:
-        """Write the report as one HTML page that needs no other file."""
+        """Write the report as one HTML page that needs no other file.
+
+        Args:
+            path: The .html file.
+            overwrite: Whether to replace an existing file. The system matrix is never replaced.
+            inputs: Further files that must not be replaced.
+        """
         check_page_suffix(path)
         with atomic_output(path, overwrite, [*self._findings.inputs, *inputs]) as temporary:
             temporary.write_text(page_text(self._findings), encoding="utf-8", errors="replace")
 
     def save_table(self, path: PathLike, *, overwrite: bool = False, inputs: Iterable[PathLike] = ()) -> None:
-        """Write `table` as CSV."""
+        """Write `table` as CSV. ``path``, ``overwrite`` and ``inputs`` are as in `save`."""
         save_table(self.table(), path, overwrite=overwrite, inputs=[*self._findings.inputs, *inputs])
 
     def __repr__(self) -> str:
@@ -179,10 +185,31 @@ def validate(
     sample_size_mm: float = 0.0,
     **changes: Any,
 ) -> Validation:
-    """Image the places of a calibration and their sums by the model alone, and judge the result against the truth.
+    """Test whether the model alone can image your scanner's data, using a measured system matrix as the truth.
 
-    ``method`` names one or several, of which the first is judged; by default chebfit, with DCR beside it. Keywords
-    change single settings, such as ``scanner``. ``sample_size_mm`` replaces the edge that the file states.
+    Each position of the system matrix is a scan of a point sample, and sums of them are scans of phantoms. These are
+    reconstructed without the matrix, and their position, amount and resolution are compared with what is known.
+
+    Args:
+        calibration: The system matrix, as a `Scan` or a path for `open_scan`.
+        settings: The settings to test, such as a scanner profile.
+        method: One or several methods, of which the first is judged. The default is chebfit, with DCR beside it.
+        sample_size_mm: The edge of the cubic sample. With 0, the size that the file states is used.
+        **changes: Single settings, which override those in ``settings``.
+
+    Returns:
+        The verdict, with its figures, maps and report.
+
+    Raises:
+        ChebMPIError: If the scan is no system matrix or has too few positions, or if a method needs the matrix itself.
+
+    Examples:
+        >>> import chebmpi
+        >>> validation = chebmpi.validate(chebmpi.simulate("calibration", places=12), method="chebfit")
+        >>> validation.verdict.answer
+        'yes'
+        >>> validation.figures()[0]["median_position_error_mm"] < 0.3
+        True
     """
     settings = _neutral(anchored((settings or Settings()).replace(**changes), Path.cwd()))
     methods = _methods([method] if isinstance(method, str) else method)

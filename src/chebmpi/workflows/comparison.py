@@ -50,7 +50,13 @@ def similarity(values: Array, reference: Array) -> float | None:
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """``images`` and the ``seconds`` each took, by label, and the reasons for what was ``skipped``."""
+    """Several reconstructions of one scan. Get one from `compare`.
+
+    Attributes:
+        images: The images by label.
+        seconds: How long each took, by label.
+        skipped: For each variant that could not be reconstructed, the reason by label.
+    """
 
     images: dict[str, Image]
     seconds: dict[str, float]
@@ -63,11 +69,11 @@ class Comparison:
 
     @property
     def warnings(self) -> Notices:
-        """Those of all images, the worst first."""
+        """The warnings and notes of all images, the worst first."""
         return worst_first(notice for image in self.images.values() for notice in image.warnings)
 
     def on_grid(self, reference: Image) -> Array:
-        """``reference`` (z, y, x) on the common grid; one with nothing in it is refused."""
+        """The mean frame of ``reference`` as (z, y, x) on the common grid. It is an error if it is empty there."""
         values = reference.resampled(self.grid).astype(float)
         if not (np.isfinite(values).all() and values.max() > 0):
             raise ChebMPIError("The reference has no positive, finite values inside the image's field of view.")
@@ -79,7 +85,11 @@ class Comparison:
         return divide(values, values.max(axis=(1, 2, 3), keepdims=True))
 
     def differences(self, reference: Image | None = None) -> dict[str, Array]:
-        """Each image (z, y, x), at its best scale, less ``reference`` or the first image, over that one's maximum."""
+        """Each image less ``reference``, as (z, y, x) by label, relative to the reference's maximum.
+
+        Negative values are set to 0, and each image is scaled to fit the reference best. The default reference is the
+        first image.
+        """
         labels = list(self.images)[reference is None :]
         base = np.maximum(self.on_grid(reference or next(iter(self.images.values()))), 0)
         return {
@@ -87,7 +97,13 @@ class Comparison:
         }
 
     def table(self, reference: Image | None = None, region: Array | None = None) -> Table:
-        """One row per image. Amounts are of quantitative images only, in the shares ``region`` of the common grid."""
+        """One row for each image, with its time, λ, residual, amount and warnings. Unknown values are None.
+
+        Args:
+            reference: The true image. It adds the columns "SSIM" and "error", which is ‖a·image − reference‖ /
+                ‖reference‖ for the best factor a, with negative values set to 0.
+            region: (z, y, x) on the common grid: each voxel's share in the amount. The default is the whole image.
+        """
         truth = None if reference is None else self.on_grid(reference)
         rows: Table = []
         for label, image in self.images.items():
@@ -120,11 +136,32 @@ def compare(
     variants: Mapping[str, Mapping[str, Any]] | None = None,
     **changes: Any,
 ) -> Comparison:
-    """Reconstruct the mean of the chosen frames once for each of ``variants``, changes of settings by label.
+    """Reconstruct one scan with several methods or settings, and compare the images on a common grid.
 
-    The default is every method that applies. A variant that is refused is skipped, unless all are.
-    Times include a method's set-up, but not reading and self-calibration, which all share. A variant that separates
-    tracers gives an image of each, with its name after the label.
+    Each image is of the mean of the chosen frames. Times include a method's set-up, but not reading and
+    self-calibration, which all share. A variant that separates tracers gives an image of each, with the tracer's name
+    after the label.
+
+    Args:
+        scan: A `Scan`, a path for `open_scan`, or a `Pipeline`, whose cached stages are then reused.
+        settings: What all variants share.
+        variants: For each label, the settings that differ. The default is every method that applies to the scan.
+        **changes: Single settings, which override those in ``settings``.
+
+    Returns:
+        The images and their figures of merit. A variant that cannot be reconstructed is skipped, with the reason.
+
+    Raises:
+        ChebMPIError: For a bad setting, or if no variant can be reconstructed.
+
+    Examples:
+        >>> import chebmpi
+        >>> variants = {"DCR": {"method": "dcr-eqanis"}, "fit": {"method": "chebfit"}}
+        >>> comparison = chebmpi.compare(chebmpi.sample_path("letter"), variants=variants)
+        >>> for row in comparison.table(reference=chebmpi.phantom("letter")):
+        ...     print(row["image"], round(row["error"], 1))
+        DCR 0.3
+        fit 0.1
     """
     settings = (settings or Settings()).replace(**changes)
     pipeline = scan if isinstance(scan, Pipeline) else Pipeline(scan, memory_limit_gb=settings.memory_limit_gb)

@@ -31,7 +31,23 @@ _PAPER_MEMBERS = {"calibration": "calibrations/13.mdf"} | {
 
 
 def sample_path(name: str = "snake") -> Path:
-    """The file of a simulated scan: "snake" or "letter"; or "pair", with its calibrations "bound" and "free"."""
+    """The file of a simulated scan that comes with the package.
+
+    Args:
+        name: "snake" or "letter", which are 2D scans of those phantoms; or "pair", a scan of two tracers, with "bound"
+            and "free" as the system matrix of each at 20 positions.
+
+    Returns:
+        The path of an MDF file.
+
+    Raises:
+        ChebMPIError: For an unknown name.
+
+    Examples:
+        >>> import chebmpi
+        >>> chebmpi.sample_path("letter").name
+        'simulated-letter.mdf'
+    """
     if name not in SAMPLE_NAMES:
         raise ChebMPIError(f"Unknown sample {name!r}. Choose one of {', '.join(SAMPLE_NAMES)}.")
     return Path(str(files("chebmpi_assets") / "sample_data" / f"simulated-{name}.mdf"))
@@ -60,12 +76,12 @@ def _download(folder: Path, paths: dict[str, Path]) -> None:
 
 
 def paper_settings(paths: dict[str, Path]) -> dict[str, Any]:
-    """The settings that suit the scans of `fetch_paper_data`: the authors' values, empty scan and calibration."""
+    """The settings for the scans of `fetch_paper_data`: the authors' values, background and system matrix."""
     return _PAPER_FLUID | {"background": paths["empty"], "calibration": paths["calibration"]}
 
 
 def _write_settings(path: Path, paths: dict[str, Path]) -> None:
-    """The files are named without their folder, so that it can be moved."""
+    """Write `paper_settings` as TOML. The files are named without their folder, so that it can be moved."""
     values = {key: value.name if isinstance(value, Path) else value for key, value in paper_settings(paths).items()}
     text = f"# {PAPER_CREDIT}\n# {PAPER_CAVEAT}\n" + tomli_w.dumps({"format_version": FORMAT_VERSION} | values)
     try:
@@ -77,11 +93,28 @@ def _write_settings(path: Path, paths: dict[str, Path]) -> None:
 
 
 def fetch_paper_data(folder: PathLike | None = None, *, progress: ProgressCallback | None = None) -> dict[str, Path]:
-    """Download the paper's measurements (80 MB) once, into ``folder`` or the user's cache.
+    """Download the paper's measurements (80 MB), unless they are there already.
 
-    Returns MDF files by name: calibration, empty, snake, resolution1 to resolution3, icecream and dot. Beside them,
-    paper-settings.toml has the authors' values for `load_settings` and ``--settings``; an existing one is kept.
-    The data are by Maass et al. (2024), under CC BY 4.0. The download is untried on the real archive.
+    The data are by Maass et al. (2024), under CC BY 4.0. The download is untried on the real archive. Beside the scans,
+    paper-settings.toml gets the authors' values for `load_settings` and ``--settings``; an existing one is kept.
+
+    Args:
+        folder: Where to keep the files. The default is the user's cache folder.
+        progress: Called with a `Progress` in bytes. It may raise `Cancelled`.
+
+    Returns:
+        The MDF files by name. "calibration" is the system matrix, "empty" the background measurement, and the others
+        are phantoms.
+
+    Raises:
+        ChebMPIError: If the download fails, has the wrong checksum or cannot be unpacked.
+
+    Examples:
+        >>> import chebmpi
+        >>> list(chebmpi.fetch_paper_data("paper"))
+        ['calibration', 'empty', 'snake', 'resolution1', 'resolution2', 'resolution3', 'icecream', 'dot']
+        >>> chebmpi.load_settings("paper/paper-settings.toml").core_diameter_nm
+        19.0
     """
     import pooch
 

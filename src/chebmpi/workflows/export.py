@@ -163,13 +163,34 @@ def save_image(
     inputs: Iterable[PathLike] = (),
     scheduler: Any = None,
 ) -> None:
-    """Write ``image`` atomically, and never over one of its inputs or of ``inputs``. The suffix chooses the format.
+    """Write an image, a figure or a movie. The file appears whole or not at all.
 
-    .nii and .nii.gz are NIfTI, .ome.tif and .tif are OME-TIFF, .png, .pdf and .svg are a figure, .gif and .mp4 are a
-    movie, and all else is MDF 2.1. ``unit`` is "ug" of iron per voxel, "mg/ml" or "Am2"; MDF keeps its own. A figure
-    shows ``frame``, or else the strongest. Figures and movies can lie over the NIfTI file ``anatomy``, moved by the
-    file ``alignment``. A lazy series is streamed, and computed on ``scheduler``, a `distributed.Client`, if given.
-    One MDF file holds all ``image.contrasts``; in any other format each gets a file, with its name before the suffix.
+    One MDF file holds all `Image.contrasts`. In any other format each contrast gets a file, with its name before the
+    suffix. A lazy series is computed while it is written, and is never all in memory.
+
+    Args:
+        image: What to write.
+        path: The suffix chooses the format: .mdf or .h5 for MDF 2.1, .nii or .nii.gz for NIfTI, .ome.tif or .tif for
+            OME-TIFF, .png, .pdf or .svg for a figure, and .gif or .mp4 for a movie.
+        unit: "ug" for µg of iron per voxel, "mg/ml" or "Am2". The default is the image's unit, or µg in a figure or a
+            movie. MDF always keeps the image's unit.
+        frame: The frame that a figure shows, counted from 0. The default is the strongest.
+        anatomy: A NIfTI file, such as an MRI, to show under a figure or a movie.
+        alignment: A saved alignment that moves the ``anatomy``.
+        overwrite: Whether to replace an existing file. The files that the image was made from are never replaced.
+        inputs: Further files that must not be replaced.
+        scheduler: A ``distributed.Client`` on which to compute a lazy series. The default is local threads.
+
+    Raises:
+        ChebMPIError: If the file exists or cannot be written, if the image gives no amount in ``unit``, or if an
+            argument does not apply to the format.
+
+    Examples:
+        >>> import nibabel
+        >>> import chebmpi
+        >>> chebmpi.save_image(chebmpi.phantom("dot"), "dot.nii.gz", unit="mg/ml")
+        >>> print(f"{nibabel.load('dot.nii.gz').get_fdata().max():.1f} mg/mL")
+        10.0 mg/mL
     """
     picture: dict[str, Any] = {"frame": frame, "anatomy": anatomy, "alignment": alignment}
     common: dict[str, Any] = {"unit": unit, "overwrite": overwrite, "inputs": inputs, "scheduler": scheduler}

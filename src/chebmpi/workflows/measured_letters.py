@@ -90,6 +90,7 @@ def _converted(path: Path, letter: str) -> Scan:
 
 
 def _fetched(letter: str) -> Scan:
+    """Download one letter into a temporary folder, and convert it."""
     name, sha256 = LETTER_FILES[letter]
     url = f"{(os.environ.get(MIRROR_VARIABLE) or LETTERS_URL).rstrip('/')}/{quote(name)}"
     advice = f"Check the connection, or name a mirror in {MIRROR_VARIABLE}."
@@ -107,16 +108,27 @@ def _is_present(path: Path) -> bool:
 def fetch_measured_letters(
     folder: PathLike | None = None, *, progress: ProgressCallback | None = None
 ) -> dict[str, Path]:
-    """Download two measured scans (38 kB each) once, and convert them to MDF in ``folder`` or the user's cache.
+    """Download two measured scans (38 kB each) and convert them to MDF, unless they are there already.
 
-    Returns the paths of letter-A.mdf and letter-C.mdf under the keys "A" and "C". Once they are there, no connection
-    is needed. The environment variable CHEBMPI_LETTERS_URL may name a mirror of the source's folder ``Phantom``.
+    The scans are of the letters A and C, from a field-free line at 20 angles, with no transfer function. They come from
+    github.com/jerrywei2801/PR-MPI-Data, which states no licence. Their angles and frequency bins are inferred. The
+    environment variable CHEBMPI_LETTERS_URL may name a mirror of the source's folder ``Phantom``.
 
-    The scans are of the letters A and C, from a field-free line at 20 angles, with no transfer function. They come
-    from github.com/jerrywei2801/PR-MPI-Data, which states no licence. Their angles and frequency bins are inferred.
+    Args:
+        folder: Where to keep the files. The default is the user's cache folder.
+        progress: Called with a `Progress` in bytes. It may raise `Cancelled`.
 
-    Example:
-        ``image = reconstruct(fetch_measured_letters()["A"])``
+    Returns:
+        The paths of letter-A.mdf and letter-C.mdf, under the keys "A" and "C".
+
+    Raises:
+        ChebMPIError: If the download fails or has the wrong checksum, or if another scan has one of those names.
+
+    Examples:
+        >>> import chebmpi
+        >>> scan = chebmpi.open_scan(chebmpi.fetch_measured_letters("letters")["A"])
+        >>> scan.acquisition.topology, scan.acquisition.periods
+        ('FFL', 20)
     """
     import pooch
 

@@ -1,4 +1,4 @@
-"""How much iron is where, and when: one pass over the frames of an image."""
+"""The iron in each region and frame of an image, from one pass over its frames."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
@@ -30,11 +30,20 @@ Row = dict[str, str | float | int | None]
 
 @dataclass(frozen=True, eq=False)
 class Measurements:
-    """``sums`` and ``peaks`` (frames, regions) of ``image``, in its unit.
+    """The iron in each region and frame of an image. Get one from `measure`.
 
-    For a series, ``time_to_peak`` (in s, NaN where there is little tracer) and ``area_under_curve`` are maps.
-    ``estimates`` hold each region's amount, which also counts tracer that the image's sum lacks, with its error.
-    ``others`` are the same of the further contrasts in the image's file; rows, curves and warnings cover them too.
+    The arrays and maps are of the first contrast. The rows, curves and warnings cover all contrasts.
+
+    Attributes:
+        image: The image that was measured.
+        regions: Each has a ``name``, and ``shares`` (z, y, x), the part of each voxel that lies in it.
+        sums: (frames, regions): the sum of the image over each region, in the image's unit.
+        peaks: (frames, regions): the highest voxel that the region covers by at least half, in that unit.
+        time_to_peak: For a series, a map of when each voxel peaks, in seconds. It is NaN where the peak is under 15 %
+            of the highest. It is None for a single image.
+        area_under_curve: For a series, a map of each voxel's integral over time, in µg s or in arbitrary units.
+        others: The measurements of the further contrasts.
+        estimates: The amounts behind `iron_ug` and their errors, in the image's unit.
     """
 
     image: Image
@@ -48,37 +57,40 @@ class Measurements:
 
     @property
     def contrasts(self) -> tuple["Measurements", ...]:
-        """One for each contrast, each with no ``others``."""
+        """The measurements of each contrast on its own, this one first."""
         return (replace(self, others=()), *self.others)
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Of the regions."""
+        """The names of the regions, in the order of the arrays' last axis."""
         return tuple(region.name for region in self.regions)
 
     @property
     def times(self) -> Array:
-        """(frames,) in seconds."""
+        """(frames,): the time of each frame, in seconds."""
         return self.image.frame_times()
 
     @property
     def iron_ug(self) -> Array:
-        """(frames, regions); an image in arbitrary units is refused with the reason."""
+        """(frames, regions): the iron in µg. For an image in arbitrary units it raises `ChebMPIError`.
+
+        It includes faint tracer that the data show but the regulariser removed, so it can differ from ``sums``.
+        """
         return self.estimates.amounts * unit_factor(self.image, IRON_UNIT)
 
     @property
     def iron_error_ug(self) -> Array:
-        """(frames, regions): the standard error of `iron_ug`, without the calibration's factor that all share."""
+        """(frames, regions): the standard error of `iron_ug`, without the uncertainty of the overall scale."""
         return self.estimates.errors * unit_factor(self.image, IRON_UNIT)
 
     @property
     def detection_limit_ug(self) -> Array:
-        """(frames, regions): the iron of a small source that would be `detected` at least four times in five."""
+        """(frames, regions): the iron in µg of a small source that would be `detected` at least 80 % of the time."""
         return self.estimates.limits * unit_factor(self.image, IRON_UNIT)
 
     @property
     def detected(self) -> Array:
-        """(frames, regions) of bool. About 1 in 100 regions without tracer is called detected."""
+        """(frames, regions) of bool: whether the iron stands out from the noise, at a false-positive rate of 1 %."""
         return self.estimates.detected
 
     def detection_limit_map(self) -> Image:
@@ -90,15 +102,31 @@ class Measurements:
         return refitted_map(self.image)
 
     def perfusion(self, artery: str | None = None, unit: str = "ug") -> Perfusion:
-        """The peak, area and transit time of a bolus in each region; with the name of an ``artery``, volume and flow.
+        """The peak, time to peak, area and mean transit time of a bolus in each region of a series.
 
-        ``unit`` is "ug", "Am2" or "mg/ml".
+        Without an artery, the mean transit time is that of the curve c: its mean time ∫ t c dt / ∫ c dt, less its
+        arrival at 10 % of the peak. That includes the length of the injection, so it only compares regions of one scan.
+
+        With an artery of concentration a, each other curve is fitted as c(t) = (V/T) ∫ a(t − delay − s) R(s) ds, where
+        R is the residue function. T = ∫ R ds is then the mean time that tracer stays in the tissue, V the tissue's
+        share of blood if the artery's region is all blood, and V/T the relative flow.
+
+        Args:
+            artery: The name of the region that gives the arterial input function.
+            unit: "ug" for the iron in a region, "Am2" for its moment, or "mg/ml" for its mean concentration. Areas are
+                in that unit times seconds. An image that gives no amounts keeps its own unit.
+
+        Returns:
+            The table, with maps on request.
+
+        Raises:
+            ChebMPIError: For a single image or a gated series, or if ``artery`` does not name exactly one region.
         """
         return perfusion(self, artery, unit)
 
     @property
     def warnings(self) -> Notices:
-        """The doubts about the image and the regions, and why there are no amounts; the worst first."""
+        """The warnings about the image and the regions, the worst first, and the reason if there are no amounts."""
         images = [part.image for part in self.contrasts]
         return worst_first(
             [
@@ -110,11 +138,11 @@ class Measurements:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """The messages of `warnings`."""
+        """`warnings`, each of which is also its message as a string."""
         return self.warnings
 
     def curves(self) -> "Curves":
-        """The iron in each region, or the sum in arbitrary units, for drawing."""
+        """The iron in each region against time, or its sum in arbitrary units, with labels for a plot."""
         from chebmpi.figures.curves import Curves
 
         parts, names = self.contrasts, self.names
@@ -126,13 +154,17 @@ class Measurements:
         return Curves(self.times, np.hstack([part.iron_ug for part in parts]), names, "iron (µg)", self.warnings)
 
     def rows(self, frames: Iterable[int] | None = None) -> Iterator[Row]:
-        """One row for each contrast and region in each of ``frames``, or of all. Unknown amounts are None."""
+        """Yield the table: a dictionary by column for each frame, contrast and region. Unknown amounts are None.
+
+        Args:
+            frames: The frames to list, counted from 0. The default is all.
+        """
         tables = [_Table(part) for part in self.contrasts]
         for frame in range(len(self.times)) if frames is None else frames:
             yield from (table.row(frame, index) for table in tables for index in range(len(self.regions)))
 
     def peak_rows(self) -> list[Row]:
-        """Of `rows`, each contrast and region in the frame where it holds most."""
+        """One of `rows` for each contrast and region: that of the frame in which the region holds most iron."""
         tables = ((_Table(part), part.estimates.amounts.argmax(axis=0).tolist()) for part in self.contrasts)
         return [table.row(frame, index) for table, frames in tables for index, frame in enumerate(frames)]
 
@@ -145,13 +177,21 @@ class Measurements:
         overwrite: bool = False,
         inputs: Iterable[PathLike] = (),
     ) -> None:
-        """Write `rows` as CSV. The ``separator`` is a comma, or with a ``decimal`` comma a semicolon."""
+        """Write `rows` as CSV.
+
+        Args:
+            path: The file.
+            separator: Between columns. The default is a comma, or a semicolon with a decimal comma.
+            decimal: The decimal mark, "." or ",".
+            overwrite: Whether to replace an existing file. The files behind the image are never replaced.
+            inputs: Further files that must not be replaced.
+        """
         inputs = [*self.image.inputs, *inputs]
         save_table(self.rows(), path, separator=separator, decimal=decimal, overwrite=overwrite, inputs=inputs)
 
 
 class _Table:
-    """The rows of one contrast. What no frame changes is worked out once."""
+    """Builds the rows of one contrast, and works out once what is the same in all frames."""
 
     def __init__(self, result: Measurements) -> None:
         image, regions = result.image, result.regions
@@ -166,7 +206,7 @@ class _Table:
         voxel = math.prod(image.grid.spacing) * 1e9
         self._volumes = [float(region.shares.sum()) * voxel for region in regions]
         self._notes = ["; ".join(filter(None, [item.note, reason or amount_caveat(image.grid)])) for item in regions]
-        self._doubts = [warning_summary(image.warnings + region.warnings) for region in regions]
+        self._warnings = [warning_summary(image.warnings + region.warnings) for region in regions]
 
     def row(self, frame: int, index: int) -> Row:
         result, image, volume = self._result, self._result.image, self._volumes[index]
@@ -193,7 +233,7 @@ class _Table:
             "unit": image.unit,
             "rests_on": "" if self._reason else self._limits.rests_on,
             "note": self._notes[index],
-            "warnings": self._doubts[index],
+            "warnings": self._warnings[index],
             "contrast": image.contrast,
             "iron_error_ug": None if math.isnan(error) else error,
             "detection_limit_ug": None if math.isnan(limit) else limit,
@@ -203,31 +243,58 @@ class _Table:
 
 
 def measure_regions(image: Image, regions: Iterable[Region]) -> Measurements:
-    """A lazy series is computed once, and only the curves are kept."""
+    """Measure one contrast in ``regions`` on its grid. A lazy series is computed once, and its frames are not kept."""
     regions, count = tuple(regions), len(image.data)
     shares = np.reshape([region.shares for region in regions], (len(regions), -1)).astype(np.float32)
     # A voxel that a region only grazes says little about its peak.
     cores = [np.flatnonzero((row > 0) & (row >= row.max() / 2)) for row in shares]
     sums, peaks, maps = np.zeros((count, len(regions))), np.zeros((count, len(regions))), TimeMaps(image)
     estimator = RegionEstimator(image, regions)
-    for places, frames, _, records in examined_blocks(image, "Measuring"):
+    for span, frames, _, records in examined_blocks(image, "Measuring"):
         values = finite_rows(frames)
         if not estimator.add(values, records):
             return measure_regions(replace(image, evidence=None), regions)
-        sums[places] = values @ shares.T
+        sums[span] = values @ shares.T
         for index, core in enumerate(cores):
-            peaks[places, index] = values[:, core].max(axis=1) if len(core) else 0
-        maps.add(places, values)
+            peaks[span, index] = values[:, core].max(axis=1) if len(core) else 0
+        maps.add(span, values)
     return Measurements(image, regions, sums, peaks, *maps.images(), estimates=estimator.estimates())
 
 
 def measure(
     image: Image | PathLike, regions: PathLike | Image | Array | Mapping[str, Any] | None = None
 ) -> Measurements:
-    """Iron and concentration in each region and frame of ``image``, or of every contrast in a file.
+    """Measure the iron and its concentration in each region and frame of an image.
 
-    ``regions`` are labels, whole numbers with 0 for none: a NIfTI file or an `Image` on any grid, or an array (z, y, x)
-    on the image's. A mapping gives each voxel's share by name. Without regions, the whole image is measured.
+    A voxel that lies partly in a region counts in proportion. An axis that the scan does not resolve counts as 1 mm, so
+    the iron of a 2D scan includes tracer out of its plane.
+
+    Args:
+        image: An `Image`, or a file for `open_image`. All its contrasts are measured.
+        regions: Labels, which are whole numbers with 0 for none: a NIfTI file or an `Image` on any grid, or an array
+            (z, y, x) on the image's grid. Or a `SphereRegion`, `BoxRegion` or `ThresholdRegion`. Or a mapping from
+            names to such rules, or to arrays (z, y, x) of each voxel's share from 0 to 1. The default is the whole
+            image.
+
+    Returns:
+        The amounts with their errors and detection limits, as arrays (frames, regions) and as a table.
+
+    Raises:
+        ChebMPIError: If a file cannot be read, the labels are empty or not whole numbers, or an array does not fit the
+            grid.
+
+    Examples:
+        The dot holds 41 µg of iron at x = y = 6 mm:
+
+        >>> import chebmpi
+        >>> image = chebmpi.reconstruct(chebmpi.simulate("dot", noise=0.02), method="chebfit")
+        >>> regions = {"dot": chebmpi.SphereRegion((6, 6)), "empty": chebmpi.SphereRegion((-6, -6))}
+        >>> result = chebmpi.measure(image, regions)
+        >>> result.names, result.detected.tolist()
+        (('dot', 'empty'), [[True, False]])
+        >>> round(float(result.iron_ug[0, 0]), -1)
+        40.0
+        >>> result.save("table.csv")
     """
     image, *others = image.contrasts if isinstance(image, Image) else open_images(image)
     chosen = regions_for(image, regions)

@@ -25,13 +25,16 @@ from chebmpi.workflows.regions import Region
 _SOLID_POINTS, _MOST_PER_VOXEL = 3e5, 12
 #: A peak this many times higher than a region's own belongs to a neighbour. Less would cut an uneven organ in parts.
 _NEIGHBOUR = 2.0
-#: A spot's skirt is taken to be this many voxels wide, and a threshold is said to cut it from this share on.
-_SKIRT_VOXELS, _LEFT_OUT = 2, 0.1
+#: The blurred rim of a spot is taken to be this many voxels wide.
+_SKIRT_VOXELS = 2
+#: A threshold that leaves out more than this share of a spot's iron gets a remark.
+_LEFT_OUT = 0.1
 #: What a front end offers first for a threshold in standard errors.
 USUAL_STANDARD_ERRORS = 3.0
 
 
 def _numbers(values: Any, counts: tuple[int, ...], what: str, positive: bool = False) -> tuple[float, ...]:
+    """``values`` as finite floats, as many as one of ``counts``. The error calls them ``what``."""
     try:
         numbers = tuple(np.asarray(values, float).reshape(-1).tolist())
     except (TypeError, ValueError):
@@ -55,7 +58,23 @@ class _AtPoint:
 
 @dataclass(frozen=True)
 class SphereRegion(_AtPoint):
-    """A sphere around ``point_mm``, which is (x, y, z), or (x, y) for a plane. In a plane it is a disc."""
+    """A spherical region for `measure` and `Study.with_regions`. In a 2D image it is a disc.
+
+    A voxel on its surface counts in proportion. An axis that the image does not resolve is ignored.
+
+    Attributes:
+        point_mm: The centre (x, y, z) in the scanner's coordinates, or (x, y) for an image of that plane.
+        diameter_mm: Leave about two voxels around an object, to take in its blur.
+
+    Raises:
+        ChebMPIError: If the point is not two or three numbers, or the diameter is not positive.
+
+    Examples:
+        >>> import chebmpi
+        >>> around_dot = chebmpi.SphereRegion((6, 6), diameter_mm=5)
+        >>> print(f"{chebmpi.measure(chebmpi.phantom('dot'), around_dot).iron_ug[0, 0]:.0f} µg")
+        41 µg
+    """
 
     diameter_mm: float = 6.0
 
@@ -66,7 +85,23 @@ class SphereRegion(_AtPoint):
 
 @dataclass(frozen=True)
 class BoxRegion(_AtPoint):
-    """An upright box around ``point_mm``. ``size_mm`` is its edges along (x, y, z), or one number for a cube."""
+    """A box along the scanner's axes, for `measure` and `Study.with_regions`. In a 2D image it is a rectangle.
+
+    A voxel on its surface counts in proportion. An axis that the image does not resolve is ignored.
+
+    Attributes:
+        point_mm: The centre (x, y, z) in the scanner's coordinates, or (x, y) for an image of that plane.
+        size_mm: The edges along (x, y, z) or (x, y), or one number for a cube.
+
+    Raises:
+        ChebMPIError: If the point is not two or three numbers, or an edge is not positive.
+
+    Examples:
+        >>> import chebmpi
+        >>> halves = {"left": chebmpi.BoxRegion((-6, 0), (12, 24)), "right": chebmpi.BoxRegion((6, 0), (12, 24))}
+        >>> chebmpi.measure(chebmpi.phantom("dot"), halves).iron_ug.round().tolist()
+        [[0.0, 41.0]]
+    """
 
     size_mm: tuple[float, ...] | float = 6.0
 
@@ -78,12 +113,32 @@ class BoxRegion(_AtPoint):
 
 @dataclass(frozen=True)
 class ThresholdRegion(_AtPoint):
-    """The connected voxels around a peak that reach ``share_of_peak`` of it, widened by ``margin_mm``.
+    """The connected voxels above a threshold around a peak, for `measure` and `Study.with_regions`.
 
-    With ``standard_errors``, a voxel counts instead if it and its neighbours hold that many standard errors of iron.
-    The peak is that of the spot in which ``point_mm`` lies, or else the highest within ``search_mm`` of it. Only a
-    peak above the detection limit counts; without one, the region is the sphere that was searched, and says so.
-    A series is judged in the frame where that sphere holds most.
+    The region is found anew in each image, so it follows a spot that lies a little elsewhere in each scan. Only a peak
+    above the detection limit counts. Without one, the region is the sphere that was searched, and a note says so. In a
+    series the region is found in the frame where that sphere holds most iron.
+
+    Attributes:
+        point_mm: (x, y, z) in the scanner's coordinates, or (x, y) for an image of that plane. The peak is that of the
+            spot in which this point lies, or else the highest nearby.
+        share_of_peak: The threshold, as a share of the peak. 0.5 is the half maximum.
+        standard_errors: If given, a voxel counts instead if it and its neighbours hold this many standard errors of
+            iron.
+        margin_mm: How far to widen the region, to take in the iron that the blur spreads below the threshold.
+        search_mm: How far from the point to look for the peak.
+
+    Raises:
+        ChebMPIError: If the point is not two or three numbers, or a value is out of range.
+
+    Examples:
+        The point misses the dot at (6, 6) mm, but the region is centred on that:
+
+        >>> import chebmpi
+        >>> image = chebmpi.reconstruct(chebmpi.simulate("dot", noise=0.02), method="chebfit")
+        >>> (region,) = chebmpi.measure(image, chebmpi.ThresholdRegion((4, 6), margin_mm=2)).regions
+        >>> (image.grid.positions()[region.voxels.ravel()].mean(axis=0) * 1e3).round().tolist()
+        [6.0, 6.0, 0.0]
     """
 
     _: KW_ONLY
@@ -97,7 +152,7 @@ class ThresholdRegion(_AtPoint):
         for name in ("share_of_peak", "search_mm"):
             self._check_positive(name)
         if self.share_of_peak > 1:
-            raise ChebMPIError(f"A share of the peak is at most 1, as 0.5 is for half; not {self.share_of_peak:g}.")
+            raise ChebMPIError(f"The share of the peak must be at most 1 (0.5 is half), not {self.share_of_peak:g}.")
         if self.standard_errors is not None:
             self._check_positive("standard_errors")
         if self.margin_mm != 0:
@@ -109,25 +164,31 @@ RULES: dict[str, type[Rule]] = {"threshold": ThresholdRegion, "sphere": SphereRe
 
 
 def kind_of(rule: Rule) -> str:
-    """Its key in `RULES`."""
+    """The key of ``rule`` in `RULES`, such as "sphere", which is also its default name."""
     return next(kind for kind, made in RULES.items() if isinstance(rule, made))
 
 
 def _in_metres(name: str, values_mm: Any, grid: Grid, what: str, flat: float) -> Array:
-    """(z, y, x) from (x, y, z), or from (x, y) with ``flat`` as z."""
+    """(z, y, x) in metres from (x, y, z) in mm. If only (x, y) is given, z is ``flat``."""
     if len(values_mm) == 2 and grid.shape[0] > 1:
         raise ChebMPIError(f"The image extends along z, so the {what} of the region {name} needs x, y and z.")
     return np.array([*(np.array(values_mm) * 1e-3), flat][2::-1])
 
 
 def _centre(name: str, rule: Rule, grid: Grid, moved: Array) -> Array:
-    """The rule's point on an image that is shown ``moved``, within its plane or line."""
+    """The rule's point (z, y, x) in the coordinates of an image that the transform ``moved`` (4, 4) has shifted.
+
+    Along an axis that the image does not resolve, it is the grid's centre.
+    """
     point = _in_metres(name, rule.point_mm, grid, "point", grid.centre[0])
     return np.where(np.array(grid.shape) > 1, transformed(np.linalg.inv(moved), point[None])[0], grid.centre)
 
 
 def _solid_region(name: str, rule: SphereRegion | BoxRegion, grid: Grid, moved: Array) -> Region:
-    """Voxels are divided into cells, and a cell on the surface counts by the distance of its centre from it."""
+    """The share of each voxel inside a sphere or a box, from a finer grid of cells.
+
+    A cell on the surface counts by the distance of its centre from that surface.
+    """
     centre, spacing, is_resolved = _centre(name, rule, grid, moved), np.array(grid.spacing), np.array(grid.shape) > 1
     is_box = isinstance(rule, BoxRegion)
     size = _in_metres(name, rule.size_mm if isinstance(rule, BoxRegion) else [rule.diameter_mm] * 3, grid, "size", 1e-3)
@@ -167,7 +228,7 @@ def _summits(values: Array) -> Array:
 
 
 class _Landscape:
-    """One frame's ``values`` (z, y, x), with their peaks and with the errors of the ``image`` that they are from."""
+    """One frame ``values`` (z, y, x) of ``image``, with its local maxima and each voxel's signal-to-error ratio."""
 
     def __init__(self, image: Image, values: Array) -> None:
         from scipy.ndimage import convolve
@@ -181,7 +242,7 @@ class _Landscape:
         self.is_real = (values > 0) & (nearby >= limits.data[0])
 
     def peak(self, centre: Array, searched: Array) -> int | None:
-        """The flat index of the peak that a rule means, if that stands out of the noise."""
+        """The flat index of the peak at ``centre``, or else the highest in ``searched``; None if none is detected."""
         voxel = tuple(np.abs(self.grid.coordinates(axis) - centre[axis]).argmin() for axis in range(3))
         own = int(self.summits[voxel])
         if searched[voxel] and self.is_real.flat[own] and self.values[voxel] >= self.values.flat[own] / 2:
@@ -190,7 +251,7 @@ class _Landscape:
         return max(peaks, key=lambda peak: self.values.flat[peak], default=None)
 
     def spot(self, rule: ThresholdRegion, peak: int) -> tuple[Array, Array]:
-        """The voxels that pass ``rule`` and are joined to ``peak``, and those that belong to no brighter neighbour."""
+        """Two masks (z, y, x): the voxels joined to ``peak`` that pass ``rule``, and all of no brighter neighbour."""
         from scipy.ndimage import label
 
         values = self.values
@@ -207,6 +268,7 @@ class _Landscape:
 
 
 def _threshold_region(rule: ThresholdRegion, searched: Region, centre: Array, landscape: _Landscape) -> Region:
+    """The region that ``rule`` finds around ``centre``, or else the ``searched`` sphere with a remark."""
     from scipy.ndimage import binary_dilation, distance_transform_edt
 
     peak = landscape.peak(centre, searched.shares > 0)

@@ -58,7 +58,7 @@ def _calibration_datasets(scan: Scan) -> dict[str, Any]:
     if calibration.scattered is not None:
         datasets = {"calibration/positions": calibration.scattered}
     elif calibration.grid is None or calibration.frames is None:
-        raise scan.refusal("a system matrix whose positions are unknown cannot be saved.")
+        raise scan.refusal("this system matrix does not state the positions of its sample, so it cannot be saved.")
     elif (np.diff(calibration.frames.ravel()) > 0).all():
         datasets = grid_datasets("calibration", calibration.grid)
     else:
@@ -72,7 +72,7 @@ def _calibration_datasets(scan: Scan) -> dict[str, Any]:
 
 
 def _applies_gain(scan: Scan) -> bool:
-    """Readers take the spectra of a calibration as converted, whatever factor is stored beside them."""
+    """Whether to write values times their gain. Readers ignore the factor beside the spectra of a system matrix."""
     return scan.calibration is not None and scan.stored_bins is not None
 
 
@@ -113,10 +113,24 @@ def _supersedes(scan: Scan, path: Path) -> bool:
 
 
 def save_scan(scan: Scan, path: PathLike, *, overwrite: bool = False, inputs: Iterable[PathLike] = ()) -> None:
-    """Write ``scan`` as MDF 2.1, atomically, and never over its own file or one of ``inputs``.
+    """Write a measurement or a system matrix as MDF 2.1. The file appears whole or not at all.
 
-    With ``overwrite`` it replaces a simulated scan. A measured scan also replaces a file that this function wrote, or
-    one whose frames it holds, but no other measurement.
+    Args:
+        scan: What to write, such as a simulated scan or a Bruker folder that `open_scan` has opened.
+        path: The MDF file.
+        overwrite: Whether to replace an existing file. A simulated scan may always be replaced. A measured scan is
+            replaced only by another measured one, and only if this function wrote it or if ``scan`` holds all its
+            frames. The file of ``scan`` itself is never replaced.
+        inputs: Further files that must not be replaced.
+
+    Raises:
+        ChebMPIError: If the scan has no frames, or the file may not be replaced or cannot be written.
+
+    Examples:
+        >>> import chebmpi
+        >>> chebmpi.save_scan(chebmpi.simulate("dot", frame_count=3), "dot.mdf")
+        >>> chebmpi.open_scan("dot.mdf")
+        <Scan 'dot.mdf': MDF 2.1.0, 3 frames>
     """
     if scan.source is None:
         raise scan.refusal("there are no frames to save.")

@@ -85,7 +85,25 @@ def anchored(settings: Settings, folder: Path) -> Settings:
 
 
 def load_settings(path: PathLike) -> Settings:
-    """Settings from a TOML file. Paths in it are relative to its folder."""
+    """Read settings from a TOML file, as written by `save_settings` or by hand.
+
+    Args:
+        path: The file. Relative paths in it start at its folder.
+
+    Returns:
+        The settings. Keys that the file lacks have their defaults.
+
+    Raises:
+        ChebMPIError: If the file is missing or is not TOML, has an unknown key or a bad value, or is of a later
+            release's format.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> import chebmpi
+        >>> _ = Path("mouse.toml").write_text('method = "chebfit"')
+        >>> chebmpi.load_settings("mouse.toml").method
+        'chebfit'
+    """
     text = read_text(path)
     try:
         return anchored(settings_from_text(text), as_path(path).parent)
@@ -96,7 +114,24 @@ def load_settings(path: PathLike) -> Settings:
 def save_settings(
     settings: Settings, path: PathLike, *, overwrite: bool = False, names: set[str] | None = None
 ) -> None:
-    """Write the TOML file that `load_settings` and ``--settings`` take, of all settings or of ``names``."""
+    """Write the TOML file that `load_settings` and ``--settings`` take.
+
+    Args:
+        settings: What to write. Paths in them are written as absolute paths.
+        path: A .toml or .txt file.
+        overwrite: Whether to replace an existing file. A file that the settings name is never replaced.
+        names: The settings to write. The default is all, also those that have their default value.
+
+    Raises:
+        ChebMPIError: If the file exists, has another suffix or cannot be written.
+
+    Examples:
+        >>> import chebmpi
+        >>> settings = chebmpi.Settings(method="chebfit", core_diameter_nm=19)
+        >>> chebmpi.save_settings(settings, "settings.toml")
+        >>> chebmpi.load_settings("settings.toml") == settings
+        True
+    """
     require_suffix(path, (".toml", ".txt"), "a settings file")
     with atomic_output(path, overwrite, settings.input_paths()) as temporary:
         text = settings_to_text(anchored(settings, Path.cwd()), names)
