@@ -42,9 +42,9 @@ class Survey:
 
 
 class _Piece(NamedTuple):
-    """The ``signal`` band of each period at ``index``, its patch and whether it is blank."""
+    """The ``signal`` band of each period at ``location``, its patch and whether it is blank."""
 
-    index: tuple[slice, slice]
+    location: tuple[slice, slice]
     signal: Array
     patches: Array
     blank: Array
@@ -87,12 +87,12 @@ class _Surveyor:
 
     def add_steps(self, piece: _Piece) -> None:
         """Pieces of one kind of frame come in order of acquisition."""
-        (index, signal, patches, blank), steps = piece, np.zeros(len(piece.signal), np.float32)
+        (location, signal, patches, blank), steps = piece, np.zeros(len(piece.signal), np.float32)
         for patch in np.unique(patches[~blank]):
             rows = np.flatnonzero((patches == patch) & ~blank)
             chain = np.concatenate([self.last.get(patch, signal[rows[:1]]), signal[rows]])
             steps[rows], self.last[patch] = energy(np.diff(chain, axis=0)), chain[-1:].copy()
-        self.result.step[index] = steps.reshape(self.result.step[index].shape)
+        self.result.step[location] = steps.reshape(self.result.step[location].shape)
 
     def measured(self, piece: tuple[slice, slice]) -> _Piece:
         """Add all that a piece of frames and periods shows by itself. Pieces may be measured at the same time."""
