@@ -34,12 +34,14 @@ _OUTSIDE_POWER = 3
 
 
 class TracerBank:
-    """For a fluid in two or three driven axes, like that of ``kernel`` but for size and anisotropy.
+    """Tabulates the forward model of a fluid tracer over core diameter and anisotropy, for 2D and 3D scans.
 
-    A row is the size in its bins of the Chebyshev coefficient ``orders[order]`` in ``channel``. Rows form one block
-    for each parity part, so ``order``, ``channel`` and the typical ``sizes`` are (blocks, rows). ``order_of_bin``
-    gives each bin's place in ``orders``, and ``signed_orders`` its lowest term. ``lowest_sizes`` and
-    ``other_sizes`` (channels, bins) are those of that term and of the rest.
+    All else is as in ``kernel``. A row of the model is the Chebyshev coefficient ``orders[order]`` of the receive
+    ``channel``, at the size that it has in its bins. The rows form one block for each parity part, so ``order``,
+    ``channel`` and the typical row norms ``sizes`` are (blocks, rows).
+
+    ``signed_orders`` (bins, driven axes) is each bin's lowest term, and ``order_of_bin`` its index into ``orders``.
+    ``lowest_sizes`` and ``other_sizes`` (channels, bins) are the sizes of that term and of all others in the bin.
     """
 
     def __init__(self, kernel: Kernel, bins: Array) -> None:
@@ -74,7 +76,10 @@ class TracerBank:
         self.order, self.channel = order[rows], channel[rows]
 
     def blocks(self, tracers: Array) -> Array:
-        """(tracers, blocks, rows, voxels of an octant) for ``tracers`` (n, 3): diameter, anisotropy and size spread."""
+        """Interpolate the model for ``tracers`` (n, 3), as (n, blocks, rows, voxels of an octant).
+
+        A tracer is its core diameter in nm, its anisotropy in J/m³ and its size spread.
+        """
         points, shares = np.polynomial.hermite_e.hermegauss(_SPREAD_POINTS)
         lattice = np.log(self.diameters)
         sizes = np.clip(np.log(tracers[:, :1]) + tracers[:, 2:] * points, lattice[0], lattice[-1])
@@ -85,9 +90,10 @@ class TracerBank:
 
 
 def order_table(kernel: Kernel, field: Array, orders: Array, channel: Array) -> Array:
-    """(*channel.shape, voxels): the size in its bins of each coefficient of ``orders`` (*channel.shape, axes).
+    """Tabulate a_n/Π ε_n, the size that a Chebyshev coefficient has in its bins, as (*channel.shape, voxels).
 
-    ``channel`` is its index among the kernel's, and ``field`` (voxels, 3) the static field in tesla.
+    ``orders`` (*channel.shape, driven axes) are the n, and ``channel`` indexes the kernel's channels. ``field``
+    (voxels, 3) is the static field in tesla. `operators.chebyshev` defines a and ε.
     """
     axes = orders.shape[-1]
     sizes = orders.reshape(-1, axes).max(axis=0) + 1
@@ -101,6 +107,6 @@ def order_table(kernel: Kernel, field: Array, orders: Array, channel: Array) -> 
 
 
 def with_tracer(kernel: Kernel, diameter: float, anisotropy: float) -> Kernel:
-    """``kernel`` for cores of one ``diameter`` in nm and this ``anisotropy`` in J/m³."""
+    """Return ``kernel`` for cores of one ``diameter`` in nm and this ``anisotropy`` in J/m³."""
     changes = {"core_diameter_nm": diameter, "anisotropy": anisotropy, "size_spread": 0}
     return replace(kernel, particles=kernel.particles.replace(**changes))

@@ -27,15 +27,15 @@ class Operator(ABC):
 
     @abstractmethod
     def forward(self, batch: Array) -> Array:
-        """K x."""
+        """Apply K to ``batch`` (B, *input_shape), which gives (B, *output_shape)."""
 
     @abstractmethod
     def adjoint(self, batch: Array) -> Array:
-        """Kᵀ y."""
+        """Apply Kᵀ to ``batch`` (B, *output_shape), which gives (B, *input_shape)."""
 
     @cached_property
     def norm(self) -> float:
-        """The largest singular value, estimated from below by Lanczos steps on KᵀK."""
+        """The spectral norm ‖K‖, estimated from below by Lanczos steps on KᵀK."""
         vector = np.random.default_rng(0).standard_normal(math.prod(self.input_shape))
         basis, images = [], []
         for step in range(min(_LANCZOS_STEPS, len(vector))):
@@ -51,7 +51,7 @@ class Operator(ABC):
         return math.sqrt(max(np.linalg.eigvalsh(np.array(basis) @ np.transpose(images))[-1], 0))
 
     def matrix(self) -> Array:
-        """The explicit matrix (outputs, inputs)."""
+        """Return K as an explicit matrix (outputs, inputs)."""
         rows, columns = math.prod(self.output_shape), math.prod(self.input_shape)
         require_memory(4 * rows * columns, f"A matrix of {rows} × {columns}")
         by_rows = rows < columns
@@ -64,15 +64,15 @@ class Operator(ABC):
         return result if by_rows else result.T
 
     def explicit(self) -> "Operator":
-        """The same map with small convolutions written out as matrices, which is faster for large batches."""
+        """Return this map with small convolutions written out as matrices, which is faster for large batches."""
         return self
 
     def sparse(self) -> Any:
-        """The matrix (outputs, inputs) of an operator that only rearranges and scales, as a sparse one."""
+        """Return K as a sparse matrix (outputs, inputs). Only operators that rearrange and scale offer this."""
         raise NotImplementedError
 
     def as_linear_operator(self) -> Any:
-        """The same map on flat vectors of float64, as a `scipy.sparse.linalg.LinearOperator`."""
+        """Return K as a `scipy.sparse.linalg.LinearOperator`, which acts on flat vectors of float64."""
         from scipy.sparse.linalg import LinearOperator
 
         shape = math.prod(self.output_shape), math.prod(self.input_shape)
@@ -82,7 +82,7 @@ class Operator(ABC):
 
 
 def _on_columns(apply: Callable[[Array], Array], shape: tuple[int, ...], outputs: int, columns: Array) -> Array:
-    """``apply``, which takes batches of ``shape``, on a vector or on each column of a matrix, as (outputs, columns)."""
+    """Run ``apply``, which takes batches of ``shape``, on a vector or on each column of a matrix."""
     if np.iscomplexobj(columns):
         return _on_columns(apply, shape, outputs, columns.real) + 1j * _on_columns(apply, shape, outputs, columns.imag)
     rows = np.asarray(columns, float).reshape(len(columns), -1).T
@@ -96,7 +96,7 @@ def _on_columns(apply: Callable[[Array], Array], shape: tuple[int, ...], outputs
 
 
 class Normalised(Operator):
-    """``part`` divided by its norm. With a ``count`` above 1, it acts on each of so many images along a first axis."""
+    """K/‖K‖ for the operator ``part``. With a ``count`` above 1, it acts on that many images along a first axis."""
 
     norm = 1.0
 
@@ -114,7 +114,7 @@ class Normalised(Operator):
 
 
 class Composition(Operator):
-    """Operators applied one after another, the first given first."""
+    """K = K_n ⋯ K₂ K₁ for the operators K₁, K₂, …, K_n, so the first one given acts first."""
 
     def __init__(self, *parts: Operator) -> None:
         self.parts = parts
@@ -138,7 +138,7 @@ class Composition(Operator):
 
 
 class Reshape(Operator):
-    """The same values in another shape."""
+    """Gives the same values another shape."""
 
     def __init__(self, input_shape: tuple[int, ...], output_shape: tuple[int, ...]) -> None:
         self.input_shape, self.output_shape = input_shape, output_shape
@@ -174,7 +174,7 @@ class Matrix(Operator):
 
 
 class Diagonal(Operator):
-    """Multiplication by ``weights``, element by element."""
+    """Multiplies by ``weights``, element by element."""
 
     def __init__(self, weights: Array) -> None:
         self.weights = weights.astype(np.float32)
@@ -187,7 +187,7 @@ class Diagonal(Operator):
 
 
 class Scatter(Operator):
-    """Places a vector at the true entries of ``mask``, with zeros elsewhere."""
+    """Puts a vector into the true entries of ``mask``, with zeros elsewhere."""
 
     def __init__(self, mask: Array) -> None:
         self._indices = np.flatnonzero(mask)
@@ -210,7 +210,7 @@ def _is_identity(matrix: Array) -> bool:
 
 
 class Separable(Operator):
-    """One small matrix per axis. ``leading`` axes, such as channels, pass through."""
+    """A Kronecker product: one matrix (new, old) acts on each of the last axes. ``leading`` axes pass through."""
 
     def __init__(self, matrices: Sequence[Array], leading: tuple[int, ...] = ()) -> None:
         self.input_shape = (*leading, *(matrix.shape[1] for matrix in matrices))

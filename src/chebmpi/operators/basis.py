@@ -26,12 +26,12 @@ _NOISE_FLOOR = 2e-8
 
 
 def _half(axes: list[Array]) -> slice:
-    """The part of a flattened, symmetric tensor grid that its mirror image through the origin completes."""
+    """Return the slice of a flattened, symmetric tensor grid whose mirror image through the origin is the rest."""
     return slice((math.prod(map(len, axes)) + 1) // 2)
 
 
 def _unfold(half: Array, axes: list[Array], parity: int = 1) -> Array:
-    """Values (..., `_half`) on the whole grid, (..., *axes)."""
+    """Mirror values on the `_half` of a grid onto the whole, as (..., *axes). A ``parity`` of −1 makes them odd."""
     shape = tuple(map(len, axes))
     mirrored = parity * half[..., : math.prod(shape) // 2][..., ::-1]
     return np.concatenate([half, mirrored], axis=-1).reshape(*half.shape[:-1], *shape)
@@ -60,21 +60,24 @@ class KernelBasis:
 
     @property
     def bases(self) -> Array:
-        """b_i as (channels, p, *offsets)."""
+        """The bases b_i as (channels, p, *offsets)."""
         return _unfold(self.half_bases, self.offsets, 1 if self.kernel.derivative and len(self.offsets) % 2 else -1)
 
     @property
     def nbytes(self) -> int:
-        """Memory that the stored kernel takes."""
+        """The memory that the stored kernel takes, in bytes."""
         return self.half_bases.nbytes + self.half_weights.nbytes
 
     def weights(self, positions: list[Array]) -> Array:
-        """w_i as (1 or channels, p, *positions)."""
+        """Return the weights w_i as (1 or channels, p, *positions), on a tensor grid in drive units."""
         matrices = [polynomial_interpolation(*pair) for pair in zip(self.samples, positions, strict=True)]
         return along_axes(_unfold(self.half_weights, self.samples), matrices).astype(np.float32)
 
     def approximation(self, positions: list[Array], rank: int | None = None, part: tuple[slice, ...] = ()) -> Array:
-        """Kernels (points, channels, *offsets[part]) from the first ``rank`` terms, on the grid of ``positions``."""
+        """Return Σ w_i·b_i over the first ``rank`` terms, as (points, channels, *offsets[part]).
+
+        The points are those of the tensor grid ``positions``, in drive units.
+        """
         weights, bases = self.weights(positions)[:, :rank], self.bases[(slice(None), slice(rank), *part)]
         values = weights.reshape(*weights.shape[:2], -1).swapaxes(1, 2) @ bases.reshape(*bases.shape[:2], -1)
         return values.swapaxes(0, 1).reshape(-1, len(bases), *bases.shape[2:])
@@ -90,7 +93,7 @@ def _sample_points(kernel: Kernel, positions: list[Array]) -> list[Array]:
 
 
 def _probe_points(offsets: Array, drive: float, most: int) -> Array:
-    """``offsets``, or ``most`` points over their range that crowd where the kernel has its peak."""
+    """Thin ``offsets`` to at ``most`` that many points over their range, densest at the kernel's peak."""
     if len(offsets) <= most:
         return offsets
     width = _PEAK_WIDTH / drive
@@ -98,7 +101,7 @@ def _probe_points(offsets: Array, drive: float, most: int) -> Array:
 
 
 def _probe(kernel: Kernel, anisotropy: Array, offsets: list[Array]) -> Array:
-    """Kernels (points, channels, *probes), weighted so that sums of squares stand for sums over all offsets."""
+    """Return kernels (points, channels, *probes), weighted so that their squares sum as those of all offsets do."""
     points = [_probe_points(*pair, _PROBES[len(offsets)]) for pair in zip(offsets, kernel.drive, strict=True)]
     # E is mostly a smooth step that no bin in the band sees; its mixed difference is what must be exact.
     matrices = [
@@ -111,7 +114,7 @@ def _probe(kernel: Kernel, anisotropy: Array, offsets: list[Array]) -> Array:
 
 
 def _skeleton(rows: Array, count: int) -> list[int]:
-    """Up to ``count`` rows that span the others best, by pivoted Cholesky steps on their Gram matrix."""
+    """Choose up to ``count`` of the ``rows`` that span the others best, by pivoted Cholesky steps."""
     gram = rows @ rows.T
     floor = _NOISE_FLOOR**2 * gram.diagonal().max()
     remaining, factors, chosen = gram.diagonal().copy(), np.zeros((0, len(rows))), list[int]()
@@ -123,7 +126,10 @@ def _skeleton(rows: Array, count: int) -> list[int]:
 
 
 def _principal_components(probed: Array, metric: list[Array]) -> tuple[Array, Array]:
-    """Energies (n,) and orthonormal components (n, probes) of kernels (probes, *samples) under ``metric``."""
+    """Return the energies (n,) and orthonormal principal components (n, probes) of kernels (probes, *samples).
+
+    ``metric`` holds one matrix per axis, which weights the samples.
+    """
     weighted = along_axes(probed, metric).reshape(len(probed), -1)
     energies, vectors = np.linalg.eigh(weighted.T @ weighted)
     energies = np.maximum(energies[::-1], max(_NOISE_FLOOR**2 * energies[-1], 1e-300))

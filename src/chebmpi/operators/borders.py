@@ -1,4 +1,4 @@
-"""Refusals that name the margin or the padding where one of them, and not the particles, is the cause.
+"""Errors that name the margin or the padding where one of them, and not the particles, is the cause.
 
 Coordinates are in drive units, one array per driven axis, so a border is what lies outside [−1, 1].
 """
@@ -20,7 +20,7 @@ _MOST_FIELD = {1: 1000, 2: 100, 3: 50}
 
 
 def describe_grid(pixels: list[Array], targets: list[Array]) -> str:
-    """The grid in words, with the margin of ``pixels`` and the padding of ``targets`` where they have one."""
+    """Describe the grid for a message, with the margin of ``pixels`` and the padding of ``targets``."""
     sizes = " × ".join(str(np.count_nonzero(np.abs(axis) < 1)) for axis in pixels[::-1])
     widths = (max(np.count_nonzero(axis > 1) for axis in axes) for axes in (pixels, targets))
     borders = [f"a {name} of {width}" for name, width in zip(("margin", "padding"), widths, strict=True) if width]
@@ -29,9 +29,9 @@ def describe_grid(pixels: list[Array], targets: list[Array]) -> str:
 
 @contextmanager
 def naming_wide_borders(drive: Array, **coordinates: list[Array]) -> Iterator[None]:
-    """Refuse the widest of ``coordinates``, by setting, if it is far too wide, or blame it for a refusal in the block.
+    """Refuse a border that is far too wide, and name a wide one in any error that the block raises.
 
-    ``drive`` is βA per driven axis.
+    ``coordinates`` maps the name of each border's setting to its grid. ``drive`` is βA per driven axis.
     """
     width, name = max(
         (max(np.ptp(axis) / 2 if axis.size else 0 for axis in axes), name) for name, axes in coordinates.items()

@@ -19,16 +19,20 @@ from chebmpi.physics.sequence import Sequence
 
 
 def order_limits(sharpness: Array, decades: float) -> tuple[int, ...]:
-    """Per axis of this ``sharpness`` βA, the order at which the coefficients have fallen by about ``decades``."""
+    """Return the order per axis at which the Chebyshev coefficients have fallen by about ``decades``.
+
+    They fall as exp(−n·asinh(2/βA)), where βA is the axis's ``sharpness``.
+    """
     # Poles of E near ξ = ±2i set the rate at which they fall.
     return tuple(math.ceil(decades * math.log(10) / math.asinh(2 / drive)) + 2 for drive in sharpness)
 
 
 @dataclass(frozen=True, eq=False)
 class ChebyshevTransform:
-    """Φ at the field-free-point positions ``nodes`` (drive units) to Fourier coefficients.
+    """Takes the moment Φ, sampled at the field-free-point positions ``nodes``, to its Fourier coefficients M_k.
 
-    ``analysis`` holds one matrix (orders, nodes) per axis; ``mixing`` is sparse and complex, (bins, all orders).
+    ``nodes`` are in drive units, one array per driven axis. ``analysis`` holds one matrix (orders, nodes) per axis, and
+    gives the a_n. ``mixing`` (bins, all orders) is sparse and complex, and sums those to the M_k.
     """
 
     nodes: list[Array]
@@ -37,7 +41,7 @@ class ChebyshevTransform:
 
     @classmethod
     def for_kernel(cls, kernel: Kernel, bins: Array, decades: float) -> "ChebyshevTransform":
-        """The transform to the rising ``bins`` with all orders until they have fallen by about ``decades``."""
+        """Build the transform to the rising ``bins``, with all orders until they have fallen by ``decades``."""
         sequence = kernel.sequence
         limits = order_limits(kernel.sharpness, decades)
         nodes = [chebyshev_nodes(limit + 6) for limit in limits]
@@ -53,13 +57,16 @@ class ChebyshevTransform:
         return cls(nodes, analysis, sparse.csr_array((values, (rows, columns)), (len(bins), math.prod(shape))))
 
     def to_bins(self, moment: Array) -> Array:
-        """Real (..., *nodes) to complex (..., bins)."""
+        """Take the real ``moment`` (..., *nodes) to complex Fourier coefficients (..., bins)."""
         coefficients = along_axes(moment, self.analysis).reshape(-1, self.mixing.shape[1])
         return (self.mixing @ coefficients.T).T.reshape(*moment.shape[: -len(self.nodes)], -1)
 
 
 def derivative_synthesis(sequence: Sequence, positions: list[Array], limits: Array) -> list[Array]:
-    """Per axis, dT_n/dv = n·U_{n−1}(v) as (positions, n = 1 … limit), at ``positions`` inside (−1, 1)."""
+    """Return dT_n/dv = n·U_{n−1}(v) for n = 1 … limit, as one matrix (positions, limit) per driven axis.
+
+    ``positions`` u are in drive units and inside (−1, 1), and v = −sign(G)·u.
+    """
     matrices = []
     for points, limit, sign in zip(positions, limits, np.sign(sequence.driven(sequence.gradient)), strict=True):
         angle, orders = np.arccos(-sign * points)[:, None], np.arange(1, limit + 1)

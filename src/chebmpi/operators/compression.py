@@ -18,7 +18,7 @@ _LONG_AXIS = 500
 
 
 def _axis_bases(samples: Array, count: int, tolerance: float) -> list[Array]:
-    """For each of the last ``count`` axes, orthonormal rows that span ``samples`` along it."""
+    """Return orthonormal rows that span ``samples`` along each of its last ``count`` axes."""
     bases = []
     for axis in range(-count, 0):
         fibres = np.moveaxis(samples, axis, -1).reshape(-1, samples.shape[axis]).astype(float)
@@ -34,10 +34,11 @@ def _axis_bases(samples: Array, count: int, tolerance: float) -> list[Array]:
 
 
 def compress(operator: Operator, image_outputs: bool, tolerance: float) -> Operator:
-    """``operator`` as a `FactorisedOperator` if that is small, and otherwise unchanged.
+    """Return ``operator`` as a `FactorisedOperator` if that is small enough, and otherwise unchanged.
 
-    With ``image_outputs`` its outputs are (channels, *image) and are compressed too. Functions along an axis that
-    carry less than ``tolerance`` of the strongest are dropped.
+    The result is P Pᵀ K Q Qᵀ, where Q and P are Kronecker products of one orthonormal basis per image axis. P is the
+    identity unless the operator has ``image_outputs``, of the shape (channels, *image). Basis functions that carry less
+    than ``tolerance`` of the strongest are dropped.
     """
     axes = len(operator.input_shape)
     if axes == 3:

@@ -13,7 +13,7 @@ from chebmpi.operators.factorisation import FactorisedOperator, stacked
 
 
 class _Sum(Operator):
-    """Σ scale·K c over the tracers."""
+    """Adds the signals of all tracers: Σ_j s_j K_j c_j, for the ``parts`` K and the ``scales`` s."""
 
     def __init__(self, parts: Sequence[Operator], scales: Sequence[float]) -> None:
         self._parts = list(zip(parts, scales, strict=True))
@@ -29,7 +29,7 @@ class _Sum(Operator):
 
 
 class _ForEach(Operator):
-    """One operator on each of ``count`` tracers. A layout keeps its ``scales``."""
+    """Applies one operator to each of ``count`` tracers, and passes on the ``scales`` of a layout."""
 
     def __init__(self, part: Operator, count: int) -> None:
         self._part, self.scales = part, getattr(part, "scales", 1.0)
@@ -43,7 +43,7 @@ class _ForEach(Operator):
 
 
 class _IntoBlocks(Operator):
-    """(tracers, blocks, v) to (blocks, tracers × v)."""
+    """Rearranges (tracers, blocks, v) into (blocks, tracers × v)."""
 
     def __init__(self, count: int, blocks: int, width: int) -> None:
         self.input_shape, self.output_shape = (count, blocks, width), (blocks, count * width)
@@ -56,13 +56,13 @@ class _IntoBlocks(Operator):
 
 
 def _placing(operator: FactorisedOperator, block: int) -> Any:
-    """The sparse matrix (outputs, rows) that places the rows of one ``block``."""
+    """Return the sparse matrix (outputs, rows) that takes the rows of one ``block`` to the operator's outputs."""
     rows = operator.blocks.shape[1]
     return sparse.csc_array(operator.expand.sparse(), dtype=np.float32)[:, block * rows : (block + 1) * rows].tocsr()
 
 
 def _merged(parts: Sequence[FactorisedOperator], scales: Sequence[float]) -> FactorisedOperator:
-    """For operators that differ only in their values, and in which of their outputs they leave at zero."""
+    """Join factorised operators block by block. They may differ only in their values and their unused outputs."""
     from scipy.linalg import block_diag
 
     first, count = parts[0], len(parts)
@@ -89,6 +89,6 @@ def _merged(parts: Sequence[FactorisedOperator], scales: Sequence[float]) -> Fac
 
 
 def side_by_side(parts: Sequence[Operator], scales: Sequence[float]) -> Operator:
-    """``parts`` have one grid and one kind, and are multiplied by ``scales``. The result is factorised if they are."""
+    """Return [s₁K₁ s₂K₂ …] for ``parts`` K on one grid and ``scales`` s. It is factorised if all parts are."""
     dense = [part for part in parts if isinstance(part, FactorisedOperator)]
     return _merged(dense, scales) if len(dense) == len(parts) else _Sum(parts, scales)

@@ -17,7 +17,7 @@ _PIECE_BYTES = 4e6
 
 
 def offsets_between(inputs: list[Array], outputs: list[Array]) -> list[Array]:
-    """Every output minus every input, per axis, for uniform lattices of one spacing."""
+    """Return all differences output − input along each axis, for uniform lattices of one spacing."""
     return [
         np.linspace(after[0] - before[-1], after[-1] - before[0], len(before) + len(after) - 1)
         for before, after in zip(inputs, outputs, strict=True)
@@ -25,7 +25,7 @@ def offsets_between(inputs: list[Array], outputs: list[Array]) -> list[Array]:
 
 
 def _combine(spectra: Array, batch: Array) -> Array:
-    """Σ_j spectra[i, j]·batch[b, j] as (B, i, ...). The loop keeps temporaries small enough for the cache."""
+    """Return Σ_j spectra[i, j]·batch[b, j] as (B, i, ...). The loop keeps temporaries small enough for the cache."""
     total = spectra[:, 0] * batch[:, :1]
     term = np.empty_like(total)
     for index in range(1, spectra.shape[1]):
@@ -34,10 +34,12 @@ def _combine(spectra: Array, batch: Array) -> Array:
 
 
 class RankConvolution(Operator):
-    """Tracer on the lattice ``inputs`` to the response (channels, *outputs) on a lattice of the same spacing.
+    """Takes tracer c on the lattice ``inputs`` to the response (channels, *outputs), by p convolutions.
 
-    With the anisotropy at the particle, K c = Σ b_i ∗ (w_i c), which needs weights shared by the channels.
-    With the anisotropy at the field-free point, K c = Σ w_i (b_i ∗ c).
+    Both lattices are in drive units and have one spacing. With the bases b_i and the weights w_i of ``basis``:
+
+        K c = Σ b_i ∗ (w_i·c)    with the anisotropy ``at_particle``; all channels must share the weights
+        K c = Σ w_i·(b_i ∗ c)    with the anisotropy at the field-free point
     """
 
     def __init__(self, basis: KernelBasis, inputs: list[Array], outputs: list[Array], at_particle: bool) -> None:
@@ -57,7 +59,7 @@ class RankConvolution(Operator):
 
     @property
     def nbytes(self) -> int:
-        """Memory that the spectra and the weights take."""
+        """The memory that the spectra and the weights take, in bytes."""
         return self._spectra.nbytes + self._weights.nbytes
 
     def explicit(self) -> Operator:
@@ -73,7 +75,7 @@ class RankConvolution(Operator):
         return Matrix(values.reshape(math.prod(self.input_shape), -1).T, self.input_shape, self.output_shape)
 
     def _in_pieces(self, apply: Callable[[Array], Array], batch: Array) -> Array:
-        """Each item needs temporaries as large as the spectra, so a long batch must not go at once."""
+        """Run ``apply`` on a few items at a time, since each needs temporaries as large as the spectra."""
         pieces = [apply(batch[part]) for part in batches(len(batch), _PIECE_BYTES / self._spectra.nbytes)]
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 

@@ -16,7 +16,7 @@ MAX_FACTORISED_SIDE = 3000
 
 
 def per_block(batch: Array, matrices: Array) -> Array:
-    """(B, blocks, old) times ``matrices`` (blocks, old, new), as (B, blocks, new)."""
+    """Multiply each block of ``batch`` (B, blocks, old) by its own of the ``matrices`` (blocks, old, new)."""
     result = np.empty((*batch.shape[:2], matrices.shape[2]), np.result_type(batch, matrices))
     if matrices.mT.strides[2] == matrices.itemsize and matrices.shape[1] > 4 * matrices.shape[2] > len(batch):
         # With few items and long rows, BLAS is half as fast again if the matrix comes first.
@@ -27,7 +27,7 @@ def per_block(batch: Array, matrices: Array) -> Array:
 
 
 def stacked(matrices: list[Array]) -> Array:
-    """Matrices of unequal shapes as one array in single precision, padded with zeros."""
+    """Stack matrices of unequal shapes into one array of single precision, padded with zeros."""
     result = np.zeros((len(matrices), *np.max([matrix.shape for matrix in matrices], axis=0)), np.float32)
     for block, matrix in zip(result, matrices, strict=True):
         block[: matrix.shape[0], : matrix.shape[1]] = matrix
@@ -35,10 +35,10 @@ def stacked(matrices: list[Array]) -> Array:
 
 
 def row_space(matrix: Array, tolerance: float) -> tuple[Array, Array]:
-    """``matrix`` as loads (rows, r) times orthonormal rows (r, columns).
+    """Factorise ``matrix`` ≈ L·Q, into loads L (rows, r) and orthonormal rows Q (r, columns).
 
-    Pivoted Cholesky steps pick rows until what is left of any other is below ``tolerance``. That costs a fraction of
-    an SVD, which is then only needed of the loads.
+    Pivoted Cholesky steps pick rows until what is left of any other has a norm below ``tolerance``. That costs a
+    fraction of an SVD, which is then needed only of L.
     """
     from scipy.linalg import lapack, solve_triangular
 
@@ -53,7 +53,7 @@ def row_space(matrix: Array, tolerance: float) -> tuple[Array, Array]:
 
 
 def _decomposed(matrix: Array) -> tuple[Array, Array, Array]:
-    """The thin SVD through the smaller Gram matrix: left vectors as rows, falling values, and right vectors."""
+    """Return the thin SVD as Uᵀ, falling singular values and Vᵀ, computed from the smaller Gram matrix."""
     wide = matrix.shape[0] < matrix.shape[1]
     matrix = (matrix if wide else matrix.T).astype(float)
     squares, vectors = np.linalg.eigh(matrix @ matrix.T)
@@ -64,11 +64,14 @@ def _decomposed(matrix: Array) -> tuple[Array, Array, Array]:
 
 
 class FactorisedOperator(Operator):
-    """K = expand ∘ blocks ∘ span ∘ reduce ∘ layout, where only ``blocks`` (blocks, rows, q) changes any norm.
+    """An operator that is a block-diagonal matrix in suitable bases, so that its SVD is affordable.
 
-    ``layout`` rearranges an image, so that each value stays one voxel and c ≥ 0 can be imposed on it. ``reduce``
-    takes that to (blocks, v). ``span`` (blocks, q, v) has orthonormal rows, and may be None. ``expand`` takes
-    (blocks, rows) to the outputs.
+        K = expand ∘ blocks ∘ span ∘ reduce ∘ layout
+    - ``layout`` rearranges an image. Each value stays one voxel, so c ≥ 0 can be imposed on the result.
+    - ``reduce`` takes that to (blocks, v).
+    - ``span`` (blocks, q, v) has orthonormal rows, and may be None.
+    - ``blocks`` (blocks, rows, q) holds the matrices. It alone changes norms, so it has K's singular values.
+    - ``expand`` takes (blocks, rows) to the outputs.
     """
 
     def __init__(
@@ -85,7 +88,7 @@ class FactorisedOperator(Operator):
 
     @classmethod
     def of(cls, matrix: Matrix, reduce: Operator | None = None, expand: Operator | None = None) -> "FactorisedOperator":
-        """expand ∘ ``matrix`` ∘ reduce as one block; ``reduce`` has orthonormal rows, and ``expand`` such columns."""
+        """Build expand ∘ ``matrix`` ∘ reduce as one block. ``reduce`` has orthonormal rows, ``expand`` such columns."""
         rows, columns = matrix.values.shape
         inward, outward = Reshape(matrix.input_shape, (1, columns)), Reshape((1, rows), matrix.output_shape)
         return cls(
@@ -95,7 +98,7 @@ class FactorisedOperator(Operator):
         )
 
     def placed(self, outputs: Operator) -> "FactorisedOperator":
-        """``outputs`` ∘ K. Its columns must be orthonormal, unless the result is only ever used `weighted`."""
+        """Return ``outputs`` ∘ K. ``outputs`` needs orthonormal columns, unless the result is only used `weighted`."""
         return self._with(self.blocks, Composition(self.expand, outputs))
 
     def _with(self, blocks: Array, expand: Operator) -> "FactorisedOperator":
@@ -117,12 +120,12 @@ class FactorisedOperator(Operator):
 
     @property
     def output_norms(self) -> Array:
-        """The norm of the matrix row of each output."""
+        """The norm of each row of K, in the shape of the outputs."""
         squares = np.einsum("brq,brq->br", self.blocks, self.blocks, dtype=float)
         return np.sqrt(self._placing.astype(float).power(2) @ squares.ravel()).reshape(self.output_shape)
 
     def weighted(self, weights: Array) -> "FactorisedOperator":
-        """diag(``weights``)·K. Outputs of one row merge into their weighted mean, and rows that are zero go."""
+        """Return diag(``weights``)·K. Outputs that repeat one row of a block share it, and zero rows are dropped."""
         placing = sparse.diags_array(np.broadcast_to(weights, self.output_shape).ravel().astype(float)) @ self._placing
         scales = np.sqrt(placing.power(2).sum(axis=0))
         blocks = self.blocks * scales.reshape(*self.blocks.shape[:2], 1).astype(np.float32)
@@ -137,7 +140,7 @@ class FactorisedOperator(Operator):
         )
 
     def followed_by(self, projection: Operator) -> "FactorisedOperator":
-        """``projection`` ∘ K, for a projection of the outputs that mixes no blocks."""
+        """Return ``projection`` ∘ K, for a projection of the outputs that mixes no blocks."""
         blocks = np.empty_like(self.blocks)
         for part in batches(blocks.shape[2], CHUNK_BYTES / (4 * math.prod(self.output_shape))):
             outputs = projection.forward(self.expand.forward(np.moveaxis(self.blocks[..., part], 2, 0).copy()))
@@ -146,7 +149,7 @@ class FactorisedOperator(Operator):
 
     @cached_property
     def factors(self) -> tuple[Array, Array, Array]:
-        """Each block's SVD: left vectors (blocks, r, rows), falling values (blocks, r), right ones (blocks, r, v)."""
+        """The SVD of each block: Uᵀ (blocks, r, rows), falling values s (blocks, r) and Vᵀ (blocks, r, v)."""
         width = self.reduce.output_shape[1]
         require_memory(
             8.0 * len(self.blocks) * min(self.blocks.shape[1:]) * (self.blocks.shape[1] + width), "Factorising"

@@ -9,7 +9,7 @@ MAX_MATRIX_LENGTH = 200
 
 
 def transform_lengths(minimum: tuple[int, ...]) -> tuple[int, ...]:
-    """The cheapest lengths of at least ``minimum``."""
+    """Return the fastest transform lengths that are at least ``minimum``."""
     if max(minimum) <= MAX_MATRIX_LENGTH:
         return minimum
     from scipy.fft import next_fast_len
@@ -18,7 +18,7 @@ def transform_lengths(minimum: tuple[int, ...]) -> tuple[int, ...]:
 
 
 class PaddedTransform:
-    """``rfftn`` of the last axes, ``shape``, padded to ``lengths``; and ``irfftn`` cropped back to ``shape``."""
+    """The real FFT over the last axes, of ``shape``, after padding them with zeros to ``lengths``."""
 
     def __init__(self, shape: tuple[int, ...], lengths: tuple[int, ...]) -> None:
         self.shape, self.lengths = shape, lengths
@@ -38,7 +38,7 @@ class PaddedTransform:
         self._others_inverse = [*(matrix.conj().T.copy() for matrix in full), None]
 
     def forward(self, array: Array) -> Array:
-        """Real (..., *shape) to complex (..., *lengths[:-1], lengths[-1] // 2 + 1)."""
+        """Take real (..., *shape) to complex (..., *lengths[:-1], lengths[-1] // 2 + 1), as ``rfftn`` does."""
         if self.by_matrices:
             half = (array.reshape(-1, self.shape[-1]) @ self._last).view(np.result_type(array, np.complex64))
             return along_axes(half.reshape(*array.shape[:-1], -1), self._others)
@@ -50,7 +50,7 @@ class PaddedTransform:
         return array
 
     def inverse(self, spectrum: Array) -> Array:
-        """The inverse of `forward`."""
+        """Transform a ``spectrum`` back, as ``irfftn`` does, and crop it to (..., *shape)."""
         if self.by_matrices:
             half = np.ascontiguousarray(along_axes(spectrum, self._others_inverse)).view(spectrum.real.dtype)
             return (half.reshape(-1, half.shape[-1]) @ self._last_inverse).reshape(*half.shape[:-1], -1)

@@ -14,7 +14,7 @@ _MAP_POINTS = {1: (101, 400), 2: (21, 41), 3: (9, 13)}
 
 @dataclass(frozen=True, eq=False)
 class KernelView:
-    """``basis`` over a drive field of view of ``shape`` pixels. All grids are centred on the origin."""
+    """Shows ``basis`` over a drive field of view of ``shape`` pixels. All grids are centred on the origin."""
 
     basis: KernelBasis
     shape: tuple[int, ...]
@@ -29,17 +29,20 @@ class KernelView:
         return Grid.from_extent(grid.shape, extent, np.zeros(3))
 
     def bases(self) -> tuple[Array, Grid]:
-        """b_i as (channels, p, z, y, x)."""
+        """Return the bases b_i as (channels, p, z, y, x), and their grid of offsets."""
         grid = self.offset_grid
         return self.basis.bases.reshape(-1, self.basis.rank, *grid.shape), grid
 
     def weights(self) -> tuple[Array, Grid]:
-        """w_i as (1 or channels, p, z, y, x)."""
+        """Return the weights w_i as (1 or channels, p, z, y, x), and their grid of positions."""
         grid = self.basis.kernel.sequence.grid(self.shape)
         return self.basis.weights(list(map(pixel_centres, self.shape))).reshape(-1, self.basis.rank, *grid.shape), grid
 
     def error_map(self, rank: int | None = None) -> tuple[Array, Grid]:
-        """Relative error (z, y, x) of the approximate kernel at each position, all channels together."""
+        """Return ‖approximate − exact‖/‖exact‖ of the kernel at each position, as (z, y, x), and its grid.
+
+        The norms run over all channels and offsets. The approximation has the first ``rank`` terms, or all.
+        """
         kernel, (most_positions, most_offsets) = self.basis.kernel, _MAP_POINTS[len(self.shape)]
         shape = tuple(min(size, most_positions) for size in self.shape)
         positions = list(map(pixel_centres, shape))
@@ -51,7 +54,7 @@ class KernelView:
         return errors.reshape(grid.shape), grid
 
     def at(self, position: Array) -> tuple[Array, Array]:
-        """The exact and the rank-p kernel (channels, z, y, x) at ``position`` (x, y, z) in metres.
+        """Return the exact and the rank-p kernel (channels, z, y, x) at ``position`` (x, y, z) in metres.
 
         A position outside the drive field of view is moved to its edge.
         """

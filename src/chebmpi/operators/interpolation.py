@@ -14,7 +14,7 @@ STENCIL = 10
 
 
 def _lagrange(nodes: Array, targets: Array) -> Array:
-    """Lagrange polynomials of ``nodes`` (targets, n), each row evaluated at its target."""
+    """Evaluate the Lagrange polynomials of each row of ``nodes`` (targets, n) at that row's target."""
     require_memory(32.0 * nodes.size * nodes.shape[1], f"Interpolation at {len(targets)} points")
     off_diagonal = ~np.eye(nodes.shape[1], dtype=bool)
     gaps = np.where(off_diagonal, nodes[:, :, None] - nodes[:, None, :], 1)
@@ -22,12 +22,12 @@ def _lagrange(nodes: Array, targets: Array) -> Array:
 
 
 def polynomial_interpolation(nodes: Array, targets: Array) -> Array:
-    """(targets, nodes): one polynomial through all ``nodes``, which should be Chebyshev points."""
+    """Return the matrix (targets, nodes) that interpolates by one polynomial. ``nodes`` should be Chebyshev points."""
     return _lagrange(np.broadcast_to(nodes, (len(targets), len(nodes))), targets)
 
 
 def local_interpolation(lattice: Array, targets: Array, stencil: int = STENCIL) -> Array:
-    """(targets, lattice): a polynomial through the points of the uniform ``lattice`` nearest to each target."""
+    """Return the matrix (targets, lattice) that interpolates through each target's ``stencil`` nearest points."""
     width = min(stencil, len(lattice))
     start = np.clip(np.searchsorted(lattice, targets) - width // 2, 0, len(lattice) - width)
     columns = start[:, None] + np.arange(width)
@@ -37,9 +37,10 @@ def local_interpolation(lattice: Array, targets: Array, stencil: int = STENCIL) 
 
 
 def scattered_interpolation(shape: tuple[int, ...], points: Array, stencil: int) -> Any:
-    """Sparse (points, all of a lattice of ``shape``), for ``points`` (n, axes) in steps from the lattice's first.
+    """Return the sparse matrix (n, lattice points) that interpolates a lattice of ``shape`` at ``points``.
 
-    Each point takes the polynomial through its ``stencil`` nearest neighbours along each axis, which must exist.
+    ``points`` (n, axes) are counted in steps from the lattice's first point. Each takes the polynomial through its
+    ``stencil`` nearest neighbours along each axis, which must exist.
     """
     steps = np.arange(stencil)
     coefficients = np.linalg.inv(np.vander(steps))
@@ -55,5 +56,5 @@ def scattered_interpolation(shape: tuple[int, ...], points: Array, stencil: int)
 
 
 def chebyshev_nodes(count: int) -> Array:
-    """The rising zeros of T_count."""
+    """Return the zeros of the Chebyshev polynomial T_count, in rising order."""
     return -np.cos(np.pi * (np.arange(count) + 0.5) / count)

@@ -22,9 +22,12 @@ _STEP = 4e-3
 class Kernel:
     """The response of each receive channel to unit tracer, against the offset of the field-free point from it.
 
-    Without ``derivative`` the response is the moment E; with it, the kernel of c̃, ∂ᵈE/∂v₁…∂v_d.
-    ``channels`` are the axes (0 is x) of the receive coils. Positions and offsets are in drive units.
-    A ``magnetisation`` replaces the equilibrium model; the ``particles`` then only say how finely it is sampled.
+    Positions and offsets are in drive units. For tracer at u and the field-free point at u + s, the field is H =
+    −sign(G)·A∘s. The response is the mean moment E(βH) as a share of saturation, or with ``derivative`` the kernel of
+    c̃, ∂ᵈE/∂v₁…∂v_d. It depends on u only through the anisotropy.
+
+    ``channels`` are the axes (0 is x) of the receive coils. A ``magnetisation`` replaces the equilibrium model, and the
+    ``particles`` then only set how finely it is sampled.
     """
 
     sequence: Sequence
@@ -35,26 +38,30 @@ class Kernel:
 
     @property
     def drive(self) -> Array:
-        """βA per driven axis: how many kernel widths fit in the drive's reach."""
+        """The dimensionless drive amplitude βA per driven axis. The larger it is, the sharper the kernel."""
         return field_scale(self.particles) * self.sequence.driven(self.sequence.amplitudes)
 
     @property
     def sharpness(self) -> Array:
-        """`drive` of the cores that set the finest detail, which under a size spread are larger than the median."""
+        """The βA of the cores that set the finest detail. Under a size spread they are larger than the median."""
         return self.drive * math.exp(1.5 * self.particles.size_spread)
 
     @property
     def size_classes(self) -> list[tuple[float, "Kernel"]]:
-        """This kernel as a weighted sum of kernels of one core size."""
+        """Pairs of a share and a kernel of one core size, whose weighted sum is this kernel."""
         classes = size_classes(self.particles, len(self.sequence.axes))
         return [(share, replace(self, particles=particles)) for share, particles in classes]
 
     def anisotropy(self, positions: list[Array]) -> Array:
-        """√α·n (points, 3) on the tensor grid of ``positions``."""
+        """Return √α·n (points, 3) on the tensor grid of ``positions`` in drive units."""
         return anisotropy_vectors(self.particles, self.sequence, self.sequence.static_field(positions))
 
     def values(self, anisotropy: Array, offsets: list[Array], shifts: Array | None = None) -> Array:
-        """Kernels (points, channels, *offsets) for ``anisotropy`` (points, 3), with static fields ``shifts`` (T)."""
+        """Return the kernels (points, channels, *offsets) of particles with the ``anisotropy`` √α·n (points, 3).
+
+        ``offsets`` s is a tensor grid in drive units, and the field is H = ``shifts`` − sign(G)·A∘s, with ``shifts``
+        (points, 3) in tesla. If those are the particles' static fields, s is the position of the field-free point.
+        """
         shape = (len(anisotropy), len(self.channels), *map(len, offsets))
         require_memory(4 * math.prod(shape), f"A table of {len(anisotropy)} kernels")
         edges = self.sequence.driven(self.sequence.edge_field)
@@ -69,7 +76,10 @@ class Kernel:
         return total
 
     def _by_quadrature(self, anisotropy: Array, tones: list[Array], shifts: Array) -> Array:
-        """Of one core size. Tones that share an axis are neighbours, so their sums keep the order of the values."""
+        """Compute the kernel of one core size by quadrature over the sphere.
+
+        Tones that share an axis are neighbours, so summing their fields keeps the order of the values.
+        """
         beta, along = field_scale(self.particles), self.sequence.driven(self.sequence.tone_axes).tolist()
         axes = tuple(dict.fromkeys(along))
         shared = ([tone for tone, own in zip(tones, along, strict=True) if own == axis] for axis in axes)
@@ -84,7 +94,7 @@ class Kernel:
         return result
 
     def _pointwise(self, tones: list[Array], shifts: Array, precision: type = np.float32) -> Array:
-        """For a moment that depends on the field alone: the user's model, or Langevin's in closed form."""
+        """Evaluate a moment that depends on the field alone: the user's model, or Langevin's in closed form."""
         field = [part.astype(precision).reshape(-1, *[1] * len(tones)) for part in shifts.T]
         for axis, tone in zip(self.sequence.driven(self.sequence.tone_axes), np.ix_(*tones), strict=True):
             field[axis] = field[axis] + tone.astype(precision)
@@ -97,7 +107,7 @@ class Kernel:
         return np.stack([ratio * field[channel] for channel in self.channels], axis=1)
 
     def _differences(self, tones: list[Array], shifts: Array) -> Array:
-        """∂ᵈE/∂v₁…∂v_d of the user's model, by central differences."""
+        """Approximate ∂ᵈE/∂v₁…∂v_d of the user's model by central differences."""
         steps, total = _STEP * self.sequence.driven(self.sequence.amplitudes), np.zeros(())
         for signs in itertools.product((1, -1), repeat=len(tones)):
             moved = [tone + sign * step for tone, sign, step in zip(tones, signs, steps, strict=True)]
@@ -105,7 +115,11 @@ class Kernel:
         return (total / (2 * _STEP) ** len(tones)).astype(np.float32)
 
     def matrix(self, inputs: list[Array], outputs: list[Array], at_particle: bool) -> Array:
-        """The exact matrix (channels × outputs, inputs) from tracer on one tensor grid to the response on another."""
+        """Return the exact matrix (channels × outputs, inputs) between two tensor grids in drive units.
+
+        It takes tracer at ``inputs`` to the response with the field-free point at ``outputs``. The anisotropy is that
+        at the tracer if ``at_particle``, and otherwise that at the field-free point.
+        """
         if at_particle:
             columns = self.values(self.anisotropy(inputs), outputs, self.sequence.static_field(inputs))
             return columns.reshape(len(columns), -1).T

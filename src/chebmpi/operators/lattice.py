@@ -17,7 +17,7 @@ from chebmpi.operators.mirror import Octants, ParityParts, coupled_parts, mirror
 
 
 def _for_each_part(pairs: list[Array]) -> list[list[Array]]:
-    """The matrices of all axes for each parity part, from one pair (even, odd) for each axis."""
+    """Choose the even or the odd matrix of each axis's pair, once for every parity part."""
     return [list(matrices) for matrices in itertools.product(*pairs)]
 
 
@@ -30,9 +30,10 @@ def interpolated_operator(
     weakest: float,
     tolerance: float,
 ) -> FactorisedOperator:
-    """`mirrored_operator` for a ``table`` (terms, lattice points of an octant), with ``mixing`` in COO form.
+    """Build a `mirrored_operator` for images of ``shape`` from a ``table`` (terms, lattice points of an octant).
 
-    ``pairs`` hold for each axis the interpolation (2, voxels of the upper half, lattice) of even and of odd patterns.
+    ``pairs`` hold, for each axis, the interpolation (2, voxels of the upper half, lattice) of even and of odd patterns.
+    ``mixing`` must be in COO form.
     """
     scaled = (Octants((size,)).scales[:, None] * pair for size, pair in zip(shape, pairs, strict=True))
     factors = [np.linalg.qr(pair.astype(np.float32)) for pair in scaled]

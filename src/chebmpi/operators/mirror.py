@@ -25,22 +25,22 @@ from chebmpi.settings import ParticleSettings
 
 
 def is_symmetric(particles: ParticleSettings) -> bool:
-    """Whether every mirror keeps the particles as they are. An oblique easy axis does not."""
+    """Tell whether mirroring along any axis leaves the particles as they are. An oblique easy axis changes."""
     return particles.tracer == "fluid" or not particles.anisotropy or np.count_nonzero(particles.easy_axis) == 1
 
 
 def upper_half(points: Array) -> Array:
-    """The non-negative ones of the rising ``points``, which are symmetric about 0."""
+    """Return the non-negative half of the rising ``points``, which are symmetric about 0."""
     return points[len(points) // 2 :]
 
 
 def part_numbers(parities: Array) -> Array:
-    """The parity part for each row of ``parities`` (n, axes), integers of which only the parity counts."""
+    """Return the number of the parity part for each row of the integers ``parities`` (n, axes)."""
     return (parities % 2) @ 2 ** np.arange(parities.shape[1])[::-1]
 
 
 class Octants(Operator):
-    """An image of ``shape`` as (octants, voxels), each octant mirrored onto the positive one.
+    """Rearranges an image of ``shape`` into (octants, voxels), with each octant mirrored onto the positive one.
 
     A voxel on a plane of symmetry is in both of its octants, at 1/√2 of its value, which keeps the norm.
     """
@@ -65,13 +65,13 @@ class Octants(Operator):
 
 
 def parity_signs(axes: int) -> Array:
-    """The matrix (parts, octants) of sums and differences. It is its own inverse."""
+    """Return the normalised Hadamard matrix (parts, octants), from octants to parity parts. It is its own inverse."""
     signs = reduce(np.kron, [np.array([[1, 1], [1, -1]])] * axes)
     return (signs / math.sqrt(len(signs))).astype(np.float32)
 
 
 class ParityParts(Operator):
-    """(octants, voxels) to (blocks, parts × voxels) by sums and differences; ``groups`` is (blocks, parts)."""
+    """Takes (octants, voxels) to (blocks, parts × voxels). ``groups`` (blocks, parts) lists each block's parts."""
 
     def __init__(self, shape: tuple[int, ...], groups: Array) -> None:
         self._signs = parity_signs(round(math.log2(shape[0])))[groups.ravel()]
@@ -85,9 +85,9 @@ class ParityParts(Operator):
 
 
 def coupled_parts(parts: Array, rows: Array, axes: int) -> Array:
-    """The smallest groups (blocks, parts) of parity parts such that each row has all its terms in one group.
+    """Return the smallest groups (blocks, parts) of parity parts such that each row has all its terms in one group.
 
-    ``parts`` and ``rows`` give the part that each term sees, and the row that it adds to.
+    ``parts`` and ``rows`` (terms,) give the part that each term sees, and the row that it adds to.
     """
     first = np.zeros(rows.max(initial=0) + 1, int)
     first[rows] = parts
@@ -98,7 +98,7 @@ def coupled_parts(parts: Array, rows: Array, axes: int) -> Array:
 
 
 def _of_part(mixing: Any, terms: Array) -> Any:
-    """``mixing`` with only the marked ``terms``."""
+    """Return ``mixing`` with only the columns that ``terms`` marks."""
     chosen = mixing.multiply(terms).tocsr()
     chosen.eliminate_zeros()
     return chosen
@@ -107,11 +107,13 @@ def _of_part(mixing: Any, terms: Array) -> Any:
 def mirrored_operator(
     table: Array, parts: Array, mixing: Any, shape: tuple[int, ...], weakest: float, tolerance: float
 ) -> FactorisedOperator:
-    """The operator from images of ``shape`` to ``mixing`` (rows, terms) times the terms.
+    """Build the operator ``mixing``·T on images of ``shape``, as the blocks of the mirror symmetry.
 
-    ``table`` (terms, octant voxels) holds each term's response, and ``parts`` (terms,) the parity part that it sees.
-    Each block keeps the directions of the image that make its rows right within ``tolerance`` of their own norm, or
-    of ``weakest`` times the largest. The rows' loads on those directions are few, and quick to weight and factorise.
+    T is given by ``table`` (terms, octant voxels), each term's response in the positive octant, and by ``parts``
+    (terms,), the parity part that it sees. ``mixing`` (rows, terms) is sparse. ``table`` is overwritten.
+
+    Each block keeps the directions of the image that make its rows right within ``tolerance`` of their own norm, or of
+    ``weakest`` times the largest. These directions are few, so the blocks are quick to weight and factorise.
     """
     layout, mixing = Octants(shape), sparse.coo_array(mixing, dtype=np.float32)
     table *= math.sqrt(layout.output_shape[0]) * layout.scales

@@ -25,7 +25,7 @@ _MORE_NODES = 6
 
 @lru_cache(maxsize=16)
 def _spline(count: int) -> tuple[Array, Array]:
-    """The knots, and the matrix from values at ``count`` nodes to spline coefficients."""
+    """Return the spline's knots, and the matrix from values at ``count`` Chebyshev nodes to its coefficients."""
     from scipy.interpolate import make_interp_spline
 
     mirrored = np.pad(np.eye(count), [(_MORE_NODES, _MORE_NODES), (0, 0)], "symmetric")
@@ -37,16 +37,22 @@ def _spline(count: int) -> tuple[Array, Array]:
 
 
 def box_nodes(kernel: Kernel, half_widths: Array, decades: float) -> list[Array]:
-    """Falling Chebyshev nodes per axis over ±``half_widths`` in drive units, for orders down to about ``decades``."""
+    """Return falling Chebyshev nodes per driven axis, over ±``half_widths`` in drive units.
+
+    They resolve all orders until the coefficients have fallen by about ``decades``.
+    """
     counts = np.add(order_limits(kernel.sharpness * half_widths, decades), _MORE_NODES)
     return [width * np.cos(np.pi * (np.arange(n) + 0.5) / n) for width, n in zip(half_widths, counts, strict=True)]
 
 
 @dataclass(frozen=True, eq=False)
 class PathTransform:
-    """Φ at the field-free-point positions ``nodes`` (drive units) to Fourier coefficients in ``bins``.
+    """Takes the moment Φ, sampled at the field-free-point positions ``nodes``, to its Fourier coefficients M_k.
 
-    ``prefilters`` give the spline's coefficients, and the sparse ``sampling`` (times, coefficients) its values.
+        M_k = (1/N) Σ_j Φ(v(t_j))·exp(−2πi jk/N),    over N equal time steps of a cycle
+
+    ``nodes`` are in drive units. ``prefilters`` give the spline's coefficients, and the sparse ``sampling``
+    (times, coefficients) gives its values along the path.
     """
 
     nodes: list[Array]
@@ -56,7 +62,7 @@ class PathTransform:
 
     @classmethod
     def along(cls, sequence: Sequence, nodes: list[Array], bins: Array) -> "PathTransform":
-        """For the path of ``sequence``, which must stay inside the box of the `box_nodes`."""
+        """Build the transform for the path of ``sequence``, which must stay inside the box of the `box_nodes`."""
         from scipy.interpolate import NdBSpline
 
         # What lies above the last bin must not fold back onto it.
@@ -71,7 +77,7 @@ class PathTransform:
         return cls(nodes, list(prefilters), sampling.astype(np.float32), bins)
 
     def to_bins(self, moment: Array) -> Array:
-        """Real (..., *nodes) to complex (..., bins)."""
+        """Take the real ``moment`` (..., *nodes) to complex Fourier coefficients (..., bins)."""
         flat, steps = moment.reshape(-1, *map(len, self.nodes)), self.sampling.shape[0]
         spectra = np.empty((len(flat), len(self.bins)), np.result_type(moment, np.complex64))
         for batch in batches(len(flat), CHUNK_BYTES / (8 * max(self.sampling.shape))):
@@ -81,7 +87,7 @@ class PathTransform:
 
 
 def bin_transform(kernel: Kernel, bins: Array, decades: float) -> ChebyshevTransform | PathTransform:
-    """The transform for the drive of ``kernel``: exact on a Lissajous figure, and otherwise along the path."""
+    """Return the transform for the drive of ``kernel``: exact on a Lissajous figure, and otherwise along the path."""
     if not kernel.sequence.coupling:
         return ChebyshevTransform.for_kernel(kernel, bins, decades)
     return PathTransform.along(kernel.sequence, box_nodes(kernel, reach(kernel.sequence), decades), bins)

@@ -1,9 +1,10 @@
-"""Patterns over space of which each bin of any tracer is nearly a mixture, and the operator of such mixtures.
+"""The spatial patterns from which the method learned composes a system matrix, and the operator of such mixtures.
 
-A *pattern* is one Chebyshev coefficient of one channel, for one equilibrium tracer. A bin draws on the patterns of its
-own orders for a range of tracers, and on those of the orders around them, which is what a lag mixes in. A line or a
-plane also draws on patterns of other parities, for cross-talk and flawed fields. A volume does not, and so keeps the
-blocks of the mirror symmetry. Patterns are tabulated on the lattice of one octant, and interpolated from there.
+A *pattern* is one Chebyshev coefficient of one channel as a function of position, for one equilibrium tracer. Each row
+of a real system matrix is nearly a mixture of a few: those of its own orders for a range of tracers, and those of the
+orders around them, which relaxation mixes in. A 1D or 2D scan also draws on patterns of other parities, for crosstalk
+and field errors. A volume does not, and so keeps the blocks of the mirror symmetry. Patterns are tabulated on the
+lattice of one octant, and interpolated from there.
 """
 
 import itertools
@@ -46,12 +47,12 @@ _SAMPLED_VOXELS = 24
 
 
 def lattice_size(axes: int, reach: float) -> int:
-    """Points of the lattice along each of so many ``axes`` that serve up to ``reach`` drive amplitudes."""
+    """Return the lattice points per axis that cover ``reach`` drive amplitudes, for so many driven ``axes``."""
     return int(np.searchsorted(_lattice(axes), min(reach, _FURTHEST))) + (1 if axes == 3 else 3)
 
 
 def _lattice(axes: int) -> Array:
-    """The positive points in drive units. Patterns fade smoothly beyond the edge, so the steps grow there."""
+    """Return the positive lattice points in drive units. The steps grow beyond the edge, where patterns are smooth."""
     points = [0.5 / _INSIDE[axes]]
     while points[-1] < 2 * _FURTHEST:
         points.append(points[-1] + max(points[-1], 1) ** 1.5 / _INSIDE[axes])
@@ -59,7 +60,7 @@ def _lattice(axes: int) -> Array:
 
 
 def _steps(axes: int) -> Array:
-    """(n, axes): the ways from a bin's orders to those around them, the first being none."""
+    """Return the steps (n, axes) from a bin's orders to the orders around them. The first step is zero."""
     along = [sign * 2 * step for step in np.eye(axes, dtype=int) for sign in (1, -1)]
     around = [step for step in itertools.product((-1, 0, 1), repeat=axes) if any(step)]
     return np.array([[0] * axes, *along, *(around if axes < 3 else ())])
@@ -92,7 +93,7 @@ class PatternBank:
         self._strengths = strengths[:, self.kinds]
 
     def _choose_terms(self, bins: Array) -> tuple[Array, Array]:
-        """Per covered row and kind, the index of its coefficient and its size relative to the row's own."""
+        """Return the index of the coefficient and its relative weight, each as (covered rows, kinds)."""
         sequence, count = self.sequence, len(self._kernel.channels)
         lowest, axes = lowest_orders(sequence, bins), len(sequence.axes)
         orders = lowest[:, None] + _steps(axes)
@@ -121,7 +122,7 @@ class PatternBank:
         return np.maximum(np.cumsum(kept) - 1, 0)[terms], strengths
 
     def _tables(self, voxels: Voxels) -> Array:
-        """(coefficients, tracers, voxels of the octant)."""
+        """Tabulate the patterns as (coefficients, tracers, voxels of the octant)."""
         shape = (len(self._orders), len(self._tracers), voxels.octant_size)
         require_memory(6.0 * math.prod(shape), "The bank of patterns")
         tables, field = np.empty(shape, np.float32), voxels.static_field(octant=True)
@@ -131,12 +132,12 @@ class PatternBank:
         return tables
 
     def _parts(self, voxels: Voxels) -> Array:
-        """The parity part (coefficients,) that each sees."""
+        """Return the parity part (coefficients,) that each coefficient sees."""
         parts = [parity_parts(voxels, self.sequence.axes, self._orders, axis) for axis in self._kernel.channels]
         return np.choose(self._channel, parts)
 
     def _interpolation(self, targets: Array) -> Array:
-        """(2, targets, lattice) along one axis, for even and for odd patterns."""
+        """Return the matrices (2, targets, lattice) that interpolate even and odd patterns along one axis."""
         reach = np.minimum(self._points[-1], _FURTHEST)
         whole = local_interpolation(
             np.append(-self._points[::-1], self._points), np.clip(targets, -reach, reach), _STENCIL
@@ -145,7 +146,10 @@ class PatternBank:
         return np.array([upper + lower[:, ::-1], upper - lower[:, ::-1]])
 
     def features(self, positions: Array, size: Array, rows: Array | slice = slice(None)) -> Array:
-        """(rows, places, features) for a sample at ``positions`` (places, axes) with edges ``size``, in drive units."""
+        """Return the features (rows, positions, features), averaged over a box-shaped sample.
+
+        The sample lies at ``positions`` (positions, axes) and has the edges ``size`` (axes,), both in drive units.
+        """
         # Two points on each axis average a cubic over the sample exactly.
         along = [
             (self._interpolation(centres - edge / 12**0.5) + self._interpolation(centres + edge / 12**0.5)) / 2
@@ -161,9 +165,10 @@ class PatternBank:
         return (values.reshape(-1, len(positions))[columns] * self._strengths[rows][..., None]).mT
 
     def operator(self, weights: Array, voxels: Voxels, weakest: float) -> FactorisedOperator:
-        """Tracer in ``voxels`` to (channels, bins, 2), for complex ``weights`` (rows, features).
+        """Build the operator from tracer in ``voxels`` to (channels, bins, 2), whose rows are Σ weight·feature.
 
-        Rows are as exact as their weight in a fit needs: equally so, down to ``weakest`` times the strongest.
+        ``weights`` (rows, features) are complex. All rows have the same relative accuracy, down to ``weakest`` times
+        the strongest.
         """
         driven, lattice, pairs = self.sequence.axes, [], []
         for axis, fields in zip(voxels.axes, voxels.fields, strict=True):
@@ -182,7 +187,7 @@ class PatternBank:
         return flat.placed(Reshape(flat.output_shape, (*self.covered.shape, 2)))
 
     def _mixtures(self, weights: Array, patterns: Array, parts: Array) -> tuple[Array, Array, Array]:
-        """What each real output holds of each parity part: its table (terms, voxels), that part, and the output."""
+        """Split each real output by parity part. Return the terms' table (terms, voxels), parts and outputs."""
         count = int(parts.max()) + 1
         rows = 2 * np.flatnonzero(self.covered)[:, None, None] + [0, 1]
         values = np.stack([weights.real, weights.imag], axis=-1) * self._strengths[..., None]

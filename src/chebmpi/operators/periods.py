@@ -44,29 +44,29 @@ _TOLERANCE, _WEAKEST_BIN = 5e-3, 2e-2
 
 @dataclass(frozen=True, eq=False)
 class _Lattice:
-    """``shape`` points one step apart, the first at the coordinates ``start``."""
+    """A lattice of ``shape`` points that are one step apart, with the first at the coordinates ``start``."""
 
     start: Array
     shape: tuple[int, ...]
 
     @classmethod
     def around(cls, points: Array) -> "_Lattice":
-        """With room for the stencil of each of ``points`` (..., dimensions)."""
+        """Build the lattice that has room for the stencil of each of ``points`` (..., dimensions)."""
         flat, apron = points.reshape(-1, points.shape[-1]), _STENCIL[points.shape[-1]] // 2
         start = np.floor(flat.min(axis=0)) - apron + 1
         return cls(start, tuple((np.floor(flat.max(axis=0)) + apron - start + 1).astype(int).tolist()))
 
     @property
     def points(self) -> Array:
-        """(all points, dimensions)."""
+        """The coordinates of all points, as (points, dimensions)."""
         return self.start + np.indices(self.shape).reshape(len(self.shape), -1).T
 
     def interpolation(self, points: Array) -> Any:
-        """The sparse matrix (points, all points of the lattice)."""
+        """Return the sparse matrix (points, lattice points) that interpolates at ``points``."""
         return scattered_interpolation(self.shape, points - self.start, _STENCIL[len(self.shape)])
 
     def spreading(self, points: Array) -> Any:
-        """The sparse matrix (copies × all points, voxels) for voxels that lie at ``points`` (copies, voxels, d)."""
+        """Return the sparse matrix (copies × lattice points, voxels) for voxels at ``points`` (copies, voxels, d)."""
         return sparse.vstack([self.interpolation(copy).T for copy in points], "csr")
 
 
@@ -85,7 +85,7 @@ class _Sparse(Matrix):
 
 
 class _EachPeriod(Operator):
-    """One ``table`` (inputs, *outputs) for all periods: (periods, inputs) to (periods, *outputs)."""
+    """Applies one ``table`` (inputs, *outputs) to every period: (periods, inputs) to (periods, *outputs)."""
 
     def __init__(self, table: Array, periods: int) -> None:
         self._table = table.reshape(len(table), -1).astype(np.float32)
@@ -99,9 +99,10 @@ class _EachPeriod(Operator):
 
 
 class _AtOffsets(Operator):
-    """Tracer ρ (gradients, *``inner``) to (periods, kernels): Σ_u ρ(u)·kernel(u + w) at each period's offset w.
+    """Takes tracer ρ (gradients, *``inner``) to (periods, kernels): Σ_u ρ(u)·kernel(u + w) at each period's offset w.
 
-    ``kernels`` is (kernels, *(inner + outer − 1)), and ``reading`` (periods, gradients × points of ``outer``).
+    ``kernels`` is (kernels, *(inner + outer − 1)). ``reading`` (periods, gradients × points of ``outer``) interpolates
+    at the offsets.
     """
 
     def __init__(self, kernels: Array, inner: tuple[int, ...], outer: tuple[int, ...], reading: Any) -> None:
@@ -124,7 +125,7 @@ class _AtOffsets(Operator):
 
 
 class _ToCoils(Operator):
-    """(periods, 3, bins, 2) in the frame of the drive to the coils, which have ``directions`` (periods, coils, 3)."""
+    """Projects spectra (periods, 3, bins, 2) from the drive's frame onto coil ``directions`` (periods, coils, 3)."""
 
     def __init__(self, directions: Array, bins: int) -> None:
         self._directions = directions.astype(np.float32)
@@ -138,9 +139,10 @@ class _ToCoils(Operator):
 
 
 def _field_basis(slopes: Array, shifts: Array, scale: float) -> Array:
-    """Orthonormal rows (dimensions, 3) that span the fields ``slopes`` (gradients, 3, axes) and ``shifts`` (n, 3).
+    """Return orthonormal rows (dimensions, 3) that span the fields ``slopes`` and ``shifts``, both in tesla.
 
-    They follow the first gradient's image of the axes where they can, which keeps the lattice's box tight.
+    ``slopes`` (gradients, 3, axes) is the change of the field over half the grid, and ``shifts`` is (n, 3). ``scale``
+    is β in 1/T. The rows follow the first gradient's axes where they can, which keeps the lattice's box tight.
     """
     basis = np.zeros((0, 3))
     for candidates in (*slopes[0].T[:, None], slopes.mT.reshape(-1, 3), shifts):
@@ -154,7 +156,7 @@ def _field_basis(slopes: Array, shifts: Array, scale: float) -> Array:
 
 
 def _few_kernels(table: Array) -> tuple[Array, Array]:
-    """``table`` (points, *outputs) as kernels (rank, points) and their loads (rank, *outputs)."""
+    """Factorise ``table`` (points, *outputs) into a few kernels (rank, points) and their loads (rank, *outputs)."""
     rows = table.reshape(len(table), -1).T.astype(float)
     sizes = np.linalg.norm(rows, axis=1, keepdims=True)
     sizes = np.hypot(sizes, _WEAKEST_BIN * sizes.max())
@@ -163,7 +165,10 @@ def _few_kernels(table: Array) -> tuple[Array, Array]:
 
 
 def periods_operator(kernel: Kernel, periods: Periods, positions: Array, bins: Array) -> Operator:
-    """Tracer at ``positions`` (*voxels, 3) in metres to the moment's coefficients (periods, channels, bins, 2)."""
+    """Build the operator from tracer at ``positions`` (*voxels, 3) in metres to M_p, as (periods, channels, bins, 2).
+
+    Tracer is a saturation moment per voxel, and M_p has its unit. The last axis holds the real and imaginary part.
+    """
     shape, positions = positions.shape[:-1], positions.reshape(-1, 3)
     middle = (positions.min(axis=0) + positions.max(axis=0)) / 2
     groups = periods.gradient_groups
@@ -182,7 +187,7 @@ def periods_operator(kernel: Kernel, periods: Periods, positions: Array, bins: A
     voxels, offsets = (positions - middle) @ gradients.mT @ basis.T / step, (at_middle - origin) @ basis.T / step
 
     def table(lattice: _Lattice) -> Array:
-        """R (points, channels, bins, 2)."""
+        """Tabulate R on the ``lattice`` of static fields, as (points, channels, bins, 2)."""
         own = kernel if periods.rotations is None else replace(kernel, channels=(0, 1, 2))
         simulate = mirrored_spectra if is_symmetric(own.particles) and not own.magnetisation else point_spectra
         return as_real(simulate(own, origin + step * lattice.points @ basis, bins, _DECADES))

@@ -35,7 +35,7 @@ def _whole(steps: Array) -> bool:
 
 
 def _lattice(anchor: float, spacing: float, points: Array) -> Array:
-    """The points ``anchor`` + i·``spacing`` needed to interpolate at ``points``."""
+    """Return the points ``anchor`` + i·``spacing`` that are needed to interpolate at ``points``."""
     steps = (points - anchor) / spacing
     apron = 0 if _whole(steps) else _APRON
     first, last = math.floor(steps[0] + 1e-6) - apron, math.ceil(steps[-1] - 1e-6) + apron
@@ -43,7 +43,7 @@ def _lattice(anchor: float, spacing: float, points: Array) -> Array:
 
 
 def _working_lattices(pixels: Array, targets: Array, wanted: float) -> tuple[Array, Array]:
-    """Input and output lattice along one axis."""
+    """Return the input and the output lattice along one axis, with a spacing near ``wanted``."""
     pixel = pixels[1] - pixels[0]
     if pixel < wanted / _SLACK:
         return _lattice(0, wanted, pixels), _lattice(0, wanted, targets)
@@ -67,10 +67,14 @@ def response_operator(
     at_particle: bool = True,
     readout: list[Array] | None = None,
 ) -> tuple[Operator, KernelBasis | None]:
-    """Tracer on the uniform ``pixels`` to the response (channels, *targets), and the basis behind it.
+    """Build the operator from tracer on the uniform ``pixels`` to the response (channels, *targets).
 
-    Coordinates are in drive units, one rising array per driven axis. ``rank`` is p, "auto" for the least within
-    ``tolerance``, or "full" for the exact matrix. ``readout`` is one more matrix per axis, applied to the response.
+        response(t) = Σ_u kernel(u, t − u)·c(u)
+
+    Coordinates are in drive units, one rising array per driven axis. ``rank`` is the number of convolutions p, "auto"
+    for the least within ``tolerance``, or "full" for the exact matrix. Unless ``at_particle``, the anisotropy is that
+    at t. ``readout`` is one more matrix per axis, applied to the response. The kernel's basis is returned too, or None
+    for the exact matrix.
     """
     largest = max(math.prod(map(len, axes)) for axes in (pixels, targets))
     require_memory(_BYTES_PER_PIXEL[len(pixels)] * largest, describe_grid(pixels, targets))

@@ -1,4 +1,9 @@
-"""Tracer to Fourier coefficients of the moment: matrix-free, and by brute force."""
+"""From tracer to the Fourier coefficients M_k of its moment: as an operator, and point by point.
+
+    M_k = (1/T) ∫ Φ(t)·exp(−2πikt/T) dt,    Φ(t) = Σ_r c(r)·E(βH(r, t))
+
+c is the saturation moment per voxel, and M_k has its unit. `signal.chain` leads on from M_k to the stored spectrum.
+"""
 
 from collections.abc import Iterator
 
@@ -20,19 +25,23 @@ _STRENGTHS = 4
 
 
 def as_real(spectra: Array) -> Array:
-    """Complex (..., bins) as real (..., bins, 2), the form in which operators hold spectra."""
+    """Return complex (..., bins) as real (..., bins, 2), the form in which operators hold spectra."""
     return np.ascontiguousarray(spectra, np.complex64).view(np.float32).reshape(*spectra.shape, 2)
 
 
 def as_complex(parts: Array) -> Array:
-    """The inverse of `as_real`."""
+    """Return real and imaginary ``parts`` (..., bins, 2) as complex (..., bins)."""
     return np.ascontiguousarray(parts, np.float32).view(np.complex64)[..., 0]
 
 
 def spectrum_operator(
     kernel: Kernel, pixels: list[Array], bins: Array, rank: int | str, tolerance: float
 ) -> tuple[Operator, KernelBasis | None]:
-    """Tracer on ``pixels`` (drive units) to (channels, bins, 2): convolution with E, cosine transform, mixing."""
+    """Build the operator from tracer on ``pixels``, in drive units, to M_k as (channels, bins, 2).
+
+    It convolves with E, takes the Chebyshev coefficients and sums those into bins. ``rank``, ``tolerance`` and the
+    basis that is also returned are those of `response_operator`.
+    """
     transform = ChebyshevTransform.for_kernel(kernel, bins, decades=3.5)
     response, basis = response_operator(kernel, pixels, transform.nodes, rank, tolerance, readout=transform.analysis)
     parts = sparse.kron(transform.mixing.real, [[1], [0]]) + sparse.kron(transform.mixing.imag, [[0], [1]])
@@ -41,7 +50,10 @@ def spectrum_operator(
 
 
 def point_responses(kernel: Kernel, static_field: Array, nodes: list[Array]) -> Iterator[tuple[slice, Array]]:
-    """E (points, channels, *nodes), a batch of points at a time."""
+    """Yield a slice of the points and their moment E (points, channels, *nodes).
+
+    The points lie in ``static_field`` (points, 3) in tesla. ``nodes`` are field-free-point positions in drive units.
+    """
     anisotropy = anisotropy_vectors(kernel.particles, kernel.sequence, static_field)
     for batch in batches(len(static_field), CHUNK_BYTES / (12 * np.prod([len(axis) for axis in nodes]))):
         report("Simulating", batch.start, len(static_field))
@@ -49,7 +61,10 @@ def point_responses(kernel: Kernel, static_field: Array, nodes: list[Array]) -> 
 
 
 def point_spectra(kernel: Kernel, static_field: Array, bins: Array, decades: float) -> Array:
-    """Spectra (points, channels, bins) of unit moments in ``static_field`` (points, 3) in tesla, with no rank limit."""
+    """Return M_k (points, channels, bins) of unit moments in ``static_field`` (points, 3) in tesla.
+
+    The kernel is exact, with no rank limit. The Chebyshev series is cut where it has fallen by ``decades``.
+    """
     shape = (len(static_field), len(kernel.channels), len(bins))
     require_memory(24.0 * np.prod(shape, dtype=float), f"A system matrix of {shape[0]} voxels and {shape[2]} bins")
     transform = bin_transform(kernel, bins, decades)
@@ -60,7 +75,7 @@ def point_spectra(kernel: Kernel, static_field: Array, bins: Array, decades: flo
 
 
 def mirrored_spectra(kernel: Kernel, static_field: Array, bins: Array, decades: float) -> Array:
-    """`point_spectra` of particles that every mirror keeps as they are, from one point for all its mirror images.
+    """Return the `point_spectra` of mirror-symmetric particles, simulating one point for all its mirror images.
 
     Mirroring the static field and the tones along an axis only negates the moment along that axis.
     """
@@ -87,7 +102,7 @@ def mirrored_spectra(kernel: Kernel, static_field: Array, bins: Array, decades: 
 
 
 def system_matrix(kernel: Kernel, static_field: Array, bins: Array, decades: float = 5) -> Array:
-    """`point_spectra` of the voxels of a patch. A refusal names the margin if that is its cause."""
+    """Return the `point_spectra` of the voxels of a patch. An error names the margin if that is its cause."""
     sequence = kernel.sequence
     reach = [static_field[:, axis] / sequence.amplitudes[axis] for axis in sequence.axes]
     with naming_wide_borders(kernel.drive, margin=reach):
@@ -95,7 +110,10 @@ def system_matrix(kernel: Kernel, static_field: Array, bins: Array, decades: flo
 
 
 def total_spectrum(kernel: Kernel, static_field: Array, moments: Array, bins: Array) -> Array:
-    """Spectrum (channels, bins) of ``moments`` (points,) in A m²: the system matrix times them, never built."""
+    """Return M_k (channels, bins) in A m² for ``moments`` (points,) in A m² in ``static_field`` (points, 3) in tesla.
+
+    This is the system matrix times the moments, computed without building the matrix.
+    """
     transform = bin_transform(kernel, bins, decades=6)
     total = np.zeros((len(kernel.channels), *map(len, transform.nodes)))
     for batch, values in point_responses(kernel, static_field, transform.nodes):

@@ -39,29 +39,29 @@ _SAMPLED_VOXELS = 24
 
 @dataclass(frozen=True, eq=False)
 class Voxels:
-    """A tensor grid that is symmetric about the centre of a patch: the static field in tesla along each of ``axes``."""
+    """A tensor grid, symmetric about a patch's centre, given by its static ``fields`` in tesla along ``axes``."""
 
     axes: tuple[int, ...]
     fields: list[Array]
 
     @classmethod
     def in_drive_units(cls, kernel: Kernel, pixels: list[Array]) -> "Voxels":
-        """On the driven axes."""
+        """Build the voxels from their coordinates ``pixels`` in drive units, one array per driven axis."""
         edges = kernel.sequence.driven(kernel.sequence.edge_field)
         return cls(kernel.sequence.axes, [edge * axis for edge, axis in zip(edges, pixels, strict=True)])
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Voxels per axis."""
+        """The number of voxels along each axis."""
         return tuple(map(len, self.fields))
 
     @property
     def octant_size(self) -> int:
-        """Voxels that must be simulated."""
+        """The number of voxels in one octant, which are all that must be simulated."""
         return math.prod((size + 1) // 2 for size in self.shape)
 
     def static_field(self, octant: bool = False) -> Array:
-        """(voxels, 3) in tesla, of all voxels or of the positive ``octant``."""
+        """Return the static field (voxels, 3) in tesla, of all voxels or of the positive ``octant``."""
         mesh = np.meshgrid(*(upper_half(axis) if octant else axis for axis in self.fields), indexing="ij")
         points = np.zeros((mesh[0].size, 3))
         points[:, self.axes] = np.stack([values.ravel() for values in mesh], axis=-1)
@@ -69,12 +69,12 @@ class Voxels:
 
 
 def _node_counts(kernel: Kernel) -> Array:
-    """Per driven axis. Poles of E near ξ = ±2i set how fast Chebyshev coefficients fall with the order."""
+    """Return the Chebyshev nodes needed per driven axis. Poles of E near ξ = ±2i set how fast the series falls."""
     return np.ceil(_DECADES[len(kernel.drive)] * math.log(10) / np.arcsinh(2 / kernel.sharpness)).astype(int) + 4
 
 
 def _series(count: int) -> tuple[Array, Array, Array]:
-    """``count`` nodes; the matrix from values there to Chebyshev coefficients; and that which differentiates those."""
+    """Return ``count`` Chebyshev nodes, the matrix from values there to coefficients, and their derivative matrix."""
     nodes = chebyshev_nodes(count)
     analysis = chebyshev.chebvander(nodes, count - 1).T * (2 / count)
     analysis[0] /= 2
@@ -84,10 +84,11 @@ def _series(count: int) -> tuple[Array, Array, Array]:
 def _table(
     kernel: Kernel, field: Array, drives: list[Array], readouts: list[tuple[Array, Array]], rows: list[Array]
 ) -> Array:
-    """(rows, voxels) for tracer in the static ``field`` (voxels, 3), from the moment at the ``drives`` v per axis.
+    """Tabulate linear functions of the moment as (rows, voxels), for tracer in the static ``field`` (voxels, 3).
 
-    ``readouts`` holds two matrices per axis: one for values, and one that first differentiates them in v. ``rows``
-    picks, for each channel, from the flattened result.
+    The moment is sampled on the tensor grid ``drives`` of v. ``readouts`` holds two matrices per axis: one that acts on
+    the values, and one that first differentiates them in v. ``rows`` picks, for each channel, from the flattened
+    result.
     """
     if kernel.particles.size_spread:
         return reduce(
@@ -122,9 +123,10 @@ def _table(
 def coefficient_table(
     kernel: Kernel, field: Array, sizes: Array, rows: list[Array], counts: Array | None = None
 ) -> Array:
-    """`_table` of the Chebyshev coefficients of the moment, of which ``rows`` picks among those below ``sizes``.
+    """Tabulate Chebyshev coefficients a_n of the moment as (rows, voxels), in the static ``field`` (voxels, 3).
 
-    ``counts`` are the nodes per axis, if not as many as the kernel's own decay calls for.
+    For each channel, ``rows`` holds flat indices into the orders below ``sizes``. ``counts`` are the nodes per axis; by
+    default they follow the kernel's decay.
     """
     nodes, analyses, derivatives = zip(*map(_series, _node_counts(kernel) if counts is None else counts), strict=True)
     readouts = [
@@ -135,16 +137,19 @@ def coefficient_table(
 
 
 def parity_parts(voxels: Voxels, driven: tuple[int, ...], orders: Array, channel: int) -> Array:
-    """The parity part that each output sees which has these ``orders`` (n, driven axes) of parity in the drive."""
+    """Return the parity part (n,) of the image that each of ``orders`` (n, driven axes) sees in a ``channel``.
+
+    Along an axis the pattern has the parity of its order, or the opposite one if the channel lies along that axis.
+    """
     parities = np.zeros((len(orders), len(voxels.axes)), int) + (np.array(voxels.axes) == channel)
     parities[:, [voxels.axes.index(axis) for axis in driven]] += orders
     return part_numbers(parities)
 
 
 def term_sizes(kernel: Kernel, bins: Array) -> tuple[Array, Array]:
-    """Sizes (channels, bins) of each bin's lowest mixing term and of all its others, relative to the strongest.
+    """Return the sizes (channels, bins) of each bin's lowest mixing term, and of all its other terms together.
 
-    A few voxels in the field of view tell the sizes.
+    Both are relative to the strongest lowest term, and are estimated from a few random voxels in the field of view.
     """
     sequence = kernel.sequence
     counts = _node_counts(kernel)
@@ -162,18 +167,18 @@ def term_sizes(kernel: Kernel, bins: Array) -> tuple[Array, Array]:
 
 
 def wants_no_rank(settings: KernelSettings) -> bool:
-    """Whether ``settings`` leave the choice of the operator open. Whoever names a rank gets the convolutions."""
+    """Tell whether ``settings`` leave the choice of operator open. A stated rank asks for the convolutions."""
     return settings.rank == settings.rank_tolerance == "auto"
 
 
 def suits_mirror(kernel: Kernel, voxels: Voxels, is_window: bool = False) -> bool:
-    """Whether the symmetry holds and the blocks are small enough. A window serves many patches, and may be larger."""
+    """Tell whether the mirror symmetry holds and its blocks are small enough. A window of patches may be larger."""
     is_small = voxels.octant_size <= _MOST_VOXELS[len(voxels.axes)] * (3 if is_window else 1)
     return is_small and kernel.magnetisation is None and is_symmetric(kernel.particles)
 
 
 def _terms(kernel: Kernel, bins: Array) -> tuple[Array, Array, Array | float]:
-    """The bin (terms,) and the signed orders (terms, axes) of the terms to keep, and the size of those left out.
+    """Choose the mixing terms: return their bins (terms,), signed orders (terms, axes) and the size of the rest.
 
     The terms of a bin see different parity parts. All are kept in 1D and 2D, where that leaves two blocks. A volume
     needs its eight, so it keeps each bin's lowest term, unless its cycle is so short that the others matter.
@@ -192,9 +197,10 @@ def _terms(kernel: Kernel, bins: Array) -> tuple[Array, Array, Array | float]:
 def mirrored_fit(
     kernel: Kernel, voxels: Voxels, bins: Array, weakest: float
 ) -> tuple[FactorisedOperator, Array | float]:
-    """Tracer in ``voxels`` to (channels, bins, 2), and what that lacks in each bin, relative to the strongest.
+    """Build the factorised operator from tracer in ``voxels`` to M_k as (channels, bins, 2).
 
-    Rows are as exact as their weight in a fit needs: equally so, down to ``weakest`` times the strongest.
+    All rows have the same relative accuracy, down to ``weakest`` times the strongest. The second result is the size
+    (channels, bins) of the mixing terms that were left out, relative to the strongest row, or 0 if none were.
     """
     sequence, channels = kernel.sequence, len(kernel.channels)
     index, signed, left_out = _terms(kernel, bins)
@@ -219,7 +225,7 @@ def mirrored_fit(
 
 
 def _output_functions(kernel: Kernel, pixels: list[Array], targets: list[Array]) -> list[tuple[Array, Array]]:
-    """Per axis, orthonormal rows that span the kernels along it, and whether each is odd."""
+    """Return for each axis orthonormal rows that span the kernels at ``targets``, and whether each row is odd."""
     random = np.random.default_rng(0)
     field = np.zeros((48, 3))
     field[:, kernel.sequence.axes] = np.stack([random.choice(axis, len(field)) for axis in pixels], axis=-1)
@@ -235,7 +241,10 @@ def _output_functions(kernel: Kernel, pixels: list[Array], targets: list[Array])
 
 
 def mirrored_blur(kernel: Kernel, pixels: list[Array], targets: list[Array]) -> FactorisedOperator:
-    """Tracer on ``pixels`` to c̃ (channels, *targets), both in drive units, with the anisotropy at the particle."""
+    """Build the factorised operator from tracer on ``pixels`` to c̃ (channels, *targets), both in drive units.
+
+    The anisotropy is that at the particle.
+    """
     sequence, voxels = kernel.sequence, Voxels.in_drive_units(kernel, pixels)
     functions = _output_functions(kernel, pixels, targets)
     drives, readouts = [], []

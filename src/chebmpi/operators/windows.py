@@ -24,7 +24,7 @@ class _Span:
 
     @classmethod
     def of(cls, start: float, count: int, size: int) -> "_Span":
-        """For a window of ``size`` voxels whose first lies at index ``start`` of the image's ``count``."""
+        """Build the span of a window of ``size`` voxels that begins at index ``start`` of the image's ``count``."""
         if abs(start - round(start)) < 1e-3:
             first, last = max(round(start), 0), min(round(start) + size, count)
             return cls(slice(first, last), slice(first - round(start), last - round(start)), None)
@@ -39,9 +39,9 @@ def _inner(index: int, spans: list[_Span]) -> tuple[Any, ...]:
 
 
 class Windows(Operator):
-    """An image of ``shape`` to (patches, *outputs of ``window``).
+    """Takes an image of ``shape`` to (patches, *outputs): each patch applies ``window`` to its own part of it.
 
-    ``starts`` (patches, axes) is the place of each window's first voxel in the image, and need not be whole.
+    ``starts`` (patches, axes) is the index in the image of each window's first voxel, and need not be whole.
     """
 
     def __init__(self, window: Operator, shape: tuple[int, ...], starts: Array) -> None:

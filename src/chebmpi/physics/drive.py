@@ -11,18 +11,18 @@ from chebmpi.physics.sequence import Sequence
 
 
 def drive_matrix(sequence: Sequence) -> Array:
-    """D (driven axes, driven axes), in array order."""
+    """Return the complex matrix D (driven axes, driven axes) in array order. Without coupling it is the identity."""
     matrix = np.eye(3, dtype=complex) + (np.reshape(sequence.coupling, (3, 3)) if sequence.coupling else 0)
     amplitudes = sequence.driven(sequence.amplitudes)
     return matrix[np.ix_(sequence.axes, sequence.axes)] * amplitudes / amplitudes[:, None]
 
 
 def trajectory(sequence: Sequence, steps: int) -> Array:
-    """v (steps, driven axes) at equal steps through one cycle."""
+    """Return the drive v(t) as (steps, driven axes), in drive units, at equal time steps through one cycle."""
     angles = 2 * np.pi * np.outer(np.arange(steps) / steps, sequence.driven(sequence.harmonics))
     return (np.exp(1j * (angles + sequence.driven(sequence.phases))) @ drive_matrix(sequence).T).real
 
 
 def reach(sequence: Sequence) -> Array:
-    """The largest |v| (driven axes,) that the drive can come to."""
+    """Return the bound Σ_b |D_ab| on |v_a| for each driven axis. Without coupling it is 1."""
     return np.abs(drive_matrix(sequence)).sum(axis=1)

@@ -12,12 +12,15 @@ SLICE_THICKNESS = 1e-3
 
 
 def pixel_centres(count: int, margin: int = 0) -> Array:
-    """Centres of ``count`` pixels that tile [−1, 1], and of ``margin`` more on each side."""
+    """Return the centres of ``count`` pixels that tile [−1, 1], and of ``margin`` more on each side."""
     return (2 * np.arange(-margin, count + margin) + 1) / count - 1
 
 
 def sample_corners(size: Array) -> Array:
-    """Four points (4, 3) about the origin that have the second moments of a box with the edges ``size`` (x, y, z)."""
+    """Return four points (4, 3) that stand for a box-shaped sample with the edges ``size`` (x, y, z).
+
+    They have the box's centre, which is the origin, and its second moments. The unit is that of ``size``.
+    """
     return np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]) * size / np.sqrt(12)
 
 

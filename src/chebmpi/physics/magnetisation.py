@@ -1,8 +1,12 @@
-"""The equilibrium magnetisation with uniaxial anisotropy, and its mixed derivative.
+"""The equilibrium magnetisation of particles with uniaxial anisotropy, and its mixed derivative.
 
-E(ξ) is the mean of the unit vector m under the weight exp(ξ·m + (a·m)²), with ξ = βH and a = √α·n; a = 0 is the
-Langevin model. On a tensor grid of fields exp(ξ·m) is a product of one factor per axis, so quadrature over the sphere
-becomes two matrix products. Derivatives in ξ are cumulants of m, so they need no finite differences.
+The mean moment of a particle, as a share of saturation, is the mean of the unit vector m over the sphere:
+
+    E(ξ) = ∇_ξ log Z,    Z = ∫ exp(ξ·m + (a·m)²) dm,    ξ = βH,    a = √α·n
+
+H is the field in tesla and n the easy axis; `physics.particles` gives β and α. With a = 0 this is the Langevin model.
+On a tensor grid of fields exp(ξ·m) is a product of one factor per axis, so quadrature over the sphere becomes two
+matrix products. Derivatives in ξ are cumulants of m, so they need no finite differences.
 """
 
 import itertools
@@ -25,7 +29,10 @@ Magnetisation = Callable[[Array], Array]
 
 
 def langevin_ratio(sizes: Array) -> Array:
-    """L(|ξ|)/|ξ| with L(x) = coth x − 1/x, for the ``sizes`` |ξ|. Without anisotropy, E is this times ξ."""
+    """Return L(x)/x for the field ``sizes`` x = |ξ|, where L(x) = coth x − 1/x is the Langevin function.
+
+    Without anisotropy, E is this ratio times ξ.
+    """
     # Near zero the difference cancels, so its series stands in.
     large = np.maximum(sizes, 0.1)
     return np.where(sizes < 0.1, 1 / 3 - sizes**2 / 45, (1 / np.tanh(large) - 1 / large) / large)
@@ -33,7 +40,10 @@ def langevin_ratio(sizes: Array) -> Array:
 
 @lru_cache(maxsize=16)
 def _sphere(degree: int) -> tuple[Array, Array]:
-    """Nodes (3, rings, per ring), polar component first, and weights (rings,) exact to this harmonic degree."""
+    """Return a quadrature of the sphere that is exact up to this ``degree`` of spherical harmonics.
+
+    The nodes are (3, rings, nodes per ring), with the polar component first. The weights are (rings,).
+    """
     polar, weights = np.polynomial.legendre.leggauss(degree // 2 + 1)
     angle = 2 * np.pi * (np.arange(degree) + 0.5) / degree
     radius = np.sqrt(1 - polar**2)[:, None]
@@ -41,7 +51,11 @@ def _sphere(degree: int) -> tuple[Array, Array]:
 
 
 def _mixed_derivative(moment: Callable[[tuple[int, ...]], Array], component: int, over: tuple[int, ...]) -> Array:
-    """The joint cumulant of m[component] and m[over], by Leibniz's rule on ⟨m_j⟩·Z = ∂_j Z."""
+    """Return E[``component``], differentiated in ξ once along each axis in ``over``.
+
+    That is the joint cumulant of these components of m. It follows from their moments by Leibniz's rule on ⟨m_j⟩·Z =
+    ∂_j Z.
+    """
 
     @cache
     def cumulant(subset: tuple[int, ...]) -> Array:
@@ -57,11 +71,15 @@ def _mixed_derivative(moment: Callable[[tuple[int, ...]], Array], component: int
 
 
 class FieldTooStrongError(ChebMPIError):
-    """The field exceeds what the quadrature can sum. Callers may know better than it what made the field so strong."""
+    """The field is too strong for the quadrature. A caller that knows the cause may replace the message."""
 
 
 class _Quadrature:
-    """Moments of m on one tensor grid of fields. Components are numbered in the order of the grid's axes."""
+    """Integrates over the direction m, for one tensor grid of ``fields`` ξ.
+
+    Components are numbered in the order of the grid's axes. ``sharpness`` bounds how fast the exponent varies over the
+    sphere, and sets the number of nodes.
+    """
 
     def __init__(self, fields: list[Array], sharpness: float, rough: bool) -> None:
         # Spherical harmonics of exp(s cos γ) fall as exp(−l²/2s); these degrees leave about 1e-6 and 1e-11.
@@ -83,14 +101,14 @@ class _Quadrature:
         return np.exp(exponent - exponent.max(axis=(0, 2), keepdims=True)) * self.ring_weights[:, None, None]
 
     def log_partition(self, shifts: Array, anisotropy: Array) -> Array:
-        """log Z as (first axis, particles, *other axes), up to a constant for each particle."""
+        """Return log Z as (first axis, particles, *other axes), up to a constant for each particle."""
         values = self.polar @ (self._weights(shifts, anisotropy) @ self.rest).reshape(len(self.ring_weights), -1)
         values = np.log(values, out=values).reshape(self.shape[0], -1, *self.shape[1:])
         values += np.expand_dims(self._taken_out, 1)
         return values
 
     def moments(self, shifts: Array, anisotropy: Array) -> Callable[[tuple[int, ...]], Array]:
-        """A function from components to ⟨Π m_component⟩, shaped (first axis, particles, other axes)."""
+        """Return a function from a tuple of components to ⟨Π m_j⟩, as (first axis, particles × other axes)."""
         weights = self._weights(shifts, anisotropy)
 
         @cache
@@ -121,9 +139,10 @@ def _quadrature_for(fields: list[Array], anisotropy: Array, shifts: Array, rough
 def potential_batches(
     axes: tuple[int, ...], fields: list[Array], anisotropy: Array, shifts: Array
 ) -> Iterator[tuple[slice, Array]]:
-    """Yield (particles, log Z), the latter as (first axis, particles, *other axes); see `magnetisation_batches`.
+    """Yield a slice of the particles and their log Z, as (first axis, particles, *other axes).
 
-    E is the gradient of log Z in ξ, so this one integral serves all channels.
+    The arguments are those of `magnetisation_batches`. E is the gradient of log Z in ξ, so this one integral serves all
+    channels.
     """
     order = [*axes, *(axis for axis in range(3) if axis not in axes)]
     quadrature = _quadrature_for(fields, anisotropy, shifts, rough=True)
@@ -140,11 +159,11 @@ def magnetisation_batches(
     shifts: Array | None = None,
     derivative: bool = False,
 ) -> Iterator[tuple[slice, Array]]:
-    """Yield (particles, values), values being E as (particles, channels, *grid) for a batch of particles.
+    """Yield a slice of the particles and their mean moment E, as (particles, channels, *grid).
 
-    The dimensionless field is ``shifts`` (particles, 3) plus the tensor grid of ``fields``, one array for each of
-    ``axes`` (0 is x). ``anisotropy`` is √α·n as (particles, 3), and ``channels`` are the components of E wanted.
-    With ``derivative``, E is differentiated once along each of ``axes``.
+    The dimensionless field ξ is ``shifts`` (particles, 3) plus the tensor grid of ``fields``, which holds one array for
+    each of ``axes`` (0 is x). ``anisotropy`` is √α·n as (particles, 3), and ``channels`` are the components of E to
+    compute. With ``derivative``, the values are ∂ᵈE/∂ξ₁…∂ξ_d, differentiated once along each of ``axes``.
     """
     order = [*axes, *(axis for axis in range(3) if axis not in axes)]
     shifts = np.zeros(anisotropy.shape) if shifts is None else shifts

@@ -25,15 +25,18 @@ _RUN_IN = 0.2
 
 
 def relaxation_time(beta: float, damping: float) -> float:
-    """τ in seconds for β = Ms V/(kB T) in 1/T and Gilbert's damping a."""
+    """Return τ = β(1 + a²)/(2aγ) in seconds, for β = Ms V/(kB T) in 1/T and Gilbert's ``damping`` a."""
     return beta * (1 + damping**2) / (2 * damping * GYROMAGNETIC_RATIO)
 
 
 @dataclass(frozen=True, eq=False)
 class _Equation:
-    """2τ df/dt = (diffusion + α·anisotropy + ξ·field) f, as ``terms`` (5, n, 3·width + 1) in LAPACK's band form.
+    """The Fokker-Planck equation for the coefficients f (n,) of the density in spherical harmonics.
 
-    ``moment`` (3, n) gives ⟨m⟩, and ``uniform`` (n,) is the even density. The last component is along the easy axis.
+        2τ df/dt = (diffusion + α·anisotropy + ξ·field) f
+
+    ``terms`` (5, n, 3·width + 1) holds these five matrices in LAPACK's band form. ``moment`` (3, n) takes f to ⟨m⟩, and
+    ``uniform`` (n,) is the f of an even density. The last component of ξ and m lies along the easy axis.
     """
 
     terms: Array
@@ -43,7 +46,10 @@ class _Equation:
 
 
 def _harmonics(degrees: Array, orders: Array) -> tuple[Array, Array]:
-    """Real orthonormal harmonics times the root of the quadrature weights (n, points), and m there (3, points)."""
+    """Return real spherical harmonics (n, points) on a quadrature grid, and the direction m (3, points) there.
+
+    The values include the root of the quadrature weights, so the rows are orthonormal.
+    """
     polar, weights = np.polynomial.legendre.leggauss(degrees.max() + 2)
     angles = np.linspace(0, 2 * np.pi, 2 * np.abs(orders).max() + 3, endpoint=False)
     around = np.cos(np.abs(orders)[:, None] * angles - (orders < 0)[:, None] * np.pi / 2)
@@ -56,7 +62,10 @@ def _harmonics(degrees: Array, orders: Array) -> tuple[Array, Array]:
 
 @lru_cache(maxsize=64)
 def _equation(degree: int, order: int, is_flat: bool) -> _Equation:
-    """A field that stays in one plane with the easy axis ``is_flat``, and then needs only the cosines."""
+    """Build the equation for the harmonics up to this ``degree`` and ``order``.
+
+    A field that stays in one plane with the easy axis ``is_flat``, and needs only the cosine harmonics.
+    """
     signed = [0, *(sign * size for size in range(1, order + 1) for sign in ((1,) if is_flat else (1, -1)))]
     pairs = [(row, column) for column in signed for row in range(abs(column), degree + 1)]
     if 2 * order < degree or not is_flat:  # The order of the unknowns that gives the narrower band.
@@ -79,7 +88,7 @@ def _equation(degree: int, order: int, is_flat: bool) -> _Equation:
 
 
 def _particle_frame(fields: Array, anisotropy: Array) -> Array:
-    """Orthonormal rows (3, 3): the directions across the easy axis with most and with least field, then the axis."""
+    """Return orthonormal rows (3, 3): the directions across the easy axis, the stronger field first, and the axis."""
     axis = anisotropy if anisotropy.any() else np.linalg.eigh(fields.T @ fields)[1][:, -1]
     axis = axis / np.linalg.norm(axis)
     across = np.linalg.svd(axis[None])[2][1:]
@@ -88,9 +97,10 @@ def _particle_frame(fields: Array, anisotropy: Array) -> Array:
 
 
 def periodic_moment(fields: Array, anisotropy: Array, step: float) -> Array:
-    """⟨m⟩ (times, 3) under the periodic ``fields`` ξ (times, 3), which are ``step`` times τ apart.
+    """Return the mean moment ⟨m⟩ (times, 3) in the steady state under the periodic ``fields`` ξ (times, 3).
 
-    ``anisotropy`` is √α·n. The steps are implicit and of second order (BDF2), so they may be far longer than τ.
+    The fields cover one cycle, and are ``step``·τ apart in time. ``anisotropy`` (3,) is √α·n. The time steps are
+    implicit and of second order (BDF2), so they may be far longer than τ.
     """
     frame, alpha = _particle_frame(fields, anisotropy), float(anisotropy @ anisotropy)
     local = fields @ frame.T

@@ -1,4 +1,8 @@
-"""Mixing orders: which products of Chebyshev polynomials sound in which frequency bin."""
+"""Mixing orders: which products of Chebyshev polynomials contribute to which frequency bin.
+
+Drive a oscillates k_a times in a cycle, so the term with the signed orders n appears in bin k = Σ n_a k_a. Many terms
+share a bin, and that of least ‖n‖ is usually by far the strongest. Orders are in array order (z, y, x).
+"""
 
 import math
 from functools import lru_cache
@@ -13,9 +17,9 @@ _MAX_SEARCH = 4e6
 
 
 def mixing_terms(sequence: Sequence, bins: Array, limits: tuple[int, ...]) -> tuple[Array, Array]:
-    """All signed orders n with |n_a| ≤ ``limits`` whose bin Σ n_a k_a is among the rising ``bins``.
+    """Find all signed orders n with |n_a| ≤ ``limits`` whose bin Σ n_a k_a is among the rising ``bins``.
 
-    Returns the index into ``bins`` (terms,) and the orders (terms, driven axes).
+    The result is each term's index into ``bins`` (terms,), and its orders (terms, driven axes).
     """
     shape = [2 * limit + 1 for limit in limits]
     require_memory(24 * math.prod(shape), "The table of mixing orders")
@@ -26,13 +30,13 @@ def mixing_terms(sequence: Sequence, bins: Array, limits: tuple[int, ...]) -> tu
 
 
 def lowest_orders(sequence: Sequence, bins: Array) -> Array:
-    """The signed orders (bins, driven axes) of least Σ n² for each of the rising ``bins``; zeros where none exist."""
+    """Return the signed orders (bins, driven axes) of least Σ n² for the rising ``bins``, or zeros where none exist."""
     return _lowest_orders(sequence, np.asarray(bins, np.int64).tobytes()).copy()
 
 
 @lru_cache(maxsize=8)
 def _lowest_orders(sequence: Sequence, packed_bins: bytes) -> Array:
-    """Many stages ask for them, and in 3D the search takes a while."""
+    """Search for `lowest_orders`. The result is cached, since many stages ask for it and a 3D search is slow."""
     bins, count = np.frombuffer(packed_bins, np.int64), len(sequence.axes)
     harmonics = sequence.driven(sequence.harmonics)
     orders = np.zeros((len(bins), count), int)
@@ -52,7 +56,10 @@ def _lowest_orders(sequence: Sequence, packed_bins: bytes) -> Array:
 
 
 def second_orders(sequence: Sequence, bins: Array, lowest: Array) -> Array:
-    """The signed orders (bins, driven axes) of each bin's next term, or its ``lowest`` if no other is near."""
+    """Return the signed orders (bins, driven axes) of each bin's second-lowest term.
+
+    A bin with no other term within four orders of the highest in ``lowest`` keeps its lowest term.
+    """
     index, orders = mixing_terms(sequence, bins, (int(np.abs(lowest).max(initial=0)) + 4,) * lowest.shape[1])
     other = np.flatnonzero((orders != lowest[index]).any(axis=1))
     ranked = other[np.argsort(-(orders[other] ** 2).sum(axis=1), kind="stable")]
@@ -70,10 +77,13 @@ def _order_gaps(sequence: Sequence, packed_bins: bytes) -> Array:
 
 
 def order_gaps(sequence: Sequence, bins: Array) -> Array:
-    """(bins,): by how much ‖n‖ of each bin's next term exceeds that of its lowest; exact up to 4."""
+    """Return by how much ‖n‖ of each bin's second term exceeds that of its lowest, as (bins,).
+
+    The gap is exact up to 4, and infinite where no second term was found.
+    """
     return _order_gaps(sequence, np.asarray(bins, np.int64).tobytes()).copy()
 
 
 def drive_phase(sequence: Sequence, orders: Array) -> Array:
-    """exp(i Σ n_a ψ_a) for ``orders`` (..., driven axes)."""
+    """Return the phase factor exp(i Σ n_a ψ_a) that the drive gives to terms of ``orders`` (..., driven axes)."""
     return np.exp(1j * (orders @ sequence.driven(sequence.phases)))

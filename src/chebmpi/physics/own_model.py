@@ -19,7 +19,7 @@ _DIAMETERS = (5.0, 50.0)
 
 @dataclass(frozen=True, eq=False)
 class OwnMagnetisation:
-    """The user's ``function``, with each result checked."""
+    """Wraps the user's magnetisation ``function``, and checks each of its results."""
 
     function: Magnetisation
 
@@ -28,7 +28,7 @@ class OwnMagnetisation:
             raise ChebMPIError(f"magnetisation must be a function of the field, not {type(self.function).__name__}.")
 
     def __call__(self, field: Array) -> Array:
-        """The mean moment (..., 3), as a share of saturation, in ``field`` (..., 3) in tesla."""
+        """Return the mean moment (..., 3), as a share of saturation, in ``field`` (..., 3) in tesla."""
         points = field.reshape(-1, 3)
         moments = np.asarray(self.function(points))
         if moments.shape != points.shape or moments.dtype.kind not in "fiu":
@@ -45,7 +45,7 @@ class OwnMagnetisation:
 
     @cached_property
     def particles(self) -> ParticleSettings:
-        """The Langevin cores of the same steepest slope, β/3. They tell the operators how finely to sample."""
+        """The Langevin particles whose slope β/3 is this model's steepest. They set how finely operators sample."""
         moments = self(_PROBES[:, None, None] * np.eye(3))
         if np.abs(moments).max() < 0.05:
             raise ChebMPIError(

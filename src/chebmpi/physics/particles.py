@@ -1,4 +1,9 @@
-"""From particle parameters to the dimensionless quantities of the equilibrium model."""
+"""From particle parameters to the dimensionless quantities of the equilibrium model.
+
+    V = πD³/6,    β = Ms·V/(kB·T),    α = K·V/(kB·T)
+
+D is the core diameter, Ms the saturation magnetisation, K the anisotropy constant and T the temperature.
+"""
 
 import math
 
@@ -20,14 +25,15 @@ def _volume_over_energy(particles: ParticleSettings) -> float:
 
 
 def field_scale(particles: ParticleSettings) -> float:
-    """β = Ms V/(kB T) in 1/T, so that ξ = βH."""
+    """Return β = Ms·V/(kB·T) in 1/T, which turns a field H in tesla into ξ = βH."""
     return particles.saturation_ka_per_m * 1e3 * _volume_over_energy(particles)
 
 
 def size_classes(particles: ParticleSettings, axes: int) -> list[tuple[float, ParticleSettings]]:
-    """Shares of the moment, and particles of one size, that stand for the size spread under ``axes`` driven axes.
+    """Split a log-normal size distribution into a few core sizes, each with its share of the moment.
 
-    They are Gauss-Hermite points in the logarithm of the diameter.
+    The diameters are D·exp(σx), for the size spread σ and Gauss-Hermite points x. A scan with more driven ``axes`` gets
+    fewer of them, since each costs more.
     """
     if not particles.size_spread:
         return [(1.0, particles)]
@@ -41,14 +47,15 @@ def size_classes(particles: ParticleSettings, axes: int) -> list[tuple[float, Pa
 
 
 def varies_in_space(particles: ParticleSettings) -> bool:
-    """Whether the kernel depends on position."""
+    """Tell whether the kernel depends on position, as that of a fluid with anisotropy does."""
     return particles.tracer == "fluid" and particles.anisotropy > 0
 
 
 def anisotropy_vectors(particles: ParticleSettings, sequence: Sequence, static_field: Array) -> Array:
-    """√α·n (points, 3) for particles in ``static_field`` (points, 3) in tesla, with α = K V/(kB T) and easy axis n.
+    """Return √α·n (points, 3) for particles in ``static_field`` (points, 3) in tesla.
 
-    In a fluid n follows the static field H, and K = K_max (|H|/H_c)^γ with the sequence's corner field H_c.
+    α = K·V/(kB·T), and n is the easy axis. Immobilised particles have one n and one K everywhere. In a fluid, n follows
+    the static field H, and K = K_max·(|H|/H_c)^γ, where H_c is the sequence's corner field.
     """
     root = math.sqrt(particles.anisotropy * _volume_over_energy(particles))
     if particles.tracer == "immobilised":

@@ -40,7 +40,7 @@ class Periods:
 
     @cached_property
     def gradient_ranks(self) -> Array:
-        """(periods,): 3 for a field-free point and 2 for a field-free line."""
+        """The rank (periods,) of each gradient: 3 for a field-free point and 2 for a field-free line."""
         return np.linalg.matrix_rank(self.gradients, rtol=_NO_GRADIENT)
 
     @property
@@ -50,7 +50,7 @@ class Periods:
 
     @cached_property
     def gradient_groups(self) -> Array:
-        """(periods,): periods with the same gradient, as the drive sees it, have the same number."""
+        """A label (periods,) that is equal for periods with the same gradient in the frame of the drive."""
         gradients = self.as_drive_sees(self.gradients).reshape(len(self), -1)
         rounded = (gradients / np.abs(gradients).max()).round(5) + 0.0
         return np.unique(rounded, axis=0, return_inverse=True)[1].ravel()
@@ -66,11 +66,11 @@ class Periods:
         )
 
     def as_drive_sees(self, fields: Array) -> Array:
-        """``fields`` (periods, 3, n) in the frame that turns with the drive."""
+        """Rotate ``fields`` (periods, 3, n) into the frame that turns with the drive: Qᵀ·fields."""
         return fields if self.rotations is None else self.rotations.mT @ fields
 
     def static_field(self, positions: Array) -> Array:
-        """(periods, points, 3) in tesla at ``positions`` (points, 3) in metres, in the frame of the drive."""
+        """Return Qᵀ(G r + offset) as (periods, points, 3) in tesla, at ``positions`` r (points, 3) in metres."""
         return self.as_drive_sees(self.gradients @ positions.T + self.offsets[..., None]).mT
 
     @cached_property
@@ -84,17 +84,17 @@ class Periods:
 
     @cached_property
     def centres(self) -> Array:
-        """(periods, 3) in metres: the field-free point without the drive, or the line's point nearest the middle."""
+        """Where the static field vanishes, as (periods, 3) in metres. For a line, its point nearest the middle."""
         return self._middle - np.matvec(self._inverses, self.gradients @ self._middle + self.offsets)
 
     @cached_property
     def sweeps(self) -> Array:
-        """(periods, 3, tones) in metres: how far each tone moves the field-free region."""
+        """How far each tone moves the field-free region, −G⁺·amplitude, as (periods, 3, tones) in metres."""
         return -self._inverses @ self.tones
 
     @cached_property
     def strengths(self) -> Array:
-        """(3,) in T/m: the most that the field changes along x, y and z."""
+        """The largest gradient of the field along x, y and z over all periods, as (3,) in T/m."""
         return np.linalg.norm(self.gradients, axis=1).max(axis=0)
 
     @cached_property
@@ -110,7 +110,7 @@ class Periods:
 
     @cached_property
     def normals(self) -> Array:
-        """(periods, 3): across a line that lies in the plane of the ``axes``, on the side of 0 to 180°."""
+        """The unit normal (periods, 3) of a line in the plane of the `axes`, at an angle from 0 to 180°."""
         second, first = self.axes
         across = np.linalg.svd(self.gradients[:, :, [first, second]])[2][:, 0]
         angles = (np.arctan2(across[:, 1], across[:, 0]) + _SAME_ANGLE) % np.pi - _SAME_ANGLE
@@ -118,7 +118,7 @@ class Periods:
 
     @cached_property
     def angles(self) -> Array:
-        """(periods,): that of a line's normal in radians, counted from the first image axis; 0 for a point."""
+        """The angle (periods,) of a line's normal in radians, from the first image axis. It is 0 for a point."""
         if not self.is_line or len(self.axes) != 2:
             return np.zeros(len(self))
         angles = np.arctan2(*self.normals[:, list(self.axes)].T)
@@ -126,12 +126,12 @@ class Periods:
 
     @cached_property
     def angle_count(self) -> int:
-        """In how many directions of the image's plane a line lies. It is 1 unless a line turns."""
+        """The number of distinct `angles`, which is 1 unless a field-free line turns."""
         return len(np.unique(self.angles))
 
     @property
     def swept_dimensions(self) -> int:
-        """Those of the region that is swept. It is fewer than the ``axes`` if that is an oblique line or plane."""
+        """The number of dimensions of the swept region. An oblique line or plane has fewer than it has `axes`."""
         moves = np.concatenate([self.centres - self.centres.mean(axis=0), *self.sweeps.mT])
         directions = np.linalg.svd(moves, full_matrices=False)[2]
         fields = 2 * np.abs(moves @ directions.T).max(axis=0) * np.linalg.norm(directions * self.strengths, axis=1)
@@ -139,9 +139,10 @@ class Periods:
 
     @cached_property
     def view(self) -> tuple[Array, Array]:
-        """Centre and extent, each (x, y, z) in metres, of the box that is swept. It has no extent off the ``axes``.
+        """The centre and extent of the field of view, each (x, y, z) in metres.
 
-        That of a turning line is the square about its circle.
+        It is the box that the field-free region sweeps, or for a turning line the square around its circle. Its extent
+        is 0 off the `axes`.
         """
         low, high = self._bounds
         centre, extent, is_image = (low + high) / 2, high - low, np.isin(np.arange(3), self.axes)

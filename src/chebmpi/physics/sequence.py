@@ -55,42 +55,42 @@ class Sequence:
         return np.eye(3)[self.driven(self.tone_axes)] * self.driven(self.amplitudes)[:, None]
 
     def tone_name(self, tone: int) -> str:
-        """What a message calls the tone at this place of the tuples: its axis, or else its frequency."""
+        """Return the name for messages of the tone with this index: its axis, or else its frequency."""
         return AXIS_NAMES[tone] if self.is_lissajous else f"{self.harmonics[tone] / self.cycle / 1e3:.4g} kHz"
 
     @property
     def edge_field(self) -> Array:
-        """Static field (x, y, z) in tesla at u = 1; the field-free point is at u = −sign(G) v."""
+        """The static field sign(G)·A at u = 1, as (x, y, z) in tesla. The field-free point is at u = −sign(G)·v."""
         return np.sign(self.gradient) * np.array(self.amplitudes)
 
     def driven(self, values: tuple[float, ...] | Array) -> Array:
-        """The entries of an (x, y, z) triple on the driven axes, in array order."""
+        """Pick the entries of the driven axes from an (x, y, z) triple, in array order."""
         return np.asarray(values)[list(self.axes)]
 
     def per_axis(self, values: Array) -> Array:
-        """The inverse of `driven`, with 0 on the other axes."""
+        """Turn one value per driven axis, in array order, into an (x, y, z) triple with 0 on the other axes."""
         triple = np.zeros(3)
         triple[list(self.axes)] = values
         return triple
 
     def static_field(self, coordinates: list[Array]) -> Array:
-        """Static field (points, 3) in tesla on the tensor grid of ``coordinates``, one array per driven axis."""
+        """Return the static field (points, 3) in tesla on a tensor grid of ``coordinates`` in drive units."""
         mesh = np.meshgrid(*coordinates, indexing="ij")
         points = np.zeros((mesh[0].size, 3))
         points[:, self.axes] = np.stack([values.ravel() for values in mesh], axis=-1)
         return points * self.edge_field
 
     def centre(self, offset: Array) -> Array:
-        """Centre (..., 3) in metres of the drive field of view under the offset field (..., 3) in tesla."""
+        """Return the centre −offset/G (..., 3) of the drive field of view in metres, for ``offset`` in tesla."""
         gradient = np.array(self.gradient)
         return np.divide(-offset, gradient, out=np.zeros(np.shape(offset)), where=gradient != 0) + 0.0
 
     def image_shape(self, sizes: str | tuple[int, ...]) -> tuple[int, ...]:
-        """Pixels per driven axis in array order, from the setting ``grid``, which has x first."""
+        """Return the pixels per driven axis in array order, for the setting ``grid``, which has x first."""
         return (DEFAULT_PIXELS,) * len(self.axes) if isinstance(sizes, str) else pixels_per_axis(sizes, self.axes)
 
     def grid(self, shape: tuple[int, ...], margin: tuple[int, ...] | int = 0) -> Grid:
-        """``shape`` pixels across the drive field of view and ``margin`` beyond it, centred on the origin."""
+        """Return the grid, about the origin, of ``shape`` pixels in the drive field of view and ``margin`` beyond."""
         counts, extent = np.ones(3, int), np.zeros(3)
         axes = list(self.axes)
         counts[axes] = np.add(shape, np.multiply(2, margin))
@@ -99,7 +99,7 @@ class Sequence:
 
 
 def pixels_per_axis(sizes: tuple[int, ...], axes: tuple[int, ...]) -> tuple[int, ...]:
-    """The ``sizes`` of the setting ``grid``, which has x first, for the image's ``axes`` (0 is x) in array order."""
+    """Put the ``sizes`` of the setting ``grid``, which has x first, into array order for the image's ``axes``."""
     if len(sizes) == 3 and all(sizes[axis] == 1 for axis in range(3) if axis not in axes):
         sizes = tuple(sizes[axis] for axis in axes[::-1])
     if min(sizes) < 2:
@@ -110,7 +110,10 @@ def pixels_per_axis(sizes: tuple[int, ...], axes: tuple[int, ...]) -> tuple[int,
 
 
 def scaled_pixels(value: str | int, default: int, shape: tuple[int, ...]) -> tuple[int, ...]:
-    """A border's width per axis: ``value``, or for "auto" what is as wide as ``default`` pixels of the default grid."""
+    """Return the width in pixels of a margin or padding along each axis of ``shape``.
+
+    A number is taken as it is. "auto" gives the length that ``default`` pixels have on the default grid.
+    """
     if isinstance(value, int):
         return (value,) * len(shape)
     return tuple(max(round(default * size / DEFAULT_PIXELS), 1) for size in shape)

@@ -15,7 +15,10 @@ _NORMAL_SHARE = 0.2
 
 
 def tikhonov_filter(operator: FactorisedOperator, weights: Array, share: float = 1e-6) -> Array:
-    """s/(s² + w) as (B, blocks, r) for ``weights`` (B,), without components whose s² is below ``share`` of w."""
+    """Return s/(s² + w) as (B, blocks, r), for the operator's singular values s and the ``weights`` w (B,).
+
+    Components whose s² is below ``share``·w are set to zero, and cut off where all are.
+    """
     values, weights = operator.factors[1].astype(np.float32), weights.astype(np.float32)[:, None, None]
     least = np.minimum(share * weights, values.max() ** 2 / 2)
     values = values[:, : max(int((values**2 > least.min()).sum(axis=1).max()), 1)]
@@ -23,7 +26,7 @@ def tikhonov_filter(operator: FactorisedOperator, weights: Array, share: float =
 
 
 class FactorisedFit:
-    """A batch of ``data`` (B, *outputs) under ``operator``. All images here are in the operator's layout."""
+    """Fits K c ≈ y for a batch of ``data`` y (B, *outputs). All images here are in the operator's layout."""
 
     def __init__(self, operator: FactorisedOperator, data: Array) -> None:
         self.operator = operator
@@ -39,22 +42,27 @@ class FactorisedFit:
         return self.operator.reduce.adjoint(per_block(coefficients, self._right[:, : coefficients.shape[2]]))
 
     def back_projection(self) -> Array:
-        """Kᵀy."""
+        """Return Kᵀy = V diag(s) Uᵀy."""
         return self._synthesised(self._coefficients * self._values)
 
     def residuals(self, images: Array) -> Array:
-        """‖Kc − y‖/‖y‖ as (B,): the misfit of the coefficients, and the part of y that K cannot reach."""
+        """Return ‖Kc − y‖/‖y‖ as (B,), including the part of y that lies outside the range of K."""
         misfit = self._analysed(images) * self._values - self._coefficients
         unreachable = self._squares - row_dots(self._coefficients, self._coefficients)
         return np.sqrt(divide(np.maximum(unreachable, 0) + row_dots(misfit, misfit), self._squares))
 
     def closed_form(self, weights: Array) -> Array:
-        """The Tikhonov solution c = V diag(s/(s² + w)) Uᵀ y, with one w for each y."""
+        """Return the Tikhonov solution c = V diag(s/(s² + w)) Uᵀy, with one of ``weights`` w (B,) for each y."""
         gain = tikhonov_filter(self.operator, weights)
         return self._synthesised(self._coefficients[..., : gain.shape[2]] * gain)
 
     def admm(self, prox: Callable[[Array], Array], penalty: Array, start: Array) -> Iterator[Array]:
-        """Over-relaxed ADMM in Douglas-Rachford form, whose data step is exact. ``prox`` has the step 1/``penalty``."""
+        """Yield the iterates c of over-relaxed ADMM, in Douglas-Rachford form, for min ‖Kc − y‖²/2 + g(c).
+
+            z ← z + 1.8·(c − z + (KᵀK + ρ)⁻¹ Kᵀ(y − K(2c − z))),    c ← prox(z)
+
+        ρ (B,) is the ``penalty``, and ``prox`` is the proximal map of g/ρ. Both z and c begin at ``start``.
+        """
         gain = _OVER_RELAXATION * tikhonov_filter(self.operator, penalty, _ADMM_SHARE)
         count = gain.shape[2]
         target, gain = self._coefficients[..., :count] * gain, gain * self._values[:, :count]
@@ -72,7 +80,7 @@ class FactorisedFit:
 
 
 def normal_map(operator: FactorisedOperator, ridges: Array, batch: Array) -> Array:
-    """KᵀK ``batch`` for images (B, *input_shape), without the components whose s² is below their ``ridges`` (B,)."""
+    """Apply KᵀK to images (B, *input_shape), without the components whose s² is well below ``ridges`` (B,)."""
     _, values, right = operator.factors
     squares, least = (values**2).astype(np.float32), _NORMAL_SHARE * ridges[:, None, None]
     count = max(int((squares > least.min()).sum(axis=1).max()), 1)

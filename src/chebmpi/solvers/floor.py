@@ -32,12 +32,15 @@ LEAST_ITERATIONS = 5
 
 
 def is_renewed_after(iterations: int) -> bool:
-    """After 1, 2, 4, 8, … of them: often while the image takes shape, and then so seldom that it can settle."""
+    """Tell whether w is renewed now: after 1, 2, 4, 8, … iterations, so ever more seldom as the image settles."""
     return iterations.bit_count() == 1
 
 
 def gaussian_blur(count: int, width: float) -> Array:
-    """The blur (count, count) along one axis. Its tails are cut, since subnormal numbers are slow."""
+    """Return the matrix (count, count) of a Gaussian blur with the standard deviation ``width`` in voxels.
+
+    Its tails are cut, since subnormal numbers are slow.
+    """
     require_memory(24.0 * count**2, f"An axis of {count} voxels")
     distances = np.abs(np.arange(count) - np.arange(count)[:, None]) / width
     weights = np.exp(-(distances**2) / 2) * (distances < 4)
@@ -45,9 +48,9 @@ def gaussian_blur(count: int, width: float) -> Array:
 
 
 class FloorCost:
-    """w for images of ``shape``, where the drive field of view spans ``view`` voxels along each axis.
+    """Computes the cost w of the module's equation, for images of ``shape``.
 
-    ``view`` has no entry for an axis of tracers, which comes first.
+    The drive field of view spans ``view`` voxels along each spatial axis. A leading axis of tracers has no entry.
     """
 
     def __init__(self, shape: Sequence[int], view: Sequence[float]) -> None:
@@ -55,7 +58,7 @@ class FloorCost:
         self._blur = Separable(blurs, tuple(shape[: -len(view)]))
 
     def __call__(self, images: Array) -> Array:
-        """Non-negative ``images`` (B, *shape) to w, of the same shape and unit."""
+        """Return w for non-negative ``images`` (B, *shape), in their shape and unit."""
         blurred = self._blur.forward(images)
         brightness = blurred * divide(1 / _FAINT, _peaks(blurred)).astype(np.float32)
         return _EMPTY_COST * _peaks(images) / (1 + brightness**2) - _GIVEN_BACK * blurred

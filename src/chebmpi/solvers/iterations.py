@@ -19,7 +19,13 @@ ProximalMap = Callable[[float], Callable[[Array], Array]]
 def fista(
     operator: Operator, data: Array, proximal_map: ProximalMap, start: Array, restarts: bool = True
 ) -> Iterator[Array]:
-    """Accelerated proximal gradient steps (Beck and Teboulle). If it ``restarts``, momentum uphill is dropped."""
+    """Yield the iterates of FISTA, the accelerated proximal gradient method of Beck and Teboulle.
+
+        c ← prox(p − t·Kᵀ(Kp − y)),    t = 1/(1.02·‖K‖²)
+
+    p is the last c, extrapolated along its last change, and prox is ``proximal_map(t)``. With ``restarts``, the
+    momentum is dropped whenever it points uphill.
+    """
     step = 1 / (1.02 * operator.norm**2)  # The norm is an estimate from below.
     prox = proximal_map(step)
     image = point = start
@@ -36,7 +42,7 @@ def fista(
 
 
 def conjugate_gradients(operator: Operator, data: Array, weights: Array, start: Array) -> Iterator[Array]:
-    """Conjugate gradients on (KᵀK + w) c = Kᵀy, with one w for each y."""
+    """Yield the iterates of conjugate gradients on (KᵀK + w) c = Kᵀy, with one of ``weights`` w (B,) for each y."""
     image, weight = start, per_item(weights.astype(np.float32), start)
     direction = residual = operator.adjoint(data - operator.forward(start)) - weight * start
     size = row_dots(residual, residual)
@@ -50,10 +56,13 @@ def conjugate_gradients(operator: Operator, data: Array, weights: Array, start: 
 
 
 def kaczmarz(matrix: Array, data: Array, weight: float, non_negative: bool) -> Iterator[Array]:
-    """Sweeps of regularised Kaczmarz on ``matrix`` (rows, columns), as flat images (B, columns).
+    """Yield flat images (B, columns) after each sweep of regularised Kaczmarz on ``matrix`` K (rows, columns).
 
-    Projecting onto a block of rows one after another equals a triangular solve with their Gram matrix, which gives
-    the same iterates at the speed of matrix products. Negative values are clipped after each sweep.
+    The sweeps solve K c + √w·v = y for the least ‖c‖² + ‖v‖², which minimises ‖Kc − y‖² + w‖c‖² for the ``weight`` w.
+    With ``non_negative``, negative values are clipped after each sweep.
+
+    Projecting onto a block of rows one after another equals a triangular solve with their Gram matrix, which gives the
+    same iterates at the speed of matrix products.
     """
     from scipy.linalg import solve_triangular
 

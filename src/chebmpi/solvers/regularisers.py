@@ -13,24 +13,26 @@ _DUAL_STEPS = 10
 
 
 def gradient(batch: Array) -> Array:
-    """Forward differences (axes, B, ...) of a batch of images, zero at the far edge."""
+    """Return the forward differences (axes, B, ...) of a batch of images. They are zero at the far edge."""
     return np.stack([np.diff(batch, axis=axis, append=batch.take([-1], axis)) for axis in range(1, batch.ndim)])
 
 
 def gradient_adjoint(field: Array) -> Array:
-    """The adjoint of `gradient`, for fields that are zero at the far edge."""
+    """Apply the adjoint of `gradient`, which is minus the divergence, to a field that is zero at the far edge."""
     return -np.sum([np.diff(part, axis=axis, prepend=part.dtype.type(0)) for axis, part in enumerate(field, 1)], axis=0)
 
 
 @dataclass
 class Regulariser:
-    """g(c) = ``ridge``·‖c‖²/2, plus w‖c‖₁ for the kind l1 or w Σ|∇c| for tv, with c ≥ 0 if ``non_negative``.
+    """The term g(c) that a solver adds to ‖Kc − y‖²/2, with the constraint c ≥ 0 if ``non_negative``.
 
-    ``ridge``, w as ``weight``, and the weight ``floor`` of one more term Σc are given for each item of the batch, (B,).
-    With a ``floor_cost``, that term is Σ floor_cost(c)·c instead, where the cost is renewed from some of the iterates.
-    A value stands for ``scales`` times as much in these sums, where a layout has split voxels.
-    Items have ``axes`` axes. One instance serves one run, since tv keeps its dual variable and the floor its cost.
-    If items ``have_tracers`` on their first axis, no gradient is taken along it.
+        g(c) = ridge·‖c‖²/2 + weight·R(c) + floor·Σ w·c
+
+    R is ‖c‖₁ for the ``kind`` "l1" and Σ|∇c| for "tv"; "tikhonov" has none. w is 1, or ``floor_cost`` of a recent
+    iterate. ``ridge``, ``weight`` and ``floor`` are (B,), one for each image of the batch.
+
+    An image has ``axes`` axes. If images ``have_tracers`` on the first, no gradient is taken along it. ``scales``
+    weights the sums where a layout has split voxels. One instance serves one run, since it keeps tv's dual variable.
     """
 
     ridge: Array
@@ -45,7 +47,7 @@ class Regulariser:
     _dual: Array | None = None
 
     def proximal_map(self, step: Array | float) -> Callable[[Array], Array]:
-        """The map from a batch to argmin_c ‖c − batch‖²/2 + step·g(c)."""
+        """Return the map from a batch to argmin_c ‖c − batch‖²/2 + step·g(c)."""
         shape = (-1, *[1] * self.axes)
         shrink = (1 / (1 + step * self.ridge)).astype(np.float32).reshape(shape)
         floor_step, amount = (
@@ -76,7 +78,10 @@ class Regulariser:
         return np.maximum(batch, 0, out=batch) if self.non_negative else batch
 
     def _denoise(self, batch: Array, amount: Array) -> Array:
-        """Projected gradient steps on the dual (Chambolle). Few suffice, as each call goes on from the last."""
+        """Approximate the proximal map of ``amount``·Σ|∇c| by projected gradient steps on the dual (Chambolle).
+
+        A few steps suffice, since each call goes on from the last.
+        """
         shape = batch.shape
         if self.have_tracers:
             batch, amount = batch.reshape(-1, *shape[2:]), np.repeat(amount[:, 0], shape[1], axis=0)

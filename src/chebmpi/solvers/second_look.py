@@ -1,12 +1,14 @@
-"""What the data say beyond an image: the faint tracer that the solver has left out, and how sure that is.
+"""Detection of faint tracer that the solver has left out of an image, with its standard error.
 
-For the problem Kc ≈ y and its image c, with the back-projected residual g = Kᵀ(y − Kc) and n(x) = ‖K δₓ‖:
+For the problem Kc ≈ y and its image c, let g = Kᵀ(y − Kc) be the back-projected residual, and n(x) = ‖K δₓ‖ the
+sensitivity at voxel x.
 
 1. Where c clearly holds tracer, it is refitted with no cost on the amount. That takes the bright parts out of g.
-2. At any other voxel x, the point source that best explains the residual has the amount g/n², and the score g/n.
+2. At any other voxel, the point source that best explains the residual has the amount g/n², and the score g/n.
 3. A source that stands out joins the refit, which gives it its own shape and takes its side lobes out of g.
-4. The scores of the other voxels show how far noise and the model's errors scatter. With that scatter s, the standard
-   error of a source is s/n. What s has beyond the noise comes from the bright parts, and counts more near them.
+4. The scores of the other voxels show how far noise and the model's errors scatter. With that scatter s, the
+   standard error of a source is s/n. What s has beyond the noise comes from the bright parts, and counts more near
+   them.
 """
 
 import math
@@ -50,9 +52,10 @@ _NO_WIDTH = 0.1
 
 @dataclass(frozen=True, eq=False)
 class SourceMaps:
-    """Maps (B, *unknowns). The ``refit`` is 0 unless a voxel ``is_refitted``.
+    """The result of a `SecondLook`, as maps (B, *unknowns) in the unit of the image.
 
-    ``sources`` is the amount of the best point source in each voxel, and ``errors`` its standard error.
+    ``refit`` is the refitted image, which is 0 unless a voxel ``is_refitted``. ``sources`` is the amount of the best
+    point source in each voxel, and ``errors`` is its standard error.
     """
 
     is_refitted: Array
@@ -62,7 +65,10 @@ class SourceMaps:
 
 
 def summing_blurs(shape: tuple[int, ...], widths: Array) -> list[Array]:
-    """Gaussians with a peak of 1, so that they sum what is near, along the last axes of ``shape``."""
+    """Return one Gaussian matrix for each of the last axes of ``shape``, with these ``widths`` in voxels.
+
+    Their peak is 1, so they sum the neighbourhood of a voxel and do not average it.
+    """
     blurs = [
         gaussian_blur(size, max(width, _NO_WIDTH)) for size, width in zip(shape[-len(widths) :], widths, strict=True)
     ]
@@ -74,10 +80,11 @@ def _highest(batch: Array) -> Array:
 
 
 class SecondLook:
-    """For an ``operator`` whose last ``axes`` input axes are space, and data of which so many ``rows`` count.
+    """Carries out the module's steps for an ``operator`` whose last ``axes`` input axes are space.
 
-    ``noise`` (draws, *outputs) is like that of the data. A look that ``is_quick`` takes fewer steps.
-    ``widths`` (axes,) is the distance in voxels over which the signals of two point sources stay alike.
+    ``rows`` is the number of data values in use, and ``noise`` (draws, *outputs) holds samples of their noise. A look
+    that ``is_quick`` takes fewer steps. The attribute ``widths`` (axes,) is the distance in voxels over which the
+    signals of two point sources stay alike.
     """
 
     def __init__(self, operator: Operator, axes: int, noise: Array, rows: int, is_quick: bool) -> None:
@@ -103,7 +110,7 @@ class SecondLook:
         self._noise = float(np.sqrt(np.mean((operator.adjoint(noise).astype(float) * self._inverse) ** 2)))
 
     def _normal(self, batch: Array, ridges: Array) -> Array:
-        """KᵀK ``batch``."""
+        """Apply KᵀK to ``batch``."""
         if isinstance(self._operator, FactorisedOperator):
             return normal_map(self._operator, ridges, batch)
         return self._operator.adjoint(self._operator.forward(batch))
@@ -112,7 +119,7 @@ class SecondLook:
         return along_axes(mask.astype(np.float32), self._near) > _RIM
 
     def _mobility(self, shapes: Array, mask: Array) -> Array:
-        """How freely each voxel of ``mask`` may change: fully where ``shapes`` is as bright as anything near it.
+        """Return how freely each voxel of ``mask`` may change: 1 where ``shapes`` is as bright as all near it.
 
         The data cannot tell a source from its blur, so an even refit would spread it beyond the region drawn around it.
         """
@@ -121,7 +128,7 @@ class SecondLook:
         return np.sqrt(np.clip(divide(shapes, level), _LEAST_MOBILITY, 1)) * mask
 
     def _refitted(self, image: Array, gradient: Array, mobility: Array, ridges: Array) -> tuple[Array, Array]:
-        """c + f·u and its g, after conjugate gradients on ‖K(c + f·u) − y‖² + ridge·‖u‖², for the ``mobility`` f."""
+        """Return c + f·u and its g, where f is the ``mobility`` and u minimises ‖K(c + f·u) − y‖² + ridge·‖u‖²."""
         ridge, image, gradient = per_item(ridges.astype(np.float32), image), image.copy(), gradient.copy()
         direction = residual = gradient * mobility
         size = row_dots(residual, residual)
@@ -138,7 +145,10 @@ class SecondLook:
         return image, gradient
 
     def _scatter(self, scores: Array, is_empty: Array, noise: Array) -> Array:
-        """s as (B, 1, …), for ``scores`` and their ``noise`` in units of the residual's root mean square."""
+        """Estimate the scatter s (B, 1, …) of the empty voxels' ``scores``. It is at least their ``noise``.
+
+        All three are in units of the residual's root mean square.
+        """
         prior = _PRIOR_SCORES * float(np.prod(np.maximum(math.sqrt(2 * math.pi) * self.widths, 1)))
         squares = (scores**2 * is_empty).reshape(-1, math.prod(self.shape))
         count = np.count_nonzero(is_empty.reshape(squares.shape), axis=1).astype(np.float32)
@@ -148,7 +158,7 @@ class SecondLook:
         return np.maximum(per_item(np.sqrt(variance), scores), noise)
 
     def __call__(self, images: Array, data: Array, misfits: Array, lambdas: Array) -> SourceMaps:
-        """For ``images`` c (B, *unknowns) of ``data`` y (B, *outputs), with ‖Kc − y‖ and λ, both (B,)."""
+        """Examine ``images`` c (B, *unknowns) of ``data`` y (B, *outputs), given ‖Kc − y‖ and λ, both (B,)."""
         # All is in units of the residual's root mean square, which a frame of zeros takes from the noise.
         unit = per_item(np.maximum(misfits / math.sqrt(self._rows), self._noise / 2).astype(np.float32), images)
         per_unit, ridges = divide(1, unit), lambdas * self._operator.norm**2

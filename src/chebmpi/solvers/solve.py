@@ -29,7 +29,10 @@ _UNSETTLED = 0.05
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """``images`` (B, *input_shape), ‖Kc − y‖/‖y‖ as (B,), and the batch's largest relative change per iteration."""
+    """The ``images`` c (B, *input_shape) that a solver found, and their ``residuals`` ‖Kc − y‖/‖y‖ as (B,).
+
+    ``changes`` holds the batch's largest relative change in each iteration.
+    """
 
     images: Array
     residuals: Array
@@ -39,10 +42,10 @@ class Solution:
 
 @dataclass(frozen=True, eq=False)
 class Penalties:
-    """λ, ridge and floor penalty for each item of a batch, all (B,).
+    """The dimensionless weights (B,) of the terms that `solve` describes, one for each image of a batch.
 
-    The floor penalty weighs max|Kᵀy|·Σc, or with a ``floor_cost`` ‖K‖²·Σ floor_cost(c)·c. Images that
-    ``have_tracers`` hold those on their first axis.
+    With a ``floor_cost``, ``floors`` weighs ‖K‖²·Σ floor_cost(c)·c instead of max|Kᵀy|·Σc. Images that ``have_tracers``
+    hold those on their first axis.
     """
 
     lambdas: Array
@@ -53,14 +56,14 @@ class Penalties:
 
     @classmethod
     def of(cls, lambda_: float, settings: SolverSettings, count: int) -> "Penalties":
-        """The same for ``count`` items; "auto" counts as 0."""
+        """Give ``count`` images the same weights, from ``lambda_`` and ``settings``. "auto" counts as 0."""
         values = (0 if value == "auto" else value for value in (lambda_, settings.ridge, settings.floor_penalty))
         lambdas, ridges, floors = (np.full(count, value, float) for value in values)
         return cls(lambdas, ridges, floors)
 
 
 def choose_solver(operator: Operator, settings: SolverSettings) -> str:
-    """The solver that ``settings`` ask for or that suits them best; one that cannot serve them is refused."""
+    """Return the name of the solver that ``settings`` ask for, or that suits them best. Refuse an unfit one."""
     dense = isinstance(operator, FactorisedOperator)
     linear = settings.regulariser == "tikhonov" and settings.non_negative is not True
     name = settings.solver
@@ -78,7 +81,7 @@ def choose_solver(operator: Operator, settings: SolverSettings) -> str:
 def _regulariser(
     operator: Operator, settings: SolverSettings, penalties: Penalties, back_projection: Callable[[], Array]
 ) -> Regulariser:
-    """The terms that `solve` describes, with absolute weights."""
+    """Build the terms that `solve` describes, with absolute weights."""
     non_negative, plain = settings.non_negative is True, settings.regulariser == "tikhonov"
     ridges = (penalties.lambdas if plain else penalties.ridges) * operator.norm**2
     peaks = cache(lambda: _largest(back_projection()))
@@ -97,7 +100,7 @@ def _largest(batch: Array) -> Array:
 
 
 def _kaczmarz(operator: Operator, data: Array, weights: Array, non_negative: bool) -> Iterator[Array]:
-    """Each weight needs its own triangular factors."""
+    """Yield Kaczmarz iterates. Images are grouped by weight, since each needs its own triangular factors."""
     matrix, groups = operator.matrix(), [weights == weight for weight in np.unique(weights)]
     sweeps = [iterations.kaczmarz(matrix, data[group], weights[group][0], non_negative) for group in groups]
     for parts in zip(*sweeps, strict=True):
@@ -108,7 +111,7 @@ def _kaczmarz(operator: Operator, data: Array, weights: Array, non_negative: boo
 
 
 def _admm(fit: FactorisedFit, settings: SolverSettings, penalties: Penalties, start: Array) -> Iterator[Array]:
-    """Its iterates are in the operator's layout, as ``start`` is."""
+    """Choose ADMM's penalty and return its iterates. They are in the operator's layout, as ``start`` is."""
     operator, layout = fit.operator, fit.operator.layout
     scales = getattr(layout, "scales", 1.0)
     regulariser = _regulariser(operator, settings, penalties, lambda: fit.back_projection() / scales)
@@ -146,7 +149,10 @@ class _Stopping:
 
 
 def _converge(iterates: Iterator[Array], start: Array, stopping: _Stopping) -> tuple[Array, list[float]]:
-    """Each item stops by itself, so its result does not depend on the batch it is in."""
+    """Run ``iterates`` until they stop, and return the images and the largest change in each iteration.
+
+    Each image stops by itself, so its result does not depend on the batch that it is in.
+    """
     result, previous = np.empty_like(start), start
     running, changes, size = np.ones(len(start), bool), [], row_norms(start)
     for step, image in zip(range(stopping.most), iterates, strict=False):
@@ -184,12 +190,15 @@ def _unsettled(changes: list[float], stopping: _Stopping) -> Notices:
 def solve(
     operator: Operator, data: Array, lambda_: float | Penalties, settings: SolverSettings, start: Array | None = None
 ) -> Solution:
-    """Minimise ‖Kc − y‖²/2 + λ·R(c) for each y of ``data`` (B, *output_shape).
+    """Minimise ‖Kc − y‖²/2 + g(c) for each y of ``data`` (B, *output_shape), with c ≥ 0 if ``settings`` ask for it.
 
-    R is ‖K‖²‖c‖²/2 for tikhonov, and max|Kᵀy| times ‖c‖₁ or Σ|∇c| for l1 and tv, so λ has no unit.
-    The last two keep a Tikhonov term of weight ``settings.ridge``, if that is a number.
-    With c ≥ 0, every solver but kaczmarz adds ``settings.floor_penalty``·max|Kᵀy|·Σc, if that is a number.
-    `Penalties` in place of λ give these three for each y. ``start`` (1 or B, *input_shape) is a first guess.
+        tikhonov:  g = λ·‖K‖²·‖c‖²/2
+        l1:        g = λ·max|Kᵀy|·‖c‖₁  + ridge·‖K‖²·‖c‖²/2
+        tv:        g = λ·max|Kᵀy|·Σ|∇c| + ridge·‖K‖²·‖c‖²/2
+
+    With c ≥ 0, every solver but kaczmarz adds floor_penalty·max|Kᵀy|·Σc. The norms make all weights dimensionless.
+    ridge and floor_penalty come from ``settings``, where "auto" counts as 0, unless ``lambda_`` is a `Penalties` with
+    all three for each y. ``start`` (1 or B, *input_shape) is a first guess.
     """
     penalties = lambda_ if isinstance(lambda_, Penalties) else Penalties.of(lambda_, settings, len(data))
     name = choose_solver(operator, settings)
@@ -223,7 +232,10 @@ def solve_with_prox(
     settings: SolverSettings,
     start: Array | None,
 ) -> Solution:
-    """Minimise ‖Kc − y‖²/2 + g(c) by FISTA for each y of ``data``, where ``prox(batch, step)`` is that of step·g."""
+    """Minimise ‖Kc − y‖²/2 + g(c) by FISTA, for each y of ``data`` (B, *output_shape).
+
+    ``prox(batch, step)`` must return argmin_c ‖c − batch‖²/2 + step·g(c).
+    """
     data, stopping = data.astype(np.float32), _stopping("fista", settings, Penalties.of(0, settings, len(data)))
     guess = np.zeros((len(data), *operator.input_shape), np.float32) if start is None else start.astype(np.float32)
     iterates = iterations.fista(operator, data, lambda step: lambda batch: prox(batch, step), guess)
