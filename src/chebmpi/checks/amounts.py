@@ -32,7 +32,7 @@ WIDE, _PER_FILLED = 0.65, 8.0
 _UNWEIGHABLE = 0.8
 #: A real tracer may have as little as this share of the moment per iron of bulk material. An allowance, not a finding.
 _LEAST_OF_BULK = 0.7
-#: Negative values beyond this share of the positive ones move an amount by more than a known sample leaves in doubt.
+#: Negative values beyond this share of the positive ones move an amount by more than a known sample's uncertainty.
 _NEGATIVE_SHARE = 0.1
 _ADVICE = "A unit is wrong: check transfer_scale, transfer_convention, volts_per_count and sample_moment."
 
@@ -46,7 +46,7 @@ SEPARATE_PATCHES = Notice(
 
 
 def amount_basis(tracer: Tracer | None, chain: ReceiveChain, settings: Settings) -> Basis:
-    """What the scale of an image rests on; ``tracer`` is None for a measured system matrix."""
+    """Tell what the scale of an image rests on. ``tracer`` is None for a measured system matrix."""
     if tracer is not None and settings.edited_particles:
         return "assumed"
     if tracer is None or (chain.has_sample_gain and settings.sample_is_known):
@@ -55,9 +55,10 @@ def amount_basis(tracer: Tracer | None, chain: ReceiveChain, settings: Settings)
 
 
 def filled_share(unknowns: Array, readout: Readout) -> float:
-    """The share of the view that lies between tracer along every axis of ``unknowns``, which include the margin.
+    """Return the share of the field of view that lies between tracer along every axis of ``unknowns``.
 
-    Uniform tracer gives almost no signal, so an object that fills the view shows only as a rim, often in the margin.
+    The unknowns include the margin. Uniform tracer gives almost no signal, so an object that fills the field of view
+    shows only as a rim, often in the margin.
     """
     is_tracer = unknowns > _TRACER * unknowns.max()
     is_between = np.ones_like(is_tracer)
@@ -72,9 +73,9 @@ def filled_share(unknowns: Array, readout: Readout) -> float:
 
 
 def filled_notes(filled: float, is_isotropic: bool = False) -> Notices:
-    """A warning if the `filled_share` leaves no empty part of the view to weigh against.
+    """Warn if the `filled_share` leaves too little of the field of view empty for an amount.
 
-    A model that ``is_isotropic`` where the tracer is not fills the view by itself.
+    A model that ``is_isotropic`` where the tracer is not fills the field of view by itself.
     """
     if filled <= _UNWEIGHABLE:
         return ()
@@ -90,7 +91,7 @@ def filled_notes(filled: float, is_isotropic: bool = False) -> Notices:
 
 
 def negative_notes(values: Array) -> Notices:
-    """A warning if the ``values`` of one tracer, which are amounts, cancel each other."""
+    """Warn if the ``values`` of one tracer, which are amounts, cancel each other."""
     if -values[values < 0].sum() <= _NEGATIVE_SHARE * values[values > 0].sum():
         return ()
     message = (
@@ -101,10 +102,10 @@ def negative_notes(values: Array) -> Notices:
 
 
 def _iron_factors(settings: Settings) -> tuple[float, float]:
-    """The least and the most that the true iron of a moment is of what ``magnetisation_per_iron`` makes of it.
+    """Return the least and the largest ratio of the true iron to what ``magnetisation_per_iron`` gives.
 
-    The default is bulk magnetite's, whatever the saturation. A value of the user's own is taken as known. A calibration
-    states its sample's iron unless it is given a moment, and then the value cancels.
+    The default is bulk magnetite's, whatever the saturation. A value of the user's own is taken as known. A system
+    matrix states its sample's iron unless it is given a moment, and then the value cancels.
     """
     default = Settings()
     is_by_iron = method_named(settings.method).needs_calibration and settings.sample_moment == "auto"
@@ -115,9 +116,10 @@ def _iron_factors(settings: Settings) -> tuple[float, float]:
 
 
 def amount_range(basis: Basis, noise: float, filled: float, is_line: bool, settings: Settings) -> AmountRange:
-    """The range of the iron for ``basis``, the share of the data that is ``noise``, and a `filled_share`.
+    """Return the range of the true iron as factors on the measured amount.
 
-    Tracer, moment per iron and scan err independently, so their logarithms add in squares.
+    It follows from the scale's ``basis``, the share of the data that is ``noise``, and the `filled_share`. Tracer,
+    moment per iron and scan err independently, so their logarithms add in squares.
     """
     of_scan = math.hypot(_PER_NOISE * min(noise, 1), _OF_A_LINE if is_line else 0)
     below, above = (
@@ -129,7 +131,7 @@ def amount_range(basis: Basis, noise: float, filled: float, is_line: bool, setti
 
 
 def amount_notes(iron: Array, grid: Grid) -> Notices:
-    """Warnings for ``iron`` (z, y, x), in kg per voxel of ``grid``."""
+    """Warn if ``iron`` (z, y, x), in kg per voxel of ``grid``, is impossibly concentrated or impossibly little."""
     volume = np.prod(np.where(np.array(grid.shape) > 1, grid.spacing, _REACH))
     # Not the very peak, which a sparse image on a fine grid can make as high as it likes.
     filled = iron[iron > 0].astype(float)

@@ -24,7 +24,7 @@ _OUT_OF_PHASE = 0.25
 
 
 def energy(spectra: Array) -> Array:
-    """Σ|U|² over channels and bins, the last two axes."""
+    """Return Σ|U|² over channels and bins, the last two axes."""
     flat = spectra.reshape(*spectra.shape[:-2], -1)
     return np.vecdot(flat, flat).real
 
@@ -34,7 +34,7 @@ class Bands:
     """Slices of ``bins``: where tracer has its ``signal``, and where the spectrum is ``quiet``, which may be empty.
 
     ``tracer_bins`` marks the bins of ``signal`` that feed-through does not reach: all but the harmonics of each drive.
-    A line has no others, so there it marks all.
+    A 1D scan has no others, so there it marks all.
     """
 
     sequence: Sequence
@@ -45,7 +45,7 @@ class Bands:
 
     @classmethod
     def of(cls, reader: FrameReader) -> "Bands":
-        """For the bins of ``reader``."""
+        """Divide up the bins of ``reader``."""
         sequence, bins = reader.geometry.sequence, reader.bins
         harmonics = sequence.driven(sequence.harmonics)
         low, high, quiet = np.searchsorted(bins, np.multiply([*_SIGNAL, _QUIET], harmonics.max())).tolist()
@@ -56,10 +56,11 @@ class Bands:
         return cls(sequence, bins, signal, slice(quiet if enough else len(bins), len(bins)), tracer_bins)
 
     def out_of_phase(self, spectrum: Array, noise: float, judged: Array) -> float | None:
-        """The share of ``spectrum`` (channels, signal bins) that no tracer can have made, from the ``judged`` bins.
+        """Return the share of the energy of ``spectrum`` (channels, signal bins) that no tracer can have made.
 
-        Wherever tracer lies, each bin has the phase of the drive and of a smooth receive chain, up to its sign. The
-        result is None if too few bins stand above the ``noise`` per bin.
+        Wherever tracer lies, each bin has the phase of the drive and of a smooth receive chain, up to its sign. Only
+        the ``judged`` bins of the strongest channel count. The result is None if too few stand above the ``noise`` per
+        bin.
         """
         bins = self.bins[self.signal][judged]
         values = spectrum[:, judged] / drive_phase(self.sequence, lowest_orders(self.sequence, bins))
@@ -76,6 +77,6 @@ class Bands:
         return float(np.sum(turned.imag**2) / np.sum(np.abs(turned) ** 2))
 
     def looks_like_tracer(self, spectrum: Array, noise: float, judged: Array) -> bool | None:
-        """Whether little is `out_of_phase`, or None if that cannot be told."""
+        """Tell whether little of ``spectrum`` is `out_of_phase`, or return None if that cannot be told."""
         share = self.out_of_phase(spectrum, noise, judged)
         return None if share is None else share <= _OUT_OF_PHASE

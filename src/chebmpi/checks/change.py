@@ -17,7 +17,7 @@ _DIFFERENT, _ABOVE_NOISE = 0.25, 4
 
 
 def change_notes(band: Spectrum, levels: Array) -> Notices:
-    """For the mean ``band`` of frames with these signal ``levels``, one for each of its frames."""
+    """Return a note if the frames that ``band`` averages differ. ``levels`` is the signal level of each."""
     if len(levels) < 2:
         return ()
     spread = np.linspace(0, len(levels) - 1, _SAMPLED_FRAMES, dtype=int)

@@ -18,7 +18,7 @@ _SAMPLED_PERIODS = 16
 
 
 def _is_limit(reader: FrameReader, indices: Array, channel: int, side: int) -> bool:
-    """Whether samples pile up at the extreme that the periods at ``indices`` (n, 2) share."""
+    """Tell whether samples pile up at the extreme that the periods at ``indices`` (n, 2) share."""
     chosen = indices[:: -(-len(indices) // _SAMPLED_PERIODS)]
     samples = np.array([reader.stored(slice(n, n + 1), slice(j, j + 1))[0, 0, channel] for n, j in chosen])
     counts = np.unique(samples, return_counts=True)[1][::-side]
@@ -35,7 +35,7 @@ def _count(reader: FrameReader, frames: Array, channel: int, limits: list[float]
 
 
 def clipping_notes(reader: FrameReader, survey: Survey, ignored: Array) -> list[Notice]:
-    """A warning with each clipped channel and its share. ``ignored`` (frames, periods) are spiked or left out."""
+    """Warn of clipped channels, with the share of each. ``ignored`` (frames, periods) are spiked or left out."""
     scan, shares, clipped = reader.scan, [], np.zeros(len(ignored), bool)
     if scan.stored_bins is not None or ignored.all():
         return []

@@ -44,7 +44,10 @@ class _Relation(Enum):
 
 @dataclass
 class Discontinuities:
-    """``odd`` (stored frames, periods) are to be left out; lasting changes begin at the ``disputed`` ones."""
+    """The ``odd`` periods (stored frames, periods) to leave out, and the ``disputed`` ones that start a change.
+
+    A disputed change lasts, and neither side of it is small enough to be left out.
+    """
 
     odd: Array
     disputed: list[tuple[int, int]] = field(default_factory=list)
@@ -87,7 +90,7 @@ class _Walk:
         return int(self.frames[index]), int(self.periods[index])
 
     def _read(self, index: int, whole: bool = False) -> Array:
-        """(channels, signal bins), as mended so far; with ``whole`` all bins, where feed-through is strongest."""
+        """Read a period's repaired spectrum (channels, signal bins), or with ``whole`` all its bins."""
         frame, period = self._frame_and_period(index)
         with np.errstate(invalid="ignore", over="ignore"):
             spectrum = self.reader.transform(self.reader.stored(slice(frame, frame + 1), slice(period, period + 1)))
@@ -98,7 +101,7 @@ class _Walk:
         return self.bands.bins if spectrum.shape[-1] == len(self.bands.bins) else self.bands.bins[self.bands.signal]
 
     def _usual(self, index: int, difference: Array) -> float:
-        """The energy of an ordinary step here. With few neighbours it is the noise, which most bins hold alone."""
+        """Return the energy of an ordinary step here. With few neighbours it is the noise of the median bin."""
         return float(self.usual[index] or np.median(np.abs(difference) ** 2) / np.log(2) * difference.size)
 
     def _rolled(self, spectrum: Array, shift: int) -> Array:
@@ -106,14 +109,14 @@ class _Walk:
         return spectrum * np.exp(-2j * np.pi * turns)
 
     def _best_shift(self, before: Array, after: Array) -> int:
-        """The shift in samples that brings ``after`` closest to ``before``."""
+        """Return the shift in samples that brings ``after`` closest to ``before``."""
         samples = self.reader.scan.acquisition.samples
         products = np.zeros(samples // 2 + 1, complex)
         products[self._bins_of(before)] = (before * after.conj()).sum(axis=0)
         return (int(fft.irfft(products, samples).argmax()) + samples // 2) % samples - samples // 2
 
     def _compare(self, index: int, before: Array, after: Array) -> tuple[_Relation, int]:
-        """How ``after`` stands to ``before``, once it is shifted by the samples that are also returned."""
+        """Classify how ``after`` differs from ``before``, and return the shift in samples that aligns it."""
         distance, shift = energy(after - before), self._best_shift(before, after)
         difference = self._rolled(after, shift) - before
         usual = self._usual(index, difference)
@@ -137,7 +140,7 @@ class _Walk:
         return _Relation.TRACER, shift
 
     def _shift_from(self, index: int, shift: int) -> None:
-        """Lost samples move all that follows, in every patch. Whether they did is checked for each in turn."""
+        """Shift all periods from ``index`` on, as lost samples do, and queue a check of that for each patch."""
         samples, later = self.reader.scan.acquisition.samples, (self.frames[index:], self.periods[index:])
         self.repairs.shifts[later] = (self.repairs.shifts[later] + shift + samples // 2) % samples - samples // 2
         for chain in self.chains.values():
@@ -145,7 +148,7 @@ class _Walk:
                 heapq.heappush(self.queue, int(chain[following]))
 
     def _onset(self, last_good: int, index: int, shift: int) -> int:
-        """Where a shift begins that is first seen at ``index``: it may hide in the other kind of frames between."""
+        """Find where a shift begins that is first seen at ``index``. It may hide in frames of the other kind."""
         other = self.chains.get(2 * int(self.patches[index]) + (not self.is_empty[index]), np.zeros(0, int))
         between = other[(other > last_good) & (other < index)]
         if len(between):
@@ -161,7 +164,7 @@ class _Walk:
         return index
 
     def _could_be_glitch(self, chain: Array, start: int) -> bool:
-        """Tracer that has been steady cannot be another for one short frame and then the same again."""
+        """Tell whether steady tracer changes here too briefly and too much for the change to be real."""
         level = self.levels[chain[start - 1]]
         is_steady = _LARGE * self.noise[chain[start - 1]] < level < _LARGE * np.median(self.levels[chain])
         is_large = self.steps[chain[start]] > max(_LARGE**2 * self.usual[chain[start]], _GLITCH * level)
@@ -179,7 +182,7 @@ class _Walk:
             self.found.disputed.append(self._frame_and_period(chain[position]))
 
     def _visit_first(self, chain: Array) -> None:
-        """The first of its kind has no neighbour, but shares the feed-through of the other kind."""
+        """Check the first period of its kind, which has no neighbour, against the other kind's feed-through."""
         index = int(chain[0])
         other = self.chains.get(2 * int(self.patches[index]) + (not self.is_empty[index]), np.zeros(0, int))
         other = other[(other < index) & ~self.found.odd[self.frames[other], self.periods[other]]]
@@ -193,7 +196,7 @@ class _Walk:
                 self._shift_from(index, shift)
 
     def _recovery(self, chain: Array, start: int, before: Array) -> tuple[int, int] | None:
-        """The first position from ``start`` on that is sound again, and its shift; None if there is none soon."""
+        """Return the first position from ``start`` on that is normal again, and its shift; None if none is near."""
         index, per_frame = int(chain[start]), int(np.sum(self.frames[chain] == self.frames[chain[start]]))
         for position in range(start, min(start + _LONGEST_FAULT, len(chain))):
             relation, shift = self._compare(index, before, self._read(chain[position]))
@@ -238,7 +241,7 @@ class _Walk:
             self._shift_from(int(onset), shift)
 
     def _keep_majority_in_place(self) -> None:
-        """If only the very first frame differs, it is that frame which is shifted."""
+        """If only the very first frame differs, shift that frame and not all the others."""
         shifts = self.repairs.shifts[self.frames, self.periods]
         values, counts = np.unique(shifts, return_counts=True)
         if 2 * np.count_nonzero(shifts == 0) < counts.max() and len(np.unique(self.frames[shifts == 0])) == 1 < len(

@@ -45,7 +45,7 @@ class Examination:
         return has_code(self.notes, "clipping", "frames-disagree")
 
     def strong_frames(self, frames: Array) -> Array:
-        """Those of the stored ``frames`` that hold much of the tracer: all, unless it comes or goes."""
+        """Pick those of the stored ``frames`` that hold much of the tracer: all, unless it comes or goes."""
         energies = self.levels[frames].astype(float) ** 2
         least = energies.min()
         # Noise alone can double the energy of a frame that has few bins.
@@ -53,7 +53,7 @@ class Examination:
 
 
 def _finite_spectra(reader: FrameReader, frames: Array) -> Array:
-    """Zero for a frame that the reader refuses for its non-finite samples."""
+    """Read the spectra of ``frames``, with zeros for a frame that has non-finite samples."""
     spectra = np.zeros(
         (len(frames), len(reader.geometry.offsets), len(reader.geometry.channels), len(reader.bins)), "c8"
     )
@@ -77,7 +77,7 @@ def _rough_background(recording: Recording) -> Array | None:
 
 
 def _blank(reader: FrameReader, found: Survey, is_empty: Array) -> Array:
-    """(frames, periods) in which a channel that works elsewhere is constant."""
+    """Mark the periods (frames, periods) in which a channel that works elsewhere is constant."""
     silent, scan = found.silent, reader.scan
     blank = np.asarray(silent[..., ~silent.all(axis=(0, 1))].any(axis=-1))
     exact = scan.is_simulated and reader.stored(slice(0, 1), slice(0, 1)).dtype.kind in "fc" and blank[is_empty].all()
@@ -90,7 +90,7 @@ def _blank(reader: FrameReader, found: Survey, is_empty: Array) -> Array:
 
 
 def _bursts(reader: FrameReader, found: Survey, usable: Array, is_empty: Array) -> Array:
-    """(frames, periods) with far more noise than others of their kind. A background that drifts makes no step."""
+    """Mark the periods (frames, periods) with far more noise than their like. A slow drift does not count."""
     bursts, values = np.zeros(usable.shape, bool), Bands.of(reader).tracer_bins.sum() * len(reader.geometry.channels)
     for kind in (usable & is_empty[:, None], usable & ~is_empty[:, None]):
         if kind.any():
@@ -135,7 +135,10 @@ def _discontinuity_notes(found: Discontinuities, repairs: Repairs) -> list[Notic
 def _check_periods(
     reader: FrameReader, is_empty: Array, background: Array | None
 ) -> tuple[FrameReader, Survey, list[Notice]]:
-    """``reader`` with the repairs that its scan needs. ``is_empty`` marks the stored frames of the background."""
+    """Return ``reader`` with the repairs that its scan needs, the survey, and the notices.
+
+    ``is_empty`` marks the stored frames of the background.
+    """
     order = np.argsort(reader.scan.acquired)
     kinds = [order[is_empty[order] == kind] for kind in (False, True)]
     found = survey(reader, kinds, background)
@@ -182,7 +185,7 @@ def _levels(reader: FrameReader, found: Survey) -> Array:
 
 
 def with_channels(recording: Recording, geometry: Geometry) -> Recording:
-    """An examined ``recording`` with the channels of ``geometry``. Only its spikes depend on the channel."""
+    """Give an examined ``recording`` the channels of ``geometry``. Only its spikes must be sought again."""
     readers = [
         replace(item, geometry=replace(item.geometry, channels=geometry.channels, channel_axes=geometry.channel_axes))
         for item in (recording.reader, recording.empty_reader)
@@ -196,7 +199,7 @@ def with_channels(recording: Recording, geometry: Geometry) -> Recording:
 
 
 def measure_levels(recording: Recording) -> Examination:
-    """The levels alone, with nothing checked or changed."""
+    """Measure the signal level of each frame, and check or change nothing."""
     reader = recording.reader
     return Examination(
         recording,

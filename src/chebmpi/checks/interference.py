@@ -33,9 +33,9 @@ _SPOILT = 0.35
 
 
 def _envelope(sizes: Array, spectrum: Spectrum) -> Array:
-    """How large tracer can be in each bin of ``sizes`` (..., bins): the largest of the neighbouring mixing orders.
+    """Bound the tracer in each bin of ``sizes`` (..., bins) by the largest of its neighbouring mixing orders.
 
-    Those lie one or two drive frequencies away, out of the reach of a line's leakage, except on a line scan.
+    Those lie one or two drive frequencies away, out of the reach of a line's leakage, except in a 1D scan.
     """
     sequence, bins = spectrum.geometry.sequence, spectrum.bins
     distances = np.outer(sequence.driven(sequence.harmonics), (1, 2) if len(sequence.axes) > 1 else (2, 3)).ravel()
@@ -46,20 +46,20 @@ def _envelope(sizes: Array, spectrum: Spectrum) -> Array:
 
 
 def _spread(rows: Array, spectrum: Spectrum) -> Array:
-    """The size (channels, bins) of what is no line in ``rows`` (n, channels, bins)."""
+    """Estimate the size (channels, bins) of all that is no interference line in ``rows`` (n, channels, bins)."""
     sizes = np.sqrt(np.mean(np.abs(rows) ** 2, axis=0))
     return np.hypot(_envelope(sizes, spectrum), np.median(sizes) + 1e-9 * sizes.max())
 
 
 def _fitted(line_bin: float, rows: Array, spread: Array, spectrum: Spectrum) -> Array:
-    """The line at ``line_bin`` that comes closest to each of ``rows`` (n, channels, bins)."""
+    """Fit a line at the fractional bin ``line_bin`` to each of ``rows`` (n, channels, bins), and return its spectra."""
     shapes = line_shapes(line_bin, spectrum.bins, spectrum.reader.scan.acquisition.samples)
     amounts = [(rows[:, channel] @ amount_estimator(shapes, row).T).real for channel, row in enumerate(spread)]
     return np.stack(amounts, axis=1) @ shapes
 
 
 def _refined(peak: int, rows: Array, spectrum: Spectrum) -> float:
-    """The place in bins of the line that peaks in bin ``peak``, from how it leaks into the others."""
+    """Find the fractional bin of the line that peaks in bin ``peak``, from how it leaks into the others."""
     from scipy.optimize import minimize_scalar
 
     def misfit(line_bin: float) -> float:
@@ -74,7 +74,7 @@ def _refined(peak: int, rows: Array, spectrum: Spectrum) -> float:
 
 
 def wandering_lines(spectrum: Spectrum, band: Spectrum) -> list[float]:
-    """Places in bins of the lines that change between frames and disturb ``band``, a part of ``spectrum``."""
+    """Find the fractional bins of lines that change between frames and disturb ``band``, a part of ``spectrum``."""
     frames = spectrum.frames
     if len(frames) < 3:
         return []
@@ -102,7 +102,7 @@ def wandering_lines(spectrum: Spectrum, band: Spectrum) -> list[float]:
 
 
 def steady_candidates(band: Spectrum, fit: ModelFit) -> list[float]:
-    """Places in bins at which the mean spectrum may hold a line: where the misfit of one bin stands out.
+    """Find the fractional bins at which the mean spectrum may hold a line: where one bin's misfit stands out.
 
     A strong line between bins leaks into all and spoils the whole fit, so then the strongest bins are suspects too.
     """
@@ -116,14 +116,14 @@ def steady_candidates(band: Spectrum, fit: ModelFit) -> list[float]:
 
 
 def is_cure(before: ModelFit, after: ModelFit, line_bins: list[float], band: Spectrum) -> bool:
-    """Whether the model explains so much more without the lines at ``line_bins`` that they must be real."""
+    """Tell whether the model explains so much more without the lines at ``line_bins`` that they must be real."""
     harmonics = band.geometry.sequence.driven(band.geometry.sequence.harmonics)
     on_harmonic = (np.rint(line_bins)[:, None] % harmonics == 0).any()
     return after.unexplained < (_CURE_OF_HARMONICS if on_harmonic else _CURE) * before.unexplained and not after.is_poor
 
 
 def lines_at(line_bins: list[float], band: Spectrum) -> Lines | None:
-    """What removes the lines at ``line_bins``, in bins, from the spectra of ``band``."""
+    """Build what removes the lines at the fractional bins ``line_bins`` from the spectra of ``band``."""
     if not line_bins:
         return None
     samples, cycle = band.reader.scan.acquisition.samples, band.geometry.sequence.cycle
@@ -142,7 +142,7 @@ def lines_at(line_bins: list[float], band: Spectrum) -> Lines | None:
 
 
 def without_lines(band: Spectrum, lines: Lines | None, recording: Recording) -> Spectrum:
-    """``band`` less ``lines``. A line that runs through the empty frames was taken for noise, and is so no longer."""
+    """Remove ``lines`` from ``band``, and from its noise if they also run through the empty frames."""
     if lines is None or len(recording.empty_frames) < 2:
         return band.without(lines)
     reader = replace(recording.empty_reader, bins=band.bins)
@@ -152,7 +152,7 @@ def without_lines(band: Spectrum, lines: Lines | None, recording: Recording) -> 
 
 
 def lines_note(lines: Lines, band: Spectrum) -> Notice:
-    """The warning."""
+    """Report the frequencies that were removed, as a warning if that costs a 1D scan some of its few bins."""
     listed = " and ".join(f"{frequency / 1e3:.1f}" for frequency in sorted(lines.frequencies))
     count = int(lines.spoilt.any(axis=0).sum())
     note = f"Interference at {listed} kHz was removed" + (f", and {count} of the bins left out." if count else ".")

@@ -14,7 +14,7 @@ from chebmpi.settings import KernelSettings
 from chebmpi.signal.chain import Measurement, ReceiveChain
 from chebmpi.signal.spectrum import Spectrum
 
-#: Wrong particle values, relaxation and cross-talk leave up to 0.13 on fluid tracer; faults leave 0.25 and more.
+#: Wrong particle values, relaxation and crosstalk leave up to 0.13 on fluid tracer; faults leave 0.25 and more.
 POOR = 0.2
 #: The strongest patches are fitted, down to this share of the strongest.
 _MOST_PATCHES = 24
@@ -32,7 +32,7 @@ _HAZE, _NOTABLE = 0.25, 0.05
 
 
 def probe_changes(sequence: Sequence) -> dict[str, int]:
-    """Grid and margin of the fit that self-calibration and the checks use.
+    """Return the grid and the margin of the fit that self-calibration and the checks use.
 
     Its margin is wide: tracer beyond the margin looks like a hole in a filled image, and so like the other polarity.
     """
@@ -40,7 +40,7 @@ def probe_changes(sequence: Sequence) -> dict[str, int]:
 
 
 def wide_margin(sequence: Sequence, settings: KernelSettings) -> int:
-    """The wide margin in pixels of the grid of ``settings``."""
+    """Return the wide margin in pixels of the grid of ``settings``."""
     return max(scaled_pixels("auto", _WIDE_MARGIN, sequence.image_shape(settings.grid)))
 
 
@@ -52,11 +52,11 @@ def _bright_margin(image: Array, readout: Readout) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class ModelFit:
-    """A quick non-negative fit. ``unexplained`` is the share of the signal that it misses, beyond the noise.
+    """A quick non-negative fit. ``unexplained`` is √(‖misfit‖² − ‖noise‖²), relative to the weighted data.
 
-    The rest is of the ``patch`` that is explained worst, or of all if one image explains them. The sizes ``misfit``
-    and ``noise`` (channels, bins) are weighted and relative to its data, and ``misfit_in_spectrum`` is in the unit of
-    the spectrum. ``outside`` is the share of its signal that comes from what is bright beyond the field of view.
+    The other values are those of the ``patch`` that is explained worst, or of all if one image explains them.
+    ``misfit`` and ``noise`` (channels, bins) are weighted and relative to its data, and ``misfit_in_spectrum`` is in
+    the unit of the spectrum. ``outside`` is the share of its signal from what is bright beyond the field of view.
     """
 
     unexplained: float
@@ -68,12 +68,12 @@ class ModelFit:
 
     @property
     def residual(self) -> float:
-        """The share that it misses, noise included."""
+        """The relative norm of the misfit, noise included."""
         return float(np.linalg.norm(self.misfit))
 
     @classmethod
     def of(cls, model: WeightedFit, band: Spectrum, chain: ReceiveChain) -> "ModelFit":
-        """For the mean spectrum."""
+        """Fit ``model`` to the mean spectrum ``band`` through ``chain``."""
         measurement = Measurement.of_mean(band, chain)
         operator, weigh = model.weighted(measurement)
         # The patches that each image explains: all, or one of the strongest.
@@ -103,9 +103,9 @@ class ModelFit:
 
 
 def outside_notes(fit: ModelFit, band: Spectrum) -> Notices:
-    """For the ``fit`` with the wide margin. What lies beside one of several patches is in the others.
+    """Return a note if the ``fit`` with the wide margin shows tracer outside the field of view.
 
-    The few bins of a line do not tell where its tracer ends.
+    What lies beside one of several patches is in the others, and the few bins of a 1D scan do not show it.
     """
     if fit.is_poor or len(band.values) > 1 or len(band.geometry.sequence.axes) == 1 or fit.outside < _NOTABLE:
         return ()
@@ -114,7 +114,7 @@ def outside_notes(fit: ModelFit, band: Spectrum) -> Notices:
 
 
 def tracer_lies_outside(wide: ModelFit | None, narrow: WeightedFit, band: Spectrum, chain: ReceiveChain) -> bool:
-    """Whether the fit with the ``wide`` margin explains clearly more than the model with the usual one can."""
+    """Tell whether the fit with the ``wide`` margin explains clearly more than the ``narrow`` model can."""
     if wide is None or wide.is_poor or len(band.values) > 1:
         return False
     more = np.sqrt(max(ModelFit.of(narrow, band, chain).residual ** 2 - wide.residual**2, 0))

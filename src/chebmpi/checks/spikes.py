@@ -22,7 +22,7 @@ _MEDIAN_TO_DEVIATION = 1.483
 
 
 def _explain(high: Array, response: Array, deviation: float) -> tuple[Array, Array] | None:
-    """Places and sizes of the few impulses whose ``response`` (samples,) adds up to ``high`` (samples,), if any do."""
+    """Find the sample indices and sizes of a few impulses whose ``response`` adds up to ``high``, or return None."""
     indices: list[int] = []
     rest, peak = high, np.abs(high).max()
     for _ in range(_MOST_SPIKES):
@@ -37,9 +37,9 @@ def _explain(high: Array, response: Array, deviation: float) -> tuple[Array, Arr
 
 
 def find_spikes(spectra: Array, quiet: slice, samples: int, rms: Array) -> list[tuple[int, int, Array, Array]]:
-    """(period, channel, samples, sizes) for ``spectra`` (periods, channels, all bins), which are rfft/samples.
+    """List the spikes in ``spectra`` (periods, channels, all bins) as (period, channel, sample indices, sizes).
 
-    ``rms`` (periods, channels) is that of the signal in the time domain.
+    The spectra are rfft/samples, and ``rms`` (periods, channels) is that of the signal in the time domain.
     """
     # A spike of size a has the size a/samples in every bin, and turns by the same angle from each to the next. Noise
     # does neither, which rules most periods out without a transform.

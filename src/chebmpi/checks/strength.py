@@ -27,14 +27,14 @@ NO_TRACER = Notice(
 
 
 def tracer_bins(band: Spectrum) -> tuple[Array, Array]:
-    """The bins that no feed-through reaches, as far as there are any, and the size of their orders."""
+    """Mark the bins that feed-through does not reach (all, in a 1D scan), and return each bin's ‖n‖ as well."""
     orders = lowest_orders(band.geometry.sequence, band.bins)
     mixed = np.count_nonzero(orders, axis=1) > 1
     return (mixed if mixed.any() else ~mixed) & band.usable.all(axis=0), np.linalg.norm(orders, axis=1)
 
 
 def holds_tracer(band: Spectrum) -> bool:
-    """Whether any patch of the mean spectrum stands above its noise."""
+    """Tell whether any patch of the mean spectrum stands above its noise."""
     chosen, sizes = tracer_bins(band)
     low = np.flatnonzero(chosen)[np.argsort(sizes[chosen], kind="stable")]
     low = low[: _LOW_BINS[len(band.geometry.sequence.axes)]]
@@ -47,7 +47,7 @@ def holds_tracer(band: Spectrum) -> bool:
 
 
 def noise_ratio(band: Spectrum, noise: Array) -> float:
-    """``noise`` (channels, bins) of one image over the signal, each bin weighed by its noise.
+    """Return ‖noise‖/‖signal‖ for the ``noise`` (channels, bins) of one image, with each bin weighted by its noise.
 
     The signal is that of the strongest patch, or the root mean square of all if it takes all to make an image.
     """
@@ -60,7 +60,7 @@ def noise_ratio(band: Spectrum, noise: Array) -> float:
 
 
 def noise_notes(band: Spectrum, strong: Spectrum) -> list[Notice]:
-    """A warning if noise dominates even the best image. ``strong`` is the mean of the frames with most tracer."""
+    """Warn if noise dominates even the best image. ``strong`` is the mean of the frames with most tracer."""
     is_series, limit = len(band.times) > 1, _NOISY[len(band.geometry.sequence.axes)]
     if band.geometry.needs_all_periods:
         limit = np.sqrt(band.values.size) / _LEAST_TOTAL_SNR

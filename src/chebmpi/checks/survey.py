@@ -21,9 +21,9 @@ _SPIKE_LEAVES = 0.6
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """Arrays by (stored frame, period). A period's *neighbours* are those of the same patch and kind of frame.
+    """A few numbers for each (stored frame, period). A period's *neighbours* have the same patch and kind of frame.
 
-    ``highest`` and ``lowest`` (…, channels) are its extreme stored values. ``level`` is its energy in the telling
+    ``highest`` and ``lowest`` (…, channels) are its extreme stored values. ``level`` is its energy in the tracer's
     bins, less the background, and ``noise_power`` that per quiet bin. ``step`` is the energy in the signal band of its
     difference from the last neighbour that is not blank. ``spikes`` (`SPIKE`) are already out of these three.
     """
@@ -60,7 +60,7 @@ class _Surveyor:
         self.last: dict[int, Array] = {}
 
     def _spectra(self, block: Array, patches: Array) -> Array:
-        """(periods, channels, bins) without background. Values that are not finite are for the reader to refuse."""
+        """Return spectra (periods, channels, bins) less the background, with 0 for values that are not finite."""
         with np.errstate(invalid="ignore", over="ignore"):
             spectra = self.reader.transform(block).astype(np.complex64, copy=False)
             if self.background is not None:
@@ -86,7 +86,7 @@ class _Surveyor:
                 self.spikes.extend([(frame, period, channel, *spike) for spike in zip(where, excesses, strict=True)])
 
     def add_steps(self, piece: _Piece) -> None:
-        """Pieces of one kind of frame come in order of acquisition."""
+        """Enter each period's step from its neighbour. Pieces of one kind must come in order of acquisition."""
         (location, signal, patches, blank), steps = piece, np.zeros(len(piece.signal), np.float32)
         for patch in np.unique(patches[~blank]):
             rows = np.flatnonzero((patches == patch) & ~blank)

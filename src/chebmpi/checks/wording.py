@@ -1,4 +1,4 @@
-"""Frames and channels as the findings name them."""
+"""Frames and periods as the messages name them."""
 
 import numpy as np
 
@@ -16,12 +16,12 @@ def _ranges(values: Array) -> str:
 
 
 def name_frames(frames: Array) -> str:
-    """Such as "stored frames 3, 20 to 39". Stored frames count from 0, the background included."""
+    """Name frames for a message, as "stored frames 3, 20 to 39". They count from 0, the background included."""
     return f"stored frame{'s' * (len(np.unique(frames)) > 1)} {_ranges(frames)}"
 
 
 def name_periods(marked: Array) -> str:
-    """The true entries of ``marked`` (stored frames, periods): whole frames, or else periods of frames."""
+    """Name the true entries of ``marked`` (stored frames, periods): whole frames, or else periods of frames."""
     frames = np.flatnonzero(marked.any(axis=1))
     if marked[frames].all():
         return name_frames(frames)

@@ -1,1 +1,1 @@
-"""The receive chain and the particles, estimated from data."""
+"""Estimates from the data: the receive chain, the scanner's fields, the tracer, drift and motion."""

@@ -1,4 +1,7 @@
-"""Removing the drives' coupling needs the receive chain, and finding the chain needs data without the coupling."""
+"""Removes the coupling between the drive axes before the receive chain is known.
+
+Removing it needs the chain, and finding the chain needs data without the coupling, so the two alternate.
+"""
 
 from dataclasses import replace
 
@@ -13,7 +16,7 @@ _ROUNDS = 2
 
 
 def roughly_decoupled(spectrum: Spectrum, chain: ReceiveChain) -> Spectrum:
-    """``spectrum`` without its coupling, under ``chain`` with the smooth phase that it lacks."""
+    """Return ``spectrum`` without its coupling, using ``chain`` and an estimate of the phase that it lacks."""
     if not spectrum.geometry.sequence.coupling:
         return spectrum
     current, bins = spectrum, spectrum.bins

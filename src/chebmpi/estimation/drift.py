@@ -28,7 +28,7 @@ _PIECES, _LEAST_PIECES, _SAMPLES = 48, 6, 6e6
 _CLEAR = 4
 #: A singular value counts from this many times the largest that noise gives.
 _ABOVE_NOISE = 1.3
-#: Relaxation and cross-talk turn up to this share of moving tracer's signal out of its phase.
+#: Relaxation and crosstalk turn up to this share of moving tracer's signal out of its phase.
 _TRACER_OUT_OF_PHASE = 0.15
 #: During the scan, a pattern may be this many times as large as in the empty frames.
 _GROWTH = 3
@@ -39,7 +39,7 @@ _NOTABLE = 0.1
 
 
 def _pieces(reader: FrameReader, frames: Array) -> Array:
-    """(pieces, frames each): runs of ``frames`` that are spread from the first to the last."""
+    """Return runs of consecutive ``frames``, spread from the first to the last, as (pieces, frames each)."""
     acquisition = reader.scan.acquisition
     affordable = int(_SAMPLES / acquisition.frame_samples)
     count = min(len(frames), _PIECES, max(affordable, 2 * _LEAST_PIECES))
@@ -48,7 +48,7 @@ def _pieces(reader: FrameReader, frames: Array) -> Array:
 
 
 def _sampled(band: Spectrum, reader: FrameReader, frames: Array) -> Array:
-    """(pieces, channels, bins) of the strongest patch, less the background. With too few frames there are none."""
+    """Read the strongest patch's mean spectra (pieces, channels, bins), less background; none if frames are few."""
     pieces = _pieces(reader, frames)
     if len(pieces) < _LEAST_PIECES:
         return np.zeros((0, *band.noise.shape), complex)
@@ -58,12 +58,15 @@ def _sampled(band: Spectrum, reader: FrameReader, frames: Array) -> Array:
 
 
 def _scatter(course: Array) -> Array:
-    """The RMS (...) of the noise in a complex ``course`` (pieces, ...). Slopes and a few steps leave it alone."""
+    """Estimate the RMS noise (...) of a complex ``course`` (pieces, ...) from its median second difference.
+
+    Slopes and a few steps do not change the estimate.
+    """
     return np.median(np.abs(np.diff(course, 2, axis=0)), axis=0) / np.sqrt(6 * np.log(2))
 
 
 def _courses(spectra: Array, noise: Array) -> Array:
-    """(pieces, n): orthonormal courses over time that span ``spectra`` (pieces, values) beyond their ``noise``."""
+    """Return orthonormal time courses (pieces, n) that span ``spectra`` (pieces, values) beyond their ``noise``."""
     whitened = spectra / (noise + 1e-6 * np.abs(spectra).max() + 1e-300)
     parts = np.hstack([whitened.real, whitened.imag])
     squares, vectors = np.linalg.eigh(parts @ parts.T)
@@ -73,7 +76,7 @@ def _courses(spectra: Array, noise: Array) -> Array:
 
 
 def _patterns(empty: Array, noise: Array) -> Array:
-    """(n, channels, bins): how the ``empty`` pieces move beyond their ``noise``, each for one standard deviation."""
+    """Return the spectra (n, channels, bins) along which the ``empty`` pieces vary, at one standard deviation."""
     if not len(empty):
         return empty
     # Each bin's own scatter is rough, so it counts only where it is more than the scan's noise allows for.
@@ -84,7 +87,13 @@ def _patterns(empty: Array, noise: Array) -> Array:
 
 
 def _fitted(patterns: Array, pieces: Array, noise: Array) -> Drift:
-    """The Gaussian estimate of the patterns' amounts, where all else in a bin is as large as in the ``pieces``."""
+    """Build the linear estimator of the amounts a of the drift ``patterns`` P in a spectrum U.
+
+        â = (2·Re(P̄ V⁻¹ Pᵀ) + 1)⁻¹·2·Re(P̄ V⁻¹ U)
+
+    This is the mean under a prior of unit variance, after P has grown by `_GROWTH`. The diagonal V is the power of all
+    else in each bin, as the ``pieces`` and the ``noise`` show it.
+    """
     drift = Drift(np.zeros(noise.shape), patterns[:0], patterns[:0])
     flat = _GROWTH * patterns.reshape(len(patterns), noise.size)
     for _ in range(3 if len(patterns) else 0):  # Each round knows better what of a bin is tracer.
@@ -97,7 +106,7 @@ def _fitted(patterns: Array, pieces: Array, noise: Array) -> Drift:
 
 
 def _tracer_courses(pieces: Array, noise: Array, harmonics: Array) -> Array:
-    """(pieces, n): orthonormal courses that span the tracer's signal. On a line, any course could be the tracer's."""
+    """Return orthonormal time courses (pieces, n) that span the tracer's signal. In a 1D scan any course may."""
     if harmonics.all():
         return np.eye(len(pieces))
     mixed, level = pieces[..., ~harmonics], noise[:, ~harmonics]
@@ -105,7 +114,7 @@ def _tracer_courses(pieces: Array, noise: Array, harmonics: Array) -> Array:
 
 
 def _unexplained_change(pieces: Array, courses: Array, harmonics: Array) -> Array:
-    """(channels, bins): the largest change in the ``harmonics`` of ``pieces`` that tracer cannot have made."""
+    """Return the largest change (channels, bins) in the ``harmonics`` of ``pieces`` that tracer cannot have made."""
     suspect = pieces[..., harmonics]
     followed = np.tensordot(courses @ courses.T, suspect, 1)
     phase = np.exp(0.5j * np.angle(np.sum(followed**2, axis=0)))
@@ -118,9 +127,10 @@ def _unexplained_change(pieces: Array, courses: Array, harmonics: Array) -> Arra
 
 
 def _slow_part(values: Array, courses: Array, times: Array) -> tuple[Array, float, float]:
-    """The background in one bin's ``values`` at the rising ``times``, how far it may be off, and its largest step.
+    """Separate the background from one bin's ``values`` at the rising ``times``.
 
-    The tracer is that mixture of ``courses`` which leaves the smallest steps beside a slope.
+    The tracer is the mixture of ``courses`` that leaves the smallest steps beside a slope. The result is the background
+    at each time, its uncertainty, and its largest step.
     """
     gaps = np.diff(times)
     scale = np.sqrt(gaps.min() / gaps)  # A background that wanders goes further in a longer gap.
@@ -141,7 +151,7 @@ def _slow_part(values: Array, courses: Array, times: Array) -> tuple[Array, floa
 
 
 def _followed(drift: Drift, changes: Array, courses: Array, times: Array, anchors: Array, reach: Array) -> Drift:
-    """``drift`` with the course of each bin that may move by ``reach``, where that leaves it clearly less in doubt.
+    """Add to ``drift`` the time course of each bin whose uncertainty that brings below half its ``reach``.
 
     The pieces' ``changes`` and the tracer's ``courses`` are zero at the ``anchors``, the times of the empty frames.
     """
@@ -202,9 +212,10 @@ def _measured(band: Spectrum, recording: Recording, harmonics: Array) -> Drift:
 
 
 def with_drift(band: Spectrum, recording: Recording, share: float | str) -> Spectrum:
-    """``band`` of ``recording``, with the drift that it shows. In an image it may also move by a ``share`` of itself.
+    """Return ``band`` of ``recording`` with its background drift estimated, and subtracted or added to the noise.
 
-    With a share of 0 it is taken as steady.
+    With a number for ``share``, the drive's harmonics may also drift by that share of the background in each image.
+    With 0 the background is taken as steady.
     """
     if share == 0:
         return band

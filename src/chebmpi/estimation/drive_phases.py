@@ -32,7 +32,7 @@ from chebmpi.signal.geometry import Geometry
 from chebmpi.signal.spectrum import Spectrum
 
 _STEPS = 12
-#: Smaller errors change no image, and relaxation or cross-talk can feign them.
+#: Smaller errors change no image, and relaxation or crosstalk can feign them.
 _NEGLIGIBLE = math.radians(0.3)
 #: An error counts if it is this many times its standard uncertainty.
 _SIGNIFICANT = 3
@@ -50,9 +50,10 @@ _PLAUSIBLE = math.radians(50)
 
 @dataclass(frozen=True, eq=False)
 class DriveError:
-    """``whole`` (driven axes,) is the smallest δ in radians, delay included, and ``across`` its part that is no delay.
+    """The error δ of the drive phases, in radians per driven axis.
 
-    ``uncertainty`` is the standard uncertainty of the latter, and ``misfit`` that of `PhaseError`.
+    ``whole`` is the smallest δ that fits, delay included, and ``across`` is its part that no delay explains.
+    ``uncertainty`` is the standard uncertainty of that part, and ``misfit`` is as in `PhaseError`.
     """
 
     whole: Array
@@ -62,17 +63,17 @@ class DriveError:
 
     @property
     def is_negligible(self) -> bool:
-        """Whether ``across`` is too small to matter, or to tell from its doubt."""
+        """Whether ``across`` is too small to matter, or to tell from zero."""
         return bool(np.linalg.norm(self.across) < max(_NEGLIGIBLE, _SIGNIFICANT * self.uncertainty))
 
 
 def _nearest(angles: Array) -> Array:
-    """Within ±π/2."""
+    """Wrap ``angles`` into ±π/2, by multiples of π."""
     return (angles + np.pi / 2) % np.pi - np.pi / 2
 
 
 def _turn_per_step(squares: Array, orders: Array, bins: Array, step: Array, harmonics: Array) -> float:
-    """Half the mean angle from each of the weighted ``squares`` to that whose ``orders`` are higher by ``step``.
+    """Return half the mean angle from each of the weighted ``squares`` to that with ``orders`` higher by ``step``.
 
     A symmetric object at the centre gives only every other order. Two steps then give the smallest angle that fits.
     """
@@ -87,7 +88,10 @@ def _turn_per_step(squares: Array, orders: Array, bins: Array, step: Array, harm
 
 
 def _first_guess(squares: Array, orders: Array, bins: Array, harmonics: Array) -> Array:
-    """δ with no search. Trading one order of a drive for one of another hardly moves a bin, so the chain drops out."""
+    """Estimate δ without a search, from the phases of bins whose orders differ by one step.
+
+    Trading one order of a drive for one of another hardly changes the frequency, so the receive chain drops out.
+    """
     first, *others = np.eye(len(harmonics), dtype=int)
     own, *differences = (
         _turn_per_step(squares, orders, bins, step, harmonics) for step in (first, *(axis - first for axis in others))
@@ -98,9 +102,13 @@ def _first_guess(squares: Array, orders: Array, bins: Array, harmonics: Array) -
 def estimate_drive_error(
     values: Array, noise: Array, bins: Array, orders: Array, sequence: Sequence, degree: int
 ) -> DriveError | None:
-    """For ``values`` and their ``noise`` (channels, bins), which should be real but for δ and a smooth phase.
+    """Fit the error δ of the drive phases to ``values`` U and their ``noise``, both (channels, bins).
 
-    The result is None for a line, whose δ is a delay, and if too few bins stand above the noise.
+        max Σ w·cos(2∠U − 2n·δ − 2φ)
+
+    U has the stated drive phase removed. n are the ``orders`` (bins, driven axes), w the `bin_weights`, and φ is a
+    polynomial of ``degree`` in frequency for each channel. The result is None for a 1D scan, whose δ is a delay, and if
+    too few bins stand above the noise.
     """
     harmonics, weights = (
         sequence.driven(sequence.harmonics),
@@ -136,7 +144,7 @@ def estimate_drive_error(
 
 
 def _beside_delay(error: DriveError, delay: float, sequence: Sequence) -> float:
-    """The size of that part of ``error`` for which a ``delay`` in cycles cannot stand, with or without a mirror."""
+    """Return the norm of the part of ``error`` that a ``delay`` in cycles cannot explain, mirrored or not."""
     harmonics = sequence.driven(sequence.harmonics)
     rest = _nearest(error.whole + 2 * np.pi * harmonics * delay)
     return float(np.linalg.norm(rest - harmonics * (rest @ harmonics) / (harmonics @ harmonics)))
@@ -178,7 +186,7 @@ def _correction_notice(error: DriveError, sequence: Sequence) -> Notice:
 
 
 def _line_notes(values: Array, noise: Array, bins: Array, sequence: Sequence, degree: int) -> Notices:
-    """On a line any δ is a delay, which self-calibration takes out. Only a large one leaves a doubt."""
+    """Warn of a large delay in a 1D scan. There any δ is a delay, which self-calibration takes out."""
     phase = estimate_phase(values[0], noise[0], bins, degree)
     turn = _nearest(-2 * np.pi * sequence.driven(sequence.harmonics) * (phase.delay if phase else 0))
     if np.abs(turn).max() < _PLAUSIBLE:
@@ -187,11 +195,11 @@ def _line_notes(values: Array, noise: Array, bins: Array, sequence: Sequence, de
 
 
 def drive_turn(values: Array, noise: Array, bins: Array, sequence: Sequence, degree: int) -> tuple[Array, Notices]:
-    """The δ (driven axes,) to correct beside a smooth phase of ``degree``, which is 0 for most scans; and what to say.
+    """Decide on the correction δ (driven axes,) in radians, which is 0 for most scans, and on its notices.
 
-    ``values`` and their ``noise`` are (channels, bins), without the stated phase of the drive. A delay of half a drive
-    period or so is the same as a small δ and a mirror. It is kept only if it explains the phases all by itself, which
-    a flawed drive would allow by mere chance.
+    ``values`` and their ``noise`` are (channels, bins), without the stated phase of the drive. ``degree`` is that of
+    the receive chain's smooth phase. A delay of about half a drive period equals a small δ and a mirror. It is
+    preferred only if it explains the phases by itself, which a flawed drive would allow by mere chance.
     """
     nothing = np.zeros(len(sequence.axes))
     if len(sequence.axes) == 1:
@@ -220,7 +228,7 @@ def drive_turn(values: Array, noise: Array, bins: Array, sequence: Sequence, deg
 
 
 def _turn_of_tones(values: Array, noise: Array, bins: Array, sequence: Sequence, degree: int) -> tuple[Array, Notices]:
-    """`drive_turn` where the periods together settle each tone's half turn later, so that no mirror is in doubt."""
+    """Act as `drive_turn` for sequences whose periods settle each tone's half turn later, so no mirror is open."""
     error = estimate_drive_error(values, noise, bins, lowest_orders(sequence, bins), sequence, degree)
     if error is None or error.is_negligible:
         return np.zeros(len(sequence.axes)), ()
@@ -231,7 +239,10 @@ def _turn_of_tones(values: Array, noise: Array, bins: Array, sequence: Sequence,
 
 
 def half_turn_notes(geometry: Geometry, chain: ReceiveChain) -> Notices:
-    """What a scan cannot show whose periods hide a half turn, once self-calibration has found its ``chain``."""
+    """Report that the image may be turned over, for a sequence that cannot show half a turn of its drive.
+
+    ``chain`` is the result of self-calibration.
+    """
     sequence, periods = geometry.sequence, geometry.periods
     delays = [finding.delay for finding in chain.findings if finding.status != "weak"]
     if not (periods and geometry.needs_all_periods and periods.hides_half_turn and delays):
@@ -250,12 +261,12 @@ def half_turn_notes(geometry: Geometry, chain: ReceiveChain) -> Notices:
 
 
 def turn_factor(turn: Array, sequence: Sequence, bins: Array) -> Array:
-    """exp(i n·δ) (bins,) for the ``turn`` δ (driven axes,) and the lowest orders n of each bin."""
+    """Return exp(i n·δ) as (bins,), for the ``turn`` δ (driven axes,) in radians and each bin's lowest orders n."""
     return np.exp(1j * (lowest_orders(sequence, bins) @ turn))
 
 
 def turned_chain(chain: ReceiveChain, sequence: Sequence, turn: Array) -> ReceiveChain:
-    """``chain`` with one more ``turn`` (driven axes,) of the drive phases."""
+    """Return ``chain`` with a further ``turn`` (driven axes,) of the drive phases, in radians."""
     if not turn.any():
         return chain
     phases = tuple((chain.drive_phases + sequence.per_axis(turn)).tolist())
@@ -263,7 +274,7 @@ def turned_chain(chain: ReceiveChain, sequence: Sequence, turn: Array) -> Receiv
 
 
 def with_drive_phases(spectrum: Spectrum, chain: ReceiveChain) -> ReceiveChain:
-    """``chain`` with the sawtooth of the drive phases that ``spectrum`` shows."""
+    """Estimate the error of the drive phases from ``spectrum``, and return ``chain`` with its correction."""
     geometry, bins, degree = spectrum.geometry, spectrum.bins, phase_degree(chain)
     measurement, values, suspect = phaseless_moments(spectrum, chain)
     find = _turn_of_tones if geometry.needs_all_periods else drive_turn

@@ -17,7 +17,7 @@ _OVER_MIXED = 4
 
 
 def without_feed_through(spectrum: Spectrum, chain: ReceiveChain) -> ReceiveChain:
-    """``chain`` without the harmonics of each drive, if their phase is not that of the tracer in the other bins."""
+    """Return ``chain`` without the harmonics of each drive, if their phase is not the tracer's in the other bins."""
     phase = ChainPhase.of(spectrum, chain, suspects_harmonics=True)
     harmonics, mixed = phase.real[:, phase.suspect], phase.real[:, ~phase.suspect]
     explained = max(

@@ -9,10 +9,10 @@ _RIDGE = 1e-4
 
 
 def log_gain_step(measured: Array, predicted: Array, basis: Array) -> Array:
-    """One Gauss-Newton step of min ‖``measured`` − exp(``basis``·θ)·``predicted``‖ from θ = 0, for each channel.
+    """Take one Gauss-Newton step on min ‖``measured`` − exp(``basis``·θ)·``predicted``‖ from θ = 0, per channel.
 
-    Both are complex (..., patches, channels, bins), and ``basis`` is (bins, terms). The result is basis·θ as
-    (..., channels, bins), limited to ±1.
+    Both are complex (..., patches, channels, bins), and ``basis`` is (bins, terms). The result is the logarithm of the
+    gain, basis·θ, as (..., channels, bins) and limited to ±1.
     """
     energy = (np.abs(predicted) ** 2).sum(axis=-3)
     total = energy.sum(axis=(-2, -1), keepdims=True)

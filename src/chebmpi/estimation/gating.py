@@ -32,16 +32,16 @@ _USUAL_IMAGES = 8
 
 
 def _smoothed(values: Array, width: float) -> Array:
-    """Complex ``values`` (samples, ...) under a Gaussian of ``width`` samples, with zeros beyond their ends."""
+    """Smooth complex ``values`` (samples, ...) by a Gaussian of ``width`` samples, with zeros beyond their ends."""
     length = fft.next_fast_len(len(values) + int(8 * width))
     gain = np.exp(-2 * (np.pi * width * fft.fftfreq(length)) ** 2).astype(np.float32)
     return fft.ifft(fft.fft(values.T, length) * gain)[..., : len(values)].T
 
 
 def _leading(values: Array, carrier: Array, width: float) -> Array:
-    """(samples, 2): ``values`` (samples, features) under the real and the imaginary part of one complex mixture.
+    """Project ``values`` (samples, features) onto the real and imaginary part of one mixture, as (samples, 2).
 
-    It is the mixture with most power near the ``carrier``, turned so that its real part holds most of it.
+    It is the complex mixture with most power near the ``carrier``, turned so that its real part holds most of it.
     """
     slow = _smoothed(values.real * carrier[:, None].astype(np.complex64), width)[:: max(int(width), 1)]
     mixture = np.linalg.eigh(slow.conj().T @ slow)[1][:, -1]
@@ -50,7 +50,7 @@ def _leading(values: Array, carrier: Array, width: float) -> Array:
 
 
 def _follow(traces: Traces, rate: float) -> tuple[Motion, Array]:
-    """The motion near ``rate`` Hz, and whether it shows its phase at each sample."""
+    """Follow the phase of the motion near ``rate`` Hz. Also return whether it stands above the noise in each sample."""
     cycle, phase = 1 / (rate * traces.step), rate * (traces.times - traces.start)
     carrier = np.exp(-2j * np.pi * phase)
     mixed = np.stack([_leading(values, carrier, _PHASE_CYCLES * cycle) for values in traces.values], axis=1)
@@ -74,7 +74,7 @@ def _follow(traces: Traces, rate: float) -> tuple[Motion, Array]:
 
 
 def _joining_turns(slow: Array) -> Array:
-    """The factors (patches,) of size one under which the patches' ``slow`` (samples, patches) add up best."""
+    """Return the phase factors (patches,) under which the patches' ``slow`` (samples, patches) add up best."""
     overlaps = slow.conj().T @ slow
     sizes = np.sqrt(overlaps.diagonal().real)
     # Without the diagonal, the strongest patch cannot take the whole vector.
@@ -84,7 +84,7 @@ def _joining_turns(slow: Array) -> Array:
 
 
 def _smooth_phase(phase: Array, weights: Array, width: float) -> Array:
-    """``phase`` with its rate smoothed over ``width`` samples, leaning on those with large ``weights``."""
+    """Return ``phase`` with its rate averaged over ``width`` samples, under these ``weights``."""
     weights = weights + 1e-3 * weights.mean()
     steps = _smoothed(np.gradient(phase) * weights + 0j, width).real / _smoothed(weights + 0j, width).real
     return np.cumsum(steps)
@@ -142,7 +142,10 @@ def _motion_notes(motion: Motion, is_shown: Array, others: list[Rate]) -> Notice
 
 
 def find_motion(band: Spectrum, rate_hz: float | str) -> Motion:
-    """The motion near ``rate_hz`` in the frames of ``band``, or for "auto" the strongest. Without one it refuses."""
+    """Find the periodic motion near ``rate_hz`` in the frames of ``band``, or for "auto" the strongest.
+
+    It raises a `ChebMPIError` if there is none, or if the frames are too slow for it.
+    """
     near = None if isinstance(rate_hz, str) else rate_hz
     traces = Traces.of(band, band.frames, max(FASTEST, RATE_TOLERANCE * (near or 0)))
     if near and near > traces.fastest:
@@ -159,7 +162,7 @@ def find_motion(band: Spectrum, rate_hz: float | str) -> Motion:
 
 
 def cycle_of(band: Spectrum, motion: Motion, count: int) -> Cycle:
-    """The periods of ``band`` sorted into ``count`` images, of which the first lies around a turning point."""
+    """Sort the periods of ``band`` into ``count`` phases of ``motion``. The first lies around a turning point."""
     phases = np.interp(period_times(band, band.frames), motion.times, motion.phase)
     images, repairs = np.rint(phases * count).astype(int) % count, band.reader.repairs
     groups = images + count * band.geometry.patch_of_period
@@ -169,7 +172,7 @@ def cycle_of(band: Spectrum, motion: Motion, count: int) -> Cycle:
 
 
 def periodic_notes(band: Spectrum) -> Notices:
-    """For the one image of all frames of ``band``: a note if its tracer moves periodically."""
+    """Return a note if the tracer moves periodically during the frames that ``band`` averages into one image."""
     acquisition = band.reader.scan.acquisition
     affordable = int(_SEARCHED_SAMPLES / acquisition.frame_samples)
     frames = band.frames[max(len(band.frames) - affordable, 0) // 2 :][:affordable]

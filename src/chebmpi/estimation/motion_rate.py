@@ -34,11 +34,11 @@ _LEAST_SHARE = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Traces:
-    """The course over time of the tracer's lowest bins, in samples that lie ``step`` seconds apart from ``start``.
+    """The time course of the tracer's lowest bins, in samples that lie ``step`` seconds apart from ``start``.
 
-    For each patch, ``values`` (samples, features) is complex, in units of the noise and about its mean, with the
-    tracer in its real part. It is zero at the samples that are not ``seen`` (patches, samples). ``size`` is the norm of
-    the means.
+    For each patch, ``values`` (samples, features) is complex, in units of the noise and less its mean, with the tracer
+    in its real part. It is zero at the samples that are not ``seen`` (patches, samples). ``size`` is the norm of the
+    means.
     """
 
     start: float
@@ -49,12 +49,12 @@ class Traces:
 
     @property
     def times(self) -> Array:
-        """(samples,) in seconds."""
+        """The time of each sample in seconds."""
         return self.start + self.step * np.arange(self.seen.shape[1])
 
     @property
     def interval(self) -> float:
-        """The usual seconds from one look at a patch to the next, for the patch that is seen least often."""
+        """The median time in seconds between two samples of a patch, for the patch that is seen least often."""
         gaps = (np.diff(np.flatnonzero(seen)) for seen in self.seen)
         return self.step * max((float(np.median(gap)) for gap in gaps if len(gap)), default=1.0)
 
@@ -64,14 +64,14 @@ class Traces:
         return 1 / (_LOOKS_PER_CYCLE * self.interval)
 
     def aliases(self, hertz: float) -> tuple[float, ...]:
-        """The rising rates up to `FASTEST` that give the same samples as ``hertz``: k / `interval` ± ``hertz``."""
+        """Return the rising rates k/`interval` ± ``hertz`` up to `FASTEST`, which give the same samples."""
         multiples = np.arange(1, (FASTEST + hertz) * self.interval) / self.interval
         rates = np.add.outer(multiples, [-hertz, hertz]).ravel()
         return tuple(rates[rates <= FASTEST].tolist())
 
     @classmethod
     def of(cls, band: Spectrum, frames: Array, fastest: float) -> "Traces":
-        """Of the stored ``frames``, sampled finely enough for a rate of ``fastest`` Hz."""
+        """Read the traces of the stored ``frames``, sampled finely enough for a rate of ``fastest`` Hz."""
         reader, acquisition = band.reader, band.reader.scan.acquisition
         period = acquisition.frame_duration / acquisition.periods
         orders = np.linalg.norm(lowest_orders(band.geometry.sequence, band.bins), axis=1)
@@ -97,7 +97,10 @@ class Traces:
 
 
 def period_times(band: Spectrum, frames: Array) -> Array:
-    """(frames, periods): when each period of the stored ``frames`` began, in seconds from the first with tracer."""
+    """Return when each period of the stored ``frames`` began, as (frames, periods) in seconds.
+
+    Time counts from the first frame with tracer.
+    """
     scan = band.reader.scan
     elapsed = scan.acquired[frames] - scan.acquired[~scan.is_background].min()
     within = np.arange(scan.acquisition.periods) / scan.acquisition.periods
@@ -114,7 +117,7 @@ class Rate:
 
 @dataclass(frozen=True, eq=False)
 class _Power:
-    """Over rising ``rates``: the mean square per Hz of the traces ``in_phase`` and ``out_of_phase``.
+    """The power spectral density of the traces' parts ``in_phase`` and ``out_of_phase``, at rising ``rates`` in Hz.
 
     Rates closer than the ``resolution`` in Hz cannot be told apart.
     """
@@ -143,14 +146,14 @@ class _Power:
         return np.maximum(_WANDER * rates, self.resolution / 2)
 
     def around(self, power: Array, rates: Array, half_width: Array) -> Array:
-        """The mean of ``power`` within ``half_width`` of each of ``rates``."""
+        """Return the mean of ``power`` within ``half_width`` of each of ``rates``."""
         total = np.cumsum(power) - power / 2
         high, low = (np.interp(rates + side * half_width, self.rates, total) for side in (1, -1))
         return (high - low) * self.rates[1] / (2 * half_width)
 
 
 def periodic_rates(traces: Traces, near: float | None = None) -> list[Rate]:
-    """The periodic motions in ``traces``, the strongest first; or the one ``near`` a rate in Hz that is known.
+    """Find the periodic motions in ``traces``, the strongest first, or only those ``near`` a known rate in Hz.
 
     A multiple of another motion's rate is part of that motion.
     """
@@ -186,7 +189,10 @@ def periodic_rates(traces: Traces, near: float | None = None) -> list[Rate]:
 
 
 def _is_multiple(rate: Rate, other: Rate) -> bool:
-    """A much weaker motion is another one, such as breathing beside the heart, even if its rate happens to fit."""
+    """Tell whether ``rate`` is a harmonic of ``other``.
+
+    A much weaker ``other`` is a separate motion, such as breathing beside the heart, even if its rate happens to fit.
+    """
     ratio = rate.hertz / other.hertz
     fits = ratio > 1.5 and abs(ratio / round(ratio) - 1) < _WANDER / 2
     return fits and other.share > rate.share * (0.3 if ratio < 3.5 else 1)

@@ -1,9 +1,9 @@
-"""The signs of the drive that a calibration shows.
+"""The signs of the drive that a measured system matrix shows.
 
-Negating the drive along an axis multiplies the term of order n along it by (−1)ⁿ. A free factor per bin absorbs
-that, so a good fit proves nothing. But that factor is the receive chain, which is smooth: under the wrong signs its
-phase jumps by π from one order to the next. In 1D those jumps equal a delay of half a drive period, so the signs
-with the shortest delay are taken.
+Negating the drive along an axis multiplies the term of order n along it by (−1)ⁿ. A free factor per bin absorbs that,
+so a good fit proves nothing. But that factor is the receive chain, which is smooth: under the wrong signs its phase
+jumps by π from one order to the next. In 1D those jumps equal a delay of half a drive period, so the signs with the
+shortest delay are taken.
 """
 
 import itertools
@@ -48,7 +48,7 @@ _LONG_DELAY_MARGIN, _LONG_DELAY = 0.02, 0.75
 
 
 def _low_order_bins(calibration: Calibration) -> tuple[Array, Array]:
-    """Rising bins of the lowest mixing orders, and those orders (bins, driven axes)."""
+    """Return the rising bins of the lowest mixing orders, and those orders (bins, driven axes)."""
     sequence, bins = calibration.geometry.sequence, calibration.scan.bins
     low, high = np.multiply(_HARMONICS, max(sequence.harmonics))
     bins = bins[(bins > low) & (bins < high) & (2 * bins < calibration.scan.acquisition.samples)]
@@ -59,20 +59,21 @@ def _low_order_bins(calibration: Calibration) -> tuple[Array, Array]:
 
 
 def _swept_voxels(calibration: Calibration) -> Array:
-    """Some of the voxels within the drive field of view, where the patterns are distinct."""
+    """Choose some voxels within the drive field of view, where the patterns are distinct."""
     return spread_voxels(np.flatnonzero(calibration.reach.max(axis=1) <= 1), _MAX_VOXELS)
 
 
 def _patterns(spectra: Array) -> Array:
-    """(voxels, channels, bins) of unit norm over the voxels, without the mean, which may be feed-through."""
+    """Normalise ``spectra`` (voxels, channels, bins) over the voxels, less their mean, which may be feed-through."""
     varying = spectra - spectra.mean(axis=0)
     return divide(varying, np.linalg.norm(varying, axis=0))
 
 
 def _likeness(calibration: Calibration, particles: ParticleSettings, voxels: Array, bins: Array, flips: Array) -> Array:
-    """ρ (flips, channels, bins) = Σ conj(model)·measured over the voxels' patterns; its phase is the chain's.
+    """Correlate the model's patterns with the measured ones: ρ = Σ conj(model)·measured, as (flips, channels, bins).
 
-    ``flips`` (flips, driven axes) are factors on the drive in use. The gradient is scaled to suit best.
+    The phase of ρ is the receive chain's. ``flips`` (flips, driven axes) are factors on the drive in use. The gradient
+    is scaled to suit best.
     """
     geometry, stored = calibration.geometry, calibration.scan.transfer_function
     measured = calibration.voxel_spectra(voxels, bins)
@@ -95,10 +96,13 @@ def _likeness(calibration: Calibration, particles: ParticleSettings, voxels: Arr
 
 
 def _smoothest(likeness: Array, bins: Array, orders: Array, flips: Array, sequence: Sequence) -> int | None:
-    """The index of the flip whose factor is clearly smoothest, from ``likeness`` that is 0 in doubtful bins.
+    """Return the index of the flip whose ρ is clearly smoothest, or None. ``likeness`` is 0 in unreliable bins.
 
-    Over pairs of bins k < l at most one drive frequency apart, smoothness under the delay τ is
-    Re Σ conj(ρ_k)·ρ_l·exp(2πi(l − k)τ/T) / Σ|ρ_k·ρ_l|. It is 1 for a pure delay.
+    Over pairs of bins k < l at most one drive frequency apart, the smoothness under the delay τ is
+
+        Re Σ conj(ρ_k)·ρ_l·exp(2πi(l − k)τ/T) / Σ|ρ_k·ρ_l|
+
+    which is 1 for a pure delay.
     """
     harmonic = max(sequence.harmonics)
     distance = bins - bins[:, None]
@@ -121,7 +125,7 @@ def _smoothest(likeness: Array, bins: Array, orders: Array, flips: Array, sequen
 
 
 def _shown_flip(calibration: Calibration, particles: ParticleSettings) -> Array | None:
-    """The factor (x, y, z) on the drive in use that the calibration shows, or None if it does not tell."""
+    """Return the factor (x, y, z) on the drive in use that the system matrix shows, or None if it is unclear."""
     sequence = calibration.geometry.sequence
     (bins, orders), voxels = _low_order_bins(calibration), _swept_voxels(calibration)
     if len(bins) < 2 or len(voxels) < _MIN_VOXELS:
@@ -138,10 +142,10 @@ def _shown_flip(calibration: Calibration, particles: ParticleSettings) -> Array 
 
 
 def calibrated_signs(calibration: Scan, scan: Scan, settings: Settings) -> tuple[Signs | None, Notices]:
-    """The value for ``drive_sign`` that ``calibration`` shows for ``scan``, and warnings.
+    """Return the value of ``drive_sign`` that the system matrix ``calibration`` shows for ``scan``, and notices.
 
-    It is None if the signs in use agree, if the evidence is weak, or if ``drive_sign`` is not "auto". A calibration
-    that does not match or cannot be read is no evidence; the stage that needs its data refuses it.
+    The value is None if the signs in use agree, if the evidence is weak, or if ``drive_sign`` is not "auto". A system
+    matrix that does not match or cannot be read is no evidence; the stage that needs its data refuses it.
     """
     try:
         matched = Calibration.matching(calibration, scan, settings)

@@ -31,10 +31,10 @@ _WEAKEST_BIN = 0.02
 
 @dataclass(frozen=True, eq=False)
 class PointFit:
-    """The ``particles``, the sample's ``position`` (3,) in metres, and the relative misfit before and after.
+    """The ``particles`` and the sample's ``position`` (3,) in metres that `fit_point` found.
 
-    ``gain`` (channels, bins) is the measurement over the model of a unit moment, and ``energy`` each bin's weight.
-    ``noise`` is the share of the data that is noise.
+    ``gain`` (channels, bins) is the measurement over the model of a unit moment, and ``energy`` is each bin's weight.
+    The residuals before and after the fit, and the ``noise``, are relative to the weighted data.
     """
 
     particles: ParticleSettings
@@ -49,9 +49,12 @@ class PointFit:
 def fit_point(
     setup: Setup, measurement: Measurement, particles: ParticleSettings, start: Array, size: Array
 ) -> PointFit:
-    """Least squares in diameter, size spread, anisotropy and position, from ``particles`` and ``start`` (3,).
+    """Fit diameter, size spread, anisotropy and position to a small sample, from ``particles`` and ``start``.
 
-    The sample is a box with the edges ``size`` (x, y, z) in metres. The moments of ``measurement`` are self-calibrated.
+        min Σ_p ‖W(M_p − gain·S_p(particles)·box(position))‖²
+
+    The box has the edges ``size`` (x, y, z); it and ``start`` (3,) are in metres. The gain is real, and its logarithm
+    is a cubic in log frequency for each channel. The moments M of ``measurement`` must be self-calibrated.
     """
     from scipy.optimize import least_squares
 
@@ -75,7 +78,7 @@ def fit_point(
     grid = start + ((np.indices(shape).reshape(len(axes), -1).T - steps) * spacing) @ np.eye(3)[axes]
 
     def unpacked(point: Array) -> tuple[ParticleSettings, Array]:
-        """``point`` holds the three particle values and the shift, each from 1 to 2 between its limits."""
+        """Decode ``point``: three particle values and the shift, each scaled to 1 … 2 between its limits."""
         values = _LOWER + (point[:3] - 1) * (_UPPER - _LOWER)
         return particles.replace(**dict(zip(_FITTED, values.tolist(), strict=True))), start + (
             2 * point[3:] - 3
@@ -87,7 +90,7 @@ def fit_point(
         return periods_operator(setup.kernel(tracer), periods, grid, bins)
 
     def predicted(point: Array) -> tuple[Array, Array]:
-        """The weighted model at its best gain, and that gain."""
+        """Return the weighted model at its best gain, and that gain."""
         found, position = unpacked(point)
         sample = amounts @ scattered_interpolation(shape, (position + box - start)[:, axes] / spacing + steps, _STENCIL)
         model = as_complex(operator(found).forward(sample[None]))[0] * weights

@@ -61,7 +61,10 @@ class _Fit:
 
 
 def _fitted(data: TrialData, model: PeriodsFit, anisotropy: float, basis: Array | None, start: _Fit) -> _Fit:
-    """The gain is a sum of the columns of ``basis`` (bins, terms), or stays as it is for None."""
+    """Alternate between image and gain under ``model``, from ``start``, and score the result.
+
+    The logarithm of the gain is a sum of the columns of ``basis`` (bins, terms). With None it stays as it is.
+    """
     image, log_gain, measured = start.image, start.log_gain, as_complex(data.values)[0]
     operator = data.operator(model)
     for _ in range(_FIRST_ROUNDS if image is None else _FURTHER_ROUNDS):
@@ -81,7 +84,7 @@ def _fitted(data: TrialData, model: PeriodsFit, anisotropy: float, basis: Array 
 
 
 def refined_gain(model: PeriodsFit, measurement: Measurement, basis: Array) -> Array:
-    """The gain (channels, bins) that ``measurement`` still lacks under a given tracer.
+    """Estimate the gain (channels, bins) that ``measurement`` still lacks under the tracer of ``model``.
 
     Self-calibration stops short of it, since there a floor of false tracer can stand in for part of the gain.
     """
@@ -92,7 +95,7 @@ def refined_gain(model: PeriodsFit, measurement: Measurement, basis: Array) -> A
 
 
 def _search(fit: Callable[[int, int, _Fit], _Fit], blank: _Fit) -> dict[tuple[int, int], _Fit]:
-    """Fits by their places among the diameters and the anisotropies.
+    """Search the tracers, and return the fits by their indices into the diameters and the anisotropies.
 
     For each anisotropy the cores shrink until the score rises, starting just above the best size of the one before. The
     anisotropy grows as long as that helps.
@@ -121,9 +124,10 @@ def estimate_from_periods(
     cross_talk: tuple[float, ...],
     basis: Array | None,
 ) -> Estimate:
-    """A fluid of a usual size spread, for the self-calibrated ``measurement`` of all periods.
+    """Estimate core diameter and anisotropy from the self-calibrated ``measurement`` of all periods.
 
-    ``basis`` (bins, terms) spans the logarithm of the gain that the chain may still lack; it is None if it lacks none.
+    The tracer is taken to be a fluid of a usual size spread. ``basis`` (bins, terms) spans the logarithm of the gain
+    that the receive chain may still lack, and is None if it lacks none.
     """
 
     def model(row: int, column: int) -> PeriodsFit:

@@ -25,9 +25,10 @@ _UNPREDICTED = 0.4
 
 @dataclass(frozen=True, eq=False)
 class TrialData:
-    """``values`` (1, periods, channels, bins, 2) of unit norm under ``weights``, their ``noise``, and λ as (1,).
+    """The weighted data of trial fits: ``values`` (1, periods, channels, bins, 2), scaled to unit norm.
 
-    Weights and λ are those of one model and serve its neighbours too, so that their misfits can be compared.
+    ``noise`` is the norm of their noise, and ``lambdas`` (1,) is λ. The ``weights`` and λ are those of one model and
+    serve similar ones too, so that their misfits can be compared.
     """
 
     values: Array
@@ -37,7 +38,7 @@ class TrialData:
 
     @classmethod
     def of(cls, model: PeriodsFit, measurement: Measurement) -> "TrialData":
-        """As ``model`` would weigh ``measurement`` for an image."""
+        """Weight ``measurement`` as ``model`` would for an image."""
         problem, weights = model.problem(measurement), model.weighted(measurement)[1].weights
         data = problem.data(measurement.moments[None])
         size = float(np.linalg.norm(data.astype(float)))
@@ -47,18 +48,18 @@ class TrialData:
         )
 
     def operator(self, model: PeriodsFit, used: Array | float = 1) -> Operator:
-        """That of ``model`` with the weights, for the periods that ``used`` (periods, 1, 1, 1) marks."""
+        """Return the weighted operator of ``model``, for the periods that ``used`` (periods, 1, 1, 1) marks."""
         return Composition(model.operator, Diagonal(self.weights * used))
 
     def image(self, operator: Operator, model: PeriodsFit, spectra: Array, steps: int, start: Array | None) -> Array:
-        """(1, *unknowns) after so many ``steps``, for weighted ``spectra`` (periods, channels, bins)."""
+        """Fit an image (1, *unknowns) in so many ``steps`` to the weighted ``spectra`` (periods, channels, bins)."""
         penalties = Penalties(self.lambdas, self.lambdas, self.lambdas, FloorCost(operator.input_shape, model.view))
         settings = SolverSettings(non_negative=True, max_iterations=steps, tolerance=0)
         return solve(operator, as_real(spectra)[None], penalties, settings, start).images
 
 
 def _left_out(periods: Periods) -> Array:
-    """Whether each period is left out: whole angles if there are enough, whose offsets would predict each other."""
+    """Mark a fifth of the periods to leave out: whole angles if there are enough, since offsets predict each other."""
     if periods.angle_count >= FEWEST_PERIODS:
         directions = np.unique(periods.angles, return_inverse=True)[1]
         return np.asarray(directions % _LEFT_OUT_EVERY == _LEFT_OUT_EVERY // 2)
@@ -66,7 +67,7 @@ def _left_out(periods: Periods) -> Array:
 
 
 def prediction_error(model: PeriodsFit, periods: Periods, measurement: Measurement) -> tuple[float, Notices]:
-    """The share of the left-out periods' signal that an image of the others misses, and a note that says so."""
+    """Cross-validate the model: return ‖misfit‖/‖data‖ of periods that an image was not fitted to, and a notice."""
     data, left_out = TrialData.of(model, measurement), _left_out(periods)
     measured, used = as_complex(data.values)[0], ~left_out[:, None, None]
     image = data.image(data.operator(model, used[..., None]), model, measured * used, _PREDICTION_STEPS, None)

@@ -32,9 +32,11 @@ _NEGLIGIBLE = math.radians(1.5)
 
 @dataclass(frozen=True, eq=False)
 class PhaseError:
-    """``phase`` (bins,) in radians, known up to a multiple of π; ``delay`` in cycles, and the phase at 0 Hz.
+    """The smooth phase error of one receive channel: ``phase`` (bins,) in radians, known up to a multiple of π.
 
-    ``misfit`` is 0 if every bin has that phase, and 1 if the bins' phases are random.
+    The straight line through it is ``constant`` − 2πk·``delay`` in bin k, with the delay in cycles. The error is
+    ``significant`` if it is large enough to correct. ``misfit`` is 1 − ⟨cos(2∠U − 2·phase)⟩ over the bins U: 0 if every
+    bin has that phase, and 1 if their phases are random.
     """
 
     phase: Array
@@ -45,12 +47,12 @@ class PhaseError:
 
 
 def band_polynomials(values: Array, degree: int) -> Array:
-    """Legendre polynomials (points, degree + 1) over the range of the rising ``values``."""
+    """Return the Legendre polynomials (points, degree + 1) over the range of the rising ``values``."""
     return legendre.legvander(2 * divide(values - values[0], values[-1] - values[0]) - 1, degree)
 
 
 def _delay_candidates(squares: Array, bins: Array) -> Array:
-    """The delays in cycles that align the weighted ``squares`` best. Half a cycle more would only mirror an axis."""
+    """Return the delays in cycles that align the weighted ``squares`` best. Half a cycle more only mirrors an axis."""
     step = math.gcd(*bins)
     length = 1 << math.ceil(math.log2(16 * bins[-1] / step))
     spread = np.zeros(length, complex)
@@ -62,7 +64,10 @@ def _delay_candidates(squares: Array, bins: Array) -> Array:
 
 
 def refine_phase(squares: Array, weights: Array, basis: Array, phase: Array) -> Array:
-    """Maximise Σ w cos(∠square − 2·phase), one degree after another so that no fit wraps around."""
+    """Improve ``phase`` (bins,) to maximise Σ w·cos(∠square − 2·phase), by adding columns of ``basis`` (bins, terms).
+
+    The terms join one after another, so that no fit wraps around.
+    """
     phase = phase + np.angle((weights * squares) @ np.exp(-2j * phase)) / 2
     angles, sizes = np.angle(squares), weights * np.abs(squares)
     for count in range(2, basis.shape[1] + 1):
@@ -76,14 +81,14 @@ def refine_phase(squares: Array, weights: Array, basis: Array, phase: Array) -> 
 
 
 def bin_weights(values: Array, noise: Array, bins: Array) -> Array:
-    """From 0 to 1, how much the phase of each of ``values`` (bins,) can be trusted."""
+    """Return how reliable the phase of each of ``values`` (bins,) is: SNR²/(SNR² + 20²), or 0 up to an SNR of 3."""
     size = np.abs(values)
     snr = divide(size, np.hypot(noise, 3e-4 * (size * bins).max() / bins))
     return np.where(snr > _MIN_SNR, snr**2 / (snr**2 + _FULL_SNR**2), 0)
 
 
 def is_coherent(misfit: float, weights: Array) -> bool:
-    """Whether bins of these ``weights`` agree on a phase, leaving this ``misfit``, better than chance has them."""
+    """Tell whether bins of these ``weights``, which leave this ``misfit``, agree on a phase better than by chance."""
     return 1 - misfit > min(_MIN_COHERENCE, _CHANCE / math.sqrt(_effective_count(weights)))
 
 
@@ -94,9 +99,12 @@ def _effective_count(weights: Array) -> float:
 def estimate_phase(
     values: Array, noise: Array, bins: Array, degree: int, insist: bool = False, least: int = MIN_BINS
 ) -> PhaseError | None:
-    """The smooth phase of ``values`` (bins,), which should be real; None if the signal is too weak to tell.
+    """Fit the smooth phase φ of ``values`` U (bins,), which should be real. Return None if the signal is too weak.
 
-    To ``insist`` gives the best phase even where it could be chance. Each term of the polynomial needs ``least`` bins.
+        max Σ w·cos(2∠U − 2φ)
+
+    φ is a delay plus a polynomial in frequency of at most ``degree``, with ``least`` bins for each term. w are the
+    `bin_weights` for the ``noise`` (bins,). To ``insist`` gives the best phase even where it could be chance.
     """
     weights = bin_weights(values, noise, bins)
     count = int(np.count_nonzero(weights))
@@ -120,16 +128,17 @@ def estimate_phase(
 
 
 def phase_degree(chain: ReceiveChain) -> int:
-    """Of the polynomial for the phase that ``chain`` lacks."""
+    """Return the degree of the polynomial for the phase that ``chain`` lacks. A transfer function lowers it."""
     return _DEGREE[chain.source is not None]
 
 
 def phaseless_moments(
     spectrum: Spectrum, chain: ReceiveChain, suspects_harmonics: bool = False
 ) -> tuple[Measurement, Array, Array]:
-    """The patches that show the phase; their moments (channels, bins) less the drive's; the bins of any feed-through.
+    """Return the measurement that shows the phase, its moments without the drive's phase, and the suspect bins.
 
-    That is the strongest patch, unless only all together can tell. The moments are then `Measurement.pooled`.
+    The measurement is the strongest patch, or all periods where none holds an image alone. The moments (channels, bins)
+    are then `Measurement.pooled`. Suspect bins (bins,) are those that may hold feed-through.
     """
     sequence, measurement = spectrum.geometry.sequence, Measurement.of_mean(spectrum, chain)
     measurement = measurement if spectrum.geometry.needs_all_periods else measurement.strongest()
@@ -142,10 +151,10 @@ def phaseless_moments(
 
 @dataclass(frozen=True, eq=False)
 class ChainPhase:
-    """The phase ``errors`` of a chain by channel, from ``measurement``, the patches that show the phase.
+    """The phase ``errors`` of a receive chain, one for each channel, as ``measurement`` shows them.
 
-    ``rotation`` (channels, bins) is the factor that the chain lacks. ``real`` are the moments without it and without
-    the drive's phase. The ``suspect`` bins may hold feed-through, and were not used.
+    ``rotation`` (channels, bins) is the phase factor that the chain lacks. ``real`` are the moments without it and
+    without the drive's phase. The ``suspect`` bins may hold feed-through, and were not used.
     """
 
     measurement: Measurement
@@ -156,7 +165,10 @@ class ChainPhase:
 
     @classmethod
     def of(cls, spectrum: Spectrum, chain: ReceiveChain, suspects_harmonics: bool = False) -> "ChainPhase":
-        """For a spectrum that is cut to its band. Harmonics are always suspect if it still holds its background."""
+        """Estimate the errors from a spectrum that is cut to its band.
+
+        The drive's harmonics are suspect if ``suspects_harmonics``, or if the spectrum still holds its background.
+        """
         measurement, values, suspect = phaseless_moments(spectrum, chain, suspects_harmonics)
         bins, least = spectrum.bins, _MIN_POOLED_BINS if len(measurement.moments) > 1 else MIN_BINS
         errors = [

@@ -1,10 +1,10 @@
-"""The tracer, the receive chain and the scanner from a small sample, at one place or at the many of a calibration.
+"""The tracer, the receive chain and the scanner from a small sample, at one position or at those of a system matrix.
 
-    spectrum = response · X · model(diameter, anisotropy, size spread, the scanner's fields, place)
+    spectrum = response · X · model(diameter, anisotropy, size spread, the scanner's fields, position)
 
-The response is a smooth complex function of frequency for each channel, and X is the cross-talk. Bins of nearly one
-frequency have very different mixing orders, and how their size falls with the order is what shows the core size. A
-free factor for each bin would absorb that, and a sample that is taken for a point would pass its blur to the cores.
+The response is a smooth complex function of frequency for each channel, and X is the crosstalk. Bins of nearly one
+frequency have very different mixing orders, and how their size falls with the order is what shows the core size. A free
+factor for each bin would absorb that, and a sample that is taken for a point would pass its blur to the cores.
 """
 
 import itertools
@@ -30,8 +30,8 @@ from chebmpi.settings import ParticleSettings, ScannerFlaws
 from chebmpi.signal.geometry import Geometry
 from chebmpi.signal.scanner import with_flaws
 
-#: Degree of the response, for one place and for many. A higher one follows a resonance, but at a single place it
-#: also begins to stand in for the particles.
+#: Degree of the response, for one position and for many. A higher one follows a resonance, but at a single position
+#: it also begins to stand in for the particles.
 _DEGREE = {False: 5, True: 9}
 #: Bins count alike down to this share of the strongest, where the noise allows.
 _WEAKEST_BIN = 0.05
@@ -53,9 +53,10 @@ _MOST_EVALUATIONS = 25
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """``moments`` (places, channels, bins) through the stated chain, and their ``noise`` (channels, bins).
+    """The ``moments`` (positions, channels, bins) of a sample through the stated receive chain.
 
-    The sample has the edges ``size`` (x, y, z) and lies at ``positions`` (places, 3) from the centre, all in metres.
+    ``noise`` is (channels, bins). The sample has the edges ``size`` (x, y, z) and lies at ``positions`` (positions, 3)
+    from the centre, all in metres.
     """
 
     geometry: Geometry
@@ -66,19 +67,22 @@ class Sample:
     size: Array
 
     def thinned(self, count: int) -> "Sample":
-        """At no more than ``count`` of its places, in even steps."""
+        """Return the sample at no more than ``count`` of its positions, in even steps."""
         kept = np.unique(np.linspace(0, len(self.positions) - 1, count).round().astype(int))
         return replace(self, moments=self.moments[kept], positions=self.positions[kept])
 
     def real_parts(self) -> Array:
-        """(channels, bins): the root of the mean square over the places, which has the phase of the chain."""
+        """Return √⟨(M_k·exp(−i n·ψ))²⟩ over the positions, as (channels, bins). It has the receive chain's phase."""
         sequence = self.geometry.sequence
         return np.sqrt(((self.moments / drive_phase(sequence, lowest_orders(sequence, self.bins))) ** 2).mean(axis=0))
 
 
 @dataclass(frozen=True, eq=False)
 class SampleFit:
-    """What was ``found``, the ``response`` (channels, bins) to the whole sample, and the misfit before and after."""
+    """The result of `fit_sample`: what was ``found``, and the ``response`` (channels, bins) to the whole sample.
+
+    The residuals before and after the fit are relative to the weighted data.
+    """
 
     found: Unknowns
     response: Array
@@ -87,7 +91,11 @@ class SampleFit:
 
 
 class SampleModel:
-    """The misfit of ``sample`` as a function of the `Unknowns`, with the best response for each."""
+    """The misfit W(M − response·X·model) of ``sample`` as a function of the `Unknowns`.
+
+    The response is a complex polynomial in log frequency for each channel, times the phase that the data show. It is
+    solved for exactly in each evaluation. W weighs each bin by its noise and the model's error, and makes ‖WM‖ = 1.
+    """
 
     def __init__(self, sample: Sample) -> None:
         level = np.sqrt((np.abs(sample.moments) ** 2).mean(axis=0))
@@ -98,7 +106,7 @@ class SampleModel:
         ]
         self.is_strong = np.array([error is not None for error in errors])
         self._phase[self.is_strong] = np.reshape([error.phase for error in errors if error], (-1, len(sample.bins)))
-        # One place has bins that happen to be near zero, which must not count more for that.
+        # One position has bins that happen to be near zero, which must not count more for that.
         sizes = np.hypot(level, _WEAKEST_BIN * level.max(axis=1, keepdims=True))
         weights = divide((level > 0) * self.is_strong[:, None], np.hypot(sample.noise, MODEL_ERROR * sizes))
         self._kept = np.sort(np.argsort(-(weights * level).max(axis=0))[:_MOST_BINS])
@@ -112,7 +120,7 @@ class SampleModel:
         self._moments, self._path = lru_cache(maxsize=8)(self._tabulate), lru_cache(maxsize=2)(self._follow)
 
     def turned(self, phases: Array) -> "SampleModel":
-        """The same under a drive that is turned by ``phases`` (x, y, z) in radians."""
+        """Return this model for a drive whose phases are larger by ``phases`` (x, y, z) in radians."""
         return SampleModel(replace(self.sample, geometry=self.sample.geometry.turned(phases))) if phases.any() else self
 
     def _tabulate(
@@ -122,7 +130,7 @@ class SampleModel:
         offset_mm: tuple[float, ...],
         box: tuple[float, ...],
     ) -> tuple[Array, list[Array]]:
-        """The sample's moment (places, channels, *nodes), and those nodes in units of the stated drive."""
+        """Return the sample's moment (positions, channels, *nodes), and those nodes in units of the stated drive."""
         sample, sequence = self.sample, self.sample.geometry.sequence
         size = sample.size
         corners = (sample.positions - np.multiply(offset_mm, 1e-3))[:, None] + (
@@ -137,7 +145,7 @@ class SampleModel:
         return PathTransform.along(sequence, list(map(np.array, nodes)), self.sample.bins[self._kept])
 
     def _spectra(self, unknowns: Unknowns) -> Array:
-        """(places, channels, kept bins) of a unit moment."""
+        """Return M_k (positions, channels, kept bins) of a unit moment."""
         flaws, stated = unknowns.flaws, self.sample.geometry.sequence
         true = with_flaws(stated, flaws)
         true, scales = replace(true, coupling=true.coupling or stated.coupling), stated.driven(flaws.amplitude_scale)
@@ -147,7 +155,7 @@ class SampleModel:
         return self._path(replace(true, gradient=stated.gradient), in_true_drive).to_bins(moments)
 
     def _fitted(self, unknowns: Unknowns) -> tuple[Array, Array]:
-        """The misfit, and the coefficients (channels, terms) of the response."""
+        """Return the complex misfit, and the coefficients (channels, terms) of the best response."""
         model, basis = self._weights * (unknowns.cross_talk @ self._spectra(unknowns)), self._basis[self._kept]
         normal = np.einsum("ck,ki,kj->cij", (np.abs(model) ** 2).sum(axis=0), basis, basis)
         # The ridge keeps the response tame where there is no signal.
@@ -156,26 +164,26 @@ class SampleModel:
         return self._data - model * (coefficients @ basis.T), coefficients
 
     def misfit(self, unknowns: Unknowns) -> Array:
-        """Weighted, real and flat; the data have unit norm."""
+        """Return the weighted misfit as a flat, real vector."""
         return self._fitted(unknowns)[0].ravel().view(float)
 
     def residual(self, unknowns: Unknowns) -> float:
-        """The norm of the misfit."""
+        """Return the norm of the misfit, which is relative to the weighted data."""
         return float(np.linalg.norm(self.misfit(unknowns)))
 
     def beyond_noise(self, residual: float) -> float:
-        """What is left of a ``residual`` without the noise."""
+        """Return √(residual² − noise²), the part of a ``residual`` that the noise does not explain."""
         noise = np.linalg.norm(self._weights * self.sample.noise[:, self._kept]) ** 2 * len(self._data)
         return float(np.sqrt(max(residual**2 - noise, 0)))
 
     def response(self, unknowns: Unknowns) -> Array:
-        """(channels, bins), for the sample's whole moment."""
+        """Return the best response (channels, bins), which includes the sample's whole moment."""
         return self._fitted(unknowns)[1] @ self._basis.T * np.exp(1j * self._phase)
 
 
 @dataclass(frozen=True, eq=False)
 class Refinement:
-    """What was ``found``, its ``misfit`` (values,), and the ``jacobian`` (values, freedoms) of that per unit."""
+    """What `refined` has ``found``, its ``misfit`` (values,), and that misfit's ``jacobian`` (values, parameters)."""
 
     found: Unknowns
     misfit: Array
@@ -183,7 +191,7 @@ class Refinement:
 
 
 def refined(model: SampleModel, start: Unknowns, free: list[FreeParameter]) -> Refinement:
-    """The least misfit along the ``free`` directions."""
+    """Minimise the misfit of ``model`` over the ``free`` parameters, within their limits, from ``start``."""
     from scipy.optimize import least_squares
 
     lower, upper, steps = np.transpose([item.limits for item in free])
@@ -205,12 +213,15 @@ def refined(model: SampleModel, start: Unknowns, free: list[FreeParameter]) -> R
 
 
 def movable(particles: ParticleSettings) -> ParticleSettings:
-    """A start from which a fit can move: the signal does not change with a spread or an anisotropy of zero."""
+    """Return ``particles`` as a start for a fit, which could not move away from a spread or anisotropy of zero."""
     return particles.replace(size_spread=particles.size_spread or _START_SPREAD, anisotropy=particles.anisotropy or 200)
 
 
 def fit_sample(model: SampleModel, particles: ParticleSettings, geometric: str | None) -> SampleFit:
-    """Starting from ``particles``. One ``geometric`` flaw is free: "gradient_scale", "ffp_offset_mm" or none."""
+    """Fit the tracer, the crosstalk and the response, starting from ``particles``.
+
+    One ``geometric`` error of the scanner is fitted too: "gradient_scale", "ffp_offset_mm" or none.
+    """
     sequence = model.sample.geometry.sequence
     given = Unknowns(particles, ScannerFlaws(), np.eye(len(model.is_strong)))
     start, tracer = replace(given, particles=movable(particles)), tracer_parameters(model.is_strong)

@@ -1,4 +1,4 @@
-"""The scanner's true fields: the fit to a sample, with all the flaws as unknowns."""
+"""The scanner's true fields: the fit of `estimation.sample_fit`, with all field errors as unknowns."""
 
 import itertools
 from dataclasses import dataclass
@@ -17,15 +17,16 @@ from chebmpi.settings.scanner import Uncertainty
 
 #: A flaw is kept if it is this many times its uncertainty. Less would write a tracer's quirks into the profile.
 _SUPPORTED = 2.5
-#: The model's error is taken to act like this many independent ones at each place, however many bins there are.
+#: The model's error is taken to act like this many independent ones at each position, however many bins there are.
 _ERRORS_PER_POSITION = 2
 
 
 @dataclass(frozen=True, eq=False)
 class FoundScanner:
-    """``flaws`` against the sample's drive times ``signs`` (x, y, z), their ``uncertainty``, and the ``particles``.
+    """The field errors (``flaws``) of a scanner, their standard ``uncertainty``, and the ``particles`` of the fit.
 
-    ``unexplained`` is the part of the relative ``residual`` that exceeds the noise.
+    The errors are relative to the sample's drive times ``signs`` (x, y, z). ``unexplained`` is the part of the relative
+    ``residual`` that exceeds the noise.
     """
 
     flaws: ScannerFlaws
@@ -37,7 +38,7 @@ class FoundScanner:
 
 
 def first_phases(sample: Sample) -> Array:
-    """The drive phases (x, y, z) in radians that make the sample's bins real. That leaves the signs open."""
+    """Return the shifts (x, y, z) of the drive phases, in radians, that make the sample's bins real up to sign."""
     sequence = sample.geometry.sequence
     orders = lowest_orders(sequence, sample.bins)
     error = estimate_drive_error(sample.real_parts(), sample.noise, sample.bins, orders, sequence, PHASE_DEGREE)
@@ -45,7 +46,7 @@ def first_phases(sample: Sample) -> Array:
 
 
 def _coarse_search(model: SampleModel, start: Unknowns) -> tuple[Array, Array]:
-    """The half turns (x, y, z) of the drives, 0 or 1, and the one factor on their amplitudes that fit best."""
+    """Find the half turns (x, y, z) of the drives, each 0 or 1, and the common amplitude factor that fit best."""
     sequence = model.sample.geometry.sequence
     halves = list(map(sequence.per_axis, np.array(list(itertools.product((0, 1), repeat=len(sequence.axes))))))
     scales = [1 + sequence.per_axis(np.array(1 / scale - 1)) for scale in START_SCALES[1::2]]
@@ -58,7 +59,10 @@ def _coarse_search(model: SampleModel, start: Unknowns) -> tuple[Array, Array]:
 
 
 def _covariance(fit: Refinement, model: SampleModel) -> Array:
-    """Of the free numbers. Noise is independent from bin to bin, but what the model lacks is not."""
+    """Return the covariance σ²(JᵀJ)⁻¹ of the free parameters, for the Jacobian J of the ``fit``.
+
+    σ² includes the model's error, which unlike the noise is not independent from bin to bin.
+    """
     residual, positions = float(np.linalg.norm(fit.misfit)), len(model.sample.positions)
     model_error = max(model.beyond_noise(residual), MODEL_ERROR)
     variance = residual**2 / len(fit.misfit) + model_error**2 / (_ERRORS_PER_POSITION * positions)
@@ -78,7 +82,10 @@ def _uncertainty(free: list[FreeParameter], covariance: Array) -> Uncertainty:
 
 
 def _supported(changes: Array, covariance: Array, may_go: Array) -> Array:
-    """Which ``changes`` stay if the least supported is set to zero again and again, while the others make up for it."""
+    """Mark the ``changes`` that are significant, by backward elimination among those that ``may_go``.
+
+    The least significant is set to zero, the others make up for it by their ``covariance``, and the test is repeated.
+    """
     kept = np.ones(len(changes), bool)
     while (candidates := np.flatnonzero(kept & may_go)).size:
         support = np.abs(changes[candidates]) / np.sqrt(covariance[candidates, candidates])
@@ -92,7 +99,10 @@ def _supported(changes: Array, covariance: Array, may_go: Array) -> Array:
 
 
 def fit_fields(model: SampleModel, turn: Array, particles: ParticleSettings) -> FoundScanner:
-    """For the ``model`` of a sample whose drive has been turned by its `first_phases`, ``turn``."""
+    """Fit the scanner's fields and the tracer, and keep only the significant field errors.
+
+    The drive of ``model`` must have been turned by ``turn``, the sample's `first_phases`.
+    """
     sequence = model.sample.geometry.sequence
     start = Unknowns(movable(particles), ScannerFlaws(), np.eye(len(model.is_strong)))
     as_stated = start.with_flaws(phase_shift_deg=-np.degrees(turn))

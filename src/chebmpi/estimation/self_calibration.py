@@ -1,4 +1,10 @@
-"""The receive chain from the scan itself: phase from realness, then polarity and gain from a non-negative fit."""
+"""The receive chain from the scan itself.
+
+    spectrum = stated chain · exp(iφ) · sign · exp(γ) · 2πik · M_k
+
+Each channel has its own smooth phase φ, sign and smooth log gain γ. φ makes the Chebyshev coefficients real
+(`estimation.phase`). The signs and γ are those under which one non-negative image explains all channels best.
+"""
 
 import itertools
 from dataclasses import dataclass, replace
@@ -44,9 +50,10 @@ _HALF_TURN_FIT = SolverSettings(non_negative=False, max_iterations=20)
 
 @dataclass(frozen=True)
 class _Trust:
-    """Whether the stated chain has the right ``phase``, and one near enough for its ``polarity`` to mean something.
+    """Which parts of the stated receive chain are reliable.
 
-    Its ``gain`` is beyond doubt if a sample has shown it.
+    Its ``phase`` is if the data need no correction, and its ``polarity`` if the correction is small. Its ``gain`` is if
+    a sample has shown it.
     """
 
     phase: bool
@@ -62,7 +69,7 @@ class _Trust:
 
 @dataclass(frozen=True, eq=False)
 class _Trials:
-    """Candidate chains: real ``factors`` (trials, channels, bins), and each one's fit."""
+    """Candidates for the receive chain: real ``factors`` (trials, channels, bins), and the fit under each."""
 
     factors: Array
     images: Array
@@ -82,12 +89,12 @@ class _Trials:
 
 
 def gain_basis(bins: Array, stated: bool) -> Array:
-    """(bins, terms): the curves of which the logarithm of the gain is a sum, with a ``stated`` function or without."""
+    """Return the polynomials in log frequency (bins, terms) that span the log gain; fewer for a ``stated`` chain."""
     return band_polynomials(np.log(bins), _GAIN_DEGREE[stated])
 
 
 def with_gain(chain: ReceiveChain, gain: Array) -> ReceiveChain:
-    """A self-calibrated ``chain`` with one more ``gain`` (channels, bins), which its findings then include."""
+    """Multiply a self-calibrated ``chain`` by ``gain`` (channels, bins), and update its findings."""
     findings = tuple(
         replace(finding, status="corrected", gain=(finding.gain[0] * float(row[0]), finding.gain[1] * float(row[-1])))
         for finding, row in zip(chain.findings, gain, strict=True)
@@ -96,12 +103,12 @@ def with_gain(chain: ReceiveChain, gain: Array) -> ReceiveChain:
 
 
 def _divided(operator: Operator, data: Array, factors: Array) -> Array:
-    """``data`` (patches, channels, bins) over each of ``factors`` (trials, channels, bins), as real outputs."""
+    """Divide ``data`` (patches, channels, bins) by each of ``factors`` (trials, channels, bins), as real outputs."""
     return as_real(data / factors[:, None]).reshape(-1, *operator.output_shape)
 
 
 def _update_gain(operator: Operator, data: Array, trials: _Trials, basis: Array) -> Array:
-    """Each trial's factors after one step towards data/factor ≈ Kc, at a fixed overall scale."""
+    """Return each trial's factors after one step towards data/factor ≈ Kc, at a fixed overall scale."""
     predicted = as_complex(operator.forward(trials.images)).astype(complex).reshape(-1, *data.shape)
     logarithm = np.log(np.abs(trials.factors)) + log_gain_step(data / trials.factors[:, None], predicted, basis)
     share = (np.abs(data) ** 2).sum(axis=0) / (np.abs(data) ** 2).sum()
@@ -109,14 +116,14 @@ def _update_gain(operator: Operator, data: Array, trials: _Trials, basis: Array)
 
 
 def _weighted_data(model: WeightedFit, measurement: Measurement) -> tuple[Operator, Array]:
-    """The weighted operator, and its data (patches that it explains, channels, bins) scaled to a peak of one."""
+    """Return the weighted operator, and its data (patches, channels, bins) scaled to a peak of one."""
     operator, weigh = model.weighted(measurement)
     data = model.judged(measurement).reshape(-1, *weigh.weights.shape) * weigh.weights
     return operator, data / np.abs(data).max()
 
 
 def _channel_signs(free: Array) -> Array:
-    """All choices (n, channels) of a sign for each ``free`` channel, but for an overall one."""
+    """List all choices (n, channels) of a sign for each ``free`` channel, up to a common sign."""
     options = [[1.0, -1.0] if item else [1.0] for item in free]
     if free.all():
         options[0] = [1.0]
@@ -124,15 +131,15 @@ def _channel_signs(free: Array) -> Array:
 
 
 def _best_factor(operator: Operator, data: Array, factors: Array, fit: SolverSettings = _SIGN_FIT) -> int:
-    """The one of ``factors`` (n, channels, bins) under which one image, of either sign, explains ``data`` best."""
+    """Return which of ``factors`` (n, channels, bins) lets one image, of either sign, explain ``data`` best."""
     return int(solve(operator, _divided(operator, data, factors), _SIGN_LAMBDA, fit).residuals.argmin())
 
 
 def _half_turns(model: WeightedFit, measurement: Measurement, spectrum: Spectrum, free: Array) -> Array:
-    """0 or π for each tone in use: its phase shows only up to half a turn, but then one image must explain all periods.
+    """Choose 0 or π for each tone in use, so that one image explains all periods best.
 
-    Where half a turn of all tones only turns the image over, the slowest tone keeps its phase, since the delay of the
-    receive chain turns it least.
+    A tone's phase shows only up to half a turn. Where half a turn of all tones only turns the image over, the slowest
+    tone keeps its phase, since the delay of the receive chain turns it least.
     """
     sequence, periods = spectrum.geometry.sequence, spectrum.geometry.periods
     assert periods is not None
@@ -147,11 +154,11 @@ def _half_turns(model: WeightedFit, measurement: Measurement, spectrum: Spectrum
 def _polarity_and_gain(
     model: WeightedFit, measurement: Measurement, bins: Array, free: Array, stated: bool, trust: _Trust
 ) -> tuple[Array, bool]:
-    """The real factor (channels, bins) that the chain lacks, and whether its sign is settled.
+    """Estimate the real factor (channels, bins) that the chain lacks, and tell whether its sign is settled.
 
-    One image must explain all channels, which gives their relative signs. Both overall signs are then tried, each
-    with a gain that alternates with its non-negative image, and the sparser and better fit wins. Only ``free``
-    channels may change.
+    One image must explain all channels, which gives their relative signs. Both overall signs are then tried, each with
+    a gain that alternates with its non-negative image, and the sparser and better fit wins. Only ``free`` channels may
+    change.
     """
     operator, data = _weighted_data(model, measurement)
     ones = np.ones(data.shape[1:])
@@ -180,13 +187,13 @@ def _polarity_and_gain(
 
 
 def _equalising_factor(model: WeightedFit, measurement: Measurement) -> Array:
-    """(channels, 1): with no transfer function, start from channels that are equally strong relative to the model."""
+    """Return first gains (channels, 1) that make the channels equally strong relative to the model."""
     levels = divide(np.linalg.norm(measurement.moments, axis=(0, 2)), np.linalg.norm(model.row_norms, axis=1))
     return np.where(levels > 0, divide(levels, levels.max()), 1)[:, None]
 
 
 def channel_finding(axis: int, error: PhaseError | None, factor: Array, cycle: float) -> ChannelFinding:
-    """For a channel's phase ``error`` and the real ``factor`` (bins,) that it lacked."""
+    """Summarise a channel's phase ``error`` and the real ``factor`` (bins,) that it lacked; ``cycle`` is in seconds."""
     name = AXIS_NAMES[axis]
     if error is None:
         return ChannelFinding(name, "weak")
@@ -198,9 +205,9 @@ def channel_finding(axis: int, error: PhaseError | None, factor: Array, cycle: f
 
 
 def _with_checked_convention(chain: ReceiveChain, gain: Array, spectrum: Spectrum) -> ReceiveChain:
-    """A function in the wrong convention lacks a factor of frequency, which ``gain`` (channels, bins) has supplied.
+    """Mark ``chain`` as of unknown scale if ``gain`` (channels, bins) goes as frequency or as its inverse.
 
-    That mends the image, but not its scale, which the gain leaves as it was.
+    The transfer function was then read in the wrong convention. The gain mends the image, but not its scale.
     """
     bins = spectrum.bins
     slopes = np.log(np.abs(gain[:, -1] / gain[:, 0])) / max(np.log(bins[-1] / bins[0]), 1)
@@ -221,10 +228,10 @@ def _with_checked_convention(chain: ReceiveChain, gain: Array, spectrum: Spectru
 
 
 def self_calibrate(spectrum: Spectrum, chain: ReceiveChain, model: WeightedFit) -> ReceiveChain:
-    """``chain`` with the delay, phase, polarity and smooth gain that ``spectrum`` shows.
+    """Return ``chain`` corrected by the delay, phase, polarity and smooth gain that ``spectrum`` shows.
 
-    Of a Lissajous scan only the strongest patch is used. The gain has a mean of one over the signal, so an absolute
-    scale stays what it was.
+    Of a Lissajous scan only the strongest patch is used. The gain has a geometric mean of one over the signal, so an
+    absolute scale stays what it was.
     """
     geometry, bins, stated = spectrum.geometry, spectrum.bins, chain.source is not None
     phase = ChainPhase.of(spectrum, chain)

@@ -24,7 +24,7 @@ def _as_calibration(path: Path) -> Scan | None:
 
 
 def given_transfer_function(band: Spectrum, settings: Settings) -> TransferFunction | None:
-    """From the files of the setting ``transfer_function``, whichever kind they are."""
+    """Read the files of the setting ``transfer_function``, or fit the function if they hold a system matrix."""
     paths = settings.transfer_function
     if not paths:
         return None
@@ -39,12 +39,12 @@ def given_transfer_function(band: Spectrum, settings: Settings) -> TransferFunct
 
 
 def possible_calibrations(settings: Settings) -> list[Path]:
-    """The files in ``settings`` that may hold a calibration."""
+    """List the files in ``settings`` that may hold a system matrix."""
     return [*settings.calibrations[:1], *settings.transfer_function[:1]]
 
 
 def given_drive_sign(scan: Scan, settings: Settings) -> tuple[Signs | None, Notices]:
-    """`calibrated_signs` by the first calibration that ``settings`` name."""
+    """Return the `calibrated_signs` of the first system matrix that ``settings`` name."""
     with suppress(ChebMPIError):  # The stage that needs the file refuses it.
         for calibration in filter(None, map(_as_calibration, possible_calibrations(settings))):
             return calibrated_signs(calibration, scan, settings)
@@ -52,6 +52,6 @@ def given_drive_sign(scan: Scan, settings: Settings) -> tuple[Signs | None, Noti
 
 
 def with_drive_sign(scan: Scan, settings: Settings, signs: Signs | None) -> GeometrySettings:
-    """What `imaging_geometry` needs to give ``scan`` the drive ``signs`` that a calibration has shown, if any."""
+    """Return the settings under which `imaging_geometry` gives ``scan`` these drive ``signs``, if there are any."""
     given = settings.part(GeometrySettings)
     return given.replace(drive_sign=signs, flip=flipped_axes(scan, settings)) if signs else given

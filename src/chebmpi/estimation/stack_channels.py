@@ -42,7 +42,10 @@ def _only(spectrum: Spectrum, rows: slice) -> Spectrum:
 
 
 def _gain(measured: Array, predicted: Array, bins: Array, stated: bool) -> Array | None:
-    """The real factor (bins,) from ``predicted`` to ``measured`` (patches, bins), or None if they are not alike."""
+    """Fit the real factor (bins,) from ``predicted`` to ``measured`` (patches, bins); None if they are not alike.
+
+    For a ``stated`` transfer function only its sign is returned.
+    """
     basis = band_polynomials(np.log(bins), 0 if stated else 2)
     products, squares = (predicted.conj() * measured).real.sum(axis=0), (np.abs(predicted) ** 2).sum(axis=0)
     gain = np.full(len(bins), divide(products.sum(), squares.sum()))
@@ -57,7 +60,7 @@ def _gain(measured: Array, predicted: Array, bins: Array, stated: bool) -> Array
 def _with_phase(
     band: Spectrum, chain: ReceiveChain, count: int, usual: Array
 ) -> tuple[ReceiveChain, list[PhaseError | None]]:
-    """Channels from ``count`` on get their own phase, or if they are too weak to show it the ``usual`` one (bins,)."""
+    """Correct the phase of the channels from ``count`` on. One that is too weak gets the ``usual`` factor (bins,)."""
     transfer, errors = chain.transfer.copy(), list[PhaseError | None]()
     for row in range(count, len(transfer)):
         phase = ChainPhase.of(_only(band, slice(row, row + 1)), replace(chain, transfer=transfer[row : row + 1]))
@@ -67,7 +70,10 @@ def _with_phase(
 
 
 def _gains(model: Model, measurement: Measurement, used: Array, rows: range, bins: Array, stated: bool) -> Array:
-    """The real factors (rows, bins) that ``rows`` lack against the image of the ``used`` channels; 0 if unlike it."""
+    """Return the real factors (rows, bins) that ``rows`` lack against the image of the ``used`` channels.
+
+    A row that does not resemble its prediction gets zeros.
+    """
     whole = model.problem(measurement)
     pilot = whole if used.all() else model.problem(replace(measurement, usable=measurement.usable & used[:, None]))
     image = solve(pilot.operator, pilot.data(measurement.moments)[None], _PILOT_LAMBDA, _PILOT).images
@@ -81,7 +87,7 @@ def _gains(model: Model, measurement: Measurement, used: Array, rows: range, bin
 def with_stack_channels(
     band: Spectrum, stated: ReceiveChain, driven: ReceiveChain, model: Model, calibrate: bool
 ) -> ReceiveChain:
-    """The chain of all channels of ``band``: first those of the ``driven`` chain, then the others from ``stated``."""
+    """Extend the ``driven`` chain to all channels of ``band``, starting the others from the ``stated`` chain."""
     count, has_function = len(driven.channels), driven.source is not None and stated.source is not None
     transfer = np.concatenate([driven.transfer, stated.transfer[count:]])
     rows = range(count, len(transfer))

@@ -1,12 +1,12 @@
-"""The tracer from the scan itself, together with the cross-talk of the receive chain.
+"""The tracer from the scan itself, together with the crosstalk of the receive chain.
 
 The residual alone cannot choose: a sharper kernel with a blurred image always fits. But a kernel that is too broad
 cannot fit with c ≥ 0, and one that is too sharp needs a halo. So each tracer of a lattice is fitted, and has the
 
     score = log(residual) + `_PER_FILLED` · log(filled voxels)
 
-The estimate is the mean under exp(−`_CONFIDENCE` · score). Errors in the comments are means over the families of
-``tests/support/family.py``.
+The estimate is the mean under exp(−`_CONFIDENCE` · score). The errors in the comments are those of images, averaged
+over the simulated scans of ``tests/support/family.py``.
 """
 
 from dataclasses import dataclass
@@ -50,7 +50,7 @@ _ROUGH_VOXELS = 20
 _GRID_BIAS = {2: 1.0, 3: 1.05}
 #: Beyond this share of the signal, the score follows the noise more than the tracer.
 _MOST_NOISE = 0.12
-#: Less cross-talk changes no image, and would be reported for scanners that have none.
+#: Less crosstalk changes no image, and would be reported for scanners that have none.
 _LEAST_CROSS_TALK = 0.012
 
 
@@ -68,7 +68,7 @@ class Estimate:
 
 
 def assumed(particles: ParticleSettings, settings: Settings, reason: str) -> Tracer:
-    """The default values, for a scan that cannot tell."""
+    """Describe ``particles`` as the assumed tracer of a scan that cannot show its own, for this ``reason``."""
     return Tracer.of(settings, f"assumed, since {reason}", particles)
 
 
@@ -89,29 +89,29 @@ class _Map:
 
     @cached_property
     def scores(self) -> Array:
-        """(diameters, anisotropies); lower is better."""
+        """The score of each tracer, as (diameters, anisotropies). Lower is better."""
         scores = np.log(self.fits.residuals) + _PER_FILLED * np.log(np.maximum(self.fits.filled, 1))
         return scores.reshape(len(self.diameters), -1)
 
     @cached_property
     def likelihood(self) -> Array:
-        """(diameters, anisotropies), summing to one."""
+        """The weight of each tracer, as (diameters, anisotropies). The weights sum to one."""
         weights = np.exp(-_CONFIDENCE * (self.scores - self.scores.min()))
         return weights / weights.sum()
 
     @property
     def best(self) -> tuple[int, int]:
-        """The places of the best diameter and anisotropy."""
+        """The indices of the best diameter and anisotropy."""
         return divmod(int(self.scores.argmin()), len(self.anisotropies))
 
     def mean(self, grid_bias: float) -> tuple[float, float, float]:
-        """Diameter, anisotropy and size spread."""
+        """Return the weighted geometric mean diameter in nm, the mean anisotropy in J/m³, and the size spread."""
         diameter = np.exp(self.likelihood.sum(axis=1) @ np.log(self.diameters)) / grid_bias
         anisotropy = self.likelihood.sum(axis=0) @ self.anisotropies
         return round(float(diameter), 1), round(float(anisotropy), -2), self.spread
 
     def tracer(self, values: tuple[float, float, float], cross_talk: tuple[float, ...], remark: str) -> Tracer:
-        """``values`` with this map as their evidence."""
+        """Build the tracer of these ``values``, with the ranges and the likelihood of this map."""
         rows, columns = np.nonzero(self.scores <= self.scores.min() + _CLEARLY)
         return Tracer(
             *values,
@@ -126,7 +126,7 @@ class _Map:
 
 
 def likely_range(steps: Array, likely: Array, value: float) -> tuple[float, float]:
-    """What holds ``value`` and the ``steps`` at the places ``likely``, each with half a step around it."""
+    """Return the range that holds ``value`` and the ``steps`` at the indices ``likely``, plus half a step."""
     all_indices = np.arange(len(steps))
     indices = np.append(likely, np.interp(value, steps, all_indices))
     low, high = np.interp([indices.min() - 0.5, indices.max() + 0.5], all_indices, steps).round(1).tolist()
@@ -134,7 +134,7 @@ def likely_range(steps: Array, likely: Array, value: float) -> tuple[float, floa
 
 
 def _suits_default(single: _Map, spread: _Map, axes: int) -> bool:
-    """Whether the best pair is next to the defaults, and leads by no more than chance can make it."""
+    """Tell whether the best tracer is next to the default one, and better by no more than chance."""
     best = min(single, spread, key=lambda item: item.scores.min())
     row, column = len(single.diameters) // 2, list(single.anisotropies).index(_DEFAULT.anisotropy)
     score = single.scores[row, column]
@@ -146,7 +146,7 @@ def _suits_default(single: _Map, spread: _Map, axes: int) -> bool:
 
 
 def limit_notes(tracer: Tracer) -> Notices:
-    """For an estimate whose best diameter is the first or the last that was tried."""
+    """Warn that the best diameter is the first or the last that was tried."""
     message = (
         f"The cores seem to be {tracer.core_diameter_nm:.0f} nm or beyond, where the estimate ends, so sharpness and "
         "amount are in doubt. Scan a point sample of this tracer, and use fit-particles."
@@ -155,12 +155,15 @@ def limit_notes(tracer: Tracer) -> Notices:
 
 
 def is_gain_free(chain: ReceiveChain) -> bool:
-    """Whether self-calibration has found the gain of every channel, so that another tracer may ask for another."""
+    """Tell whether self-calibration found the gain of every channel, so that another tracer may change it."""
     return len(chain.findings) == len(chain.channels) and all(item.status != "weak" for item in chain.findings)
 
 
 def estimate_tracer(bank: TracerBank, strong: Spectrum, chain: ReceiveChain, settings: Settings) -> Estimate:
-    """For the spectrum ``strong`` through ``chain``, whose gain is in doubt only if self-calibration found it."""
+    """Estimate core diameter, anisotropy and crosstalk from the spectrum ``strong`` through ``chain``.
+
+    The gain and the crosstalk are free only if self-calibration found the gain. A noisy scan gets the assumed tracer.
+    """
     is_free = is_gain_free(chain)
     data = Coefficients.of(bank, Setup.of(strong), Measurement.of_mean(strong, chain))
     data = data.restricted(gain=is_free, cross_talk=is_free and not any(settings.cross_talk))

@@ -1,4 +1,4 @@
-"""The transfer function from a calibration scan."""
+"""The transfer function from a measured system matrix."""
 
 import numpy as np
 
@@ -19,18 +19,18 @@ _MIN_CORRELATION = 0.5
 
 
 def _model(geometry: Geometry, particles: ParticleSettings, positions: Array, bins: Array) -> Array:
-    """Voltage spectra (voxels, channels, bins) of unit moments at ``positions`` (voxels, 3) from the centre."""
+    """Return 2πik·M_k (voxels, channels, bins) of unit moments at ``positions`` (voxels, 3), metres from the centre."""
     kernel = Kernel(geometry.sequence, particles, geometry.channel_axes, derivative=False)
     return 2j * np.pi * bins * system_matrix(kernel, positions * geometry.sequence.gradient, bins)
 
 
 def _per_bin_factor(model: Array, measured: Array) -> Array:
-    """a = Σ conj(model)·measured / Σ|model|² over the positions."""
+    """Return the least-squares factor a = Σ conj(model)·measured / Σ|model|², summed over the positions."""
     return divide((model.conj() * measured).sum(axis=0), (np.abs(model) ** 2).sum(axis=0))
 
 
 def _sampled_matrix(calibration: Calibration, bins: Array) -> tuple[Array, Array]:
-    """Positions (voxels, 3) and spectra (voxels, channels, bins) of a seeded choice of the calibration's voxels."""
+    """Read the positions (voxels, 3) and spectra (voxels, channels, bins) of a seeded choice of voxels."""
     voxels = spread_voxels(np.arange(len(calibration.frames)), _MAX_VOXELS)
     spectra = calibration.voxel_spectra(voxels, bins)
     if not spectra.any():
@@ -39,7 +39,11 @@ def _sampled_matrix(calibration: Calibration, bins: Array) -> tuple[Array, Array
 
 
 def fit_transfer_function(calibration: Scan, spectrum: Spectrum, settings: Settings) -> TransferFunction:
-    """The factor per bin that takes the model to the measured system matrix, for the scan behind ``spectrum``."""
+    """Fit the factor per channel and bin that takes the model to the system matrix ``calibration``.
+
+    It is for the scan behind ``spectrum``, and is absolute if the sample's moment is known. Bins whose pattern does not
+    resemble the model's are interpolated.
+    """
     scan = spectrum.reader.scan
     if calibration.transfer_corrected != scan.transfer_corrected:
         raise calibration.refusal("of scan and calibration, only one is corrected for its transfer function.")

@@ -1,9 +1,10 @@
-"""Non-negative fits of one scan under many tracers, each with the gain and the cross-talk that suit it best.
+"""Non-negative fits of one scan under many tracers, each with the gain and the crosstalk that suit it best.
 
-    min ‖Ac − y − Cθ‖²/2 + λ‖c‖²/2 + floor·Σc + Σ(θ/doubt)²·σ²/2,    c ≥ 0
+    min ‖Ac − y − Cθ‖²/2 + λ‖c‖²/2 + floor·Σc + σ²‖θ‖²/2,    c ≥ 0
 
-y are the real Chebyshev coefficients, and the columns of C are what a change of the chain would add to them. θ is
-eliminated exactly in each step of ADMM, so it costs no outer loop.
+y are the weighted real Chebyshev coefficients and A is a tracer's weighted model, both of unit norm. The columns of C
+are what changes of the receive chain would add to y, each at its prior size, so θ is dimensionless. θ is eliminated
+exactly in each step of ADMM, so it costs no outer loop.
 """
 
 import itertools
@@ -23,10 +24,10 @@ from chebmpi.physics.orders import drive_phase
 from chebmpi.signal.chain import Measurement, Setup
 
 _WEAKEST_ROW = 0.03
-#: How far the self-calibrated chain may be off: a channel's gain, cross-talk, and the gain's slope over the band. More
-#: freedom lets the gain stand in for the core size.
+#: How far the self-calibrated chain may be off: a channel's gain, crosstalk, and the gain's slope over the band. Wider
+#: priors let the gain stand in for the core size.
 _GAIN_PRIOR, _CROSS_TALK_PRIOR, _SLOPE_PRIOR = 0.1, 0.05, 0.03
-#: σ, the misfit along one direction that is worth a change of the chain by its doubt.
+#: σ, the misfit along one direction that is worth a change of the chain by its prior size.
 _DIRECTION_MISFIT = 0.01
 #: By number of driven axes: the singular values of a volume span more decades.
 _LAMBDA = {2: 3e-4, 3: 2e-5}
@@ -39,9 +40,9 @@ _GROUP_VALUES = 1e6
 class Coefficients:
     """A scan as the rows of ``bank``: ``values`` y of unit norm under ``weights``, both (blocks, rows).
 
-    ``columns`` (terms, blocks, rows) is C, each term times its doubt. A unit of a term adds ``leaks`` (terms,
-    channels, channels) to the coupling; the terms that add nothing there change the gain. ``noise`` and ``lag`` are
-    the norms of the noise and of the imaginary parts beyond it.
+    ``columns`` (terms, blocks, rows) is C. One unit of a term adds ``leaks`` (terms, channels, channels) to the
+    crosstalk matrix; the terms that add nothing there change the gain. ``noise`` and ``lag`` are the norms of the noise
+    and of the imaginary parts beyond it.
     """
 
     bank: TracerBank
@@ -54,7 +55,7 @@ class Coefficients:
 
     @classmethod
     def of(cls, bank: TracerBank, setup: Setup, measurement: Measurement) -> "Coefficients":
-        """From the strongest patch."""
+        """Extract the coefficients from the strongest patch of ``measurement``."""
         moments = measurement.strongest().moments[0] / drive_phase(setup.sequence, bank.signed_orders)
         # A row stands for the lowest term of its bins, so their other terms count as noise.
         strength = np.linalg.norm(moments * measurement.usable) / np.linalg.norm(bank.lowest_sizes)
@@ -100,14 +101,14 @@ class Coefficients:
         )
 
     def restricted(self, gain: bool, cross_talk: bool) -> "Coefficients":
-        """With only these kinds of change in the chain."""
+        """Return these coefficients with only the chosen kinds of change in the receive chain."""
         allowed = np.where(self.leaks.any(axis=(1, 2)), cross_talk, gain)
         return replace(self, columns=self.columns * allowed[:, None, None])
 
 
 @dataclass(frozen=True, eq=False)
 class TrialFits:
-    """For each tracer: relative ``residuals``, θ as ``terms``, and the voxels ``filled`` in the field of view."""
+    """For each tracer: the relative ``residuals``, θ as ``terms``, and the voxels ``filled`` in the field of view."""
 
     residuals: Array
     terms: Array
@@ -115,7 +116,7 @@ class TrialFits:
 
 
 def _inverses(matrices: Array) -> Array:
-    """Of positive definite ``matrices`` (..., n, n) in single precision, in a third of the time of a general one."""
+    """Invert positive definite ``matrices`` (..., n, n) in single precision, three times as fast as in general."""
     from scipy.linalg import lapack
 
     flat = matrices.reshape(-1, *matrices.shape[-2:])
@@ -157,7 +158,7 @@ def _fit_group(data: Coefficients, tracers: Array) -> tuple[Array, ...]:
 
 
 def trial_fits(data: Coefficients, tracers: Array) -> TrialFits:
-    """For ``tracers`` (n, 3): diameter, anisotropy and size spread."""
+    """Fit ``data`` under each of ``tracers`` (n, 3): diameter in nm, anisotropy in J/m³ and size spread."""
     groups, fits = list(batches(len(tracers), _GROUP_VALUES / (data.values.size * len(data.bank.is_inside)))), []
     for fit in in_parallel(lambda group: _fit_group(data, tracers[group]), groups):
         fits.append(fit)

@@ -30,7 +30,10 @@ _RATIO_LIMITS = (-0.25, 0.25, 0.02)
 
 @dataclass(frozen=True, eq=False)
 class FreeParameter:
-    """One number of a fit: the component of the unknown ``name`` along the unit vector ``direction``."""
+    """One number of a fit: the component of the unknown ``name`` along the unit vector ``direction``.
+
+    ``limits`` are its least value, its largest value and a typical step.
+    """
 
     name: str
     direction: Array
@@ -39,7 +42,7 @@ class FreeParameter:
 
 @dataclass(frozen=True, eq=False)
 class Unknowns:
-    """The ``particles``, the scanner's ``flaws``, and the ``cross_talk`` X (channels, channels) of the coils."""
+    """The ``particles``, the scanner's field errors (``flaws``), and the ``cross_talk`` X (channels, channels)."""
 
     particles: ParticleSettings
     flaws: ScannerFlaws
@@ -49,12 +52,12 @@ class Unknowns:
         return dict(self.particles) | dict(self.flaws) | {"cross_talk": self.cross_talk}
 
     def values(self, free: list[FreeParameter]) -> Array:
-        """The number of each of ``free``."""
+        """Return the value of each of the ``free`` parameters."""
         named = self._named()
         return np.array([np.vdot(item.direction, named[item.name]) for item in free])
 
     def with_values(self, free: list[FreeParameter], values: Array) -> "Unknowns":
-        """The inverse of `values`."""
+        """Return these unknowns with the ``free`` parameters set to ``values``."""
         named, changed = self._named(), dict[str, Any]()
         for item, step in zip(free, values - self.values(free), strict=True):
             changed[item.name] = changed.get(item.name, named[item.name]) + step * item.direction
@@ -64,12 +67,12 @@ class Unknowns:
         return Unknowns(self.particles.replace(**particles), self.flaws.replace(**flaws), cross_talk)
 
     def with_flaws(self, **changes: Array) -> "Unknowns":
-        """With some of the flaws changed."""
+        """Return these unknowns with some of the field errors changed."""
         return replace(self, flaws=self.flaws.replace(**{name: value.tolist() for name, value in changes.items()}))
 
 
 def tracer_parameters(is_strong: Array) -> list[FreeParameter]:
-    """The particles, and the cross-talk between the channels that are strong."""
+    """List the parameters of the particles, and of the crosstalk between the strong channels."""
     own = [
         FreeParameter(name, np.array(1.0), _LIMITS[name]) for name in ("core_diameter_nm", "anisotropy", "size_spread")
     ]
@@ -78,7 +81,7 @@ def tracer_parameters(is_strong: Array) -> list[FreeParameter]:
 
 
 def flaw_parameters(name: str, sequence: Sequence) -> list[FreeParameter]:
-    """One flaw, along each driven axis or for each pair of them."""
+    """List the parameters of the field error ``name``: one for each driven axis, or for each pair of them."""
     if name.startswith("drive_coupling"):
         acting = [set(pair) <= set(sequence.axes) for pair in CROSS_TALK_PAIRS]
         return [FreeParameter(name, direction, _LIMITS[name]) for direction in np.eye(len(acting))[acting]]
@@ -86,7 +89,7 @@ def flaw_parameters(name: str, sequence: Sequence) -> list[FreeParameter]:
 
 
 def scanner_parameters(sequence: Sequence) -> list[FreeParameter]:
-    """All flaws that a sample can show.
+    """List the parameters of all field errors that a sample can show.
 
     Phases in proportion to the frequencies are a delay, which the receive chain takes. A factor on all fields is the
     same as another core size, so the gradient keeps its mean and only its ratios are free.

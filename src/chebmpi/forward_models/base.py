@@ -1,4 +1,4 @@
-"""What every method is: a model of the scanner, built once, and a linear problem for each measurement."""
+"""The interface of every method: a forward model that is built once, and a linear problem for each measurement."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -22,9 +22,11 @@ VOLUME_STOPPING = (45, 1e-4)
 
 @dataclass(frozen=True)
 class LambdaRule:
-    """λ = ``factor``·misfit² within ``limits``, where the misfit is ``noise`` over the norm of an image's own data.
+    """Chooses the regularisation parameter λ from the norm ‖y‖ of an image's own data.
 
-    The model's own error, ``least_misfit``, is the floor of the misfit.
+        λ = factor·max(noise/‖y‖, least_misfit)²,    clipped to limits
+
+    ``noise`` is the norm of the noise in y, and ``least_misfit`` is the relative error of the model itself.
     """
 
     factor: float
@@ -33,18 +35,18 @@ class LambdaRule:
     least_misfit: float = 0.0
 
     def __call__(self, norms: Array) -> Array:
-        """λ (B,) for the norms (B,) of the data."""
+        """Return λ (B,) for the ``norms`` (B,) of the data."""
         misfits = np.maximum(divide(self.noise, norms), self.least_misfit)
         return np.clip(self.factor * misfits**2, *self.limits)
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Find c with ``operator`` c ≈ ``data``(moments), where moments are complex (B, channels, bins).
+    """The linear problem K c ≈ y of one measurement, where K is the ``operator``.
 
-    ``rule`` gives the method's own λ. ``floor_cost`` is its own floor penalty, if it has one.
-    ``start`` (1, *unknowns) is a guess for the mean of the frames. ``stopping`` is the most iterations and the
-    tolerance for FISTA, where the solver's own do not suit.
+    ``data`` takes complex moments (B, channels, bins) to the real y. ``rule`` gives the method's own λ, and
+    ``floor_cost`` its own floor penalty, if it has one. ``start`` (1, *unknowns) is a guess for the mean of the frames.
+    ``stopping`` is FISTA's iteration limit and tolerance, where the solver's own do not suit.
     """
 
     operator: Operator
@@ -55,7 +57,7 @@ class Problem:
     stopping: tuple[int, float] | None = None
 
     def penalties(self, norms: Array, settings: SolverSettings) -> Penalties:
-        """For data of these ``norms`` (B,): what ``settings`` say, and the method's own choice where that is "auto"."""
+        """Return the weights for data of these ``norms`` (B,): those in ``settings``, or for "auto" the method's."""
         own = self.rule(norms)
         lambdas = own if settings.lambda_ == "auto" else np.full(len(own), settings.lambda_)
         ridges = own if settings.ridge == "auto" else np.full(len(own), settings.ridge)
@@ -70,10 +72,11 @@ class Problem:
 
 @dataclass(frozen=True)
 class Readout:
-    """The unknowns cover ``grid`` and a ``margin`` along each of their axes, with ``parts`` of them to a voxel.
+    """Turns a solver's unknowns into an image on ``grid``.
 
-    Several tracers lie on one more axis in front, and each has its factor among the ``scales``. The view of a
-    turning line ``is_round``: the corners of its grid lie outside it.
+    The unknowns cover the grid and a ``margin`` along each axis, with ``parts`` of them to a voxel. Several tracers lie
+    on one more axis in front, and each has its factor among the ``scales``. The field of view of a turning line
+    ``is_round``: the corners of its grid lie outside it.
     """
 
     grid: Grid
@@ -84,16 +87,16 @@ class Readout:
 
     @property
     def tracers(self) -> tuple[int, ...]:
-        """The shape of the axis of the tracers, which one tracer lacks."""
+        """The shape of the tracer axis: (count,) for several tracers, and () for one."""
         return (len(self.scales),) if self.scales else ()
 
     def inside(self, shape: tuple[int, ...]) -> tuple[slice, ...]:
-        """The index that takes the margin off unknowns of ``shape``."""
+        """Return the index that cuts the margin off unknowns of ``shape``."""
         margin = (0,) * (len(shape) - len(self.margin)) + self.margin
         return tuple(slice(width, size - width) for width, size in zip(margin, shape, strict=True))
 
     def __call__(self, unknowns: Array) -> Array:
-        """(B, *unknowns) to (B, *tracers, z, y, x)."""
+        """Crop the margin and sum the parts of each voxel: (B, *unknowns) to (B, *tracers, z, y, x)."""
         values = unknowns[:, *self.inside(unknowns.shape[1:])]
         for axis, parts in enumerate(self.parts, start=-len(self.parts)):
             values = np.add.reduceat(values, np.arange(0, values.shape[axis], parts), axis) if parts > 1 else values
@@ -102,7 +105,10 @@ class Readout:
 
 
 class Model(ABC):
-    """The grid of ``readout`` lies about the centre of one patch, or covers all if the model ``joins_patches``."""
+    """A forward model of scanner and tracer, from which each measurement gets its `Problem`.
+
+    The grid of ``readout`` lies about the centre of one patch, or covers all patches if the model ``joins_patches``.
+    """
 
     readout: Readout
     joins_patches = False
@@ -119,4 +125,4 @@ class Model(ABC):
 
     @abstractmethod
     def problem(self, measurement: Measurement) -> Problem:
-        """Weight the model by the noise of ``measurement``."""
+        """Build the linear problem for ``measurement``, with the model weighted by its noise."""

@@ -21,7 +21,7 @@ _MOST_MISSING = 48
 
 
 def missing_terms(setup: Setup, measurement: Measurement, shape: tuple[int, ...], padding: tuple[int, ...]) -> Array:
-    """The terms (n, channels, *pixels) that c̃ lacks because bins of a channel in use are left out."""
+    """Return the Chebyshev terms (n, channels, *pixels) that c̃ lacks because a channel has unusable bins."""
     orders = lowest_orders(setup.sequence, np.array(setup.bins))
     everything = chosen_bins(orders, np.ones(len(orders), bool))
     units = []
@@ -37,17 +37,21 @@ def missing_terms(setup: Setup, measurement: Measurement, shape: tuple[int, ...]
 
 
 def chosen_bins(orders: Array, usable: Array) -> Array:
-    """Indices of the ``usable`` bins that c̃ takes: no order is zero, and no higher bin has the same |orders|."""
+    """Return the indices of the ``usable`` bins that enter c̃: no order is zero, and no higher bin has the same |n|."""
     candidates = np.flatnonzero(usable & (orders != 0).all(axis=1))[::-1]
     return np.sort(candidates[np.unique(np.abs(orders[candidates]), axis=0, return_index=True)[1]])
 
 
 @dataclass(frozen=True, eq=False)
 class BlurredImage:
-    """Moments (B, channels, bins) to c̃ (B, channels, *pixels).
+    """Takes the moment's Fourier coefficients M_k (B, channels, bins) to the blurred image c̃ (B, channels, *pixels).
 
-    Each bin stands for its lowest orders n alone: a_|n| = 2ᵈ Re(M_k e^(−i n·ψ)), and
-    c̃ = ∂ᵈΦ/∂v₁…∂v_d = Σ a_n Π n_a U_{n_a−1}(v_a) at the pixel centres. Padding repeats the outer pixels.
+    Each bin stands for its lowest orders n alone. With d driven axes and the drive phases ψ:
+
+        a_|n| = 2ᵈ·Re(M_k·exp(−i n·ψ)),    c̃ = ∂ᵈΦ/∂v₁…∂v_d = Σ a_n Π n_a·U_{n_a−1}(v_a)
+
+    U are the Chebyshev polynomials of the second kind, taken at the pixel centres. c̃ has the unit of M_k.
+    ``selection`` holds the first equation and ``synthesis`` the second. Padding repeats the outer pixels.
     """
 
     selection: Any
@@ -57,7 +61,7 @@ class BlurredImage:
     def of(
         cls, setup: Setup, measurement: Measurement, shape: tuple[int, ...], padding: tuple[int, ...]
     ) -> "BlurredImage":
-        """For the usable bins of ``measurement``."""
+        """Build the map for the usable bins of ``measurement``, onto ``shape`` pixels and their ``padding``."""
         sequence = setup.sequence
         size = math.prod(size + 2 * width for size, width in zip(shape, padding, strict=True))
         require_memory(32.0 * size * len(setup.channels) * len(measurement.moments), "c̃ on this grid")
@@ -76,7 +80,7 @@ class BlurredImage:
         return cls(sparse.block_diag(blocks, "csr", np.complex64), [matrix.astype(np.float32) for matrix in padded])
 
     def noise(self, measurement: Measurement) -> float:
-        """The norm of the c̃ that the noise of ``measurement`` gives alone."""
+        """Return the root mean square of ‖c̃‖ for the noise of ``measurement`` alone."""
         draws = np.random.default_rng(0).standard_normal((_NOISE_DRAWS, *measurement.noise.shape, 2)) @ [1, 1j]
         return float(np.linalg.norm(self(draws * measurement.noise).astype(float)) / np.sqrt(2 * _NOISE_DRAWS))
 

@@ -22,14 +22,14 @@ _COMPRESSION = 1e-5
 
 
 class ChebyshevFit(WeightedFit):
-    """S takes tracer to the Chebyshev coefficients of the moment, and those to bins.
+    """The `WeightedFit` whose operator S takes tracer to the moment's Chebyshev coefficients, and those to bins.
 
-    It is held as the blocks of the mirror symmetry where it can be, and otherwise as the rank-p convolution with E.
+    S is held as the blocks of the mirror symmetry where it can be, and otherwise as the rank-p convolution with E.
     """
 
     @staticmethod
     def layout(sequence: Sequence, settings: KernelSettings) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        """Pixels across the drive field of view, and of the margin that absorbs tracer outside it, per driven axis."""
+        """Return the pixels per driven axis in the drive field of view, and in the margin for tracer outside it."""
         shape = sequence.image_shape(settings.grid)
         return shape, scaled_pixels(settings.margin, MARGIN, shape)
 

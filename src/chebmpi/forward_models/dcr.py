@@ -27,7 +27,12 @@ COMPRESSION = 2e-4
 
 
 class DirectChebyshev(Model):
-    """min ‖Kc − c̃‖² + λ R(c). c̃ lacks the lowest orders, so c is neither non-negative nor quantitative."""
+    """Deconvolves the blurred image c̃ of `BlurredImage`, all channels together.
+
+        min ‖Kc − c̃‖²/2 + g(c),    (Kc)(t) = Σ_u ∂ᵈE/∂v₁…∂v_d(u, t − u)·c(u)
+
+    g is the regulariser of `solvers.solve`. c̃ lacks the lowest orders, so c is neither non-negative nor quantitative.
+    """
 
     def __init__(self, setup: Setup, particles: ParticleSettings, settings: KernelSettings) -> None:
         self.setup = setup
@@ -47,7 +52,7 @@ class DirectChebyshev(Model):
         self.operator = compress(convolution, True, 0 if settings.rank == "full" else COMPRESSION)
 
     def problem(self, measurement: Measurement) -> Problem:
-        """What c̃ lacks because channels or bins are left out is unknown, not zero, so the operator must lack it too."""
+        """Build the deconvolution. What c̃ lacks for unusable channels or bins is unknown, so K must omit it too."""
         blur = BlurredImage.of(self.setup, measurement, self.shape, self.padding)
         operator, live = self.operator, measurement.usable.any(axis=1)
         missing = missing_terms(self.setup, measurement, self.shape, self.padding)
@@ -64,7 +69,7 @@ class DirectChebyshev(Model):
 
 
 class Blind(Diagonal):
-    """Keeps what ``mask`` marks, less any part along ``directions`` (n, *mask.shape)."""
+    """Zeroes what ``mask`` does not mark, and projects out the ``directions`` (n, *mask.shape)."""
 
     def __init__(self, mask: Array, directions: Array) -> None:
         super().__init__(mask)

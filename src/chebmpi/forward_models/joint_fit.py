@@ -1,7 +1,7 @@
 """The Chebyshev fit of one image to all patches.
 
-A patch alone books the tracer beside it and out of its plane as its own. Here every patch sees the same image, through
-a window that reaches well beyond its field of view.
+A patch that is solved alone counts the tracer beside it and out of its plane as its own. Here every patch sees the same
+image, through a window that reaches well beyond its field of view.
 """
 
 import math
@@ -38,7 +38,10 @@ _STOPPING = (1000, 6e-4)
 
 @dataclass(frozen=True)
 class _Axis:
-    """One axis of the image: ``count`` voxels of ``spacing`` metres with the ``margin``, ``parts`` to a shown voxel."""
+    """One axis of the image: ``count`` unknowns, ``spacing`` metres apart, of which a patch sees ``window``.
+
+    The count includes the ``margin`` at each end, and ``parts`` unknowns make one voxel of the result.
+    """
 
     axis: int
     count: int
@@ -49,12 +52,12 @@ class _Axis:
 
 
 def window_view(sequence: Sequence, voxels: Voxels) -> tuple[float, ...]:
-    """`WeightedFit.view` in field, which also gives a stack's axis a width, though it has no drive."""
+    """Return how many ``voxels`` the largest drive amplitude spans along each axis, also along an undriven one."""
     return tuple(2 * max(sequence.amplitudes) / abs(fields[1] - fields[0]) for fields in voxels.fields)
 
 
 class _Window(WeightedFit):
-    """What one patch sees of equilibrium tracer."""
+    """The model of one patch for equilibrium tracer in ``voxels``."""
 
     def __init__(self, setup: Setup, particles: ParticleSettings, settings: KernelSettings, voxels: Voxels) -> None:
         sequence, bins = setup.sequence, np.array(setup.bins)
@@ -76,9 +79,12 @@ class _Window(WeightedFit):
 
 
 class JointFit(Model):
-    """min Σ_p ‖W(S·window_p(c) − M_p)‖² + λ R(c) with c ≥ 0, for patches at ``centres``, each (x, y, z) in metres.
+    """Fits one image c ≥ 0 to the patches p at ``centres``, each (x, y, z) in metres.
 
-    S is that of equilibrium tracer, unless ``window`` makes another for the voxels that a patch sees.
+        min Σ_p ‖W(S·window_p(c) − M_p)‖²/2 + g(c)
+
+    W, S and g are as in `WeightedFit`. S is that of equilibrium tracer, unless ``window`` builds another model for the
+    voxels that a patch sees.
     """
 
     joins_patches = True
@@ -127,7 +133,7 @@ class JointFit(Model):
         self.chain, self.has_scale, self.error = single.chain, single.has_scale, single.error
 
     def problem(self, measurement: Measurement) -> Problem:
-        """The weights and the ridge are those of the strongest patch; λ is that ridge relative to the whole."""
+        """Build the problem with the weights and the ridge of the strongest patch; λ is rescaled to the whole."""
         single = self.window.problem(measurement)
         tracers = self.readout.tracers
         starts = np.pad(self._starts, [(0, 0), (len(tracers), 0)])

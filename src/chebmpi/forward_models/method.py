@@ -19,11 +19,11 @@ MODELS = Stage[tuple[Hashable, ...], Any]("model", holds_model=True)
 
 @dataclass(frozen=True)
 class Request:
-    """A scan's spectrum in the ``band``, with the drive that was found, and the ``particles`` to model.
+    """All that a method may use to build its model: a scan's spectrum in the ``band``, and the ``particles``.
 
-    ``settings`` are as the user gave them, so their particle values may not be those in use.
-    ``outside_margin`` gives a margin in pixels if tracer lies beyond the usual one, and otherwise None. A user's
-    ``magnetisation`` replaces the equilibrium model.
+    The band has the drive phases that were found. ``settings`` are as the user gave them, so their particle values may
+    not be those in use. ``outside_margin`` gives a margin in pixels if tracer lies beyond the usual one, and otherwise
+    None. A user's ``magnetisation`` replaces the equilibrium model.
     """
 
     band: Spectrum
@@ -34,7 +34,7 @@ class Request:
     magnetisation: Magnetisation | None = None
 
     def build(self, kind: Callable[..., Kind], *more: Hashable) -> Kind:
-        """``kind(setup, particles, kernel settings, *more)`` for this scan, built once for all processes."""
+        """Return ``kind(setup, particles, kernel settings, *more)`` for this scan, from the cache if it is there."""
         setup = Setup.of(self.band, self.magnetisation)
         parts = setup, self.particles, self.settings.part(KernelSettings), *more
         # The operator of other sequences is built faster than it is read.
@@ -43,21 +43,26 @@ class Request:
         )
 
     def with_room(self) -> "Request":
-        """With a margin that is wide enough for the tracer, unless the settings give one."""
+        """Return this request with a margin that is wide enough for the tracer, unless the settings give one."""
         margin = self.outside_margin() if self.settings.margin == "auto" else None
         return replace(self, settings=self.settings.replace(margin=margin)) if margin else self
 
 
 @dataclass(frozen=True)
 class Method:
-    """A ``name``, functions that give the ``model`` and perhaps a ``joint_model`` of all patches, and traits.
+    """A reconstruction method: its ``name``, the functions that build its models, and its traits.
 
-    Only a method with a ``periods_model`` can image scans that are no Lissajous scans.
-    ``position`` orders the methods in a comparison, where those that are ``ticked`` are on at first. A method that is
-    not ``anisotropic`` gets particles without anisotropy. One that ``has_kernel`` has a basis to show, and one that
-    ``has_rank`` depends on the rank. The values of a ``quantitative`` one are amounts, and c ≥ 0 suits one that is
-    ``non_negative``. Its ``purpose`` is what a user chooses it for, in a few words. Of the settings that only some
-    methods read, the traits imply most; it ``reads`` these others too, and ``ignores`` these that most methods read.
+    ``model`` serves one patch of a Lissajous scan, ``joint_model`` all patches together, and ``periods_model`` the
+    other sequences. A method can image only what it has a model for. The traits are:
+
+    - ``position`` orders the methods in a comparison, where those that are ``ticked`` are on at first.
+    - ``needs_calibration``: it needs a measured system matrix.
+    - ``places_patterns``: it also simulates patterns, and so uses the fields of a scanner profile.
+    - ``anisotropic``: it models anisotropy. Otherwise it gets particles without any.
+    - ``has_kernel``: it has a kernel basis to show. ``has_rank``: its image depends on the rank.
+    - ``quantitative``: its values are amounts. ``non_negative``: c ≥ 0 suits it.
+    - ``purpose`` says in a few words what a user chooses it for.
+    - ``reads`` and ``ignores`` list the settings that it does or does not use, beyond what the traits imply.
     """
 
     name: str
@@ -78,7 +83,7 @@ class Method:
     ignores: tuple[str, ...] = ()
 
     def uses(self, name: str) -> bool:
-        """Whether the setting ``name`` can change this method's image, so that a form should show it."""
+        """Tell whether the setting ``name`` can change this method's image, so that a form should show it."""
         implied = dict.fromkeys(("kernel_at", "padding", "min_snr"), False) | {
             "calibration": self.needs_calibration,
             "rank": self.has_rank,
@@ -88,15 +93,16 @@ class Method:
         return name in self.reads or (implied.get(name, True) and name not in self.ignores)
 
     def joins_patches(self, settings: Settings) -> bool:
-        """Whether one image is fitted to all patches. That operator is no matrix, which some solvers need."""
+        """Tell whether one image is fitted to all patches. "auto" says no for the solvers that need a matrix."""
         if settings.patches == "auto":
             return self.joint_model is not None and settings.solver not in ("closed-form", "admm", "kaczmarz")
         return self.joint_model is not None and settings.patches == "together"
 
     def tracer_settings(self, settings: Settings) -> Settings:
-        """A calibration holds the scanner, the tracer and the receive chain, so nothing else may correct for them.
+        """Return ``settings`` without the corrections that this method's system matrix already holds.
 
-        A method that ``places_patterns`` still gains from the true fields, though not from corrected data.
+        A measured system matrix includes the scanner, the tracer and the receive chain. A method that
+        ``places_patterns`` still gains from the true fields, though not from corrected data.
         """
         if not self.needs_calibration:
             return settings
@@ -105,5 +111,5 @@ class Method:
         return settings.replace(estimate_tracer=False, cross_talk=0, sample_response=(), scanner=uncoupled)
 
     def modelled(self, particles: ParticleSettings) -> ParticleSettings:
-        """``particles`` as this method models them."""
+        """Return ``particles`` as this method models them, which may be without anisotropy."""
         return particles if self.anisotropic else particles.replace(anisotropy=0.0)

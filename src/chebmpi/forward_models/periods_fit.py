@@ -32,7 +32,7 @@ _STOPPING = (600, 3e-4)
 
 
 def view_grid(setup: Setup, sizes: str | tuple[int, ...]) -> Grid:
-    """The grid over the view of the periods of ``setup``, for the setting ``grid``.
+    """Return the grid over the field of view of the periods of ``setup``, for the setting ``grid``.
 
     With "auto" it is no finer than the gradient, the band and a line's angles resolve. Harmonic n of a tone of
     amplitude A changes its sign every πA/n of field, and that gets two pixels.
@@ -52,7 +52,7 @@ def view_grid(setup: Setup, sizes: str | tuple[int, ...]) -> Grid:
 
 
 class _HigherFloorCost(FloorCost):
-    """The same, but `_EMPTIER` times as high where it is a cost."""
+    """A `FloorCost` whose positive costs are `_EMPTIER` times as high."""
 
     def __call__(self, images: Array) -> Array:
         costs = super().__call__(images)
@@ -60,7 +60,12 @@ class _HigherFloorCost(FloorCost):
 
 
 class PeriodsFit(WeightedFit):
-    """min Σ_p ‖W(S_p c − M_p)‖² + λ R(c) with c ≥ 0, over the distinct periods p of ``setup``."""
+    """Fits one image c ≥ 0 to the distinct periods p of ``setup``.
+
+        min Σ_p ‖W(S_p c − M_p)‖²/2 + g(c)
+
+    `operators.periods` gives the S_p. W and g are as in `WeightedFit`.
+    """
 
     joins_patches = True
 
@@ -85,6 +90,6 @@ class PeriodsFit(WeightedFit):
         self.operator = periods_operator(setup.kernel(particles), periods, positions, np.array(setup.bins))
 
     def problem(self, measurement: Measurement) -> Problem:
-        """That of any `WeightedFit`, with its own cost of a floor and its own rule for when to stop."""
+        """Build the problem of a `WeightedFit`, with a higher floor cost and its own stopping rule."""
         floor_cost = _HigherFloorCost(self.operator.input_shape, self.view)
         return replace(super().problem(measurement), floor_cost=floor_cost, stopping=_STOPPING)

@@ -26,7 +26,7 @@ _OVERSAMPLING = 8
 
 
 def _step_spectra(setup: Setup, period: int, normal: Array, positions: Array) -> Array:
-    """M_k (channels, bins, positions) of a unit step at each of the evenly spaced ``positions`` in metres."""
+    """Return M_k (channels, bins, positions) of a smooth step at each of the even ``positions`` in metres."""
     sequence, periods = setup.sequence, setup.periods
     assert periods is not None
     samples = _OVERSAMPLING * setup.bins[-1]
@@ -40,7 +40,10 @@ def _step_spectra(setup: Setup, period: int, normal: Array, positions: Array) ->
 
 
 def blurred_projection(setup: Setup, measurement: Measurement, chosen: Array, normal: Array, positions: Array) -> Array:
-    """q (positions,) from the ``chosen`` periods, which sweep along ``normal`` n, at ``positions`` n·r in metres."""
+    """Fit the projection q (positions,) to the ``chosen`` periods, which sweep along ``normal`` n.
+
+    ``positions`` are the evenly spaced values of n·r in metres.
+    """
     size = len(positions) * (_OVERSAMPLING * setup.bins[-1] + len(chosen) * measurement.usable.size)
     require_memory(48.0 * size, f"A projection of {len(positions)} pixels")
     weights = measurement.usable * np.array(setup.bins)

@@ -19,13 +19,13 @@ from chebmpi.signal.chain import Setup
 
 
 def matrix_operator(spectra: Array, shape: tuple[int, ...]) -> Operator:
-    """The system matrix ``spectra`` (voxels, channels, bins) as an operator on images of ``shape``."""
+    """Wrap the system matrix ``spectra`` (voxels, channels, bins) as an operator on images of ``shape``."""
     matrix = Matrix(as_real(spectra).reshape(len(spectra), -1).T, shape, (*spectra.shape[1:], 2))
     return FactorisedOperator.of(matrix) if min(matrix.values.shape) <= MAX_FACTORISED_SIDE else matrix
 
 
 class SimulatedMatrix(WeightedFit):
-    """S holds the spectrum of a point at each voxel centre."""
+    """The `WeightedFit` whose operator S is the simulated spectrum of a unit moment at each voxel centre."""
 
     def __init__(self, setup: Setup, particles: ParticleSettings, settings: KernelSettings) -> None:
         shape, margin = ChebyshevFit.layout(setup.sequence, settings)

@@ -1,4 +1,4 @@
-"""Several tracers in one object, each with the model of its own calibration."""
+"""Several tracers in one object, each with the model of its own system matrix."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,7 +14,10 @@ from chebmpi.operators.contrasts import side_by_side
 
 
 class Tracers(WeightedFit):
-    """S = [s₁S₁ s₂S₂ …]. The factors s make the tracers equally strong, so that the regulariser favours none."""
+    """The `WeightedFit` with S = [s₁S₁ s₂S₂ …], for the operators S_j of the ``parts``.
+
+    The factors s give all the Frobenius norm of S₁, so that the regulariser favours no tracer.
+    """
 
     def __init__(self, parts: Sequence[WeightedFit], names: tuple[str, ...]) -> None:
         first = parts[0]
@@ -26,7 +29,7 @@ class Tracers(WeightedFit):
         self.notes = tuple(dict.fromkeys(note for part in parts for note in part.notes))
         self.error, self._view = max(part.error for part in parts), first.view
         norms = np.array([scale * part.row_norms for part, scale in zip(parts, scales, strict=True)])
-        # A bin that one calibration lacks would book that tracer's signal as another's.
+        # A bin that one system matrix lacks would show that tracer's signal as another's.
         self.row_norms = np.linalg.norm(norms, axis=0) * (norms > 0).all(axis=0)
         if not self.row_norms.any():
             raise ChebMPIError(f"The calibrations {' and '.join(names)} have no usable bins in common.")
@@ -39,12 +42,12 @@ class Tracers(WeightedFit):
 
 
 def of_all_tracers(parts: Sequence[WeightedFit], names: tuple[str, ...]) -> WeightedFit:
-    """One tracer needs no axis of its own."""
+    """Return the model of all tracers: `Tracers` for several, and for one its own model."""
     return Tracers(parts, names) if len(parts) > 1 else parts[0]
 
 
 def tracer_names(calibrations: Sequence[Scan]) -> tuple[str, ...]:
-    """After their files, or else after their folders. One file for two tracers is refused."""
+    """Name the tracers after the files of their system matrices, or else their folders. Refuse a repeated file."""
     paths = [calibration.path or Path(calibration.name) for calibration in calibrations]
     if len({path.resolve() for path in paths}) < len(paths):
         raise ChebMPIError("The same calibration is given twice. Give it once, and one more for each further tracer.")

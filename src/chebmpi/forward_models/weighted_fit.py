@@ -29,7 +29,7 @@ _ROW_PROBES = 12
 
 @dataclass(frozen=True, eq=False)
 class WeightedBins:
-    """Moments (B, channels, bins) to real data (B, channels, bins, 2) under ``weights`` (channels, bins)."""
+    """Takes moments M (B, channels, bins) to the real data WM (B, channels, bins, 2), for the ``weights`` W."""
 
     weights: Array
 
@@ -38,14 +38,18 @@ class WeightedBins:
 
 
 def pilot_fit(operator: Operator, data: Array, start: Array | None = None) -> Solution:
-    """A quick, lightly regularised non-negative fit, whose residual tells how well the model can explain the data."""
+    """Run a quick, lightly regularised non-negative fit. Its residual shows how well the model explains the data."""
     return solve(operator, data, _PILOT_LAMBDA, _PILOT, start)
 
 
 class WeightedFit(Model):
-    """min ‖W(Sc − M)‖² + λ R(c) with c ≥ 0, where ``operator`` S maps tracer to (channels, bins, 2).
+    """Fits an image c ≥ 0 to the Fourier coefficients M of the measured moment.
 
-    If it ``joins_patches``, S gives those of all patches, as (patches, channels, bins, 2).
+        min ‖W(Sc − M)‖²/2 + g(c)
+
+    The ``operator`` S takes tracer to (channels, bins, 2), the real and imaginary parts of M. If the model
+    ``joins_patches``, it gives (patches, channels, bins, 2). W is the diagonal matrix of `weighted`, and g is the
+    regulariser of `solvers.solve`.
     """
 
     operator: Operator
@@ -56,7 +60,7 @@ class WeightedFit(Model):
 
     @property
     def weakest_row(self) -> float:
-        """Rows below this share of the largest get no more weight."""
+        """The share of the largest row's norm below which rows get no more weight."""
         return _WEAKEST_ROW[self.axes]
 
     @property
@@ -67,9 +71,9 @@ class WeightedFit(Model):
 
     @cached_property
     def row_norms(self) -> Array:
-        """Norm (channels, bins) of each row of S: exact for a matrix, otherwise from random images.
+        """The norm (channels, bins) of each row of S: exact if S is factorised, and otherwise from random images.
 
-        Of several patches it is the root mean square.
+        With several patches it is the root mean square over them.
         """
         if isinstance(self.operator, FactorisedOperator):
             squares = self.operator.output_norms**2
@@ -79,13 +83,16 @@ class WeightedFit(Model):
         return np.sqrt(squares.sum(axis=-1).reshape(-1, *squares.shape[-3:-1]).mean(axis=0))
 
     def judged(self, measurement: Measurement) -> Array:
-        """The moments (1, *outputs but the last) of one image: of all patches, or else of the strongest."""
+        """Return the moments that one image must explain, as a batch of one: all patches, or else the strongest."""
         return measurement.moments[None] if self.joins_patches else measurement.strongest().moments
 
     def weighted(self, measurement: Measurement) -> tuple[Operator, WeightedBins]:
-        """WS and W for W = 1/σ, with σ² the noise plus the model error of each bin.
+        """Return WS, and the map from moments to WM. W is 1/σ in each usable bin, scaled so that no row exceeds 1.
 
-        The second term also evens out the rows, whose sizes span five decades, and so speeds up iterative solvers.
+            σ² = noise² + (a·MODEL_ERROR·r)² + (a·left_out·max r)²
+
+        r is the norm of the bin's row, with the floor `weakest_row`, and a is the typical |M|/r. The model's error also
+        evens out the rows, whose norms span five decades, and so speeds up iterative solvers.
         """
         usable = measurement.usable & (self.row_norms > 0)
         rows = np.hypot(self.row_norms, self.weakest_row * self.row_norms.max())
@@ -100,9 +107,9 @@ class WeightedFit(Model):
         return Composition(self.operator, diagonal), WeightedBins(weights)
 
     def problem(self, measurement: Measurement) -> Problem:
-        """λ follows the share of the data that is noise or that a quick fit cannot explain, whichever is larger.
+        """Build the problem. λ follows the share of the data that is noise or that a quick fit misses, if larger.
 
-        That fit pays for a floor as the image will, since a floor hides much of the misfit of a wrong tracer.
+        That fit pays the floor cost as the image will, since a floor hides much of the misfit of a wrong tracer.
         """
         operator, weigh = self.weighted(measurement)
         floor_cost, weight = FloorCost(operator.input_shape, self.view), np.array([_PILOT_LAMBDA])

@@ -10,7 +10,7 @@ from chebmpi.settings import METHOD_NAMES
 
 
 def method_named(name: str) -> Method:
-    """One of `METHOD_NAMES`."""
+    """Return the method called ``name``, which is one of `METHOD_NAMES`."""
     method: Method = import_module(f"{__name__}.{name.replace('-', '_')}").METHOD
     if method.name != name:
         raise ValueError(f"The method {method.name!r} must be in a file of that name, not in that of {name!r}.")
@@ -18,5 +18,5 @@ def method_named(name: str) -> Method:
 
 
 def all_methods() -> list[Method]:
-    """In the order in which they are compared."""
+    """Return all methods, in the order in which they are compared."""
     return sorted(map(method_named, METHOD_NAMES), key=lambda method: method.position)

@@ -20,7 +20,7 @@ from chebmpi.physics.orders import lowest_orders
 #: Diameters in nm and anisotropies in J/m³ of the tables, by number of driven axes. Each costs a table.
 _DIAMETERS = {2: 21 * 1.15 ** np.arange(-3, 4), 3: 21 * 1.17 ** np.arange(-2, 3)}
 _ANISOTROPIES = {2: np.array([400.0, 1200, 2000, 3000, 4200, 5600]), 3: np.array([700.0, 2000, 3400, 5000])}
-#: Voxels from the centre to the edge of the field of view, and the places beyond it in drive amplitudes.
+#: Voxels from the centre to the edge of the field of view, and the positions beyond it in drive amplitudes.
 _INSIDE = {2: 11, 3: 6}
 _OUTSIDE = {2: (1.045, 1.136, 1.227, 1.32, 1.41, 1.52, 1.7), 3: (1.083, 1.27, 1.5)}
 #: Rows per block, the strongest. Time goes with their square, and weaker ones hold mostly noise.

@@ -21,7 +21,10 @@ _QUIET_HARMONIC = 22
 
 @dataclass(frozen=True, eq=False)
 class Background:
-    """Mean ``spectra`` (blocks, patches, channels, bins) of blocks of ``counts`` empty frames around ``times``."""
+    """The mean ``spectra`` (blocks, patches, channels, bins) of blocks of consecutive empty frames.
+
+    ``counts`` (blocks,) is the number of frames in each, and ``times`` their mean index in order of acquisition.
+    """
 
     spectra: Array
     times: Array
@@ -29,7 +32,7 @@ class Background:
 
     @classmethod
     def read(cls, reader: FrameReader, frames: Array, as_one_block: bool = False) -> "Background":
-        """From the stored ``frames``, which are in order of acquisition."""
+        """Average the stored ``frames``, which are in order of acquisition, block by block."""
         acquired = reader.scan.acquired[frames]
         blocks = [slice(None)] if as_one_block else runs(acquired)
         size = len(reader.geometry.offsets) * len(reader.geometry.channels) * len(reader.bins)
@@ -42,7 +45,7 @@ class Background:
         return cls(spectra, np.array([acquired[block].mean() for block in blocks]), counts)
 
     def weights(self, acquired: Array) -> sparse.csr_array:
-        """(frames, blocks): linear in time between blocks, and constant before the first and after the last."""
+        """Return the interpolation (frames, blocks): linear in time between blocks, and constant beyond them."""
         position = np.interp(acquired, self.times, np.arange(len(self.times)))
         before = position.astype(int)
         columns = np.concatenate([before, np.minimum(before + 1, len(self.times) - 1)])
@@ -52,21 +55,21 @@ class Background:
         )
 
     def at(self, acquired: Array) -> Array:
-        """(frames, patches, channels, bins) at the given places in time."""
+        """Return the background (frames, patches, channels, bins) of the frames ``acquired`` at these indices."""
         flat = self.weights(acquired) @ self.spectra.reshape(len(self.spectra), -1)
         return flat.reshape(-1, *self.spectra.shape[1:])
 
     def mean_at(self, acquired: Array) -> Array:
-        """(patches, channels, bins): the mean of `at`."""
+        """Return the mean (patches, channels, bins) of `at` over the frames."""
         return np.tensordot(self.weights(acquired).mean(axis=0), self.spectra, 1)
 
     def restricted(self, columns: Array) -> "Background":
-        """Only those columns of the bin axis."""
+        """Return this background with only these ``columns`` of the bin axis."""
         return replace(self, spectra=self.spectra[..., columns])
 
 
 def _blocks_around(acquired: Array, empty: Array, frames: Array) -> Array:
-    """The ``empty`` frames of the blocks just before and after any of ``frames``. A large grid has a thousand more."""
+    """Pick the ``empty`` frames of the blocks just before and after any of ``frames``, to spare reading the rest."""
     blocks = runs(acquired[empty])
     after = np.searchsorted([acquired[empty[block.start]] for block in blocks], acquired[frames])
     return np.concatenate(
@@ -75,7 +78,7 @@ def _blocks_around(acquired: Array, empty: Array, frames: Array) -> Array:
 
 
 def calibration_spectra(reader: FrameReader, frames: Array) -> Array:
-    """(frames, patches, channels, bins) of a calibration, less its own empty frames unless that was already done."""
+    """Read (frames, patches, channels, bins) of a system matrix, less its background unless that is already out."""
     scan, spectra = reader.scan, reader.spectra(frames)
     empty = scan.frames(background=True)
     if len(empty) and not scan.background_corrected:
@@ -84,7 +87,9 @@ def calibration_spectra(reader: FrameReader, frames: Array) -> Array:
 
 
 def noise_from_frames(reader: FrameReader, frames: Array, clean: Callable[[Array], Array] | None = None) -> Array:
-    """Standard deviation (channels, bins) of one frame, from two or more empty ``frames``, each after ``clean``.
+    """Estimate the noise (channels, bins) of one frame from two or more empty ``frames``, each after ``clean``.
+
+        σ² = ⟨|U_{j+1} − U_j|²⟩/2
 
     Differences of successive frames are blind to slow drift. Few frames give a rough estimate per bin, so it is
     smoothed over frequency, except in bins that are clearly noisier, such as harmonics of the drive.
@@ -102,10 +107,10 @@ def noise_from_frames(reader: FrameReader, frames: Array, clean: Callable[[Array
 
 
 def noise_from_phases(reader: FrameReader, spectra: Array) -> Array | None:
-    """Noise (channels, bins) of ``spectra`` (patches, channels, bins), or None if there are too few patches to tell.
+    """Estimate the noise (channels, bins) of ``spectra`` (patches, channels, bins); None for too few patches.
 
     Tracer gives a bin the same phase in every period, up to its sign. So what lies across that phase is noise, or a lag
-    that the model lacks, and its energy is (Σ|U|² − |ΣU²|)/2.
+    that the model lacks. Over N patches that gives σ² = (Σ|U|² − |ΣU²|)/(N − 1).
     """
     if not reader.geometry.needs_all_periods or len(spectra) < _FEWEST_PATCHES:
         return None
@@ -115,7 +120,7 @@ def noise_from_phases(reader: FrameReader, spectra: Array) -> Array | None:
 
 
 def noise_from_unused_bins(reader: FrameReader, spectra: Array) -> Array | None:
-    """White noise (channels, bins) of ``spectra`` (patches, channels, bins), or None if every bin may hold signal."""
+    """Estimate white noise (channels, bins) from the bins of ``spectra`` above all signal; None if there are few."""
     quiet = spectra[..., reader.bins > _QUIET_HARMONIC * max(reader.geometry.sequence.harmonics)]
     if quiet.shape[-1] < 8:
         return None

@@ -28,7 +28,7 @@ def _own_band(geometry: Geometry, samples: int) -> tuple[float, float]:
 
 
 def band_limits(geometry: Geometry, samples: int, settings: SignalSettings) -> tuple[float, float]:
-    """The lowest and highest frequency in Hz, for periods of ``samples``. Limits not given follow the drive."""
+    """Return the lowest and highest frequency in Hz, for periods of ``samples``. Limits not given follow the drive."""
     default, (own_low, own_high) = SignalSettings(), _own_band(geometry, samples)
     follows_low = settings.band_from_scan and settings.min_frequency_khz == default.min_frequency_khz
     follows_high = settings.band_from_scan and settings.max_frequency_khz == default.max_frequency_khz

@@ -23,12 +23,12 @@ _MAX_GAP = 50e3
 
 @dataclass(frozen=True, eq=False)
 class TransferFunction:
-    """``values`` (stored channels, frequencies) at rising ``frequencies`` in Hz.
+    """A receive chain's complex ``values`` (stored channels, frequencies) at rising ``frequencies`` in Hz.
 
-    ``absolute`` is false if the scale is unknown. ``convention`` is set where the source fixes it. ``reaches_moment``
-    is false for a ratio of voltages, which lacks the coil's induction factor. The function leads from ADC counts if it
-    ``takes_counts``, and otherwise from volts. It ``is_fitted`` if it comes from a calibration and the model.
-    A saved chain has an ``origin``.
+    ``source`` names it in messages, and ``convention`` is set where the source fixes it. It is not ``absolute`` if its
+    scale is unknown. ``reaches_moment`` is false for a ratio of voltages, which lacks the coil's induction factor. It
+    gives ADC counts if it ``takes_counts``, and otherwise volts. It ``is_fitted`` if it comes from a system matrix and
+    the model. A saved receive chain has an ``origin``.
     """
 
     frequencies: Array
@@ -69,15 +69,18 @@ class ChannelFinding:
 
 @dataclass(frozen=True, eq=False)
 class ReceiveChain:
-    """The spectrum is ``transfer``·2πik·M_k for the moment's Fourier coefficients M_k.
+    """The complex factor from the moment's Fourier coefficients M_k to the spectrum.
 
-    ``transfer`` is (channels in use, bins) at ``frequencies`` in Hz, and 0 in bins that are left out. ``channels``
-    are their indices among the scan's ``stored_channels``. ``absolute`` tells whether M_k is in A m², and if not,
-    ``missing_link`` says why. ``source`` is None with no function. ``convention`` is the one that the function was read
-    in, and ``takes_counts`` tells that the spectrum is in ADC counts. The function ``is_fitted`` if it comes from a
-    calibration, and a chain that ``has_sample_gain`` includes the response of a tracer profile. ``drive_phases`` (x, y,
-    z) are the errors in radians that self-calibration has found beside a delay. ``origin`` names the scan and its
-    conditions.
+        spectrum_k = transfer_k · 2πik · M_k
+    - ``transfer`` is (channels in use, bins) at ``frequencies`` in Hz, and 0 in bins that are left out.
+    - ``channels`` are their indices among the scan's ``stored_channels``.
+    - ``absolute`` tells whether M_k is in A m². If it is not, ``missing_link`` says why.
+    - ``source`` names the transfer function, or is None. ``convention`` is the one that it was read in.
+    - ``takes_counts`` tells that the spectrum is in ADC counts.
+    - ``is_fitted`` tells that the function comes from a system matrix.
+    - ``has_sample_gain`` tells that the chain includes the response of a tracer profile.
+    - ``drive_phases`` (x, y, z) are the errors in radians that self-calibration has found beside a delay.
+    - ``origin`` names the scan and its conditions.
     """
 
     channels: tuple[int, ...]
@@ -104,7 +107,7 @@ class ReceiveChain:
 
     @property
     def inverse(self) -> Array:
-        """The factor (channels, bins) from spectrum to moment."""
+        """The factor 1/(transfer·2πik) from spectrum to moment, as (channels, bins). It is 0 in unused bins."""
         return divide(1, self.transfer * 2j * np.pi * self.bins)
 
 
@@ -123,19 +126,23 @@ class Setup:
 
     @classmethod
     def of(cls, spectrum: Spectrum, magnetisation: Magnetisation | None = None) -> "Setup":
-        """The set-up of a spectrum that is cut to its band."""
+        """Describe the scan behind a spectrum that is cut to its band. Models see no coupling of the drives."""
         geometry = spectrum.geometry
         sequence, bins = replace(geometry.sequence, coupling=()), tuple(spectrum.bins.tolist())
         return cls(sequence, geometry.channel_axes, bins, geometry.periods, magnetisation)
 
     def kernel(self, particles: ParticleSettings, derivative: bool = False) -> Kernel:
-        """The response of these channels to ``particles``."""
+        """Return the kernel of these channels for ``particles``."""
         return Kernel(self.sequence, particles, self.channels, derivative, self.magnetisation)
 
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """``moments`` M_k (patches, channels, bins), and their ``noise`` and whether ``usable``, both (channels, bins)."""
+    """The Fourier coefficients M_k of the tracer's moment, as ``moments`` (patches, channels, bins).
+
+    They are in A m² if the receive chain is absolute. ``noise`` is their standard deviation and ``usable`` marks the
+    bins to fit, both as (channels, bins).
+    """
 
     moments: Array
     noise: Array
@@ -143,35 +150,38 @@ class Measurement:
 
     @classmethod
     def of(cls, spectrum: Spectrum, chain: ReceiveChain) -> "Measurement":
-        """The mean spectrum through ``chain``, with the noise of one image."""
+        """Divide the mean spectrum by ``chain``. The noise is that of one image."""
         inverse = chain.inverse
         return cls(spectrum.values * inverse, spectrum.image_noise * np.abs(inverse), chain.usable & spectrum.usable)
 
     @classmethod
     def of_mean(cls, spectrum: Spectrum, chain: ReceiveChain) -> "Measurement":
-        """The same with the noise of the mean."""
+        """Divide the mean spectrum by ``chain``. The noise is that of the mean over all chosen frames."""
         return cls.of(replace(spectrum, image_noise=spectrum.noise), chain)
 
     def strongest(self) -> "Measurement":
-        """Only the patch with the most signal."""
+        """Return this measurement with only the patch that has the most signal."""
         return replace(self, moments=self.moments[[np.linalg.norm(self.moments, axis=(1, 2)).argmax()]])
 
     def pooled(self) -> Array:
-        """(channels, bins): the root of the patches' summed squares. It has their common phase, up to its sign."""
+        """Return √(Σ M_k²) over the patches, as (channels, bins). It has their common phase, up to its sign."""
         return self.moments[0] if len(self.moments) == 1 else np.sqrt((self.moments.astype(complex) ** 2).sum(axis=0))
 
     def pooled_noise(self) -> Array:
-        """That of `pooled`. It grows in weak bins, where the squares of the patches' noise add up."""
+        """Return the noise of `pooled`. It grows in weak bins, where the squares of the patches' noise add up."""
         of_others = divide((len(self.moments) - 1) * self.noise**2, 2 * np.abs(self.pooled()) ** 2)
         return self.noise * np.sqrt(1 + of_others)
 
     def divided(self, factor: Array) -> "Measurement":
-        """After one more ``factor`` (channels, bins) in the chain."""
+        """Return this measurement as a receive chain with one more ``factor`` (channels, bins) would give it."""
         return replace(self, moments=self.moments / factor, noise=self.noise / np.abs(factor))
 
 
 def resample(frequencies: Array, values: Array, targets: Array) -> tuple[Array, Array]:
-    """One channel's function at ``targets``, 0 in wide gaps; and which targets lie in a gap (zeros, NaN or Inf)."""
+    """Interpolate one channel's function at ``targets`` in Hz, and mark those in a gap of zeros, NaN or Inf.
+
+    Narrow gaps are bridged, and wide ones give 0.
+    """
     good = np.isfinite(values) & (values != 0)
     result, in_gap = np.zeros(len(targets), complex), np.ones(len(targets), bool)
     if good.any():
@@ -200,14 +210,17 @@ def _own_function(spectrum: Spectrum) -> TransferFunction | None:
 
 
 def convention_factor(convention: str, bins: Array, cycle: float) -> Array:
-    """The factor (bins,) that takes a function in this convention to one in the voltage convention."""
+    """Return the factor (bins,) that takes a function in this convention to the voltage convention.
+
+    It is 1/(2πik) for "moment", 1/``cycle`` for "rate" and 1 for "voltage", with the cycle in seconds.
+    """
     if convention == "moment":
         return 1 / (2j * np.pi * bins)
     return np.full(len(bins), 1 / cycle if convention == "rate" else 1, complex)
 
 
 def _missing_link(scan: Scan, function: TransferFunction | None, settings: SignalSettings) -> Notice | None:
-    """The first step from stored sample to moment whose unit is unknown, and how to supply it."""
+    """Return a note on the first step from stored sample to moment whose unit is unknown, or None if all are known."""
     in_counts = not scan.in_volts and settings.volts_per_count == "auto"
     other_way = "or fit transfer_function to a calibration with a known sample"
     if function is None:
@@ -233,7 +246,7 @@ def _missing_link(scan: Scan, function: TransferFunction | None, settings: Signa
 
 
 def _has_coil_factor(scan: Scan) -> bool:
-    """Whether the induction factor is the coil's own.
+    """Tell whether the scan's induction factor is that of a real coil.
 
     A factor of 1, per cycle or per second, only says that the scan's own transfer function reaches the moment.
     """
@@ -242,7 +255,7 @@ def _has_coil_factor(scan: Scan) -> bool:
 
 
 def _with_induction(function: TransferFunction, scan: Scan, settings: SignalSettings) -> TransferFunction:
-    """A ratio of voltages leads to the coil, and the scan's own induction factor from there to the moment."""
+    """Multiply a ratio of voltages, which leads only to the coil, by the scan's own induction factor."""
     is_plain_ratio = not function.reaches_moment and settings.transfer_scale == 1
     if not (is_plain_ratio and _has_coil_factor(scan) and settings.transfer_convention == "voltage"):
         return function
@@ -252,7 +265,7 @@ def _with_induction(function: TransferFunction, scan: Scan, settings: SignalSett
 
 
 def _sampled(function: TransferFunction, spectrum: Spectrum) -> tuple[Array, list[Notice]]:
-    """``function`` on the channels and bins of ``spectrum``."""
+    """Interpolate ``function`` onto the channels and bins of ``spectrum``."""
     channels, targets, notes = spectrum.geometry.channels, spectrum.frequencies, list(function.notes)
     rows = channels if len(function.values) > max(channels) else range(len(channels))
     if len(function.values) < len(channels):
@@ -291,7 +304,7 @@ def _sampled(function: TransferFunction, spectrum: Spectrum) -> tuple[Array, lis
 def stated_chain(
     spectrum: Spectrum, settings: SignalSettings, function: TransferFunction | None = None
 ) -> ReceiveChain:
-    """The chain from ``function``, or else from the scan's own, for a spectrum that is cut to its band."""
+    """Build the receive chain from ``function``, or else from the scan's own, for a spectrum cut to its band."""
     scan, geometry = spectrum.reader.scan, spectrum.geometry
     if function and scan.transfer_corrected and function.convention != "voltage":
         raise scan.refusal("the data are already corrected for a transfer function, so another cannot be applied.")

@@ -17,7 +17,7 @@ def _numbers(values: Array | tuple[float, ...]) -> tuple[float, ...]:
 
 
 def conditions_of(scan: Scan, settings: GeometrySettings) -> dict[str, Condition]:
-    """By name: the scanner, the sequence as it is stated, and each correction of the fields that ``settings`` make."""
+    """Collect by name the scanner, the stated sequence, and each correction of the fields in ``settings``."""
     uncorrected = settings.replace(scanner=None, gradient_scale=1)
     geometry = as_raster(imaging_geometry(scan, uncorrected), scan, uncorrected)
     sequence, flaws = (
@@ -38,16 +38,16 @@ def conditions_of(scan: Scan, settings: GeometrySettings) -> dict[str, Condition
 
 
 def origin_of(scan: Scan, settings: GeometrySettings) -> Origin:
-    """Of something that is made from ``scan``, with all its conditions and no doubts yet."""
+    """Return the origin of something that is made from ``scan``, with all its conditions and no warnings yet."""
     return Origin(scan=scan.name, conditions=tuple(conditions_of(scan, settings).items()))
 
 
 def inherited_notes(origin: Origin | None, subject: str, scan: Scan, settings: GeometrySettings) -> Notices:
-    """What an image of ``scan`` takes over from the ``subject``, such as "tracer profile", that has this ``origin``."""
+    """Return the notices that an image of ``scan`` inherits from a ``subject``, such as "tracer profile"."""
     return origin.notes(subject, conditions_of(scan, settings)) if origin else ()
 
 
 def scanner_profile_notes(scan: Scan, settings: GeometrySettings) -> Notices:
-    """The `inherited_notes` of the scanner profile in ``settings``, if there is one."""
+    """Return the `inherited_notes` of the scanner profile in ``settings``, if there is one."""
     profile = settings.scanner_profile
     return inherited_notes(profile.origin if profile else None, "scanner profile", scan, settings)

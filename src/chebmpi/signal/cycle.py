@@ -11,7 +11,7 @@ _NAMED_ALIASES = 3
 
 
 def or_faster(aliases: tuple[float, ...]) -> str:
-    """To follow a rate, such as ", which may be an alias of 10 Hz". It is empty if there are no ``aliases``."""
+    """Return a clause to follow a rate, such as ", which may be an alias of 10 Hz", or "" for no ``aliases``."""
     named = " or ".join(f"{rate:.3g}" for rate in aliases[:_NAMED_ALIASES])
     return named and f", which may be an alias of {named} Hz" + " or more" * (len(aliases) > _NAMED_ALIASES)
 
@@ -32,21 +32,21 @@ class Motion:
 
     @property
     def cycles(self) -> float:
-        """How many the scan holds."""
+        """The number of cycles of the motion in the scan."""
         return float(self.phase[-1] - self.phase[0])
 
     @property
     def rate_hz(self) -> float:
-        """The mean rate."""
+        """The mean rate of the motion in Hz."""
         return self.cycles / float(self.times[-1] - self.times[0])
 
     def starts(self) -> Array:
-        """When each cycle begins, in seconds."""
+        """Return when each cycle begins, in seconds."""
         whole = np.arange(np.ceil(self.phase[0]), self.phase[-1])
         return np.interp(whole, np.maximum.accumulate(self.phase), self.times)
 
     def rates(self) -> tuple[Array, Array]:
-        """The middle in seconds of each whole cycle, and its rate in Hz."""
+        """Return the middle in seconds of each whole cycle, and its rate in Hz."""
         starts = self.starts()
         return (starts[1:] + starts[:-1]) / 2, 1 / np.diff(starts)
 
@@ -58,7 +58,10 @@ class Motion:
 
 @dataclass(frozen=True, eq=False)
 class Cycle:
-    """Each period of the stored ``frames`` adds to one of ``count`` images: ``image_of_period`` (frames, periods)."""
+    """Assigns each period of the stored ``frames`` to one of ``count`` phases, in ``image_of_period``.
+
+    That has the shape (frames, periods).
+    """
 
     motion: Motion
     count: int
@@ -67,11 +70,11 @@ class Cycle:
 
     @property
     def notes(self) -> Notices:
-        """What the images are, and doubts about the motion."""
+        """A note on what the images are, and the notices about the motion."""
         message = f"The {self.count} images are one mean cycle of tracer that moves {self.motion}."
         return (Notice("gated", "note", message), *self.motion.notes)
 
     @property
     def times(self) -> Array:
-        """Of the images within a mean cycle, in seconds."""
+        """The time of each image within a mean cycle, in seconds."""
         return np.arange(self.count) / self.count / self.motion.rate_hz

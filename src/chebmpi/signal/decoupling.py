@@ -38,7 +38,7 @@ _DECADES = 3
 
 @lru_cache(maxsize=2)
 def _examples(sequence: Sequence, bins: tuple[int, ...]) -> tuple[Array, Array]:
-    """Spectra (samples, bins) on the coupled path, and what they hold beyond those on the Lissajous figure."""
+    """Simulate spectra (samples, bins) on the coupled path, and their excess over those on the Lissajous figure."""
     random, chosen, axes = np.random.default_rng(0), np.array(bins), sequence.axes
     count = _SAMPLES_PER_NEIGHBOUR * _NEIGHBOURS // (len(_TRACERS) * len(axes))
     spectra = []
@@ -56,7 +56,10 @@ def _examples(sequence: Sequence, bins: tuple[int, ...]) -> tuple[Array, Array]:
 
 
 def _neighbours(wanted: Array, known: Array) -> Array:
-    """(wanted, n): the nearest of the orders ``known``. Coupling keeps the parity of the sum of the orders."""
+    """Return the indices (wanted, n) of the nearest ``known`` orders whose sum has the same parity.
+
+    Coupling keeps that parity.
+    """
     from scipy.spatial import KDTree
 
     def located(orders: Array) -> Array:
@@ -69,7 +72,7 @@ def _neighbours(wanted: Array, known: Array) -> Array:
 
 @lru_cache(maxsize=4)
 def _regression(sequence: Sequence, bins: tuple[int, ...], usable: tuple[bool, ...]) -> tuple[Any, Any]:
-    """Sparse matrices from the real parts of the ``usable`` bins to coefficients, and on to each bin's change."""
+    """Return two sparse matrices: from the ``usable`` bins' real parts to coefficients, and on to each bin's change."""
     return kept_on_disk(_learn, sequence, np.array(bins), np.array(usable))
 
 
@@ -98,14 +101,20 @@ def _learn(sequence: Sequence, bins: Array, usable: Array) -> tuple[Any, Any]:
 
 @dataclass(frozen=True, eq=False)
 class Decoupling:
-    """``to_real`` (channels, bins) takes spectra to real coefficients, and each channel has its `_regression`."""
+    """Removes the coupling of the drives from spectra U, channel by channel.
+
+        U ← U − P·A·Re(f·U)/f
+
+    f is ``to_real`` (channels, bins), which undoes the receive chain and the drive's phase. A and P are the two
+    matrices of each channel's `_regression`.
+    """
 
     to_real: Array
     regressions: list[tuple[Any, Any] | None]
 
     @classmethod
     def of(cls, sequence: Sequence, bins: Array, to_moment: Array) -> "Decoupling":
-        """``to_moment`` (channels, bins) is the inverse of the receive chain, and 0 in bins that are left out."""
+        """Build it from ``to_moment`` (channels, bins), the inverse of the receive chain, which is 0 in unused bins."""
         regressions = [
             _regression(sequence, tuple(bins.tolist()), tuple((row != 0).tolist())) if row.any() else None
             for row in to_moment
@@ -114,7 +123,7 @@ class Decoupling:
         return cls(divide(to_real, np.abs(to_real).max(axis=1, keepdims=True)), regressions)
 
     def applied(self, spectra: Array) -> Array:
-        """``spectra`` (..., channels, bins) without the coupling."""
+        """Return ``spectra`` (..., channels, bins) without the coupling."""
         flat = spectra.reshape(-1, *self.to_real.shape).copy()
         for channel, regression in enumerate(self.regressions):
             if regression:

@@ -11,11 +11,13 @@ from chebmpi.signal.background import Background
 
 @dataclass(frozen=True, eq=False)
 class Drift:
-    """``reach`` (channels, bins) is how far the background of a mean may still be off. It counts as noise.
+    """What is known of a drifting background, in the unit of the spectrum.
 
-    A single image may be off by ``frame_reach`` besides. A ``course`` over time is known, and is subtracted.
-    ``patterns`` (n, channels, bins) are ways in which the empty frames moved, which are fitted to each spectrum and
-    subtracted. Re(``estimators``·spectrum), of the same shape, gives their amounts.
+    ``reach`` (channels, bins) is how far the background of a mean may still be off, and counts as noise. A single image
+    may be off by ``frame_reach`` besides. ``course`` is the part whose time course is known, and is subtracted.
+
+    ``patterns`` (n, channels, bins) are the ways in which the empty frames moved. They are fitted to each spectrum U
+    and subtracted, with the amounts Re Σ ``estimators``·U.
     """
 
     reach: Array
@@ -26,7 +28,7 @@ class Drift:
     notes: Notices = ()
 
     def removed(self, spectra: Array) -> Array:
-        """``spectra`` (..., channels, bins) less the patterns."""
+        """Return ``spectra`` (..., channels, bins) less the fitted patterns."""
         if not len(self.patterns):
             return spectra
         amounts = np.tensordot(spectra, self.estimators.astype(spectra.dtype), ((-2, -1), (1, 2))).real

@@ -22,7 +22,7 @@ def _varies(values: Array, tolerance: float = 1e-4) -> bool:
 
 
 def _harmonic(scan: Scan, axis: int, tone: int) -> int:
-    """How often that tone of the file oscillates in one period."""
+    """Return how often that tone of the file oscillates in one period, or refuse a tone that no model covers."""
     acquisition = scan.acquisition
     if axis > 2:
         raise scan.refusal(f"drive channel {axis + 1} is in use, but only three (x, y, z) can be modelled.")
@@ -39,7 +39,7 @@ def _harmonic(scan: Scan, axis: int, tone: int) -> int:
 
 
 def _phasors(scan: Scan, settings: GeometrySettings) -> tuple[Array, Array]:
-    """The rising harmonics (tones,), and amplitude·exp(i·cosine phase) of each as (1 or periods, 3, tones)."""
+    """Return the rising harmonics (tones,), and A·exp(iψ) in tesla as (1 or periods, 3, tones); ψ is a cosine's."""
     acquisition = scan.acquisition
     if not (np.isfinite(acquisition.strength).all() and np.isfinite(acquisition.phase).all()):
         raise scan.refusal("the strength or phase of the drive field is not finite.")
@@ -64,7 +64,7 @@ def _phasors(scan: Scan, settings: GeometrySettings) -> tuple[Array, Array]:
 
 
 def _along_one_direction(scan: Scan, phasors: Array) -> tuple[Array, Array]:
-    """``phasors`` as tones (3, tones) along one axis, and the rotations (periods, 3, 3) that point them as stated."""
+    """Split ``phasors`` into tones (3, tones) along one axis, and the rotations (periods, 3, 3) that aim them."""
     axis, tone = np.unravel_index(np.abs(phasors[0]).argmax(), phasors.shape[1:])
     directions = (phasors[..., tone] * phasors[0, axis, tone].conj()).real
     directions /= np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1e-300)
@@ -83,7 +83,10 @@ def _along_one_direction(scan: Scan, phasors: Array) -> tuple[Array, Array]:
 
 
 def stated_drive(scan: Scan, settings: GeometrySettings) -> tuple[Sequence, Array | None]:
-    """The tones, with no gradient yet; and the rotations (1 or periods, 3, 3) of a drive that is along no one axis."""
+    """Return the drive that ``scan`` states, as a sequence with no gradient yet, and its rotations.
+
+    The rotations (1 or periods, 3, 3) are None unless the drive is oblique or turns from period to period.
+    """
     harmonics, phasors = _phasors(scan, settings)
     tones, rotations = phasors[0], None
     if len(phasors) > 1 or (np.count_nonzero(tones, axis=0) > 1).any():
@@ -98,12 +101,12 @@ def stated_drive(scan: Scan, settings: GeometrySettings) -> tuple[Sequence, Arra
 
 
 def mirror(scan: Scan, settings: GeometrySettings) -> Array:
-    """−1 on each of (x, y, z) that is flipped."""
+    """Return the factors (x, y, z) that mirror the image: −1 along each flipped axis, and otherwise 1."""
     return np.array([-1 if name in flipped_axes(scan, settings) else 1 for name in AXIS_NAMES])
 
 
 def stated_gradients(scan: Scan, settings: GeometrySettings) -> Array:
-    """(1 or periods, 3, 3) in T/m. Column a is the change of the field along axis a."""
+    """Return the gradients (1 or periods, 3, 3) in T/m. Column a is the change of the field along axis a."""
     stated, advice = scan.acquisition.gradient, GRADIENT_ADVICE[0].upper() + GRADIENT_ADVICE[1:]
     if settings.gradient is not None:
         if stated is not None and np.isfinite(stated).all() and _varies(stated[:, 0]):
@@ -125,7 +128,7 @@ def stated_gradients(scan: Scan, settings: GeometrySettings) -> Array:
 
 
 def stated_offsets(scan: Scan, settings: GeometrySettings) -> Array:
-    """(1 or periods, 3) in tesla."""
+    """Return the offset fields (1 or periods, 3) in tesla."""
     offset = scan.acquisition.offset * offset_signs(settings)
     if not np.isfinite(offset).all():
         raise scan.refusal("the offset field is not finite.")

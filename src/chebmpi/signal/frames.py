@@ -20,7 +20,7 @@ class NonFiniteError(ChebMPIError):
 
 
 def _hann(periods: int, samples: int) -> Array:
-    """The weights (periods, samples) of a Hann window over that many periods; they add up to about one."""
+    """Return the weights (periods, samples) of a Hann window over that many periods; they add up to about one."""
     length = periods * samples
     window = (1 - np.cos(2 * np.pi * np.arange(length) / (length - 1))) * length / (length - 1)
     return (window / periods).reshape(periods, samples)
@@ -38,7 +38,7 @@ def correct_leakage(block: Array, labels: Array) -> Array:
 
 
 def _summed(block: Array) -> Array:
-    """Over the first axis, in double precision. Short integers add up exactly, and faster, as longer ones."""
+    """Sum over the first axis, in double precision. Short integers add up exactly, and faster, as longer ones."""
     if block.dtype == np.int16 and len(block) < 2**16:
         return block.sum(axis=0, dtype=np.int32).astype(float)
     return block.sum(axis=0, dtype=complex if block.dtype.kind == "c" else float)
@@ -77,7 +77,7 @@ class FrameReader:
         return 8 * self.scan.acquisition.channels * self._width
 
     def stored(self, frames: slice, periods: slice) -> Array:
-        """Stored values (frames, periods, used channels, samples or bins), mended."""
+        """Read the stored values (frames, periods, used channels, samples or bins), with the repairs applied."""
         scan, columns, channels = self.scan, self._columns[0], self.geometry.channels
         assert scan.source is not None
         block = scan.source.read(frames, periods, columns)
@@ -89,7 +89,7 @@ class FrameReader:
         return self.repairs.mend(block, frames, periods, scan.acquisition.samples, bins)
 
     def _read(self, frames: slice, periods: slice) -> Array:
-        """`stored`, with the leakage correction."""
+        """Read as `stored` does, and apply the leakage correction."""
         scan, count = self.scan, self.scan.acquisition.periods
         if not self.leakage_correction or scan.leakage_corrected or scan.stored_bins is not None:
             return self.stored(frames, periods)
@@ -107,7 +107,7 @@ class FrameReader:
         return correct_leakage(self.stored(outer, periods), np.cumsum([0, *breaks]))[keep]
 
     def _patch_means(self, frames: slice) -> Array:
-        """(frames, patches, channels, width)."""
+        """Average the periods of each patch, as (frames, patches, channels, samples or bins)."""
         patch = self.geometry.patch_of_period
         if len(patch) == 1:
             return self._read(frames, slice(0, 1))
@@ -124,7 +124,7 @@ class FrameReader:
         return total.swapaxes(0, 1)
 
     def pieces(self, frames: Array, size: float = CHUNK_BYTES) -> Iterator[tuple[slice, slice]]:
-        """Slices of stored frames and of periods, of about ``size`` bytes each, that cover ``frames`` in order."""
+        """Yield slices of stored frames and of periods, of about ``size`` bytes, that cover ``frames`` in order."""
         count = self.scan.acquisition.periods
         for run in runs(frames):
             for part in batches(run.stop - run.start, size / self._period_bytes / count):
@@ -133,7 +133,7 @@ class FrameReader:
                     yield slice(first, first + part.stop - part.start), periods
 
     def _blocks(self, frames: Array) -> Iterator[tuple[Array, Array]]:
-        """Yield places in ``frames``, and those frames' `_patch_means`."""
+        """Yield indices into ``frames``, and those frames' `_patch_means`."""
         require_memory(4 * len(self.geometry.offsets) * self._period_bytes, f"One frame of {self.scan.name}")
         order = np.argsort(frames)
         for run in runs(frames[order]):
@@ -150,7 +150,7 @@ class FrameReader:
                 yield indices, block
 
     def transform(self, block: Array) -> Array:
-        """Stored values (..., channels, samples or bins) to spectra (..., channels, bins)."""
+        """Take stored values u (..., channels, samples or bins) to gain·rfft(u)/samples (..., channels, bins)."""
         columns, is_own = self._columns[1], self.scan.stored_bins is None
         if is_own:
             block = fft.rfft(block if block.dtype.kind == "f" else block.astype(np.float32))
@@ -165,7 +165,7 @@ class FrameReader:
             return block * scale.astype(block.real.dtype)
 
     def spectra(self, frames: Array) -> Array:
-        """(frames, patches, channels, bins) for stored frame indices."""
+        """Read the spectra (frames, patches, channels, bins) of the stored ``frames``."""
         shape = (len(frames), len(self.geometry.offsets), len(self.geometry.channels), len(self.bins))
         require_memory(8 * np.prod(shape, dtype=float), f"The spectra of {len(frames)} frames of {self.scan.name}")
         result = np.empty(shape, np.complex64)
@@ -174,7 +174,7 @@ class FrameReader:
         return result
 
     def sums(self, frames: Array, groups: Array) -> tuple[Array, Array]:
-        """Spectra (groups, channels, bins) of the sums over groups of periods, and how many (groups,) each holds.
+        """Sum the spectra over groups of periods, as (groups, channels, bins), and count the periods of each.
 
         ``groups`` (frames, periods) numbers the group of each period of the stored ``frames``.
         """
@@ -193,7 +193,7 @@ class FrameReader:
         return total, np.bincount(groups[groups >= 0], minlength=len(total))
 
     def mean(self, frames: Array) -> Array:
-        """(patches, channels, bins): the mean over stored frame indices, in double precision."""
+        """Read the mean spectrum (patches, channels, bins) of the stored ``frames``, in double precision."""
         with np.errstate(invalid="ignore"):
             total = sum(_summed(block) for _, block in self._blocks(frames))
             return self.transform(np.asarray(total) / len(frames))

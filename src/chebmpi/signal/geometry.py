@@ -37,12 +37,12 @@ class Geometry:
 
     @property
     def centres(self) -> Array:
-        """Centre (patches, 3) in metres of each patch's drive field of view."""
+        """The centre (patches, 3) in metres of each patch's drive field of view."""
         return self.periods.centres if self.periods else self.sequence.centre(self.offsets)
 
     @property
     def image_axes(self) -> tuple[int, ...]:
-        """The axes (0 is x) that the periods resolve, or of a Lissajous scan one patch, in array order."""
+        """The axes (0 is x) of the image in array order. Of a Lissajous scan, those that one patch resolves."""
         return self.periods.axes if self.periods else self.sequence.axes
 
     @property
@@ -54,7 +54,7 @@ class Geometry:
 
     @property
     def static_fields(self) -> Array:
-        """(patches, n): the numbers that tell the patches apart."""
+        """The offsets, and any gradients that change, as (patches, n). They tell the patches apart."""
         gradients = [self.periods.gradients.reshape(-1, 9)] if self.periods and self.periods.is_turned else []
         return np.hstack([self.offsets, *gradients])
 
@@ -75,7 +75,7 @@ class Geometry:
         return "turned gradient" if periods.is_turned else "raster"
 
     def turned(self, phases: tuple[float, ...] | Array) -> "Geometry":
-        """With drive phases (x, y, z) that are larger by these radians."""
+        """Return this geometry with drive phases (x, y, z) that are larger by these radians."""
         return replace(
             self, sequence=replace(self.sequence, phases=tuple(np.add(self.sequence.phases, phases).tolist()))
         )
@@ -93,13 +93,13 @@ def _receive_axes(scan: Scan, settings: GeometrySettings, driven: Array) -> list
 
 
 def _driven_axes(geometry: Geometry) -> Array:
-    """Whether each of (x, y, z) is driven in any period."""
+    """Tell for each of (x, y, z) whether it is driven in any period."""
     tones = geometry.periods.tones if geometry.periods else geometry.sequence.tone_vectors.T[None]
     return np.asarray(np.abs(tones).max(axis=(0, 2)) >= MIN_DRIVE)
 
 
 def _with_channels(geometry: Geometry, scan: Scan, settings: GeometrySettings) -> Geometry:
-    """With the coils along the drive. One image of all periods also explains those along the static field."""
+    """Choose the receive channels: those along the drive, and for an image of all periods along any field."""
     driven = _driven_axes(geometry)
     seen = geometry.periods.field_axes if geometry.periods and geometry.needs_all_periods else ()
     stored = dict(enumerate(_receive_axes(scan, settings, driven)))
@@ -110,7 +110,7 @@ def _with_channels(geometry: Geometry, scan: Scan, settings: GeometrySettings) -
 
 
 def _distinct(count: int, *fields: Array) -> tuple[Array, Array]:
-    """The first period of each patch, and the patch of each of ``count`` periods; ``fields`` are (1 or count, ...)."""
+    """Group ``count`` periods by their ``fields``; return each patch's first period, and each period's patch."""
     length = max(map(len, fields))
     rows = np.hstack([np.broadcast_to(item.reshape(len(item), -1), (length, item[0].size)) for item in fields])
     _, first, patch = np.unique(rows.round(8) + 0.0, axis=0, return_index=True, return_inverse=True)
@@ -118,14 +118,14 @@ def _distinct(count: int, *fields: Array) -> tuple[Array, Array]:
 
 
 def _with_periods(geometry: Geometry, periods: Periods) -> Geometry:
-    """A drive that spans no view of its own has no corner at which to state a fluid's anisotropy."""
+    """Attach ``periods``. A drive that spans no field of view of its own gets the usual corner field."""
     geometry = replace(geometry, periods=periods)
     corner = USUAL_CORNER_FIELD if geometry.needs_all_periods else None
     return replace(geometry, sequence=replace(geometry.sequence, corner_field=corner))
 
 
 def stated_geometry(scan: Scan, settings: GeometrySettings) -> Geometry:
-    """The fields of ``scan``, with no channels yet, whether or not they sweep a view that can be imaged."""
+    """Return the fields of ``scan``, with no channels yet, whether or not they can be imaged."""
     (sequence, rotations), gradients = stated_drive(scan, settings), stated_gradients(scan, settings)
     offsets, turns = stated_offsets(scan, settings), np.eye(3)[None] if rotations is None else rotations
     first, patch_of_period = _distinct(scan.acquisition.periods, gradients, turns, offsets)
@@ -140,7 +140,7 @@ def stated_geometry(scan: Scan, settings: GeometrySettings) -> Geometry:
 
 
 def _view_obstacle(geometry: Geometry, topology: str) -> str | None:
-    """Why the field-free region sweeps nothing that a grid along x, y and z can image, if that is so."""
+    """Return why the field-free region sweeps nothing that a grid along x, y and z can image, or else None."""
     sequence, periods = geometry.sequence, geometry.periods
     if flat := [AXIS_NAMES[sequence.tone_axes[tone]] for tone in sequence.axes if abs(sequence.gradient[tone]) < 1e-6]:
         return (
@@ -163,7 +163,7 @@ def _view_obstacle(geometry: Geometry, topology: str) -> str | None:
 
 
 def imaging_geometry(scan: Scan, settings: GeometrySettings) -> Geometry:
-    """The geometry of ``scan``; raises `ChebMPIError` with the cause if the model does not cover it."""
+    """Return the geometry of ``scan``, or raise a `ChebMPIError` with the cause if no model covers it."""
     if scan.source is None:
         raise scan.refusal("the file holds no measurement data (/measurement/data).")
     geometry = stated_geometry(scan, settings)
@@ -186,7 +186,7 @@ def require_lissajous(geometry: Geometry, scan: Scan, what: str, advice: str = "
 
 
 def is_raster(geometry: Geometry) -> bool:
-    """Whether the patches of a Lissajous scan are a raster: one tone, and many offsets that step across it.
+    """Tell whether the patches of a Lissajous scan are a raster: one tone, and many offsets that step across it.
 
     Lines that fill a volume with no step along the drive stay patches, whose shared window is far smaller.
     """
@@ -197,7 +197,7 @@ def is_raster(geometry: Geometry) -> bool:
 
 
 def as_raster(geometry: Geometry, scan: Scan, settings: GeometrySettings) -> Geometry:
-    """``geometry`` with its patches as the periods of one image, if it `is_raster`."""
+    """Return ``geometry`` with its patches as the periods of one image if it `is_raster`, and otherwise unchanged."""
     if not is_raster(geometry):
         return geometry
     sequence = geometry.sequence
@@ -207,7 +207,7 @@ def as_raster(geometry: Geometry, scan: Scan, settings: GeometrySettings) -> Geo
 
 
 def with_stack_axes(geometry: Geometry, scan: Scan, settings: GeometrySettings) -> Geometry:
-    """``geometry`` with more channels after its own: those along undriven axes on which its patches lie apart."""
+    """Append to the channels of ``geometry`` those along undriven axes on which its patches lie apart."""
     stacked = set() if geometry.periods else set(varied_axes(geometry.centres)) - set(geometry.sequence.axes)
     stored = enumerate(_receive_axes(scan, settings, _driven_axes(geometry)))
     more = {index: axis for index, axis in stored if axis in stacked}
@@ -219,7 +219,7 @@ def with_stack_axes(geometry: Geometry, scan: Scan, settings: GeometrySettings) 
 
 
 def sequence_difference(first: Sequence, second: Sequence) -> str | None:
-    """How ``first`` differs from ``second``, in words, or None if they give the same signal."""
+    """Say in words how ``first`` differs from ``second``, or return None if they give the same signal."""
 
     def differ(name: str, unit: str, ours: Array, theirs: Array) -> str:
         ours_text, theirs_text = (", ".join(f"{value:.6g}" for value in values) for values in (ours, theirs))

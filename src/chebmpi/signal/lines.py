@@ -13,7 +13,7 @@ from chebmpi.common.arrays import Array
 
 
 def line_shapes(line_bin: float, bins: Array, samples: int) -> Array:
-    """rfft/samples (2, bins) of the cosine and the sine that make ``line_bin`` oscillations in ``samples``."""
+    """Return rfft/samples (2, bins) of the cosine and the sine that make ``line_bin`` oscillations in ``samples``."""
 
     def of_phasor(distance: Array) -> Array:
         turn = np.exp(1j * np.pi * distance * (samples - 1) / samples)
@@ -24,9 +24,9 @@ def line_shapes(line_bin: float, bins: Array, samples: int) -> Array:
 
 
 def amount_estimator(shapes: Array, spread: Array) -> Array:
-    """E (shapes, bins), such that Re(E·spectrum) are the least-squares amounts of ``shapes`` (shapes, bins).
+    """Return E (shapes, bins) such that Re(E·spectrum) are the least-squares amounts of ``shapes`` (shapes, bins).
 
-    ``spread`` (bins,) is the size of all else in each bin.
+    ``spread`` (bins,) is the size of all else in each bin, and weights the fit.
     """
     weighted = shapes.conj() / spread**2
     return np.linalg.pinv((weighted @ shapes.T).real, rcond=1e-10, hermitian=True) @ weighted
@@ -34,7 +34,7 @@ def amount_estimator(shapes: Array, spread: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Lines:
-    """Lines at ``frequencies`` in Hz, with their ``shapes`` (2 × lines, bins).
+    """Interference lines at ``frequencies`` in Hz, with their ``shapes`` (2 × lines, bins).
 
     ``estimators`` (channels, 2 × lines, bins) give their amounts. The bins that are ``spoilt`` (channels, bins) cannot
     be told from the lines, and must be left out.
@@ -46,6 +46,6 @@ class Lines:
     spoilt: Array
 
     def removed(self, spectra: Array) -> Array:
-        """``spectra`` (..., channels, bins) less the lines, and 0 in the spoilt bins."""
+        """Return ``spectra`` (..., channels, bins) less the lines, with 0 in the spoilt bins."""
         amounts = np.einsum("cik,...ck->...ci", self.estimators.astype(spectra.dtype), spectra, optimize=True).real
         return (spectra - amounts @ self.shapes.astype(spectra.dtype)) * ~self.spoilt

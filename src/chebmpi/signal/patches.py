@@ -14,12 +14,12 @@ _SAME_SLICE = 1e-5
 
 
 def varied_axes(centres: Array) -> list[int]:
-    """The axes (0 is x) along which the patches at ``centres`` (patches, 3) lie apart."""
+    """Return the axes (0 is x) along which the patches at ``centres`` (patches, 3) in metres lie apart."""
     return np.flatnonzero(np.ptp(centres, axis=0) > _SAME_SLICE).tolist()
 
 
 def _slice_spacing(centres: Array) -> float:
-    """The widest spacing, down to a tenth of the smallest gap, that has a slice near each of ``centres``."""
+    """Return the widest spacing, down to a tenth of the smallest gap, that has a slice near each of ``centres``."""
     gaps = np.diff(np.sort(centres))
     span = float(np.ptp(centres))
     smallest = gaps[gaps > _SAME_SLICE].min(initial=span)
@@ -32,7 +32,7 @@ def _slice_spacing(centres: Array) -> float:
 
 
 def _place_along_axis(size: int, spacing: float, centres: Array) -> tuple[int, float, list[Array]]:
-    """Voxel count, spacing, and one weight matrix (count, size) per patch."""
+    """Lay the patches along one axis: return the voxel count, the spacing, and weights (count, size) per patch."""
     span = float(np.ptp(centres))
     if size == 1 and span > _SAME_SLICE:
         spacing = _slice_spacing(centres)
@@ -48,14 +48,17 @@ def _place_along_axis(size: int, spacing: float, centres: Array) -> tuple[int, f
 
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """The common ``grid``, and for each patch one weight matrix per axis; with one patch there are none."""
+    """Blends the images of patches on their common ``grid``.
+
+    ``matrices`` holds, for each patch, one weight matrix per axis. With a single patch it is empty.
+    """
 
     grid: Grid
     matrices: list[tuple[Array, ...]]
 
     @classmethod
     def of(cls, grid: Grid, centres: Array) -> "Placement":
-        """For images on ``grid`` that are shifted by ``centres`` (patches, 3), in metres as (x, y, z)."""
+        """Build it for images on ``grid`` that are shifted by ``centres`` (patches, 3), as (x, y, z) in metres."""
         shifts = centres[:, ::-1]
         centre = tuple((grid.centre + (shifts.min(axis=0) + shifts.max(axis=0)) / 2).tolist())
         if len(centres) == 1:
@@ -65,7 +68,7 @@ class Placement:
         return cls(Grid(shape, spacing, centre), list(zip(*matrices, strict=True)))
 
     def combine(self, images: Array) -> Array:
-        """(B, patches, z, y, x) to (B, z, y, x); voxels that no patch covers are 0."""
+        """Take (B, patches, z, y, x) to the weighted mean (B, z, y, x). Voxels that no patch covers are 0."""
         if not self.matrices:
             return images[:, 0]
         images = np.concatenate([images, np.ones_like(images[:1])])

@@ -12,7 +12,7 @@ from chebmpi.signal.geometry import Geometry, sequence_difference, stated_geomet
 
 
 def _empty_scan_reader(reader: FrameReader, empty: Scan) -> FrameReader:
-    """A reader that takes from ``empty`` what ``reader`` takes from its scan."""
+    """Return a reader that takes from the background measurement ``empty`` what ``reader`` takes from its scan."""
     scan = reader.scan
     # One scanner wrote both files, so they are compared as they stand, without corrections of sign or phase.
     is_turned = reader.geometry.periods and reader.geometry.periods.is_turned
@@ -55,7 +55,7 @@ class Recording:
 
     @classmethod
     def of(cls, scan: Scan, geometry: Geometry, empty: Scan | None = None) -> "Recording":
-        """All frames. The background is the whole of ``empty`` if given, and otherwise the marked frames."""
+        """Take all frames. The background is the whole of ``empty`` if given, and otherwise the marked frames."""
         reader = FrameReader(scan, geometry, scan.bins)
         if empty is None:
             return cls(reader, scan.frames(), reader, scan.frames(background=True))
@@ -70,5 +70,5 @@ class Recording:
 
     @property
     def has_empty_scan(self) -> bool:
-        """Whether the background is a scan of its own."""
+        """Whether the background is a separate measurement."""
         return self.empty_reader.scan is not self.reader.scan

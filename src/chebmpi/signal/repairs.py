@@ -12,9 +12,10 @@ SPIKE = np.dtype([("frame", int), ("period", int), ("channel", int), ("sample", 
 
 @dataclass(frozen=True, eq=False)
 class Repairs:
-    """``dropped`` and ``shifts`` are (stored frames, periods); a period is rolled forward by its shift in samples.
+    """The repairs that the checks ask for: periods that are ``dropped``, their ``shifts``, and ``spikes``.
 
-    ``spikes`` has the dtype `SPIKE`, and counts channels among those in use.
+    The first two are (stored frames, periods), and a period is rolled forward by its shift in samples. ``spikes`` has
+    the dtype `SPIKE`, and counts channels among those in use.
     """
 
     dropped: Array
@@ -23,18 +24,18 @@ class Repairs:
 
     @classmethod
     def none(cls, frames: int, periods: int) -> "Repairs":
-        """Nothing to repair."""
+        """Return repairs that change nothing, for a scan of this size."""
         return cls(np.zeros((frames, periods), bool), np.zeros((frames, periods), np.int32), np.zeros(0, SPIKE))
 
     def whole_frames(self, patch_of_period: Array) -> Array:
-        """Whether each stored frame keeps at least one period of every patch."""
+        """Tell for each stored frame whether it keeps at least one period of every patch."""
         whole: Array = ~np.asarray(self.dropped.any(axis=1))
         for frame in np.flatnonzero(~whole & ~self.dropped.all(axis=1)):
             whole[frame] = np.bincount(patch_of_period, ~self.dropped[frame]).all()
         return whole
 
     def mend(self, block: Array, frames: slice, periods: slice, samples: int, bins: Array | None) -> Array:
-        """``block`` (frames, periods, channels, samples or ``bins``) without spikes and shifts."""
+        """Return ``block`` (frames, periods, channels, samples or ``bins``) without its spikes and shifts."""
         shifts, spikes = self.shifts[frames, periods], self.spikes
         spikes = spikes[(spikes["frame"] >= frames.start) & (spikes["frame"] < frames.stop)]
         spikes = spikes[(spikes["period"] >= periods.start) & (spikes["period"] < periods.stop)]
@@ -51,7 +52,7 @@ class Repairs:
         return block
 
     def weights(self, frames: slice, periods: slice, patch_of_period: Array) -> Array | None:
-        """Factors (frames, periods) under which a patch's mean is that of its kept periods; None if all are kept."""
+        """Return factors (frames, periods) that make a patch's mean that of its kept periods; None if all are kept."""
         kept = ~self.dropped[frames]
         if kept.all():
             return None

@@ -21,7 +21,7 @@ SOURCE = "tracer profile"
 
 
 def _path(chain: ReceiveChain, settings: Settings) -> str:
-    """All that lies between the stored samples and the response, in words."""
+    """Describe in words all that lies between the stored samples and the response. Profiles store this text."""
     unit = "ADC counts" if chain.takes_counts else "volts"
     if chain.source is None:
         return f"{unit} with no transfer function"
@@ -33,14 +33,20 @@ def _path(chain: ReceiveChain, settings: Settings) -> str:
 
 
 def _per_cycle(chain: ReceiveChain, spectrum: Spectrum) -> float:
-    """A coil's voltage goes with the frequency, not with the bin. A stated function has seen to that."""
+    """Return the cycle in seconds if ``chain`` has no transfer function, and otherwise 1.
+
+    A coil's voltage goes with the frequency, not with the bin, and a transfer function already allows for that.
+    """
     return 1.0 if chain.source else spectrum.geometry.sequence.cycle
 
 
 def response_settings(
     response: Array, spectrum: Spectrum, stated: ReceiveChain, settings: Settings, is_absolute: bool
 ) -> dict[str, object]:
-    """The settings that hold ``response`` (channels, bins), a factor on the chain ``stated``."""
+    """Return the settings that store ``response`` (channels, bins), a factor on the chain ``stated``.
+
+    Each row of ``sample_response`` is a frequency in kHz, then a gain and a phase in radians for each of x, y and z.
+    """
     bins, indices = spectrum.bins, np.linspace(0, len(spectrum.bins) - 1, _KNOTS).round().astype(int)
     if spectrum.geometry.needs_all_periods:  # Its band starts on the steep flank of the receiver's filter.
         indices = np.searchsorted(bins, np.geomspace(bins[0], bins[-1], _KNOTS).round())
@@ -69,7 +75,7 @@ def _ignored(chain: ReceiveChain, reason: str) -> ReceiveChain:
 
 
 def with_sample_response(chain: ReceiveChain, spectrum: Spectrum, settings: Settings) -> ReceiveChain:
-    """The stated ``chain`` with what the profiles in ``settings`` add: their doubts, and any sample's response."""
+    """Return the stated ``chain`` with the warnings of the profiles in ``settings``, and any sample's response."""
     scan = spectrum.reader.scan
     notes = inherited_notes(settings.tracer_origin, "tracer profile", scan, settings)
     notes += scanner_profile_notes(scan, settings)
@@ -78,7 +84,7 @@ def with_sample_response(chain: ReceiveChain, spectrum: Spectrum, settings: Sett
 
 
 def _times_response(chain: ReceiveChain, spectrum: Spectrum, settings: Settings) -> ReceiveChain:
-    """``chain`` times the response in ``settings``, if that is of such a scan."""
+    """Multiply ``chain`` by the response in ``settings``, if that was recorded through the same signal path."""
     from scipy.interpolate import CubicSpline
 
     if (path := _path(chain, settings)) != settings.sample_recorded_as:

@@ -16,13 +16,13 @@ _PLACEHOLDERS = ("", "n.a.", "n/a", "na", "unknown")
 
 
 def scanner_label(scan: Scan, what: str) -> str:
-    """The scanner's "name" or "facility", or an empty string where the file has only a placeholder."""
+    """Return the scanner's "name" or "facility", or an empty string where the file has only a placeholder."""
     label = str(scan.metadata.get(f"scanner/{what}", "")).strip()
     return "" if label.lower() in _PLACEHOLDERS else label
 
 
 def drive_kilohertz(sequence: Sequence) -> Array:
-    """(x, y, z), and 0 where an axis is not driven."""
+    """Return the drive frequencies (x, y, z) in kHz, with 0 where an axis is not driven."""
     return np.array(sequence.harmonics) / sequence.cycle / 1e3
 
 
@@ -42,7 +42,10 @@ def require_same_scanner(profile: ScannerProfile, scan: Scan, sequence: Sequence
 
 
 def with_flaws(sequence: Sequence, flaws: ScannerFlaws, signs: Array | None = None) -> Sequence:
-    """The true fields of a scanner that states ``sequence``. ``signs`` (x, y, z) negate drives against ``flaws``."""
+    """Return the true fields of a scanner that states ``sequence`` and has the field errors ``flaws``.
+
+    ``signs`` (x, y, z) are −1 for the drives whose sign is opposite to that under which ``flaws`` were measured.
+    """
     driven = np.array(sequence.amplitudes) > 0
     coupling = np.zeros((3, 3), complex)
     coupling[*np.transpose(CROSS_TALK_PAIRS)] = flaws.drive_coupling + 1j * np.array(flaws.drive_coupling_quadrature)
@@ -58,12 +61,12 @@ def with_flaws(sequence: Sequence, flaws: ScannerFlaws, signs: Array | None = No
 
 
 def stray_field(sequence: Sequence, flaws: ScannerFlaws) -> Array:
-    """The static field (x, y, z) in tesla that moves the field-free point of the true ``sequence`` as ``flaws`` say."""
+    """Return the static field −G·offset in tesla, as (x, y, z), that moves the field-free point as ``flaws`` say."""
     return -1e-3 * np.multiply(sequence.gradient, flaws.ffp_offset_mm)
 
 
 def describe_flaws(profile: ScannerProfile) -> list[str]:
-    """Each flaw in words, with its uncertainty where that is known."""
+    """Describe each field error in words, with its uncertainty where that is known."""
     pairs = [f"{AXIS_NAMES[drive]} drive along {AXIS_NAMES[axis]}" for axis, drive in CROSS_TALK_PAIRS]
     kinds = {
         "amplitude_scale": ([f"{axis} amplitude" for axis in AXIS_NAMES], 100, " %"),
@@ -83,7 +86,7 @@ def describe_flaws(profile: ScannerProfile) -> list[str]:
 
 
 def scanner_notes(settings: GeometrySettings) -> Notices:
-    """A tracer profile can hold a gradient scale too, which would correct the same flaw twice."""
+    """Warn if ``gradient_scale`` is set beside a scanner profile, which already corrects the gradient."""
     if settings.scanner is None or settings.gradient_scale == GeometrySettings().gradient_scale:
         return ()
     message = (

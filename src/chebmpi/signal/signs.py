@@ -14,12 +14,12 @@ _OLD_OFFSET_SIGNS = (("2018-09", (1, 1, -1)), ("2020-02", (-1, -1, 1)))
 
 
 def signs_as_text(signs: Array | tuple[float, ...]) -> str:
-    """Signs as one types them in a setting."""
+    """Format signs as one types them in a setting, such as "-1,-1,1"."""
     return ",".join(f"{sign:.0f}" for sign in signs)
 
 
 def drive_signs(scan: Scan, settings: GeometrySettings) -> Array:
-    """The factor (x, y, z) on the drive that ``scan`` states."""
+    """Return the factor (x, y, z) on the drive that ``scan`` states."""
     if settings.drive_sign != "auto":
         return np.array(settings.drive_sign)
     if (profile := settings.scanner_profile) and profile.drive_sign:
@@ -28,22 +28,22 @@ def drive_signs(scan: Scan, settings: GeometrySettings) -> Array:
 
 
 def offset_signs(settings: GeometrySettings) -> Array:
-    """The factor (x, y, z) on the stored offset fields."""
+    """Return the factor (x, y, z) on the stored offset fields."""
     return np.ones(3) if settings.offset_sign == "auto" else np.array(settings.offset_sign)
 
 
 def _flip_is_workaround(scan: Scan, settings: GeometrySettings) -> bool:
-    """Settings and scripts that predate the drive sign turn Bruker scans with flip = "xy"."""
+    """Tell whether flip = "xy" stands in for the drive sign of a Bruker scan, as it does in older settings."""
     return scan.is_bruker and settings.drive_sign == "auto" and set("xy") <= set(settings.flip)
 
 
 def flipped_axes(scan: Scan, settings: GeometrySettings) -> str:
-    """The axes that are mirrored: the setting ``flip``, less what the drive sign already does."""
+    """Return the axes that are mirrored: the setting ``flip``, less what the drive sign already does."""
     return settings.flip.replace("x", "").replace("y", "") if _flip_is_workaround(scan, settings) else settings.flip
 
 
 def describe_drive_sign(scan: Scan, settings: GeometrySettings) -> str | None:
-    """The drive sign and where it comes from, or None if the file is taken at its word."""
+    """Describe the drive sign and where it comes from, or return None if the file's own is used."""
     signs = signs_as_text(drive_signs(scan, settings))
     if settings.drive_sign != "auto":
         return f"{signs} (x, y, z), from the setting drive_sign"
@@ -55,7 +55,10 @@ def describe_drive_sign(scan: Scan, settings: GeometrySettings) -> str | None:
 
 
 def _old_offset_note(scan: Scan) -> Notice | None:
-    """It offers no remedy, since a date does not show who wrote the file, and the other signs ruin a sound one."""
+    """Warn of a file whose date suggests other signs of the offset field.
+
+    There is no remedy, since a date does not show who wrote the file, and the other signs would ruin a correct one.
+    """
     signs = next((signs for until, signs in _OLD_OFFSET_SIGNS if "2017" <= scan.written < until), None)
     if signs is None or not scan.acquisition.offset.any():
         return None
@@ -68,7 +71,7 @@ def _old_offset_note(scan: Scan) -> Notice | None:
 
 
 def sign_notes(scan: Scan, settings: GeometrySettings) -> Notices:
-    """Warnings about signs that may turn the image over or misplace its patches."""
+    """Return warnings about signs that may turn the image over or misplace its patches."""
     notes = []
     stated = f"drive_sign to {signs_as_text(BRUKER_DRIVE_SIGN)}"
     if _flip_is_workaround(scan, settings):

@@ -23,13 +23,16 @@ from chebmpi.signal.recording import Recording
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """``values`` (patches, channels, bins): the mean over the chosen frames of rfft(u)/samples, less the background.
+    """The mean over the chosen frames of rfft(u)/samples, less the background: ``values`` (patches, channels, bins).
 
-    ``noise`` (channels, bins) is its standard deviation and ``image_noise`` that of the frames behind one image.
-    ``frames`` are the chosen stored frames, of which each run of ``average`` makes one image; where frames are left
-    out, ``starts`` gives each image's first place in ``frames``. With a ``cycle``, the images are its phases instead.
-    What is known of a ``drift`` and interference ``lines`` are out of all spectra, and so are the drives' coupling if
-    there is a ``decoupling``, and cross-talk if there is an ``unmixing`` (channels, channels, bins).
+    It is in volts or ADC counts, as the scan is. ``noise`` (channels, bins) is its standard deviation, and
+    ``image_noise`` that of the frames behind one image.
+
+    ``frames`` are the chosen stored frames, of which each run of ``average`` makes one image. Where frames are left
+    out, ``starts`` gives each image's first index into ``frames``. With a ``cycle``, the images are its phases instead.
+
+    Every spectrum that it gives is corrected, in this order, by those of ``drift``, interference ``lines``,
+    ``decoupling`` of the drives and ``unmixing`` (channels, channels, bins) of crosstalk that are set.
     """
 
     reader: FrameReader
@@ -50,7 +53,7 @@ class Spectrum:
 
     @property
     def geometry(self) -> Geometry:
-        """Sequence, patches and the channels in use."""
+        """The sequence, the patches and the channels in use."""
         return self.reader.geometry
 
     @property
@@ -60,7 +63,7 @@ class Spectrum:
 
     @property
     def frequencies(self) -> Array:
-        """Frequency of each bin in Hz."""
+        """The frequency of each bin in Hz."""
         return self.bins / self.geometry.sequence.cycle
 
     @property
@@ -80,14 +83,14 @@ class Spectrum:
         return np.append(starts, len(self.frames))
 
     def per_image(self, values: Array) -> Array:
-        """The mean of ``values``, one for each of ``frames``, over the frames behind each image."""
+        """Average ``values``, one for each of ``frames``, over the frames behind each image."""
         if self.cycle:
             return np.full(self.cycle.count, values.mean())
         return np.add.reduceat(values.astype(float), self._edges[:-1]) / np.diff(self._edges)
 
     @property
     def times(self) -> Array:
-        """Mean time in seconds of the frames behind each image, from the first frame with tracer."""
+        """The mean time in seconds of the frames behind each image, from the first frame with tracer."""
         if self.cycle:
             return self.cycle.times
         scan = self.reader.scan
@@ -95,11 +98,11 @@ class Spectrum:
         return self.per_image(elapsed) * scan.acquisition.frame_duration
 
     def band_limits(self, settings: SignalSettings) -> tuple[float, float]:
-        """The lowest and the highest frequency of the band, in Hz."""
+        """Return the lowest and the highest frequency of the band, in Hz."""
         return band_limits(self.geometry, self.reader.scan.acquisition.samples, settings)
 
     def in_band(self, settings: SignalSettings) -> "Spectrum":
-        """Only the bins in the band that the drive can excite."""
+        """Return this spectrum with only the bins in the band that the drive can excite."""
         (low, high), scan, frequencies = self.band_limits(settings), self.reader.scan, self.frequencies
         keep = (frequencies >= low * (1 - 1e-9)) & (frequencies <= high * (1 + 1e-9))
         keep &= (self.bins > 0) & (2 * self.bins < scan.acquisition.samples)
@@ -121,27 +124,27 @@ class Spectrum:
         )
 
     def turned(self, phases: tuple[float, ...]) -> "Spectrum":
-        """The same, taken to be of a drive whose phases (x, y, z) are larger by these radians."""
+        """Return this spectrum as that of a drive whose phases (x, y, z) are larger by these radians."""
         return replace(self, reader=replace(self.reader, geometry=self.geometry.turned(phases)))
 
     def drifting(self, drift: Drift) -> "Spectrum":
-        """This spectrum, which is cut to its band, less what is known of ``drift`` and with its reach as noise."""
+        """Subtract what is known of ``drift``, and add the rest to the noise. The spectrum must be cut to its band."""
         noise, image_noise = (np.hypot(item, drift.reach) for item in (self.noise, self.image_noise))
         drifting = replace(self, noise=noise, image_noise=np.hypot(image_noise, drift.frame_reach), drift=drift)
         return replace(drifting, values=drifting._cleaned(self.values, self.reader.scan.acquired[self.frames]))
 
     def gated(self, cycle: Cycle) -> "Spectrum":
-        """This spectrum, whose images are now the phases of ``cycle``."""
+        """Return this spectrum with the phases of ``cycle`` as its images."""
         of_background = _background_variance(self.reader, self.background, self.frames)
         of_mean, of_image = (count / len(self.frames) + of_background for count in (1, cycle.count))
         return replace(self, cycle=cycle, image_noise=self.noise * math.sqrt(of_image / of_mean))
 
     def without(self, lines: Lines | None) -> "Spectrum":
-        """This spectrum, which is cut to its band and still holds all interference, less ``lines``."""
+        """Subtract interference ``lines``. The spectrum must be cut to its band, and still hold all of them."""
         return replace(self, values=lines.removed(self.values), lines=lines) if lines else self
 
     def decoupled(self, to_moment: Array) -> "Spectrum":
-        """This spectrum, which is cut to its band and without its lines, freed of any coupling of the drives.
+        """Remove any coupling of the drives. The spectrum must be cut to its band, and be without its lines.
 
         ``to_moment`` (channels, bins) is the inverse of its receive chain.
         """
@@ -151,11 +154,11 @@ class Spectrum:
         return replace(self, values=decoupling.applied(self.values), decoupling=decoupling)
 
     def unmixed(self, unmixing: Array) -> "Spectrum":
-        """This spectrum, which is cut to its band and without its lines, freed of cross-talk."""
+        """Remove the crosstalk. The spectrum must be cut to its band, and be without its lines."""
         return replace(self, values=_mixed(unmixing, self.values), unmixing=unmixing)
 
     def _cleaned(self, spectra: Array, acquired: Array, is_mean: bool = True) -> Array:
-        """``spectra`` of the frames at these places in time: of their mean, or else one of each."""
+        """Apply all corrections to ``spectra``: the mean of the frames ``acquired`` then, or one of each frame."""
         spectra = self.drift.removed(spectra) if self.drift else spectra
         if course := self.drift and self.drift.course:
             spectra = spectra - (course.mean_at if is_mean else course.at)(acquired).astype(spectra.dtype)
@@ -164,18 +167,18 @@ class Spectrum:
         return spectra if self.unmixing is None else _mixed(self.unmixing, spectra)
 
     def of_frames(self, frames: Array) -> Array:
-        """Spectra (frames, patches, channels, bins) of single stored frames, read from the file."""
+        """Read the corrected spectra (frames, patches, channels, bins) of single stored frames."""
         spectra = _without_background(self.reader, self.background, frames)
         return self._cleaned(spectra, self.reader.scan.acquired[frames], is_mean=False)
 
     def mean_of(self, frames: Array, reader: FrameReader | None = None) -> Array:
-        """The mean spectrum (patches, channels, bins) of stored frames of this scan, or of that of ``reader``."""
+        """Read the corrected mean (patches, channels, bins) of stored frames of this scan, or of ``reader``'s."""
         reader = reader or self.reader
         return self._cleaned(_mean_without_background(reader, self.background, frames), reader.scan.acquired[frames])
 
     @cached_property
     def _phases(self) -> Array:
-        """Spectra (images, patches, channels, bins) of the cycle's images, in one pass over the file."""
+        """The spectra (images, patches, channels, bins) of the cycle's images, read in one pass over the file."""
         assert self.cycle is not None
         cycle, scan, patches = self.cycle, self.reader.scan, len(self.geometry.offsets)
         groups = cycle.image_of_period * patches + self.geometry.patch_of_period
@@ -186,7 +189,7 @@ class Spectrum:
         return self._cleaned(spectra.astype(np.complex64), scan.acquired[cycle.frames])
 
     def of_images(self, start: int, stop: int) -> Array:
-        """Spectra (images, patches, channels, bins) of images ``start`` to ``stop`` − 1, read from the file."""
+        """Read the corrected spectra (images, patches, channels, bins) of images ``start`` to ``stop`` − 1."""
         if self.cycle:
             return self._phases[start:stop]
         edges = self._edges[start : stop + 1]
@@ -195,7 +198,7 @@ class Spectrum:
         return np.stack([self.mean_of(group) for group in np.split(self.frames, edges)[1:-1]])
 
     def time_signal(self, image: int) -> tuple[Array, Array]:
-        """Times in seconds, and the raw signal (channels, samples) of the first period of an image's first frame."""
+        """Return times in seconds, and the raw signal (channels, samples) of the first period behind an image."""
         scan, frame = self.reader.scan, int(self.frames[0 if self.cycle else self._edges[image]])
         reader, samples = replace(self.reader, bins=scan.bins, repairs=None), scan.acquisition.samples
         spectrum = np.zeros((len(self.geometry.channels), scan.acquisition.bin_count), complex)
@@ -203,7 +206,7 @@ class Spectrum:
         return np.arange(samples) * scan.acquisition.cycle / samples, np.fft.irfft(spectrum * samples, samples)
 
     def narrowed(self, frames: Array) -> "Spectrum":
-        """The mean of only these of the chosen frames; the noise of one image stays what it is."""
+        """Return the mean of only these of the chosen ``frames``. The noise of one image stays what it is."""
         if len(frames) == len(self.frames):
             return self
         values, reach = self.mean_of(frames), self.drift.reach if self.drift else 0
@@ -227,7 +230,7 @@ def _without_background(reader: FrameReader, background: Background | None, fram
 
 
 def _background_variance(reader: FrameReader, background: Background | None, frames: Array) -> float:
-    """What subtracting the background adds to the variance of the mean of ``frames``, in units of one frame's."""
+    """Return what subtracting the background adds to the variance of the mean of ``frames``, in one frame's."""
     if background is None:
         return 0.0
     return float((background.weights(reader.scan.acquired[frames]).mean(axis=0) ** 2 / background.counts).sum())
@@ -258,7 +261,7 @@ def _choose_frames(scan: Scan, settings: FrameSettings) -> tuple[Array, int]:
 
 
 def _usable_frames(recording: Recording, settings: FrameSettings) -> tuple[Array, int, Array | None]:
-    """The chosen frames that are usable, the frames per image, and where each image starts if any are missing."""
+    """Return the usable chosen frames, the frames per image, and where each image starts if any are missing."""
     scan = recording.reader.scan
     chosen, average = _choose_frames(scan, settings)
     kept = np.isin(chosen, recording.frames)

@@ -20,7 +20,7 @@ _NOISE = 0.002
 
 
 def bolus_parts() -> tuple[list[Image], Array]:
-    """The vessel and the organ at their peaks, and the share (frames, 2) of that which each holds in each frame."""
+    """Return the vessel and the organ at their peaks, and the share (frames, 2) of that peak in each frame."""
     x, y, _ = _GRID.positions().T * 1e3
     vessel = (np.abs(x + 6 - 1.2 * np.sin(y / 3)) < 1.3) & (np.abs(y) < 9)
     organ = np.hypot((x - 5) / 3.2, (y - 2) / 4.5) < 1
@@ -35,7 +35,7 @@ def bolus_parts() -> tuple[list[Image], Array]:
 
 
 def bolus_scan() -> Scan:
-    """Its 2D scan, with noise and empty frames."""
+    """Simulate a 2D scan of the bolus, with noise and with empty frames before and after."""
     parts, shares = bolus_parts()
     scans = [simulate(part) for part in parts]
     periods = np.array([scan.source.read(slice(1), slice(1), None)[0] for scan in scans if scan.source])

@@ -1,4 +1,4 @@
-"""Where a robot puts the sample of a simulated calibration."""
+"""The positions of the sample in a simulated system matrix."""
 
 import math
 from dataclasses import replace
@@ -9,16 +9,16 @@ from chebmpi.data.scan import CalibrationGrid
 from chebmpi.settings import SimulationSettings
 from chebmpi.signal.geometry import Geometry
 
-#: Places across the field of view, by number of driven axes; one more lies beyond each edge.
+#: Positions across the field of view, by number of driven axes; one more lies beyond each edge.
 _ACROSS = {1: 23, 2: 11, 3: 5}
 #: The sample's edge in metres along a driven axis. Across a plane it has no thickness, as the phantoms have none.
 _EDGE = 2e-3
-#: Scattered places stay within this share of the field of view.
+#: Scattered positions stay within this share of the field of view.
 _WITHIN = 0.9
 
 
 def calibration_layout(stated: Geometry, settings: SimulationSettings) -> CalibrationGrid:
-    """A grid about the field of view that is ``stated``, or as many places inside it as ``settings`` ask for."""
+    """Return a grid over the ``stated`` field of view, or as many scattered positions as ``settings`` ask for."""
     from scipy.stats import qmc
 
     sequence, driven = stated.sequence, np.array(stated.sequence.amplitudes) > 0

@@ -12,7 +12,7 @@ _GOLDEN = (1 + 5**0.5) / 2
 
 
 def sphere_axes() -> tuple[Array, Array]:
-    """16 axes (16, 3) and their shares, which average every polynomial up to degree 9 over the sphere exactly.
+    """Return 16 axes (16, 3) and their weights, which average polynomials up to degree 9 over the sphere exactly.
 
     They go through the corners of an icosahedron and of its dodecahedron, and have the scanner's mirror symmetry.
     """
@@ -26,7 +26,7 @@ def sphere_axes() -> tuple[Array, Array]:
 
 
 def with_all_axes(kernel: Kernel) -> list[tuple[float, Kernel]]:
-    """``kernel`` as a weighted sum of immobilised tracers of one axis each."""
+    """Return pairs of a share and a ``kernel`` of immobilised tracer, one for each of the `sphere_axes`."""
     return [
         (
             float(share),

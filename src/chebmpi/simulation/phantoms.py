@@ -19,7 +19,7 @@ Shape = Callable[[Array, Array, Array], Array]
 
 
 def _bars(*bars: tuple[float, float, float, float]) -> Shape:
-    """The union of rectangles (left, bottom, width, height) in mm."""
+    """Return the union of rectangles, each (left, bottom, width, height) in mm."""
     return lambda x, y, _: np.any(
         [
             (x >= left) & (x < left + width) & (y >= bottom) & (y < bottom + height)
@@ -89,7 +89,7 @@ def phantom(name: str) -> Image:
 
 
 def picture_phantom(values: Array, grid: Grid, name: str) -> Image:
-    """Any picture (z, y, x) on ``grid`` as a phantom whose largest value is as dense as the built-in ones."""
+    """Turn any picture (z, y, x) on ``grid`` into a phantom whose peak is as dense as the built-in ones."""
     values = np.asarray(values, float)
     if not np.isfinite(values).all():
         raise ChebMPIError(f"{name}: the picture holds non-finite values (NaN or Inf).")
@@ -100,5 +100,5 @@ def picture_phantom(values: Array, grid: Grid, name: str) -> Image:
 
 
 def blank_canvas(width: float) -> Grid:
-    """A square grid to paint on, ``width`` metres wide."""
+    """Return a square grid to paint on, ``width`` metres wide."""
     return Grid((1, _CANVAS_PIXELS, _CANVAS_PIXELS), (SLICE_THICKNESS, *[width / _CANVAS_PIXELS] * 2))

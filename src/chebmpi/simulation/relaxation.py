@@ -29,7 +29,10 @@ _NEGLIGIBLE = 2e-3
 
 
 def relaxation_spectra(kernel: Kernel, damping: float, static_field: Array, bins: Array) -> Array:
-    """(points, channels, bins) for unit moments of one core size in ``static_field`` (points, 3) in tesla."""
+    """Return M_k with Néel relaxation minus M_k in equilibrium, as (points, channels, bins).
+
+    The points are unit moments of one core size in ``static_field`` (points, 3) in tesla. ``damping`` is Gilbert's.
+    """
     sequence, beta = kernel.sequence, field_scale(kernel.particles)
     if len(sequence.axes) == 3:
         raise ChebMPIError("Néel relaxation is simulated for one or two driven axes; a volume would take days.")
@@ -45,7 +48,7 @@ def relaxation_spectra(kernel: Kernel, damping: float, static_field: Array, bins
 
 
 def _lattice(fields: Array, spacing: float) -> tuple[Array, Array | None]:
-    """Points along one axis that stand for ``fields``, and the matrix (points, fields) that spreads onto them."""
+    """Return coarser points along one axis for ``fields``, and the matrix (points, fields) that spreads onto them."""
     count = max(math.ceil(np.ptp(fields) / spacing) + 1, 3)
     if count >= len(fields):
         return fields, None
@@ -54,7 +57,10 @@ def _lattice(fields: Array, spacing: float) -> tuple[Array, Array | None]:
 
 
 def total_relaxation(kernel: Kernel, damping: float, fields: list[Array], moments: Array, bins: Array) -> Array:
-    """(channels, bins) for ``moments`` (z, y, x) in A m², where the static field is ``fields`` (z, y, x) in tesla."""
+    """Return what relaxation adds to M_k (channels, bins), for ``moments`` (z, y, x), both in A m².
+
+    ``fields`` holds the static field in tesla along z, y and x, one array for each axis.
+    """
     parts = [share * _of_one_size(part, damping, fields, moments, bins) for share, part in kernel.size_classes]
     return np.sum(parts, axis=0)
 

@@ -41,7 +41,7 @@ def _raster(one_tone: Acquisition, sweep: Array) -> Acquisition:
 
 
 def _line(one_tone: Acquisition, settings: SimulationSettings, tones: int, sweep: Array) -> Acquisition:
-    """H_z = g n·r and H_n = g z for the normal n, where g is the strongest of the gradient's values."""
+    """Build a field-free line with H_z = g n·r and H_n = g z, for its normal n and the largest gradient value g."""
     angles = np.repeat(np.arange(settings.angles) * np.pi / settings.angles, len(sweep))
     gradients = np.zeros((len(angles), 1, 3, 3))
     gradients[:, 0, 2, :2] = np.column_stack([np.cos(angles), np.sin(angles)]) * np.abs(settings.gradient).max()
@@ -63,7 +63,7 @@ def _line(one_tone: Acquisition, settings: SimulationSettings, tones: int, sweep
 
 
 def simulated_acquisition(settings: SimulationSettings) -> Acquisition:
-    """Of the setting ``sequence``, with a receive channel along each axis."""
+    """Describe the fields of the setting ``sequence``, with a receive channel along each axis."""
     if settings.sequence == "lissajous":
         return _lissajous(settings)
     if not settings.amplitudes_mt[0]:

@@ -29,12 +29,12 @@ from chebmpi.simulation.sequences import simulated_acquisition
 
 #: Moment in A m² of the point sample of a simulated system matrix.
 SAMPLE_MOMENT = 1e-6
-#: The name that stands for a calibration where a phantom is asked for.
+#: The name that stands for a system matrix where a phantom is asked for.
 CALIBRATION = "calibration"
 
 
 def _simulated_scan(acquisition: Acquisition, data: Array, is_background: Array, subject: str) -> Scan:
-    """A scan with an ideal receive chain."""
+    """Wrap ``data`` in a scan that states an ideal receive chain."""
     return Scan(
         path=None,
         format="simulation",
@@ -56,7 +56,7 @@ def _simulated_scan(acquisition: Acquisition, data: Array, is_background: Array,
 
 
 def empty_scanner(settings: SimulationSettings) -> Scan:
-    """A scan without frames that describes the simulated scanner."""
+    """Return a scan without frames that describes the simulated scanner."""
     acquisition = simulated_acquisition(settings)
     data = np.zeros((0, acquisition.periods, 3, acquisition.samples))
     return _simulated_scan(acquisition, data, np.zeros(0, bool), "scanner")
@@ -72,7 +72,7 @@ def _true_geometry(scanner: Scan, settings: SimulationSettings) -> Geometry:
 
 
 def _populations(sequence: Sequence, settings: SimulationSettings) -> list[tuple[float, Kernel]]:
-    """The tracer as shares of kinds that each have one rule for their easy axis."""
+    """Split the tracer into pairs of a share and a kernel: one for each easy axis if those are random."""
     kernel = Kernel(sequence, settings.part(ParticleSettings), (0, 1, 2), derivative=False)
     return with_all_axes(kernel) if settings.random_axes else [(1.0, kernel)]
 
@@ -80,7 +80,10 @@ def _populations(sequence: Sequence, settings: SimulationSettings) -> list[tuple
 def _recorded(
     moments: Array, is_background: Array, geometry: Geometry, samples: int, settings: SimulationSettings
 ) -> Array:
-    """Frames (frames, periods, 3, ``samples``) with noise, for ``moments`` (1 or full frames, periods, 3, bins)."""
+    """Return time-domain frames (frames, periods, 3, ``samples``) with white noise.
+
+    ``moments`` M_k is (1 or frames with tracer, periods, 3, bins). The spectrum is 2πik·X·M_k, for the crosstalk X.
+    """
     bins = np.arange(moments.shape[-1])
     spectra = 2j * np.pi * bins * (coupling_matrix(settings.cross_talk, (0, 1, 2)) @ moments)
     data = np.zeros((len(is_background), moments.shape[1], 3, samples), np.float32)
@@ -93,7 +96,7 @@ def _recorded(
 
 
 def _calibration(settings: SimulationSettings) -> Scan:
-    """One frame for each place of the sample, between empty frames."""
+    """Simulate a system matrix measurement: one frame for each position of the sample, between empty frames."""
     scanner = empty_scanner(settings)
     geometry, samples = _true_geometry(scanner, settings), scanner.acquisition.samples
     require_lissajous(geometry, scanner, "a calibration")
@@ -118,7 +121,7 @@ def _calibration(settings: SimulationSettings) -> Scan:
 def _moment(
     kernel: Kernel, geometry: Geometry, grid: Grid, tracer: Array, bins: Array, settings: SimulationSettings
 ) -> Array:
-    """The moment's coefficients (patches, 3, bins) for ``tracer`` (z, y, x) on ``grid``, in A m²."""
+    """Return the Fourier coefficients M_k (patches, 3, bins) of ``tracer`` (z, y, x) on ``grid``, both in A m²."""
     positions, amounts = grid.positions()[tracer.ravel() > 0], tracer[tracer > 0]
     if geometry.periods:
         operator = periods_operator(kernel, geometry.periods, positions, bins)
@@ -183,7 +186,7 @@ def simulate(phantom: str | Image, settings: SimulationSettings | None = None, *
 
 
 def _stated_phases(like: Acquisition, sequence: Sequence) -> Array:
-    """The sine phases (1, D, F) of ``sequence``, drive sign included, for a file that names no maker."""
+    """Return the sine phases (1, D, F) of ``sequence``, drive sign included, for a file that names no maker."""
     phases = like.phase[:1].copy()
     for axis in sequence.axes:
         phases[0, axis] = (sequence.phases[axis] + 1.5 * np.pi) % (2 * np.pi) - np.pi
@@ -191,9 +194,9 @@ def _stated_phases(like: Acquisition, sequence: Sequence) -> Array:
 
 
 def simulate_calibration(like: Scan, grid: Grid, particles: ParticleSettings, settings: GeometrySettings) -> Scan:
-    """The system matrix of the sequence of ``like`` for a point sample on ``grid``, about the first patch's centre."""
+    """Simulate the system matrix of the sequence of ``like``, for a point sample on ``grid`` about its first patch."""
     geometry = imaging_geometry(like, settings)
-    # Under a scanner profile the file states what the scan states, as a measured calibration would.
+    # Under a scanner profile the file states what the scan states, as a measured system matrix would.
     stated = imaging_geometry(like, settings.replace(scanner=None, drive_sign=tuple(drive_signs(like, settings))))
     sequence, samples = geometry.sequence, like.acquisition.samples
     bins = np.arange(like.acquisition.bin_count)
