@@ -179,7 +179,7 @@ def test_the_stored_study_of_version_1_opens_whole(tmp_path):
     ("old", "new", "refusal"),
     [
         ("format_version = 1\nfolder", "format_version = 3\nfolder", "reads up to 2"),
-        ('name = "b"', 'name = "../b"', "no path below"),
+        ('name = "b"', 'name = "../b"', "not a relative path"),
         ('name = "b"', 'name = "OLD"', "given twice"),
         ("gamma = 0.7", "gama = 0.7", "display.gama"),
         ('values = "', 'values = "AAAA', "labels of 'painted' are damaged"),

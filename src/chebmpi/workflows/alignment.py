@@ -1,7 +1,6 @@
 """A rigid transform that brings an MRI or CT onto the image, as (4, 4) for (z, y, x, 1) in metres."""
 
 import itertools
-import tomllib
 import warnings
 from typing import Any
 
@@ -15,7 +14,7 @@ from chebmpi.common.notices import Notice, Notices
 from chebmpi.data.volume import swapped_order, transformed
 from chebmpi.io.files import PathLike, atomic_output, read_text
 from chebmpi.io.suffixes import require_suffix
-from chebmpi.io.toml.text import check_version
+from chebmpi.io.toml.text import check_version, parse_toml, with_plain_keys
 
 FORMAT_VERSION = 1
 _MILLIMETRES = np.diag([1e3, 1e3, 1e3, 1])
@@ -124,13 +123,12 @@ def save_alignment(transform: Array, path: PathLike, *, overwrite: bool = False)
 def load_alignment(path: PathLike) -> Array:
     """The inverse of `save_alignment`."""
     text = read_text(path)
-    refusal = ChebMPIError(f"{path}: this is no alignment, which is TOML with an affine 4 × 4 'alignment'.")
     try:
-        values = tomllib.loads(text)
-    except ValueError:
-        raise refusal from None
-    check_version(values.get("format_version", FORMAT_VERSION), FORMAT_VERSION, f"{path}: the alignment")
-    try:
+        values = with_plain_keys(parse_toml(text))
+        check_version(values.pop("format_version", FORMAT_VERSION), FORMAT_VERSION, "The alignment")
+        if list(values) != ["alignment"]:
+            raise ChebMPIError(f"Its keys are {', '.join(values) or 'missing'}.")
         return from_millimetres(values["alignment"])
-    except (ChebMPIError, ValueError, KeyError, TypeError):
-        raise refusal from None
+    except (ChebMPIError, ValueError, TypeError) as error:
+        expected = "which is TOML with one affine 4 × 4 matrix under the key 'alignment'"
+        raise ChebMPIError(f"{path}: this is no alignment, {expected}. {error}") from None

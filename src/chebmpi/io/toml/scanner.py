@@ -6,7 +6,7 @@ from typing import Any
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.io.files import PathLike, atomic_output, read_text
 from chebmpi.io.suffixes import require_suffix
-from chebmpi.io.toml.text import check_version, parse_toml, toml_text
+from chebmpi.io.toml.text import check_version, parse_toml, toml_text, with_plain_keys
 from chebmpi.settings import ScannerProfile, Settings
 
 #: Version 1 has no [origin], and so no doubts.
@@ -20,13 +20,13 @@ def profile_table(profile: ScannerProfile) -> dict[str, Any]:
 
 def profile_from_table(table: dict[str, Any]) -> ScannerProfile:
     """The inverse of `profile_table`. What is absent is as the scans state it."""
-    values = {key: value for key, value in table.items() if key != "format_version"}
+    values = with_plain_keys(table)
     if foreign := sorted(values.keys() & Settings.model_fields.keys() - ScannerProfile.model_fields.keys()):
         raise ChebMPIError(
-            f"This is no scanner profile, since it has the setting {foreign[0]!r}. Settings and tracer profiles go to "
-            "--settings."
+            f"This is not a scanner profile, since it has the setting {foreign[0]!r}. Give settings and tracer "
+            "profiles with --settings."
         )
-    check_version(table.get("format_version", FORMAT_VERSION), FORMAT_VERSION, "The scanner profile")
+    check_version(values.pop("format_version", FORMAT_VERSION), FORMAT_VERSION, "The scanner profile")
     return ScannerProfile(**values)
 
 

@@ -8,7 +8,7 @@ from chebmpi.common.errors import ChebMPIError
 from chebmpi.io.files import PathLike, as_path, atomic_output, read_text
 from chebmpi.io.suffixes import require_suffix
 from chebmpi.io.toml.scanner import load_scanner, profile_from_table, profile_table
-from chebmpi.io.toml.text import PATH_ADVICE, check_version, parse_toml, toml_text
+from chebmpi.io.toml.text import PATH_ADVICE, check_version, parse_toml, toml_text, with_plain_keys
 from chebmpi.settings import PATH_KEYS, ScannerProfile, Settings, public_key
 
 FORMAT_VERSION = 4
@@ -47,16 +47,13 @@ def _migrated(values: dict[str, Any], version: int) -> dict[str, Any]:
 def settings_from_text(text: str) -> Settings:
     """The inverse of `settings_to_text`; absent keys have their defaults, or in an older text what it implies."""
     values = {}
-    for key, value in parse_toml(text).items():
-        name = public_key(key.lower().replace("-", "_"))
-        if name in values:
-            raise ChebMPIError(f"Setting {name!r} is given twice.")
+    for name, value in with_plain_keys(parse_toml(text)).items():
         if name == "scanner" and isinstance(value, dict):
             value = profile_from_table(value)
         elif name in ("uncertainty", "amplitude_scale"):
             raise ChebMPIError("This is a scanner profile, which goes to the setting scanner (--scanner).")
         elif isinstance(value, dict) and name != "tracer_origin":
-            raise ChebMPIError(f"Settings stand at the top level; remove the heading [{key}].")
+            raise ChebMPIError(f"Settings stand at the top level; remove the heading [{name}].")
         if name in PATH_KEYS:
             _check_paths(name, value)
         values[name] = value

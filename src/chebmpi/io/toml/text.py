@@ -2,6 +2,8 @@
 
 import re
 import tomllib
+import unicodedata
+from contextlib import suppress
 from typing import Any
 
 import tomli_w
@@ -11,6 +13,11 @@ from chebmpi.common.errors import ChebMPIError
 PATH_ADVICE = (
     "In double quotes, TOML takes a backslash as the start of a special character. Write the path in single quotes, "
     "as 'C:\\data\\empty.mdf', or with forward slashes."
+)
+
+#: A text in straight quotes or a comment, which stay as they are; a text in typographic quotes; or a bare word or sign.
+_PIECE = re.compile(
+    r"""("(?:[^"\\]|\\.)*"|"[^"]*"|'[^']*'|#.*)|["“”„«]([^"“”»]*)["“”»]|['‘’‚]([^'‘’]*)['‘’]|[\w-]+|."""
 )
 
 
@@ -27,27 +34,45 @@ def _syntax_error(text: str, error: Exception) -> ChebMPIError:
     place = re.search(r"at line (\d+)", str(error))
     lines = text.rstrip().split("\n")
     line = lines[min(int(place[1]), len(lines)) - 1 if place else -1]
-    advice = f" {PATH_ADVICE}" if re.search(r'"[^"]*\\', line) else ""
-    return ChebMPIError(f"This is not valid TOML: {error}.{advice}")
+    advice = f"{PATH_ADVICE} " if re.search(r'"[^"]*\\', line) else ""
+    return ChebMPIError(f"This is not valid TOML: {error}. {advice}The line is: {line.strip()[:80]}")
 
 
-def _mended(line: str) -> str:
-    """``line`` without the no-break spaces that copying from a web page leaves, and with TOML's true and false."""
-    key, sign, value = line.partition("=")
-    if value.split("#")[0].strip().lower() in ("true", "false"):  # Python users write these with a capital.
-        value = value.lower()
-    return key.strip() + sign + value.strip()
+def _mended(piece: re.Match[str]) -> str:
+    """A `_PIECE` as TOML wants it, where a word processor, a web page or the habits of Python have changed it."""
+    if piece[1]:
+        return piece[1]
+    if (text := piece[2] if piece[3] is None else piece[3]) is not None:
+        return f'"{text}"' if "'" in text else f"'{text}'"
+    if piece[0].lower() in ("true", "false"):
+        return piece[0].lower()
+    is_invisible = unicodedata.category(piece[0][0]) == "Cf"
+    return " " if piece[0].isspace() or is_invisible else piece[0].replace("−", "-")
 
 
 def parse_toml(text: str) -> dict[str, Any]:
-    """The values by key; a mistake is refused in plain words."""
-    try:
+    """The values by key. A mistake is refused with its line."""
+    with suppress(tomllib.TOMLDecodeError, RecursionError):
         return tomllib.loads(text)
+    try:
+        return tomllib.loads("\n".join(_PIECE.sub(_mended, line) for line in text.split("\n")))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        mended = "\n".join(map(_mended, text.splitlines()))
-        if mended == "\n".join(text.splitlines()):
-            raise _syntax_error(text, error) from None
-    return parse_toml(mended)
+        raise _syntax_error(text, error) from None
+
+
+def plain_key(key: str) -> str:
+    """In lower case, and with underscores for hyphens and spaces."""
+    return re.sub(r"[\s-]", "_", key.strip().lower())
+
+
+def with_plain_keys(table: dict[str, Any]) -> dict[str, Any]:
+    """``table`` under each `plain_key`. Two spellings of one key are refused, since one would be lost."""
+    values: dict[str, Any] = {}
+    for key, value in table.items():
+        if (name := plain_key(key).rstrip("_")) in values:
+            raise ChebMPIError(f"The key {name!r} is given twice.")
+        values[name] = value
+    return values
 
 
 def toml_text(values: dict[str, Any]) -> str:

@@ -4,13 +4,12 @@ import re
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Any
 
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import Notice, Notices
 from chebmpi.io.exchange.tables import Sheet, number_in, read_sheet
-from chebmpi.io.suffixes import format_suffix
 from chebmpi.workflows.study.animals import (
     NUMBER_COLUMNS,
     TIME_UNITS,
@@ -20,6 +19,7 @@ from chebmpi.workflows.study.animals import (
     stated_time,
     visits_of,
 )
+from chebmpi.workflows.study.parts import listed, scopes_named, scopes_of
 
 #: Titles once their case, their signs and their unit are gone.
 _TITLES = {
@@ -127,26 +127,17 @@ def _entries(cells: list[str], columns: list[_Column], separator: str) -> dict[s
     return checked_entries(entries)
 
 
-def scans_named(text: str, names: list[str]) -> list[str]:
-    """The scan, or the scans of the folder, that ``text`` means: in any case, with either slash, and with a suffix."""
-    path = _plain(text).replace("\\", "/").strip("/")
-    path = "/" + PurePosixPath(path[: -len(format_suffix(path)) or None]).as_posix()
-    for means in (
-        lambda name: f"{name}/".startswith(f"{path}/"),
-        lambda name: path.endswith(name),  # A whole path on the user's disk.
-        lambda name: name.endswith(path),
-    ):
-        if found := [name for name in names if means("/" + _plain(name))]:
-            return found
-    return []
+def _scans_named(text: str, names: list[str]) -> list[str]:
+    scopes = set(scopes_named(text, names))
+    return [name for name in names if scopes.intersection(scopes_of(name))]
 
 
 def entries_of_mapping(table: Mapping[str, Mapping[str, Any]], names: list[str]) -> dict[str, Entries]:
     """By scan, from columns by scan or by folder of scans. Later ones go before earlier ones."""
     entered: dict[str, Entries] = {}
     for key, columns in table.items():
-        if not (scans := scans_named(str(key), names)):
-            raise ChebMPIError(f"The study has no scan or folder {key!r}. It has {_listed(names)}.")
+        if not (scans := _scans_named(str(key), names)):
+            raise ChebMPIError(f"The study has no scan or folder {key!r}. It has {listed(names)}.")
         if not isinstance(columns, Mapping):
             raise ChebMPIError(f"The entry for {key!r} must map columns to values, as {{'group': 'treated'}} does.")
         entered |= {name: {**entered.get(name, {}), **_entries_of(columns)} for name in scans}
@@ -168,7 +159,7 @@ def _is_same_animal(given: str, known: str) -> bool:
 def _scans_of_row(entries: Entries, visits: Mapping[str, Visit]) -> list[str]:
     """A row without a scan is for all scans of its animal, or for those at its time point."""
     if "scan" in entries:
-        return scans_named(str(entries["scan"]), list(visits))
+        return _scans_named(str(entries["scan"]), list(visits))
     own = {name: v for name, v in visits.items() if _is_same_animal(str(entries.get("animal", "?")), v.animal)}
     if len({visit.subject for visit in own.values()}) > 1:
         own = {name: visit for name, visit in own.items() if _plain(visit.group) == _plain(str(entries.get("group")))}
@@ -186,21 +177,17 @@ def _scans_of_row(entries: Entries, visits: Mapping[str, Visit]) -> list[str]:
     return list(own)
 
 
-def _listed(items: list[str]) -> str:
-    return ", ".join(items[:8]) + f" and {len(items) - 8} more" * (len(items) > 8)
-
-
 def _remarks(sheet: Sheet, columns: list[_Column], unused: list[str], unlisted: list[str]) -> Notices:
     further = [repr(column.title) for column in columns if column.meaning not in _TITLES]
     doses = [title for title in further if re.search("dose|cell", _plain(title))]
     texts = {
-        f"These rows match no scan, and were not used: {_listed(unused)}.": unused,
-        f"It has no row for {_listed(unlisted)}.": unlisted,
-        f"No per cent or cells come from {_listed(doses)}; those need dose_ug or iron_per_cell_pg.": doses,
+        f"These rows match no scan, and were not used: {listed(unused)}.": unused,
+        f"It has no row for {listed(unlisted)}.": unlisted,
+        f"{listed(doses)} gives no per cent of dose or cell count. Name it dose_ug or iron_per_cell_pg.": doses,
     }
     notes = {
-        f"These columns go into the results as they are: {_listed(further)}.": further,
-        f"These lines were taken for headings or comments: {_listed(list(map(str, sheet.skipped)))}.": sheet.skipped,
+        f"These columns are copied into the results unchanged: {listed(further)}.": further,
+        f"These lines were taken for headings or comments: {listed(list(map(str, sheet.skipped)))}.": sheet.skipped,
     }
     return (
         *(Notice("animals-unmatched", "warning", text) for text, items in texts.items() if items),
@@ -230,6 +217,6 @@ def read_animals(path: Path, visits: Mapping[str, Visit]) -> tuple[dict[str, Ent
     except ChebMPIError as error:
         raise ChebMPIError(f"{path}: {f'line {line}: ' * bool(line)}{error}") from None
     if not entered:
-        raise ChebMPIError(f"{path}: no row matches a scan. The study's scans are {_listed(list(visits))}.")
+        raise ChebMPIError(f"{path}: no row matches a scan. The study's scans are {listed(list(visits))}.")
     remarks = _remarks(sheet, columns, unused, [name for name in visits if name not in entered])
     return dict(entered), tuple(notice.about(path.name) for notice in remarks)

@@ -12,10 +12,11 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.notices import Notice, no_effect
 from chebmpi.common.runtime import require_memory
 from chebmpi.data.labels import Labels
 from chebmpi.data.units import unit_named
@@ -23,20 +24,34 @@ from chebmpi.data.volume import Volume
 from chebmpi.figures.style import COLOURS, colour_map
 from chebmpi.io.exchange.record import StoredNotice
 from chebmpi.io.files import PathLike, as_path, atomic_output, decode, read_text
-from chebmpi.io.suffixes import require_suffix
+from chebmpi.io.suffixes import require_suffix, without_suffix
 from chebmpi.io.toml.settings import anchored, settings_from_text, settings_to_text
-from chebmpi.io.toml.text import check_version, parse_toml, toml_text
+from chebmpi.io.toml.text import check_version, parse_toml, plain_key, toml_text, with_plain_keys
 from chebmpi.pipeline.choice import FITTING_METHOD
 from chebmpi.settings import PATH_KEYS, Settings
 from chebmpi.workflows.alignment import from_millimetres, in_millimetres
 from chebmpi.workflows.region_rules import RULES, kind_of
-from chebmpi.workflows.study.animals import Entries, checked_entries, natural_key
-from chebmpi.workflows.study.parts import Display, Member, NamedRule, PlacedAnatomy, RegionSet, Shape, ShapeKind
+from chebmpi.workflows.study.animals import COLUMNS, Entries, checked_entries, natural_key
+from chebmpi.workflows.study.parts import (
+    Display,
+    Member,
+    NamedRule,
+    PlacedAnatomy,
+    RegionSet,
+    Shape,
+    ShapeKind,
+    listed,
+    scopes_named,
+)
 from chebmpi.workflows.study.study import Study
 
 FORMAT, FORMAT_VERSION = "chebmpi study", 2
 #: The format is named at the top, so no more than this is read of a file to tell whether it is a study.
-_HEAD_BYTES = 4096
+_HEAD_BYTES = 2**16
+#: Its format however it is typed, or a heading that only a study has.
+_MARK_OF_A_STUDY = re.compile(
+    r"^[^\w#\n]*(format\W+chebmpi[\W_]*study|\[\[\s*(scans|regions|anatomies)\b)", re.IGNORECASE | re.MULTILINE
+)
 _Row = tuple[float, float, float, float]
 _Matrix = tuple[_Row, _Row, _Row, _Row]
 _Limits = tuple[float, float] | None
@@ -45,6 +60,11 @@ _Colour = Annotated[str, Field(pattern="^#[0-9a-fA-F]{6}$")]
 
 class _Table(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _in_any_case(cls, table: Any) -> Any:
+        return with_plain_keys(table) if isinstance(table, dict) else table
 
 
 class _Scan(_Table):
@@ -123,9 +143,16 @@ class _Study(_Table):
 
 
 def is_study(path: Path) -> bool:
-    """Whether ``path`` is a file that says that it is a study, even if it is damaged."""
-    with suppress(OSError), path.open("rb") as file:
-        return bool(re.search(rf"""^\s*format\s*=\s*["']{FORMAT}["']""", decode(file.read(_HEAD_BYTES)), re.MULTILINE))
+    """Whether the file at ``path`` is meant as a study, even if it is mistyped or damaged."""
+    try:
+        with path.open("rb") as file:
+            text = decode(file.read(_HEAD_BYTES)).replace("\r", "\n")
+        if _MARK_OF_A_STUDY.search(text):
+            return True
+        if path.name.lower() == "study.toml":
+            settings_from_text(text)  # Only settings may have that name without being a study.
+    except (OSError, ChebMPIError):
+        return path.name.lower() == "study.toml" and path.is_file()
     return False
 
 
@@ -297,14 +324,24 @@ def _read_matrix(rows: _Matrix | None) -> Array:
 def _read_members(stored: _Study, shared: Settings, folder: Path) -> tuple[Member, ...]:
     members: dict[str, Member] = {}
     for scan in stored.scans:
-        name = scan.name or Path(scan.file).stem
+        path = _absolute(scan.file, folder)
+        base = _absolute(stored.folder or ".", folder)
+        name = scan.name or without_suffix(path.relative_to(base).as_posix() if base in path.parents else path.name)
         # Files are exported under these names, so none may lead out of a folder or stand for another's.
         if name.lower() in members or {"", ".", ".."} & {*re.split(r"[/\\]", name)} or Path(name).drive:
-            raise ChebMPIError(f"The name {name!r} of a scan is given twice, or is no path below a folder.")
-        own = _read_settings(stored.settings | scan.settings, folder) if scan.settings else shared
-        path, moved = _absolute(scan.file, folder), _read_matrix(scan.moved)
-        members[name.lower()] = Member(name, path, None if scan.is_image else own, moved, scan.limits)
+            raise ChebMPIError(f"The name {name!r} of a scan is given twice, or is not a relative path.")
+        if scan.is_image and scan.settings:
+            raise ChebMPIError(f"{name} is a saved image, so its settings cannot change it. Remove them.")
+        own = _read_settings(stored.settings | with_plain_keys(scan.settings), folder) if scan.settings else shared
+        members[name.lower()] = Member(
+            name, path, None if scan.is_image else own, _read_matrix(scan.moved), scan.limits
+        )
     return tuple(members.values())
+
+
+def _read_entries(table: dict[str, str | float]) -> Entries:
+    """The user's further columns keep their spelling."""
+    return checked_entries({plain_key(key) if plain_key(key) in COLUMNS else key: table[key] for key in table})
 
 
 def _migrated(stored: _Study, version: int) -> _Study:
@@ -315,26 +352,34 @@ def _migrated(stored: _Study, version: int) -> _Study:
     return stored.model_copy(update={"scans": sorted(stored.scans, key=lambda scan: natural_key(scan.file))})
 
 
+def _line_of(key: str, text: str) -> str:
+    """A sentence that quotes the line with ``key``, if there is just one."""
+    lines = enumerate(text.split("\n"), start=1)
+    found = [(number, line) for number, line in lines if plain_key(line.partition("=")[0].strip("[] ")) == key]
+    return f" Line {found[0][0]} is: {found[0][1].strip()[:80]}" if len(found) == 1 else ""
+
+
 def _read(text: str, folder: Path) -> Study:
-    values = parse_toml(text)
-    if values.get("format") != FORMAT:
-        raise ChebMPIError(f'This is no study, which begins with format = "{FORMAT}".')
+    values = with_plain_keys(parse_toml(text))
+    if re.sub(r"[\W_]", "", str(values.get("format")).lower()) != FORMAT.replace(" ", ""):
+        raise ChebMPIError(f'This is no study, whose first line is format = "{FORMAT}".{_line_of("format", text)}')
     version = check_version(values.get("format_version", FORMAT_VERSION), FORMAT_VERSION, "The study")
     try:
-        stored = _migrated(_Study(**values), version)
+        stored = _migrated(_Study(**values | {"format": FORMAT}), version)
     except ValidationError as error:
         problem = error.errors()[0]
-        place = ".".join(str(part + 1 if isinstance(part, int) else part) for part in problem["loc"])
-        raise ChebMPIError(f"The entry {place} cannot be read: {problem['msg']}.") from None
+        entry = ".".join(str(part + 1 if isinstance(part, int) else part) for part in problem["loc"])
+        if problem["type"] == "extra_forbidden":
+            raise ChebMPIError(f"The entry {entry} is unknown.{_line_of(str(problem['loc'][-1]), text)}") from None
+        raise ChebMPIError(f"The entry {entry} cannot be read: {problem['msg']}.") from None
     all_limits = [stored.display.limits, *(item.limits for item in stored.scans), *(i.limits for i in stored.anatomies)]
     if any(limits[0] >= limits[1] for limits in all_limits if limits):
         raise ChebMPIError("The limits of a colour scale must rise.")
     colour_map(stored.display.colormap)
-    if version > 1 and "method" not in map(str.lower, stored.settings):
-        stored.settings = stored.settings | {"method": FITTING_METHOD}
+    stored.settings = ({"method": FITTING_METHOD} if version > 1 else {}) | with_plain_keys(stored.settings)
     settings = _read_settings(stored.settings, folder)
     members = _read_members(stored, settings, folder)
-    entries = {member.name: checked_entries(scan.animal) for member, scan in zip(members, stored.scans, strict=True)}
+    entries = {member.name: _read_entries(scan.animal) for member, scan in zip(members, stored.scans, strict=True)}
     return Study(
         members,
         settings,
@@ -357,3 +402,29 @@ def load_study(path: PathLike) -> Study:
         return _read(text, as_path(path).parent)
     except ChebMPIError as error:
         raise ChebMPIError(f"{path}: {error}") from None
+
+
+def with_scopes_matched(study: Study) -> Study:
+    """With regions and anatomies for the `scopes_named` that a user typed, once the study has all its scans.
+
+    What matches no scan is kept for scans to come, with a warning.
+    """
+    names, notices = [member.name for member in study.members], list(study.warnings)
+
+    def matched(part: Any, subject: str) -> list[Any]:
+        if not (scopes := scopes_named(part.scope, names)):
+            message = (
+                f"{subject} is for scans = {part.scope!r}, which matches no scan or folder of the study, so it was not "
+                f"used. A scan without regions is measured as a whole image. The scans are {listed(names)}."
+            )
+            notices.append(Notice("scans-unmatched", "warning", message))
+        return [replace(part, scope=scope) for scope in scopes] or [part]
+
+    regions = [item for part in study.regions for item in matched(part, f"The region set {part.name!r}")]
+    anatomies = [item for part in study.anatomies for item in matched(part, f"The anatomy {part.path.name}")]
+    files = {member.path for member in study.members}
+    idle = [f"left_out = {path.name!r}" for path in study.left_out if path in files or not path.exists()]
+    notices += no_effect(idle, "there is no such file, or it is also listed among the scans")
+    if study.folder and not study.folder.is_dir():
+        notices.append(Notice("file-missing", "warning", f"The study's folder is missing: {study.folder}"))
+    return replace(study, regions=tuple(regions), anatomies=tuple(anatomies), warnings=tuple(notices))

@@ -18,7 +18,7 @@ from chebmpi.pipeline.choice import for_measuring
 from chebmpi.settings import Settings
 from chebmpi.workflows.batch import is_source_of
 from chebmpi.workflows.study.animals import natural_key
-from chebmpi.workflows.study.file import is_study, load_study
+from chebmpi.workflows.study.file import is_study, load_study, with_scopes_matched
 from chebmpi.workflows.study.masks import paired_masks
 from chebmpi.workflows.study.parts import Member, free_name
 from chebmpi.workflows.study.sharing import OF_ONE_SCAN, taking
@@ -170,7 +170,7 @@ def read_study(path: PathLike, settings: Settings | None = None, default: Settin
         notices += (
             Notice("scans-added", "note", f"These are new in the study's folder, and have joined it: {names}."),
         )
-    return replace(grown, warnings=notices)
+    return with_scopes_matched(replace(grown, warnings=notices))
 
 
 def with_method(study: Study, method: str | None) -> Study:

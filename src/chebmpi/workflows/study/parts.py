@@ -3,6 +3,8 @@
 A *scope* says which scans a part is for: "" is all, and otherwise it is the name of a scan or of a folder of scans.
 """
 
+import re
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import cycle, islice
@@ -19,7 +21,7 @@ from chebmpi.data.labels import Labels
 from chebmpi.data.volume import Volume, grid_affine, transformed
 from chebmpi.figures.style import COLOURS, Mark
 from chebmpi.io.labels import read_labels
-from chebmpi.io.suffixes import format_suffix
+from chebmpi.io.suffixes import without_suffix
 from chebmpi.physics.grid import Grid
 from chebmpi.settings import Settings
 from chebmpi.workflows.alignment import load_alignment
@@ -42,14 +44,39 @@ def scopes_of(name: str) -> list[str]:
     return ["/".join(parts[:count]) for count in range(len(parts) + 1)]
 
 
-def scope_named(text: str, names: Iterable[str]) -> str:
-    """The scope that the user means by ``text``, in any case, with either slash and with a suffix."""
-    plain = text.strip().replace("\\", "/").strip("/").removeprefix("./").casefold()
-    scopes = {scope.casefold(): scope for name in ("", *names) for scope in scopes_of(name)}
-    for spelling in (plain, plain.removesuffix(format_suffix(plain))):
-        if spelling in scopes:
-            return scopes[spelling]
-    raise ChebMPIError(f"The study has no scan or folder {text!r}. It has {', '.join(filter(None, scopes.values()))}.")
+def _plain_path(text: str) -> str:
+    """With a slash before each part, so that ends are compared by whole parts."""
+    parts = re.split(r"[/\\]", unicodedata.normalize("NFKC", text).casefold())
+    return "".join(f"/{part.strip()}" for part in parts if part.strip() not in ("", "."))
+
+
+def scopes_named(text: str, names: Iterable[str]) -> list[str]:
+    """The scopes of the scans ``names`` that a user means by ``text``; there may be none.
+
+    Case, the kind of slash and a file's suffix do not matter. ``text`` is a scope; or else a longer path that ends in
+    one, as on the user's disk; or else the end of several, as "day7" is of mouse1/day7 and mouse2/day7.
+    """
+    scopes = {_plain_path(scope): scope for name in ("", *names) for scope in scopes_of(name)}
+    paths = (path := _plain_path(text), without_suffix(path))
+    if exact := [scopes[path] for path in paths if path in scopes]:
+        return exact[:1]
+    if ends := [plain for plain in scopes if plain and any(path.endswith(plain) for path in paths)]:
+        return [scopes[max(ends, key=len)]]
+    return [scope for plain, scope in scopes.items() if plain.endswith(paths)]
+
+
+def listed(items: Sequence[str]) -> str:
+    """The first few, for a message."""
+    return ", ".join(items[:8]) + f" and {len(items) - 8} more" * (len(items) > 8)
+
+
+def scope_named(text: str, names: Sequence[str]) -> str:
+    """The one of the `scopes_named`; none or several are refused."""
+    if len(scopes := scopes_named(text, names)) > 1:
+        raise ChebMPIError(f"{text!r} may be {scopes[0]} or {scopes[1]}. Give its folder too.")
+    if not scopes:
+        raise ChebMPIError(f"The study has no scan or folder {text!r}. It has {listed(names)}.")
+    return scopes[0]
 
 
 @dataclass(frozen=True, eq=False)
