@@ -242,7 +242,7 @@ def test_a_useless_transfer_function_is_replaced_by_self_calibration(scan_file, 
 
 
 def test_the_sampling_rate_stored_as_bandwidth(scan_file, clean_image):
-    with pytest.warns(chebmpi.ChebMPIWarning, match="is the sampling rate"):
+    with pytest.warns(chebmpi.ChebMPIWarning, match="is really the sampling rate"):
         image = chebmpi.reconstruct(edit(scan_file, {RECEIVER + "bandwidth": 2.5e6}), method="chebfit")
     np.testing.assert_array_equal(image.data, clean_image.data)
 

@@ -48,5 +48,7 @@ def test_a_raster_shows_a_dot_at_its_place():
 
 
 def test_other_sequences_have_no_angles():
-    with pytest.raises(chebmpi.ChebMPIError, match=r"need a turning line or a sweep .* has a Lissajous figure"):
+    with pytest.raises(
+        chebmpi.ChebMPIError, match=r"need a turning field-free line or a sweep .* has a Lissajous figure"
+    ):
         chebmpi.Pipeline(chebmpi.sample_path("letter")).projections()

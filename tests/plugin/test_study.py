@@ -117,7 +117,7 @@ def test_settings_are_the_studys_unless_a_scan_has_its_own(viewer, cohort, tmp_p
     click(measure.save_button)
     rows = read_rows(tmp_path / "table.csv", ";")
     assert ([row["method"] for row in rows], rows[3]["iron_ug"]) == (["chebfit"] * 4, rows[1]["iron_ug"])
-    assert "mouse2/day2 is not measured. day2.mdf: this is not an MDF file" in messages()[-1]
+    assert "mouse2/day2 could not be measured. day2.mdf: this is not an MDF file" in messages()[-1]
     click(bar.share_button)
     wait_until(lambda: "STALE · mouse1/day2 · whole image" in measure.table.row_headers, 5)
     pick(dock.scans, "mouse2/day2")

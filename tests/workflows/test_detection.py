@@ -81,7 +81,7 @@ def test_a_lesion_that_the_image_erases_is_found_in_the_data():
     shown, regions = chebmpi.measure(image).refitted_map().data[0], regions_on(image.grid)
     assert (shown * regions["lesion"]).sum() == pytest.approx(0.3, rel=0.35)
     assert not (shown * regions["empty"]).any()
-    with pytest.raises(chebmpi.ChebMPIError, match="no evidence"):
+    with pytest.raises(chebmpi.ChebMPIError, match="no error estimates from its scan"):
         chebmpi.measure(replace(image, evidence=None)).refitted_map()
 
 

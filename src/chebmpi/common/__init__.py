@@ -1,1 +1,1 @@
-"""What every part uses: arrays, errors, progress and the memory limit."""
+"""What every part uses: arrays, errors, warnings, progress, caches, and the limits on memory and threads."""

@@ -36,7 +36,7 @@ _ABANDONED = 3600
 
 
 def cache_folder() -> Path:
-    """Where the package keeps what it can make again."""
+    """The folder of the disk cache: that in CHEBMPI_CACHE, or else the user's cache folder."""
     return Path(os.environ.get(FOLDER_VARIABLE) or platformdirs.user_cache_dir("chebmpi", appauthor=False))
 
 
@@ -48,7 +48,7 @@ def _limit() -> float:
 
 @functools.cache
 def _source_digest() -> bytes:
-    """Of the packages whose code decides an entry. It changes with every version, and between them."""
+    """A hash of the source code that decides a cached result, and of the versions of NumPy and SciPy."""
     package, digest = Path(__file__).parents[1], hashlib.sha256(f"{np.__version__} {scipy.__version__}".encode())
     for folder in PACKAGES:
         for path in sorted((package / folder).glob("*.py")):
@@ -109,7 +109,10 @@ def _store(path: Path, value: object) -> None:
 
 
 def kept_on_disk(build: Callable[..., Result], *arguments: object) -> Result:
-    """``build(*arguments)``, which must depend on nothing else. It is kept if they and the result have an `outline`."""
+    """``build(*arguments)``, from the disk cache if it is there. The result must depend on the arguments alone.
+
+    It is stored only if the arguments and the result can be written as an `outline`.
+    """
     path = None
     with suppress(TypeError):
         path = _entry_path(build, arguments) if _limit() > 0 else None

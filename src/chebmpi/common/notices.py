@@ -1,4 +1,4 @@
-"""What the user of a result should know, as data. The manual lists every code."""
+"""Warnings and notes about a result, as data. The manual lists every code."""
 
 import inspect
 import warnings
@@ -15,10 +15,26 @@ SEVERITIES: tuple[Severity, ...] = get_args(Severity)
 
 
 class Notice(str):
-    """A ``message`` with a stable ``code``, a ``severity`` and a ``remedy``: the settings that would cure it, if any.
+    """A warning or a note about a result. It is also a string, its message.
 
-    A "note" says what was done, a "warning" that the result may be off, and "do not trust" that it is likely wrong.
-    A notice is also its message as a string, so it can stand wherever a note is printed or compared.
+    Attributes:
+        code: A short name such as "clipping". It stays the same between releases, so test this and not the text.
+        severity: "note" says what was done, "warning" that the result may be off, and "do not trust" that it is likely
+            wrong.
+        message: What happened, what it means for the result, and what to do.
+        remedy: The settings that would cure it, as keywords for `reconstruct`. It is empty if no setting does.
+
+    Raises:
+        ValueError: For any other severity.
+
+    Examples:
+        The default method gives no iron mass, and the notice names the setting that does:
+
+        >>> import chebmpi
+        >>> image = chebmpi.reconstruct(chebmpi.sample_path("letter"))
+        >>> (notice,) = chebmpi.measure(image).warnings
+        >>> notice.code, notice.severity, notice.remedy
+        ('not-quantitative', 'note', {'method': 'chebfit'})
     """
 
     code: str
@@ -37,7 +53,7 @@ class Notice(str):
 
     @classmethod
     def of(cls, note: str) -> "Notice":
-        """``note`` itself; plain text, as older files and users' programs give it, counts as a warning."""
+        """``note`` as a `Notice`. Plain text, as in older files, becomes a warning with the code "uncoded"."""
         return note if isinstance(note, Notice) else Notice("uncoded", "warning", note)
 
     @property
@@ -46,11 +62,11 @@ class Notice(str):
         return str(self)
 
     def about(self, subject: str) -> "Notice":
-        """The same, of another file than the scan. The scan's settings cannot cure that."""
+        """A copy whose message begins with ``subject``, such as the name of another file. It has no remedy."""
         return Notice(self.code, self.severity, f"{subject}: {self}")
 
     def as_dict(self) -> dict[str, Any]:
-        """For JSON; ``Notice(**values)`` is the inverse."""
+        """The code, severity, message and remedy, for JSON. ``Notice(**values)`` is the inverse."""
         return {"code": self.code, "severity": self.severity, "message": self.message, "remedy": dict(self.remedy)}
 
 
@@ -71,12 +87,12 @@ def has_code(notices: Iterable[Notice], *codes: str) -> bool:
 
 
 def worst_first(notices: Iterable[Notice]) -> Notices:
-    """Each distinct one, by falling severity."""
+    """``notices`` without repeats, ordered from "do not trust" to "note"."""
     return tuple(sorted(dict.fromkeys(notices), key=lambda notice: -SEVERITIES.index(notice.severity)))
 
 
 def warnings_among(notices: Iterable[Notice]) -> Notices:
-    """Those that put a result in doubt, `worst_first`."""
+    """The ``notices`` that are more than a note, `worst_first`."""
     return worst_first(notice for notice in notices if notice.severity != "note")
 
 

@@ -1,1 +1,1 @@
-"""The two data types: a scan and an image."""
+"""The data types: scans, images, volumes of other modalities, labels and units."""

@@ -45,7 +45,10 @@ def finite_number(value: Any, name: str) -> float:
 
 
 def gradient_matrices(gradient: ArrayLike, drive_amplitude: float) -> Array:
-    """(1 or periods, 3, 3) in T/m. The strongest tone's ``drive_amplitude`` in tesla shows a gradient in T/mm."""
+    """``gradient`` as matrices (1 or periods, 3, 3) in T/m.
+
+    ``drive_amplitude`` is the strongest tone's, in tesla. An absurd sweep reveals a gradient that was given in T/mm.
+    """
     values = finite_array(gradient, "gradient").astype(float)
     if values.shape == (3,):
         values = np.diag(values)
@@ -68,7 +71,7 @@ def topology_of(gradients: Array) -> str:
 
 
 def offset_vectors(offset: ArrayLike) -> Array:
-    """(1 or periods, 3) in tesla."""
+    """The ``offset`` field as (1 or periods, 3) in tesla."""
     values = finite_array(offset, "offset").astype(float)
     if values.shape[-1:] != (3,) or values.ndim > 2:
         raise ChebMPIError(f"offset has the shape {values.shape}, not (3,) or (periods, 3).")
@@ -87,7 +90,7 @@ def described_periods(fields: dict[str, Array]) -> int:
 
 
 def channel_count(receive_axes: str) -> int:
-    """The number of receive channels."""
+    """The number of receive channels, after checking that ``receive_axes`` has a different axis for each."""
     is_letters = isinstance(receive_axes, str) and receive_axes and set(receive_axes) <= set("xyz")
     if not is_letters or len(set(receive_axes)) < len(receive_axes):
         raise ChebMPIError('receive_axes must be a different letter of x, y and z for each channel, such as "xy".')
@@ -146,7 +149,7 @@ def samples_and_bins(width: int, bins: ArrayLike | None, samples_per_period: int
 
 
 def with_background(frames: Array, is_background: ArrayLike | None, empty: Array | None) -> tuple[Array, Array]:
-    """The ``empty`` frames followed by ``frames``, and for each of them whether it is empty."""
+    """The background frames ``empty`` followed by ``frames``, and for each of them whether it is background."""
     marks = np.zeros(len(frames), bool) if is_background is None else np.array(is_background, object)
     if marks.shape != (len(frames),) or not all(np.ndim(mark) == 0 and mark in (0, 1) for mark in marks):
         raise ChebMPIError(f"is_background must hold True or False for each of the {len(frames)} frames of data.")
@@ -158,7 +161,7 @@ def with_background(frames: Array, is_background: ArrayLike | None, empty: Array
 
 
 def transfer_array(transfer_function: ArrayLike, channels: int, bin_count: int, bins: Array | None) -> Array:
-    """(channels, ``bin_count``), and NaN outside the ``bins`` of spectra."""
+    """``transfer_function`` as (channels, ``bin_count``). For stored spectra it is NaN outside their ``bins``."""
     values = finite_array(transfer_function, "transfer_function", allow_complex=True)
     known = np.arange(bin_count) if bins is None else bins
     if values.shape in ((), (channels,)):

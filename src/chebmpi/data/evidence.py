@@ -1,4 +1,4 @@
-"""What the data behind an image say about each voxel, which is all that the errors of its regions need."""
+"""Amounts and standard errors for each voxel, stored with an image so that regions can be measured without the scan."""
 
 import math
 from dataclasses import dataclass
@@ -11,12 +11,16 @@ from chebmpi.common.arrays import Array, divide
 _LARGEST_HALF = float(np.finfo(np.float16).max)
 #: Relative change of a frame that rounding cannot cause, as when a viewer scales it to another unit and back.
 _CHANGED = 1e-4
-#: Its multiples by squares, less their whole parts, look random and are the same in every release.
+#: The fractional parts of n² times this are the weights of a signature: they look random, and never change.
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 def record_type(voxels: int) -> np.dtype[Any]:
-    """One frame's evidence. A series stores one for every frame, so maps are in half precision, and in ``unit``."""
+    """The structured type that stores the `VoxelEstimates` of one frame of this many ``voxels``.
+
+    A series has a record for every frame, so the maps are in half precision, as multiples of the record's ``unit``.
+    ``corrections`` are the amounts less the image where it was refitted, and ``refitted`` has one bit per voxel.
+    """
     return np.dtype(
         [
             ("signature", "f4"),
@@ -40,11 +44,13 @@ def describes(records: Array, frames: Array) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class VoxelEstimates:
-    """Maps (B, voxels) of some frames, in the unit of their image.
+    """Maps (frames, voxels) from an unregularised second fit to the data, in the unit of their image.
 
-    Where a voxel ``is_refitted``, ``amounts`` holds its tracer. Elsewhere it holds the point source that best explains
-    what is left of the data, at the peaks of that match, and is 0 between them. ``errors`` is the standard error of a
-    point source in each voxel.
+    Attributes:
+        amounts: Where a voxel ``is_refitted``, its tracer. Elsewhere, the point source that best explains the residual;
+            that is given at the local maxima of its score, and is 0 between them.
+        errors: The standard error of a point source in each voxel.
+        is_refitted: Of bool: the voxels whose amounts were fitted again.
     """
 
     amounts: Array
@@ -52,7 +58,7 @@ class VoxelEstimates:
     is_refitted: Array
 
     def records(self, frames: Array) -> Array:
-        """As (B,) of `record_type`, for the image's ``frames`` (B, voxels)."""
+        """These maps packed as (B,) of `record_type`, given the image's ``frames`` (B, voxels)."""
         records = np.empty(len(frames), record_type(frames.shape[1]))
         corrections = self.amounts - frames * self.is_refitted
         unit = np.maximum(self.errors.mean(axis=1), np.abs(corrections).max(axis=1) / (_LARGEST_HALF / 2))
@@ -65,7 +71,7 @@ class VoxelEstimates:
 
     @classmethod
     def of(cls, records: Array, frames: Array) -> "VoxelEstimates":
-        """The reverse of `records`."""
+        """Unpack ``records`` (B,), given the image's ``frames`` (B, voxels). It is the inverse of `records`."""
         unit = records["unit"][:, None]
         is_refitted = np.unpackbits(records["refitted"], axis=1, count=frames.shape[1]).view(bool)
         return cls(records["corrections"] * unit + frames * is_refitted, records["errors"] * unit, is_refitted)
@@ -73,10 +79,12 @@ class VoxelEstimates:
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """``records`` (frames,) of `record_type`, which are lazy if the image is.
+    """What an image keeps of its data, for the standard errors and detection limits of regions.
 
-    ``widths`` (z, y, x) is the distance in voxels over which the signals of two point sources stay alike: their
-    correlation falls as exp(−d²/2w²). It is 0 along an axis that the scan does not resolve.
+    Attributes:
+        records: (frames,) of `record_type`. They are lazy if the image is.
+        widths: (z, y, x): the resolution w in voxels. The signals of two point sources at a distance d have the
+            correlation exp(−d²/2w²). It is 0 along an axis that the scan does not resolve.
     """
 
     records: Any

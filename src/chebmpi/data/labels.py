@@ -32,14 +32,17 @@ def label_values(data: Array) -> list[int]:
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """A ``volume`` of integers. A label counts in whichever frame it stands, and if ``is_flat`` for every slice."""
+    """A ``volume`` of integer labels. A label marks its region for all times, in whichever frame it is painted.
+
+    If ``is_flat``, the labels were painted in one plane and count for every slice.
+    """
 
     volume: Volume
     is_flat: bool = False
 
     @classmethod
     def of(cls, volume: Volume, is_flat: bool = False, step: float = 0.0) -> "Labels":
-        """From values that `are_whole`; NaN is outside all regions. Anything else is refused."""
+        """Labels from a ``volume`` whose values `are_whole`; NaN is outside all regions. Others are an error."""
         if not are_whole(volume.data, step):
             raise ChebMPIError("Labels must be whole numbers, with 0 outside all regions; these look like an image.")
         if volume.data.dtype.kind not in "iu":
@@ -50,14 +53,14 @@ class Labels:
 
     @cached_property
     def values(self) -> list[int]:
-        """Its `label_values`."""
+        """The labels that occur, in rising order."""
         return label_values(self.volume.data)
 
     def by_volume(self) -> "Labels":
-        """For a file, whose fourth axis holds one mask per region: no label stands in two volumes.
+        """For a file with one mask in each volume of its fourth axis: the labels, made unique across the volumes.
 
-        If one does, mask n becomes label n, counted from 1; where a volume has several labels, its label 3 becomes
-        10 n + 3, or 100 n + 3 if labels have two digits. The same labels in every filled volume are one set.
+        If a label occurs in two volumes, mask n becomes label n, counted from 1. Where a volume has several labels, its
+        label 3 becomes 10 n + 3, or 100 n + 3 if labels have two digits. Volumes that are all equal stay as they are.
         """
         data = self.volume.data
         values = [label_values(frame) for frame in data]

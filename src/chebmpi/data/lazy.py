@@ -12,10 +12,10 @@ from chebmpi.common.arrays import Array
 
 
 class FrameCache:
-    """Single frames of ``compute(start, stop)``, which gives (frames, ...) of ``count`` in all.
+    """Gives single frames of a series of ``count``, from ``compute(start, stop)``, which returns (frames, ...).
 
-    A jump costs one frame. While frames are asked for in order, runs double up to ``most``, so that a loop over all
-    frames costs what computing them in blocks does.
+    A jump computes one frame. While frames are asked for in order, the number computed at once doubles up to ``most``,
+    so that a loop over all frames costs no more than computing them in blocks.
     """
 
     def __init__(self, compute: Callable[[int, int], Array], count: int, most: int) -> None:
@@ -43,18 +43,18 @@ class LazySeries(dask.array.Array):
 
     @classmethod
     def of(cls, blocks: Any, frame: Callable[[int], Array], strongest: int) -> "LazySeries":
-        """``blocks``, whose frames ``frame`` gives one by one."""
+        """Wrap the dask array ``blocks``. ``frame(index)`` computes one of its frames alone."""
         series = cls(blocks.dask, blocks.name, blocks.chunks, meta=blocks._meta)
         series.frame, series.strongest = frame, strongest
         return series
 
     def scaled(self, factor: float) -> "LazySeries":
-        """The same times ``factor``."""
+        """This series times ``factor``, with single frames still cheap."""
         single = np.float32(factor)
         return LazySeries.of(self * single, lambda index: self.frame(index) * single, self.strongest)
 
     def reshape(self, *shape: Any, **options: Any) -> Any:
-        """Frames that are only cut into pages stay cheap, as writers of TIFF files need them."""
+        """Reshape as dask does. If that only splits frames into slices, as TIFF writers do, each stays cheap."""
         result = super().reshape(*shape, **options)
         pages, rest = divmod(len(result), len(self))
         if result is self or rest:

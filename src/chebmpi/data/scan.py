@@ -99,14 +99,41 @@ class CalibrationGrid:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Scan:
-    """A scan; get one from `open_scan`, `simulate` or `Scan.from_arrays`. A file's frames are read when needed.
+    """A measurement or a system matrix, as its file states it. Frames are read from the file only when needed.
 
-    ``is_background`` and ``acquired`` (the place in time) have one entry per stored frame. ``stored_bins`` is None
-    for time-domain data. ``gain`` (channels,) turns stored values into volts if ``in_volts``, and otherwise into
-    counts. ``induction`` (channels,) is a placeholder unless ``states_induction``. ``transfer_function`` is
-    (channels, all bins), NaN where unknown. ``metadata`` holds descriptive MDF datasets by path, and ``written`` is
-    the day, as yyyy-mm-dd, on which an MDF file says that it was made. A file that is not finished has
-    ``planned_frames``, which is 0 if it does not say how many.
+    Get one from `open_scan`, `simulate` or `Scan.from_arrays`, rather than by calling this class.
+
+    Attributes:
+        path: Its file or folder, or None for a scan that is only in memory.
+        format: Such as "MDF 2.1.0" or "simulation".
+        acquisition: The drive fields, the gradient and the sampling, in SI units and the shapes of MDF 2.
+        source: Reads the stored values as (frames, periods, channels, samples or frequency bins). It is None if the
+            file holds no frames.
+        is_background: (frames,) of bool, true for a background measurement.
+        acquired: (frames,): the index of each stored frame in order of acquisition.
+        gain: (channels,): the factor from stored values to volts, or to counts if not ``in_volts``.
+        induction: (channels,): MDF's induction factor. It is a placeholder unless ``states_induction``.
+        stored_bins: The frequency bins of stored spectra, counted from 0. It is None for time-domain data.
+        transfer_function: (channels, all bins), complex, and NaN where unknown. It is None if the file has none.
+        background_corrected: Whether the background is already subtracted.
+        transfer_corrected: Whether the data are already divided by the transfer function.
+        leakage_corrected: Whether they are already corrected for spectral leakage.
+        calibration: For a system matrix, the positions, size and iron of its sample. It is None for other scans.
+        metadata: Descriptive MDF datasets by path, such as "experiment/name".
+        notes: A `Notice` for each oddity that was found while opening the file.
+        in_volts: Whether ``gain`` leads to volts.
+        states_induction: Whether the file gives an induction factor.
+        written: The day, as yyyy-mm-dd, on which an MDF file says that it was made.
+        planned_frames: For a file that is not finished, the frames that it is to have, or 0 if it does not say. It is
+            None for a finished one.
+
+    Examples:
+        >>> import chebmpi
+        >>> scan = chebmpi.open_scan(chebmpi.sample_path("letter"))
+        >>> scan.is_simulated, scan.acquisition.samples
+        (True, 1632)
+        >>> scan.frames().tolist(), scan.frames(background=True).tolist()
+        ([2, 3, 4, 5], [0, 1, 6, 7])
     """
 
     path: Path | None
@@ -181,21 +208,26 @@ class Scan:
             samples_per_period: The length of the transform; needed with ``bins``.
             name: What messages, layers and saved files call the scan.
 
+        Returns:
+            A scan that `reconstruct` and `save_scan` take like any other.
+
         Raises:
             ChebMPIError: For a wrong shape, a value that is not finite or is far out of range for its unit, and a
                 tone that does not fit the period.
 
-        Example:
-            A Lissajous scan whose ``voltages`` are (frames, 2, 1632)::
+        Examples:
+            A 2D Lissajous scan of 10 frames, with zeros in the role of the voltages:
 
-                scan = Scan.from_arrays(
-                    voltages,
-                    sampling_rate=2.5e6,
-                    tones=[Tone("x", 12e-3, 2.5e6 / 102), Tone("y", 12e-3, 2.5e6 / 96)],
-                    gradient=(-1, -1, 2),
-                    receive_axes="xy",
-                )
-                image = reconstruct(scan)
+            >>> import numpy as np
+            >>> import chebmpi
+            >>> chebmpi.Scan.from_arrays(
+            ...     np.zeros((10, 2, 1632)),
+            ...     sampling_rate=2.5e6,
+            ...     tones=[chebmpi.Tone("x", 12e-3, 2.5e6 / 102), chebmpi.Tone("y", 12e-3, 2.5e6 / 96)],
+            ...     gradient=(-1, -1, 2),
+            ...     receive_axes="xy",
+            ... )
+            <Scan 'scan': arrays, 10 frames>
         """
         if not (isinstance(name, str) and name.strip() and name.isprintable()):
             raise ChebMPIError("name must be one line of text.")
@@ -259,26 +291,26 @@ class Scan:
 
     @property
     def is_simulated(self) -> bool:
-        """Whether the file says so."""
+        """Whether the scan is marked as a simulation."""
         return bool(np.array_equal(self.metadata.get("experiment/isSimulation", 0), 1))
 
     @property
     def is_bruker(self) -> bool:
-        """Whether the file names that maker."""
+        """Whether the file names Bruker as the scanner's manufacturer."""
         return "bruker" in str(self.metadata.get("scanner/manufacturer", "")).lower()
 
     @property
     def bins(self) -> Array:
-        """The rising bins for which there are data."""
+        """The frequency bins that hold data, in rising order. Bin k lies at k / ``acquisition.cycle`` hertz."""
         return np.arange(self.acquisition.bin_count) if self.stored_bins is None else np.sort(self.stored_bins)
 
     def frames(self, background: bool = False) -> Array:
-        """Stored indices of the frames with tracer, or of the empty ones, in order of acquisition."""
+        """The stored indices of the frames with tracer, or of the ``background`` frames, in order of acquisition."""
         indices = np.flatnonzero(self.is_background == background)
         return indices[np.argsort(self.acquired[indices], kind="stable")]
 
     def refusal(self, reason: str) -> ChebMPIError:
-        """An error that names this scan's file."""
+        """A `ChebMPIError` whose message is this scan's file and the ``reason``. It is returned, not raised."""
         return ChebMPIError(f"{self.path or self.name}: {reason}")
 
     def __repr__(self) -> str:

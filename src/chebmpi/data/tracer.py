@@ -1,4 +1,4 @@
-"""What an image assumes of its tracer, and how far its amounts can be trusted for that."""
+"""The particle values that an image assumes, and the uncertainty of its amounts that follows from them."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -14,10 +14,21 @@ _BASIS_WORDS = {"assumed": "an assumed tracer", "estimated": "an estimated trace
 
 @dataclass(frozen=True)
 class Tracer:
-    """The particle values behind an image, in the units of the settings of these names, and a ``remark`` on them.
+    """The particle values behind an image. Get one from `Pipeline.tracer` or `Image.tracer`.
 
-    If they were estimated from the scan, ``likelihood`` (``diameters``, ``anisotropies``) sums to one and shows how
-    well each pair suits it. The ranges are then those of the likely pairs.
+    The ranges and the likelihood are empty unless the values were estimated from the scan.
+
+    Attributes:
+        core_diameter_nm: The diameter of the magnetic cores.
+        anisotropy: The anisotropy constant, in J/m³.
+        size_spread: The relative spread of the core diameters.
+        cross_talk: The crosstalk between the receive coils, in the order xy, yx, xz, zx, yz, zy.
+        remark: Where the values come from, in words.
+        diameter_range: The lowest and the highest likely core diameter, in nm.
+        anisotropy_range: The lowest and the highest likely anisotropy, in J/m³.
+        diameters: The core diameters that were tried, in nm.
+        anisotropies: The anisotropies that were tried, in J/m³.
+        likelihood: (diameters, anisotropies): how well each pair explains the scan. It sums to one.
     """
 
     core_diameter_nm: float
@@ -33,17 +44,17 @@ class Tracer:
 
     @classmethod
     def of(cls, settings: Settings, remark: str, particles: ParticleSettings | None = None) -> "Tracer":
-        """The values that ``settings`` hold, or those of ``particles`` with its cross-talk."""
+        """The tracer that ``settings`` describe, with this ``remark``. Any ``particles`` replace their values."""
         values = particles or settings
         return cls(values.core_diameter_nm, values.anisotropy, values.size_spread, settings.cross_talk, remark)
 
     @property
     def is_estimated(self) -> bool:
-        """Whether the values come from the scan."""
+        """Whether the values were estimated from the scan."""
         return bool(self.likelihood)
 
     def applied_to(self, settings: Settings) -> Settings:
-        """``settings`` with these values, which turns the estimate off."""
+        """A copy of ``settings`` with these values, so that no estimate is made with it."""
         return settings.replace(
             core_diameter_nm=self.core_diameter_nm,
             anisotropy=self.anisotropy,
@@ -60,13 +71,19 @@ class Tracer:
             f"{self.anisotropy:.0f} J/m³{within(self.anisotropy_range, 0)}",
         ]
         parts += [f"size spread {self.size_spread:g}"] if self.size_spread else []
-        parts += [f"cross-talk up to {max(map(abs, self.cross_talk)):.0%}"] if any(self.cross_talk) else []
+        parts += [f"crosstalk up to {max(map(abs, self.cross_talk)):.0%}"] if any(self.cross_talk) else []
         return f"{', '.join(parts)}; {self.remark}"
 
 
 @dataclass(frozen=True)
 class AmountRange:
-    """Nine times in ten, the true iron is between ``low`` and ``high`` times the image's, given its ``basis``."""
+    """The 90 % interval of an image's iron, as factors on its values. Get one from `Image.iron_range`.
+
+    Attributes:
+        low: The true iron is at least this many times the image's.
+        high: The true iron is at most this many times the image's.
+        basis: How the tracer is known: "assumed", "estimated" from the scan, or from a known "sample".
+    """
 
     low: float
     high: float
@@ -74,5 +91,5 @@ class AmountRange:
 
     @property
     def rests_on(self) -> str:
-        """The basis in words."""
+        """``basis`` in words, such as "a known sample"."""
         return _BASIS_WORDS[self.basis]

@@ -20,7 +20,7 @@ _SPELLINGS = {
 
 
 def unit_named(text: str) -> str:
-    """One of `UNITS`, from any usual spelling."""
+    """The one of `UNITS` that ``text`` means, such as "ug", "mg/ml" or "Am2" in any usual spelling."""
     plain = re.sub(r"fe|[\s^*·()]", "", text.lower()).translate(str.maketrans("µμ²", "uu2"))
     if plain not in _SPELLINGS:
         raise ChebMPIError(f"Unknown unit {text!r}. Choose ug (of iron per voxel), mg/ml or Am2.")
@@ -34,9 +34,12 @@ def why_no_amount(image: Image) -> Notice | None:
     if notice := next((notice for notice in image.warnings if notice.code in _UNIT_UNKNOWN), None):
         return notice
     if image.settings and not has_code(image.warnings, "uncoded"):  # An older file may hold the reason as text.
-        message = f"This image by {image.settings.method} is not quantitative. For amounts, reconstruct with chebfit."
+        message = (
+            f"The method {image.settings.method} is not quantitative, so this image gives no iron mass. For amounts, "
+            "reconstruct with chebfit."
+        )
         return Notice("not-quantitative", "note", message, {"method": "chebfit"})
-    return Notice("no-unit", "note", "The image has no known unit, so it gives no amount.")
+    return Notice("no-unit", "note", "The file states no known unit, so the image gives no iron mass.")
 
 
 def unit_factor(image: Image, unit: str) -> float:
@@ -44,6 +47,6 @@ def unit_factor(image: Image, unit: str) -> float:
     if unit == image.unit:
         return 1.0
     if reason := why_no_amount(image):
-        raise ChebMPIError(f"The image cannot be given in {unit}. {reason}")
+        raise ChebMPIError(f"The image cannot be converted to {unit}. {reason}")
     kilograms = 1 / (image.settings or Settings()).magnetisation_per_iron
     return kilograms * 1e9 if unit == IRON_UNIT else kilograms / math.prod(image.grid.spacing)

@@ -34,9 +34,12 @@ def transformed(affine: Array, points: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Volume:
-    """``data`` (frames, k, j, i), and the ``affine`` (4, 4) from an index (k, j, i, 1) to (z, y, x, 1) in metres.
+    """Voxels with any orientation and position in the scanner.
 
-    ``notes`` are the doubts about that position.
+    Attributes:
+        data: (frames, k, j, i).
+        affine: (4, 4), from an index (k, j, i, 1) to (z, y, x, 1) in metres.
+        notes: Warnings about that position.
     """
 
     data: Array
@@ -44,11 +47,11 @@ class Volume:
     notes: Notices = ()
 
     def moved(self, transform: Array) -> "Volume":
-        """After ``transform`` (4, 4) of (z, y, x, 1) in metres."""
+        """This volume, moved by ``transform`` (4, 4), which acts on (z, y, x, 1) in metres."""
         return replace(self, affine=transform @ self.affine)
 
     def warnings_under(self, grid: Grid) -> Notices:
-        """What to know about it as the anatomy under an image on ``grid``."""
+        """Its ``notes``, and a warning if as the anatomy of an image on ``grid`` it does not overlap that."""
         inverse, sizes = np.linalg.inv(self.affine), np.array(self.data.shape[1:])
         from_middle = transformed(inverse, grid.positions()[:, ::-1]) - (sizes - 1) / 2
         reach = (sizes + np.abs(inverse[:3, :3]) @ grid.spacing) / 2
@@ -57,12 +60,12 @@ class Volume:
         offset = (transformed(self.affine, (sizes[None] - 1) / 2)[0] - grid.centre)[::-1] * 1e3
         message = (
             f"The anatomy lies outside the image: its centre is ({', '.join(f'{round(mm)}' for mm in offset)}) mm "
-            "from the image's. Align it in napari, under More > Overlay."
+            "from the image's, so the two do not overlap. Align it in napari, under More > Overlay."
         )
         return (*self.notes, Notice("anatomy-outside", "warning", message))
 
     def usual_range(self) -> tuple[float, float]:
-        """Limits for showing it: percentiles, since a few bright voxels would otherwise set the scale."""
+        """Contrast limits: the 0.5th and 99.5th percentile, so that a few bright voxels do not set the scale."""
         step = max(round((self.data[0].size / 1e5) ** (1 / 3)), 1)
         low, high = np.percentile(np.nan_to_num(self.data[0, ::step, ::step, ::step].astype(float)), [0.5, 99.5])
         return float(low), float(high if high > low else low + 1)

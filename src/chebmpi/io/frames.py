@@ -32,7 +32,7 @@ def _computed(data: Any, along: Sequence[Any], scheduler: Any) -> Iterator[tuple
         yield from dask.compute(*blocks[start : start + window], scheduler=scheduler or dask.threaded.get)
 
 
-def _placed(data: Any, along: Sequence[Any], stage: str, scheduler: Any) -> Iterator[Any]:
+def _with_slices(data: Any, along: Sequence[Any], stage: str, scheduler: Any) -> Iterator[Any]:
     done = 0
     for frames, *others in _computed(data, along, scheduler):
         yield slice(done, done + len(frames)), frames, *others
@@ -41,11 +41,12 @@ def _placed(data: Any, along: Sequence[Any], stage: str, scheduler: Any) -> Iter
 
 
 def frame_blocks(image: Image, stage: str, scheduler: Any = None) -> Iterator[tuple[slice, Array, Array | None]]:
-    """Yield frames' places, their values (frames, z, y, x) and their residuals, reporting progress as ``stage``.
+    """Yield blocks of frames: their slice in the series, their values (frames, z, y, x) and their residuals.
 
-    A lazy series is computed on ``scheduler``, a `distributed.Client`, or else in threads.
+    Progress is reported as ``stage``. A lazy series is computed on ``scheduler``, a `distributed.Client`, or else in
+    threads.
     """
-    return _placed(image.data, [image.residual], stage, scheduler)
+    return _with_slices(image.data, [image.residual], stage, scheduler)
 
 
 def finite_rows(frames: Array) -> Array:
@@ -54,7 +55,7 @@ def finite_rows(frames: Array) -> Array:
 
 
 def _records(image: Image) -> Any:
-    """Of its evidence, unless that is plainly of other frames, as when a series has been cut."""
+    """The records of the image's evidence; None if it has none, or if their shape is wrong, as after cutting frames."""
     evidence = image.evidence
     if evidence is None or not evidence.fits(image.data.shape):
         return None
@@ -65,11 +66,11 @@ def examined_blocks(
     image: Image, stage: str, scheduler: Any = None
 ) -> Iterator[tuple[slice, Array, Array | None, Array | None]]:
     """`frame_blocks` with the records of the image's evidence, which come from the same pass over a lazy series."""
-    return _placed(image.data, [image.residual, _records(image)], stage, scheduler)
+    return _with_slices(image.data, [image.residual, _records(image)], stage, scheduler)
 
 
 def examined_frame(image: Image, index: int) -> tuple[Array, Array | None]:
-    """One frame (1, z, y, x) and its record (1,)."""
+    """The frame ``index`` as (1, z, y, x), and its record (1,) of evidence if there is any."""
     # A lazy series would solve a single frame apart from the block that its record comes from.
     start = max(min(index, len(image.data) - 2), 0)
     pair, records = slice(start, start + 2), _records(image)

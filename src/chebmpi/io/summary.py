@@ -41,7 +41,7 @@ def imaging_obstacle(scan: Scan, settings: GeometrySettings) -> str | None:
 
 
 def seen_geometry(scan: Scan, settings: GeometrySettings) -> Geometry:
-    """The geometry under the default method, which takes a raster for one view."""
+    """The geometry as the default method sees it: a raster is one field of view, not many patches."""
     return as_raster(imaging_geometry(scan, settings), scan, settings)
 
 
@@ -81,7 +81,7 @@ def _view(geometry: Geometry) -> str:
 
 
 def _kind(geometry: Geometry) -> str:
-    """With the angles and the offsets of a scan that is no Lissajous scan."""
+    """The kind of sequence in words, with its numbers of angles and offsets if it is no Lissajous scan."""
     parts = [geometry.kind]
     if periods := geometry.periods:
         first, last = np.degrees([periods.angles.min(), periods.angles.max()])
@@ -91,7 +91,7 @@ def _kind(geometry: Geometry) -> str:
 
 
 def _field_rows(geometry: Geometry) -> dict[str, str]:
-    """For scans whose list of amplitudes and whose gradient's diagonal say little."""
+    """The lines "Drive" and "Gradient" for a field-free line or a raster, whose plain lists would say little."""
     tones = (
         f"{amplitude * 1e3:.4g} mT at {frequency / 1e3:.4g} kHz "
         + (f"along {axis}" if axis else "turning with the line")
@@ -125,7 +125,7 @@ def describe_scan(scan: Scan, settings: GeometrySettings | None = None) -> dict[
         "Transfer function": "already applied" if scan.transfer_corrected else transfer,
     }
     if scan.calibration and scan.calibration.grid:
-        rows["Calibration grid"] = _describe_grid(scan.calibration.grid)
+        rows["System matrix grid"] = _describe_grid(scan.calibration.grid)
     settings = settings or GeometrySettings()
     if drive_sign := describe_drive_sign(scan, settings):
         rows["Drive sign"] = drive_sign
@@ -172,12 +172,12 @@ def list_scans(folder: Path) -> dict[Path, dict[str, str]]:
 
 
 def rounded(value: float) -> str:
-    """To three digits, with no exponent for thousands."""
+    """``value`` as text with three significant digits, and no exponent below a million."""
     return f"{float(f'{value:.3g}'):g}"
 
 
 def warning_summary(notices: Iterable[Notice]) -> str:
-    """The `doubts` for a cell of a table, as "clipping (do not trust); noisy (warning)"; plain text has no code."""
+    """The warnings for a table cell, as "clipping (do not trust); noisy (warning)". Uncoded ones give their text."""
     named = (
         f"{notice if notice.code == 'uncoded' else notice.code} ({notice.severity})"
         for notice in warnings_among(notices)
@@ -213,5 +213,5 @@ def describe_image(image: Image) -> dict[str, str]:
             rows["Amount"] += f", {caveat}" if (caveat := amount_caveat(image.grid)) else ""
             limits = image.iron_range()
             low, high = (rounded(iron * factor) for factor in (limits.low, limits.high))
-            rows["Range"] = f"{low} to {high} µg, resting on {limits.rests_on}"
+            rows["Range"] = f"{low} to {high} µg (90 % interval), based on {limits.rests_on}"
     return {label: printable(value) for label, value in rows.items()}

@@ -34,7 +34,10 @@ def _cost(size: int, rank: int | str) -> tuple[float, float]:
 
 
 def cost_study(largest_grid: int) -> FigureAndNumbers:
-    """The convolutions themselves, without the dense evaluation that reconstruction uses for small problems."""
+    """Time and memory against rank and grid size, up to ``largest_grid``.
+
+    It times the convolutions themselves, which a reconstruction replaces by a matrix for small problems.
+    """
     sizes = list(range(11, largest_grid + 1, 10))
     by_rank = {rank: _cost(21, rank) for rank in range(1, 21)}
     by_size = {rank: np.array([_cost(size, rank) for size in sizes]) for rank in (*_RANKS, "full")}

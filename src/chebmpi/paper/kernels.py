@@ -27,7 +27,7 @@ def paper_kernel(channels: tuple[int, ...] = (0, 1)) -> Kernel:
 
 
 def _view(rank: int) -> KernelView:
-    """The x channel at 21 × 21 positions and 41 × 41 offsets, as in the paper."""
+    """The kernel of the x channel at ``rank``, at 21 × 21 positions and 41 × 41 offsets, as in the paper."""
     offsets = np.arange(1 - _PIXELS, _PIXELS) * 2 / _PIXELS
     basis = decompose(paper_kernel((0,)), [pixel_centres(_PIXELS)] * 2, [offsets] * 2, rank, 0, shared=False)
     return KernelView(basis, (_PIXELS, _PIXELS))
@@ -35,8 +35,8 @@ def _view(rank: int) -> KernelView:
 
 def kernel_study() -> FigureAndNumbers:
     """Exact kernels at the centre, the edges and the corners."""
-    view, places = _view(1), (-11, 0, 11)
-    kernels = {(x, y): view.at(np.array([x, y, 0]) * 1e-3)[0][0] for y in places[::-1] for x in places}
+    view, positions = _view(1), (-11, 0, 11)
+    kernels = {(x, y): view.at(np.array([x, y, 0]) * 1e-3)[0][0] for y in positions[::-1] for x in positions}
     top = max(np.abs(values).max() for values in kernels.values())
     figure = Figure((8.4, 7.8), layout="constrained")
     panels = figure.subplots(3, 3, sharex=True, sharey=True)
@@ -45,7 +45,7 @@ def kernel_study() -> FigureAndNumbers:
         axes.set_title(f"at ({x}, {y}) mm")
         axes.label_outer()
     figure.colorbar(drawn, ax=panels, shrink=0.6, label="∂²E/∂v₁∂v₂, x channel")
-    figure.suptitle("The kernel against the offset, at nine places in the field of view")
+    figure.suptitle("The kernel against the offset, at nine positions in the field of view")
     return figure, {"peak": {f"{x}, {y} mm": np.abs(values).max() for (x, y), values in kernels.items()}}
 
 

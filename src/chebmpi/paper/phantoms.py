@@ -21,7 +21,10 @@ _ROWS: dict[str, dict[str, Any]] = {
 
 
 def phantom_study() -> FigureAndNumbers:
-    """The ranks have the anisotropy at the field-free point, as published; the last two rows go beyond the paper."""
+    """Reconstruct the paper's phantoms by each method, with the error of each image.
+
+    The rows of ranks have the anisotropy at the field-free point, as published. The last two go beyond the paper.
+    """
     figure = Figure((9.6, 14), layout="constrained")
     panels = figure.subplots(len(_ROWS) + 1, len(PAPER_PHANTOMS), sharex=True, sharey=True)
     errors: dict[str, list[float]] = {label: [] for label in _ROWS}

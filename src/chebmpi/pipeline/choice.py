@@ -1,4 +1,4 @@
-"""Which method takes the place of the default, where that cannot image a scan or give its amounts."""
+"""Choosing chebfit where the default method cannot image a scan or give its amounts."""
 
 from contextlib import suppress
 
@@ -34,7 +34,7 @@ def unsuited_notes(geometry: Geometry, settings: Settings) -> Notices:
     if not is_raster(geometry) or method_named(settings.method).joins_patches(settings):
         return ()
     message = (
-        "This scan is a raster, and each of its lines was solved alone, which gives a poor image. The method "
-        f"{FITTING_METHOD} fits one image to all of them."
+        "This scan is a raster, and each of its lines was reconstructed alone, which gives a poor image. Use the "
+        f"method {FITTING_METHOD}, which fits one image to all lines."
     )
     return (Notice("raster-by-lines", "do not trust", message, {"method": FITTING_METHOD, "patches": "together"}),)

@@ -1,4 +1,4 @@
-"""A second look at solved frames, as the `Evidence` that their image carries."""
+"""Turning the second look at solved frames (`solvers.second_look`) into the `Evidence` of their image."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -38,7 +38,10 @@ def _is_peak(scores: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Examiner:
-    """Of several tracers, ``crosstalk`` (true tracer, seen tracer) is the share of one that shows as another."""
+    """Computes the `Evidence` of solved frames, on the image's grid.
+
+    With several tracers, ``crosstalk`` (true tracer, seen tracer) is the share of one that appears as another.
+    """
 
     look: SecondLook
     readout: Readout
@@ -46,7 +49,7 @@ class Examiner:
 
     @property
     def widths(self) -> tuple[float, ...]:
-        """`Evidence.widths`."""
+        """The resolution (z, y, x) in voxels of the image; see `Evidence`."""
         readout, shape = self.readout, self.look.shape
         parts = np.array(readout.parts or 1)
         counts = (shape[-len(readout.margin) :] - 2 * np.array(readout.margin)) / parts
@@ -55,7 +58,7 @@ class Examiner:
         return tuple(widths.tolist())
 
     def _with_foreign(self, errors: Array, images: Array) -> Array:
-        """``errors`` with what the other tracers nearby may add. Both are (B, tracers, z, y, x)."""
+        """``errors`` with the crosstalk from other tracers nearby added in squares, as (B, tracers, z, y, x)."""
         if self.crosstalk is None:
             return errors
         shares = np.hypot(self.crosstalk, _LEAST_CROSSTALK) * (1 - np.eye(len(self.crosstalk)))

@@ -73,7 +73,10 @@ def _of_one_patch(model: Model) -> Model:
 
 
 def _without_harmful_harmonics(model: Model, strong: Spectrum, chain: ReceiveChain) -> ReceiveChain:
-    """A lag or an unknown chain can look like feed-through. A calibration holds both, so its fit decides."""
+    """``chain`` without the harmonics that look like feed-through, if leaving them out improves the fit.
+
+    Relaxation or an unknown chain can look like feed-through too, and a measured system matrix accounts for both.
+    """
     cleaned, single = without_feed_through(strong, chain), _of_one_patch(model)
     if cleaned is chain or not isinstance(single, WeightedFit):
         return cleaned
@@ -103,7 +106,7 @@ def _described(
 
 @dataclass(frozen=True)
 class ImageStages:
-    """What a ``method`` makes of the scan that ``steps`` have ``prepared``, under the ``settings`` of the user."""
+    """The stages from a ``prepared`` scan to its image, for one ``method`` and the user's ``settings``."""
 
     prepared: PreparedScan
     method: Method
@@ -115,13 +118,13 @@ class ImageStages:
         """Prepare the scan for the method in the settings. What the method cannot do is refused first."""
         settings, method = steps.settings, method_named(steps.settings.method)
         if steps.magnetisation and method.needs_calibration:
-            raise ChebMPIError(f"The method {method.name} takes the tracer from a calibration, not from magnetisation.")
+            raise ChebMPIError(f"The method {method.name} uses a system matrix, so it takes no magnetisation.")
         steps = replace(steps, settings=method.tracer_settings(settings))
         geometry = imaging_geometry(steps.scan, steps.settings)
         if method.periods_model is None:
             require_lissajous(geometry, steps.scan, f"the method {method.name}", f" Use the method {FITTING_METHOD}.")
         if method.needs_calibration and settings.calibration is None:
-            raise ChebMPIError(f"The method {method.name} needs a calibration scan: set calibration (--calibration).")
+            raise ChebMPIError(f"The method {method.name} needs a system matrix: set calibration (--calibration).")
         if method.uses("grid") and settings.grid != "auto":
             seen = as_raster(geometry, steps.scan, settings) if steps.fits_periods else geometry
             require_grid(pixels_per_axis(settings.grid, seen.image_axes))
@@ -196,12 +199,15 @@ class ImageStages:
         if model.joins_patches and signal.trial.fit and not notes:
             notes = patch_verdict(typical.residual, typical.noise_share, self.prepared.geometry)
         if typical.residual > _POOR_FIT and not (notes or signal.notes):
-            message = f"The image explains little of the signal (residual {typical.residual:.2f}); check the settings."
+            message = (
+                f"The image explains little of the signal (residual {typical.residual:.2f}), so it is likely wrong. "
+                "Check the settings, above all λ, the frequency band and the particle values."
+            )
             notes = (Notice("high-residual", "do not trust", message),)
         return notes
 
     def _filled_share(self, typical: TypicalImage, series: Reconstructor | None, tracer: int) -> float:
-        """Tracer that moves can fill the view in the mean of the frames, and yet be weighed in each."""
+        """The share of the view that ``tracer`` fills: in the mean, or in the strongest frame if it moves."""
         readout = self.model.readout
 
         def share(image: TypicalImage) -> float:
@@ -213,7 +219,7 @@ class ImageStages:
         return min(filled, share(series.typical(series.spectrum.of_images(strongest, strongest + 1)[0])))
 
     def _weighed(self, typical: TypicalImage, series: Reconstructor | None, tracer: int) -> tuple[AmountRange, Notices]:
-        """How far the amounts of one ``tracer`` in a quantitative image may be off, and warnings about them."""
+        """The uncertainty of the amounts of one ``tracer`` in a quantitative image, and warnings about them."""
         settings, placement = self.steps.settings, self.reconstructor.placement
         filled = self._filled_share(typical, series, tracer)
         notes: Notices = (SEPARATE_PATCHES,) if len(placement.matrices) > 1 else ()
@@ -296,7 +302,7 @@ def kernel_basis(steps: Steps) -> KernelBasis:
 
 
 def system_matrix(steps: Steps) -> Scan:
-    """A simulated calibration of the scan's sequence."""
+    """The simulated system matrix of the scan's sequence."""
     scan, settings, reading = steps.scan, steps.settings, steps.read()
     require_lissajous(reading.geometry, scan, "a simulated system matrix")
     if steps.magnetisation:

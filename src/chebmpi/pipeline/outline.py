@@ -24,7 +24,7 @@ class Outline:
 
     @classmethod
     def of(cls, scan: Scan, settings: Settings) -> "Outline":
-        """For a scan with no `imaging_obstacle`. The band is that of ``settings``, within the bins that are stored."""
+        """The outline of a ``scan`` that can be imaged. The band is that of ``settings``, within the stored bins."""
         geometry, acquisition = seen_geometry(scan, settings), scan.acquisition
         sequence, periods = geometry.sequence, geometry.periods
         stored = np.array([scan.bins.min(), scan.bins.max()]) / acquisition.cycle
@@ -36,7 +36,7 @@ class Outline:
 
 
 def scan_rows(scan: Scan, settings: Settings, report: CheckReport | None = None) -> dict[str, str]:
-    """`describe_scan` with the `Outline`, and with the figure of the checks' ``report`` if they have run."""
+    """The lines of `describe_scan` and of the `Outline`, and the prediction error in any ``report`` of the checks."""
     rows = describe_scan(scan, settings)
     if not (scan.calibration or imaging_obstacle(scan, settings)):
         outline = Outline.of(scan, settings)

@@ -1,4 +1,4 @@
-"""The signal of a scan with the channels along its stack, for a method that joins the patches."""
+"""The receive channels along the undriven axis of a stack of patches, for methods that fit all patches together."""
 
 from dataclasses import replace
 
@@ -38,7 +38,7 @@ def stack_band(prepared: PreparedScan, steps: Steps) -> Spectrum:
 
 
 def stack_signal(prepared: PreparedScan, steps: Steps, model: Model) -> Signal:
-    """The prepared signal over the channels of `stack_band`, which ``model`` has."""
+    """The prepared signal with the channels of `stack_band`, whose receive chain is self-calibrated with ``model``."""
     signal, band, settings = prepared.signal, stack_band(prepared, steps), steps.settings
     if band is signal.recorded:
         return signal

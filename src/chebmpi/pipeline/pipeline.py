@@ -1,4 +1,4 @@
-"""The public face of the stages from a scan to an image."""
+"""`reconstruct`, and the `Pipeline` that gives each stage from a scan to an image."""
 
 import threading
 from collections.abc import Callable, Iterator
@@ -40,14 +40,39 @@ Result = TypeVar("Result")
 
 
 class Pipeline:
-    """One scan's stages, each callable alone with a `Settings`, keywords that change single settings, or both.
+    """The stages from one scan to its image, each of which can be called alone.
 
-    Results are cached, so a change recomputes only the stages after it. ``computed`` counts the runs of each stage.
-    Calls from several threads take turns. Unless the keyword ``method`` is given, a scan that the default method
-    cannot image, such as one of a field-free line, is imaged by chebfit.
+    Every stage takes ``settings``, a `Settings`, and keywords ``changes`` that override single settings. Results are
+    cached, so a changed setting recomputes only the stages that depend on it. Calls from several threads take turns.
+    Unless the keyword ``method`` is given, a scan that the default method cannot image, such as one of a field-free
+    line, is imaged by chebfit. Warnings are kept in the results, and are not issued as Python warnings.
 
-    ``magnetisation`` replaces the equilibrium model and its particle values. It is a function from fields (n, 3) in
-    tesla to the tracer's mean moments (n, 3) as shares of saturation, such as ``lambda field: np.tanh(200 * field)``.
+    Args:
+        scan: A `Scan`, or a path for `open_scan`.
+        memory_limit_gb: The memory limit for opening that path. The stages take theirs from the settings.
+        magnetisation: Your own model of the tracer, instead of the equilibrium model and its particle values. It is a
+            function from fields (n, 3) in tesla to mean moments (n, 3) as shares of saturation, such as ``lambda field:
+            np.tanh(200 * field)``.
+
+    Attributes:
+        scan: The `Scan`.
+        computed: How often each stage has run, by its name.
+
+    Raises:
+        ChebMPIError: If the scan cannot be opened. A stage raises it for a bad setting or a scan that it cannot use.
+
+    Examples:
+        A second λ repeats only the solver:
+
+        >>> import chebmpi
+        >>> pipeline = chebmpi.Pipeline(chebmpi.sample_path("letter"))
+        >>> pipeline.tracer().core_diameter_nm
+        21.0
+        >>> sharp, smooth = (pipeline.image(method="chebfit", lambda_=value) for value in (1e-4, 1e-2))
+        >>> bool(sharp.residual[0] < smooth.residual[0])
+        True
+        >>> pipeline.computed["spectrum"]
+        1
     """
 
     def __init__(
@@ -62,27 +87,31 @@ class Pipeline:
         self._lock = threading.RLock()
 
     def check(self, settings: Settings | None = None, **changes: Any) -> CheckReport:
-        """What the scan checks find and leave out, with the signal level of each frame."""
+        """Check the scan. The report has the warnings, each frame's signal level and the frames left out."""
         return self._run(lambda steps: prepare(steps).report, settings, changes)
 
     def spectrum(self, settings: Settings | None = None, **changes: Any) -> Spectrum:
-        """The mean spectrum of the chosen frames without background, over all bins, with its noise."""
+        """The mean spectrum of the chosen frames with the background subtracted, over all bins, with its noise."""
         return self._run(lambda steps: steps.gate(_ungated(steps)), settings, changes)
 
     def motion(self, settings: Settings | None = None, **changes: Any) -> Motion:
-        """The periodic motion that ``gate`` follows. A scan with none is refused."""
+        """The periodic motion, such as a heartbeat, that the setting ``gate`` follows. It is an error if none shows."""
         return self._run(lambda steps: steps.motion(_ungated(steps)), settings, changes)
 
     def receive_chain(self, settings: Settings | None = None, **changes: Any) -> ReceiveChain:
-        """The transfer function in the band, with what self-calibration found."""
+        """The transfer function (channels, bins) in the frequency band, with what self-calibration found."""
         return self._run(lambda steps: prepare(steps).chain_for_stated_drive, settings, changes)
 
     def tracer(self, settings: Settings | None = None, **changes: Any) -> Tracer:
-        """The particle values in use: estimated from the scan, unless the settings give any."""
+        """The particle values of the model: estimated from the scan, unless the settings give any."""
         return self._run(lambda steps: prepare(steps).tracer, settings, changes)
 
     def blurred(self, settings: Settings | None = None, **changes: Any) -> dict[str, Image]:
-        """c̃ by the axis ("x", "y", "z") of each receive channel. It is lazy if ``frames`` asks for a series."""
+        """The blurred image c̃ of each receive channel, under the keys "x", "y" and "z" of their axes.
+
+        c̃ is the tracer convolved with the channel's kernel, before deconvolution. It is lazy if the setting ``frames``
+        asks for a series.
+        """
         return self._run(blurred, settings, changes, by_patch=True)
 
     def projections(self, settings: Settings | None = None, **changes: Any) -> dict[float, Image]:
@@ -97,11 +126,11 @@ class Pipeline:
         return self._run(projections, settings, changes)
 
     def kernel_basis(self, settings: Settings | None = None, **changes: Any) -> KernelBasis:
-        """The rank-p approximation that the method uses; for a method without one, that of dcr-eqanis."""
+        """The rank-p approximation of the method's kernel; for a method with no kernel, that of dcr-eqanis."""
         return self._run(kernel_basis, settings, changes, by_patch=True)
 
     def image(self, settings: Settings | None = None, **changes: Any) -> Image:
-        """The reconstruction. It is lazy if ``frames`` asks for more than one image."""
+        """The reconstruction, as from `reconstruct`. It is lazy if the setting ``frames`` asks for a series."""
         return self.problem(settings, **changes).solve()
 
     def problem(self, settings: Settings | None = None, **changes: Any) -> InverseProblem:
@@ -117,11 +146,11 @@ class Pipeline:
         return self._run(lambda steps: noise_map(ImageStages.of(steps)), settings, changes)
 
     def system_matrix(self, settings: Settings | None = None, **changes: Any) -> Scan:
-        """The simulated system matrix of this scan's sequence, margin included, as a calibration for `save_scan`."""
+        """The simulated system matrix of this scan's sequence, on the image's grid and its margin, for `save_scan`."""
         return self._run(system_matrix, settings, changes, by_patch=True)
 
     def forget_models(self) -> None:
-        """Free the operators, which hold most of the memory. Spectra and receive chains stay."""
+        """Free the cached operators, which hold most of the memory. Spectra and receive chains stay cached."""
         with self._lock:
             self._cache.forget_models()
 
@@ -132,7 +161,7 @@ class Pipeline:
         changes: dict[str, Any],
         by_patch: bool = False,
     ) -> Result:
-        """A stage that works ``by_patch`` takes the lines of a raster for patches."""
+        """Run ``stage`` with the changed settings. With ``by_patch``, each line of a raster counts as a patch."""
         settings = anchored((settings or Settings()).replace(**changes), Path.cwd())
         with self._running(settings):
             self._catch_up_with_files(settings)
@@ -160,7 +189,7 @@ class Pipeline:
 
 
 def _ungated(steps: Steps) -> Spectrum:
-    """The first steps of `prepare`, for calls that need no calibration."""
+    """The spectrum before gating: the first steps of `prepare`, for calls that need no self-calibration."""
     return steps.subtract_background(steps.check(steps.read()))
 
 
@@ -170,7 +199,7 @@ def prepared_scan(pipeline: Pipeline, settings: Settings) -> PreparedScan:
 
 
 def reconstructor_of(pipeline: Pipeline, settings: Settings) -> Reconstructor:
-    """What ``pipeline`` turns spectra into images with, for frames that it has not seen."""
+    """The `Reconstructor` of ``pipeline``, with which frames that arrive later can be imaged."""
     return pipeline._run(lambda steps: ImageStages.of(steps).reconstructor, settings, {})
 
 
@@ -183,11 +212,35 @@ def sharing_models(pipeline: Pipeline, store: StageCache) -> Pipeline:
 def reconstruct(
     scan: Scan | PathLike, settings: Settings | None = None, *, progress: ProgressCallback | None = None, **changes: Any
 ) -> Image:
-    """The image of ``scan``. Keywords change single settings: ``reconstruct(scan, method="chebfit", grid="31x31")``.
+    """Reconstruct the image of a scan.
 
-    ``progress`` is called with a `Progress` now and then, and may raise `Cancelled`. Each of the image's notes is
-    also issued as a `ChebMPIWarning`. With a calibration for each of several tracers, this is the image of the first,
-    and its ``contrasts`` are those of all.
+    The scan is checked, its background is subtracted, and its receive chain and tracer are estimated from the data
+    unless the settings give them. The image c then minimises ‖K c − y‖²/2 + λ·R(c), for the method's model K, its data
+    y and the regulariser R. Each of the image's warnings and notes is also issued as a `ChebMPIWarning`.
+
+    Args:
+        scan: A `Scan`, or a path for `open_scan`.
+        settings: The default gives one image of the mean of all frames, in arbitrary units. ``method="chebfit"`` gives
+            amounts of iron, if the scan has a transfer function.
+        progress: Called with a `Progress` now and then. It may raise `Cancelled`.
+        **changes: Single settings, which override those in ``settings``.
+
+    Returns:
+        The image (frames, z, y, x). A series is lazy: each frame is computed when it is read. With a system matrix for
+        each of several tracers, this is the image of the first, and `Image.contrasts` has all.
+
+    Raises:
+        ChebMPIError: For a bad setting, or a scan that cannot be opened or imaged.
+
+    Examples:
+        The letter holds 0.88 mg of iron:
+
+        >>> import chebmpi
+        >>> image = chebmpi.reconstruct(chebmpi.sample_path("letter"), method="chebfit")
+        >>> image.data.shape, image.unit
+        ((1, 1, 21, 21), 'A m²')
+        >>> print(f"{image.iron_mass().sum() * 1e6:.1f} mg")
+        0.9 mg
     """
     limit = (settings or Settings()).replace(**changes).memory_limit_gb
     with monitor(progress):

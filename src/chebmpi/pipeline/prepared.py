@@ -19,11 +19,16 @@ from chebmpi.signal.spectrum import Spectrum
 
 @dataclass(frozen=True, eq=False)
 class Signal:
-    """The ``band`` without interference and its receive ``chain``, with the drive phases in the band's sequence.
+    """The spectrum in the frequency band and its receive chain, after self-calibration.
 
-    ``strong`` is the mean of the frames with most tracer, so that empty frames around a bolus change nothing.
-    ``notes`` are about the signal itself. ``recorded`` is the band with nothing but the background removed, ``stated``
-    the chain before self-calibration, and ``trial`` the self-calibration that was kept.
+    Attributes:
+        band: The spectrum without interference. Its sequence has the drive phases that were found.
+        strong: The mean of the frames with most tracer, so that empty frames around a bolus change nothing.
+        chain: The receive chain.
+        notes: Warnings about the signal itself.
+        recorded: The band with only the background subtracted.
+        stated: The receive chain before self-calibration.
+        trial: The self-calibration that was kept.
     """
 
     band: Spectrum
@@ -41,16 +46,24 @@ class Signal:
 
     @property
     def typical(self) -> Spectrum:
-        """What an image is like: the mean itself, or for a series that of its strong frames."""
+        """The spectrum that stands for the images: the mean of all frames, or for a series that of the strong ones."""
         return self.strong if len(self.band.times) > 1 else self.band
 
 
 @dataclass(frozen=True, eq=False)
 class PreparedScan:
-    """What every method starts from: the ``signal`` without cross-talk, and the ``particles`` of its ``tracer``.
+    """The result of `prepare`, from which every method starts.
 
-    ``spectrum`` has all bins. ``notes`` are about signs, frames and the signal. The ``verdict`` is a warning if the
-    model does not explain the scan. ``prediction_error`` is that of `CheckReport`.
+    Attributes:
+        scan: The scan as its file states it.
+        examination: Its frames after the checks.
+        spectrum: The spectrum over all bins, with the background subtracted.
+        signal: The spectrum in the band and its receive chain, with the crosstalk removed.
+        tracer: The particle values, and where they come from.
+        particles: The same values as settings, for a model.
+        notes: Warnings about signs, frames and the signal.
+        verdict: A warning if the model does not explain the scan.
+        prediction_error: See `CheckReport`.
     """
 
     scan: Scan
@@ -70,14 +83,14 @@ class PreparedScan:
 
     @property
     def strongest_image(self) -> int:
-        """The image of a series whose frames have the most signal."""
+        """The index of the image in a series whose frames have the most signal."""
         return int(np.nan_to_num(self.spectrum.per_image(self.examination.levels[self.spectrum.frames])).argmax())
 
     @property
     def chain_for_stated_drive(self) -> ReceiveChain:
         """The receive chain with the drive phases as a factor, so that it serves other scans of the scanner too.
 
-        Its notes include the doubts about this scan, which those would inherit.
+        Its notes include the warnings about this scan, which those scans then inherit.
         """
         chain, sequence = self.signal.chain, self.geometry.sequence
         factor = turn_factor(sequence.driven(chain.drive_phases), sequence, chain.bins)

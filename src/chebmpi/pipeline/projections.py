@@ -30,6 +30,7 @@ def _swept_axis(periods: Periods) -> int | None:
 
 
 def _by_angle(fit: _Fit, periods: Periods, view: Grid) -> dict[float, tuple[Array, Grid]]:
+    """The projection (1, 1, positions) across the line and its grid, by the line's angle in degrees."""
     count, found = max(view.shape), {}
     row = Grid((1, 1, count), (SLICE_THICKNESS, SLICE_THICKNESS, float(periods.view[1].max()) / count))
     for step, angle in enumerate(np.unique(periods.angles)):
@@ -47,21 +48,20 @@ def _by_row(fit: _Fit, periods: Periods, view: Grid, axis: int) -> Array:
     rows = np.moveaxis(values, 2 - axis, -1)
     for step, index in enumerate(np.ndindex(rows.shape[:2])):
         report("Projecting", step, rows[..., 0].size)
-        place = [view.coordinates(other)[number] for other, number in zip(across, index, strict=True)]
-        pixels = np.abs((periods.centres[:, ::-1][:, across] - place) / np.take(view.spacing, across)).max(axis=1)
+        position = [view.coordinates(other)[number] for other, number in zip(across, index, strict=True)]
+        pixels = np.abs((periods.centres[:, ::-1][:, across] - position) / np.take(view.spacing, across)).max(axis=1)
         chosen = np.flatnonzero(pixels <= max(0.5, pixels.min()) + 1e-6)
         rows[index] = fit(chosen, np.eye(3)[axis], view.coordinates(2 - axis))
     return values
 
 
 def projections(steps: Steps) -> dict[float, Image]:
-    """See `Pipeline.projections`."""
+    """The blurred projections by angle, or the blurred rows of a raster; see `Pipeline.projections`."""
     scan, settings, stated = steps.scan, steps.settings, steps.read().geometry
     axis = _swept_axis(stated.periods) if stated.periods and stated.periods.angle_count == 1 else None
     if stated.periods is None or (stated.periods.angle_count == 1 and axis is None):
         raise scan.refusal(
-            "the data by angle or by row need a turning line or a sweep along one axis, and this scan has a "
-            f"{stated.kind}."
+            f"projections need a turning field-free line or a sweep along one axis, and this scan has a {stated.kind}."
         )
     prepared = prepare(steps)
     band, periods = prepared.signal.band, prepared.geometry.periods or stated.periods

@@ -28,20 +28,23 @@ def _misplaced_notes(found: Array, position_mm: tuple[float, ...] | None, period
     is_turned = np.linalg.norm(2 * centre - found[axes] - given) <= _MISPLACED
     names = "".join(AXIS_NAMES[axis] for axis in axes)
     advice = f"Images of this scanner are turned by 180°: set flip to {names}." if is_turned else "Check the gradient."
-    message = f"The sample shows at ({', '.join(f'{x * 1e3:.1f}' for x in found[axes])}) mm, not where it was put."
+    message = (
+        f"The sample appears at ({', '.join(f'{x * 1e3:.1f}' for x in found[axes])}) mm, not at the given position, "
+        "so positions in images may be wrong too."
+    )
     return (Notice("sample-misplaced", "warning", f"{message} {advice}"),)
 
 
 def tracer_of_periods(
     pipeline: Pipeline, settings: Settings, position_mm: tuple[float, ...] | None, size: Array
 ) -> SampleTracer:
-    """For a sample with the edges ``size`` in metres. Its place is found, and ``position_mm`` only checks that."""
+    """The tracer of one sample with the edges ``size`` in metres. Its position is fitted; ``position_mm`` checks it."""
     scan, plain = pipeline.scan, settings.of_mean().replace(method=FITTING_METHOD, patches="auto", solver="auto")
     prepared = prepared_scan(pipeline, plain)
     signal, periods = prepared.signal, prepared.geometry.periods
     assert periods is not None
     if not signal.has_tracer:
-        raise scan.refusal("the signal is too weak to fit particles to.")
+        raise scan.refusal("the signal is too weak to fit the tracer. Use more iron or more frames.")
     measurement, start = Measurement.of_mean(signal.band, signal.chain), position_in_image(pipeline, plain)
     fit = fit_point(Setup.of(signal.band), measurement, prepared.particles, start, size)
     unexplained = float(np.sqrt(max(fit.residual**2 - fit.noise**2, 0)))

@@ -1,4 +1,4 @@
-"""What the scan of a sample shows of its tracer under any sequence, and whether it was such a sample at all."""
+"""The tracer that the scan of a sample shows, for any sequence, and the test that it was a small sample at all."""
 
 from dataclasses import dataclass
 
@@ -14,25 +14,37 @@ from chebmpi.signal.spectrum import Spectrum
 #: Voxels above this share of the peak show where a sample is.
 _PEAK_SHARE = 0.3
 _LEAST_SPREAD = 0.03
-#: In metres: the edge of a usual sample, and how much wider the cube is that stands for an object. A smaller step would
-#: accuse samples whose size is only roughly known, and a larger one miss small organs.
-_USUAL_EDGE, _WIDER_BY = 2e-3, 3e-3
+#: The edge of a usual sample, in metres.
+_USUAL_EDGE = 2e-3
+#: A cube that is wider by this many metres stands for an object. Less would reject samples whose size is only roughly
+#: known, and more would miss small organs.
+_WIDER_BY = 3e-3
 #: Misfits that differ by less than this share are alike.
 _ALIKE = 0.03
 #: A misfit beyond the noise from which on something is amiss. Relaxation leaves more, but then shows the size clearly.
 _UNEXPLAINED = 0.06
-#: Small cores and a lag make a sample look weaker than it is, by up to the first factor. Nothing makes it look stronger
-#: than the second, if the transfer function is about right.
+#: The plausible range of fitted over stated amount. Small cores and relaxation make a sample look much weaker than it
+#: is, but only a wrong transfer function makes it look much stronger.
 _WEAKEST, _STRONGEST = 0.1, 3.0
 
 
 @dataclass(frozen=True, eq=False)
 class SampleTracer:
-    """``settings`` with the fitted values, and the ``response`` (channels, bins) to the whole sample.
+    """The result of fitting the tracer to a sample. Residuals are relative to the norm of its spectrum.
 
-    That is a factor on the ``stated`` chain in the bins of ``band``, whose weights are ``energy``. The misfits are
-    relative: ``unexplained`` is ``residual`` without the noise, and ``wider_residual`` that of a sample which is
-    `wider_than` stated. A calibration has none, and no ``position_mm`` (x, y, z). ``size`` is in metres.
+    Attributes:
+        settings: The settings with the fitted values.
+        response: (channels, bins): the complex factor on the ``stated`` chain, for the whole sample.
+        energy: (channels, bins): the weight of each bin in the fit.
+        band: The spectrum whose bins those are.
+        stated: The receive chain before the fit.
+        size: The sample's edges (x, y, z), in metres.
+        initial_residual: The residual with the starting values.
+        residual: The residual with the fitted values.
+        unexplained: ``residual`` without the part that is noise.
+        notes: Warnings about the scan and the fit.
+        wider_residual: The residual for a sample that is `wider_than` stated; infinite for a system matrix.
+        position_mm: The sample's position (x, y, z); empty for a system matrix.
     """
 
     settings: Settings
@@ -50,7 +62,7 @@ class SampleTracer:
 
     @property
     def strength(self) -> float:
-        """The mean size of the response. Under an absolute chain, it is the sample's moment in A m²."""
+        """The weighted geometric mean of |response|. With an absolute chain, it is the sample's moment in A m²."""
         return float(np.exp(np.average(np.log(np.abs(self.response) + 1e-300), weights=self.energy)))
 
 
@@ -81,18 +93,20 @@ def _amount_notes(ratio: float) -> Notices:
     if _WEAKEST < ratio < _STRONGEST:
         return ()
     message = (
-        f"The scan shows {ratio:.3g} times the tracer that the sample is said to hold. Check that it is the sample's "
-        "scan, and the amount. If both are right, correct transfer_scale."
+        f"The scan shows {ratio:.3g} times the stated amount of the sample. If that amount is wrong, so are all "
+        "amounts from this profile. Check it, and that this is the sample's scan. If both are right, correct "
+        "transfer_scale."
     )
     return (Notice("sample-amount-differs", "warning", message),)
 
 
 def verdict(found: SampleTracer, moment: float | None) -> Notices:
-    """Whether the scan is of something else than a small sample of this ``moment`` in A m², such as of an animal.
+    """Warnings if the scan is not of a small sample with this ``moment`` in A m², but of something like an animal.
 
-    The misfit alone does not tell, since an organ passes for a sample of smaller cores. But a true sample fits clearly
-    worse as a wider one, and an organ does not. That is no proof where the cores blur more than that width. So it takes
-    a second sign to reject the scan: more signal than the stated amount can give, or if that cannot be told, a misfit.
+    The residual alone cannot decide, since an organ looks like a sample of smaller cores. But a true sample fits
+    clearly worse as a wider one, and an organ does not. That is no proof where the cores blur more than that width. So
+    the scan is rejected only with a second sign: more signal than the stated amount can give, or if the scale is
+    unknown, a large residual.
     """
     ratio = found.strength / moment if moment and found.stated.absolute else None
     is_too_strong, is_unexplained = ratio is not None and ratio > _STRONGEST, found.unexplained > _UNEXPLAINED
@@ -103,7 +117,7 @@ def verdict(found: SampleTracer, moment: float | None) -> Notices:
     alike = f"An object of {wider_than(found.size).max() * 1e3:g} mm explains the scan as well as a small sample"
     advice = "Use the scan of one small sample alone, not that of an animal, and give its true size."
     if is_too_strong:
-        message = f"{alike}, and it shows {ratio:.3g} times the tracer that the sample is said to hold. {advice}"
+        message = f"{alike}, and it shows {ratio:.3g} times the stated amount of the sample. {advice}"
     elif is_unexplained:
         message = (
             f"{alike}, which leaves {found.unexplained:.0%} of the signal unexplained. {advice} If it is one, the "

@@ -30,7 +30,7 @@ from chebmpi.solvers.solve import Solution, choose_solver, solve
 _BLOCK = 256
 _VOLUMES = 32
 _MAX_LINEAR_VALUES = 1e7
-#: A map of the noise is right to one part in the root of twice this.
+#: Reconstructions behind a noise map. With n of them its relative error is 1/√(2n).
 _NOISE_DRAWS = 48
 #: These give the noise of a source's amount, which is one number for all voxels, to about 5 %.
 _SOURCE_DRAWS = 8
@@ -65,7 +65,10 @@ class _LinearMap:
 
 @dataclass(frozen=True, eq=False)
 class TypicalImage:
-    """One image ``values`` (*tracers, z, y, x) that speaks for a scan, with the share of its data that is noise."""
+    """The one image that stands for a scan: of the mean of its frames, or for a series of the strongest ones.
+
+    ``values`` is (*tracers, z, y, x). ``residual`` and ``noise_share`` are relative to the norm of the data.
+    """
 
     values: Array
     residual: float
@@ -81,7 +84,7 @@ class TypicalImage:
 
     @property
     def unknowns(self) -> Array:
-        """With the margin. Of patches that were solved alone, those of the fullest."""
+        """The solver's result, margin included. If patches were solved alone, that of the one with most tracer."""
         return max(self.solution.images, key=lambda image: float(image.sum()))
 
 
@@ -144,7 +147,10 @@ class Reconstructor:
         return Solved(images, solution.images, data, misfits, penalties.lambdas), residuals, solution
 
     def examiner(self, crosstalk: Array | None) -> Examiner | None:
-        """What takes a second look at solved frames, if they are one fit with c ≥ 0 to all the data."""
+        """The `Examiner` for solved frames, or None unless they come from one fit with c ≥ 0 to all the data.
+
+        ``crosstalk`` is that between several tracers.
+        """
         if self.separate_patches > 1 or self.settings.non_negative is not True:
             return None
         random, operator, band = np.random.default_rng(0), self.problem.operator, self.spectrum
@@ -155,7 +161,10 @@ class Reconstructor:
 
     @cached_property
     def _linear(self) -> _LinearMap | None:
-        """Found by reconstructing unit spectra, which pays once a series has more frames than there are of those."""
+        """The whole reconstruction as matrices, or None if it is not linear or the series is too short to gain.
+
+        It is found by reconstructing unit spectra, which pays once a series has more frames than there are of those.
+        """
         operator, count = self.problem.operator, 2 * self.inverse_chain.size
         size = count * (count + math.prod(operator.input_shape) + math.prod(operator.output_shape))
         if len(self.spectrum.values) > 1 or len(self.spectrum.times) < count or size > _MAX_LINEAR_VALUES:
@@ -184,7 +193,10 @@ class Reconstructor:
         return TypicalImage(solved.images[0], float(residuals[0]), float(lambda_), float(noise_share), solved, solution)
 
     def deviation(self, spectra: Array, noise: Array) -> Array:
-        """(z, y, x): how the image of ``spectra`` (patches, channels, bins) varies under ``noise`` (channels, bins)."""
+        """The standard deviation (*tracers, z, y, x) of the image of ``spectra`` (patches, channels, bins).
+
+        It comes from reconstructions with random noise added, whose standard deviation is ``noise`` (channels, bins).
+        """
         random, images = np.random.default_rng(0), []
         for batch in batches(_NOISE_DRAWS, CHUNK_BYTES / (16 * spectra.size)):
             report("Drawing noise", batch.start, _NOISE_DRAWS)
@@ -193,7 +205,7 @@ class Reconstructor:
         return np.concatenate(images).std(axis=0, ddof=1)
 
     def block(self, spectra: Array) -> "_Block":
-        """Its rows are the voxels and then the residual of each image."""
+        """Solve ``spectra`` (B, patches, channels, bins). Each row of the result is an image's voxels and residual."""
         if self._linear:
             solved, (images, residuals) = None, self._linear(spectra, self.problem, self.settings)
         else:
@@ -202,9 +214,10 @@ class Reconstructor:
         return _Block(np.column_stack([images.reshape(len(images), -1), residuals]), solved)
 
     def lazy(self, strongest: int, examiner: Examiner | None) -> tuple[list[Any], Any, Any]:
-        """Dask arrays of each tracer's images (frames, z, y, x), one being the ``strongest``, and of the residuals.
+        """The series as dask arrays: each tracer's images (frames, z, y, x), the residuals, and the evidence.
 
-        The third holds the records (frames, tracers) of an ``examiner``. They cost nothing unless they are read.
+        The evidence is the records (frames, tracers) of ``examiner``, or None. It costs nothing unless it is read.
+        ``strongest`` is the index of the frame with most signal.
         """
         shape, unknowns = self.placement.grid.shape, self.problem.operator.input_shape
         _ = self._linear  # Before the workers get their copies.
@@ -230,14 +243,14 @@ class BlurredSeries:
     placement: Placement
 
     def rows(self, spectra: Array) -> Array:
-        """(B, patches, channels, bins) to (B, channels × voxels)."""
+        """Spectra (B, patches, channels, bins) to c̃ as (B, channels × voxels)."""
         count, patches, channels = spectra.shape[:3]
         values = self.blur(spectra.reshape(-1, *spectra.shape[2:]) * self.inverse_chain)
         by_channel = values.reshape(count, patches, channels, -1).swapaxes(1, 2)
         return self.placement.combine(by_channel.reshape(-1, patches, *self.grid.shape)).reshape(count, -1)
 
     def block(self, spectra: Array) -> "_Block":
-        """Of `rows`."""
+        """`rows` as a block of a lazy series."""
         return _Block(self.rows(spectra))
 
     def channels(self, memory_limit_gb: float, strongest: int) -> list[Any]:

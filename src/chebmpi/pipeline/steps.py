@@ -88,17 +88,18 @@ _REACH = Stage[ChainTrial, bool]("reach")
 _IDEAL_CHAIN = Notice(
     "chain-assumed-ideal",
     "warning",
-    "With no transfer function and no self-calibration, the receive chain is taken as ideal.",
+    "There is no transfer function and self-calibration is off, so the receive chain was taken as ideal. Any real "
+    "delay or filter distorts the image. Give a transfer function, or turn self-calibration on.",
     {"self_calibrate": True},
 )
 
 
-def _without_lines(band: Spectrum, places: list[float], examination: Examination) -> Spectrum:
-    return interference.without_lines(band, interference.lines_at(places, band), examination.recording)
+def _without_lines(band: Spectrum, line_bins: list[float], examination: Examination) -> Spectrum:
+    return interference.without_lines(band, interference.lines_at(line_bins, band), examination.recording)
 
 
 def _turned(signal: Signal) -> Signal:
-    """With the drive phases moved from the chain to the sequence, where they also reach a bin's higher terms."""
+    """``signal`` with the drive phases moved from the chain to the sequence, where they act on all mixing orders."""
     chain, turn, sequence = signal.chain, signal.chain.drive_phases, signal.band.geometry.sequence
     if not any(turn):
         return signal
@@ -124,7 +125,7 @@ class Steps:
 
     @property
     def _is_checked(self) -> bool:
-        """The frames of a calibration are positions, and are meant to differ."""
+        """Whether the checks run. They skip a system matrix, whose frames are positions and are meant to differ."""
         return self.settings.check_scan and not self.scan.calibration
 
     @property
@@ -134,7 +135,7 @@ class Steps:
         return method.periods_model is not None and method.joins_patches(self.settings) and not self.by_patch
 
     def read(self) -> Reading:
-        """Sequence, patches and channels, with the drive sign that a calibration among the files shows."""
+        """Read the sequence, patches and channels, with the drive sign that a system matrix in the settings shows."""
         scan, settings = self.scan, self.settings
 
         def compute() -> Reading:
@@ -150,7 +151,7 @@ class Steps:
         return self.cache.get(_RASTER, reading, lambda: replace(reading, geometry=as_raster(geometry, scan, settings)))
 
     def check(self, reading: Reading) -> Examination:
-        """The frames, checked and mended."""
+        """Check the frames, and mend or leave out the bad ones."""
         settings, empty = self.settings, self.settings.background
 
         def compute() -> Examination:
@@ -192,7 +193,7 @@ class Steps:
         return self.cache.get(_BAND, key, lambda: self.with_drift(self.in_band(spectrum), examination.recording))
 
     def in_band(self, spectrum: Spectrum) -> Spectrum:
-        """Only the bins that are used. The band is chosen here."""
+        """``spectrum`` cut to the frequency band of the settings."""
         return spectrum.in_band(self.settings)
 
     def with_drift(self, band: Spectrum, recording: Recording) -> Spectrum:
@@ -207,8 +208,8 @@ class Steps:
 
         def compute() -> Spectrum:
             strong = band.narrowed(examination.strong_frames(band.frames))
-            places = interference.wandering_lines(spectrum, strong) if self._is_checked else []
-            return _without_lines(strong, places, examination)
+            line_bins = interference.wandering_lines(spectrum, strong) if self._is_checked else []
+            return _without_lines(strong, line_bins, examination)
 
         return self.cache.get(_WANDERING_LINES, band, compute)
 
@@ -283,13 +284,13 @@ class Steps:
     def remove_steady_lines(
         self, trial: ChainTrial, band: Spectrum, stated: ReceiveChain, examination: Examination
     ) -> ChainTrial:
-        """``trial``, or a better one without steady interference. Only a new calibration can test a suspected line."""
+        """``trial``, or a better one without steady interference. Each suspected line needs a new self-calibration."""
         # Clipping also leaves misfits in single bins, which would be taken for lines.
         if not self._is_checked or examination.is_distorted or not holds_tracer(trial.strong):
             return trial
 
-        def attempt(places: list[float]) -> ChainTrial:
-            strong = _without_lines(band.narrowed(trial.strong.frames), places, examination)
+        def attempt(line_bins: list[float]) -> ChainTrial:
+            strong = _without_lines(band.narrowed(trial.strong.frames), line_bins, examination)
             return self._receive_chain(strong, self._drive_phase(strong, stated))
 
         return self.cache.get(_STEADY_LINES, trial, lambda: without_steady_lines(trial, attempt))
@@ -297,7 +298,7 @@ class Steps:
     def apply_calibration(
         self, trial: ChainTrial, band: Spectrum, stated: ReceiveChain, examination: Examination
     ) -> Signal:
-        """All of ``band`` under what ``trial`` found. From here on the drive phases are in the sequence."""
+        """Apply the self-calibration ``trial`` to all of ``band``. It moves the drive phases into the sequence."""
 
         def compute() -> Signal:
             strong, chain, fit, lines = trial.strong, trial.chain, trial.fit, trial.strong.lines
@@ -318,7 +319,7 @@ class Steps:
         return self.cache.get(_SIGNAL, trial, compute)
 
     def find_tracer(self, signal: Signal) -> Estimate:
-        """The particle values and the cross-talk: as given, or else estimated from ``signal``."""
+        """The particle values and the crosstalk: as given, or else estimated from ``signal``."""
         particles, settings = self.given_particles, self.settings
 
         def compute() -> Estimate:
@@ -364,7 +365,7 @@ class Steps:
         return prediction_error(model, periods, Measurement.of_mean(strong, chain))
 
     def _cause(self, signal: Signal, examination: Examination) -> Notice | None:
-        """Why the fit is poor, if it is and if that can be told."""
+        """The likely cause of a poor fit; None if the fit is good or no cause is found."""
         trial, fit, recording = signal.trial, signal.trial.fit, examination.recording
         if fit is None or not fit.is_poor:
             return None
@@ -373,7 +374,7 @@ class Steps:
         return self.cache.get(_CAUSE, trial, lambda: find_cause(trial, fit, recording, self.trial_model(trial.strong)))
 
     def _time_notes(self, signal: Signal, examination: Examination) -> Notices:
-        """About drift and gating, and about change that one image of all frames would hide."""
+        """Notes on drift and gating, and a warning if the tracer changes while all frames make one image."""
         band, settings = signal.band, self.settings
         notes = (band.drift.notes if band.drift else ()) + (band.cycle.notes if band.cycle else ())
         if settings.frames != "mean" or settings.gate or signal.trial.fit is None or examination.is_distorted:

@@ -1,4 +1,4 @@
-"""How much of one tracer a reconstruction shows as another, found from the operators before any image."""
+"""Crosstalk between tracers: how much of one a reconstruction assigns to another, found from test objects."""
 
 import itertools
 from dataclasses import dataclass, replace
@@ -16,12 +16,14 @@ from chebmpi.solvers.solve import solve
 _OBJECTS = ((0.0, 0.25), (0.45, 0.12), (-0.35, 0.18))
 #: Shares from which a pair is hard to tell apart, and from which the two images say little. Equal tracers give half.
 _ALIKE, _SAME = 0.15, 0.3
-#: A tracer is faint if what the fit leaves over is this share of its signal. The second bounds an absent one's range.
-_FAINT, _MOST_HIDDEN = 0.5, 100.0
+#: A tracer is faint if the residual is this share of its signal.
+_FAINT = 0.5
+#: The cap on that ratio, which keeps the range of an absent tracer finite.
+_MOST_HIDDEN = 100.0
 
 
 def _test_objects(shape: tuple[int, ...], margin: tuple[int, ...]) -> Array:
-    """(objects, *shape), which are zero in the ``margin``."""
+    """Gaussian blobs (objects, *shape), which are zero in the ``margin``."""
     units = [(np.arange(size) - (size - 1) / 2) / (size / 2 - width) for size, width in zip(shape, margin, strict=True)]
 
     def blob(centre: float, width: float) -> Array:
@@ -58,7 +60,7 @@ class TracerCrosstalk:
 
     @classmethod
     def of(cls, names: tuple[str, ...], reconstructor: Reconstructor, spectra: Array) -> "TracerCrosstalk":
-        """For a scan with these ``spectra`` (patches, channels, bins), whose size sets λ."""
+        """The crosstalk under ``reconstructor``, at the λ of a scan with ``spectra`` (patches, channels, bins)."""
         return cls(names, _crosstalk_shares(reconstructor, spectra))
 
     @property
@@ -83,9 +85,9 @@ class TracerCrosstalk:
         return tuple(notes)
 
     def applied(self, image: Image, tracer: int, reconstructor: Reconstructor, typical: TypicalImage) -> Image:
-        """The ``image`` of one ``tracer`` with its name, and with the doubts that the other tracers add.
+        """The ``image`` of one ``tracer`` with its name, and with the warnings and uncertainty that the others add.
 
-        It may have gained from them and lost to them, and it may be off by as much signal as the fit leaves over.
+        It may have gained from them and lost to them, and it may be off by as much signal as the residual holds.
         """
         operator, unknowns = reconstructor.problem.operator, typical.unknowns
         alone = unknowns * (np.arange(len(unknowns)) == tracer).reshape(-1, *[1] * (unknowns.ndim - 1))
@@ -94,8 +96,8 @@ class TracerCrosstalk:
         notes = image.notes + self.notes
         if hidden > _FAINT:
             message = (
-                f"The signal of {self.names[tracer]} hardly stands out from what the fit leaves unexplained. It may be "
-                "absent, or much of it may be hidden by the other tracer."
+                f"The signal of {self.names[tracer]} hardly stands out from the residual of the fit. It may be absent, "
+                "or much of it may be hidden by the other tracer. Go by the range of its amount, not by the value."
             )
             notes += (Notice("tracer-faint", "warning", message),)
         if limits := image.amount_range:

@@ -31,25 +31,25 @@ _LOW_NOISE, _AT_REST, _FEW_FRAMES = 0.015, 0.99, 4
 
 @lru_cache(maxsize=3)
 def _bank(setup: Setup, particles: ParticleSettings) -> TracerBank:
-    """It depends on no scan and takes most of the time, so it outlives the pipeline."""
+    """The operators of all trial tracers. They depend on no scan and are slow to build, so they are cached."""
     kernel = setup.kernel(particles)
     return kept_on_disk(TracerBank, kernel, np.array(setup.bins))
 
 
 def _obstacle(signal: Signal, settings: Settings) -> str | None:
-    """Why the scan cannot tell its tracer, if that is plain beforehand."""
+    """Why the tracer cannot be estimated from this scan, or None if an estimate can be tried."""
     geometry, usable = signal.band.geometry, signal.chain.usable & signal.strong.usable
-    is_alone = not geometry.needs_all_periods  # One patch must then tell.
+    is_alone = not geometry.needs_all_periods  # The estimate then uses one patch.
     reasons = {
         "no tracer was found": not signal.has_tracer,
-        "a line has too few bins to tell": len(geometry.image_axes) == 1,
-        "trying tracers on the periods of a volume would take too long": not is_alone and len(geometry.image_axes) == 3,
-        "one receive channel cannot tell": is_alone and signal.chain.usable.any(axis=1).sum() < 2,
-        "only a fluid can be estimated": settings.tracer != "fluid",
+        "a 1D scan has too few frequency components for an estimate": len(geometry.image_axes) == 1,
+        "an estimate for a volume of this sequence would take too long": not is_alone and len(geometry.image_axes) == 3,
+        "an estimate needs two receive channels": is_alone and signal.chain.usable.any(axis=1).sum() < 2,
+        "only a fluid tracer can be estimated": settings.tracer != "fluid",
         "tracer out of its plane blurs each slice": is_alone
         and not set(varied_axes(geometry.centres)) <= set(geometry.sequence.axes),
         "the transfer function was fitted with these values": signal.chain.is_fitted,
-        "the band has too few usable bins to tell": is_alone and usable.sum(axis=1).max() < _LEAST_BINS,
+        "the band has too few usable frequency components": is_alone and usable.sum(axis=1).max() < _LEAST_BINS,
     }
     return next((reason for reason, holds in reasons.items() if holds), None)
 
@@ -87,7 +87,7 @@ def without_cross_talk(signal: Signal, cross_talk: tuple[float, ...]) -> Signal:
 
 
 def under_estimate(signal: Signal, estimate: Estimate) -> Signal:
-    """``signal`` with the gain, the cross-talk and the notes that came with its tracer."""
+    """``signal`` with the gain, the crosstalk and the notes of the tracer's ``estimate``."""
     chain = signal.chain if estimate.gain is None else with_gain(signal.chain, estimate.gain)
     return without_cross_talk(
         replace(signal, chain=chain, notes=signal.notes + estimate.notes), estimate.tracer.cross_talk
@@ -95,14 +95,20 @@ def under_estimate(signal: Signal, estimate: Estimate) -> Signal:
 
 
 def own_tracer(particles: ParticleSettings, settings: Settings) -> Estimate:
-    """For the user's own magnetisation, for which ``particles`` stand."""
-    message = "The user's own magnetisation replaced the particle values. No file holds it, so keep it with the image."
-    tracer = Tracer.of(settings, "the user's own magnetisation, which is as steep as these cores", particles)
+    """The `Estimate` for the user's own magnetisation. ``particles`` are Langevin cores with the same steepness."""
+    message = (
+        "Your own magnetisation replaced the particle values. It is not saved with the image, so keep its code to "
+        "repeat the reconstruction."
+    )
+    tracer = Tracer.of(settings, "your own magnetisation, whose curve is as steep as that of these cores", particles)
     return Estimate(tracer, notes=(Notice("own-magnetisation", "note", message),))
 
 
 def with_refined_gain(estimate: Estimate, signal: Signal, model: Callable[[], PeriodsFit]) -> Estimate:
-    """``estimate`` with the gain under its ``model``, if all periods must show that and no estimate has sought it."""
+    """``estimate`` with the receive chain's gain fitted to all periods with ``model``.
+
+    That is needed for a field-free line or a raster with no transfer function, unless the estimate has a gain already.
+    """
     chain = signal.chain
     is_open = signal.band.geometry.needs_all_periods and chain.source is None and is_gain_free(chain)
     if estimate.gain is not None or not is_open:

@@ -49,14 +49,14 @@ class ChainTrial:
 
 
 def removed_line_bins(band: Spectrum) -> list[float]:
-    """The places in bins of the interference lines that were removed from ``band``."""
+    """The frequencies, in fractional bins, of the interference lines that were removed from ``band``."""
     return [frequency * band.geometry.sequence.cycle for frequency in band.lines.frequencies] if band.lines else []
 
 
 def without_steady_lines(first: ChainTrial, attempt: Callable[[list[float]], ChainTrial]) -> ChainTrial:
-    """Take out the most harmful line again and again, and keep the last result that is a clear cure.
+    """Remove the most harmful interference line repeatedly, and keep the last trial that clearly improves the fit.
 
-    ``attempt`` makes the trial without the lines at some places, in bins.
+    ``attempt`` makes a trial without the lines at the given frequencies, in fractional bins.
     """
 
     def fit(trial: ChainTrial) -> ModelFit:
@@ -64,19 +64,19 @@ def without_steady_lines(first: ChainTrial, attempt: Callable[[list[float]], Cha
         return trial.fit
 
     best = current = first
-    while len(places := removed_line_bins(current.strong)) < interference.MOST_LINES:
-        trials = [attempt([*places, place]) for place in interference.steady_candidates(current.strong, fit(current))]
+    while len(line_bins := removed_line_bins(current.strong)) < interference.MOST_LINES:
+        trials = [attempt([*line_bins, line]) for line in interference.steady_candidates(current.strong, fit(current))]
         following = min(trials, key=lambda trial: fit(trial).unexplained, default=None)
         if following is None or fit(following).unexplained > _PROGRESS * fit(current).unexplained:
             break
         current = following
         # Weak tracer has so few bins above the noise that removing those would explain it too.
         if holds_tracer(current.strong):
-            is_telling = all(finding.status != "weak" for finding in current.chain.findings)
+            is_conclusive = all(finding.status != "weak" for finding in current.chain.findings)
         else:
-            is_telling = len(current.strong.geometry.sequence.axes) > 1
+            is_conclusive = len(current.strong.geometry.sequence.axes) > 1
         added = removed_line_bins(current.strong)[len(removed_line_bins(best.strong)) :]
-        if is_telling and interference.is_cure(fit(best), fit(current), added, best.strong):
+        if is_conclusive and interference.is_cure(fit(best), fit(current), added, best.strong):
             best = current
     return best
 

@@ -147,7 +147,22 @@ class SolverSettings(SettingsModel):
 class Settings(
     SolverSettings, MethodSettings, KernelSettings, TracerSettings, SignalSettings, GeometrySettings, FrameSettings
 ):
-    """All settings of a reconstruction, as flat keywords. A bad value raises `ChebMPIError`."""
+    """All settings of a reconstruction. They are the same as the flags of the command line and the keys in TOML.
+
+    Give any of them as keywords; the rest keep their defaults. Functions that take a ``settings`` also take single
+    settings as keywords. A name that ends in a unit is in that unit, and vectors are (x, y, z). The object cannot be
+    changed; `replace` makes a changed copy.
+
+    Raises:
+        ChebMPIError: For an unknown name, a value that is out of range, or values that contradict each other.
+
+    Examples:
+        >>> import chebmpi
+        >>> settings = chebmpi.Settings(method="chebfit", lambda_=1e-3)
+        >>> series = settings.replace(frames="all")
+        >>> series.method, series.frames, settings.frames
+        ('chebfit', 'all', 'mean')
+    """
 
     memory_limit_gb: float = setting(
         DEFAULT_MEMORY_LIMIT_GB, "Memory limit", "No single step may need more.", "GB", advanced=True, ge=1e-3, le=1e6

@@ -27,9 +27,10 @@ from chebmpi.workflows.passage import Passage, frame_noise
 
 #: Of the gamma distribution: 1 gives an exponential R, and a large one a box.
 _SHAPES = (1.0, 1.4, 2.0, 3.2, 6.0, 16.0, 400.0)
-#: In widths of the arterial bolus: the delays that are tried, the shortest transit time, and how far the fit reaches
-#: before the bolus and after it. Wider ranges take longer.
-_EARLIEST, _LATEST, _SHORTEST, _BEFORE, _AFTER = -1.5, 3.0, 0.04, 4.0, 16.0
+# In widths of the arterial bolus. Wider ranges take longer.
+_EARLIEST, _LATEST = -1.5, 3.0  # The delays that are tried.
+_SHORTEST = 0.04  # The shortest transit time.
+_BEFORE, _AFTER = 4.0, 16.0  # How far the fit reaches before the bolus and after it.
 #: The steps of the grid: of the delay in widths, and of log T. Coarser ones are faster, and bias short transit times.
 _DELAY_STEP, _LOG_STEP = 1 / 16, 0.2
 #: Frames are averaged down to this many points, which bounds the memory of a map.
@@ -75,9 +76,10 @@ def _response(frequencies: Array, shape: float, transit_times: Array) -> Array:
 
 
 class Deconvolution:
-    """The candidates for one ``artery`` (frames,) at ``times``, which holds this ``passage``.
+    """Fits tissue curves to one ``artery`` curve (frames,) at ``times``, whose bolus is ``passage``.
 
-    Curves are fitted at ``point_count`` points, which are means of frames. `add` gathers them block by block.
+    The candidate curves are built once. Fits use ``point_count`` points, which are means of frames; `add` gathers those
+    block by block.
     """
 
     def __init__(self, times: Array, artery: Array, passage: Passage) -> None:
@@ -91,19 +93,20 @@ class Deconvolution:
         point_times, point_values = self.points(np.column_stack([times, artery - passage.baseline])).T
         self._build(point_times, point_values)
 
-    def add(self, points: Array, places: slice, values: Array) -> None:
-        """Add the frames ``values`` (frames, curves) at these ``places`` to ``points`` (points, curves)."""
-        own = self._point_of_frame[places]
+    def add(self, points: Array, span: slice, values: Array) -> None:
+        """Add ``values`` (frames, curves), the slice ``span`` of the series, to ``points`` (points, curves)."""
+        own = self._point_of_frame[span]
         for point in np.unique(own[own >= 0]):
             points[point] += values[own == point].sum(axis=0) / self._sizes[point]
 
     def points(self, curves: Array) -> Array:
-        """Whole ``curves`` (frames, curves) as (points, curves)."""
+        """Whole ``curves`` (frames, curves), averaged to (points, curves)."""
         points = np.zeros((self.point_count, curves.shape[1]))
         self.add(points, slice(None), curves)
         return points
 
     def _build(self, times: Array, artery: Array) -> None:
+        """Make an orthonormal basis for each candidate: its curve, and its derivatives by delay and by log T."""
         span = times[-1] - times[0]
         # The room around the scan keeps a long residue from wrapping around. The artery holds its last value a while.
         fine = times[0] + np.linspace(-span, 5 * span, 2 * _FINE_POINTS, endpoint=False)
@@ -136,7 +139,7 @@ class Deconvolution:
         self._logs, self._delays = np.concatenate(labels)[is_seen].T
 
     def fit(self, points: Array) -> TissueFit:
-        """Of the curves ``points`` (points, curves), in the unit of the artery's."""
+        """Fit the curves ``points`` (points, curves), which are in the same unit as the artery's."""
         results = np.zeros((6, points.shape[1]))
         for batch in batches(points.shape[1], _CURVES_AT_ONCE):
             report("Deconvolving", batch.start, points.shape[1])
@@ -144,6 +147,7 @@ class Deconvolution:
         return TissueFit(*results)
 
     def _fit(self, curves: Array) -> Array:
+        """The fields of `TissueFit` as (6, curves), for ``curves`` (curves, points)."""
         curves = curves - curves.mean(axis=1, keepdims=True)
         norms = np.maximum(np.linalg.norm(curves, axis=1), np.finfo(np.float32).tiny)
         curves = (curves / norms[:, None]).astype(np.float32)

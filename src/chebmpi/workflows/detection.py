@@ -1,8 +1,11 @@
-"""Each region's own amount, standard error and detection limit, from the evidence that an image carries.
+"""The amount, standard error and detection limit of each region, from the `Evidence` that an image carries.
 
-The image's sum over a region lacks what the solver took for nothing, so a region's amount is the refitted tracer in it,
-and the point sources that the rest of the data show there (`solvers.second_look`). An image with no evidence has only
-its sums, and errors that are wide enough for what a solver may have erased.
+Regularisation removes faint tracer, so the image's sum over a region is too low. A region's amount is therefore the
+refitted tracer in it, plus the point sources that the residual shows there (`solvers.second_look`). An image with no
+evidence has only its sums, with errors that are wide enough for what a solver may have removed.
+
+A *score* is an amount over its standard error. A *width* is the resolution in `Evidence.widths`, and a *cell* is a
+resolution element, with an edge of √(2π) widths.
 """
 
 import math
@@ -26,55 +29,59 @@ from chebmpi.workflows.regions import Region
 
 #: The share of regions without tracer that are called detected, whatever their size.
 FALSE_ALARMS = 0.01
-#: Standard errors that are exceeded one time in twenty: the ends of a range, and from the threshold to the limit.
+#: The one-sided 95 % quantile of the normal distribution: for the ends of an interval, and from threshold to limit.
 _ONE_IN_TWENTY = 1.645
-#: The scatter of the scores is itself estimated, from about this many of them. That raises the threshold.
+#: The degrees of freedom with which the scatter of the scores is itself estimated. That raises the threshold.
 _SCORES = 40.0
-#: A source's amount is cleared of the score that the search of an empty region exceeds this often.
+#: The score that the search of an empty region exceeds this often is subtracted, in squares, from that of a source.
 _BY_CHANCE = 0.3
 #: A real source has a size, and a refit nearby absorbs some of it. It gives this share of a point's score.
 _RECOVERED = 0.9
-#: Tracer within about the first number of widths takes part of a source for its own, which hides it. If all of the
-#: image lay that near, a source's error and limit would rise by the second number of times.
-_CROWDED, _HIDES = 1.0, 25.0
-#: In a map that is at most this share of the tracer nearby, so that a lone source does not hide itself.
-_MOST_HIDDEN = 0.02
-#: The error grows with the number of refitted cells in a region, by this variance for each.
-_PER_CELL = 0.5
-#: Of what a blur of half a width would carry across a region's edge, this share is on the wrong side. A source counts
-#: there from the second number of standard errors on.
-_ACROSS_EDGE, _COUNTED = 0.2, 3.0
-#: A source of up to this many standard errors is as blurred as that, so all of what would leave is in doubt.
-_BLURRED = 4.0
-#: The model weighs tracer differently from place to place by the first share. The unknown shape of a source adds the
-#: second, up to an amount of the third number of standard errors.
-_OF_ANY, _OF_FAINT, _FAINT = 0.02, 0.15, 10.0
-#: A small source between the centres of voxels that are one width apart is misweighed by this share. That falls with
-#: the cube of the width, and averages out over a larger object.
+
+# Tracer nearby absorbs part of a source, which raises its error and its detection limit.
+_CROWDED = 1.0  # Tracer is nearby within this many widths.
+_HIDES = 25.0  # The relative rise if all of the image's tracer lay that near.
+_MOST_HIDDEN = 0.02  # In a map, the most as a share of the tracer nearby, so that a lone source does not hide itself.
+
+# The terms of a region's standard error.
+_PER_CELL = 0.5  # The variance that each refitted cell adds, relative to that of a point source.
+_ACROSS_EDGE = 0.2  # The share that is on the wrong side, of what a blur of half a width carries across the edge.
+_COUNTED = 3.0  # The score from which a point source counts in that blur.
+_BLURRED = 4.0  # Up to this score a source is really that blurred, so all that would leave is uncertain.
+_OF_ANY = 0.02  # The relative error of the model's sensitivity across the field of view.
+_OF_FAINT, _FAINT = 0.15, 10.0  # The relative error from a source's unknown shape, and the score up to which it holds.
+#: The relative error of a small source between the centres of voxels that are one width apart. It falls with the cube
+#: of the width, and averages out over a larger object.
 _OF_COARSE = 0.25
-#: Where image and second look disagree, as on wide smooth objects, this share of the difference may still be wrong.
+#: Where image and refit disagree, as on wide smooth objects, this share of the difference may still be wrong.
 _UNSETTLED = 0.7
 #: Evenly spread tracer signals only at its edge, so its error grows with this power of the region's size.
 _SPREAD_POWER = 0.75
-#: With no evidence: the width as a share of the view, the error of a source over the image's norm, what noise adds to
-#: that for each root of λ, and the error over the norm of the negative values.
-_USUAL_WIDTH, _ERASED, _PER_ROOT_LAMBDA, _PER_NEGATIVE = 0.09, 0.004, 0.15, 0.5
-#: And for one tracer of several, for each factor by which its range is wider than usual.
-_PER_FAINTNESS = 0.1
-#: An assumed tracer may lay a floor. Its level is the mean of the first share of the voxels, the dimmest. Spots in it
-#: reach the second number of times that, over the third number of cells.
-_DIMMEST, _UNEVEN, _SPOT_CELLS = 0.8, 4.0, 1.5
-#: Their error is at most this share of the image, so that a region with most of the tracer is still detected.
-_MOST_FLOOR = 0.1
+
+# For an image with no evidence.
+_USUAL_WIDTH = 0.09  # The width as a share of the field of view.
+_ERASED = 0.004  # The standard error of a source over the image's norm.
+_PER_ROOT_LAMBDA = 0.15  # What noise adds to that, times √λ.
+_PER_FAINTNESS = 0.1  # What one of several tracers adds, times the factor by which its range is wider than usual.
+_PER_NEGATIVE = 0.5  # The standard error over the norm of the negative values.
+
+# Assumed particle values may leave a floor of false tracer.
+_DIMMEST = 0.8  # Its level is the mean of this share of the voxels, the dimmest.
+_UNEVEN, _SPOT_CELLS = 4.0, 1.5  # The height of its spots over that level, and their size in cells.
+_MOST_FLOOR = 0.1  # The most error as a share of the image, so that a region with most of the tracer is still detected.
 
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
     """Arrays (frames, regions) in the image's unit, which are NaN where nothing is known.
 
-    ``errors`` are the standard errors of the ``amounts``, and ``limits`` the amounts of a small source that would be
-    ``detected`` at least four times in five. ``hidden`` is the error of tracer that is spread evenly over the
-    region, which gives little signal. They rest on the data if the image ``has_evidence``.
+    Attributes:
+        amounts: The tracer in each region.
+        errors: The standard errors of the amounts.
+        limits: The amount of a small source that would be detected at least 80 % of the time.
+        detected: Of bool: whether the amount stands out from the noise.
+        hidden: The standard error of tracer that is spread evenly over the region, and so gives little signal.
+        has_evidence: Whether the errors come from the scan's data, and not from the image alone.
     """
 
     amounts: Array
@@ -85,7 +92,7 @@ class Estimates:
     has_evidence: bool
 
     def range(self, factors: AmountRange) -> tuple[Array, Array]:
-        """Where the truth lies nine times in ten. A region's error and the calibration's ``factors`` add in squares."""
+        """The lower and upper ends of the 90 % interval. The errors and the scale's ``factors`` add in squares."""
         amounts = np.maximum(self.amounts, 0)
         below = np.hypot(amounts * (1 - factors.low), _ONE_IN_TWENTY * self.errors * factors.low)
         above = np.hypot(
@@ -96,10 +103,10 @@ class Estimates:
 
 
 def _threshold(cells: Array, axes: int, rate: float) -> Array:
-    """The score that noise exceeds at this ``rate`` somewhere in regions of so many ``cells``.
+    """The score that noise exceeds at this ``rate`` somewhere in regions of so many ``cells``, in ``axes`` dimensions.
 
-    A cell has an edge of √(2π) widths. A smooth Gaussian field has cells·H(z)·exp(−z²/2)/√(2π) peaks above z, with
-    H = 1, z, z² − 1 in one, two and three dimensions (Adler 1981). A region of no size still has its one value.
+    A smooth Gaussian field has cells·H(z)·exp(−z²/2)/√(2π) peaks above z, with H = 1, z, z² − 1 in one, two and three
+    dimensions (Adler 1981). A region of no size still has its one value.
     """
     scores = np.linspace(1 if axes < 3 else math.sqrt(3), 8, 351)  # From where the count falls.
     peaks = (
@@ -118,12 +125,12 @@ def _critical_scores(cells: Array, axes: int) -> Array:
 
 
 def _cells(voxels: Array | float, widths: Array) -> Array:
-    """So many ``voxels`` as cells, each of which the scan can just tell from the next."""
+    """The number of resolution cells in so many ``voxels``. A cell is at least one voxel wide."""
     return np.asarray(voxels / np.prod(np.maximum(math.sqrt(2 * math.pi) * widths, 1)))
 
 
 def _widths(image: Image) -> Array:
-    """`Evidence.widths`, or those of a usual scan."""
+    """The resolution (z, y, x) in voxels: from the image's evidence, or else that of a usual scan."""
     if image.evidence:
         return np.array(image.evidence.widths)
     shape = np.array(image.grid.shape)
@@ -131,10 +138,10 @@ def _widths(image: Image) -> Array:
 
 
 def _erasable(image: Image, frames: Array) -> float:
-    """With no evidence, the standard error of a source in the worst of ``frames`` (B, voxels), or NaN if all is 0.
+    """For an image with no evidence: the standard error of a source in the strongest of ``frames`` (B, voxels).
 
-    A solver stops, and its floor's cost acts, at a share of the image's norm. Negative values, where it allows them,
-    show its ripples. Both are summed over a width, so that they do not depend on the size of a voxel.
+    A solver removes tracer below some share of the image's norm, and negative values show its ripples. Both are summed
+    over a width, so that they do not depend on the size of a voxel. The result is NaN if all values are 0.
     """
     shape, widths = image.grid.shape, _widths(image)
     frame = frames[row_dots(frames, frames).argmax()].reshape(shape).astype(float)
@@ -148,12 +155,20 @@ def _erasable(image: Image, frames: Array) -> float:
 
 
 class _Sums(NamedTuple):
-    """What some frames hold in each region, as (B, regions).
+    """Sums over each region in some frames, as (B, regions).
 
-    ``refitted`` is the tracer in its ``refitted_voxels``, ``sources`` that of the point sources in the others, and
-    ``faint`` the image's own there. ``image`` is the image's whole sum, ``best`` the highest score of a source, and
-    ``point`` the standard error of one. A blur would bring in ``entering``, and take out ``leaving``. A
-    wrong tracer may have left ``floor``. ``crowding`` is the share of the image that lies close by outside.
+    Attributes:
+        image: The sum of the image.
+        refitted: The tracer in the voxels that were refitted.
+        refitted_voxels: How many of those there are.
+        sources: The tracer of the point sources in the other voxels.
+        faint: The sum of the image over those other voxels.
+        best: The highest score of a point source.
+        point: The standard error of a point source.
+        entering: The tracer that a blur would carry into the region.
+        leaving: The tracer that it would carry out.
+        floor: The standard error of the false, even tracer that wrong particle values may have left.
+        crowding: The share of the image's tracer that lies just outside the region.
     """
 
     image: Array
@@ -193,13 +208,13 @@ class RegionEstimator:
     def _sources(self, voxels: VoxelEstimates) -> tuple[Array, Array]:
         """The amount of the point sources in each region, and the best one's score; both (B, regions)."""
         count = len(voxels.amounts)
-        frames, places = np.nonzero((voxels.amounts > voxels.errors) & ~voxels.is_refitted)
-        errors = voxels.errors[frames, places].astype(float)
-        scores = divide(voxels.amounts[frames, places], errors)
+        frames, indices = np.nonzero((voxels.amounts > voxels.errors) & ~voxels.is_refitted)
+        errors = voxels.errors[frames, indices].astype(float)
+        scores = divide(voxels.amounts[frames, indices], errors)
         amounts, best = np.zeros((2, count, len(self._shares)))
         for index, shares in enumerate(self._shares):
-            inside = np.flatnonzero(shares[places])
-            own, score = shares[places[inside]], scores[inside]
+            inside = np.flatnonzero(shares[indices])
+            own, score = shares[indices[inside]], scores[inside]
             cleared = errors[inside] * np.sqrt(np.maximum(score**2 - self._by_chance[index] ** 2, 0))
             amounts[:, index] = np.bincount(frames[inside], own * cleared, count)
             # A region that only grazes a source has not found it.
@@ -218,7 +233,7 @@ class RegionEstimator:
         return np.maximum(np.minimum(spots, _MOST_FLOOR * frames.sum(axis=1, keepdims=True)), 0)
 
     def _of_image(self, frames: Array) -> _Sums:
-        """The image stands for its own refit."""
+        """The sums of ``frames`` (B, voxels) with no evidence, for which the image counts as its own refit."""
         self._erased = float(np.fmax(self._erased, _erasable(self._image, frames)))
         sums, sizes = self._summed(frames), np.abs(frames)
         none, edges = np.zeros_like(sums), (sizes @ self._entering.T, sizes @ self._leaving.T)
@@ -253,7 +268,7 @@ class RegionEstimator:
         )
 
     def add(self, frames: Array, records: Array | None) -> bool:
-        """The next ``frames`` (B, voxels) with their ``records``. False if the image's evidence is of other values."""
+        """Take in the next ``frames`` (B, voxels) and their ``records``. False if those were made for other values."""
         if self._image.evidence is None:
             self._blocks.append(self._of_image(frames))
         elif records is not None and describes(records, frames):
@@ -263,7 +278,7 @@ class RegionEstimator:
         return True
 
     def estimates(self) -> Estimates:
-        """Of all frames so far."""
+        """The estimates of all frames that were added."""
         sums, has_evidence = _Sums(*np.concatenate(self._blocks, axis=1, dtype=float)), bool(self._image.evidence)
         point = sums.point if has_evidence else np.full_like(sums.point, self._erased)
         point = np.where((point > 0) & (self._sizes > 0), point, np.nan)
@@ -331,11 +346,12 @@ def detection_limit_map(image: Image) -> Image:
 
 
 def refitted_map(image: Image) -> Image:
-    """The strongest frame in µg as the second look sees it: the refit, and each source that the whole view detects."""
+    """The strongest frame in µg after the refit, with each point source that is significant over the whole view."""
     frames, voxels = _strongest(image)
     if voxels is None:
         raise ChebMPIError(
-            "This image carries no evidence from its scan. Reconstruct it with chebfit, and keep it as MDF."
+            "This image holds no error estimates from its scan, so it cannot be refitted. Reconstruct the scan with "
+            "chebfit, and save the image as MDF."
         )
     critical = _critical_score(image, _cells(frames.size, _widths(image)))
     is_shown = voxels.is_refitted | (voxels.amounts > critical * voxels.errors)

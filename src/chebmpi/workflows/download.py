@@ -26,14 +26,14 @@ class _DownloadProgress:
 
 
 def _first_cause(error: BaseException) -> str:
-    """Such as "Connection refused", which the HTTP libraries wrap in several layers of their own."""
+    """The innermost cause of ``error``, such as "Connection refused", which HTTP libraries wrap in several layers."""
     while cause := error.__cause__ or (None if error.__suppress_context__ else error.__context__):
         error = cause
     return str(getattr(error, "strerror", None) or error).rstrip(".")
 
 
 def download(url: str, sha256: str, folder: Path, subject: str, advice: str = "") -> Path:
-    """The file at ``url``, in ``folder``. A failure leaves no file, and its error names ``subject`` and ``advice``."""
+    """Download ``url`` into ``folder`` and check its hash. A failure leaves no file, and raises with the ``advice``."""
     import pooch
 
     downloader = pooch.HTTPDownloader(progressbar=_DownloadProgress(), chunk_size=2**18, timeout=30, headers=_HEADERS)

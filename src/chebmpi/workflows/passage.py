@@ -21,11 +21,20 @@ _FEWEST_FOR_NOISE, _FEWEST_FOR_BASELINE = 12, 3
 
 @dataclass(frozen=True)
 class Passage:
-    """A bolus in one curve. Values are in the curve's unit and above its ``baseline``, and times are in seconds.
+    """A bolus in one time curve c. Values are in the curve's unit and above its baseline, and times are in seconds.
 
-    ``arrival`` is when the curve rises through a tenth of its ``peak``, and ``mean_time`` is ∫ t c dt / ∫ c dt.
-    It stays above half of the peak for ``width``, until ``half_gone``, and takes ``rise`` from one to nine tenths.
-    ``first`` and ``last`` are its values at the ends of the series, as shares of the peak.
+    Attributes:
+        baseline: The level before the bolus.
+        peak: The highest value of the smoothed curve.
+        time_to_peak: When that is reached.
+        area: ∫ c dt.
+        arrival: When the curve rises through 10 % of its peak.
+        mean_time: ∫ t c dt / ∫ c dt.
+        rise: The time from 10 % to 90 % of the peak.
+        width: The full width at half maximum.
+        half_gone: When the curve falls through half of its peak.
+        first: The value in the first frame, as a share of the peak.
+        last: The value in the last frame, as a share of the peak.
     """
 
     baseline: float

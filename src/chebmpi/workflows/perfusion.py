@@ -62,9 +62,11 @@ class _Contrast:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Perfusion:
-    """The result of `perfusion`: `rows` for the regions, `maps` for the voxels, and `warnings` about both.
+    """The figures of a bolus in each region, and its maps. Get one from `Measurements.perfusion`.
 
-    ``artery`` is the name of that region, or None. ``unit`` is that of the peaks.
+    Attributes:
+        artery: The name of the region that gave the arterial input function, or None.
+        unit: The unit of the peaks. Areas are in this unit times seconds.
     """
 
     artery: str | None
@@ -73,11 +75,11 @@ class Perfusion:
 
     @property
     def warnings(self) -> Notices:
-        """The doubts about the image, the regions and their curves; the worst first."""
+        """The warnings about the image, the regions and their curves, the worst first."""
         return worst_first(notice for part in self._contrasts for notice in part.warnings)
 
     def rows(self) -> list["Row"]:
-        """One row for each contrast and region. What is not known is None."""
+        """The table: a dictionary by column for each contrast and region. Unknown values are None."""
         return [dict(row) for part in self._contrasts for row in part.rows]
 
     def save(
@@ -89,7 +91,10 @@ class Perfusion:
         overwrite: bool = False,
         inputs: Iterable[PathLike] = (),
     ) -> None:
-        """Write `rows` as CSV. The ``separator`` is a comma, or with a ``decimal`` comma a semicolon."""
+        """Write `rows` as CSV.
+
+        ``path``, ``separator``, ``decimal``, ``overwrite`` and ``inputs`` are as in `Measurements.save`.
+        """
         inputs = [*self._contrasts[0].image.inputs, *inputs]
         save_table(self.rows(), path, separator=separator, decimal=decimal, overwrite=overwrite, inputs=inputs)
 
@@ -100,7 +105,7 @@ class Perfusion:
         them open. Each call reads the series once more, in flat memory. Further contrasts are each image's ``others``.
         """
         if self.artery is None:
-            raise ChebMPIError("Maps of volume, flow and transit time need an artery. Name one of the regions as that.")
+            raise ChebMPIError("Maps of volume, flow and transit time need an artery. Choose one of the regions.")
         with one_blas_thread():
             maps = [_maps(part, part.deconvolution) for part in self._contrasts if part.deconvolution]
         if not maps:
@@ -123,8 +128,8 @@ def _maps(part: _Contrast, deconvolution: Deconvolution) -> dict[str, Image]:
     image, voxels = part.image, math.prod(part.image.grid.shape)
     require_memory(8.0 * deconvolution.point_count * voxels, "A map of perfusion")
     points = np.zeros((deconvolution.point_count, voxels), np.float32)
-    for places, frames, _ in frame_blocks(image, "Reading the curves"):
-        deconvolution.add(points, places, finite_rows(frames))
+    for span, frames, _ in frame_blocks(image, "Reading the curves"):
+        deconvolution.add(points, span, finite_rows(frames))
     changing = np.flatnonzero(np.ptp(points, axis=0) > _MAPPED_SHARE * part.artery_peak)
     fit = deconvolution.fit(points[:, changing])
     has_bolus = fit.significance > _MAPPED_ERRORS
@@ -147,11 +152,16 @@ def _series_warnings(image: Image, has_artery: bool) -> Iterator[Notice]:
     steps = np.diff(image.frame_times())
     yield from curve_method_warnings(image.settings)
     if image.times is None or len(image.times) != len(image.data):
-        yield Notice("no-frame-times", "warning", "The image states no times, so each frame counts as one second.")
+        message = (
+            "The image states no frame times, so each frame counts as one second, and times, areas and flows are in "
+            "frames. Measure the scan, or its image as MDF."
+        )
+        yield Notice("no-frame-times", "warning", message)
     if steps.max() > _GAP * np.median(steps):
         message = (
             f"The frames are uneven: they lie {np.median(steps):.3g} s apart, with a gap of {steps.max():.3g} s "
-            f"after {image.frame_times()[steps.argmax()]:.3g} s. What the bolus did in a gap is interpolated."
+            f"after {image.frame_times()[steps.argmax()]:.3g} s. The curves are interpolated there, so a peak in "
+            "the gap is missed."
         )
         yield Notice("uneven-frames", "warning", message)
     if has_artery and len(image.data) < _FEWEST_FRAMES:
@@ -161,24 +171,27 @@ def _series_warnings(image: Image, has_artery: bool) -> Iterator[Notice]:
 
 def _curve_warnings(name: str, passage: Passage | None, step: float) -> Iterator[Notice]:
     if passage is None:
-        yield Notice("no-bolus", "warning", f"No bolus stands out from the noise in {name}.")
+        message = (
+            f"No bolus stands out from the noise in {name}, so it has no perfusion values. Check the region's position."
+        )
+        yield Notice("no-bolus", "warning", message)
         return
     if passage.first > EDGE:
         message = (
             f"The curve of {name} starts at {passage.first:.0%} of its peak, so the bolus may have begun before the "
-            "first frame. Its area and times then miss that part."
+            "first frame. Its area and times then miss that part. Start the scan before the injection."
         )
         yield Notice("bolus-began-early", "warning", message)
     if passage.last > EDGE:
         message = (
             f"The curve of {name} ends at {passage.last:.0%} of its peak: the bolus has not passed, or tracer stays or "
-            "returns. Its area and the mean time of its curve depend on when the scan ended."
+            "returns. Its area and the mean time of its curve depend on when the scan ended. Scan for longer."
         )
         yield Notice("bolus-not-passed", "warning", message)
     if abs(passage.baseline) > _NOTABLE_BASELINE * passage.peak:
         message = (
             f"Before the bolus, {name} has a baseline of {passage.baseline / passage.peak:.0%} of its peak. It was "
-            "taken to be constant, and subtracted."
+            "taken to be constant, and subtracted. If it decays, the area is too small."
         )
         yield Notice("curve-baseline", "warning", message)
     if passage.width < _FRAMES_PER_WIDTH * step:
@@ -190,7 +203,7 @@ def _curve_warnings(name: str, passage: Passage | None, step: float) -> Iterator
 
 
 def _tissue(name: str, curve: Array, deconvolution: Deconvolution, step: float) -> tuple[dict[str, float], Notices]:
-    """The columns that the artery adds for the concentration ``curve`` (frames,) of one region, and their doubts."""
+    """The columns that deconvolution adds for the concentration ``curve`` (frames,) of one region, and its warnings."""
     fit = deconvolution.fit(deconvolution.points(curve[:, None]))
     volume, transit, error, delay = (
         float(item[0]) for item in (fit.volume, fit.transit_time, fit.log_error, fit.delay)
@@ -203,17 +216,20 @@ def _tissue(name: str, curve: Array, deconvolution: Deconvolution, step: float) 
     if volume > 1.1:
         message = (
             f"The blood volume of {name} is {volume:.2g} times the artery's. If the artery's region holds more than "
-            "the vessel, all volumes and flows are too high by one factor."
+            "the vessel, all volumes and flows are too high by a common factor. Draw it inside the vessel."
         )
         notices.append(Notice("artery-diluted", "warning", message))
     if fit.misfit[0] > _POOR_FIT:
         message = (
-            f"The artery's curve does not explain {fit.misfit[0]:.0%} of that of {name}, so its volume, flow and "
-            "transit time may be wrong. It may be too faint for the image, have another supply, or move."
+            f"The artery's curve does not explain {fit.misfit[0]:.0%} of the curve of {name}, so its volume, flow and "
+            "transit time may be wrong. Check whether the region is very faint, has another supply, or moves."
         )
         notices.append(Notice("perfusion-misfit", "warning", message))
     if transit < _FRAMES_PER_TRANSIT * step:
-        message = f"The transit time of {name} is shorter than a frame of {step:.3g} s, so it and the flow are coarse."
+        message = (
+            f"The transit time of {name} is shorter than a frame of {step:.3g} s, so it and the flow are only rough. "
+            "Average fewer frames, if any are averaged."
+        )
         notices.append(Notice("too-few-frames", "warning", message))
     elif error > _UNCERTAIN:
         message = (
@@ -233,7 +249,7 @@ def _tissue(name: str, curve: Array, deconvolution: Deconvolution, step: float) 
 
 
 def _curve_columns(passage: Passage | None, factor: float) -> "Row":
-    """``factor`` leads from the unit of the ``passage`` to that of the table."""
+    """The columns of a ``passage``. ``factor`` converts its unit to that of the table."""
     if passage is None:
         return dict.fromkeys(("peak", "time_to_peak_s", "area", "baseline", "arrival_s"))
     return {
@@ -246,11 +262,12 @@ def _curve_columns(passage: Passage | None, factor: float) -> "Row":
 
 
 def _unit_label(image: Image, unit: str) -> str:
-    """A region's iron is its sum over the voxels."""
+    """``unit`` as the table names it. A region's iron is a sum over voxels, so it is not "per voxel"."""
     return image.unit if why_no_amount(image) else "µg Fe" if unit == IRON_UNIT else unit
 
 
 def _contrast(measured: "Measurements", artery: int | None, unit: str) -> _Contrast:
+    """The rows and warnings of one contrast. ``artery`` is the index of that region."""
     image, times = measured.image, measured.times
     durations, step = frame_durations(image), float(np.median(np.diff(times)))
     voxels = np.array([region.shares.sum() for region in measured.regions], float)
@@ -272,16 +289,16 @@ def _contrast(measured: "Measurements", artery: int | None, unit: str) -> _Contr
     rows, warnings = [], [*measured.warnings, *shared]
     for index, (region, passage) in enumerate(zip(measured.regions, passages, strict=True)):
         transit: Row = {"mean_transit_time_s": None}
-        doubts = own[index]
+        notices = own[index]
         if artery is None:
             transit["mean_transit_time_s"] = passage.mean_time - passage.arrival if passage else None
         else:
             transit |= dict.fromkeys(_ARTERY_COLUMNS)
             if passage and deconvolution and index != artery:
                 columns, more = _tissue(names[index], concentrations[index], deconvolution, step)
-                transit, doubts = transit | columns, doubts + more
-            doubts += own[artery]  # Every result rests on the artery's curve.
-        warnings += doubts
+                transit, notices = transit | columns, notices + more
+            notices += own[artery]  # Every result rests on the artery's curve.
+        warnings += notices
         rows.append(
             {
                 "scan": image.scan_name or str(image.metadata.get("experiment/name", "")),
@@ -292,7 +309,7 @@ def _contrast(measured: "Measurements", artery: int | None, unit: str) -> _Contr
                 "transit_time_of": "curve" if artery is None else "tissue",
                 "artery": "" if artery is None else measured.names[artery],
                 "unit": _unit_label(image, unit),
-                "warnings": warning_summary((*image.warnings, *region.warnings, *shared, *doubts)),
+                "warnings": warning_summary((*image.warnings, *region.warnings, *shared, *notices)),
                 "contrast": image.contrast,
             }
         )
@@ -309,18 +326,7 @@ def _require_series(image: Image) -> None:
 
 
 def perfusion(measurements: "Measurements", artery: str | None = None, unit: str = "ug") -> Perfusion:
-    """The peak, time to peak, area and mean transit time of a bolus in each region of a series.
-
-    ``unit`` is "ug" for the iron in a region, "Am2" for its moment or "mg/ml" for its mean concentration. Areas are
-    in that unit times seconds. An image that gives no amounts keeps its own unit.
-
-    Without an ``artery``, the mean transit time is that of the curve: its mean time ∫ t c dt / ∫ c dt less its arrival
-    at a tenth of the peak. It includes the length of the injection, so it only compares regions of one scan.
-
-    With the name of a region as ``artery``, the other curves are deconvolved by that one. The mean transit time is then
-    the mean time that tracer stays in the tissue, whatever the injection and the delay. The relative volume is the
-    tissue's share of blood, if the artery's region is all blood, and the relative flow is volume over transit time.
-    """
+    """The perfusion figures of each region of a series; see `Measurements.perfusion`."""
     unit, names = unit_named(unit), measurements.names
     _require_series(measurements.image)
     if artery is not None and names.count(artery) != 1:

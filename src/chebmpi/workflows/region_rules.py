@@ -220,8 +220,10 @@ def _summits(values: Array) -> Array:
 
     indices = np.arange(values.size).reshape(values.shape)
     around = sliding_window_view(np.pad(values, 1, constant_values=-np.inf), (3, 3, 3)).reshape(values.size, -1)
-    places = sliding_window_view(np.pad(indices, 1), (3, 3, 3)).reshape(values.size, -1)
-    uphill = np.where(around.max(axis=1) > values.ravel(), places[indices.ravel(), around.argmax(axis=1)], indices.flat)
+    neighbours = sliding_window_view(np.pad(indices, 1), (3, 3, 3)).reshape(values.size, -1)
+    uphill = np.where(
+        around.max(axis=1) > values.ravel(), neighbours[indices.ravel(), around.argmax(axis=1)], indices.flat
+    )
     while not np.array_equal(further := uphill[uphill], uphill):
         uphill = further
     return uphill.reshape(values.shape)

@@ -20,13 +20,20 @@ _ELLIPSE_CORNERS = 128
 _TILTED_POINTS = 6
 #: A region is said to reach beyond the image from this share of it on.
 _BEYOND = 0.05
+_OUTSIDE_ADVICE = "Iron outside the image is not counted. Check the region's position."
+_EMPTY_ADVICE = "It covers no voxel, so it has no amount. Draw it again."
 
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """``shares`` (z, y, x) is the part of each voxel that lies in it, and ``outside`` its own part beyond the image.
+    """A named part of an image's grid.
 
-    ``position_warnings`` holds the doubts about its position, and ``remark`` says what the rule that made it has found.
+    Attributes:
+        name: What tables call it.
+        shares: (z, y, x): the part of each voxel that lies in the region, from 0 to 1.
+        outside: The part of the region that lies beyond the image.
+        position_warnings: Warnings about where it lies, such as from a file that states no position.
+        remark: What the rule that made it has found, as the end of a sentence.
     """
 
     name: str
@@ -37,12 +44,12 @@ class Region:
 
     @property
     def voxels(self) -> Array:
-        """(z, y, x) of bool, to show it: those with at least half of its highest share."""
+        """A mask (z, y, x) for display: the voxels with at least half of the region's highest share."""
         return (self.shares > 0) & (self.shares >= self.shares.max() / 2)
 
     @property
     def note(self) -> str:
-        """What a reader of its amount must know."""
+        """Whether it is empty or reaches beyond the image, and its ``remark``, as the end of a sentence; or ""."""
         if not self.shares.any():
             return "lies outside the image" if self.outside else "is empty"
         beyond = f"lies {self.outside:.0%} outside the image" if self.outside > _BEYOND else ""
@@ -50,24 +57,24 @@ class Region:
 
     @property
     def warnings(self) -> Notices:
-        """`note` and ``position_warnings``."""
+        """``position_warnings``, and `note` as a warning."""
         if not self.note:
             return self.position_warnings
         message = f"The region {self.name} {self.note}."
         if self.note == self.remark:
             return (*self.position_warnings, Notice("region-by-threshold", "note", message))
         if self.outside:
-            return (*self.position_warnings, Notice("region-outside", "warning", message))
-        return (*self.position_warnings, Notice("region-empty", "warning", message))
+            return (*self.position_warnings, Notice("region-outside", "warning", f"{message} {_OUTSIDE_ADVICE}"))
+        return (*self.position_warnings, Notice("region-empty", "warning", f"{message} {_EMPTY_ADVICE}"))
 
 
 def whole_image(grid: Grid) -> Region:
-    """Every voxel."""
+    """The region of all voxels of ``grid``."""
     return Region("whole image", np.ones(grid.shape))
 
 
 def united(regions: list[Region], grid: Grid) -> Region:
-    """All ``regions`` as one."""
+    """The union of ``regions`` on ``grid``."""
     shares = np.minimum(sum((region.shares for region in regions), np.zeros(grid.shape)), 1)
     position_warnings = tuple(dict.fromkeys(notice for region in regions for notice in region.position_warnings))
     return Region("region", shares, float(np.mean([region.outside for region in regions] or [0])), position_warnings)
@@ -124,8 +131,8 @@ def _polygon_shares(corners: Array, shape: tuple[int, ...]) -> tuple[Array, floa
     for start, end in _even_odd_edges(corners.round(10)):
         if start[0] != end[0]:
             ends = [np.minimum(point[0], rows) for point in (start, end)]
-            places = [start[1] + (row - start[0]) * (end[1] - start[1]) / (end[0] - start[0]) for row in ends]
-            before -= (ends[1] - ends[0]) * _mean_positive(columns - places[0], columns - places[1])
+            edge_columns = [start[1] + (row - start[0]) * (end[1] - start[1]) / (end[0] - start[0]) for row in ends]
+            before -= (ends[1] - ends[0]) * _mean_positive(columns - edge_columns[0], columns - edge_columns[1])
             area += (end[0] - start[0]) * (start[1] + end[1]) / 2
     shares = np.diff(np.diff(before, axis=0), axis=1)
     return np.where(shares > 1e-9, np.minimum(shares, 1), 0), area
@@ -140,7 +147,7 @@ def ellipse_outline(corners: Array) -> Array:
 
 
 def outline_region(name: str, grid: Grid, corners: Array, through: bool = True) -> Region:
-    """Inside the flat polygon ``corners`` (n, 3): ``through`` all slices, or only in the one that it is drawn on."""
+    """The region inside the flat polygon ``corners`` (n, 3): ``through`` all slices, or only in its own."""
     cells = (corners - grid.centre) / grid.spacing + np.array(grid.shape) / 2
     across = int(np.ptp(cells, axis=0).argmin())
     plane = [axis for axis in range(3) if axis != across]
@@ -152,6 +159,7 @@ def outline_region(name: str, grid: Grid, corners: Array, through: bool = True) 
 
 
 def _upright_region(name: str, mask: Array, own: Grid, grid: Grid, through: bool) -> Region:
+    """The region of a ``mask`` (z, y, x) on its ``own`` grid, as shares of ``grid``. ``through`` extends it along z."""
     matrices, inside = [], []
     for axis in range(3):
         if own.shape[axis] == 1 and (grid.shape[axis] == 1 or (through and axis == 0)):
@@ -167,6 +175,7 @@ def _upright_region(name: str, mask: Array, own: Grid, grid: Grid, through: bool
 
 
 def _tilted_region(name: str, mask: Volume, grid: Grid) -> Region:
+    """The region of a ``mask`` whose axes are not the scanner's, from sampling it on a finer grid."""
     fine = Grid.from_extent(np.multiply(grid.shape, _TILTED_POINTS), grid.extent, np.array(grid.centre))
     shares = _upright_region("", mask.sampled(fine, smooth=False)[0] + 1e-30, fine, grid, False).shares
     whole = mask.data.sum() * abs(np.linalg.det(mask.affine))

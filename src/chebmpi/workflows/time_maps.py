@@ -18,7 +18,7 @@ _FRAME_FACTORS = ("acquisition/drivefield/cycle", "acquisition/numAverages", "ac
 
 
 def curve_method_warnings(settings: Settings | None) -> Notices:
-    """A warning for curves of a series that is made with these ``settings``, if its method gives no amounts."""
+    """A warning if the method in ``settings`` is not quantitative, so that its time curves may mislead."""
     if settings is None or method_named(settings.method).quantitative:
         return ()
     message = (
@@ -54,20 +54,22 @@ def _averaged_seconds(image: Image) -> float:
 
 
 class TimeMaps:
-    """Each voxel's peak, its time and the area under its curve, gathered block by block."""
+    """Gathers each voxel's time to peak and the area under its curve, block by block."""
 
     def __init__(self, image: Image) -> None:
         self._image, self._times, size = image, image.frame_times(), math.prod(image.grid.shape)
         self._durations = frame_durations(image)
         self._peak, self._time, self._area = np.full(size, -np.inf), np.zeros(size), np.zeros(size)
 
-    def add(self, places: slice, values: Array) -> None:
+    def add(self, span: slice, values: Array) -> None:
+        """Take in the frames ``values`` (B, voxels), which are the slice ``span`` of the series."""
         peaks = values.max(axis=0)
         rises = peaks > self._peak
-        self._peak[rises], self._time[rises] = peaks[rises], self._times[places][values[:, rises].argmax(axis=0)]
-        self._area += self._durations[places].astype(values.dtype) @ values
+        self._peak[rises], self._time[rises] = peaks[rises], self._times[span][values[:, rises].argmax(axis=0)]
+        self._area += self._durations[span].astype(values.dtype) @ values
 
     def images(self) -> tuple[Image | None, Image | None]:
+        """The maps of the time to peak in seconds and of the area under the curve; None for a single frame."""
         image = self._image
         if len(self._times) == 1:
             return None, None

@@ -38,7 +38,7 @@ _MOST_IN_VERSION_1 = 32767
 
 
 def _header(shape: tuple[int, ...], affine: Array, dtype: Any) -> Any:
-    """For data of ``shape`` (..., z, y, x), placed by the ``affine`` of a `Volume`."""
+    """A header for data of ``shape`` (..., z, y, x) and the ``affine`` of a `Volume`."""
     import nibabel
 
     header: Any = nibabel.Nifti1Header() if max(shape) <= _MOST_IN_VERSION_1 else nibabel.Nifti2Header()
@@ -85,9 +85,9 @@ def _nifti_output(path: PathLike, overwrite: bool, inputs: Iterable[PathLike]) -
 def save_nifti(
     image: Image, path: PathLike, unit: str, overwrite: bool, inputs: Iterable[PathLike], scheduler: Any = None
 ) -> Notices:
-    """(x, y, z, t) in ``unit``, with an affine in the scanner's millimetres. A series is streamed.
+    """Write ``image`` as (x, y, z, t) in ``unit``, with an affine in the scanner's millimetres, and return any notes.
 
-    Returns what the user should know about the file.
+    A series is streamed.
     """
     factor, total = unit_factor(image, unit), 0
     with _nifti_output(path, overwrite, inputs) as file:
@@ -107,7 +107,7 @@ def save_nifti(
 
 
 def save_nifti_labels(labels: Volume, path: PathLike, is_flat: bool, overwrite: bool) -> None:
-    """Whole numbers, marked as labels; in four axes only if there are several frames."""
+    """Write ``labels`` as integers that are marked as labels, with a fourth axis only if there are several frames."""
     data = (labels.data if len(labels.data) > 1 else labels.data[0]).astype(np.int32)
     header = _header(data.shape, labels.affine, data.dtype)
     header["intent_code"], header["intent_name"] = _LABEL_INTENT, _FLAT if is_flat else b""
@@ -156,14 +156,14 @@ class NiftiFile:
 
     @property
     def holds_labels(self) -> bool:
-        """Whether it says so, or has only a few whole values, all small, as no MRI or CT has."""
+        """Whether the file is marked as labels, or has only small whole values, as no MRI or CT has."""
         data = self.volume.data
         low, high = (extreme.reduce(data, axis=None, initial=0) for extreme in (np.fmin, np.fmax))
         is_small = low > -0.5 and high < MOST_LABEL + 0.5
         return bool(is_small or self.header["intent_code"] == _LABEL_INTENT) and are_whole(data, self.step)
 
     def image(self) -> Image:
-        """On an upright grid."""
+        """The volume as an `Image` on a grid along the scanner's axes, with its record if this package wrote it."""
         data, grid = self.volume.upright()
         notes, inputs = self.volume.notes, (self.path.absolute(),)
         image = Image(data.astype(np.float32), grid, times=self.times, notes=notes, inputs=inputs)
@@ -174,7 +174,7 @@ class NiftiFile:
 
 
 def read_nifti(path: PathLike) -> NiftiFile:
-    """The world of its affine is taken for the scanner's. A file that states no unit is in millimetres."""
+    """Read a NIfTI file. Its world coordinates count as the scanner's, in millimetres unless it states a unit."""
     import nibabel
 
     path = existing_file(path)
@@ -198,7 +198,7 @@ def read_nifti(path: PathLike) -> NiftiFile:
     if data.dtype.kind not in "iuf" or math.prod(shape[4:]) > 1 or not data.size:
         raise ChebMPIError(f"{path}: the file should hold real numbers as (x, y, z) or (x, y, z, t).")
     if not is_valid_affine(affine):
-        raise ChebMPIError(f"{path}: its affine does not place the voxels in space.")
+        raise ChebMPIError(f"{path}: its affine is singular or not finite, so the voxels have no position.")
     times = (header["toffset"] + np.arange(shape[3]) * float(header["pixdim"][4] or 1)) * _SECONDS.get(time, 1)
     step = abs(float(proxy.slope)) if header.get_data_dtype().kind in "iu" else 0.0
     return NiftiFile(path, Volume(data.reshape(shape[:4]).T, swapped_order(affine, metres), notes), times, header, step)

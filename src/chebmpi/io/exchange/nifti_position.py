@@ -18,7 +18,7 @@ _VOXEL_SHARE, _DIAGONAL_SHARE = 0.1, 2e-3
 
 
 def _stated_forms(header: Any) -> dict[str, tuple[Array, int]]:
-    """Affine and code by name, the sform first. One that is broken states nothing while the other is whole."""
+    """The affine and its code by name, the sform first. An invalid one is dropped if the other is valid."""
     from nibabel.spatialimages import HeaderDataError
 
     forms = {"sform": header.get_sform(coded=True)}
@@ -34,7 +34,7 @@ def is_valid_affine(affine: Array) -> bool:
 
 
 def _centred(header: Any, shape: tuple[int, ...]) -> Array:
-    """nibabel's own fallback mirrors x, as the Analyze format did."""
+    """An affine that centres the volume on the origin. nibabel's own fallback would mirror x, as Analyze did."""
     steps = np.abs(header["pixdim"][1:4].astype(float))
     affine = np.diag([*np.where(steps > 0, steps, 1), 1])
     affine[:3, 3] = -affine.diagonal()[:3] * (np.array(shape) - 1) / 2
@@ -42,7 +42,7 @@ def _centred(header: Any, shape: tuple[int, ...]) -> Array:
 
 
 def _disagreement(taken: Array, other: Array, shape: tuple[int, ...]) -> float:
-    """The largest distance between the two places of a voxel, or 0 if it is only rounding."""
+    """The largest distance between a voxel's positions under two affines, or 0 if it is only rounding."""
     corners = np.array(list(itertools.product(*((0, size - 1) for size in shape))))
     distance = float(np.linalg.norm(transformed(taken, corners) - transformed(other, corners), axis=1).max())
     steps = np.linalg.norm(taken[:3, :3], axis=0)
@@ -50,15 +50,16 @@ def _disagreement(taken: Array, other: Array, shape: tuple[int, ...]) -> float:
 
 
 def position(header: Any, shape: tuple[int, ...], millimetres: float, name: str) -> tuple[Array, Notices]:
-    """The affine from (i, j, k, 1) of ``shape`` to (x, y, z, 1) in the file's unit, and the doubts about it.
+    """The affine from (i, j, k, 1) of ``shape`` to (x, y, z, 1) in the file's unit, and warnings about it.
 
-    ``millimetres`` is that unit, and ``name`` the file's. The form that comes nearest to the scanner's is taken.
+    ``millimetres`` is the length of that unit, and ``name`` the file's name. Of qform and sform, the one whose code is
+    nearest to scanner coordinates is taken.
     """
     forms = _stated_forms(header)
     if not forms:
         message = (
             f"{name} states no position (its qform and sform codes are 0). It was centred on the scanner's origin, "
-            "with x, y and z rising along its axes."
+            "with x, y and z rising along its axes, so it may be shifted or mirrored. Check it against the image."
         )
         return _centred(header, shape), (Notice("position-assumed", "warning", message),)
     taken = min(forms, key=lambda form: min(forms[form][1], _ALIGNED + 1))
@@ -67,13 +68,13 @@ def position(header: Any, shape: tuple[int, ...], millimetres: float, name: str)
         if is_valid_affine(affine) and (distance := _disagreement(affine, other_affine, shape)):
             message = (
                 f"{name} states two positions, up to {distance * millimetres:.3g} mm apart. Its {taken} (code {code}) "
-                f"was taken, not its {other} (code {other_code})."
+                f"was taken, not its {other} (code {other_code}), so it may be misaligned. Check it against the image."
             )
             notes.append(Notice("position-ambiguous", "warning", message))
     if code > _ALIGNED:
         message = (
             f"{name} states its position only in an atlas such as Talairach or MNI ({taken} code {code}). "
-            "That was taken for the scanner's."
+            "Those coordinates were taken for the scanner's, so it may be misaligned. Check it against the image."
         )
         notes.append(Notice("position-in-atlas", "warning", message))
     return affine, tuple(notes)

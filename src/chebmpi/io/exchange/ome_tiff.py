@@ -50,7 +50,7 @@ def _metadata(image: Image, unit: str, factor: float) -> dict[str, Any]:
 def save_ome_tiff(
     image: Image, path: PathLike, unit: str, overwrite: bool, inputs: Iterable[PathLike], scheduler: Any = None
 ) -> None:
-    """(t, z, y, x) in ``unit``, upright in any viewer. A series is streamed."""
+    """Write ``image`` as (t, z, y, x) in ``unit``, so that it is upright in any viewer. A series is streamed."""
     import tifffile
 
     factor, shape, total = unit_factor(image, unit), image.data.shape, 0
@@ -98,12 +98,12 @@ def has_record(path: PathLike) -> bool:
 
 
 def _metres(entry: dict[str, Any], key: str) -> float:
-    """Programs that save a file again may change its units. OME's default is the micrometre."""
+    """The length under ``key`` in metres. Other programs may change its unit, and OME's default is the micrometre."""
     return float(entry[key]) * _METRES[entry.get(f"{key}Unit", "µm")]
 
 
 def read_ome_tiff(path: PathLike) -> Image:
-    """An image that `save_ome_tiff` wrote. Other TIFF files do not say where they lie in the scanner."""
+    """Read an image that `save_ome_tiff` wrote. Other TIFF files do not say where they lie in the scanner."""
     import tifffile
 
     path = existing_file(path)

@@ -20,14 +20,17 @@ def check_table_suffix(path: PathLike) -> None:
 
 
 def table_marks(separator: str | None, decimal: str) -> tuple[str, str]:
-    """The two as single signs, from those or their names. A decimal comma goes with a semicolon unless told."""
+    """The separator and the decimal mark as characters, from characters or names such as "tab" and "comma".
+
+    The default separator is a comma, or a semicolon with a decimal comma.
+    """
     names = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "point": ".", "dot": "."}
     if (decimal := names.get(decimal.lower(), decimal)) not in (".", ","):
-        raise ChebMPIError(f"The decimal mark is a point or a comma, not {decimal!r}.")
+        raise ChebMPIError(f"The decimal mark must be a point or a comma, not {decimal!r}.")
     separator = names.get(separator.lower(), separator) if separator else "," if decimal == "." else ";"
     if separator not in (",", ";", "\t") or separator == decimal:
         raise ChebMPIError(
-            f"The separator is a comma, a semicolon or tab, and not the decimal mark: not {separator!r}."
+            f"The separator cannot be {separator!r}. Choose a comma, a semicolon or tab, but not the decimal mark."
         )
     return separator, decimal
 
@@ -112,9 +115,10 @@ def read_sheet(path: Path, are_titles: Callable[[list[str]], bool], expected: st
 
 
 def number_in(text: str, separator: str = ",") -> float:
-    """A number with a decimal point or comma. One whose mark may set off thousands is refused.
+    """Parse a number with a decimal point or comma. One such as "1,000", whose mark may group thousands, is an error.
 
-    A point may do so only in a table whose ``separator`` is the semicolon, as where the comma is the decimal mark.
+    A point counts as ambiguous only in a table whose ``separator`` is the semicolon, where the comma is the usual
+    decimal mark.
     """
     plain = re.sub(r"(?<=\d)[ '’](?=\d{3})", "", text.strip())
     if re.fullmatch(rf"[1-9]\d{{0,2}}[,{'.' * (separator == ';')}]\d{{3}}", plain):

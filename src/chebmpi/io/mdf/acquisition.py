@@ -19,7 +19,7 @@ SUB_PERIODS = "acquisition/_numSubPeriods"
 
 
 def _per_period(file: Hdf5, values: Array, periods: int, name: str) -> Array:
-    """A leading axis of 1 or ``periods``. Converters that average periods leave it at its old length."""
+    """``values`` with a leading axis of 1 or ``periods``. Converters that average periods leave it too long."""
     if len(values) in (1, periods):
         return values
     if np.array_equal(values, np.broadcast_to(values[:1], values.shape), equal_nan=True):
@@ -32,7 +32,7 @@ def _per_period(file: Hdf5, values: Array, periods: int, name: str) -> Array:
 
 
 def _drive(file: Hdf5, periods: int) -> tuple[Array, Array, Array, Array]:
-    """Dividers and waveforms (D, F); strength and phase (·, D, F)."""
+    """The dividers (D, F), strength and phase (1 or periods, D, F) and waveforms (D, F) of D drives with F tones."""
     dividers, strength = file.required(DRIVE + "divider"), file.required(DRIVE + "strength")
     shape = strength.shape[1:] if strength.ndim == 3 else (dividers.size, 1)
     if dividers.size != math.prod(shape) or strength.size % dividers.size:
@@ -80,7 +80,7 @@ def _offset(file: Hdf5, periods: int, gradient: Array | None) -> Array:
 
 
 def _duration(file: Hdf5, samples: int, base: float, dividers: Array, notes: list[Notice]) -> float:
-    """Seconds per stored period, from the bandwidth where the cycle and the ``dividers`` in use bear it out."""
+    """Seconds per stored period: from the bandwidth if that gives whole oscillations, and else the stated cycle."""
     whole = [int(divider) for divider in dividers if divider >= 1 and divider == int(divider)]
     cycle = file.number(DRIVE + "cycle", DRIVE + "period", default=0) or math.lcm(*whole) / base
     bandwidth = file.number(RECEIVER + "bandwidth", default=0)
@@ -96,7 +96,8 @@ def _duration(file: Hdf5, samples: int, base: float, dividers: Array, notes: lis
             Notice(
                 "bandwidth",
                 "note",
-                f"The stored bandwidth of {bandwidth:g} Hz is the sampling rate, as the cycle shows; half was used.",
+                f"The stored bandwidth of {bandwidth:g} Hz is really the sampling rate, as the drive cycle shows. Half "
+                "of it was used, and the image is not affected.",
             )
         )
         return cycle
@@ -106,7 +107,8 @@ def _duration(file: Hdf5, samples: int, base: float, dividers: Array, notes: lis
         Notice(
             "bandwidth-mismatch",
             "warning",
-            f"The bandwidth of {bandwidth:g} Hz does not fit the cycle and the samples; the cycle was trusted.",
+            f"The stored bandwidth of {bandwidth:g} Hz does not fit the drive cycle and the number of samples, so it "
+            "was ignored. If the cycle is the wrong one, so are all frequencies and times: check the file's header.",
         )
     )
     return cycle

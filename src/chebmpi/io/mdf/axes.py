@@ -55,7 +55,7 @@ def stored_axes(file: Hdf5, name: str, full: str, is_spectrum: bool) -> tuple[st
     raise file.refusal(
         f"/{name} has the shape {shape}, not {'complex spectra' if is_spectrum else 'samples'} by frame, period and "
         "channel. If a column-major program such as MATLAB reversed or dropped axes, numFrames, numPeriodsPerFrame, "
-        "numChannels and numSamplingPoints do not tell how."
+        "numChannels and numSamplingPoints do not tell how. Store all four axes in the order of MDF."
     )
 
 

@@ -16,14 +16,14 @@ AVERAGES = "reconstruction/_parameters/nAverages"
 
 
 def _positive(file: Hdf5, *names: str) -> float:
-    """0 for a dataset that is absent or holds a placeholder, such as a text."""
+    """The positive number in the first of the datasets ``names``; 0 if it is absent or a placeholder such as text."""
     values = file.value(*names)
     is_number = values is not None and values.dtype.kind in "iuf" and 0 < values.flat[0] < math.inf
     return float(values.flat[0]) if is_number else 0.0
 
 
 def stated_averages(file: Hdf5) -> int:
-    """`AVERAGES`, or 1."""
+    """How many frames of the scan were averaged into each frame of the image; 1 if the file does not say."""
     return round(_positive(file, AVERAGES, "reconstruction/_parameters/numAverages")) or 1
 
 

@@ -52,7 +52,8 @@ def read_gain(
                 Notice(
                     "conversion-factor",
                     "warning",
-                    "Converters may have applied dataConversionFactor to this spectrum; its scale is uncertain.",
+                    "The file holds spectra and a dataConversionFactor, which was applied. If the converter had "
+                    "applied it already, amounts are off by that factor. Check them with a sample of known iron.",
                 )
             )
     unit = file.text(UNIT)

@@ -31,14 +31,14 @@ _ALIKE = (0.3, 500.0, 0.05)
 
 
 def measure_member(image: Image, moved: Array, sets: Sequence[RegionSet]) -> Measurements:
-    """Every contrast of an image that is shown ``moved``."""
+    """Measure every contrast of ``image`` in the regions of ``sets``. ``moved`` (4, 4) is the image's alignment."""
     regions = regions_on(image, moved, sets)
     first, *others = (measure_regions(contrast, regions) for contrast in image.contrasts)
     return replace(first, others=tuple(others))
 
 
 def tracer_notices(images: Iterable[Image]) -> Notices:
-    """A warning if the amounts of ``images`` cannot be compared, since each has found its own tracer."""
+    """A warning if the amounts of ``images`` cannot be compared, since each has estimated a different tracer."""
     tracers = [image.tracer for image in images if image.tracer and not why_no_amount(image)]
     values = sorted((tracer.core_diameter_nm, tracer.anisotropy, tracer.size_spread) for tracer in tracers)
     is_alike = all(max(own) - min(own) <= step for own, step in zip(zip(*values, strict=True), _ALIKE, strict=False))
@@ -47,7 +47,7 @@ def tracer_notices(images: Iterable[Image]) -> Notices:
     # There is no remedy: values that are merely typed in count as assumed, which would widen every range.
     anisotropies = sorted(value[1] for value in values)
     message = (
-        f"The amounts rest on {len(set(values))} different estimated tracers, of {values[0][0]:.1f} to "
+        f"The amounts are based on {len(set(values))} different estimated tracers, of {values[0][0]:.1f} to "
         f"{values[-1][0]:.1f} nm and {anisotropies[0]:.0f} to {anisotropies[-1]:.0f} J/m³, and may differ by a tenth "
         "or more for that alone. Give all scans the tracer profile of one known sample."
     )
@@ -56,9 +56,13 @@ def tracer_notices(images: Iterable[Image]) -> Notices:
 
 @dataclass(frozen=True, eq=False)
 class StudyTable:
-    """The measurements of ``scans`` by name, and why the others ``failed``. ``entries`` are as in `Study`.
+    """The iron in the regions of many scans, as one table. Get one from `Study.measure`.
 
-    Scans that are ``waiting`` have not been measured yet.
+    Attributes:
+        scans: The `Measurements` of each scan, by its name.
+        failed: For each scan that could not be measured, the reason.
+        entries: What the user has entered for each scan, such as its animal and time point.
+        waiting: The names of the scans that have not been measured yet.
     """
 
     scans: Mapping[str, Measurements]
@@ -68,7 +72,7 @@ class StudyTable:
 
     @cached_property
     def visits(self) -> dict[str, Visit]:
-        """Of all scans in the table's order. One that failed still counts as its animal's first."""
+        """The animal, group and time point of each scan, in the table's order. Failed scans are included."""
         return visits_of(sorted([*self.scans, *self.failed, *self.waiting], key=natural_key), self.entries)
 
     @property
@@ -77,6 +81,7 @@ class StudyTable:
         return any(len(result.times) > 1 for result in self.scans.values())
 
     def _repeated(self) -> Notices:
+        """A note if two scans have the same animal and time point."""
         scans = defaultdict[object, list[str]](list)
         for name, visit in self.visits.items():
             scans[visit.subject, visit.time_key] += [name] * bool(visit.time_point)
@@ -84,26 +89,27 @@ class StudyTable:
             return ()
         message = (
             f"{' and '.join(twice[0])} have the same animal and time point. At a first time point such scans are "
-            "averaged. If they differ, say so in the table of animals."
+            "averaged. If they are different time points, enter those in the table of animals."
         )
         return (Notice("time-point-repeated", "note", message),)
 
     @property
     def shared_warnings(self) -> Notices:
-        """Those that concern the scans together."""
+        """The warnings that concern the scans together, such as that their tracers differ."""
         return tracer_notices(result.image for result in self.scans.values()) + self._repeated()
 
     @property
     def warnings(self) -> Notices:
-        """Those, and those of each scan under its name; the worst first."""
+        """All warnings, the worst first: failed scans, `shared_warnings`, and those of each scan under its name."""
         own = (notice.about(name) for name, result in self.scans.items() for notice in result.warnings)
         absent = (
-            Notice("scan-failed", "warning", f"{name} is not measured. {why}") for name, why in self.failed.items()
+            Notice("scan-failed", "warning", f"{name} could not be measured. {why}")
+            for name, why in self.failed.items()
         )
         return worst_first([*absent, *self.shared_warnings, *own])
 
     def _files(self) -> dict[str, str]:
-        """The column "scan": as in the table of one image, below its folder, unless two rows would share that."""
+        """The column "scan" for each name: the file with its subfolder, or the name if two scans would share that."""
         files = {
             name: str(PurePosixPath(name).parent / result.image.scan_name) if result.image.scan_name else name
             for name, result in self.scans.items()
@@ -112,7 +118,7 @@ class StudyTable:
         return {name: file if counts[file] == 1 else name for name, file in files.items()}
 
     def _first_scans(self, visit: Visit) -> list[str]:
-        """Those of the animal's first time point."""
+        """The names of the scans at the first time point of the animal of ``visit``."""
         own = {
             name: other for name, other in self.visits.items() if other.subject == visit.subject and other.time_point
         }
@@ -120,7 +126,7 @@ class StudyTable:
         return [name for name, other in own.items() if other.time_key == first and visit.time_point]
 
     def _completed(self, rows: Mapping[str, Iterable[Row]]) -> Iterator[tuple[str, Row]]:
-        """Each scan's ``rows`` with its name. A group of columns is there if any scan can fill it."""
+        """Yield each scan's name and ``rows``, with those of the study's columns that any scan can fill."""
         visits, files, shared = list(self.visits.values()), self._files(), warning_summary(self.shared_warnings)
         known = {column for visit in visits for column, value in vars(visit).items() if value not in (None, "")}
         further = list(dict.fromkeys(column for visit in visits for column in visit.columns))
@@ -147,14 +153,19 @@ class StudyTable:
                 yield name, row | {free_name(column, row): visit.columns.get(column, "") for column in further}
 
     def rows(self) -> Iterator[Row]:
-        """One for each scan, frame, contrast and region, by group, animal and time point.
+        """Yield the table: a dictionary by column for each scan, frame, contrast and region.
 
-        A region that is not detected has None for its amounts, except in a series, whose curve needs every frame.
+        Rows are ordered by group, animal and time point. A region that is not detected has None for its amounts, except
+        in a series, whose curve needs every frame.
         """
         return (row for _, row in self._completed({name: result.rows() for name, result in self.scans.items()}))
 
     def rows_by_scan(self, frames: Mapping[str, int] | None = None) -> dict[str, list[Row]]:
-        """Of `rows`, each scan's in its one of ``frames``, or else each region where it holds most."""
+        """The `rows` of one frame of each scan, by the scan's name.
+
+        Args:
+            frames: The frame for each scan. By default each region is listed in the frame where it holds most iron.
+        """
         chosen = {
             name: result.rows([frames[name]]) if frames else result.peak_rows() for name, result in self.scans.items()
         }
@@ -164,18 +175,18 @@ class StudyTable:
         return dict(grouped)
 
     def peak_rows(self) -> list[Row]:
-        """Of `rows`, each scan's regions in the frame where they hold most."""
+        """One of `rows` for each scan, contrast and region: that of the frame in which the region holds most iron."""
         return [row for rows in self.rows_by_scan().values() for row in rows]
 
     @property
     def quantities(self) -> list[str]:
-        """Those of `QUANTITIES` that can be plotted."""
+        """The columns that `save_plot` can plot for this table."""
         rows = self.peak_rows() if len(self.scans) > 1 else []
         known = (name for name, (_, _, limit) in QUANTITIES.items() if any(row.get(limit) for row in rows))
         return list(dict.fromkeys(["iron_ug", *known]))
 
     def course(self, quantity: str = "iron_ug") -> "Course":
-        """`peak_rows`, for drawing."""
+        """The column ``quantity`` of `peak_rows` against the time points, with labels for a plot."""
         course = course_of(self.rows_by_scan(), self.visits, quantity_named(quantity))
         simulated = "Simulated scans" * all(result.image.is_simulated for result in self.scans.values())
         return replace(course, remark=", ".join(filter(None, [simulated, course.remark])))
@@ -192,9 +203,10 @@ class StudyTable:
         overwrite: bool = False,
         inputs: Iterable[PathLike] = (),
     ) -> None:
-        """Write `rows` as CSV. The ``separator`` is a comma, or with a ``decimal`` comma a semicolon.
+        """Write `rows` as CSV.
 
         Numbers have four digits, and errors two. A table with series keeps all digits, for fitting its curves.
+        ``path``, ``separator``, ``decimal``, ``overwrite`` and ``inputs`` are as in `Measurements.save`.
         """
         rows = self.rows() if self.has_series else map(with_few_digits, self.rows())
         save_table(rows, path, separator=separator, decimal=decimal, overwrite=overwrite, inputs=self._inputs(inputs))
@@ -202,10 +214,14 @@ class StudyTable:
     def save_plot(
         self, path: PathLike, quantity: str = "iron_ug", *, overwrite: bool = False, inputs: Iterable[PathLike] = ()
     ) -> None:
-        """A figure with a panel for each region and a line for each animal; or with the curves of series.
+        """Write a figure with a panel for each region and a line for each animal, or with the curves of series.
 
-        ``quantity`` is the column "iron_ug", "percent_of_first", "percent_of_dose" or "cells". Series give their peaks
-        for the last three.
+        Args:
+            path: A .png, .pdf or .svg file.
+            quantity: The column "iron_ug", "percent_of_first", "percent_of_dose" or "cells". For the last three, a
+                series gives its peak.
+            overwrite: Whether to replace an existing file. The files behind the images are never replaced.
+            inputs: Further files that must not be replaced.
         """
         from chebmpi.figures.courses import course_figure
         from chebmpi.figures.curves import scans_figure
