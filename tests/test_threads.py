@@ -5,8 +5,9 @@ import subprocess
 import sys
 
 import pytest
+from threadpoolctl import ThreadpoolController, threadpool_info
 
-from chebmpi.common.threads import THREAD_VARIABLES
+from chebmpi.common.threads import THREAD_VARIABLES, one_blas_thread
 
 PRELUDE = """
 import sys, threading
@@ -72,3 +73,21 @@ with one_blas_thread():
 def test_work_runs_on_one_thread_and_leaves_the_limits_as_they_were(clean_file, script, variables):
     environment = {key: value for key, value in os.environ.items() if key not in THREAD_VARIABLES} | variables
     subprocess.run([sys.executable, "-c", PRELUDE + script, clean_file], env=environment, check=True)
+
+
+def test_the_command_limits_accelerate_before_numpy_is_loaded():
+    code = (
+        "import os, sys, chebmpi.cli as cli\n"
+        "cli.app = lambda **_: print(os.environ['VECLIB_MAXIMUM_THREADS'], 'numpy' in sys.modules)\ncli.main()"
+    )
+    plain = {name: value for name, value in os.environ.items() if not name.endswith("_THREADS")}
+    assert subprocess.check_output([sys.executable, "-c", code], env=plain, text=True).split() == ["1", "False"]
+
+
+def test_a_blas_that_threadpoolctl_cannot_reach_is_left_alone(monkeypatch):
+    for name in THREAD_VARIABLES:
+        monkeypatch.delenv(name, raising=False)
+    nothing, before = ThreadpoolController().select(user_api="none"), threadpool_info()
+    monkeypatch.setattr("chebmpi.common.threads._blas_libraries", lambda: nothing)
+    with one_blas_thread():
+        assert threadpool_info() == before

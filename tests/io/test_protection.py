@@ -1,10 +1,14 @@
 """No result replaces measured data, even with overwrite."""
 
+import ast
 import os
+import re
 import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import h5py
+import nibabel
 import numpy as np
 import pytest
 from support.command import run
@@ -136,3 +140,33 @@ def test_results_of_every_release_can_be_replaced(tmp_path, clean_image, request
     for name in ("image-1.mdf", "image-3.mdf", "chain-1.h5", "chain-2.h5"):
         chebmpi.save_image(clean_image, path := shutil.copy(stored / name, tmp_path), overwrite=True)
         np.testing.assert_array_equal(chebmpi.open_image(path).data, clean_image.data)
+
+
+def test_an_mri_stays_while_labels_and_exports_are_renewed(tmp_path, clean_image, random):
+    for name, highest in (("mri.nii.gz", 30_000), ("labels.nii.gz", 3)):
+        values = random.integers(highest, size=(8, 8, 8), dtype=np.int16)
+        nibabel.save(nibabel.Nifti1Image(values, np.eye(4)), tmp_path / name)
+    with pytest.raises(chebmpi.ChebMPIError, match=f"MRI or CT scan, and {KEPT}"):
+        chebmpi.save_image(clean_image, tmp_path / "mri.nii.gz", overwrite=True)
+    for _ in range(2):
+        chebmpi.save_image(clean_image, tmp_path / "labels.nii.gz", overwrite=True)
+    assert chebmpi.open_image(tmp_path / "labels.nii.gz").grid.shape == clean_image.grid.shape
+
+
+def test_every_writer_in_the_package_writes_under_the_guard():
+    writes = re.compile(
+        r"\.(write_text|write_bytes|savefig|imwrite|imsave|to_filename|tofile|to_csv|savez\w*|savetxt|rename)\("
+        r"|(np|nibabel)\.save\(|shutil\.(copy2?|copyfile|move)\(|os\.replace\(|write_(image|frames)\(|TiffWriter\("
+        r"|(open|File)\((.*, )?(mode=)?.([wax]|r\+)[b+]*.[,)]"
+    )
+    unguarded = set()
+    for path in Path(chebmpi.__file__).parent.rglob("*.py"):
+        if not writes.search(source := path.read_text(encoding="utf-8")):
+            continue
+        blocks = [node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.With)]
+        guards = [node for node in blocks if "atomic_output(" in ast.unparse(node.items[0])]
+        guarded = {number for node in guards for number in range(node.lineno, node.end_lineno + 1)}
+        lines = enumerate(source.splitlines(), start=1)
+        unguarded |= {path.name for n, line in lines if writes.search(line) and n not in guarded and ">>>" not in line}
+    # The guard itself, the cache in its own folder, and two that are handed the guard's file or a buffer.
+    assert unguarded == {"files.py", "disk_cache.py", "movies.py", "markup.py"}

@@ -8,6 +8,7 @@ import typer
 from chebmpi.cli import analysis, imaging, info, motion, places, reconstruct, results, scanner, validate
 from chebmpi.cli.help import GroupedCommand
 from chebmpi.cli.spelling import spell_on
+from chebmpi.common.threads import limit_accelerate
 
 app = typer.Typer(
     help="Magnetic particle imaging without a measured system matrix.",
@@ -46,6 +47,7 @@ def _exit_cleanly_on_signals() -> None:
 
 def main() -> None:
     """The entry point."""
+    limit_accelerate()
     for stream in (sys.stdout, sys.stderr):
         spell_on(stream)
     if sys.argv[1:2] != ["demo"]:  # Qt's event loop would hold a handler back.

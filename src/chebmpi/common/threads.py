@@ -26,6 +26,12 @@ _MOST_WORKERS = 4
 THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS", "OMP_NUM_THREADS")
 
 
+def limit_accelerate() -> None:
+    """For a process of our own, before NumPy is loaded. threadpoolctl cannot reach Apple's BLAS, but this can."""
+    if not any(map(os.environ.get, THREAD_VARIABLES)):
+        os.environ.setdefault("VECLIB_MAXIMUM_THREADS", "1")
+
+
 @functools.cache
 def _blas_libraries() -> Any:
     import scipy.linalg  # noqa: F401  # SciPy brings a library of its own, and only loaded ones are found.

@@ -70,5 +70,7 @@ def write_mp4(path: Path, series: list[Array], look: Look, titles: list[str]) ->
     finally:
         if writer is not None:
             writer.close()
-    if not path.stat().st_size:  # The library does not report a program that fails after the last picture.
-        raise OSError("ffmpeg wrote nothing")
+    # The library does not report a program that fails after the last picture. A whole file ends with its index.
+    before, _, index = path.read_bytes().rpartition(b"moov")
+    if int.from_bytes(before[-4:]) != len(index) + 8:
+        raise OSError("ffmpeg did not finish it; the disk may be full")

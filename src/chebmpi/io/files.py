@@ -4,18 +4,23 @@ import codecs
 import errno
 import os
 import re
-import uuid
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.runtime import require_memory
+from chebmpi.io.temporary import clear_abandoned, temporary_beside
 
 PathLike = str | os.PathLike[str]
 Supersedes = Callable[[Path], bool]
 
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
+#: Windows' errors for replacing a file that is open elsewhere: access denied, sharing violation and lock violation.
+_HELD_OPEN = (5, 32, 33)
+#: A virus scanner or an indexer lets go of a file within these seconds, and a spreadsheet does not.
+_RETRY_PAUSES = (0.05, 0.2, 0.75)
 # UTF-32 first: its little-endian mark begins with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -66,7 +71,7 @@ def check_output(
 ) -> Path:
     """Refuse an output that is an input, lies in an input folder or may be a scan, and without ``overwrite`` any file.
 
-    Only a writer of scans gives ``supersedes``, which tells the scans that it can replace with no measurement lost.
+    Only a writer of scans gives ``supersedes``, which says whether it can replace a scan with no measurement lost.
     """
     from chebmpi.io.protection import why_protected  # It opens files with the readers that rest on this module.
 
@@ -100,22 +105,45 @@ def system_error(error: BaseException | None) -> int | None:
     return None
 
 
+def _flush(path: Path) -> None:
+    with path.open("r+b") as file:
+        try:
+            os.fsync(file.fileno())
+        except OSError as error:
+            if error.errno not in (errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL):  # Some shares cannot.
+                raise
+
+
+def _replace(path: Path, temporary: Path) -> None:
+    for pause in _RETRY_PAUSES:
+        try:
+            temporary.replace(path)
+            return
+        except OSError as error:
+            if getattr(error, "winerror", None) not in _HELD_OPEN:
+                raise
+        time.sleep(pause)
+    raise ChebMPIError(f"{path}: cannot be replaced, since it is read-only or open in another program. Close it there.")
+
+
 @contextmanager
 def atomic_output(
     path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = (), supersedes: Supersedes | None = None
 ) -> Iterator[Path]:
-    """A temporary path that takes the place of ``path`` only once the block has finished."""
+    """A temporary path that replaces ``path`` once the block has finished, if `check_output` allows it.
+
+    Every output of the package is written through this, which is what keeps measured data safe.
+    """
     inputs = list(inputs)
     path = check_output(path, overwrite, inputs, supersedes)
-    # Libraries choose the format by the suffix, which may be double, as .ome.tif is.
-    temporary = path.with_name(f".{uuid.uuid4().hex}.partial{''.join(path.suffixes[-2:])[-20:]}")
+    clear_abandoned(path.parent)
+    temporary = temporary_beside(path)
     try:
-        temporary.touch()
-        yield temporary
-        with temporary.open("r+b") as file:
-            os.fsync(file.fileno())
-        temporary.replace(check_output(path, overwrite, inputs, supersedes))
-    except (OSError, RuntimeError, ValueError) as error:  # h5py reports a failed write as any of these.
+        with temporary.open("xb"):  # While it is open, no other run on Windows can clear it.
+            yield temporary
+            _flush(temporary)
+        _replace(check_output(path, overwrite, inputs, supersedes), temporary)
+    except Exception as error:  # A library whose write has failed may raise anything while it cleans up.
         number = system_error(error)
         if number is None and not isinstance(error, OSError):
             raise

@@ -3,7 +3,8 @@
 from pathlib import Path
 
 from chebmpi.common.errors import ChebMPIError
-from chebmpi.io.formats import file_format
+from chebmpi.io.exchange.nifti import has_record, read_nifti
+from chebmpi.io.formats import file_format, nifti_version
 from chebmpi.io.hdf5.reading import open_hdf5
 from chebmpi.io.suffixes import HDF5, format_suffix
 
@@ -43,6 +44,8 @@ def why_protected(path: Path) -> str | None:
     try:
         if (kind := file_format(path)) == "hdf5":
             return _hdf5_content(path)
+        if nifti_version(path) and not (has_record(path) or read_nifti(path).holds_labels):
+            return "may be an MRI or CT scan"
         if suffix in HDF5 and kind is None and _is_binary(path):
             return "may be a damaged scan"
         # ParaVision's own files have no suffix of a format that is written here.

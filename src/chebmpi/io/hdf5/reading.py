@@ -2,6 +2,8 @@
 
 import os
 import posixpath
+import re
+import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -21,6 +23,8 @@ _MAX_LINKS = 64
 _DAMAGE = (OSError, KeyError, RuntimeError, ValueError, TypeError, OverflowError, IndexError)
 #: With these values of HDF5_USE_FILE_LOCKING, HDF5 locks a file whatever it is asked.
 _FORCED_LOCKING = ("TRUE", "1", "BEST_EFFORT")
+#: How HDF5 quotes a lock that another program holds: EAGAIN on Linux and on macOS, and Windows' lock violation.
+_LOCK_IS_HELD = re.compile(r"unable to lock.*errno = (11|35)\b|GetLastError\(\) = 3[23]\b", re.IGNORECASE)
 _UNCLOSED = "the program that wrote this file never closed it: it is still running, or it crashed"
 _POLAR_NAMES = ("abs", "amp", "ang", "arg", "mag", "mod", "ph", "rad", "rho", "theta")
 
@@ -145,15 +149,17 @@ class Hdf5:
 def _open_without_lock(path: Path, stack: ExitStack) -> Any:
     if has_single_writer(path):
         return h5py.File(path, "r", swmr=True, locking=False)
-    if os.environ.get("HDF5_USE_FILE_LOCKING") in _FORCED_LOCKING:
-        return h5py.File(stack.enter_context(path.open("rb")), "r")  # Slower, but HDF5 cannot lock a stream.
-    try:
-        return h5py.File(path, "r", locking=False)
-    except OSError as error:
-        if "locking" not in str(error):
-            raise
-    # The caller's own code has the file open with a lock. HDF5 shares that handle, and takes no further one.
-    return h5py.File(path, "r")
+    if os.environ.get("HDF5_USE_FILE_LOCKING") not in _FORCED_LOCKING:
+        try:
+            return h5py.File(path, "r", locking=False)
+        except OSError as error:
+            if "locking flag" in str(error):
+                # The caller's own code has the file open with a lock. HDF5 shares that handle, and takes no other.
+                return h5py.File(path, "r")
+            if not re.search("unable to lock|file locking", str(error), re.IGNORECASE):
+                raise
+    # Slower, but HDF5 cannot lock a stream. So this also serves on a share where it tries to, and fails.
+    return h5py.File(stack.enter_context(path.open("rb")), "r")
 
 
 @contextmanager
@@ -165,15 +171,20 @@ def open_hdf5(path: PathLike, kind: str = "an MDF file") -> Iterator[Hdf5]:
     path = existing_file(path)
     try:
         with undisturbed(path), ExitStack() as stack:
+            with path.open("rb") as stream:  # A file that Windows has locked fails here, and not as a foreign one.
+                reason = "it is not HDF5" if stream.read(1) else "it is empty"
             if not h5py.is_hdf5(path):
-                reason = "it is not HDF5" if path.stat().st_size else "it is empty"
                 raise ChebMPIError(f"{path}: this is not {kind}: {reason}.")
             yield Hdf5(stack.enter_context(_open_without_lock(path, stack)), path)
     except PermissionError:
+        if sys.platform == "win32":  # Python reports its errors 5, 32 and 33 alike.
+            raise BeingWritten(f"{path}: cannot be read: another program has locked it, or access is denied.") from None
         raise ChebMPIError(f"{path}: cannot be read (permission denied).") from None
     except BlockingIOError:
         raise BeingWritten.of(path) from None
     except _DAMAGE as error:
+        if _LOCK_IS_HELD.search(str(error)):
+            raise BeingWritten.of(path) from None
         if "truncated" in str(error):
             raise ChebMPIError(f"{path}: the file is cut short (truncated); copy it again.") from None
         if "already open for write" in str(error):
