@@ -80,7 +80,6 @@ def test_the_save_button_writes_the_image_and_replaces_only_what_the_dialog_aske
     viewer.open_sample(PLUGIN, "letter")
     for name, answer in (
         ("image", "Saved image.mdf"),
-        ("image", "exists"),
         ("image.mdf", "Saved image.mdf"),
         (scan_file.name, "never overwritten"),
     ):
@@ -88,6 +87,12 @@ def test_the_save_button_writes_the_image_and_replaces_only_what_the_dialog_aske
         click(stage.save_button)
         assert answer in messages()[-1]
     np.testing.assert_array_equal(chebmpi.open_image(tmp_path / "image.mdf").data[0, 0], viewer.layers[-1].data)
+    (tmp_path / "image.mdf").write_text("kept")
+    questions = []
+    monkeypatch.setattr("qtpy.QtWidgets.QMessageBox.question", lambda *details: questions.append(details[-1]))
+    choose_file(monkeypatch, tmp_path / "image")  # The dialog has not asked about image.mdf.
+    click(stage.save_button)
+    assert (questions[0][:18], (tmp_path / "image.mdf").read_text()) == ("Replace image.mdf,", "kept")
 
 
 def test_saved_settings_give_the_same_image_on_the_command_line_and_come_back(viewer, dock, tmp_path, monkeypatch):

@@ -9,20 +9,17 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from chebmpi.common.errors import printable
 from chebmpi.common.notices import Notices
-from chebmpi.figures.panels import add_doubts
-from chebmpi.figures.style import COLOURS
+from chebmpi.figures.panels import add_doubts, add_legend, wrapped
+from chebmpi.figures.style import palette
 
 _MOST_PANELS, _MOST_IN_LEGEND, _MOST_TICKS = 12, 12, 10
 #: Names of ticks with more letters than this for each inch of a panel are slanted, so that they do not collide.
 _LETTERS_PER_INCH = 9
-#: In sizes of the legend's font: the width of a letter, and of an entry's marker with the gaps around it.
-_LETTER_WIDTH, _MARKER_WIDTH = 0.56, 3.2
 #: Values that span more than this factor get a logarithmic axis, on which the last days of a decay can be read.
 _LINEAR_SPAN = 30
 #: Animals stand this share of the axis apart at one time point, and all of them within a third of the shortest step.
@@ -80,10 +77,10 @@ class Course:
 def _styles(course: Course) -> dict[tuple[str, str], dict[str, Any]]:
     """The marker tells the animal. So does the colour, unless there are groups to tell."""
     groups = list(dict.fromkeys(group for group, _ in course.animals))
-    styles = {}
+    styles, colours = {}, list(itertools.islice(palette(), len(course.animals)))
     for index, (group, animal) in enumerate(course.animals):
         within = [other for other in course.animals if other[0] == group].index((group, animal))
-        colour = COLOURS[(groups.index(group) if len(groups) > 1 else index) % len(COLOURS)]
+        colour = colours[groups.index(group) if len(groups) > 1 else index]
         styles[group, animal] = {"color": colour, "marker": _MARKERS[within % len(_MARKERS)], "markersize": 4}
     return styles
 
@@ -130,7 +127,7 @@ def _legend_entries(course: Course) -> dict[str, Line2D]:
         entries = {group: Line2D([], [], color=style["color"]) for (group, _), style in styles.items() if group}
     if not all(point.is_detected for point in course.points):
         hollow = Line2D([], [], color="grey", marker="v", markerfacecolor="none", linestyle="")
-        entries["not detected (at the limit)"] = hollow
+        entries["not detected (drawn at the limit)"] = hollow
     return entries
 
 
@@ -147,24 +144,14 @@ def draw_course(figure: Figure, course: Course, columns: int = 3, chosen: str | 
         for point in (point for point in own if point.scan == chosen):
             axes.plot(course.drawn_place(point), point.value, "o", color="grey", markersize=11, markerfacecolor="none")
         _scale_axes(axes, course, [point.value for point in own], figure.get_figwidth() / columns)
-        title = printable(region) + " (log scale)" * (axes.get_yscale() == "log")
+        title = wrapped(region + " (log scale)" * (axes.get_yscale() == "log"), figure.get_figwidth() / columns)
         axes.set_title(title, fontsize="medium", parse_math=False)
         axes.set_xlabel(course.place_label)
         axes.set_ylabel(course.value_label * (index % columns == 0), parse_math=False)
         axes.spines[["top", "right"]].set_visible(False)
     more = len({point.region for point in course.points}) - len(regions)
     remark = "; ".join(filter(None, [course.remark, f"{more} more regions are in the table" * bool(more)]))
-    if entries := _legend_entries(course):
-        options: dict[str, Any] = {"frameon": False, "handlelength": 1.4, "columnspacing": 1, "borderaxespad": 0.2}
-        options |= {"fontsize": "small", "title_fontsize": "small", "title": remark or None}
-        widest = (_LETTER_WIDTH * max(map(len, entries)) + _MARKER_WIDTH) * FontProperties(size="small").get_size()
-        count = max(int(72 * figure.get_figwidth() / widest), 1)
-        labels = map(printable, entries)
-        legend = figure.legend(entries.values(), labels, loc="outside upper center", ncols=count, **options)
-        for text in legend.get_texts():
-            text.set_parse_math(False)
-    elif remark:
-        figure.suptitle(remark, fontsize="small")
+    add_legend(figure, _legend_entries(course), remark)
 
 
 def course_figure(course: Course, notices: Notices) -> Figure:

@@ -20,7 +20,7 @@ from chebmpi.common.errors import printable
 from chebmpi.common.notices import Notices
 from chebmpi.data.image import Image
 from chebmpi.data.volume import Volume, grid_affine, transformed
-from chebmpi.figures.panels import add_doubts, draw_image
+from chebmpi.figures.panels import add_doubts, draw_image, wrapped
 from chebmpi.figures.style import Mark, Style, colour_map
 from chebmpi.physics.grid import Grid
 
@@ -30,13 +30,15 @@ _FINE_PIXELS = 400
 _OPAQUE_FROM = 0.4
 #: The share of a panel's height that the name of a region takes.
 _ROOM_FOR_NAME = 0.08
+#: The width of a panel in a gallery.
+_PANEL_INCHES = 2.5
 
 
 @dataclass(frozen=True, eq=False)
 class Look:
     """Values within ``limits`` in ``unit`` on ``grid``, in a ``style``. A volume is cut at the voxel ``point``.
 
-    The doubts among ``warnings`` are written under a figure.
+    The ``warnings`` are written under a figure.
     """
 
     grid: Grid
@@ -173,19 +175,28 @@ def _add_colour_bar(figure: Figure, beside: Any, look: Look) -> None:
     figure.colorbar(look.scale, ax=beside, shrink=0.85).set_label(printable(look.unit), parse_math=False)
 
 
+def _add_title(figure: Figure, title: str) -> Any:
+    return figure.suptitle(wrapped(title, figure.get_figwidth()), fontsize="medium", parse_math=False)
+
+
+def _draw_parts(panels: list[Axes], parts: list[Array], look: Look) -> list[Any]:
+    if not look.cuts:
+        return [_draw_line(panels[0], parts[0], look)]
+    return [_draw_slice(axes, part, look, across) for axes, part, across in zip(panels, parts, look.cuts, strict=True)]
+
+
 def draw_panels(figure: Figure, parts: list[Array], look: Look, stacked: bool = False) -> list[Any]:
     """Draw the `Look.parts` of one frame, and return the artists that hold them.
 
     The three slices of a volume stand in a row, or ``stacked`` in two for a narrow figure.
     """
-    if not look.cuts:
-        return [_draw_line(figure.subplots(), parts[0], look)]
     if stacked and len(parts) > 1:
         panels = list(figure.subplot_mosaic("AA;BC", height_ratios=(1.5, 1)).values())
     else:
         panels = list(figure.subplots(1, len(parts), squeeze=False)[0])
-    drawn = [_draw_slice(axes, part, look, across) for axes, part, across in zip(panels, parts, look.cuts, strict=True)]
-    _add_colour_bar(figure, panels[0] if stacked else panels, look)
+    drawn = _draw_parts(panels, parts, look)
+    if look.cuts:
+        _add_colour_bar(figure, panels[0] if stacked else panels, look)
     return drawn
 
 
@@ -194,7 +205,25 @@ def image_figure(parts: list[Array], look: Look, title: str) -> tuple[Figure, li
     figure = Figure((1.3 + 3.3 * len(parts), 3.9), layout="compressed")
     artists = draw_panels(figure, parts, look)
     add_doubts(figure, look.warnings)
-    return figure, [*artists, figure.suptitle(printable(title), fontsize="medium", parse_math=False)]
+    return figure, [*artists, _add_title(figure, title)]
+
+
+def contrasts_figure(frames: Sequence[tuple[str, tuple[Array, Look]]], title: str) -> Figure:
+    """One frame (z, y, x) of each contrast by name, each with its own colour bar. A volume gets a row of slices."""
+    _, (_, first_look) = frames[0]
+    count = max(len(first_look.cuts), 1)
+    rows, columns = (1, len(frames)) if count == 1 else (len(frames), count)
+    figure = Figure((4.2 * columns, 0.5 + 3.5 * rows), layout="compressed")
+    groups = figure.subplots(rows, columns, squeeze=False).reshape(len(frames), count)
+    for panels, (name, (values, look)) in zip(groups, frames, strict=True):
+        _draw_parts(list(panels), look.parts(values), look)
+        for axes in panels:
+            axes.set_title(wrapped(", ".join(filter(None, [name, axes.get_title()])), 3.3), parse_math=False)
+        if look.cuts:
+            _add_colour_bar(figure, list(panels), look)
+    add_doubts(figure, (notice for _, (_, look) in frames for notice in look.warnings))
+    _add_title(figure, title)
+    return figure
 
 
 @dataclass(frozen=True)
@@ -215,10 +244,17 @@ def _label_grid(panels: Array, layout: Layout) -> None:
         if axes.images or not axes.lines:  # The scale bar replaces the axes.
             axes.set(xticks=[], yticks=[], xlabel="", ylabel="")
         if row == 0:
-            axes.set_title(f"{printable(layout.columns[column])}\n{axes.get_title()}".strip(), parse_math=False)
+            name = f"{wrapped(layout.columns[column], _PANEL_INCHES, 'large')}\n{axes.get_title()}".strip()
+            axes.set_title(name, parse_math=False)
         if column == 0:
-            name = f"{printable(layout.rows[row])}\n{axes.get_ylabel()}".strip()
+            name = f"{wrapped(layout.rows[row], _PANEL_INCHES, 'large')}\n{axes.get_ylabel()}".strip()
             axes.set_ylabel(name, fontsize="large", parse_math=False)
+
+
+def _column_count(count: int) -> int:
+    """For ``count`` panels: between a square and a 3:2 grid, with the fewest empty cells."""
+    choices = range(math.ceil(math.sqrt(count)), math.ceil(math.sqrt(1.5 * count)) + 1)
+    return count if count <= 4 else min(choices, key=lambda columns: -count % columns)
 
 
 def gallery_figure(
@@ -233,9 +269,9 @@ def gallery_figure(
     """
     looks = [look for _, look in frames.values()]
     limits = (min(look.limits[0] for look in looks), max(look.limits[1] for look in looks))
-    columns = len(frames) if len(frames) <= 4 else math.ceil(math.sqrt(1.5 * len(frames)))
+    columns = _column_count(len(frames))
     rows, columns = (len(layout.rows), len(layout.columns)) if layout else (math.ceil(len(frames) / columns), columns)
-    figure = Figure((1.4 + 2.5 * columns, 0.5 + 2.7 * rows), layout="compressed")
+    figure = Figure((1.4 + _PANEL_INCHES * columns, 0.5 + 2.7 * rows), layout="compressed")
     panels = figure.subplots(rows, columns, squeeze=False)
     cells = layout.cells if layout else [divmod(index, columns) for index in range(len(frames))]
     for cell, title, (values, own) in zip(cells, notes if layout else frames, frames.values(), strict=True):
@@ -244,7 +280,8 @@ def gallery_figure(
             _draw_slice(axes, look.parts(values)[0], look, look.cuts[0])
         else:
             _draw_line(axes, look.parts(values)[0], look)
-        axes.set_title(f"{printable(title)}\n{axes.get_title()}".strip(), fontsize="medium", parse_math=False)
+        heading = f"{wrapped(title, _PANEL_INCHES)}\n{axes.get_title()}"
+        axes.set_title(heading.strip(), fontsize="medium", parse_math=False)
     if layout:
         _label_grid(panels, layout)
     else:

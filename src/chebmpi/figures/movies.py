@@ -7,10 +7,11 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from chebmpi.common.arrays import Array
-from chebmpi.common.errors import ChebMPIError, printable
+from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.extras import install_command
 from chebmpi.common.runtime import report
 from chebmpi.figures.images import Look, image_figure
+from chebmpi.figures.panels import wrapped
 
 _PICTURE_SECONDS = 0.08
 #: A GIF file packs poorly, so it gets fewer pixels.
@@ -19,7 +20,7 @@ _GIF_DPI, _MP4_DPI = 80, 160
 
 def _pictures(series: list[Array], look: Look, titles: list[str], dpi: int) -> Iterator[Array]:
     """(rows, columns, 3) for each frame of the `Look.parts` of a series, with one of ``titles`` each."""
-    figure, (*panels, title) = image_figure([part[0] for part in series], look, titles[0])
+    figure, (*panels, title) = image_figure([part[0] for part in series], look, max(titles, key=len))
     figure.set_dpi(dpi)
     canvas = FigureCanvasAgg(figure)
     holders = [panel.axes for panel in panels if look.cuts]
@@ -33,7 +34,7 @@ def _pictures(series: list[Array], look: Look, titles: list[str], dpi: int) -> I
         report("Drawing", index, len(titles))
         for artist, part in zip(panels, series, strict=True):
             (artist.set_data if look.cuts else artist.set_ydata)(part[index])
-        title.set_text(printable(text))
+        title.set_text(wrapped(text, figure.get_figwidth()))
         canvas.restore_region(background)
         for artist in changing:
             figure.draw_artist(artist)

@@ -1,12 +1,13 @@
 """Drawing one image, and saving a figure."""
 
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
 
 from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError, printable
@@ -21,6 +22,8 @@ _MOST_IN_FULL = 3
 _DOUBT_POINTS, _DOUBT_COLOUR, _BRIGHT_DOUBT_COLOUR = 7.5, "#b00020", "#e5484d"
 #: Of the font's size; a little above the mean of running text.
 _LETTER_WIDTH = 0.58
+#: Also of the font's size: a letter of a title, which may be mostly digits, and a legend's marker with its gaps.
+_TITLE_LETTER_WIDTH, _MARKER_WIDTH = 0.64, 3.2
 
 
 def draw_image(axes: Axes, values: Array, grid: Grid, signed: bool = False, **style: Any) -> Any:
@@ -37,6 +40,29 @@ def draw_image(axes: Axes, values: Array, grid: Grid, signed: bool = False, **st
     options: dict[str, Any] = {"extent": extent, "interpolation": "nearest"}
     options |= ({} if "norm" in style else defaults) | style
     return axes.imshow(values, origin="lower", **options)
+
+
+def wrapped(title: str, inches: float, size: str = "medium") -> str:
+    """``title`` as printable lines that fit this width in a font of this ``size``."""
+    letters = int(72 * inches / (_TITLE_LETTER_WIDTH * FontProperties(size=size).get_size()))
+    return textwrap.fill(printable(title), letters)
+
+
+def add_legend(figure: Figure, entries: Mapping[str, Any], remark: str = "") -> None:
+    """Put a legend of artists by name above all panels, where it hides no data, with ``remark`` as its title."""
+    remark = wrapped(remark, figure.get_figwidth(), "small")
+    if not entries:
+        if remark:
+            figure.suptitle(remark, fontsize="small", parse_math=False)
+        return
+    options: dict[str, Any] = {"frameon": False, "handlelength": 1.4, "columnspacing": 1, "borderaxespad": 0.2}
+    options |= {"fontsize": "small", "title_fontsize": "small", "title": remark or None}
+    widest = (_LETTER_WIDTH * max(map(len, entries)) + _MARKER_WIDTH) * FontProperties(size="small").get_size()
+    columns = max(int(72 * figure.get_figwidth() / widest), 1)
+    labels = map(printable, entries)
+    legend = figure.legend(entries.values(), labels, loc="outside upper center", ncols=columns, **options)
+    for text in (*legend.get_texts(), legend.get_title()):
+        text.set_parse_math(False)
 
 
 def _doubt_lines(doubtful: Notices, width: int) -> list[str]:

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -20,6 +21,9 @@ from chebmpi.io.files import PathLike, as_path, atomic_output, check_output
 from chebmpi.io.frames import frame_blocks
 from chebmpi.io.mdf.images import save_mdf_images
 from chebmpi.io.suffixes import FIGURES, HDF5, MOVIES, NIFTI, TIFF, format_suffix, output_names, require_suffix
+
+if TYPE_CHECKING:
+    from chebmpi.figures.images import Look
 
 #: A longer series is averaged down to this many pictures, which keeps a movie small and under half a minute.
 _MOST_PICTURES = 300
@@ -57,48 +61,78 @@ def picture_unit(image: Image, unit: str | None = None) -> str:
     return unit or (IRON_UNIT if image.unit == MOMENT_UNIT else image.unit)
 
 
-def save_picture(
-    image: Image,
+def _look(image: Image, values: Array, unit: str | None, style: Style) -> tuple[Array, "Look"]:
+    """``values`` (..., z, y, x) in the `picture_unit`, and how to draw them."""
+    from chebmpi.figures.images import Look
+
+    unit = picture_unit(image, unit)
+    factor = unit_factor(image, unit)
+    values = np.asarray(values) * factor
+    return values, Look.of(image, values.reshape(-1, *image.grid.shape).max(axis=0), unit, style.times(factor))
+
+
+def _figure(images: Sequence[Image], styles: Sequence[Style], unit: str | None, frame: int | None) -> Any:
+    """One ``frame`` of one or of several contrasts; by default that in which the first is strongest."""
+    from chebmpi.figures.images import contrasts_figure, image_figure
+
+    first, count = images[0], len(images[0].data)
+    frame = first.strongest_frame() if frame is None else frame
+    if not 0 <= frame < count:
+        raise ChebMPIError(f"There is no frame {frame}; the image has {count}, counted from 0.")
+    time = float(first.frame_times()[frame]) if count > 1 else None
+    drawn = [_look(image, image.data[frame], unit, style) for image, style in zip(images, styles, strict=True)]
+    if len(images) > 1:
+        names = (image.contrast for image in images)
+        return contrasts_figure(list(zip(names, drawn, strict=True)), _title(replace(first, contrast=""), time))
+    ((values, look),) = drawn
+    return image_figure(look.parts(values), look, _title(first, time))[0]
+
+
+def save_pictures(
+    images: Sequence[Image],
+    styles: Sequence[Style],
     path: PathLike,
     *,
     unit: str | None = None,
     frame: int | None = None,
-    style: Style | None = None,
     overwrite: bool = False,
     inputs: Iterable[PathLike] = (),
     scheduler: Any = None,
 ) -> None:
-    """A figure of one ``frame`` or of the strongest, or a movie of all. ``style`` has limits in the image's unit."""
-    from chebmpi.figures.images import Look, image_figure
+    """Write the contrasts ``images`` into their `contrast_files`, as figures of one ``frame`` or as movies of all.
+
+    Each has one of ``styles``, whose limits are in the image's own unit.
+    """
     from chebmpi.figures.movies import write_gif, write_mp4
     from chebmpi.figures.panels import save_figure
 
-    unit = picture_unit(image, unit)
-    factor, count, inputs = unit_factor(image, unit), len(image.data), [*image.inputs, *inputs]
-    style = (style or Style()).times(factor)
-    check_output(path, overwrite, inputs)
-    if format_suffix(path) in FIGURES:
-        frame = image.strongest_frame() if frame is None else frame
-        if not 0 <= frame < count:
-            raise ChebMPIError(f"There is no frame {frame}; the image has {count}, counted from 0.")
-        values = np.asarray(image.data[frame]) * factor
-        look = Look.of(image, values, unit, style)
-        title = _title(image, float(image.frame_times()[frame]) if count > 1 else None)
-        save_figure(image_figure(look.parts(values), look, title)[0], path, overwrite, inputs, FIGURE_DPI)
-        return
-    if count == 1:
+    inputs = [*(item for image in images for item in image.inputs), *inputs]
+    outputs = [check_output(output, overwrite, inputs) for output in contrast_files(images, path)]
+    if format_suffix(path) in MOVIES and len(images[0].data) == 1:
         raise ChebMPIError(f"{path}: a movie needs a series. Reconstruct with frames = all (--frames all).")
-    means, times = _averaged(image, scheduler)
-    look = Look.of(image, means.max(axis=0) * factor, unit, style)
-    with atomic_output(path, overwrite, inputs) as temporary:
-        write = write_gif if format_suffix(path) == ".gif" else write_mp4
-        write(temporary, look.parts(means * factor), look, [_title(image, time) for time in times])
+    if len(outputs) > len(images):
+        save_figure(_figure(images, styles, unit, frame), outputs.pop(0), overwrite, inputs, FIGURE_DPI)
+    for image, style, output in zip(images, styles, outputs, strict=True):
+        if format_suffix(path) in FIGURES:
+            save_figure(_figure([image], [style], unit, frame), output, overwrite, inputs, FIGURE_DPI)
+            continue
+        means, times = _averaged(image, scheduler)
+        values, look = _look(image, means, unit, style)
+        with atomic_output(output, overwrite, inputs) as temporary:
+            write = write_gif if format_suffix(path) == ".gif" else write_mp4
+            write(temporary, look.parts(values), look, [_title(image, time) for time in times])
 
 
 def contrast_files(images: Sequence[Image], path: PathLike) -> list[Path]:
-    """The files for the contrasts ``images``: one MDF file holds all, and any other format one each."""
-    is_mdf = format_suffix(path) in ("", *HDF5)
-    return [as_path(path)] if is_mdf else output_names(as_path(path), [image.contrast for image in images])
+    """The files that are written for the contrasts ``images``.
+
+    One MDF file holds all. In any other format each gets a file, and a figure of all comes first, at ``path``.
+    """
+    path, suffix = as_path(path), format_suffix(path)
+    if suffix in ("", *HDF5):
+        return [path]
+    of_all = [path] if suffix in FIGURES and len(images) > 1 else []
+    return of_all + output_names(path, [image.contrast for image in images])
 
 
 def _anatomy(path: PathLike, alignment: PathLike | None) -> Volume:
@@ -141,13 +175,14 @@ def save_contrasts(
     style = Style(anatomy=_anatomy(anatomy, alignment)) if anatomy else style or Style()
     notices = style.anatomy.warnings_under(images[0].grid) if style.anatomy else ()
     common: dict[str, Any] = {"overwrite": overwrite, "inputs": inputs, "scheduler": scheduler}
+    if suffix in FIGURES + MOVIES:
+        save_pictures(images, [style] * len(images), path, unit=unit, frame=frame, **common)
+        return notices
     for image, output in zip(images, outputs, strict=True):
         if suffix in NIFTI:
             notices += save_nifti(image, output, unit or image.unit, **common)
-        elif suffix in TIFF:
-            save_ome_tiff(image, output, unit or image.unit, **common)
         else:
-            save_picture(image, output, unit=unit, frame=frame, style=style, **common)
+            save_ome_tiff(image, output, unit or image.unit, **common)
     return notices
 
 
@@ -166,7 +201,8 @@ def save_image(
     """Write an image, a figure or a movie. The file appears whole or not at all.
 
     One MDF file holds all `Image.contrasts`. In any other format each contrast gets a file, with its name before the
-    suffix. A lazy series is computed while it is written, and is never all in memory.
+    suffix, and a figure of all contrasts gets the name ``path``. A lazy series is computed while it is written, and
+    is never all in memory.
 
     Args:
         image: What to write.

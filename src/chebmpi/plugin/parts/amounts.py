@@ -1,5 +1,6 @@
 """How the Measure tab writes amounts in its table, and draws them in its plot."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -16,10 +17,12 @@ from chebmpi.workflows.study.animals import Visit
 from chebmpi.workflows.study.reporting import NOT_DETECTED, is_missed, value_text
 
 PANELS_IN_A_ROW = 2
+_FIRST_ROW_PIXELS, _FURTHER_ROW_PIXELS = 185, 120
 COLUMNS = ("iron\nµg", "±\nµg", "range\nµg", "limit\nµg", "mean\nmg/mL", "peak\nmg/mL", "volume\nµL")
 TABLE_TOOLTIP = (
-    "± is the standard error, and the limit is that of detection. The range also holds the calibration's error, "
-    "and is right nine times in ten. Partial voxels count in proportion."
+    "± is the standard error from noise. The range also includes the uncertainty of the tracer's calibration, and "
+    "holds the true amount in 90 % of simulated scans. The limit is the detection limit. Voxels at the edge of a "
+    "region count in proportion."
 )
 
 
@@ -47,10 +50,15 @@ def short_names(visits: Mapping[str, Visit]) -> dict[str, str]:
     return short if len(set(short.values())) == len(short) else {name: name for name in visits}
 
 
+def plot_height(panels: int) -> int:
+    """In pixels, for a plot of several scans with this many ``panels``."""
+    return _FIRST_ROW_PIXELS + _FURTHER_ROW_PIXELS * max(math.ceil(panels / PANELS_IN_A_ROW) - 1, 0)
+
+
 def paint_curves(
     curves: dict[str, Curves], colours: dict[str, str], chosen: str, notices: Notices, figure: Figure
 ) -> None:
-    draw_scans(figure.subplots(), curves, colours, chosen if len(curves) > 1 else None)
+    draw_scans(figure, curves, colours, chosen, PANELS_IN_A_ROW)
     add_doubt_codes(figure, notices)
 
 

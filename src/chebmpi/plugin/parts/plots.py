@@ -40,7 +40,7 @@ class Plot(FigureCanvasQTAgg):
         self._painter: Painter | None = None
         self._zoom: dict[int, tuple[Any, Any]] = {}
         self._press: Any = None
-        self._cursor: Any = None
+        self._cursors: list[Any] = []
         self._cursor_place: float | None = None
         self._timer = one_shot_timer(self, self._redraw)
         self._band = QRubberBand(QRubberBand.Shape.Rectangle, self)
@@ -53,7 +53,7 @@ class Plot(FigureCanvasQTAgg):
     def _add_buttons(self) -> None:
         """They show only under the mouse, so that they take no room."""
         self._buttons = QWidget(self)
-        self.all_button, self.save_button = QPushButton("All"), QPushButton("Save…")
+        self.all_button, self.save_button = QPushButton("Show all"), QPushButton("Save…")
         layout = QHBoxLayout(self._buttons)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.setSpacing(2)
@@ -84,10 +84,11 @@ class Plot(FigureCanvasQTAgg):
             self._redraw()
 
     def mark(self, place: float | None) -> None:
-        """Put a vertical line at ``place``, if any, in the first panel. It is no part of a saved plot."""
+        """Put a vertical line at ``place``, if any, in every panel. It is no part of a saved plot."""
         self._cursor_place = place
-        if self._cursor is not None and place is not None:
-            self._cursor.set_xdata([place, place])
+        if self._cursors and place is not None:
+            for cursor in self._cursors:
+                cursor.set_xdata([place, place])
             self.draw_idle()
 
     def show_all(self) -> None:
@@ -117,11 +118,13 @@ class Plot(FigureCanvasQTAgg):
         with rc_context(style):
             self.figure.clear()
             self.figure.set_facecolor(background)
-            self._cursor = None
+            self._cursors = []
             if self._painter:
                 self._paint(self.figure)
                 if self._cursor_place is not None:
-                    self._cursor = self.figure.axes[0].axvline(self._cursor_place, color=text, linewidth=0.8)
+                    self._cursors = [
+                        axes.axvline(self._cursor_place, color=text, linewidth=0.8) for axes in self.figure.axes
+                    ]
                 self.draw()
 
     def _point(self, event: Any) -> QPoint:

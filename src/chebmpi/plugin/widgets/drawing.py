@@ -8,7 +8,7 @@ import numpy as np
 from magicgui.widgets import LineEdit
 from napari import layers as napari_layers
 
-from chebmpi.figures.style import COLOURS
+from chebmpi.figures.style import unused_colour
 from chebmpi.plugin.parts.dialogs import button
 from chebmpi.plugin.parts.forms import row
 from chebmpi.plugin.state.anatomy import FILED
@@ -21,6 +21,7 @@ from chebmpi.plugin.state.regions import (
     name_region,
     region_keys,
     region_name,
+    region_set,
     rule_at,
     rules_layer,
     shapes_layer,
@@ -149,7 +150,7 @@ class RegionTools:
         if not (self._stage.is_docked and is_drawn and key in region_keys(layer)):
             return
         self._rename()
-        layer.edge_color = [*map(tuple, layer.edge_color[:-1]), self._free_colour()]
+        layer.edge_color = [*map(tuple, layer.edge_color[:-1]), self._free_colour(layer)]
         self._welcome(layer, key)
 
     def _on_points(self, event: Any) -> None:
@@ -159,13 +160,13 @@ class RegionTools:
             self._rename()
             layer.selected_data = set()  # napari would give the values of the next point to a selected one.
             give_rule(layer, key, self.rule_form.rule)
-            layer.face_color = [*map(tuple, layer.face_color[:-1]), self._free_colour()]
+            layer.face_color = [*map(tuple, layer.face_color[:-1]), self._free_colour(layer)]
             self._welcome(layer, key)
 
-    def _free_colour(self) -> str:
-        """For the region that was just added."""
-        drawn = (layer for layer in self.layers if not isinstance(layer, napari_layers.Labels))
-        return COLOURS[(sum(len(region_keys(layer)) for layer in drawn) - 1) % len(COLOURS)]
+    def _free_colour(self, layer: Any) -> str:
+        """For the region that was just added to ``layer``: a colour that no other region of this scan has."""
+        others = [colour for item in self.layers if item is not layer for colour in region_set(item).colours()]
+        return unused_colour([*others, *region_set(layer).colours()[:-1]])
 
     def _change_rule(self) -> None:
         if isinstance(self._layer, napari_layers.Points) and self._key is not None:

@@ -1,6 +1,5 @@
 """Iron in regions, by scan and in time."""
 
-import math
 from collections.abc import Hashable
 from functools import partial
 from itertools import compress
@@ -17,16 +16,17 @@ from chebmpi.common.notices import has_code
 from chebmpi.data.image import Image
 from chebmpi.data.units import UNITS, why_no_amount
 from chebmpi.figures.courses import Course
+from chebmpi.figures.curves import regions_of
 from chebmpi.io.summary import amount_caveat
 from chebmpi.pipeline.choice import for_measuring
 from chebmpi.plugin.hooks.writer import with_suffix
 from chebmpi.plugin.parts.amounts import (
     COLUMNS,
-    PANELS_IN_A_ROW,
     TABLE_TOOLTIP,
     amount_cells,
     paint_course,
     paint_curves,
+    plot_height,
     relative_cell,
     short_names,
 )
@@ -52,7 +52,7 @@ from chebmpi.plugin.widgets.study_bar import complete, outcomes, pending
 from chebmpi.workflows.comparison import format_cell
 from chebmpi.workflows.measuring import Measurements
 from chebmpi.workflows.study.course import QUANTITIES
-from chebmpi.workflows.study.parts import region_names, sets_for
+from chebmpi.workflows.study.parts import region_colours, region_names, sets_for
 from chebmpi.workflows.study.sharing import changing_all
 from chebmpi.workflows.study.study import for_each
 from chebmpi.workflows.study.table import StudyTable
@@ -62,7 +62,7 @@ _EDIT_MILLISECONDS = 120
 _SLIDER_MILLISECONDS = 30
 #: While many scans are measured, the table and the plot are made anew this often.
 _PARTIAL_MILLISECONDS = 700
-_PLOT_PIXELS, _COURSE_PIXELS, _PIXELS_PER_ROW = 170, 185, 120
+_PLOT_PIXELS = 170
 #: A study's table scrolls from this height on, which keeps its plot in view on a small screen.
 _STUDY_TABLE_PIXELS = 165
 
@@ -166,7 +166,7 @@ class MeasureWidget(StageWidget):
         if not (subject and result):
             hide_counted(self.workbench)
             return
-        wanted, colours = [], [colour for item in subject.sets for colour in item.colours()]
+        wanted, colours = [], region_colours(subject.sets)
         for item in subject.sets:
             wanted += [shape.through and shape.across != across for shape in item.shapes]
             wanted += [across > 0 and item.labels.is_flat] * len(item.labels.values) if item.labels else []
@@ -316,26 +316,19 @@ class MeasureWidget(StageWidget):
         self._course = None
         if table.has_series and self._quantity == "iron_ug":
             curves = {name: item.curves() for name, item in table.scans.items()}
-            painter = partial(paint_curves, curves, self._colours(subjects), chosen, table.warnings)
-            self.plot.setFixedHeight(_PLOT_PIXELS)
+            painter = partial(paint_curves, curves, self._colours(subjects[0]), chosen, table.warnings)
+            self.plot.setFixedHeight(plot_height(len(regions_of(curves))) if len(curves) > 1 else _PLOT_PIXELS)
             self.plot.plot(painter, soon=len(curves) > 1)
         elif len(table.scans) > 1:
             self._course = table.course(self._quantity)
-            lines = math.ceil(len(self._course.regions) / PANELS_IN_A_ROW)
-            self.plot.setFixedHeight(_COURSE_PIXELS + _PIXELS_PER_ROW * max(lines - 1, 0))
+            self.plot.setFixedHeight(plot_height(len(self._course.regions)))
             self.plot.plot(partial(paint_course, self._course, chosen, table.warnings), soon=True)
         else:
             self.plot.plot(None)
 
     @staticmethod
-    def _colours(subjects: list[Subject]) -> dict[str, str]:
-        """Those of the canvas, if they tell the regions apart."""
-        colours: dict[str, str] = {}
-        for sets in {tuple(subject.sets) for subject in subjects}:
-            colours |= dict(
-                zip(region_names(sets), (colour for item in sets for colour in item.colours()), strict=True)
-            )
-        return colours if len(set(colours.values())) == len(colours) else {}
+    def _colours(subject: Subject) -> dict[str, str]:
+        return dict(zip(region_names(subject.sets), region_colours(subject.sets), strict=True))
 
     def _on_slider(self) -> None:
         if self.is_docked and self.native.isVisible() and not self._slider_timer.isActive():

@@ -56,6 +56,6 @@ def _paint_profile(comparison: Comparison, ends: Array, figure: Figure) -> None:
     for label, values in zip(comparison.images, comparison.stack(), strict=True):
         distance, profile = line_profile(values, comparison.grid, *ends)
         axes.plot(distance * 1e3, profile, label=label)
-    axes.set(xlabel="along the line (mm)", ylabel="share of maximum")
+    axes.set(xlabel="distance along the line (mm)", ylabel="value / maximum")
     figure.legend(loc="outside right upper", handlelength=1)
     add_doubt_codes(figure, comparison.warnings)

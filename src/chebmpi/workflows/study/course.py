@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.workflows.measuring import Row
-from chebmpi.workflows.study.animals import TIME_UNITS, Visit, has_time_course, stated_time
+from chebmpi.workflows.study.animals import TIME_UNITS, Visit, from_name, has_time_course, stated_time
 
 if TYPE_CHECKING:
     from chebmpi.figures.courses import Course
@@ -31,6 +31,16 @@ def quantity_named(text: str) -> str:
     if (name := "iron_ug" if name == "iron" else name) not in QUANTITIES:
         raise ChebMPIError(f"{text!r} cannot be plotted. Choose {', '.join(QUANTITIES)}.")
     return name
+
+
+def animal_label(visit: Visit) -> str:
+    """The animal with its group, as a figure names it."""
+    return f"{visit.animal} ({visit.group})" if visit.group else visit.animal
+
+
+def scan_label(name: str, visit: Visit) -> str:
+    """The scan's ``name``, after its animal unless the name holds that already."""
+    return name if visit.animal in ("", from_name(name).animal) else f"{animal_label(visit)}: {name}"
 
 
 def _time_axis(visits: Mapping[str, Visit]) -> tuple[dict[str, float], dict[float, str], str]:
@@ -63,7 +73,7 @@ def course_of(rows: Mapping[str, Sequence[Row]], visits: Mapping[str, Visit], qu
         places, ticks, place_label = _time_axis({name: visits[name] for name in rows if visits[name].time_point})
     else:
         places = {name: float(place) for place, name in enumerate(rows)}
-        ticks, place_label = {place: name for name, place in places.items()}, ""
+        ticks, place_label = {place: scan_label(name, visits[name]) for name, place in places.items()}, ""
     points = []
     for name, place in places.items():
         group, animal = (visits[name].group, visits[name].animal or "all") if is_timed else ("", "")
@@ -74,6 +84,6 @@ def course_of(rows: Mapping[str, Sequence[Row]], visits: Mapping[str, Visit], qu
                 region = ", contrast ".join(filter(None, [row["region"], row["contrast"]]))
                 points.append(Point(name, region, group, animal, place, value, row.get(error) or 0.0, is_detected))
     lacking = len(every) - len(points)
-    remark = f"without {lacking} of {len(every)} rows, which have no such value{' or no time point' * is_timed}"
+    remark = f"Not shown: {lacking} of {len(every)} table rows, which lack this value{' or a time point' * is_timed}"
     with_bars = label + " ± SE" * any(point.error for point in points)
     return Course(tuple(points), ticks, place_label, with_bars, remark * bool(lacking))

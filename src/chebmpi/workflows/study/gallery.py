@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,6 +16,7 @@ from chebmpi.figures.style import Style
 from chebmpi.io.files import PathLike
 from chebmpi.workflows.export import FIGURE_DPI, picture_unit
 from chebmpi.workflows.study.animals import Visit, has_time_course
+from chebmpi.workflows.study.course import animal_label, scan_label
 
 if TYPE_CHECKING:
     from chebmpi.figures.images import Layout
@@ -26,24 +28,32 @@ def _spaced(time_point: str) -> str:
 
 
 def _layout(panels: list[tuple[Visit, str]]) -> "Layout | None":
-    """Animals in rows and time points in columns, for each panel's visit and contrast; None without time points.
+    """Animals in rows and time points in columns, for each panel's visit and contrast.
 
-    Each contrast of an animal, and each scan that repeats a time point, has a row of its own.
+    Each contrast of an animal, and each scan that repeats a time point, has a row of its own. Without time points
+    the scans of an animal fill its row; if no two animals have several scans either, there is no layout.
     """
     from chebmpi.figures.images import Layout
 
-    if not has_time_course(visit for visit, _ in panels):
+    is_timed = has_time_course(visit for visit, _ in panels)
+    scans = Counter((visit.subject, contrast) for visit, contrast in panels if visit.animal)
+    if not is_timed and len({subject for (subject, _), count in scans.items() if count > 1}) < 2:
         return None
     times = {visit.time_key: _spaced(visit.time_point) or "no time point" for visit, _ in panels}
     columns, rows, cells, taken = sorted(times), dict[object, str](), [], Counter[object]()
     for visit, contrast in panels:
-        place = (visit.subject, contrast, visit.time_key)
-        row = (visit.subject, contrast, taken[place])
-        taken[place] += 1
-        animal = f"{visit.animal} ({visit.group})" if visit.group else visit.animal
-        rows.setdefault(row, ", ".join(filter(None, [animal, contrast])))
-        cells.append((list(rows).index(row), columns.index(visit.time_key)))
-    return Layout(tuple(rows.values()), tuple(times[key] for key in columns), tuple(cells))
+        kind = (visit.subject, contrast, visit.time_key if is_timed else None)
+        row = (visit.subject, contrast, taken[kind] if is_timed else 0)
+        rows.setdefault(row, ", ".join(filter(None, [animal_label(visit), contrast])))
+        cells.append((list(rows).index(row), columns.index(visit.time_key) if is_timed else taken[kind]))
+        taken[kind] += 1
+    titles = [times[key] for key in columns] if is_timed else [""] * max(taken.values())
+    return Layout(tuple(rows.values()), tuple(titles), tuple(cells))
+
+
+def titled(contrasts: Iterable[Image], name: str, visit: Visit) -> list[Image]:
+    """``contrasts`` for a figure, whose title is then the scan's ``name`` in the study, with its animal."""
+    return [replace(image, scan_name=scan_label(name, visit)) for image in contrasts]
 
 
 def save_gallery(
@@ -61,7 +71,7 @@ def save_gallery(
 
     if len(units := {image.unit for image, _ in panels.values()}) > 1:
         raise ChebMPIError(f"Images in {' and in '.join(sorted(units))} units cannot share a colour scale.")
-    frames, places, notes = {}, [], []
+    frames, places, notes, is_timed = {}, [], [], has_time_course(visits.values())
     is_simulated = all(image.is_simulated for image, _ in panels.values())
     for name, visit in visits.items():
         first, style = panels[name]
@@ -70,11 +80,12 @@ def save_gallery(
             factor = unit_factor(image, own)
             values = np.asarray(image.data[frame]) * factor
             when = f"t = {image.frame_times()[frame]:.4g} s" if len(image.data) > 1 else ""
-            title = ", ".join(filter(None, [name + " (simulated)" * image.is_simulated, image.contrast, when]))
+            label = scan_label(name, visit) + " (simulated)" * image.is_simulated
+            title = ", ".join(filter(None, [label, image.contrast, when]))
             frames[title] = values, Look.of(image, values, own, style.times(factor))
             places.append((visit, image.contrast))
             mark = "simulated" * (image.is_simulated and not is_simulated)
-            notes.append(", ".join(filter(None, [name * (not visit.time_point), mark, when])))
+            notes.append(", ".join(filter(None, [name * (not (is_timed and visit.time_point)), mark, when])))
     figure = gallery_figure(frames, notices, layout := _layout(places), notes)
     if layout and is_simulated:
         figure.suptitle("Simulated scans", fontsize="medium")

@@ -7,7 +7,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import cycle, islice
+from itertools import islice
 from pathlib import Path, PurePosixPath
 from typing import Literal
 
@@ -19,7 +19,7 @@ from chebmpi.common.notices import Notices
 from chebmpi.data.image import MOMENT_UNIT, Image
 from chebmpi.data.labels import Labels
 from chebmpi.data.volume import Volume, grid_affine, transformed
-from chebmpi.figures.style import COLOURS, Mark
+from chebmpi.figures.style import COLOURS, Mark, distinct_colours, palette
 from chebmpi.io.labels import read_labels
 from chebmpi.io.suffixes import without_suffix
 from chebmpi.physics.grid import Grid
@@ -154,7 +154,9 @@ class RegionSet:
         """Each in a colour of its own."""
         if others := [name for name, rule in rules.items() if not isinstance(rule, Rule)]:
             raise ChebMPIError(f"The region {others[0]} must be a ThresholdRegion, a SphereRegion or a BoxRegion.")
-        named = (NamedRule(str(name), rule, colour) for (name, rule), colour in zip(rules.items(), cycle(COLOURS)))
+        named = (
+            NamedRule(str(name), rule, colour) for (name, rule), colour in zip(rules.items(), palette(), strict=False)
+        )
         return cls("rules", scope, rules=tuple(named))
 
     def _named_values(self) -> dict[int, str]:
@@ -207,6 +209,11 @@ def region_names(sets: Iterable[RegionSet]) -> list[str]:
     return names
 
 
+def region_colours(sets: Iterable[RegionSet]) -> list[str]:
+    """One for each of `region_names`: the region's own colour, unless an earlier region has that."""
+    return distinct_colours(colour for item in sets for colour in item.colours())
+
+
 def regions_on(image: Image, moved: Array, sets: Sequence[RegionSet]) -> list[Region]:
     """Those of all ``sets`` under their `region_names`, or the whole image if there are none."""
     ruled = iter(rule_regions([(own.name, own.rule) for item in sets for own in item.rules], image, moved))
@@ -227,7 +234,7 @@ def marks_on(image: Image, moved: Array, sets: Sequence[RegionSet]) -> list[Mark
                 mask = Volume(regions[len(marks)].voxels[None].view("u1"), grid_affine(image.grid))
                 mark = Mark(mark.name, mark.colour, False, mask=mask)
             marks.append(mark)
-    return marks
+    return [replace(mark, colour=colour) for mark, colour in zip(marks, region_colours(sets), strict=True)]
 
 
 @dataclass(frozen=True, eq=False)

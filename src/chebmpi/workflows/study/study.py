@@ -28,7 +28,7 @@ from chebmpi.workflows.measuring import Measurements
 from chebmpi.workflows.region_rules import Rule
 from chebmpi.workflows.study.animal_table import entries_of_mapping, read_animals
 from chebmpi.workflows.study.animals import COLUMNS, Entries, Visit, checked_entries, visits_of
-from chebmpi.workflows.study.gallery import save_gallery
+from chebmpi.workflows.study.gallery import save_gallery, titled
 from chebmpi.workflows.study.masks import masks_at
 from chebmpi.workflows.study.parts import (
     Display,
@@ -258,6 +258,7 @@ class Study:
         for path in files.values():
             _prepare_output(path, overwrite, inputs)
         is_drawn = any(format_suffix(path) in FIGURES + MOVIES for path in files.values())
+        visits = self.visits
         if is_drawn and self.display.one_scale and not self.display.limits:
             known = self._each(lambda _, image: image, known)[0]
             for image in known.values():
@@ -270,9 +271,8 @@ class Study:
             for output in contrast_files(image.contrasts, path):
                 _prepare_output(output, overwrite, inputs)
             unit = self._unit(image, format_suffix(path))
-            about_file = save_contrasts(
-                image.contrasts, path, unit=unit, style=style, overwrite=overwrite, inputs=inputs
-            )
+            contrasts = titled(image.contrasts, member.name, visits[member.name]) if is_drawn else image.contrasts
+            about_file = save_contrasts(contrasts, path, unit=unit, style=style, overwrite=overwrite, inputs=inputs)
             return image.warnings + about_file
 
         return self._each(write, known)
