@@ -56,7 +56,7 @@ def profile(sample):
 def test_an_animal_is_no_sample(tmp_path):
     """The organ passes for a sample of smaller cores, but for less than a tenth of its signal."""
     organ = chebmpi.simulate(animal(0.012, 30 * MOMENT), **NOISE)
-    with pytest.raises(chebmpi.ChebMPIError, match=r"shows 3\d\S* times the tracer.*sample-too-large"):
+    with pytest.raises(chebmpi.ChebMPIError, match=r"shows 3\d\S* times the stated amount.*sample-too-large"):
         fit(organ)
     assert [note.code for note in fit(organ, sample_moment=30 * MOMENT).notes] == ["sample-seems-larger"]
     chebmpi.save_scan(organ, scan := tmp_path / "mouse.mdf")

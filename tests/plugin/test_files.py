@@ -68,7 +68,7 @@ def test_a_scan_opens_as_its_image_with_only_the_controls_that_its_method_uses(v
         {"calibration", "min_snr"},
         False,
     )
-    assert stage.verdict.text == "No image. The method sm-measured needs a calibration scan: set calibration."
+    assert stage.verdict.text == "No image. The method sm-measured needs a system matrix: set calibration."
 
 
 def test_the_save_button_writes_the_image_and_replaces_only_what_the_dialog_asked_about(

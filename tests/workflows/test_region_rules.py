@@ -56,7 +56,8 @@ def test_spheres_and_boxes_have_their_volume_and_their_place():
     )
     ball = result.regions[0].shares.ravel()
     assert ball @ VOLUME.positions() / ball.sum() * 1e3 == pytest.approx((-3.3, 1.2, 0.4), abs=0.02)
-    assert result.warnings == ("The region edge lies 50% outside the image.",)
+    (warning,) = result.warnings
+    assert warning.startswith("The region edge lies 50% outside the image. Iron outside the image is not counted.")
     assert shares(spots(PLANE, ((0, 0, 0), 3, 1)), SphereRegion((2, 1, 40), 6)).sum() == pytest.approx(9 * np.pi, 5e-3)
     with pytest.raises(chebmpi.ChebMPIError, match="needs x, y and z"):
         chebmpi.measure(image, SphereRegion((0, 0)))
