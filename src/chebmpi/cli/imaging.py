@@ -1,7 +1,7 @@
 """Commands that read or write scans, images and calibrations."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -60,10 +60,19 @@ def simulate(
     overwrite: Overwrite = False,
     *,
     settings: SimulationSettings,
+    changes: dict[str, Any],
 ) -> None:
     """Simulate the scan of a phantom."""
     from chebmpi.simulation.simulator import CALIBRATION
 
+    is_line, is_swept = settings.sequence.endswith("line"), settings.sequence in ("swept-line", "raster")
+    for names, is_used, reason in (
+        (["angles"], is_line, "the sequence has no field-free line"),
+        (["sweep_mt", "sweep_steps"], is_swept, "the sequence is not swept"),
+        (["damping"], settings.relaxation, "no relaxation is simulated"),
+        (["places"], phantom.lower() == CALIBRATION, f"the phantom is not {CALIBRATION}"),
+    ):
+        tell_unused((name for name in names if name in changes and not is_used), reason)
     image = given_phantom(None if phantom.lower() == CALIBRATION else phantom, width_mm)
     inputs = checked_inputs(output, overwrite, Settings(), *(image.inputs if image else ()), writes_scan=True)
     scan = chebmpi.simulate(image if image and image.inputs else phantom.lower(), settings)

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Annotated
 
 import chebmpi
-from chebmpi.cli.console import command, say, warn
+from chebmpi.cli.console import command, say, tell_unused, warn
 from chebmpi.cli.options import Overwrite, ScanArgument, output_option, with_settings
 from chebmpi.common.errors import printable
 from chebmpi.settings import FrameSettings, GeometrySettings, Settings
@@ -27,6 +27,7 @@ def motion(
     inputs = settings.input_paths(scan, settings_file)
     if output:
         check_figure_output(output, overwrite, inputs)
+    tell_unused(["gate"] * bool(settings.gate) + ["average"] * (settings.average > 1), "no image is made")
     pipeline = chebmpi.Pipeline(scan)
     found = pipeline.motion(settings)
     warn(found.notes)

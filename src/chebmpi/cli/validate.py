@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import chebmpi
-from chebmpi.cli.console import Document, command, say, warned
+from chebmpi.cli.console import Document, command, say, tell_unused, warned
 from chebmpi.cli.imaging import checked_inputs
 from chebmpi.cli.options import AsJson, Overwrite, output_option, with_settings
 from chebmpi.cli.scanner import CalibrationArgument, SampleSize
@@ -54,6 +54,7 @@ def validate(
             check_suffix(path)
     if output and table and output.resolve() == table.resolve():
         raise ChebMPIError(f"{table}: the report and the table need a file each.")
+    tell_unused(["flip"] * bool(settings.flip), "it would mirror the sample's positions along with their images")
     with warned():
         validation = chebmpi.validate(calibration, settings, method=method or (), sample_size_mm=sample_size_mm)
     verdict = validation.verdict

@@ -48,6 +48,7 @@ from chebmpi.pipeline.prepared import PreparedScan, Signal
 from chebmpi.pipeline.series import BlurredSeries, Reconstructor, TypicalImage
 from chebmpi.pipeline.steps import Steps
 from chebmpi.pipeline.tracer_crosstalk import TracerCrosstalk
+from chebmpi.pipeline.unused import unused_notes
 from chebmpi.settings import ParticleSettings, Settings, SolverSettings
 from chebmpi.signal.chain import Measurement, ReceiveChain, Setup
 from chebmpi.signal.geometry import as_raster, imaging_geometry, require_lissajous
@@ -251,10 +252,12 @@ class ImageStages:
             frames, residual, records = series.lazy(self.prepared.strongest_image, examiner)
         else:
             records = examiner and examiner(typical.solved)
+        is_non_negative, has_iterated = reconstructor.settings.non_negative is True, bool(typical.solution.changes)
+        unused = unused_notes(self.settings, self.method, is_non_negative=is_non_negative, has_iterated=has_iterated)
         quantitative, images = self.method.quantitative and model.has_scale and self.chain.absolute, []
         for tracer, data in enumerate(frames):
             limits, amount_notes = self._weighed(typical, series, tracer) if quantitative else (None, ())
-            notes = self._fit_notes(typical) + model.notes + typical.solution.notes + amount_notes
+            notes = self._fit_notes(typical) + model.notes + typical.solution.notes + amount_notes + unused
             image = replace(
                 _described(data, reconstructor.placement.grid, self.prepared, self.steps, self.chain, notes),
                 settings=self.settings,

@@ -70,8 +70,11 @@ class FrameSettings(SettingsModel):
 
     def notes(self) -> Notices:
         """Warnings about values that have no effect."""
-        if self.gate or self.frames != "mean" or self.average in (1, MAX_FRAMES):
+        if self.average in (1, MAX_FRAMES) or (self.frames != "mean" and not self.gate):
             return ()
+        if self.gate:
+            message = f"average = {self.average} has no effect, since gating averages each phase over all cycles."
+            return (Notice("average-unused", "note", message),)
         return (
             Notice(
                 "average-unused",

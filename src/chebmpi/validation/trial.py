@@ -184,7 +184,7 @@ def run_trial(
     outcomes, skipped = dict[str, Outcome](), {}
     for method in methods:
         try:
-            outcomes[method] = outcome(settings.replace(method=method))
+            outcomes[method] = outcome(settings.replace(method=method, sample_moment="auto"))
         except ChebMPIError as error:
             if not outcomes:
                 raise

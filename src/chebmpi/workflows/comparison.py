@@ -69,8 +69,12 @@ class Comparison:
 
     @property
     def warnings(self) -> Notices:
-        """The warnings and notes of all images, the worst first."""
-        return worst_first(notice for image in self.images.values() for notice in image.warnings)
+        """The warnings and notes of all images, the worst first. A setting is called unused only if all say so."""
+        each = [image.warnings for image in self.images.values()]
+        notices = (notice for own in each for notice in own)
+        return worst_first(
+            item for item in notices if item.code != "setting-unused" or all(item in own for own in each)
+        )
 
     def on_grid(self, reference: Image) -> Array:
         """The mean frame of ``reference`` as (z, y, x) on the common grid. It is an error if it is empty there."""
