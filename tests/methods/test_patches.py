@@ -20,7 +20,7 @@ def test_a_mosaic_at_whole_and_at_fractional_offsets(step):
     assert error(together, phantom) < 0.2
     assert amount(together, phantom) == pytest.approx(1, abs=0.1)
     assert not together.notes
-    assert "solved alone" in separate.notes[-1]
+    assert "reconstructed alone" in separate.notes[-1]
 
 
 @pytest.fixture(scope="module")

@@ -39,8 +39,8 @@ _ADVICE = "A unit is wrong: check transfer_scale, transfer_convention, volts_per
 SEPARATE_PATCHES = Notice(
     "separate-patches",
     "warning",
-    "Each patch was solved alone and counts the tracer beside it as its own, so the amount is too high, for a stack "
-    "several times. The method chebfit with patches = together avoids that.",
+    "Each patch was reconstructed alone and counts the tracer beside it as its own, so the amount is too high, in a "
+    "stack of slices several times. Use the method chebfit with patches = together.",
     {"method": "chebfit", "patches": "together"},
 )
 
@@ -80,12 +80,15 @@ def filled_notes(filled: float, is_isotropic: bool = False) -> Notices:
     if filled <= _UNWEIGHABLE:
         return ()
     if is_isotropic:
-        message = "A method without anisotropy has spread the tracer over the view, so its amount is unreliable."
+        message = (
+            "A method without anisotropy has spread the tracer over the field of view, so its amount is unreliable. "
+            "Use the method chebfit."
+        )
         return (Notice("isotropic-model", "warning", message, {"method": "chebfit"}),)
     message = (
-        "Tracer seems to fill or surround the field of view, so it cannot be weighed: uniform tracer gives almost no "
-        "signal, and the image may show only its rim and a small part of its amount. Scan a wider field, or patches "
-        "that reach beyond the object."
+        "Tracer seems to fill or surround the field of view, so its amount cannot be measured: uniform tracer gives "
+        "almost no signal, and the image may show only its rim and a small part of its amount. Scan a wider field of "
+        "view, or patches that reach beyond the object."
     )
     return (Notice("view-filled", "do not trust", message),)
 
@@ -96,7 +99,7 @@ def negative_notes(values: Array) -> Notices:
         return ()
     message = (
         "Much of the image is negative, so its amount is too low. Uniform tracer gives almost no signal, and only a "
-        "solver that keeps the values ≥ 0 can restore it."
+        "solver that keeps the values ≥ 0 can restore it. For amounts, use such a solver, with non_negative on."
     )
     return (Notice("negative-values", "warning", message),)
 

@@ -57,8 +57,8 @@ def clipping_notes(reader: FrameReader, survey: Survey, ignored: Array) -> list[
         Notice(
             "clipping",
             "do not trust",
-            f"Clipping: {' and '.join(shares)} lie at the converter's limit, in "
-            f"{name_frames(np.flatnonzero(clipped))}. "
-            "Image and amount are distorted; lower the receiver's gain.",
+            f"Clipping: {' and '.join(shares)} lie at the limit of the ADC, in "
+            f"{name_frames(np.flatnonzero(clipped))}. The image and its amount are distorted. Lower the receiver's "
+            "gain and scan again.",
         )
     ]

@@ -114,8 +114,8 @@ def _discontinuity_notes(found: Discontinuities, repairs: Repairs) -> list[Notic
             Notice(
                 "samples-shifted",
                 "note",
-                f"The signal is shifted by {sizes} samples in {name_periods(shifted)}, as when samples are lost; "
-                "it was shifted back.",
+                f"The signal is shifted by {sizes} samples in {name_periods(shifted)}, as happens when the receiver "
+                "loses samples. It was shifted back.",
             )
         )
     if found.disputed:
@@ -125,8 +125,8 @@ def _discontinuity_notes(found: Discontinuities, repairs: Repairs) -> list[Notic
             Notice(
                 "frames-disagree",
                 "do not trust",
-                f"The frames disagree from {where} on, in a way that tracer cannot explain. Nothing was left out; "
-                "choose one part with the setting frames.",
+                f"The frames disagree from {where} on, in a way that tracer cannot explain. Nothing was left out, so "
+                "an image of both parts is likely wrong. Choose one part with the setting frames.",
             )
         )
     return notes

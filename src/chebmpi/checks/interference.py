@@ -155,8 +155,13 @@ def lines_note(lines: Lines, band: Spectrum) -> Notice:
     """Report the frequencies that were removed, as a warning if that costs a 1D scan some of its few bins."""
     listed = " and ".join(f"{frequency / 1e3:.1f}" for frequency in sorted(lines.frequencies))
     count = int(lines.spoilt.any(axis=0).sum())
-    note = f"Interference at {listed} kHz was removed" + (f", and {count} of the bins left out." if count else ".")
+    note = f"Interference at {listed} kHz was removed" + (
+        f", and {count} of the frequency bins left out." if count else "."
+    )
     if count and len(band.geometry.sequence.axes) == 1:
-        note += " A line scan has few bins, so its image and amount may suffer."
+        note += (
+            " A scan with one drive frequency has few bins, so its image and amount may be distorted. Remove the "
+            "source of the interference if you can."
+        )
         return Notice("interference-on-line", "warning", note)
     return Notice("interference", "note", note)

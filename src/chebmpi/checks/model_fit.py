@@ -109,7 +109,10 @@ def outside_notes(fit: ModelFit, band: Spectrum) -> Notices:
     """
     if fit.is_poor or len(band.values) > 1 or len(band.geometry.sequence.axes) == 1 or fit.outside < _NOTABLE:
         return ()
-    message = "Tracer seems to lie outside the field of view. It is in neither the image nor its amount."
+    message = (
+        "Tracer seems to lie outside the field of view. It is in neither the image nor its amount. To include it, "
+        "move the object or scan a wider field of view."
+    )
     return (Notice("tracer-outside", "note", message),)
 
 

@@ -22,7 +22,8 @@ _DILUTED = 3
 NO_TRACER = Notice(
     "no-tracer",
     "do not trust",
-    "No tracer was found: the signal does not stand out from the noise, so the image shows only noise.",
+    "No tracer was found: the signal does not stand out from the noise, so the image shows only noise. Check that "
+    "the object was in the field of view, and which frames are marked as background.",
 )
 
 

@@ -180,11 +180,14 @@ def _notes(drift: Drift, pieces: Array, is_line: bool) -> Notices:
         return ()
     if is_line and np.linalg.norm(drift.reach) > _NOTABLE * signal:
         message = (
-            "The background drifts, and a line has no bins that drift spares, so a part of it may show as tracer. "
-            "Record empty frames before and after the tracer."
+            "The background drifts during the scan. With one drive frequency that cannot be told from the tracer's "
+            "signal, so part of the drift may appear as tracer. Record empty frames both before and after the tracer."
         )
         return (Notice("drift-on-line", "warning", message),)
-    message = f"The background drifts by {moved / signal:.0%} of the signal, which was allowed for."
+    message = (
+        f"The background drifts by {moved / signal:.0%} of the signal. The drift was subtracted where it is known, "
+        "and otherwise counts as noise."
+    )
     return (Notice("background-drift", "note", message),)
 
 

@@ -132,11 +132,15 @@ def _motion_notes(motion: Motion, is_shown: Array, others: list[Rate]) -> Notice
     if (hidden := np.mean(~is_shown)) * motion.cycles > 1 and hidden > 0.1:
         message = (
             f"The motion is too weak to follow in {hidden:.0%} of the scan. It may look smaller than it is, and "
-            "patches that were recorded before and after such a stretch may be out of step."
+            "patches that were recorded before and after such a stretch may be out of step. Choose frames in which "
+            "the tracer is strong."
         )
         notes.append(Notice("motion-lost", "warning", message))
     if others and others[0].share > _NOTABLE_SHARE:
-        message = f"The tracer also moves at {others[0].hertz:.3g} Hz, which blurs gated images."
+        message = (
+            f"The tracer also moves at {others[0].hertz:.3g} Hz, which blurs the gated images. To gate on that motion "
+            "instead, set gate_rate_hz."
+        )
         notes.append(Notice("second-motion", "note", message, {"gate_rate_hz": round(others[0].hertz, 2)}))
     return tuple(notes)
 
@@ -167,7 +171,9 @@ def cycle_of(band: Spectrum, motion: Motion, count: int) -> Cycle:
     images, repairs = np.rint(phases * count).astype(int) % count, band.reader.repairs
     groups = images + count * band.geometry.patch_of_period
     if len(np.unique(groups[~repairs.dropped[band.frames]] if repairs else groups)) < count * len(band.values):
-        raise band.reader.scan.refusal(f"the scan is too short to fill {count} phases of its motion; lower gate.")
+        raise band.reader.scan.refusal(
+            f"the scan is too short to fill {count} phases of its motion; lower gate, or scan for longer."
+        )
     return Cycle(motion, count, band.frames, images)
 
 

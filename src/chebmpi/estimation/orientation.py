@@ -156,7 +156,7 @@ def calibrated_signs(calibration: Scan, scan: Scan, settings: Settings) -> tuple
         return None, ()
     in_use = drive_signs(scan, settings)
     x, y, z = (in_use * flip).tolist()
-    shows = f"The calibration {calibration.name} shows the drive sign {signs_as_text((x, y, z))}"
+    shows = f"The system matrix {calibration.name} shows the drive sign {signs_as_text((x, y, z))}"
     if len(matched.geometry.sequence.axes) == 1:
         shows += " (unless the receive chain delays by about half a drive period)"
     if settings.drive_sign == "auto":
@@ -164,15 +164,16 @@ def calibrated_signs(calibration: Scan, scan: Scan, settings: Settings) -> tuple
             Notice(
                 "drive-sign-found",
                 "note",
-                f"{shows}, which was used instead of {signs_as_text(in_use)}. drive_sign overrides it.",
+                f"{shows}, which was used instead of {signs_as_text(in_use)}. It sets the image's orientation; "
+                "drive_sign overrides it.",
             ),
         )
     return None, (
         Notice(
             "drive-sign-disputed",
             "warning",
-            f"{shows}, but drive_sign is {signs_as_text(in_use)}. The setting was obeyed, so images from the model are "
-            "mirrored against those of sm-measured.",
+            f"{shows}, but drive_sign is {signs_as_text(in_use)}. The setting was used, so images from the model "
+            "are mirrored against those of sm-measured. Set drive_sign to auto to follow the system matrix.",
             {"drive_sign": "auto"},
         ),
     )

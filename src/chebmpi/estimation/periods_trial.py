@@ -74,10 +74,13 @@ def prediction_error(model: PeriodsFit, periods: Periods, measurement: Measureme
     misfit = measured - as_complex(data.operator(model).forward(image))[0]
     error = float(divide(float(np.linalg.norm(misfit[left_out])), float(np.linalg.norm(measured[left_out]))))
     message = (
-        f"With {left_out.sum()} of the {len(periods)} periods left out, an image of the others misses {error:.0%} of "
-        f"their signal; noise alone makes {data.noise:.0%}."
+        f"Cross-validation: with {left_out.sum()} of the {len(periods)} periods left out, an image of the others "
+        f"misses {error:.0%} of their signal; noise alone accounts for {data.noise:.0%}."
     )
     if error**2 - data.noise**2 <= _UNPREDICTED**2:
         return error, (Notice("left-out-periods", "note", message),)
-    advice = "So the periods are too few for this object, or the fields are not as stated. Details may be false."
+    advice = (
+        "So the periods are too few for this object, or the fields are not as stated, and details of the image may "
+        "be false. Record more angles or offsets, or check the fields that the file states."
+    )
     return error, (Notice("periods-unpredicted", "warning", f"{message} {advice}"),)

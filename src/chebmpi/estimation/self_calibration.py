@@ -220,8 +220,9 @@ def _with_checked_convention(chain: ReceiveChain, gain: Array, spectrum: Spectru
     link = Notice(
         "arbitrary-unit",
         "note",
-        f"The image is in arbitrary units, because the slope of the spectrum shows that the transfer function "
-        f"({chain.source}) leads to {other[0]}. For amounts, set transfer_convention to {other[1]}.",
+        "The image is in arbitrary units, because the slope of the spectrum shows that the transfer function "
+        f"({chain.source}) has another convention: dividing by it gives {other[0]}. For amounts, set "
+        f"transfer_convention to {other[1]}.",
         {"transfer_convention": other[2]},
     )
     return replace(chain, absolute=False, missing_link=link)
@@ -260,7 +261,9 @@ def self_calibrate(spectrum: Spectrum, chain: ReceiveChain, model: WeightedFit) 
             Notice(
                 "channel-uncalibrated",
                 "warning",
-                f"The signal is too weak to self-calibrate channel {' and '.join(weak)}, which was left as it is.",
+                f"The signal is too weak to self-calibrate channel {' and '.join(weak)}, so any error in its delay, "
+                "polarity or gain remains and may distort the image. Average more frames, or set transfer_function "
+                "to a receive chain saved from a stronger scan.",
             ),
         )
     if not settled:
@@ -268,8 +271,9 @@ def self_calibrate(spectrum: Spectrum, chain: ReceiveChain, model: WeightedFit) 
             Notice(
                 "polarity-unknown",
                 "warning",
-                "This scan hardly shows the polarity of the receive chain, so the image may be a negative. Save the "
-                "chain from a 2D scan of a small object, and set transfer_function to it.",
+                "This scan hardly shows the polarity of the receive chain, so the image may be inverted, with tracer "
+                "where there is none. Save the receive chain from a 2D scan of a small object, and set "
+                "transfer_function to it.",
             ),
         )
     if trust.polarity and (turned := [finding.axis for finding in findings if finding.polarity < 0]):
@@ -278,7 +282,8 @@ def self_calibrate(spectrum: Spectrum, chain: ReceiveChain, model: WeightedFit) 
                 "polarity-reversed",
                 "warning",
                 f"The polarity of channel {' and '.join(turned)} was reversed against the transfer function "
-                f"({chain.source}), since the scan fits far better so. To keep it as stated, turn self_calibrate off.",
+                f"({chain.source}), since the scan then fits far better. Check the wiring and the transfer function's "
+                "sign. To keep the stated polarity, turn self_calibrate off.",
             ),
         )
     found = replace(chain, transfer=chain.transfer * rotation * factor, findings=findings, notes=notes)

@@ -32,7 +32,8 @@ _GAIN_STEPS = 8
 _UNKNOWN_GAINS = Notice(
     "stack-gain-unknown",
     "warning",
-    "With no transfer function, lines hardly show the gain of the channels across them, so the image may be distorted.",
+    "With no transfer function, a stack of 1D scans hardly shows the gain of the receive channels across the drive, "
+    "so the image may be distorted. Set transfer_function to a measured one.",
 )
 
 

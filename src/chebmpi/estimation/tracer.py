@@ -148,8 +148,9 @@ def _suits_default(single: _Map, spread: _Map, axes: int) -> bool:
 def limit_notes(tracer: Tracer) -> Notices:
     """Warn that the best diameter is the first or the last that was tried."""
     message = (
-        f"The cores seem to be {tracer.core_diameter_nm:.0f} nm or beyond, where the estimate ends, so sharpness and "
-        "amount are in doubt. Scan a point sample of this tracer, and use fit-particles."
+        f"The estimated core diameter, {tracer.core_diameter_nm:.0f} nm, lies at the end of the range that is "
+        "searched, so the image's sharpness and amount are uncertain. Calibrate with a scan of a small sample of "
+        "this tracer (fit-particles)."
     )
     return (Notice("tracer-at-limit", "warning", message),)
 

@@ -34,7 +34,9 @@ def _sampled_matrix(calibration: Calibration, bins: Array) -> tuple[Array, Array
     voxels = spread_voxels(np.arange(len(calibration.frames)), _MAX_VOXELS)
     spectra = calibration.voxel_spectra(voxels, bins)
     if not spectra.any():
-        raise calibration.scan.refusal("the calibration holds no signal in the band.")
+        raise calibration.scan.refusal(
+            "the system matrix holds no signal in the band, so no transfer function can be fitted to it."
+        )
     return calibration.positions[voxels], spectra
 
 
@@ -46,7 +48,10 @@ def fit_transfer_function(calibration: Scan, spectrum: Spectrum, settings: Setti
     """
     scan = spectrum.reader.scan
     if calibration.transfer_corrected != scan.transfer_corrected:
-        raise calibration.refusal("of scan and calibration, only one is corrected for its transfer function.")
+        raise calibration.refusal(
+            "of the scan and the system matrix, only one is corrected for its transfer function. Use files that are "
+            "both corrected, or both raw."
+        )
     matched = Calibration.matching(calibration, scan, settings)
     positions, measured = _sampled_matrix(matched, spectrum.bins)
     geometry = spectrum.geometry
@@ -55,7 +60,10 @@ def fit_transfer_function(calibration: Scan, spectrum: Spectrum, settings: Setti
     correlation = divide(np.abs(factor) * np.linalg.norm(model, axis=0), np.linalg.norm(measured, axis=0))
     good = correlation >= _MIN_CORRELATION
     if not good.any():
-        raise calibration.refusal("the model resembles this calibration in no bin; check flip and gradient_scale.")
+        raise calibration.refusal(
+            "the model resembles this system matrix in no bin, so no transfer function can be fitted to it; check "
+            "flip and gradient_scale."
+        )
     moment, notes = sample_moment(calibration, settings), matched.notes
     if moment is not None and (unit := unit_factor(calibration, scan, settings)) is not None:
         link = sub_period_link(matched, spectrum, unit, settings)

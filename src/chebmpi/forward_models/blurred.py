@@ -68,7 +68,10 @@ class BlurredImage:
         orders = lowest_orders(sequence, np.array(setup.bins))
         chosen = [chosen_bins(orders, usable) for usable in measurement.usable]
         if not any(map(len, chosen)):
-            raise ChebMPIError("The band has no usable bins for c̃: each has a mixing order of zero. Widen the band.")
+            raise ChebMPIError(
+                "The band has no usable bins for c̃, which needs mixing frequencies of all drive axes. Widen the "
+                "band, or use the method chebfit."
+            )
         limits = np.abs(orders[np.concatenate(chosen)]).max(axis=0)
         blocks = []
         for bins in chosen:

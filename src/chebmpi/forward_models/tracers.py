@@ -32,7 +32,10 @@ class Tracers(WeightedFit):
         # A bin that one system matrix lacks would show that tracer's signal as another's.
         self.row_norms = np.linalg.norm(norms, axis=0) * (norms > 0).all(axis=0)
         if not self.row_norms.any():
-            raise ChebMPIError(f"The calibrations {' and '.join(names)} have no usable bins in common.")
+            raise ChebMPIError(
+                f"The system matrices {' and '.join(names)} have no usable frequency bins in common, so their tracers "
+                "cannot be separated. Widen the band, or lower min_snr."
+            )
         errors = [part.left_out * own.max() * np.ones(own.shape) for part, own in zip(parts, norms, strict=True)]
         self.left_out = divide(np.linalg.norm(errors, axis=0), self.row_norms.max())
 
@@ -50,7 +53,7 @@ def tracer_names(calibrations: Sequence[Scan]) -> tuple[str, ...]:
     """Name the tracers after the files of their system matrices, or else their folders. Refuse a repeated file."""
     paths = [calibration.path or Path(calibration.name) for calibration in calibrations]
     if len({path.resolve() for path in paths}) < len(paths):
-        raise ChebMPIError("The same calibration is given twice. Give it once, and one more for each further tracer.")
+        raise ChebMPIError("The same system matrix is given twice. Give one file for each tracer.")
     for names in ([path.stem for path in paths], [path.parent.name for path in paths]):
         if len({name.casefold() for name in names if name}) == len(paths):
             return tuple(names)

@@ -130,8 +130,8 @@ def _quadrature_for(fields: list[Array], anisotropy: Array, shifts: Array, rough
     alpha = float((anisotropy**2).sum(axis=1).max(initial=0))
     if sum(reach) - math.hypot(*reach) + 2 * min(shift + alpha / 2, math.hypot(*reach)) > _MAX_EXPONENT_LOSS:
         raise FieldTooStrongError(
-            f"The field is too strong for these particles (βH = {math.hypot(*reach) + shift:.0f}). "
-            "Check the core diameter, and that the drive amplitudes are in tesla."
+            "The field is too strong to compute the magnetisation of these particles (βH = "
+            f"{math.hypot(*reach) + shift:.0f}). Check the core diameter, and that the drive amplitudes are in tesla."
         )
     return _Quadrature(fields, math.hypot(*reach) + shift + 3 * alpha, rough)
 

@@ -40,7 +40,10 @@ class OwnMagnetisation:
             worst = points[~np.isfinite(moments).all(axis=1)][0].round(6).tolist()
             raise ChebMPIError(f"magnetisation is NaN or infinite at the field {worst} T.")
         if (largest := np.abs(moments).max(initial=0)) > 1.01:
-            raise ChebMPIError(f"magnetisation must be a share of saturation, at most 1, but reaches {largest:.3g}.")
+            raise ChebMPIError(
+                f"magnetisation must be a share of saturation, at most 1, but reaches {largest:.3g}. Divide it by the "
+                "saturation moment."
+            )
         return moments.reshape(field.shape)
 
     @cached_property
@@ -54,5 +57,8 @@ class OwnMagnetisation:
         beta, usual = 3 * np.abs(np.diff(moments, axis=0)).max() / (_PROBES[1] - _PROBES[0]), ParticleSettings()
         diameter = usual.core_diameter_nm * (beta / field_scale(usual)) ** (1 / 3)
         if diameter > _DIAMETERS[1]:
-            raise ChebMPIError(f"magnetisation saturates within {3e3 / beta:.2g} mT, which is too steep to sample.")
+            raise ChebMPIError(
+                f"magnetisation saturates within {3e3 / beta:.2g} mT, which is too steep to sample. Check that it "
+                "takes the field in tesla."
+            )
         return ParticleSettings(core_diameter_nm=round(max(diameter, _DIAMETERS[0]), 1), anisotropy=0)

@@ -105,7 +105,10 @@ def pixels_per_axis(sizes: tuple[int, ...], axes: tuple[int, ...]) -> tuple[int,
     if min(sizes) < 2:
         raise ChebMPIError("The grid needs at least 2 pixels along each driven axis.")
     if len(sizes) not in (1, len(axes)):
-        raise ChebMPIError(f"The grid has {len(sizes)} sizes, but the scan has {len(axes)} driven axes.")
+        raise ChebMPIError(
+            f"The grid has {len(sizes)} sizes, but the scan has {len(axes)} driven axes. Give one size for all axes, "
+            "or one for each."
+        )
     return sizes[::-1] * (len(axes) // len(sizes))
 
 

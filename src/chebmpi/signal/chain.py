@@ -222,16 +222,16 @@ def convention_factor(convention: str, bins: Array, cycle: float) -> Array:
 def _missing_link(scan: Scan, function: TransferFunction | None, settings: SignalSettings) -> Notice | None:
     """Return a note on the first step from stored sample to moment whose unit is unknown, or None if all are known."""
     in_counts = not scan.in_volts and settings.volts_per_count == "auto"
-    other_way = "or fit transfer_function to a calibration with a known sample"
+    other_way = "or calibrate with a known sample"
     if function is None:
         return Notice(
             "arbitrary-unit",
             "note",
             "With no transfer function the scale is arbitrary, and a mirrored axis cannot be detected. For amounts, "
-            "set transfer_function to a measured one or to a calibration with a known sample.",
+            "calibrate with a known sample, or set transfer_function to a measured one or to a system matrix.",
         )
     if not function.absolute:
-        reason = f"the transfer function ({function.source}) has no known scale. Fit it to a calibration of known "
+        reason = f"the transfer function ({function.source}) has no known scale. Fit it to a system matrix of known "
         reason += "sample_moment"
     elif function.takes_counts and scan.in_volts:
         reason = f"the transfer function ({function.source}) is for ADC counts, but the samples are in volts. Use "
@@ -275,13 +275,17 @@ def _sampled(function: TransferFunction, spectrum: Spectrum) -> tuple[Array, lis
         )
     low, high = function.frequencies[[0, -1]]
     if targets[0] > high or targets[-1] < low:
-        raise ChebMPIError(f"The transfer function ({function.source}) covers {low:g} to {high:g} Hz, not the band.")
+        raise ChebMPIError(
+            f"The transfer function ({function.source}) covers {low:g} to {high:g} Hz, not the band. Check the unit "
+            "of its frequencies, or change the band."
+        )
     if targets[0] < 0.98 * low or targets[-1] > 1.02 * high:
         notes.append(
             Notice(
                 "transfer-function-held-constant",
                 "warning",
-                f"The transfer function covers {low / 1e3:g} to {high / 1e3:g} kHz and is held constant beyond.",
+                f"The transfer function covers only {low / 1e3:g} to {high / 1e3:g} kHz and is held constant beyond, "
+                "which may distort the image. Narrow the band to that range.",
             )
         )
     pairs = [resample(function.frequencies, function.values[row], targets) for row in rows]
@@ -294,7 +298,7 @@ def _sampled(function: TransferFunction, spectrum: Spectrum) -> tuple[Array, lis
             Notice(
                 "transfer-function-gaps",
                 "note",
-                f"The transfer function is zero or not finite in {in_gap.sum()} bins of the band: "
+                f"The transfer function is zero or not finite in {in_gap.sum()} frequency bins of the band: "
                 f"{np.count_nonzero(values[in_gap])} were interpolated and the others left out.",
             )
         )
@@ -307,7 +311,10 @@ def stated_chain(
     """Build the receive chain from ``function``, or else from the scan's own, for a spectrum cut to its band."""
     scan, geometry = spectrum.reader.scan, spectrum.geometry
     if function and scan.transfer_corrected and function.convention != "voltage":
-        raise scan.refusal("the data are already corrected for a transfer function, so another cannot be applied.")
+        raise scan.refusal(
+            "the data are already corrected for a transfer function, so another cannot be applied. Leave "
+            "transfer_function empty."
+        )
     live = np.abs(spectrum.values).max(axis=(0, 2))
     live = live > 1e-9 * live.max()
     if not live.any():
@@ -324,7 +331,8 @@ def stated_chain(
                     Notice(
                         "transfer-function-ignored",
                         "warning",
-                        "The transfer function has no usable values for a channel, so it was ignored.",
+                        "The transfer function has no usable values for a receive channel, so it was ignored and "
+                        "gives no scale for amounts. Set transfer_function to one that covers all channels.",
                     )
                 ],
             )
@@ -338,7 +346,12 @@ def stated_chain(
     missing_link = _missing_link(scan, function, settings)
     transfer[~live] = 0
     notes += [
-        Notice("dead-channel", "warning", f"Receive channel {AXIS_NAMES[axis]} is zero and was left out.")
+        Notice(
+            "dead-channel",
+            "warning",
+            f"Receive channel {AXIS_NAMES[axis]} is zero and was left out, so the image may be less sharp along that "
+            "axis. Check the channel's connection, and receive_axes.",
+        )
         for axis in np.array(geometry.channel_axes)[~live]
     ]
     return ReceiveChain(

@@ -71,7 +71,7 @@ class Cycle:
     @property
     def notes(self) -> Notices:
         """A note on what the images are, and the notices about the motion."""
-        message = f"The {self.count} images are one mean cycle of tracer that moves {self.motion}."
+        message = f"The scan was gated: the {self.count} images are one mean cycle of tracer that moves {self.motion}."
         return (Notice("gated", "note", message), *self.motion.notes)
 
     @property

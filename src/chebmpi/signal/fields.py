@@ -14,7 +14,7 @@ MIN_DRIVE = 1e-7
 _MAX_DRIVE = 0.5
 #: The table of the moment has one axis for each tone.
 _MOST_TONES = 3
-GRADIENT_ADVICE = "supply it in T/m with --gradient GX,GY,GZ or the setting gradient."
+GRADIENT_ADVICE = "supply it in T/m with the setting gradient (--gradient GX,GY,GZ)."
 
 
 def _varies(values: Array, tolerance: float = 1e-4) -> bool:

@@ -32,7 +32,10 @@ def _empty_scan_reader(reader: FrameReader, empty: Scan) -> FrameReader:
     elif not difference and not np.isin(reader.bins, empty.bins).all():
         difference = "it lacks frequency bins that the scan has"
     if difference:
-        raise empty.refusal(f"this empty scan does not match {scan.name}: {difference}.")
+        raise empty.refusal(
+            f"this background measurement does not match {scan.name}: {difference}. Use one that was recorded with "
+            "the same sequence."
+        )
     if len(theirs.offsets) > 1:
         patches = np.zeros(len(ours.offsets), int)
         patches[ours.patch_of_period] = reader.geometry.patch_of_period

@@ -69,7 +69,8 @@ def _ignored(chain: ReceiveChain, reason: str) -> ReceiveChain:
     note = Notice(
         "profile-scale-unused",
         "warning",
-        f"Of the tracer profile only the particle values were used, not its scale, since {reason}.",
+        f"Only the particle values of the tracer profile were used, not its scale, since {reason}. So amounts do not "
+        "rest on its sample. Calibrate again with a sample that was recorded like this scan.",
     )
     return replace(chain, notes=(*chain.notes, note))
 
@@ -103,13 +104,14 @@ def _times_response(chain: ReceiveChain, spectrum: Spectrum, settings: Settings)
             Notice(
                 "profile-held-constant",
                 "warning",
-                f"The tracer profile covers {table[0, 0]:.0f} to {table[-1, 0]:.0f} kHz and is held constant beyond.",
+                f"The tracer profile covers only {table[0, 0]:.0f} to {table[-1, 0]:.0f} kHz and is held constant "
+                "beyond, so amounts may be off. Narrow the band, or calibrate again with this band.",
             ),
         )
     if edited := settings.edited_particles:
         message = (
             f"The tracer profile was fitted with {' and '.join(edited)}. With other values its sample no longer gives "
-            "the scale, so amounts rest on an assumed tracer."
+            "the scale, so amounts rest on an assumed tracer. Restore the fitted values, or calibrate again."
         )
         notes += (Notice("profile-edited", "warning", message, dict(item.split(" ", 1) for item in edited)),)
     curve = CubicSpline(knots, np.log(gains[:, axes]) + 1j * phases[:, axes])

@@ -38,7 +38,10 @@ def require_same_scanner(profile: ScannerProfile, scan: Scan, sequence: Sequence
             drive = f"its {AXIS_NAMES[axis]} drive " + (f"ran at {measured:.6g} kHz" if measured else "was off")
             differences.append(f"{drive}, and the scan's runs at {used:.6g} kHz")
     if differences:
-        raise scan.refusal(f"the scanner {profile} does not suit this scan: {'; '.join(differences)}.")
+        raise scan.refusal(
+            f"the scanner {profile} does not suit this scan: {'; '.join(differences)}. Use a profile of this scanner "
+            "and drive, or none."
+        )
 
 
 def with_flaws(sequence: Sequence, flaws: ScannerFlaws, signs: Array | None = None) -> Sequence:
@@ -90,7 +93,7 @@ def scanner_notes(settings: GeometrySettings) -> Notices:
     if settings.scanner is None or settings.gradient_scale == GeometrySettings().gradient_scale:
         return ()
     message = (
-        "gradient_scale was not applied, since the scanner profile has measured the fields. If it comes from a tracer "
-        "profile, fit that again with the scanner profile."
+        "gradient_scale was not applied, since the scanner profile already corrects the gradient. If the value comes "
+        "from a tracer profile, amounts may be off: fit that again with the scanner profile."
     )
     return (Notice("gradient-scale-unused", "warning", message, {"gradient_scale": 1}),)

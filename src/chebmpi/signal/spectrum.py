@@ -110,7 +110,8 @@ class Spectrum:
         if not keep.any():
             raise scan.refusal(
                 f"the band from {low / 1e3:g} to {high / 1e3:g} kHz has no usable bins; the scan has data from "
-                f"{frequencies[0] / 1e3:g} to {frequencies[-1] / 1e3:g} kHz."
+                f"{frequencies[0] / 1e3:g} to {frequencies[-1] / 1e3:g} kHz. Change min_frequency_khz or "
+                "max_frequency_khz."
             )
         if not np.isfinite(self.values[..., keep]).all():
             raise scan.refusal("the spectrum or its background holds non-finite values (NaN or Inf) in the band.")
@@ -254,7 +255,8 @@ def _choose_frames(scan: Scan, settings: FrameSettings) -> tuple[Array, int]:
         first, last = int(start or 0), int(stop or len(frames))
         if not first < last <= len(frames):
             raise scan.refusal(
-                f"frames {settings.frames} is empty or out of range; without background it has 0:{len(frames)}."
+                f"frames {settings.frames} is empty or out of range; without its background frames the scan has "
+                f"0:{len(frames)}."
             )
         frames = frames[first:last]
     return frames, min(settings.average, len(frames))
@@ -288,7 +290,8 @@ def read_spectrum(recording: Recording, settings: FrameSettings) -> Spectrum:
             Notice(
                 "background-already-removed",
                 "note",
-                "The scan's background is already removed, so the empty scan only gives the noise.",
+                "The scan's background is already removed, so the background measurement was not subtracted again. "
+                "It was used only to estimate the noise.",
             )
         )
     background = None

@@ -35,7 +35,10 @@ def relaxation_spectra(kernel: Kernel, damping: float, static_field: Array, bins
     """
     sequence, beta = kernel.sequence, field_scale(kernel.particles)
     if len(sequence.axes) == 3:
-        raise ChebMPIError("Néel relaxation is simulated for one or two driven axes; a volume would take days.")
+        raise ChebMPIError(
+            "Néel relaxation is simulated for one or two driven axes; a volume would take days. Turn relaxation off, "
+            "or set one drive amplitude to 0."
+        )
     steps = max(_STEPS_PER_PERIOD * max(sequence.harmonics), 2 * int(bins.max()))
     drive, step = np.zeros((steps, 3)), sequence.cycle / steps / relaxation_time(beta, damping)
     drive[:, sequence.axes] = trajectory(sequence, steps) * sequence.driven(sequence.amplitudes)

@@ -67,7 +67,10 @@ def simulated_acquisition(settings: SimulationSettings) -> Acquisition:
     if settings.sequence == "lissajous":
         return _lissajous(settings)
     if not settings.amplitudes_mt[0]:
-        raise ChebMPIError(f"The sequence {settings.sequence} takes its tone from the x drive, which is zero.")
+        raise ChebMPIError(
+            f"The sequence {settings.sequence} takes its frequency and amplitude from the x drive, which is zero. "
+            "Give amplitudes_mt an x amplitude."
+        )
     one_tone = _lissajous(settings.replace(amplitudes_mt=(settings.amplitudes_mt[0], 0, 0)))
     sweep = np.linspace(-1, 1, settings.sweep_steps) * settings.sweep_mt * 1e-3
     if settings.sequence == "raster":

@@ -67,7 +67,7 @@ def _true_geometry(scanner: Scan, settings: SimulationSettings) -> Geometry:
     if settings.sequence == "lissajous":
         return imaging_geometry(scanner, GeometrySettings(scanner=ScannerProfile(**dict(flaws))))
     if settings.relaxation or flaws != ScannerFlaws():
-        raise ChebMPIError("Relaxation and flaws of the scanner are simulated only for the sequence lissajous.")
+        raise ChebMPIError("Relaxation and field errors of the scanner are simulated only for the sequence lissajous.")
     return as_raster(imaging_geometry(scanner, GeometrySettings()), scanner, GeometrySettings())
 
 
@@ -99,12 +99,12 @@ def _calibration(settings: SimulationSettings) -> Scan:
     """Simulate a system matrix measurement: one frame for each position of the sample, between empty frames."""
     scanner = empty_scanner(settings)
     geometry, samples = _true_geometry(scanner, settings), scanner.acquisition.samples
-    require_lissajous(geometry, scanner, "a calibration")
+    require_lissajous(geometry, scanner, "a simulated system matrix")
     layout = calibration_layout(imaging_geometry(scanner, GeometrySettings()), settings)
     positions = layout.grid.positions() if layout.grid else layout.scattered
     assert positions is not None
     is_background = np.pad(np.zeros(len(positions), bool), settings.background_count, constant_values=True)
-    require_memory(100.0 * len(is_background) * samples, f"A calibration of {len(positions)} positions")
+    require_memory(100.0 * len(is_background) * samples, f"A system matrix of {len(positions)} positions")
     bins, moments = np.arange((samples + 1) // 2), np.zeros((len(positions), 3, (samples + 1) // 2), complex)
     static_field = positions * geometry.sequence.gradient + geometry.offsets[0]
     corners = sample_corners(np.array(layout.sample_size)) * geometry.sequence.gradient

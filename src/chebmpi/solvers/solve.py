@@ -70,11 +70,17 @@ def choose_solver(operator: Operator, settings: SolverSettings) -> str:
     if name == "auto":
         return ("closed-form" if dense else "cg") if linear else ("admm" if dense else "fista")
     if name in ("closed-form", "cg") and not linear:
-        raise ChebMPIError(f"The solver {name} needs the regulariser tikhonov with non_negative = false.")
+        raise ChebMPIError(
+            f"The solver {name} needs the regulariser tikhonov with non_negative = false. Change those, or set solver "
+            "to auto."
+        )
     if name == "kaczmarz" and settings.regulariser != "tikhonov":
-        raise ChebMPIError("The solver kaczmarz needs the regulariser tikhonov.")
+        raise ChebMPIError("The solver kaczmarz needs the regulariser tikhonov. Change that, or set solver to auto.")
     if name in ("closed-form", "admm") and not dense:
-        raise ChebMPIError(f"The solver {name} needs a factorised matrix, and this problem is too large; use fista.")
+        raise ChebMPIError(
+            f"The solver {name} needs a factorised matrix, and this problem is too large for one. Set solver to fista "
+            "or auto."
+        )
     return name
 
 
@@ -183,7 +189,10 @@ def _stopping(name: str, settings: SolverSettings, penalties: Penalties) -> _Sto
 def _unsettled(changes: list[float], stopping: _Stopping) -> Notices:
     if changes[-1] <= max(stopping.tolerance.max(), _UNSETTLED):
         return ()
-    message = f"The image still changed by {changes[-1]:.0%} in the last of {stopping.most} iterations."
+    message = (
+        f"The solver has not converged: the image still changed by {changes[-1]:.0%} in the last of {stopping.most} "
+        "iterations, so its shape and amount may be off. Raise max_iterations."
+    )
     return (Notice("not-converged", "warning", message, {"max_iterations": min(10 * stopping.most, 10**6)}),)
 
 
