@@ -129,6 +129,7 @@ class _Power:
 
     @classmethod
     def of(cls, traces: Traces, fastest: float) -> "_Power":
+        """Compute the Hann-windowed spectra of ``traces``, summed over patches, for rates up to ``fastest`` Hz."""
         length = fft.next_fast_len(max(2 * traces.seen.shape[1], 1024), real=True)
         rates = fft.rfftfreq(length, traces.step)
         powers, of_window = np.zeros((2, len(rates))), np.zeros(len(rates))

@@ -62,6 +62,7 @@ class _Trust:
 
     @classmethod
     def of(cls, errors: list[PhaseError | None], chain: ReceiveChain) -> "_Trust":
+        """Judge ``chain`` by the phase ``errors`` of its channels."""
         wrong = [error for error in errors if error and error.significant]
         stated, is_near = chain.source is not None, all(abs(error.constant) < _SAME_POLARITY for error in wrong)
         return cls(stated and not wrong, stated and is_near, chain.has_sample_gain)
@@ -77,6 +78,7 @@ class _Trials:
 
     @classmethod
     def fit(cls, operator: Operator, data: Array, factors: Array, start: Array | None = None) -> "_Trials":
+        """Fit a non-negative image to ``data`` divided by each of ``factors``."""
         solution = pilot_fit(operator, _divided(operator, data, factors), start)
         return cls(factors, solution.images, solution.residuals)
 

@@ -83,6 +83,7 @@ class _Map:
 
     @classmethod
     def of(cls, data: Coefficients, spread: float) -> "_Map":
+        """Fit ``data`` under every diameter and anisotropy of the lattice, at this size ``spread``."""
         diameters, anisotropies = _DIAMETERS[data.bank.axes], _ANISOTROPIES[data.bank.axes]
         tracers = np.array([(diameter, anisotropy, spread) for diameter in diameters for anisotropy in anisotropies])
         return cls(diameters, anisotropies, spread, trial_fits(data, tracers))

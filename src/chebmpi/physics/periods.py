@@ -162,15 +162,15 @@ class Periods:
 
     @property
     def hides_half_turn(self) -> bool:
-        """Whether half a turn of all tones gives the signal of the object mirrored along the `swept_axes`.
+        """Whether shifting all tones by 180° gives the signal of the object mirrored along the `swept_axes`.
 
-        That is so if no period has a static field along the drive at the view's centre.
+        That is so if no period has a static field along the drive at the centre of the field of view.
         """
         directions = self.tone_vectors / np.linalg.norm(self.tone_vectors, axis=1, keepdims=True)
         return bool(np.abs(self.static_field(self.view[0][None]) @ directions.T).max() < _LEAST_SWEEP)
 
     @property
     def swept_axes(self) -> tuple[int, ...]:
-        """Those of the ``axes`` along which the tones themselves move the field-free region, x first."""
+        """The image's axes along which the tones, and not only the offsets, move the field-free region; x first."""
         fields = np.abs(self.sweeps).sum(axis=2).max(axis=0) * self.strengths
         return tuple(axis for axis in self.axes[::-1] if 2 * fields[axis] > _LEAST_SWEEP)
