@@ -163,7 +163,7 @@ def test_from_a_simulated_calibration_to_a_tracer_profile_on_the_command_line(tm
     assert "field of view 21.6 × 24" in run("info", clean_file, "--scanner", profile, "--no-check-scan").stdout
     for arguments, message in (
         (("info", clean_file, "--settings", profile), "goes to the setting scanner"),
-        (("info", clean_file, "--scanner", tracer), "no scanner profile"),
+        (("info", clean_file, "--scanner", tracer), "not a scanner profile"),
         (("fit-scanner", clean_file), "not a calibration scan"),
     ):
         assert message in run(*arguments, status=1).stderr
