@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import tempfile
@@ -8,6 +9,7 @@ from hypothesis import HealthCheck, settings
 from support.cohort import write_cohort
 from support.realistic import through_scanner
 from support.reference import NO_SHARED
+from support.repeats import remember_numerics
 from threadpoolctl import threadpool_limits
 
 import chebmpi
@@ -45,6 +47,15 @@ def pytest_configure(config):
     if not hasattr(config, "workerinput"):
         os.environ["CHEBMPI_CACHE"] = folder = tempfile.mkdtemp(prefix="chebmpi-cache-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _less_repeated_work():
+    gc.collect()
+    gc.freeze()  # The modules and the collected tests stay, so no later collection need visit them.
+    with pytest.MonkeyPatch.context() as patch:
+        remember_numerics(patch)
+        yield
 
 
 @pytest.fixture

@@ -1,6 +1,15 @@
+import gc
 import sys
 
 import pytest
+from support.repeats import remember_drawing
+
+
+@pytest.fixture(scope="session")
+def _quick_drawing():
+    with pytest.MonkeyPatch.context() as patch:
+        remember_drawing(patch)
+        yield
 
 
 @pytest.fixture
@@ -13,13 +22,16 @@ def messages():
 
 
 @pytest.fixture
-def viewer(monkeypatch, messages, tmp_path_factory):
+def viewer(monkeypatch, messages, tmp_path_factory, _quick_drawing):
     """A real window. An exception in a Qt callback, or an unexpected one in a job, fails the test."""
     from support.window import new_viewer, pause
 
     monkeypatch.setenv("CHEBMPI_PROFILES", str(tmp_path_factory.mktemp("profiles")))
     errors = []
     monkeypatch.setattr(sys, "excepthook", lambda *details: errors.append(details[1]))
+    # napari collects garbage whenever a layer goes, which takes half a second if it visits all that the run has made.
+    gc.collect()
+    gc.freeze()
     viewer = new_viewer()
     yield viewer
     pause(0.05)
