@@ -126,6 +126,7 @@ class Scan:
         written: The day, as yyyy-mm-dd, on which an MDF file says that it was made.
         planned_frames: For a file that is not finished, the frames that it is to have, or 0 if it does not say. It is
             None for a finished one.
+        stamp: The size and date of its files when they were opened, which shows whether they have changed since.
 
     Examples:
         >>> import chebmpi

@@ -21,7 +21,7 @@ class Tracer:
     Attributes:
         core_diameter_nm: The diameter of the magnetic cores.
         anisotropy: The anisotropy constant, in J/m³.
-        size_spread: The relative spread of the core diameters.
+        size_spread: The width of the log-normal distribution of the core diameters.
         cross_talk: The crosstalk between the receive coils, in the order xy, yx, xz, zx, yz, zy.
         remark: Where the values come from, in words.
         diameter_range: The lowest and the highest likely core diameter, in nm.

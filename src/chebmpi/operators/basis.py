@@ -69,14 +69,14 @@ class KernelBasis:
         return self.half_bases.nbytes + self.half_weights.nbytes
 
     def weights(self, positions: list[Array]) -> Array:
-        """Return the weights w_i as (1 or channels, p, *positions), on a tensor grid in drive units."""
+        """Return the weights w_i as (1 or channels, p, *positions), on the tensor grid ``positions`` in drive units."""
         matrices = [polynomial_interpolation(*pair) for pair in zip(self.samples, positions, strict=True)]
         return along_axes(_unfold(self.half_weights, self.samples), matrices).astype(np.float32)
 
     def approximation(self, positions: list[Array], rank: int | None = None, part: tuple[slice, ...] = ()) -> Array:
         """Return Σ w_i·b_i over the first ``rank`` terms, as (points, channels, *offsets[part]).
 
-        The points are those of the tensor grid ``positions``, in drive units.
+        The points are those of the tensor grid ``positions``, in drive units. ``part`` has a slice for each axis.
         """
         weights, bases = self.weights(positions)[:, :rank], self.bases[(slice(None), slice(rank), *part)]
         values = weights.reshape(*weights.shape[:2], -1).swapaxes(1, 2) @ bases.reshape(*bases.shape[:2], -1)

@@ -48,7 +48,7 @@ class Pipeline:
     line, is imaged by chebfit. Warnings are kept in the results, and are not issued as Python warnings.
 
     Args:
-        scan: A `Scan`, or a path for `open_scan`.
+        scan: A `Scan`, or a path for `open_scan`. A path is opened again if its file changes.
         memory_limit_gb: The memory limit for opening that path. The stages take theirs from the settings.
         magnetisation: Your own model of the tracer, instead of the equilibrium model and its particle values. It is a
             function from fields (n, 3) in tesla to mean moments (n, 3) as shares of saturation, such as ``lambda field:

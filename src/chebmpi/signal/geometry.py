@@ -75,7 +75,7 @@ class Geometry:
         return "turned gradient" if periods.is_turned else "raster"
 
     def turned(self, phases: tuple[float, ...] | Array) -> "Geometry":
-        """Return this geometry with drive phases (x, y, z) that are larger by these radians."""
+        """Return this geometry with ``phases`` (x, y, z), in radians, added to those of its drives."""
         return replace(
             self, sequence=replace(self.sequence, phases=tuple(np.add(self.sequence.phases, phases).tolist()))
         )

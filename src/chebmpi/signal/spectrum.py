@@ -98,11 +98,11 @@ class Spectrum:
         return self.per_image(elapsed) * scan.acquisition.frame_duration
 
     def band_limits(self, settings: SignalSettings) -> tuple[float, float]:
-        """Return the lowest and the highest frequency of the band, in Hz."""
+        """Return the lowest and the highest frequency of the band of ``settings``, in Hz."""
         return band_limits(self.geometry, self.reader.scan.acquisition.samples, settings)
 
     def in_band(self, settings: SignalSettings) -> "Spectrum":
-        """Return this spectrum with only the bins in the band that the drive can excite."""
+        """Return this spectrum with only the bins in the band of ``settings`` that the drive can excite."""
         (low, high), scan, frequencies = self.band_limits(settings), self.reader.scan, self.frequencies
         keep = (frequencies >= low * (1 - 1e-9)) & (frequencies <= high * (1 + 1e-9))
         keep &= (self.bins > 0) & (2 * self.bins < scan.acquisition.samples)
@@ -125,7 +125,7 @@ class Spectrum:
         )
 
     def turned(self, phases: tuple[float, ...]) -> "Spectrum":
-        """Return this spectrum as that of a drive whose phases (x, y, z) are larger by these radians."""
+        """Return this spectrum with ``phases`` (x, y, z), in radians, added to those of its drives."""
         return replace(self, reader=replace(self.reader, geometry=self.geometry.turned(phases)))
 
     def drifting(self, drift: Drift) -> "Spectrum":
@@ -155,7 +155,7 @@ class Spectrum:
         return replace(self, values=decoupling.applied(self.values), decoupling=decoupling)
 
     def unmixed(self, unmixing: Array) -> "Spectrum":
-        """Remove the crosstalk. The spectrum must be cut to its band, and be without its lines."""
+        """Remove the crosstalk by ``unmixing``. The spectrum must be cut to its band, and be without its lines."""
         return replace(self, values=_mixed(unmixing, self.values), unmixing=unmixing)
 
     def _cleaned(self, spectra: Array, acquired: Array, is_mean: bool = True) -> Array:
@@ -168,12 +168,12 @@ class Spectrum:
         return spectra if self.unmixing is None else _mixed(self.unmixing, spectra)
 
     def of_frames(self, frames: Array) -> Array:
-        """Read the corrected spectra (frames, patches, channels, bins) of single stored frames."""
+        """Read the corrected spectra (frames, patches, channels, bins) of single stored ``frames``."""
         spectra = _without_background(self.reader, self.background, frames)
         return self._cleaned(spectra, self.reader.scan.acquired[frames], is_mean=False)
 
     def mean_of(self, frames: Array, reader: FrameReader | None = None) -> Array:
-        """Read the corrected mean (patches, channels, bins) of stored frames of this scan, or of ``reader``'s."""
+        """Read the corrected mean (patches, channels, bins) of stored ``frames`` of this scan, or of ``reader``'s."""
         reader = reader or self.reader
         return self._cleaned(_mean_without_background(reader, self.background, frames), reader.scan.acquired[frames])
 
@@ -199,7 +199,7 @@ class Spectrum:
         return np.stack([self.mean_of(group) for group in np.split(self.frames, edges)[1:-1]])
 
     def time_signal(self, image: int) -> tuple[Array, Array]:
-        """Return times in seconds, and the raw signal (channels, samples) of the first period behind an image."""
+        """Return times in seconds, and the raw signal (channels, samples) of the first period of an ``image``."""
         scan, frame = self.reader.scan, int(self.frames[0 if self.cycle else self._edges[image]])
         reader, samples = replace(self.reader, bins=scan.bins, repairs=None), scan.acquisition.samples
         spectrum = np.zeros((len(self.geometry.channels), scan.acquisition.bin_count), complex)
