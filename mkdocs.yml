@@ -11,6 +11,7 @@ theme:
   name: material
   font: false # The site loads nothing from other hosts.
   features: [navigation.sections, navigation.footer, content.code.copy]
+extra_css: [site.css]
 
 markdown_extensions:
   - admonition
@@ -72,4 +73,5 @@ nav:
       - reference/python.md
       - checks.md
       - files.md
+      - terms.md
   - Development: development.md

@@ -65,9 +65,9 @@ def settings_table(fields):
     for name, field in fields.items():
         words = f" One of {', '.join(f'`{word}`' for word in choices(field))}." if choices(field) else ""
         default = as_text(field.default) if isinstance(field.default, str | int | float | tuple) else ""
-        meaning = f"**{field.title}.** {plain(field.description)}{words}"
-        rows.append([f"`{public_key(name)}`", plain(f"{default} {unit(field)}"), meaning])
-    return table(["Key", "Default and unit", "Meaning"], rows)
+        label = f"{field.title}, in {unit(field)}" if unit(field) else field.title
+        rows.append([f"`{public_key(name)}`", plain(default), f"**{label}.** {plain(field.description)}{words}"])
+    return table(["Key", "Default", "Meaning"], rows)
 
 
 def settings_page():
