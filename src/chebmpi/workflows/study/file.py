@@ -24,6 +24,7 @@ from chebmpi.data.volume import Volume
 from chebmpi.figures.style import COLOURS, colour_map
 from chebmpi.io.exchange.record import StoredNotice
 from chebmpi.io.files import PathLike, as_path, atomic_output, decode, read_text
+from chebmpi.io.provenance import source_record
 from chebmpi.io.suffixes import require_suffix, without_suffix
 from chebmpi.io.toml.settings import anchored, settings_from_text, settings_to_text
 from chebmpi.io.toml.text import check_version, parse_toml, plain_key, toml_text, with_plain_keys
@@ -45,7 +46,7 @@ from chebmpi.workflows.study.parts import (
 )
 from chebmpi.workflows.study.study import Study
 
-FORMAT, FORMAT_VERSION = "chebmpi study", 2
+FORMAT, FORMAT_VERSION = "chebmpi study", 3
 #: The format is named at the top, so no more than this is read of a file to tell whether it is a study.
 _HEAD_BYTES = 2**16
 #: Its format however it is typed, or a heading that only a study has.
@@ -70,6 +71,7 @@ class _Table(BaseModel):
 class _Scan(_Table):
     file: str
     name: str = ""
+    digest: str = ""  # Since version 3.
     is_image: bool = False
     moved: _Matrix | None = None
     limits: _Limits = None
@@ -195,6 +197,7 @@ def _stored_scan(member: Member, entries: Entries, shared: dict[str, Any], folde
     return _Scan(
         file=_relative(member.path, folder),
         name=member.name,
+        digest=member.digest,
         is_image=member.settings is None,
         moved=_stored_matrix(member.moved),
         limits=member.limits,
@@ -264,8 +267,9 @@ def study_text(study: Study, folder: Path) -> str:
 def save_study(study: Study, path: PathLike, overwrite: bool) -> None:
     """Atomically, and never over one of its inputs."""
     require_suffix(path, (".toml",), "a study")
+    members = (replace(item, digest=source_record(item.path).digest or item.digest) for item in study.members)
     try:
-        text = study_text(study, as_path(path).parent).encode()
+        text = study_text(replace(study, members=tuple(members)), as_path(path).parent).encode()
     except (UnicodeError, ValueError) as error:
         raise ChebMPIError(f"{path}: the study cannot be written as TOML ({error}).") from None
     with atomic_output(path, overwrite, study.inputs) as temporary:
@@ -333,9 +337,8 @@ def _read_members(stored: _Study, shared: Settings, folder: Path) -> tuple[Membe
         if scan.is_image and scan.settings:
             raise ChebMPIError(f"{name} is a saved image, so its settings cannot change it. Remove them.")
         own = _read_settings(stored.settings | with_plain_keys(scan.settings), folder) if scan.settings else shared
-        members[name.lower()] = Member(
-            name, path, None if scan.is_image else own, _read_matrix(scan.moved), scan.limits
-        )
+        settings = None if scan.is_image else own
+        members[name.lower()] = Member(name, path, settings, _read_matrix(scan.moved), scan.limits, scan.digest)
     return tuple(members.values())
 
 

@@ -91,6 +91,8 @@ class Member:
     settings: Settings | None
     moved: Array = field(default_factory=lambda: np.eye(4))
     limits: tuple[float, float] | None = None
+    #: Of its file's content when it joined or the study was saved, by which it is found under another name.
+    digest: str = ""
 
 
 @dataclass(frozen=True, eq=False)
