@@ -9,7 +9,7 @@ from support.files import distance
 from support.series import write_series
 
 import chebmpi
-from chebmpi.workflows import batch
+from chebmpi.workflows import runner
 
 
 @pytest.fixture(scope="module")
@@ -64,7 +64,7 @@ def test_a_folder_survives_a_killed_worker_and_a_bad_file(client, clean_file, cl
 
 
 def test_an_absent_scheduler_is_named(clean_file, tmp_path, monkeypatch):
-    monkeypatch.setattr(batch, "_CONNECT_SECONDS", 0.5)
+    monkeypatch.setattr(runner, "_CONNECT_SECONDS", 0.5)
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{unused.getsockname()[1]}"

@@ -9,6 +9,7 @@ import shutil
 import subprocess
 import sys
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -129,9 +130,9 @@ def test_warnings_come_worst_first_with_their_remedy(capsys):
 def test_the_flags_of_a_remedy_give_its_settings(tmp_path, monkeypatch):
     remedy = {"subtract_background": False, "drive_phase": (-1.5, 0, 2), "lambda_": 1e-3, "background": "my empty.mdf"}
     given = []
-    monkeypatch.setattr("chebmpi.workflows.batch.folder_jobs", lambda *arguments: given.append(arguments[2]) or {})
+    monkeypatch.setattr("chebmpi.cli.reconstruct._finished", lambda *arguments: given.append(arguments[3]) or ())
     run("reconstruct", tmp_path, "-o", tmp_path, *shlex.split(as_flags(remedy)))
-    assert given == [chebmpi.Settings(**remedy)]
+    assert given == [chebmpi.Settings(**remedy | {"background": Path("my empty.mdf").absolute()})]
 
 
 @pytest.mark.parametrize("name", typer.main.get_command(app).commands)

@@ -14,7 +14,6 @@ import chebmpi
 from chebmpi.io.bruker import jcampdx
 from chebmpi.io.opening import find_scans
 from chebmpi.io.summary import describe_scan
-from chebmpi.workflows.batch import folder_jobs
 
 GAIN = 5e-7
 #: These folders hold samples of the simulator, whose drive is a positive cosine.
@@ -240,4 +239,5 @@ def test_every_scan_in_nested_studies_is_reconstructed_or_named(tmp_path, letter
 def test_no_two_scans_of_a_folder_share_an_image_file(tmp_path, clean_file):
     for name in ("a.h5", "a.mdf", "a.h5.mdf"):
         shutil.copy(clean_file, tmp_path / name)
-    assert len(set(folder_jobs(tmp_path, tmp_path / "out", chebmpi.Settings()).values())) == 3
+    run("reconstruct", tmp_path, "-o", tmp_path / "out", "--method", "dcr-eq", "--anisotropy", 0)
+    assert len(list((tmp_path / "out").iterdir())) == 3

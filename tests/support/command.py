@@ -7,5 +7,5 @@ from chebmpi.cli import app
 
 def run(*arguments, status=0):
     result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
-    assert result.exit_code == status, result.output
+    assert status in (result.exit_code, None), result.output
     return result

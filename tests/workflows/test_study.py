@@ -11,6 +11,7 @@ import pytest
 from support.anatomy import centred_affine, write_mri, write_nifti
 from support.cohort import BOXES, NAMES, TRACER, iron_in, read_rows
 from support.command import run
+from support.files import edit
 
 import chebmpi
 from chebmpi.data.labels import Labels
@@ -54,7 +55,7 @@ def test_a_study_gives_the_true_amounts_from_python_and_the_command_line_after_a
     assert (tmp_path / "after.csv").read_bytes() == (tmp_path / "before.csv").read_bytes()
     assert all(word in (tmp_path / "plot.svg").read_text() for word in ("mouse1", "mouse2", "time (days)", *BOXES))
 
-    (moved / "mouse1" / "day2.mdf").rename(moved / "mouse1" / "day3.mdf")
+    edit((moved / "mouse1" / "day2.mdf").rename(moved / "mouse1" / "day3.mdf"), {"experiment/name": "another scan"})
     result = run("export", moved / "study.toml", "-o", tmp_path / "out", "--format", "NII", status=1)
     assert all(text in result.stderr for text in ("day2.mdf is missing", "mouse1/day3. [scans-added]", "1 of 5 scans"))
     assert sorted(path.relative_to(tmp_path / "out").as_posix() for path in (tmp_path / "out").rglob("*.nii")) == [
@@ -75,8 +76,8 @@ def test_a_rerun_skips_what_is_done_and_a_folder_takes_the_settings_of_its_image
     files = json.loads(run(*command, 7, "--json").stdout)["files"]
     assert ([file.get("skipped") for file in files], first.stat().st_mtime_ns) == ([True, None], written)
     assert "2 of 2 scans failed" in run(*command, 9, status=1).stderr
-    os.utime(cohort / "mouse1" / "day1.mdf", ns=(written + 10**9,) * 2)
-    assert "1 of 2 scans failed" in run(*command, 7, status=1).stderr
+    edit(cohort / "mouse1" / "day1.mdf", {"experiment/name": "corrected"})
+    assert "day1.mdf again, since day1.mdf has changed." in run(*command, 7).stdout
     study = read_study(cohort)
     assert (study.names, [member.settings.grid for member in study.members]) == (NAMES[:2], [(7,), (7,)])
 
@@ -178,7 +179,7 @@ def test_the_stored_study_of_version_1_opens_whole(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "refusal"),
     [
-        ("format_version = 1\nfolder", "format_version = 3\nfolder", "reads up to 2"),
+        ("format_version = 1\nfolder", "format_version = 4\nfolder", "reads up to 3"),
         ('name = "b"', 'name = "../b"', "not a relative path"),
         ('name = "b"', 'name = "OLD"', "given twice"),
         ("gamma = 0.7", "gama = 0.7", "display.gama"),

@@ -3,27 +3,23 @@
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from chebmpi.cli.console import say, show_rows, warn
-from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import warnings_among
 from chebmpi.data.image import MOMENT_UNIT, Image
 from chebmpi.data.scan import Scan
-from chebmpi.io.files import check_output
 from chebmpi.io.summary import describe_image
-from chebmpi.pipeline.choice import for_measuring
 from chebmpi.settings import Settings
 from chebmpi.simulation.bolus import bolus_scan
-from chebmpi.workflows.batch import Outcome, finished_image
-from chebmpi.workflows.export import check_image_suffix, save_contrasts
+from chebmpi.workflows.batch import FileResult, Writer
 from chebmpi.workflows.live.feeds import replayed
-from chebmpi.workflows.live.folder import is_study_folder, record_folder
+from chebmpi.workflows.live.folder import appearing_scans, is_study_folder
 from chebmpi.workflows.live.following import (
     DEMO_SETTINGS,
     Watcher,
@@ -32,6 +28,8 @@ from chebmpi.workflows.live.following import (
     record_file,
     series_settings,
 )
+from chebmpi.workflows.study.members import member_name
+from chebmpi.workflows.study.parts import Member
 
 _SECONDS_PER_LINE = 1.0
 
@@ -76,52 +74,24 @@ def console_watcher(idle_s: float | None) -> Iterator[Watcher]:
         restore()
 
 
-def _saved(scan: Scan, output: Path, settings: Settings, overwrite: bool, inputs: tuple[Path, ...]) -> Image:
-    say(f"Reconstructing all {len(scan.acquired)} frames of {scan.name}.", error=True)
-    image = finished_series(scan, settings)
-    return replace(
-        image, notes=image.notes + save_contrasts(image.contrasts, output, overwrite=overwrite, inputs=inputs)
-    )
-
-
 def followed(
-    source: Path,
-    output: Path,
-    settings: Settings,
-    overwrite: bool,
-    idle_s: float | None,
-    inputs: tuple[Path, ...],
-    insists: bool,
-) -> Iterator[Outcome]:
-    """Of each scan, when it has ended. Only a user who ``insists`` on the default method gets it."""
-    settings = for_measuring(settings, insists)
-    inputs = tuple(settings.input_paths(*inputs))
+    source: Path, output: Path, settings: Settings, idle_s: float | None, write: Writer
+) -> Iterator[FileResult]:
+    """Follow a scan, or those that appear in a folder, and ``write`` each one's series when it has ended."""
 
-    def target(scan: Path) -> Path:
-        name = scan.relative_to(source)
-        return output / (name if name.suffix == ".mdf" else f"{name}.mdf")
+    def series(recorded: Callable[[], Scan], *_: object) -> Image:
+        scan = recorded()
+        say(f"Reconstructing all {len(scan.acquired)} frames of {scan.name}.", error=True)
+        return finished_series(scan, settings)
 
-    def is_wanted(scan: Path) -> bool:
-        return overwrite or finished_image(scan, target(scan), series_settings(settings)) is None
-
+    is_folder, names = is_study_folder(source), dict[Path, str]()
     with console_watcher(idle_s) as watcher:
-        if not is_study_folder(source):
-            check_image_suffix(check_output(output, overwrite, (*inputs, source)))
-            say(f"Following {source}. Ctrl-C ends it, and saves what has come.", error=True)
-            recorded = record_file(source, settings, watcher)
-            yield Outcome(source, output, _saved(recorded, output, settings, overwrite, inputs))
-            return
-        output.mkdir(parents=True, exist_ok=True)
-        say(f"Following the scans in {source}. Ctrl-C ends it, and saves what has come.", error=True)
-        for path, scan in record_folder(source, settings, watcher, is_wanted):
-            try:
-                target(path).parent.mkdir(parents=True, exist_ok=True)
-                result = (
-                    scan if isinstance(scan, ChebMPIError) else _saved(scan, target(path), settings, overwrite, inputs)
-                )
-            except ChebMPIError as error:
-                result = error
-            yield Outcome(path, target(path), result)
+        say(f"Following {'the scans in ' * is_folder}{source}. Ctrl-C ends it, and saves what has come.", error=True)
+        alone = [(source, partial(record_file, source, settings, watcher))]
+        for path, recorded in appearing_scans(source, settings, watcher) if is_folder else alone:
+            name = names.setdefault(path, member_name(path, source, names.values()))
+            target = output / f"{name}.mdf" if is_folder else output
+            yield from write({Member(name, path, series_settings(settings)): target}, make=partial(series, recorded))
 
 
 def replay_sample() -> None:

@@ -1,6 +1,7 @@
 """The main command: scans to images."""
 
 from collections.abc import Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -12,31 +13,34 @@ from chebmpi.common.errors import ChebMPIError
 from chebmpi.settings import Settings
 
 if TYPE_CHECKING:
-    from chebmpi.workflows.batch import Outcome
+    from chebmpi.workflows.batch import FileResult, Writer
 
 
 def _finished(
-    source: Path, output: Path, is_folder: bool, settings: Settings, overwrite: bool, scheduler: str | None,
-    inputs: tuple[Path, ...], insists: bool,
-) -> Iterator["Outcome"]:  # fmt: skip
-    from chebmpi.workflows.batch import Outcome, connect, finished_image, folder_jobs, reconstruct_files
+    source: Path, output: Path, is_folder: bool, settings: Settings, scheduler: str | None, write: "Writer"
+) -> Iterator["FileResult"]:
+    from chebmpi.io.bruker.reader import why_not_a_scan
+    from chebmpi.workflows.runner import connect
+    from chebmpi.workflows.study.members import scans_in, why_no_object, with_members
 
-    jobs = folder_jobs(source, output, settings) if is_folder else {source: output}
-    pending = dict(jobs)
-    for path, target in jobs.items() if is_folder and not overwrite else ():
-        if done := finished_image(path, target, settings, insists):
-            yield Outcome(path, pending.pop(path), done, was_done=True)
+    reasons = {path: why_no_object(path) for path in scans_in(source, [settings])} if is_folder else {source: None}
+    for path, reason in reasons.items():
+        if reason:
+            say(f"Left out {path}: {reason}.", error=True)
+    members = with_members((), {path: settings for path, reason in reasons.items() if not reason}, source)
+    if not members:
+        raise ChebMPIError(f"{source}: {why_not_a_scan(source)} It holds no MDF scans or Bruker folders of an object.")
+    outputs = {member: output / f"{member.name}.mdf" if is_folder else output for member in members}
     with connect(scheduler) as client:
-        for path, result in reconstruct_files(pending, settings, overwrite, client, (*jobs, *inputs), insists):
-            yield Outcome(path, jobs[path], result)
+        yield from write(outputs, client=client)
 
 
-def _reported(outcomes: Iterable["Outcome"], folder: Path | None, as_json: bool) -> Iterator[Document]:
+def _reported(results: Iterable["FileResult"], folder: Path | None, as_json: bool) -> Iterator[Document]:
     from chebmpi.cli.documents import file_document, image_document
     from chebmpi.io.summary import describe_image
     from chebmpi.workflows.export import contrast_files
 
-    for path, output, result, was_done in outcomes:
+    for path, output, result, was_done, changes in results:
         name = str(path.relative_to(folder)) if folder else ""
         if isinstance(result, ChebMPIError):
             say(f"Error: {result}" if name in str(result) else f"Error: {path}: {result}", error=True)
@@ -47,10 +51,11 @@ def _reported(outcomes: Iterable["Outcome"], folder: Path | None, as_json: bool)
         if not as_json:
             show_rows([] if folder else [row for part in result.contrasts for row in describe_image(part).items()])
             written = ", ".join(map(str, contrast_files(result.contrasts, output)))
-            say(f"Skipped {output}, which is done with these settings." if was_done else f"Wrote {written}")
-        skipped = {"skipped": True} if was_done else {}
+            again = f" again, since {'; '.join(changes)}." if changes else ""
+            say(f"Skipped {output}, which is done with these settings." if was_done else f"Wrote {written}{again}")
+        history = {key: value for key, value in {"skipped": was_done, "changed": changes}.items() if value}
         first, *others = map(image_document, result.contrasts)
-        yield file_document(path, warnings, output=output, image=first, other_contrasts=others) | skipped
+        yield file_document(path, warnings, output=output, image=first, other_contrasts=others) | history
 
 
 @command
@@ -83,25 +88,29 @@ def reconstruct(
 ) -> Document:
     """Turn a scan into an image."""
     from chebmpi.io.bruker.reader import is_bruker_folder
+    from chebmpi.io.toml.settings import anchored
+    from chebmpi.workflows.batch import reconstruct_files
 
-    inputs = tuple(filter(None, [settings_file]))
     if scheduler if follow else idle_s:
         raise ChebMPIError("--follow computes on this machine." if follow else "--idle-s goes with --follow.")
-    insists = bool(context.params["method"])
+    settings, insists = anchored(settings, Path.cwd()), bool(context.params["method"])
+    write = partial(reconstruct_files, inputs=settings.input_paths(settings_file), overwrite=overwrite, insists=insists)
     if follow:
         from chebmpi.cli.live import followed
+        from chebmpi.pipeline.choice import for_measuring
         from chebmpi.workflows.live.folder import is_study_folder
 
         is_folder = is_study_folder(scan)
-        outcomes = followed(scan, output, settings, overwrite, idle_s, inputs, insists)
+        results = followed(scan, output, for_measuring(settings, insists), idle_s, partial(write, in_folder=is_folder))
     else:
         is_folder = scan.is_dir() and not is_bruker_folder(scan)
-        outcomes = _finished(scan, output, is_folder, settings, overwrite, scheduler, inputs, insists)
-    documents = list(_reported(outcomes, scan if is_folder else None, as_json))
+        results = _finished(scan, output, is_folder, settings, scheduler, partial(write, in_folder=is_folder))
+    # A followed scan that grew after its end is listed once.
+    documents = list({item["path"]: item for item in _reported(results, scan if is_folder else None, as_json)}.values())
     if not is_folder:
         return documents[0]
     failures = sum(document["error"] is not None for document in documents)
     error = f"{failures} of {len(documents)} scans failed." if failures else None
     if error:
         say(error, error=True)
-    return {"path": scan, "output": output, "files": sorted(documents, key=lambda item: item["path"]), "error": error}
+    return {"path": scan, "output": output, "files": documents, "error": error}

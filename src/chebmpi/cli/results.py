@@ -99,7 +99,7 @@ def _study_of_one(
 ) -> "chebmpi.Study":
     """Of a saved image, or of a scan. What ``needs_series`` takes all frames in place of their mean."""
     from chebmpi.io.opening import contents
-    from chebmpi.workflows.study.opening import member_name
+    from chebmpi.workflows.study.members import member_name
     from chebmpi.workflows.study.parts import Member
 
     is_scan, settings = contents(path) == {"scan"}, measuring_settings(settings_file)
@@ -115,7 +115,7 @@ def _measure_one(
     """``maps`` are the files for the maps of these names."""
     from chebmpi.figures.curves import curve_figure
     from chebmpi.figures.panels import save_figure
-    from chebmpi.workflows.study.study import image_of
+    from chebmpi.workflows.runner import image_of
     from chebmpi.workflows.study.table import StudyTable, measure_member
 
     (member,), overwrite, inputs = study.members, options["overwrite"], options["inputs"]

@@ -14,6 +14,7 @@ from chebmpi.io.labels import LABEL_UNITS, labels_in
 from chebmpi.io.mdf.images import read_images
 from chebmpi.io.opening import contents, open_image, open_scan
 from chebmpi.io.points.reader import place_table_in
+from chebmpi.io.provenance import is_source_of
 from chebmpi.io.suffixes import without_suffix
 from chebmpi.io.toml.settings import anchored
 from chebmpi.plugin.parts.wording import with_labels, with_short_path
@@ -22,9 +23,9 @@ from chebmpi.plugin.state.layers import LayerData, inert
 from chebmpi.plugin.state.opened_scan import OpenedScan, matrix_layers
 from chebmpi.plugin.state.snapshot import Context
 from chebmpi.settings import Settings
-from chebmpi.workflows.batch import is_source_of
 from chebmpi.workflows.study.file import is_study
-from chebmpi.workflows.study.opening import member_name, read_study, study_file
+from chebmpi.workflows.study.members import member_name
+from chebmpi.workflows.study.opening import read_study, study_file
 from chebmpi.workflows.study.parts import Member, free_name
 from chebmpi.workflows.study.study import Study
 

@@ -31,10 +31,10 @@ from chebmpi.plugin.state.layers import (
 )
 from chebmpi.settings import GeometrySettings, Settings
 from chebmpi.signal.matrix_view import lazy_matrix, liveliest_bin
-from chebmpi.workflows.study.opening import member_name
+from chebmpi.workflows.runner import image_of
+from chebmpi.workflows.study.members import member_name
 from chebmpi.workflows.study.parts import Member
 from chebmpi.workflows.study.sharing import differences
-from chebmpi.workflows.study.study import image_of
 
 
 @dataclass(frozen=True, eq=False)

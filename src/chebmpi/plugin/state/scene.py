@@ -34,7 +34,7 @@ from chebmpi.plugin.state.layers import (
 from chebmpi.plugin.state.opened_scan import OpenedScan
 from chebmpi.plugin.state.regions import name_region, region_keys
 from chebmpi.workflows.study.masks import region_name_of_file, scope_of_file
-from chebmpi.workflows.study.opening import member_name
+from chebmpi.workflows.study.members import member_name
 from chebmpi.workflows.study.parts import scopes_of
 from chebmpi.workflows.study.study import Study
 

@@ -17,7 +17,7 @@ from chebmpi.plugin.state.regions import holds_regions, region_layers, region_se
 from chebmpi.plugin.state.scene import is_for
 from chebmpi.plugin.state.workbench import Workbench
 from chebmpi.workflows.study.file import study_text
-from chebmpi.workflows.study.opening import member_name
+from chebmpi.workflows.study.members import member_name
 from chebmpi.workflows.study.parts import PlacedAnatomy, marks_on
 from chebmpi.workflows.study.study import Study
 

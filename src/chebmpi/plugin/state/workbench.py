@@ -17,6 +17,7 @@ from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import Notice
 from chebmpi.data.image import Image
 from chebmpi.data.scan import Scan
+from chebmpi.io.provenance import is_source_of
 from chebmpi.io.toml.settings import anchored
 from chebmpi.plugin.parts.jobs import one_shot_timer
 from chebmpi.plugin.parts.notices import announce
@@ -29,8 +30,7 @@ from chebmpi.plugin.state.placing import Placing
 from chebmpi.plugin.state.scene import Scene
 from chebmpi.plugin.state.staleness import mark_stale
 from chebmpi.settings import Settings
-from chebmpi.workflows.batch import is_source_of
-from chebmpi.workflows.study.opening import member_name
+from chebmpi.workflows.study.members import member_name
 from chebmpi.workflows.study.parts import Member
 from chebmpi.workflows.study.sharing import adding, amending, changing, changing_all, differences, removing, taking
 from chebmpi.workflows.study.study import Study

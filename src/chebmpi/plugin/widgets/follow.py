@@ -27,8 +27,8 @@ from chebmpi.plugin.widgets.base import StageWidget
 from chebmpi.plugin.widgets.drawing import RegionTools
 from chebmpi.settings import Settings
 from chebmpi.simulation.bolus import bolus_scan
-from chebmpi.workflows.live.feeds import replayed
-from chebmpi.workflows.live.folder import is_study_folder, record_folder
+from chebmpi.workflows.live.feeds import finished_already, replayed
+from chebmpi.workflows.live.folder import appearing_scans, is_study_folder
 from chebmpi.workflows.live.following import Watcher, finished_series, record, record_file
 from chebmpi.workflows.live.history import History
 from chebmpi.workflows.study.parts import RegionSet
@@ -65,8 +65,13 @@ class _Newest:
 def _in_folder(
     folder: Path, known: set[Path | None], settings: Settings, watcher: Watcher
 ) -> Iterator[Scan | ChebMPIError]:
-    for _, scan in record_folder(folder, settings, watcher, lambda path: path.absolute() not in known):
-        yield scan
+    """The scans that appear in ``folder``, apart from those that are ``known`` and have ended."""
+    for path, recorded in appearing_scans(folder, settings, watcher):
+        if path.absolute() not in known or not finished_already(path):
+            try:
+                yield recorded()
+            except ChebMPIError as error:
+                yield error
 
 
 class FollowWidget(StageWidget):

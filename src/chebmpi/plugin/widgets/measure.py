@@ -51,10 +51,10 @@ from chebmpi.plugin.widgets.perfusion import PerfusionPanel
 from chebmpi.plugin.widgets.study_bar import complete, outcomes, pending
 from chebmpi.workflows.comparison import format_cell
 from chebmpi.workflows.measuring import Measurements
+from chebmpi.workflows.runner import for_each
 from chebmpi.workflows.study.course import QUANTITIES
 from chebmpi.workflows.study.parts import region_colours, region_names, sets_for
 from chebmpi.workflows.study.sharing import changing_all
-from chebmpi.workflows.study.study import for_each
 from chebmpi.workflows.study.table import StudyTable
 
 #: napari announces a stroke before it is in the data, and a drag announces many.

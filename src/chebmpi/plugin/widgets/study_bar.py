@@ -20,7 +20,7 @@ from chebmpi.plugin.state.layers import inert
 from chebmpi.plugin.state.opened_scan import OpenedScan, Outcome
 from chebmpi.plugin.state.snapshot import state_text, study_of
 from chebmpi.plugin.state.workbench import Workbench
-from chebmpi.workflows.study.study import for_each
+from chebmpi.workflows.runner import for_each
 
 
 def standing(opened: OpenedScan) -> tuple[str, str]:

@@ -177,6 +177,14 @@ class GrowingFile:
             time.sleep(_POLL)
 
 
+def has_begun(path: Path) -> bool:
+    """Whether the scan at ``path`` has a frame, or is being written at this moment."""
+    try:
+        return next(GrowingFile(path)._written(_look(path)[0]), None) is not None
+    except (ChebMPIError, OSError) as error:
+        return isinstance(error, BeingWritten)
+
+
 class FrameStream:
     """``frames`` of the sequence and the scanner of ``header``, of which the first ``empty_frames`` hold no tracer."""
 

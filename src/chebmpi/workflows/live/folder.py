@@ -2,16 +2,19 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
-from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.cache import FileStamp
 from chebmpi.common.runtime import report
 from chebmpi.data.scan import Scan
-from chebmpi.io.opening import contents, find_scans, stamp_of
+from chebmpi.io.opening import contents, stamp_of
 from chebmpi.settings import Settings
+from chebmpi.workflows.live.feeds import has_begun
 from chebmpi.workflows.live.following import Watcher, record_file
+from chebmpi.workflows.study.animals import natural_key
+from chebmpi.workflows.study.members import scans_in, why_no_object
 
 #: Seconds without a new scan that end the following of a folder: time enough to change the animal.
 IDLE_IN_FOLDER = 900.0
@@ -25,30 +28,39 @@ def is_study_folder(path: Path) -> bool:
     return path.is_dir() and "scan" not in contents(path)
 
 
-def _changed(path: Path) -> int:
-    with suppress(OSError):
-        return max((file.modified_ns for file in stamp_of(path)), default=0)
-    return 0
+def _last_change(stamp: FileStamp) -> int:
+    return max((file.modified_ns for file in stamp), default=0)
 
 
-def record_folder(
-    folder: Path, settings: Settings, watcher: Watcher, is_wanted: Callable[[Path], bool]
-) -> Iterator[tuple[Path, Scan | ChebMPIError]]:
-    """Yield each wanted scan in or below ``folder`` when it has ended, the oldest first, or why it gave no frames."""
-    seen = {path.resolve() for path in settings.input_paths()}
+def appearing_scans(folder: Path, settings: Settings, watcher: Watcher) -> Iterator[tuple[Path, Callable[[], Scan]]]:
+    """Yield each scan in or below ``folder`` once it has begun, with a function that follows it to its end.
+
+    A scan that is only prepared waits while the others go on, and one that grows after its end is yielded again.
+    Those that never began are yielded last, so that their functions can give the reason.
+    """
+    given: dict[Path, FileStamp] = {}
     last_scan = time.monotonic()
     while not watcher.stop.is_set() and time.monotonic() - last_scan < (watcher.idle_s or IDLE_IN_FOLDER):
         report("Waiting for a scan", 0, 0)
-        new = sorted((path for path in find_scans(folder) if path.resolve() not in seen), key=_changed)
-        if not new:
-            watcher.stop.wait(_POLL)
-            continue
-        seen.add(new[0].resolve())
-        if is_wanted(new[0]):
-            try:
-                own = replace(watcher, idle_s=_IDLE_BESIDE_NEWER) if len(new) > 1 else watcher
-                result: Scan | ChebMPIError = record_file(new[0], settings, own)
-            except ChebMPIError as error:
-                result = error
-            yield new[0], result
+        stamps = {path: stamp_of(path) for path in scans_in(folder, [settings])}
+        changed = (path for path, stamp in stamps.items() if stamp != given.get(path))
+        begun = [path for path in changed if has_begun(path) and not why_no_object(path)]
+        for path in sorted(begun, key=lambda path: natural_key(path.as_posix())):
+            if watcher.stop.is_set():
+                return
+            has_newer = any(_last_change(stamps[other]) > _last_change(stamp_of(path)) for other in begun)
+            own = replace(watcher, idle_s=_IDLE_BESIDE_NEWER) if has_newer else watcher
+            given[path] = stamp_of(path)
+            yield path, partial(_recorded, path, settings, own, given)
             last_scan = time.monotonic()
+        if not begun:
+            watcher.stop.wait(_POLL)
+    for path in scans_in(folder, [settings]):
+        if path not in given and not why_no_object(path):
+            yield path, partial(record_file, path, settings, replace(watcher, idle_s=0))
+
+
+def _recorded(path: Path, settings: Settings, watcher: Watcher, given: dict[Path, FileStamp]) -> Scan:
+    scan = record_file(path, settings, watcher)
+    given[path] = scan.stamp
+    return scan

@@ -124,8 +124,7 @@ class Recorder:
         """After `end`: the scan, with a note if it ended for this ``reason`` before it was complete."""
         scan, failure = self.scan(), self._failure.rstrip(".")
         if scan is None:
-            cause = failure or self.feed.obstacle
-            raise ChebMPIError(f"{self.feed.name}: no frame came{f' before {reason}' * bool(reason)}. {cause}".strip())
+            raise ChebMPIError(f"{self.feed.name}: no frame came. {failure or self.feed.obstacle}".strip())
         count, planned = len(scan.acquired), scan.planned_frames
         kept = f"{count} of {planned} frames" if planned else f"{count} frames"
         notes: Notices = ()

@@ -9,34 +9,21 @@ from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import Notice, Notices, issue
 from chebmpi.common.runtime import report
 from chebmpi.data.image import ARBITRARY_UNIT, MOMENT_UNIT, Image
+from chebmpi.data.scan import Scan
 from chebmpi.io.exchange import nifti, ome_tiff
 from chebmpi.io.files import PathLike, as_path
-from chebmpi.io.opening import contents, find_scans, open_images, open_scan
+from chebmpi.io.opening import contents, open_images, open_scan
+from chebmpi.io.provenance import source_scans
 from chebmpi.io.suffixes import HDF5, NIFTI, TIFF, format_suffix
 from chebmpi.io.toml.settings import anchored
 from chebmpi.pipeline.choice import for_measuring
 from chebmpi.settings import Settings
-from chebmpi.workflows.batch import is_source_of
-from chebmpi.workflows.study.animals import natural_key
 from chebmpi.workflows.study.file import is_study, load_study, with_scopes_matched
 from chebmpi.workflows.study.masks import paired_masks
-from chebmpi.workflows.study.parts import Member, free_name
-from chebmpi.workflows.study.sharing import OF_ONE_SCAN, taking
-from chebmpi.workflows.study.study import Study, helper_test
-
-
-def member_name(path: Path, folder: Path | None, taken: Iterable[str]) -> str:
-    """Its path below ``folder``, or else its name, without the suffix; numbered if any letter case of it is taken."""
-    below = path.relative_to(folder) if folder and folder in path.parents else Path(path.name)
-    return free_name(below.as_posix()[: -len(format_suffix(path)) or None] or below.as_posix(), taken)
-
-
-def _has_subject(path: Path) -> bool:
-    """Calibrations and empty scans have none. A damaged file may, and is refused by name when its turn comes."""
-    with suppress(ChebMPIError, OSError):
-        scan = open_scan(path)
-        return not scan.calibration and len(scan.frames()) > 0
-    return True
+from chebmpi.workflows.study.members import scans_in, why_no_object, with_members
+from chebmpi.workflows.study.renaming import with_renamed_files
+from chebmpi.workflows.study.sharing import OF_ONE_SCAN, changing_all, taking
+from chebmpi.workflows.study.study import Study
 
 
 def _is_saved_image(path: Path) -> bool:
@@ -72,33 +59,26 @@ def _images_of_tracer(files: list[Path]) -> Iterator[tuple[Path, Image | None]]:
             yield path, None
         else:
             if image.unit in (MOMENT_UNIT, ARBITRARY_UNIT):
-                yield path, image
+                yield path, replace(image, data=None, evidence=None)  # A folder's series need not fit into memory.
 
 
-def _source(image: Image, path: Path, scans: list[Path]) -> Path | None:
-    """The one of ``scans`` that ``image`` was made from; of equal ones, that whose folders are most like ``path``'s."""
-    sources = []
-    for scan in scans:
+def _readable(scans: Iterable[Path]) -> Iterator[Scan]:
+    for path in scans:
         with suppress(ChebMPIError):
-            sources += [scan] if scan.name == image.scan_name and is_source_of(open_scan(scan), image) else []
-    return max(sources, key=lambda scan: len({*scan.parent.parts} & {*path.parent.parts}), default=None)
+            yield open_scan(path)
 
 
 def _with_members(study: Study, added: dict[Path, Settings | None]) -> Study:
-    members = list(study.members)
-    for path, settings in sorted(added.items(), key=lambda item: natural_key(item[0].as_posix())):
-        members.append(Member(member_name(path, study.folder, (item.name for item in members)), path, settings))
-    return replace(study, members=tuple(members))
+    return replace(study, members=with_members(study.members, added, study.folder))
 
 
 def new_scans(study: Study) -> list[Path]:
-    """Those in the study's folder that it neither has, nor uses, nor has left out."""
+    """The scans in the study's folder that it neither has, nor uses, nor has left out."""
     if study.folder is None or not study.folder.is_dir():
         return []
     known = {path.resolve() for path in (*(member.path for member in study.members), *study.left_out)}
-    is_helper = helper_test([study.settings, *(member.settings for member in study.members)])
-    paths = (path for path in find_scans(study.folder) if path.resolve() not in known and not is_helper(path))
-    return list(filter(_has_subject, paths))
+    paths = scans_in(study.folder, [study.settings, *(member.settings for member in study.members)])
+    return [path for path in paths if path.resolve() not in known and not why_no_object(path)]
 
 
 def _new_images(study: Study) -> list[Path]:
@@ -111,14 +91,20 @@ def _new_images(study: Study) -> list[Path]:
     )
 
 
+def _newcomers(study: Study) -> dict[Path, Settings | None]:
+    return {**dict.fromkeys(new_scans(study), study.settings), **dict.fromkeys(_new_images(study))}
+
+
 def _of_folder(folder: Path, given: Settings | None, default: Settings) -> Study:
     """Its scans, each with the settings of its newest saved image, and the saved images whose scans are not there."""
     study = Study(settings=anchored(given or default, Path.cwd()), folder=folder)
     scans = new_scans(study)
     found: dict[Path, Settings | None] = dict.fromkeys(scans, study.settings)
     restored, was_default = {}, False
-    for path, image in _images_of_tracer(saved_images(folder)):
-        if not (image and (scan := _source(image, path, scans))):
+    images = dict(_images_of_tracer(saved_images(folder)))
+    sources = source_scans({path: image for path, image in images.items() if image}, _readable(scans if images else ()))
+    for path, image in images.items():
+        if not (image and (scan := sources.get(path))):
             found[path] = None
         elif image.settings and not given:
             restored[scan] = for_measuring(image.settings)
@@ -163,9 +149,9 @@ def read_study(path: PathLike, settings: Settings | None = None, default: Settin
     study = load_study(file)
     if settings:
         raise ChebMPIError(f"{file}: a study has its own settings, so no others can be given.")
-    notices = _missing(study)
-    added: dict[Path, Settings | None] = dict.fromkeys(new_scans(study), study.settings)
-    grown = _with_members(study, added | dict.fromkeys(_new_images(study)))
+    study = with_renamed_files(study, _newcomers(study))
+    notices = study.warnings + _missing(study)
+    grown = _with_members(study, _newcomers(study))
     if names := ", ".join(member.name for member in grown.members[len(study.members) :]):
         notices += (
             Notice("scans-added", "note", f"These are new in the study's folder, and have joined it: {names}."),
@@ -175,10 +161,7 @@ def read_study(path: PathLike, settings: Settings | None = None, default: Settin
 
 def with_method(study: Study, method: str | None) -> Study:
     """With ``method``, if there is one, for all scans."""
-    if not method:
-        return study
-    members = (replace(item, settings=item.settings and item.settings.replace(method=method)) for item in study.members)
-    return replace(study, members=tuple(members), settings=study.settings.replace(method=method))
+    return changing_all(study, lambda settings: settings.replace(method=method)) if method else study
 
 
 def open_study(path: PathLike, settings: Settings | None = None, *, method: str | None = None) -> Study:

@@ -1,35 +1,33 @@
 """A study, and the work on all of its scans."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextvars import copy_context
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
-from chebmpi.common.cache import StageCache
+from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
-from chebmpi.common.notices import Notices, issue
-from chebmpi.common.runtime import Progress, ProgressCallback, monitor, report
-from chebmpi.common.threads import one_blas_thread
+from chebmpi.common.notices import Notice, Notices, issue
+from chebmpi.common.runtime import ProgressCallback, monitor
 from chebmpi.data.image import MOMENT_UNIT, Image
 from chebmpi.data.units import why_no_amount
 from chebmpi.figures.style import Style
 from chebmpi.io.exchange.nifti import read_nifti
 from chebmpi.io.files import PathLike, as_path, check_output
-from chebmpi.io.opening import open_images
+from chebmpi.io.provenance import changed_inputs
 from chebmpi.io.suffixes import FIGURES, HDF5, MOVIES, format_suffix
-from chebmpi.pipeline.pipeline import Pipeline, sharing_models
 from chebmpi.settings import Settings
 from chebmpi.workflows.export import check_image_suffix, contrast_files, save_contrasts
 from chebmpi.workflows.measuring import Measurements
 from chebmpi.workflows.region_rules import Rule
+from chebmpi.workflows.runner import image_of, run_scans
 from chebmpi.workflows.study.animal_table import entries_of_mapping, read_animals
 from chebmpi.workflows.study.animals import COLUMNS, Entries, Visit, checked_entries, visits_of
 from chebmpi.workflows.study.gallery import save_gallery, titled
 from chebmpi.workflows.study.masks import masks_at
+from chebmpi.workflows.study.members import helper_test
 from chebmpi.workflows.study.parts import (
     Display,
     Member,
@@ -46,47 +44,21 @@ from chebmpi.workflows.study.table import StudyTable, measure_member, tracer_not
 Result = TypeVar("Result")
 
 
-def for_each(work: Mapping[str, Callable[[], Result]]) -> Iterator[tuple[str, Result | ChebMPIError]]:
-    """Each name with the result of its work, or with the refusal; the others go on. Progress counts the names."""
-    outer = copy_context()
-
-    def tell(text: str, step: int, _: Progress | None = None) -> None:
-        outer.copy().run(report, text, step, len(work))
-
-    for step, (name, action) in enumerate(work.items()):
-        text = f"{name} ({step + 1} of {len(work)})"
-        tell(text, step)
-        result: Result | ChebMPIError
-        try:
-            with monitor(partial(tell, text, step)), one_blas_thread():
-                result = action()
-        except ChebMPIError as error:
-            result = error
-        except (OSError, MemoryError) as error:
-            result = ChebMPIError(str(error) or "The machine ran out of memory.")
-        yield name, result
-
-
-def image_of(member: Member, models: StageCache | None = None) -> Image:
-    """With all its contrasts. Scans of one sequence and tracer share their ``models``."""
-    if member.settings is None:
-        first, *others = open_images(member.path)
-        return replace(first, others=tuple(others))
-    pipeline = Pipeline(member.path, memory_limit_gb=member.settings.memory_limit_gb)
-    return sharing_models(pipeline, models or StageCache()).image(member.settings)
-
-
-def helper_test(all_settings: Iterable[Settings | None]) -> Callable[[Path], bool]:
-    """Whether a path is one that these settings name, as an empty scan or a calibration, or lies in one."""
-    named = {path for settings in all_settings if settings for path in settings.input_paths()}
-    helpers = {path.resolve() for path in named}
-    return lambda path: bool(helpers) and not helpers.isdisjoint([path := path.resolve(), *path.parents])
-
-
 def highest_value(image: Image) -> float:
     """Of all contrasts; a lazy series is computed only in its strongest frame."""
     samples = (np.asarray(part.data[part.strongest_frame()] if part.is_lazy else part.data) for part in image.contrasts)
     return max(float(np.max(sample, where=np.isfinite(sample), initial=0)) for sample in samples)
+
+
+def moved_image(image: Image, moved: Array) -> Image:
+    """``image`` on its grid shifted by ``moved`` (4, 4), which is for (z, y, x, 1) in metres."""
+    if not np.allclose(moved[:3, :3], np.eye(3), rtol=0, atol=1e-6):
+        raise ChebMPIError("Its image is rotated or scaled, which a file would lose. Move the anatomy instead.")
+    if not (shift := moved[:3, 3]).any():
+        return image
+    message = f"The image was moved by hand, by ({', '.join(f'{value:.3g}' for value in shift[::-1] * 1e3)}) mm."
+    grid = replace(image.grid, centre=tuple((image.grid.centre + shift).tolist()))
+    return replace(image, grid=grid, notes=(*image.notes, Notice("image-moved", "note", message)))
 
 
 def _without_frames(result: Measurements) -> Measurements:
@@ -196,13 +168,14 @@ class Study:
     def _each(
         self, action: Callable[[Member, Image], Result], known: Mapping[str, Image]
     ) -> tuple[dict[str, Result], dict[str, str]]:
-        """The results and the refusals by name. Images that are ``known`` are not made again."""
-        models = StageCache()
+        """The results and the refusals by name. ``known`` images are made again only if they are outdated."""
 
-        def work(member: Member) -> Result:
-            return action(member, known.get(member.name) or image_of(member, models))
+        def current(member: Member) -> Image | None:
+            image = known.get(member.name)
+            has_file = member.settings and image and image.provenance and image.provenance.scan.path
+            return None if image and has_file and changed_inputs(image) else image
 
-        results = dict(for_each({name: partial(work, member) for name, member in self.subjects.items()}))
+        results = dict(run_scans(list(self.subjects.values()), action, current))
         return (
             {name: result for name, result in results.items() if not isinstance(result, ChebMPIError)},
             {name: str(result) for name, result in results.items() if isinstance(result, ChebMPIError)},
@@ -256,7 +229,7 @@ class Study:
         """`export` into `files`, for front ends: the warnings about each image, and the refusals."""
         inputs, known, tops = self.inputs, known or {}, dict[str, float]()
         for path in files.values():
-            _prepare_output(path, overwrite, inputs)
+            prepare_output(path, overwrite, inputs)
         is_drawn = any(format_suffix(path) in FIGURES + MOVIES for path in files.values())
         visits = self.visits
         if is_drawn and self.display.one_scale and not self.display.limits:
@@ -269,9 +242,12 @@ class Study:
             if style and tops.get(image.unit):
                 style = replace(style, limits=(0, tops[image.unit]))
             for output in contrast_files(image.contrasts, path):
-                _prepare_output(output, overwrite, inputs)
+                prepare_output(output, overwrite, inputs)
             unit = self._unit(image, format_suffix(path))
-            contrasts = titled(image.contrasts, member.name, visits[member.name]) if is_drawn else image.contrasts
+            if is_drawn:  # A figure has the anatomy and the regions moved to the image instead.
+                contrasts = titled(image.contrasts, member.name, visits[member.name])
+            else:
+                contrasts = tuple(moved_image(part, member.moved) for part in image.contrasts)
             about_file = save_contrasts(contrasts, path, unit=unit, style=style, overwrite=overwrite, inputs=inputs)
             return image.warnings + about_file
 
@@ -334,7 +310,8 @@ def refuse_failures(failed: Mapping[str, str]) -> None:
         raise ChebMPIError(" ".join(why if name in why else f"{name}: {why}" for name, why in failed.items()))
 
 
-def _prepare_output(path: Path, overwrite: bool, inputs: list[Path]) -> None:
+def prepare_output(path: Path, overwrite: bool, inputs: list[Path]) -> None:
+    """Make the folder for ``path``, and refuse now what could not be written there."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
     except OSError as error:
