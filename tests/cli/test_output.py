@@ -21,7 +21,6 @@ from chebmpi import Notice
 from chebmpi.cli import app
 from chebmpi.cli.console import as_flags, command, say, show_rows, warn
 from chebmpi.cli.spelling import spell_on
-from chebmpi.workflows.export import save_contrasts
 
 QUICK = ("--method", "chebfit", "--no-estimate-tracer")
 NOTICES = (
@@ -84,7 +83,7 @@ def test_info_goes_by_content_and_shows_every_contrast(clean_image, tmp_path):
     (tmp_path / "image.ome.tif").rename(tmp_path / "image.dat")
     assert document("info", tmp_path / "image.dat")["image"]["method"] == "chebfit"
     bound = replace(clean_image, data=2 * clean_image.data, contrast="bound")
-    save_contrasts([replace(clean_image, contrast="free"), bound], tmp_path / "pair.mdf")
+    chebmpi.save_image(replace(clean_image, contrast="free", others=(bound,)), tmp_path / "pair.mdf")
     found = document("info", tmp_path / "pair.mdf")
     first, second = found["image"], *found["other_contrasts"]
     assert (first["contrast"], second["contrast"]) == ("free", "bound")

@@ -19,7 +19,6 @@ from support.files import edit, read
 import chebmpi
 from chebmpi.io.exchange.nifti import read_nifti
 from chebmpi.io.opening import open_images
-from chebmpi.workflows.export import save_contrasts
 
 STORED = Path(__file__).parent / "stored"
 GRID = chebmpi.Grid((3, 6, 8), (1e-3, 2e-3, 1.5e-3))
@@ -204,7 +203,7 @@ def test_a_series_without_a_cycle_says_that_its_times_are_unknown(two_contrasts)
 
 def test_each_contrast_keeps_its_own_name_unit_and_warnings(tmp_path):
     images = [replace(RAMP, contrast="bound"), replace(RAMP, contrast="free", unit="arbitrary", notes=(NOISY,))]
-    save_contrasts(images, tmp_path / "a.mdf")
+    chebmpi.save_image(replace(images[0], others=(images[1],)), tmp_path / "a.mdf")
     assert [(image.contrast, image.unit, image.notes) for image in open_images(tmp_path / "a.mdf")] == [
         ("bound", "A m²", ()),
         ("free", "arbitrary", (NOISY,)),

@@ -59,7 +59,7 @@ def test_regions_and_anatomies_reach_their_scans_or_are_named(typed, reached, co
     assert reached or "'m3', which matches no scan" in notices["scans-unmatched"]
 
 
-@pytest.mark.parametrize("name", ["study.toml", "Cohort.TOML"])
+@pytest.mark.parametrize("name", ["study.toml", "Cohort.TOML.txt"])
 @pytest.mark.parametrize(
     "line",
     [
@@ -99,6 +99,10 @@ def test_a_mistyped_study_is_refused_with_its_line(name, text, refusal, tmp_path
 @pytest.mark.parametrize(("name", "text"), [("study.toml", "flip = 'x'"), ("ruff.toml", "format = 'text'\n[settings]")])
 def test_other_toml_files_in_a_folder_are_no_studies(name, text, cohort):
     assert opened(cohort, text, name)[0].names == NAMES
+
+
+def test_a_study_in_a_folder_below_is_named(cohort):
+    assert opened(cohort, HEAD, "mouse1/study.toml")[1]["setting-unused"].startswith("mouse1/study.toml has no effect")
 
 
 def test_listed_scans_are_named_by_their_path_and_what_has_no_effect_is_named(cohort):

@@ -1,17 +1,19 @@
 """The files that ``measure`` and ``export`` write."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import chebmpi
-from chebmpi.cli.console import say, warn
+from chebmpi.cli.console import say, warned
 
 
 def save_images(images: list["chebmpi.Image"], path: Path, **options: Any) -> None:
     """Write the contrasts ``images``, and name each file."""
-    from chebmpi.workflows.export import contrast_files, save_contrasts
+    from chebmpi.workflows.export import contrast_files
 
-    warn(save_contrasts(images, path, **options))
+    with warned():
+        chebmpi.save_image(replace(images[0], others=tuple(images[1:])), path, **options)
     for written in contrast_files(images, path):
         say(f"Wrote {written}")
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from chebmpi.cli.console import Document, say, tell_unused, warn
 from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.notices import collected
 from chebmpi.settings.base import flag_name
 
 if TYPE_CHECKING:
@@ -36,15 +37,12 @@ def measuring_settings(settings_file: Path | None) -> "Settings":
 def with_changes(study: "Study", path: Path, settings_file: Path | None, changes: dict[str, Any]) -> "Study":
     """With ``changes`` to the settings of every scan. Any settings are refused if ``path`` has only saved images."""
     from chebmpi.io.toml.settings import anchored
-
-    def changed(settings: "Settings") -> "Settings":
-        return anchored(settings.replace(**changes), Path.cwd())
+    from chebmpi.workflows.study.sharing import changing_all
 
     if (settings_file or changes) and not any(member.settings for member in study.members):
         given = "--settings" if settings_file else f"--{flag_name(next(iter(changes)))}"
         raise ChebMPIError(f"{path}: {given} applies to scans, and cannot change a saved image.")
-    members = (replace(item, settings=item.settings and changed(item.settings)) for item in study.members)
-    return replace(study, members=tuple(members), settings=changed(study.settings)) if changes else study
+    return changing_all(study, lambda settings: anchored(settings.replace(**changes), Path.cwd())) if changes else study
 
 
 def opened_study(path: Path, settings_file: Path | None, changes: dict[str, Any]) -> "Study":
@@ -74,10 +72,9 @@ def with_given_regions(study: "Study", labels: Path | None, alignment: Path | No
 
 def with_given_animals(study: "Study", table: Path | None, **common: float | None) -> "Study":
     """`Study.with_animals`, with the remarks on the table among the study's warnings."""
-    from chebmpi.workflows.study.animal_table import read_animals
-
-    entries, notices = read_animals(table, study.visits) if table else ({}, ())
-    return replace(study.with_animals(None, **common).with_entries(entries), warnings=study.warnings + notices)
+    with collected() as notices:
+        study = study.with_animals(table, **common)
+    return replace(study, warnings=(*study.warnings, *notices))
 
 
 def tell_failures(failed: Any, count: int) -> Document:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from chebmpi.common.errors import ChebMPIError
-from chebmpi.common.notices import Notice
+from chebmpi.common.notices import Notice, collected
 from chebmpi.data.image import Image
 from chebmpi.io.files import check_output
 from chebmpi.io.opening import open_scan
@@ -16,7 +16,7 @@ from chebmpi.io.provenance import changed_inputs, is_source_of
 from chebmpi.io.toml.settings import IMPLIED_VALUES
 from chebmpi.pipeline.choice import with_default_method
 from chebmpi.settings import Settings, as_text, public_key
-from chebmpi.workflows.export import check_image_suffix, save_contrasts
+from chebmpi.workflows.export import check_image_suffix, save_image
 from chebmpi.workflows.runner import ImageMaker, image_of, run_scans
 from chebmpi.workflows.study.parts import Member
 from chebmpi.workflows.study.sharing import differences
@@ -99,11 +99,14 @@ def reconstruct_files(
         if reasons == []:
             return FileResult(member.path, output, image, was_done=True)
         replaces = overwrite or bool(reasons)
-        notes = save_contrasts(image.contrasts, output, overwrite=replaces, inputs=inputs, scheduler=client)
+        with collected() as notes:
+            save_image(image, output, overwrite=replaces, inputs=inputs, scheduler=client)
         if late := changed_inputs(image, member.path):
             message = f"The image is outdated already: {'; '.join(late)}. Run the command again."
-            notes += (Notice("image-outdated", "warning", message),)
-        return FileResult(member.path, output, replace(image, notes=image.notes + notes), changes=tuple(reasons or ()))
+            notes.append(Notice("image-outdated", "warning", message))
+        return FileResult(
+            member.path, output, replace(image, notes=(*image.notes, *notes)), changes=tuple(reasons or ())
+        )
 
     results = run_scans(list(outputs), write, known, make or partial(image_of, insists=insists), client)
     for (member, output), (_, result) in zip(outputs.items(), results, strict=True):

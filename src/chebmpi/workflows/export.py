@@ -10,7 +10,7 @@ import numpy as np
 
 from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
-from chebmpi.common.notices import Notices, issue
+from chebmpi.common.notices import issue
 from chebmpi.data.image import MOMENT_UNIT, Image
 from chebmpi.data.units import IRON_UNIT, unit_factor, unit_named
 from chebmpi.data.volume import Volume
@@ -142,50 +142,6 @@ def _anatomy(path: PathLike, alignment: PathLike | None) -> Volume:
     return volume.moved(load_alignment(alignment)) if alignment else volume
 
 
-def save_contrasts(
-    images: Sequence[Image],
-    path: PathLike,
-    *,
-    unit: str | None = None,
-    frame: int | None = None,
-    anatomy: PathLike | None = None,
-    alignment: PathLike | None = None,
-    style: Style | None = None,
-    overwrite: bool = False,
-    inputs: Iterable[PathLike] = (),
-    scheduler: Any = None,
-) -> Notices:
-    """`save_image` for the contrasts of one image, into their `contrast_files`. Returns what to know about those."""
-    check_image_suffix(path)
-    for image in images:
-        if image.data.shape[1:] != image.grid.shape:
-            raise ChebMPIError(f"The image has the shape {image.data.shape[1:]}, but its grid has {image.grid.shape}.")
-    suffix, unit = format_suffix(path), unit and unit_named(unit)
-    inputs = [*(item for image in images for item in image.inputs), *inputs, *filter(None, [anatomy, alignment])]
-    if (frame is not None and suffix not in FIGURES) or (anatomy and suffix not in FIGURES + MOVIES):
-        raise ChebMPIError(f"{path}: only a figure takes a frame, and only a figure or a movie takes an anatomy.")
-    if alignment and not anatomy:
-        raise ChebMPIError("An alignment moves an anatomy, but none is given.")
-    if suffix in ("", *HDF5):
-        if any(unit not in (None, image.unit) for image in images):
-            raise ChebMPIError(f"{path}: an MDF file keeps the image's own unit. For {unit}, write NIfTI or OME-TIFF.")
-        save_mdf_images(images, path, overwrite, inputs, scheduler)
-        return ()
-    outputs = [check_output(output, overwrite, inputs) for output in contrast_files(images, path)]
-    style = Style(anatomy=_anatomy(anatomy, alignment)) if anatomy else style or Style()
-    notices = style.anatomy.warnings_under(images[0].grid) if style.anatomy else ()
-    common: dict[str, Any] = {"overwrite": overwrite, "inputs": inputs, "scheduler": scheduler}
-    if suffix in FIGURES + MOVIES:
-        save_pictures(images, [style] * len(images), path, unit=unit, frame=frame, **common)
-        return notices
-    for image, output in zip(images, outputs, strict=True):
-        if suffix in NIFTI:
-            notices += save_nifti(image, output, unit or image.unit, **common)
-        else:
-            save_ome_tiff(image, output, unit or image.unit, **common)
-    return notices
-
-
 def save_image(
     image: Image,
     path: PathLike,
@@ -228,6 +184,30 @@ def save_image(
         >>> print(f"{nibabel.load('dot.nii.gz').get_fdata().max():.1f} mg/mL")
         10.0 mg/mL
     """
-    picture: dict[str, Any] = {"frame": frame, "anatomy": anatomy, "alignment": alignment}
-    common: dict[str, Any] = {"unit": unit, "overwrite": overwrite, "inputs": inputs, "scheduler": scheduler}
-    issue(save_contrasts(image.contrasts, path, **common, **picture))
+    check_image_suffix(path)
+    for part in (images := image.contrasts):
+        if part.data.shape[1:] != part.grid.shape:
+            raise ChebMPIError(f"The image has the shape {part.data.shape[1:]}, but its grid has {part.grid.shape}.")
+    suffix, unit = format_suffix(path), unit and unit_named(unit)
+    inputs = [*(item for part in images for item in part.inputs), *inputs, *filter(None, [anatomy, alignment])]
+    if (frame is not None and suffix not in FIGURES) or (anatomy and suffix not in FIGURES + MOVIES):
+        raise ChebMPIError(f"{path}: only a figure takes a frame, and only a figure or a movie takes an anatomy.")
+    if alignment and not anatomy:
+        raise ChebMPIError("An alignment moves an anatomy, but none is given.")
+    if suffix in ("", *HDF5):
+        if any(unit not in (None, part.unit) for part in images):
+            raise ChebMPIError(f"{path}: an MDF file keeps the image's own unit. For {unit}, write NIfTI or OME-TIFF.")
+        save_mdf_images(images, path, overwrite, inputs, scheduler)
+        return
+    common: dict[str, Any] = {"overwrite": overwrite, "inputs": inputs, "scheduler": scheduler}
+    if suffix in FIGURES + MOVIES:
+        style = Style(anatomy=_anatomy(anatomy, alignment) if anatomy else None)
+        save_pictures(images, [style] * len(images), path, unit=unit, frame=frame, **common)
+        issue(style.anatomy.warnings_under(image.grid) if style.anatomy else ())
+        return
+    outputs = [check_output(output, overwrite, inputs) for output in contrast_files(images, path)]
+    for part, output in zip(images, outputs, strict=True):
+        if suffix in NIFTI:
+            issue(save_nifti(part, output, unit or part.unit, **common))
+        else:
+            save_ome_tiff(part, output, unit or part.unit, **common)

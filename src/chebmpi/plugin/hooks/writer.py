@@ -8,7 +8,7 @@ import numpy as np
 from napari.layers import Labels
 from napari_builtins.io import napari_write_image
 
-from chebmpi.common.notices import Notices
+from chebmpi.common.notices import Notices, collected
 from chebmpi.data.image import Image
 from chebmpi.data.units import UNITS, why_no_amount
 from chebmpi.io.files import atomic_output, check_output
@@ -18,13 +18,15 @@ from chebmpi.plugin.parts.notices import announce
 from chebmpi.plugin.parts.waiting import wait_for
 from chebmpi.plugin.state.geometry import layer_labels
 from chebmpi.plugin.state.layers import LayerData, image_of_layer, metres_per_unit
-from chebmpi.workflows.export import save_contrasts
+from chebmpi.workflows.export import save_image
 
 
 def save_chosen(image: Image, output: Path, chosen: Path, unit: str | None = None) -> Notices:
     """Write ``output``. It replaces a file only if that is the one ``chosen`` in a dialog that asked."""
     keeps_unit = unit not in UNITS or format_suffix(output) in ("", *HDF5)
-    return save_contrasts(image.contrasts, output, unit=None if keeps_unit else unit, overwrite=output == chosen)
+    with collected() as notices:
+        save_image(image, output, unit=None if keeps_unit else unit, overwrite=output == chosen)
+    return tuple(notices)
 
 
 def with_suffix(path: Path, suffix: str = ".mdf") -> Path:

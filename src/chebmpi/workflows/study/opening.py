@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from chebmpi.common.errors import ChebMPIError
-from chebmpi.common.notices import Notice, Notices, issue
+from chebmpi.common.notices import Notice, Notices, issue, no_effect
 from chebmpi.common.runtime import report
 from chebmpi.data.image import ARBITRARY_UNIT, MOMENT_UNIT, Image
 from chebmpi.data.scan import Scan
@@ -14,7 +14,7 @@ from chebmpi.io.exchange import nifti, ome_tiff
 from chebmpi.io.files import PathLike, as_path
 from chebmpi.io.opening import contents, open_images, open_scan
 from chebmpi.io.provenance import source_scans
-from chebmpi.io.suffixes import HDF5, NIFTI, TIFF, format_suffix
+from chebmpi.io.suffixes import HDF5, NIFTI, TIFF, format_suffix, without_suffix
 from chebmpi.io.toml.settings import anchored
 from chebmpi.pipeline.choice import for_measuring
 from chebmpi.settings import Settings
@@ -35,7 +35,7 @@ def _is_saved_image(path: Path) -> bool:
 
 
 def _stem(path: Path) -> str:
-    return str(path)[: -len(format_suffix(path)) or None]
+    return without_suffix(str(path))
 
 
 def saved_images(folder: Path) -> list[Path]:
@@ -130,12 +130,17 @@ def _missing(study: Study) -> Notices:
     )
 
 
+def _study_files(paths: Iterable[Path]) -> list[Path]:
+    """Notepad adds .txt to a name unasked."""
+    typed = (path for path in paths if path.name[0] != "." and path.name.lower().endswith((".toml", ".toml.txt")))
+    return sorted(filter(is_study, typed))
+
+
 def study_file(path: Path) -> Path | None:
     """``path`` if it is a study's file, or the one such file in the folder ``path``."""
     if not path.is_dir():
         return path if is_study(path) else None
-    files = [item for item in sorted(path.iterdir()) if item.name[0] != "." and format_suffix(item) == ".toml"]
-    if len(files := list(filter(is_study, files))) > 1:
+    if len(files := _study_files(path.iterdir())) > 1:
         raise ChebMPIError(f"{path}: both {files[0].name} and {files[1].name} are studies; name one of them.")
     return files[0] if files else None
 
@@ -145,7 +150,10 @@ def read_study(path: PathLike, settings: Settings | None = None, default: Settin
     path = as_path(path).absolute()
     file = study_file(path) if path.is_dir() else path
     if file is None:
-        return _of_folder(path, settings, default or for_measuring(Settings()))
+        study = _of_folder(path, settings, default or for_measuring(Settings()))
+        below = [item.relative_to(path).as_posix() for item in _study_files(path.rglob("*"))]
+        unread = no_effect(below, "a study is read only from the folder that is opened, or by its own name")
+        return replace(study, warnings=study.warnings + unread)
     study = load_study(file)
     if settings:
         raise ChebMPIError(f"{file}: a study has its own settings, so no others can be given.")

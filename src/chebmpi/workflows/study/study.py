@@ -9,7 +9,7 @@ import numpy as np
 
 from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
-from chebmpi.common.notices import Notice, Notices, issue
+from chebmpi.common.notices import Notice, Notices, collected, issue
 from chebmpi.common.runtime import ProgressCallback, monitor
 from chebmpi.data.image import MOMENT_UNIT, Image
 from chebmpi.data.units import why_no_amount
@@ -19,7 +19,7 @@ from chebmpi.io.files import PathLike, as_path, check_output
 from chebmpi.io.provenance import changed_inputs
 from chebmpi.io.suffixes import FIGURES, HDF5, MOVIES, format_suffix
 from chebmpi.settings import Settings
-from chebmpi.workflows.export import check_image_suffix, contrast_files, save_contrasts
+from chebmpi.workflows.export import check_image_suffix, contrast_files, save_image, save_pictures
 from chebmpi.workflows.measuring import Measurements
 from chebmpi.workflows.region_rules import Rule
 from chebmpi.workflows.runner import image_of, run_scans
@@ -244,12 +244,14 @@ class Study:
             for output in contrast_files(image.contrasts, path):
                 prepare_output(output, overwrite, inputs)
             unit = self._unit(image, format_suffix(path))
-            if is_drawn:  # A figure has the anatomy and the regions moved to the image instead.
+            if style:  # A figure has the anatomy and the regions moved to the image instead.
                 contrasts = titled(image.contrasts, member.name, visits[member.name])
-            else:
-                contrasts = tuple(moved_image(part, member.moved) for part in image.contrasts)
-            about_file = save_contrasts(contrasts, path, unit=unit, style=style, overwrite=overwrite, inputs=inputs)
-            return image.warnings + about_file
+                save_pictures(contrasts, [style] * len(contrasts), path, unit=unit, overwrite=overwrite, inputs=inputs)
+                return image.warnings + (style.anatomy.warnings_under(image.grid) if style.anatomy else ())
+            first, *others = (moved_image(part, member.moved) for part in image.contrasts)
+            with collected() as about_file:
+                save_image(replace(first, others=tuple(others)), path, unit=unit, overwrite=overwrite, inputs=inputs)
+            return (*image.warnings, *about_file)
 
         return self._each(write, known)
 
