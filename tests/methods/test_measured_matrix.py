@@ -11,7 +11,8 @@ import chebmpi
 from chebmpi.calibration.reading import Calibration, read_best_rows
 from chebmpi.data.scan import MemorySource
 from chebmpi.estimation import transfer_fit
-from chebmpi.io.layouts import Hdf5Source, meander
+from chebmpi.io.layouts import Hdf5Source
+from chebmpi.physics.grid import meandering
 from chebmpi.settings import GeometrySettings, ParticleSettings
 from chebmpi.simulation.simulator import SAMPLE_MOMENT, simulate_calibration
 
@@ -173,7 +174,7 @@ def test_bruker_calibration(original, letter, expected, tmp_path, processed):
     scale = 2e9 / np.abs(np.fft.irfft(spectra, axis=1)).max() / 2
     is_background = np.arange(VOXELS + 4) % 183 == 0
     raw = np.zeros((VOXELS + 4, 1, 3, 1632))
-    raw[np.flatnonzero(~is_background)[meander(GRID.shape).ravel()], 0] = np.fft.irfft(np.moveaxis(spectra, -1, 0))
+    raw[np.flatnonzero(~is_background)[meandering(np.arange(VOXELS).reshape(GRID.shape)).ravel()], 0] = np.fft.irfft(np.moveaxis(spectra, -1, 0))
     parameters = {
         "ACQ_method": "<Bruker:MPICalibration>",
         "NA": 2,

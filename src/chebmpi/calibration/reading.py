@@ -9,12 +9,13 @@ import numpy as np
 from chebmpi.common.arrays import Array, batches, divide
 from chebmpi.common.notices import Notice, Notices
 from chebmpi.common.runtime import CHUNK_BYTES, report, require_memory
-from chebmpi.data.scan import Scan
+from chebmpi.data.scan import Scan, sample_positions
 from chebmpi.physics.grid import AXIS_NAMES, SLICE_THICKNESS, Grid
 from chebmpi.settings import GeometrySettings, Settings
 from chebmpi.signal.background import calibration_spectra, noise_from_frames
 from chebmpi.signal.frames import FrameReader
 from chebmpi.signal.geometry import Geometry, imaging_geometry, require_lissajous, sequence_difference
+from chebmpi.signal.matrix_order import in_checked_order
 from chebmpi.signal.signs import drive_signs, flipped_axes
 from chebmpi.signal.spectrum import Spectrum
 
@@ -47,6 +48,7 @@ class Calibration:
     def matching(cls, calibration: Scan, scan: Scan, settings: Settings) -> "Calibration":
         """``calibration`` as it serves ``scan``; one of another sequence is refused."""
         geometry = matching_geometry(calibration, scan, settings)
+        calibration = in_checked_order(calibration, geometry)
         frames, positions, grid, notes = _swept(calibration, geometry, flipped_axes(scan, settings))
         if len(geometry.offsets) > 1:
             raise calibration.refusal("the calibration has several patches; use one of a single patch.")
@@ -173,19 +175,15 @@ def matching_geometry(calibration: Scan, scan: Scan, settings: GeometrySettings)
 
 def _swept(calibration: Scan, geometry: Geometry, flip: str) -> tuple[Array, Array, Grid | None, Notices]:
     """Stored frames, positions and any grid of the places in the line, plane or volume that ``geometry`` sweeps."""
-    layout = calibration.calibration
-    if layout is None:
-        raise calibration.refusal("this is not a calibration scan: it has no /calibration/method.")
+    (positions, frames), layout = sample_positions(calibration), calibration.calibration
     mirror = np.array([-1 if name in flip else 1 for name in "zyx"])
-    if layout.grid is not None and layout.frames is not None:
-        frames, grid, notes = _plane(layout.frames, layout.grid, geometry, mirror)
+    if layout and layout.grid:
+        frames, grid, notes = _plane(frames.reshape(layout.grid.shape), layout.grid, geometry, mirror)
         return frames.ravel(), grid.positions(), grid, notes
-    if layout.scattered is None:
-        raise calibration.refusal("the positions of the calibration form no regular grid, and are not listed.")
-    positions = layout.scattered * mirror[::-1] - geometry.centres[0]
+    positions = positions * mirror[::-1] - geometry.centres[0]
     distances = np.linalg.norm(positions * (np.array(geometry.sequence.amplitudes) == 0), axis=1)
     near = distances <= distances.min() + SLICE_THICKNESS
-    return np.flatnonzero(~calibration.is_background)[near], positions[near], None, ()
+    return frames[near], positions[near], None, ()
 
 
 def _plane(frames: Array, grid: Grid, geometry: Geometry, mirror: Array) -> tuple[Array, Grid, Notices]:

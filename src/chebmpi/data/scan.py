@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -78,13 +78,18 @@ class Acquisition:
 
 @dataclass(frozen=True, eq=False)
 class CalibrationGrid:
-    """Where the sample of a system matrix was.
+    """The sample of a system matrix, and its positions. `sample_positions` lists them, whether on a grid or not.
 
-    ``frames`` (z, y, x) is the stored frame of each voxel of ``grid``; both are None if the positions form no grid.
-    ``snr`` is (channels, stored bins), and ``sample_iron`` the iron in the sample in kg; either may be unknown,
-    and so may ``sample_size``, its edges (x, y, z) in metres. Places that form no grid are ``scattered`` (places, 3),
-    as (x, y, z) in metres, one for each frame with tracer in stored order. If each came from a file of
-    its own, ``labels`` name those.
+    Attributes:
+        grid: The regular grid that the positions fill, or None.
+        frames: (z, y, x), the stored frame of each voxel of ``grid``.
+        snr: (channels, stored bins), if the file states it.
+        sample_iron: In kg, if known.
+        sample_moment: The saturation moment in A m², if known.
+        sample_size: The edges (x, y, z) in metres, or empty if unknown.
+        scattered: Without a grid, (x, y, z) in metres for each frame with tracer, in stored order.
+        labels: The file of each scattered position, if each has its own.
+        order: Whether ``frames`` is as the file states, one reading of a meandering grid, or checked by the spectra.
     """
 
     grid: Grid | None
@@ -95,6 +100,7 @@ class CalibrationGrid:
     sample_size: tuple[float, ...] = ()
     scattered: Array | None = None
     labels: tuple[str, ...] = ()
+    order: Literal["stated", "maybe meandering", "checked"] = "stated"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -316,3 +322,15 @@ class Scan:
 
     def __repr__(self) -> str:
         return f"<Scan {self.name!r}: {self.format}, {len(self.is_background)} frames>"
+
+
+def sample_positions(scan: Scan) -> tuple[Array, Array]:
+    """The positions (count, 3) of a system matrix as (x, y, z) in metres, and the stored frame (count,) of each."""
+    if (layout := scan.calibration) is None:
+        raise scan.refusal("this is not a calibration scan: it has no /calibration/method.")
+    if layout.grid is not None and layout.frames is not None:
+        return layout.grid.positions(), layout.frames.ravel()
+    if layout.scattered is None:
+        causes = [note for note in scan.notes if note.code.startswith("calibration-")]
+        raise scan.refusal(" ".join(["the system matrix states no usable grid or list of positions.", *causes]))
+    return layout.scattered, np.flatnonzero(~scan.is_background)

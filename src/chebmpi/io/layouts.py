@@ -13,13 +13,6 @@ from chebmpi.common.runtime import CHUNK_BYTES, require_memory
 from chebmpi.io.hdf5.reading import as_number, from_pairs, open_hdf5
 
 
-def meander(shape: tuple[int, ...]) -> Array:
-    """For each voxel (z, y, x), its place along a robot path that reverses x in every row and y in every plane."""
-    z, y, x = np.indices(shape)
-    row = np.where(z % 2, shape[1] - 1 - y, y)
-    return np.where((y + z) % 2, shape[2] - 1 - x, x) + shape[2] * (row + shape[1] * z)
-
-
 @dataclass(frozen=True)
 class Hdf5Source:
     """A dataset whose ``axes`` are named in order: n frames, j periods, c channels, k samples or bins, r real/imag.

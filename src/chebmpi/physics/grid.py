@@ -24,6 +24,20 @@ def sample_corners(size: Array) -> Array:
     return np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]) * size / np.sqrt(12)
 
 
+def axes_by_stride(ranks: Array) -> Array:
+    """The axes of ``ranks`` (z, y, x), which number the voxels of a grid, from the slowest to the fastest."""
+    strides = [np.abs(np.diff(ranks, axis=axis)).mean() if ranks.shape[axis] > 1 else np.inf for axis in range(3)]
+    return np.argsort(np.negative(strides), kind="stable")
+
+
+def meandering(ranks: Array) -> Array:
+    """``ranks`` (z, y, x) along a robot's path that reverses every second row, and the rows of every second plane."""
+    _, rows, columns = shape = np.take(ranks.shape, axes_by_stride(ranks))
+    plane, row, column = np.unravel_index(ranks, tuple(shape))
+    column = np.where((row + plane) % 2, columns - 1 - column, column)
+    return column + columns * (np.where(plane % 2, rows - 1 - row, row) + rows * plane)
+
+
 @dataclass(frozen=True)
 class Grid:
     """Voxel counts, voxel size (m) and centre (m), each in array order (z, y, x). Coordinates rise with the index."""

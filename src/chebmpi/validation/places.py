@@ -6,7 +6,7 @@ import numpy as np
 
 from chebmpi.calibration.reading import Calibration
 from chebmpi.common.arrays import Array
-from chebmpi.data.scan import MemorySource, Scan
+from chebmpi.data.scan import MemorySource, Scan, sample_positions
 from chebmpi.physics.grid import Grid
 from chebmpi.settings import Settings
 from chebmpi.signal.geometry import Geometry
@@ -42,12 +42,10 @@ class Places:
     @classmethod
     def of(cls, scan: Scan, settings: Settings, size_mm: float) -> "Places":
         """``size_mm`` replaces the edge that the file states, unless it is 0."""
-        matched, layout = Calibration.matching(scan, scan, settings.replace(scanner=None)), scan.calibration
+        matched = Calibration.matching(scan, scan, settings.replace(scanner=None))
+        positions, frames = sample_positions(matched.scan)
+        layout = scan.calibration
         assert layout is not None
-        if layout.grid is not None and layout.frames is not None:
-            positions, frames = layout.grid.positions(), layout.frames.ravel()
-        else:
-            positions, frames = np.asarray(layout.scattered), np.flatnonzero(~scan.is_background)
         order = np.argsort(frames)
         swept = order[np.searchsorted(frames, matched.frames, sorter=order)]
         # A grid that misses the field-free point has been moved onto it.

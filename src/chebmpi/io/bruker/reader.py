@@ -15,10 +15,10 @@ from chebmpi.common.runtime import require_memory
 from chebmpi.data.scan import Acquisition, CalibrationGrid, Scan
 from chebmpi.io.bruker.jcampdx import Parameters
 from chebmpi.io.files import read_text
-from chebmpi.io.layouts import ProcessedSource, RawSource, meander
+from chebmpi.io.layouts import ProcessedSource, RawSource
 from chebmpi.io.mdf.metadata import iron_mass
 from chebmpi.io.transfer import read_transfer_function
-from chebmpi.physics.grid import Grid
+from chebmpi.physics.grid import Grid, meandering
 from chebmpi.signal.chain import resample
 from chebmpi.signal.fields import MIN_DRIVE
 
@@ -220,7 +220,7 @@ def _calibration_frames(parameters: Parameters, scan: Scan, padding: int) -> Sca
     step = parameters.count("PVM_MPI_BackgroundMeasurementCalibrationIncrement", voxels) + 1
     is_background = np.zeros(voxels + empty, bool)
     is_background[np.minimum(np.arange(empty) * step, voxels + np.arange(empty))] = True
-    frames = np.flatnonzero(~is_background)[meander(shape)]
+    frames = np.flatnonzero(~is_background)[meandering(np.arange(voxels).reshape(shape))]
     iron = iron_mass(scan.metadata.get("tracer/concentration"), scan.metadata.get("tracer/volume"))
 
     corrected, plain, background, snr = (_entry(folder, "pdata", "1", name) for name in _PROCESSED_FILES)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from chebmpi.common.arrays import Array
+from chebmpi.common.arrays import Array, divide
 from chebmpi.common.runtime import require_memory
 from chebmpi.data.scan import Scan
 from chebmpi.io.hdf5.reading import Hdf5
@@ -20,6 +20,8 @@ DESCRIPTIVE_GROUPS = ("study", "experiment", "scanner", "tracer")
 #: /time is renewed by every save, but the conventions of a converted scan are those of the day of its conversion.
 FIRST_WRITTEN = "_firstWritten"
 _IRON_MOLAR_MASS = 55.845e-3
+#: A robot reports positions that miss their grid by up to this share of a step.
+_JITTER = 0.1
 _VERSION_1_NAMES = {
     "scanner/model": "scanner/name",
     "tracer/time": "tracer/injectionTime",
@@ -95,29 +97,37 @@ def complete(datasets: dict[str, Any]) -> dict[str, Any]:
 
 
 def grid_of_positions(positions: Array) -> tuple[Grid, Array] | None:
-    """The regular grid that ``positions`` (voxels, 3) fill, if there is one."""
-    if np.iscomplexobj(positions) or not np.isfinite(positions).all():
+    """The regular grid that ``positions`` (voxels, 3) fill, and for each voxel (z, y, x) its row; or else None."""
+    if np.iscomplexobj(positions) or not np.isfinite(positions).all() or not len(positions):
         return None
-    axes, indices = zip(*(np.unique(column.round(7), return_inverse=True) for column in positions.T[::-1]), strict=True)
-    shape = tuple(map(len, axes))
-    steps = [np.diff(axis) for axis in axes]
-    if math.prod(shape) != len(positions) or any(np.ptp(step) > 0.02 * step.max() for step in steps if len(step)):
+    columns = positions[:, ::-1] - positions.min(axis=0)[::-1]
+    gaps, spans = np.diff(np.sort(columns, axis=0), axis=0), columns.max(axis=0)
+    widest = gaps.max(axis=0, initial=0)
+    shape = 1 + np.count_nonzero(gaps > widest / 2, axis=0) * (spans > _JITTER * widest.max() / 2)
+    if math.prod(shape.tolist()) != len(positions):
         return None
+    indices = np.rint(divide(columns * (shape - 1), spans)).astype(int)
+    centred = indices - (shape - 1) / 2
+    steps = divide((centred * columns).sum(axis=0), (centred**2).sum(axis=0))
+    is_regular = np.abs(columns - columns.mean(axis=0) - centred * steps) <= _JITTER * steps
     voxels = np.full(shape, -1)
-    voxels[indices] = np.arange(len(positions))
-    extent = np.array([np.ptp(axis) * len(axis) / max(len(axis) - 1, 1) for axis in axes])
-    grid = Grid.from_extent(shape, extent, np.array([axis.mean() for axis in axes]))
-    return (grid, voxels) if voxels.min() >= 0 else None
+    voxels[tuple(indices.T)] = np.arange(len(positions))
+    grid = Grid.from_extent(shape, steps * shape, positions.mean(axis=0)[::-1].round(12) + 0.0)
+    return (grid, voxels) if voxels.min() >= 0 and is_regular[:, shape > 1].all() else None
 
 
 def read_grid(file: Hdf5, group: str, count: int) -> tuple[Grid, Array] | None:
-    """The grid of ``count`` voxels in ``group``, and for each voxel (z, y, x) its place in the stored order."""
+    """`stated_grid`, or where ``group`` has none, the `grid_of_positions` that it lists."""
+    if stated := stated_grid(file, group, count):
+        return stated
+    positions = file.array(f"{group}/positions")
+    return grid_of_positions(positions) if positions is not None and positions.shape == (count, 3) else None
+
+
+def stated_grid(file: Hdf5, group: str, count: int) -> tuple[Grid, Array] | None:
+    """The grid of ``count`` voxels in ``group``, and for each voxel (z, y, x) its index in the stored order."""
     require_memory(64 * count, f"{file.path}: the grid of /{group}")
-    size, extent, centre, positions = (
-        file.array(f"{group}/{name}") for name in ("size", "fieldOfView", "fieldOfViewCenter", "positions")
-    )
-    if positions is not None and positions.shape == (count, 3) and (size is None or extent is None):
-        return grid_of_positions(positions)
+    size, extent, centre = (file.array(f"{group}/{name}") for name in ("size", "fieldOfView", "fieldOfViewCenter"))
     if size is None or extent is None:
         return None
     centre = np.zeros(3) if centre is None else centre

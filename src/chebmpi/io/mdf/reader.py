@@ -218,10 +218,9 @@ def read_mdf(path: Path) -> Scan:
         acquisition = read_acquisition(file, data.sizes["j"], channels, samples, notes)
         count, planned = _whole_frames(file, data.sizes["n"], notes)
         is_background, acquired = _frame_order(file, count, positions)
-        frames = np.flatnonzero(~is_background)
-        # The meander flag stays set after sorting, and Fourier-transformed or permuted files are sorted.
-        unsorted = not data.is_spectrum and bool((np.diff(acquired[frames]) > 0).all())
-        calibration = read_calibration(file, acquisition, frames, unsorted, notes) if data.source else None
+        # The meander flag stays set after sorting, and Fourier-transformed or permuted files are usually sorted.
+        unsorted = not data.is_spectrum and bool((np.diff(acquired[~is_background]) > 0).all())
+        calibration = read_calibration(file, acquisition, is_background, unsorted, notes) if data.source else None
         gain, in_volts = read_gain(
             file,
             channels,
