@@ -111,7 +111,7 @@ def test_an_older_text_implies_values_only_for_the_keys_that_it_lacks(monkeypatc
     monkeypatch.setitem(IMPLIED_VALUES, 1, {"rank": 7})
     texts = ("format_version = 1", "format_version = 1\nRANK = 3", "format_version = 2", "")
     assert [settings_from_text(text).rank for text in texts] == [7, 3, "auto", "auto"]
-    assert settings_to_text(Settings()).startswith("format_version = 4\n")
+    assert settings_to_text(Settings()).startswith("format_version = 5\n")
 
 
 @given(

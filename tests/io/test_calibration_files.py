@@ -43,7 +43,7 @@ def test_a_hybrid_calibration_is_placed_by_its_gradient(matrix_file):
     fields = {"calibration/fieldOfView": [0.02, 0.012, 0], "calibration/fieldOfViewCenter": [0.002, 0.002, 0]}
     edit(matrix_file, fields | {"calibration/method": "hybrid", "acquisition/gradient": [-2.0, 0.5, 1.5]})
     layout = chebmpi.open_scan(matrix_file).calibration
-    assert layout.grid.extent == pytest.approx([1e-3, 0.024, 0.01])
+    assert layout.grid.extent == pytest.approx([1e-3, 0.024 * 3 / 2, 0.01 * 5 / 4])  # From the first to the last.
     assert layout.grid.centre == pytest.approx([0, 0.004, -0.001])
     assert layout.frames[0, :2].tolist() == [[4, 3, 2, 1, 0], [9, 8, 7, 6, 5]]
     scan = chebmpi.open_scan(edit(matrix_file, {"acquisition/gradient": None}))

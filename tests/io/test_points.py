@@ -98,6 +98,7 @@ def test_an_empty_scan_serves_scans_without_empty_frames_and_the_fit_finds_the_t
         ("file,x_m,y_m\n1.mdf,6,3\n", "over 0.5 m away"),
         ("file,x,y\n1,6,3\n2,,\n3,,", "both lack a position"),
         ("file,x,y,size\n1,6,3,2\n2,1,1,3", "the same sample"),
+        ("file,x,y,size\n1,6,3,2000", "a sample of over 20 mm"),
         ("file,x,y\n1,6,3\nother,1,1", r"does not match 1\.mdf: drive strength"),
     ],
 )
@@ -106,6 +107,33 @@ def test_mistakes_are_named(folder, text, message):
     (folder / "places.csv").write_text(text)
     with pytest.raises(chebmpi.ChebMPIError, match=message):
         chebmpi.open_scan(folder / "places.csv")
+
+
+@pytest.mark.parametrize(
+    ("titles", "cells", "codes"),
+    [
+        ("iron_mg,size_um", "0.012,1500", []),
+        ("Iron (µg Fe),Sample size in cm", "12,.15", []),
+        ("Fe mass [ng],size", "12000,1500 µm", []),
+        ("iron,size", "0.012 mg,1.5", []),
+        ("iron,size", "12,1.5", ["table-unit-assumed"]),
+    ],
+)
+def test_the_sample_is_read_in_any_unit(folder, titles, cells, codes):
+    (folder / "places.csv").write_text(f"file,x,y,{titles}\n1,6,3,{cells}\n2,1,1,{cells}", encoding="utf-8")
+    points = chebmpi.open_scan(folder)
+    assert (points.calibration.sample_iron * 1e9, *points.calibration.sample_size) == pytest.approx([12, *[1.5e-3] * 3])
+    assert [note.code for note in points.notes] == codes
+
+
+def test_what_is_not_read_from_a_table_is_named(folder):
+    (folder / "3.mdf").rename(folder / "#3.mdf")
+    (folder / "places.csv").write_text("no,file,x,y,iron_mmol\n1,1,6,3,2\n#2,2,1,1,2\n# the end")
+    assert "the column 'iron_mmol', line 3. It" in chebmpi.open_scan(folder).notes[0]
+    (folder / "places.csv").write_text("file,x,y\n1,6,3\n#2,1,1\n#3,2,2")
+    points = chebmpi.open_scan(folder)
+    assert points.calibration.labels == ("1", "#3")
+    assert "table: line 3. It" in points.notes[0]
 
 
 def test_proposed_places_fill_the_view_and_their_table_opens(tmp_path):
@@ -117,6 +145,7 @@ def test_proposed_places_fill_the_view_and_their_table_opens(tmp_path):
             (tmp_path / row["file"]).hardlink_to(tmp_path / "scan.mdf")
     units = (chebmpi.open_scan(tmp_path).calibration.scattered * 1e3 - [5, 0, 0]) / [12, 1, 6]
     assert (units.shape, np.abs(units).max() < 1, units[:, 1].any()) == ((12, 3), True, False)
+    assert not chebmpi.open_scan(tmp_path).notes
     assert len(np.unique(np.sign(units), axis=0)) == 4
     anywhere = np.random.default_rng(0).random((500, 1, 3)) * [1, 0, 1]
     assert np.linalg.norm(anywhere - np.abs(units), axis=2).min(axis=1).max() < 0.4

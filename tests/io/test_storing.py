@@ -187,6 +187,10 @@ def test_settings_of_format_4_keep_a_band_that_was_named():
     assert not settings.band_from_scan
 
 
+def test_settings_of_format_5_keep_the_size_of_a_sample():
+    assert chebmpi.load_settings(STORED / "settings-5.toml") == chebmpi.Settings(method="learned", sample_size_mm=1.5)
+
+
 @pytest.mark.parametrize(
     ("version", "refusal"), [('"1"', ""), ("1.0", ""), ('"2"', "Upgrade"), ('"a"', "whole number")]
 )

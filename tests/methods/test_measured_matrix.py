@@ -174,7 +174,9 @@ def test_bruker_calibration(original, letter, expected, tmp_path, processed):
     scale = 2e9 / np.abs(np.fft.irfft(spectra, axis=1)).max() / 2
     is_background = np.arange(VOXELS + 4) % 183 == 0
     raw = np.zeros((VOXELS + 4, 1, 3, 1632))
-    raw[np.flatnonzero(~is_background)[meandering(np.arange(VOXELS).reshape(GRID.shape)).ravel()], 0] = np.fft.irfft(np.moveaxis(spectra, -1, 0))
+    raw[np.flatnonzero(~is_background)[meandering(np.arange(VOXELS).reshape(GRID.shape)).ravel()], 0] = np.fft.irfft(
+        np.moveaxis(spectra, -1, 0)
+    )
     parameters = {
         "ACQ_method": "<Bruker:MPICalibration>",
         "NA": 2,

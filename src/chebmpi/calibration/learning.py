@@ -10,6 +10,7 @@ from chebmpi.calibration.regression import Rows, fit_rows, times
 from chebmpi.common.arrays import Array, batches, divide
 from chebmpi.common.notices import Notice, Notices
 from chebmpi.common.runtime import CHUNK_BYTES, report
+from chebmpi.data.scan import sample_positions
 from chebmpi.operators.patterns import PatternBank
 from chebmpi.physics.grid import AXIS_NAMES
 
@@ -82,20 +83,16 @@ class Samples:
     @property
     def size(self) -> Array:
         """The sample's edges (axes,) in drive units. One of unknown size counts as a point."""
-        layout = self.calibration.scan.calibration
-        edges = layout.sample_size if layout and layout.sample_size else (0, 0, 0)
-        return self.calibration.geometry.sequence.driven(edges) * self.per_metre
+        return self.calibration.geometry.sequence.driven(self.calibration.sample_size or (0, 0, 0)) * self.per_metre
 
     def name(self, index: int) -> str:
         """A place as its user knows it: by file or number, and by the position that was stated."""
-        scan, voxel = self.calibration.scan, self.voxels[index]
-        layout, frame = scan.calibration, self.calibration.frames[voxel]
+        scan, frame = self.calibration.scan, self.calibration.frames[self.voxels[index]]
+        layout = scan.calibration
         assert layout is not None
         number = int(np.count_nonzero(~scan.is_background[:frame]))
-        if layout.scattered is None:
-            position = self.calibration.positions[voxel] + self.calibration.geometry.centres[0]
-        else:
-            position = layout.scattered[number]
+        positions, frames = sample_positions(scan)
+        position = positions[frames == frame][0]
         axes = self.calibration.geometry.sequence.axes[::-1]
         where = ", ".join(f"{AXIS_NAMES[axis]} = {round(position[axis] * 1e3, 1) + 0:g}" for axis in axes)
         return f"{layout.labels[number] if layout.labels else f'place {number + 1}'} ({where} mm)"
@@ -155,10 +152,10 @@ def _place_notes(samples: Samples, before: PlaceFit, fit: PlaceFit, stretch: Arr
             "position, and which scan belongs to it."
         )
         notes.append(Notice("place-disagrees", "warning", message))
-    if (layout := samples.calibration.scan.calibration) and not layout.sample_size:
+    if not samples.calibration.sample_size:
         message = (
-            "The sample's size is not stated, so it was taken for a point. One of 2 mm or more then makes images "
-            "spotty. Give it as size_mm in a table of places, or as /calibration/deltaSampleSize."
+            "The sample's size is unknown, so it was taken for a point. With a sample of 2 mm, images are then spotty "
+            "and amounts up to a fifth too high. Give the length of its edge as sample_size_mm."
         )
         notes.append(Notice("sample-taken-for-point", "note", message))
     if fit is not before:

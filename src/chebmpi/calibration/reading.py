@@ -25,6 +25,12 @@ _MATRIX_SHARE, _TILE_SHARE = 0.7, 0.2
 _TILE_BYTES = 40
 #: A choice of voxels is this many runs of neighbours. More spread better, but each is one more pass over the file.
 _RUNS = 24
+#: In kg/m³, or 5 mol/L. The strongest tracers hold a fifth of that, and a wrong unit is a factor of a thousand.
+_MOST_IRON = 280.0
+#: In kg. No scanner records a system matrix from less.
+_LEAST_IRON = 2e-11
+#: In metres. An edge of the sample that is not known is at most about this long.
+_USUAL_EDGE = 3e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +39,8 @@ class Calibration:
 
     ``frames`` (voxels,) is the stored frame of the sample at each of ``positions`` (voxels, 3), which are (x, y, z) in
     metres from the centre of the drive field of view. They are the voxels of ``grid``, or scattered if that is None.
-    ``notes`` name the calibration. No piece that is read needs more than ``limit`` bytes.
+    ``sample_size`` holds the sample's edges (x, y, z) in metres, from the settings or the file, and is empty if neither
+    gives them. ``notes`` name the calibration. No piece that is read needs more than ``limit`` bytes.
     """
 
     scan: Scan
@@ -41,6 +48,7 @@ class Calibration:
     frames: Array
     positions: Array
     grid: Grid | None
+    sample_size: tuple[float, ...]
     notes: Notices
     limit: float
 
@@ -52,8 +60,13 @@ class Calibration:
         frames, positions, grid, notes = _swept(calibration, geometry, flipped_axes(scan, settings))
         if len(geometry.offsets) > 1:
             raise calibration.refusal("the calibration has several patches; use one of a single patch.")
+        layout = calibration.calibration
+        assert layout is not None
+        size = (settings.sample_size_mm * 1e-3,) * 3 if settings.sample_size_mm else layout.sample_size
+        if layout.sample_iron and not layout.sample_moment and settings.sample_moment == "auto":
+            notes += _iron_notes(layout.sample_iron, size)
         notes = named_notes(calibration, calibration.notes + notes)
-        return cls(calibration, geometry, frames, positions, grid, notes, settings.memory_limit_gb * 1e9)
+        return cls(calibration, geometry, frames, positions, grid, size, notes, settings.memory_limit_gb * 1e9)
 
     @property
     def reach(self) -> Array:
@@ -134,6 +147,20 @@ class ChosenRows:
 def named_notes(calibration: Scan, notes: Notices) -> Notices:
     """``notes`` marked as the calibration's, since they are shown among the scan's."""
     return tuple(note.about(f"Calibration {calibration.name}") for note in notes)
+
+
+def _iron_notes(iron: float, size: tuple[float, ...]) -> Notices:
+    """A warning if no sample with the edges ``size`` (x, y, z) in metres can hold this ``iron`` in kg."""
+    most = _MOST_IRON * math.prod(edge or _USUAL_EDGE for edge in size or (0, 0, 0))
+    if _LEAST_IRON <= iron <= most:
+        return ()
+    stated = f"{iron * 1e6:.3g} mg" if iron > 1e-6 else f"{iron * 1e9:.3g} µg"
+    fault = "more than fits into it" if iron > most else "too little to measure"
+    message = (
+        f"Its sample is said to hold {stated} of iron, which is {fault}. Every amount rests on that figure. Check the "
+        "tracer's concentration (mol/L) and volume (litres in MDF), or give the sample's moment as sample_moment."
+    )
+    return (Notice("sample-iron-implausible", "warning", message),)
 
 
 def matching_geometry(calibration: Scan, scan: Scan, settings: GeometrySettings) -> Geometry:

@@ -1,4 +1,6 @@
-"""Frames that are marked as empty but hold tracer, which would be subtracted from every image."""
+"""Checks of the background measurement: whether it holds tracer, and whether it is as recent as the scan."""
+
+from datetime import datetime
 
 import numpy as np
 
@@ -7,6 +9,7 @@ from chebmpi.checks.wording import name_frames
 from chebmpi.common.arrays import Array
 from chebmpi.common.notices import Notice
 from chebmpi.common.runtime import CHUNK_BYTES
+from chebmpi.data.scan import Scan
 from chebmpi.signal.frames import FrameReader
 
 #: Longer backgrounds are judged in this many groups of frames.
@@ -19,6 +22,25 @@ _HARMLESS_IN_ALL = 0.2
 #: On a line the feed-through drifts in the tracer's own bins, by up to this share of its size.
 _DRIFT = 0.15
 _CLEAR_SNR = 10
+#: A background measurement from further off than this many hours is of another session.
+_SESSION_HOURS = 4
+
+
+def age_notes(empty: Scan, scan: Scan) -> list[Notice]:
+    """A note if the background measurement ``empty`` was recorded long before or after ``scan``."""
+    try:
+        first, second = (datetime.fromisoformat(str(item.metadata["acquisition/startTime"])) for item in (empty, scan))
+    except (KeyError, ValueError):
+        return []
+    hours = (second.replace(tzinfo=None) - first.replace(tzinfo=None)).total_seconds() / 3600
+    if abs(hours) <= _SESSION_HOURS:
+        return []
+    span = f"{abs(hours):.0f} hours" if abs(hours) < 48 else f"{abs(hours) / 24:.0f} days"
+    message = (
+        f"This background measurement was recorded {span} {'before' if hours > 0 else 'after'} the scan. What has "
+        "changed since can show as tracer, or as a fault of the scanner. If other warnings follow, record a new one."
+    )
+    return [Notice("background-old", "note", message)]
 
 
 def _noise_energy(spectra: Array) -> float:

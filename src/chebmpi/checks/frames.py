@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from chebmpi.checks.background import check_background
+from chebmpi.checks.background import age_notes, check_background
 from chebmpi.checks.bands import Bands
 from chebmpi.checks.clipping import clipping_notes
 from chebmpi.checks.continuity import Discontinuities, find_discontinuities
@@ -229,7 +229,8 @@ def examine(recording: Recording) -> Examination:
         empty_frames, more = check_background(empty_reader, empty_frames, full)
         empty_notes += more
     if recording.has_empty_scan:
-        empty_notes = [note.about(empty_reader.scan.name) for note in empty_notes]
+        age = [] if scan.background_corrected else age_notes(empty_reader.scan, scan)
+        empty_notes = [note.about(empty_reader.scan.name) for note in empty_notes + age]
     return Examination(
         replace(result.recording, empty_frames=empty_frames),
         result.levels,

@@ -71,6 +71,7 @@ def info(
     from chebmpi.io.opening import contents, find_scans, open_images
     from chebmpi.io.summary import describe_image
     from chebmpi.pipeline.outline import scan_rows
+    from chebmpi.signal.matrix_order import in_checked_order
     from chebmpi.signal.signs import sign_notes
 
     kinds = contents(path)
@@ -84,7 +85,7 @@ def info(
     notices: list[Notice] = []
     parts: Document = {"scan": None, "image": None, "other_contrasts": []}
     if kinds != {"image"}:  # What is neither is refused here, with the reason.
-        scan = chebmpi.open_scan(path)
+        scan = in_checked_order(chebmpi.open_scan(path))
         findings, report = _findings(scan, settings)
         rows += scan_rows(scan, settings, report).items()
         rows += [] if findings is None else [("Checks", finding) for finding in findings or ["nothing found"]]

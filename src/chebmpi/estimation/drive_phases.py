@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import block_diag, null_space
 
 from chebmpi.common.arrays import Array
-from chebmpi.common.notices import Notice, Notices
+from chebmpi.common.notices import Notice, Notices, has_code
 from chebmpi.estimation.phase import (
     MIN_BINS,
     band_polynomials,
@@ -180,7 +180,7 @@ def _correction_notice(error: DriveError, sequence: Sequence) -> Notice:
         return Notice("drive-phases", "note", f"{found} Only a calibration can show the other fields (fit-scanner).")
     message = (
         f"{found} The drives also seem to couple, so positions and shapes may be wrong. Measure the scanner from a "
-        "calibration with fit-scanner."
+        "calibration with fit-scanner. An old background measurement can have the same effect: if so, repeat that."
     )
     return Notice("fields-not-as-stated", "warning", message)
 
@@ -279,4 +279,9 @@ def with_drive_phases(spectrum: Spectrum, chain: ReceiveChain) -> ReceiveChain:
     measurement, values, suspect = phaseless_moments(spectrum, chain)
     find = _turn_of_tones if geometry.needs_all_periods else drive_turn
     turn, notes = find(values * ~suspect, measurement.pooled_noise(), bins, geometry.sequence, degree)
+    if has_code(notes, "fields-not-as-stated"):
+        # A background that has changed since it was measured spoils the harmonics alone, and coupled drives all bins.
+        harmonics = phaseless_moments(spectrum, chain, suspects_harmonics=True)[2]
+        mixed = find(values * ~harmonics, measurement.pooled_noise(), bins, geometry.sequence, degree)
+        turn, notes = (turn, notes) if has_code(mixed[1], "fields-not-as-stated") else mixed
     return replace(turned_chain(chain, geometry.sequence, turn), notes=chain.notes + notes)

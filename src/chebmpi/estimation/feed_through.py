@@ -29,7 +29,7 @@ def without_feed_through(spectrum: Spectrum, chain: ReceiveChain) -> ReceiveChai
     if np.linalg.norm(harmonics.imag) <= explained:
         return chain
     cause = (
-        "The background is not what the empty frames show"
+        "The background has changed between its measurement and the scan"
         if spectrum.background_removed
         else "No background was subtracted"
     )

@@ -22,7 +22,8 @@ _MODEL = Stage[tuple[_Sources, KernelSettings, bool], Model]("learned model", ho
 
 def _sources(request: Request) -> _Sources:
     settings = request.settings
-    return request.band, settings.part(SampleSettings), settings.volts_per_count, settings.calibrations
+    sample = (settings.part(SampleSettings), settings.sample_size_mm)
+    return request.band, sample, settings.volts_per_count, settings.calibrations
 
 
 def _on_voxels(request: Request, voxels: Voxels, readout: Readout) -> WeightedFit:

@@ -45,8 +45,8 @@ def of_calibration(scan: Scan, settings: Settings, size: Array) -> Recorded:
         raise scan.refusal("the calibration holds no signal in the band.")
     band = replace(band, values=np.abs(spectra).max(axis=0, keepdims=True))
     stated = stated_chain(band, settings, given_transfer_function(band, settings))
-    if not size.any() and scan.calibration and scan.calibration.sample_size:
-        size = np.array(scan.calibration.sample_size)
+    if not size.any() and matched.sample_size:
+        size = np.array(matched.sample_size)
     noise = band.noise * np.abs(stated.inverse)
     sample = Sample(matched.geometry, band.bins, spectra * stated.inverse, noise, matched.positions[voxels], size)
     return Recorded(sample, band, stated, settings, matched.notes)

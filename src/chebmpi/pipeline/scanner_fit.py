@@ -110,7 +110,9 @@ def fitted_scanner(
         turn = first_phases(sample)
         model = sample_model(replace(sample, geometry=sample.geometry.turned(turn)), scan)
         found = fit_fields(model, turn, settings.part(ParticleSettings))
-    notes = unused + recorded.notes + misfit_notes(found.unexplained, scan, _ADVICE)
+    # The fields do not depend on the sample's amount, so images with this profile need no warning about it.
+    of_fields = tuple(note for note in recorded.notes if note.code != "sample-iron-implausible")
+    notes = unused + of_fields + misfit_notes(found.unexplained, scan, _ADVICE)
     profile, flaws = _profile(found, recorded, scan, notes), []
     if (found.signs < 0).any():
         flaws.append(

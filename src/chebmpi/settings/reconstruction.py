@@ -84,6 +84,10 @@ class MethodSettings(SampleSettings):
         None, "Calibration", "Scans of a small sample at known places, for learned and sm-measured. Give one for each "
         "tracer to separate several.",
     )  # fmt: skip
+    sample_size_mm: float = setting(
+        0.0, "Sample size", "Edge of the calibration's sample. 0: as the calibration states it.", "mm", advanced=True,
+        ge=0, le=20,
+    )  # fmt: skip
     patches: Literal["auto", "together", "separate"] = setting(
         "auto", "Patches", "together: one image for all patches. separate: each by itself, then blended. auto: "
         "together where method and solver can.", advanced=True,

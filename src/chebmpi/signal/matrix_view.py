@@ -15,6 +15,7 @@ from chebmpi.settings import SignalSettings
 from chebmpi.signal.background import calibration_spectra
 from chebmpi.signal.frames import FrameReader
 from chebmpi.signal.geometry import Geometry
+from chebmpi.signal.matrix_order import in_checked_order
 
 #: A 3D calibration holds many gigabytes, so only this much of it is searched for a bin to start at.
 _SAMPLED_FRAMES = 8
@@ -42,7 +43,7 @@ def lazy_matrix(scan: Scan, channel: int) -> tuple[Any, Grid]:
     """Complex spectra (all bins, z, y, x) of one stored channel, without background; bins not stored are 0."""
     import dask.array
 
-    layout = scan.calibration
+    layout = in_checked_order(scan).calibration
     if layout is None or layout.grid is None or layout.frames is None:
         raise scan.refusal(
             "the positions of this system matrix form no regular grid, so it cannot be shown. It can still be the "

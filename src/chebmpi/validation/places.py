@@ -44,13 +44,11 @@ class Places:
         """``size_mm`` replaces the edge that the file states, unless it is 0."""
         matched = Calibration.matching(scan, scan, settings.replace(scanner=None))
         positions, frames = sample_positions(matched.scan)
-        layout = scan.calibration
-        assert layout is not None
         order = np.argsort(frames)
         swept = order[np.searchsorted(frames, matched.frames, sorter=order)]
         # A grid that misses the field-free point has been moved onto it.
         shift = matched.positions[0] + matched.geometry.centres[0] - positions[swept[0]]
-        size = np.full(3, size_mm * 1e-3) if size_mm or not layout.sample_size else np.array(layout.sample_size)
+        size = np.full(3, size_mm * 1e-3) if size_mm or not matched.sample_size else np.array(matched.sample_size)
         return cls(matched, positions + shift, frames, swept, size)
 
     @property

@@ -166,7 +166,9 @@ def _reasons(trials: dict[str, Trial], failed: list[Check], flaws: tuple[str, ..
     method, count = next(iter(asked.outcomes)), asked.judged.sum()
     reasons = [f"By {method}, with the {label}, the median position error at {count} positions is {_median_mm(asked)}."]
     if asked.main.is_absolute(moment):
-        reasons.append(f"The images hold {quantile(asked.main.amounts(moment), 0.5):.0%} of the sample's amount.")
+        ratio = quantile(asked.main.amounts(moment), 0.5)
+        held = f"{ratio:.0f} times" if ratio > 3 else f"{ratio:.0%} of" if ratio > 0.1 else f"only {ratio:.2g} of"
+        reasons.append(f"The images hold {held} the sample's stated amount.")
     reasons += [f"{check.name}: {check.found}, where the limit is {check.limit}." for check in failed]
     reasons += [f"The fields are not as the file states: {'; '.join(flaws)}."] if flaws else []
     return reasons + [f"With the {other}, the median error is {_median_mm(trial)}." for other, trial in others]

@@ -109,7 +109,9 @@ def _read_positions(
     if filled is None:
         return CalibrationGrid(None, None, scattered=positions)
     has_box = len(frames) == planned and not in_tesla
-    return CalibrationGrid(_beside_box(file, filled[0], len(frames), notes) if has_box else filled[0], frames[filled[1]])
+    return CalibrationGrid(
+        _beside_box(file, filled[0], len(frames), notes) if has_box else filled[0], frames[filled[1]]
+    )
 
 
 def read_calibration(
@@ -125,7 +127,7 @@ def read_calibration(
     snr, edges = file.array("calibration/snr", "calibration/snrFD"), file.array("calibration/deltaSampleSize")
     edges = edges.ravel() if edges is not None and edges.size == 3 and np.isrealobj(edges) else np.zeros(3)
     # Every Bruker conversion stores zeros, which mean that the size is unknown.
-    is_known = 0 <= edges.min() and 0 < edges.max() < _LONGEST_EDGE
+    is_known = edges.min() >= 0 and 0 < edges.max() < _LONGEST_EDGE
     return replace(
         _read_positions(file, acquisition, is_background, may_meander and is_unsorted, notes),
         snr=None if snr is None or snr.ndim < 2 else snr.reshape(-1, *snr.shape[-2:])[0],

@@ -22,6 +22,7 @@ from chebmpi.io.mdf.matrix_snr import SnrEstimate
 from chebmpi.io.mdf.metadata import FIRST_WRITTEN, complete, grid_datasets, scan_datasets
 from chebmpi.io.mdf.reader import read_mdf
 from chebmpi.io.mdf.units import factor_datasets
+from chebmpi.signal.matrix_order import in_checked_order
 
 _SNR = "calibration/snr"
 #: This dataset tells a file of `save_scan` from a scanner's own.
@@ -132,6 +133,7 @@ def save_scan(scan: Scan, path: PathLike, *, overwrite: bool = False, inputs: It
         >>> chebmpi.open_scan("dot.mdf")
         <Scan 'dot.mdf': MDF 2.1.0, 3 frames>
     """
+    scan = in_checked_order(scan)
     if scan.source is None:
         raise scan.refusal("there are no frames to save.")
     acquisition, count = scan.acquisition, len(scan.is_background)

@@ -57,7 +57,7 @@ def _scan_path(table: Path, row: Row) -> Path:
 
 def scans_in_table(table: Path) -> list[Path]:
     """The scans that a table of positions lists."""
-    return [_scan_path(table, row) for row in read_place_table(table)]
+    return [_scan_path(table, row) for row in read_place_table(table)[0]]
 
 
 def _geometry(scan: Scan) -> Geometry:
@@ -147,7 +147,7 @@ def read_points(table: Path, open_scan: Callable[[Path], Scan]) -> Scan:
 
     The frames that are marked as empty hold only noise, as large as that of those means.
     """
-    rows = read_place_table(table)
+    rows, table_notes = read_place_table(table)
     paths = [_scan_path(table, row) for row in rows]
     if twice := next((row for index, row in enumerate(rows) if paths[index] in paths[:index]), None):
         raise ChebMPIError(f"{table}: line {twice.line} names {twice.file!r} a second time.")
@@ -185,5 +185,5 @@ def read_points(table: Path, open_scan: Callable[[Path], Scan]) -> Scan:
         stored_bins=first.bins,
         background_corrected=True,
         calibration=_layout(table, [row for row in rows if row.position], first),
-        notes=_notes(placed, empties),
+        notes=table_notes + _notes(placed, empties),
     )

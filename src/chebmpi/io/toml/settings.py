@@ -11,7 +11,7 @@ from chebmpi.io.toml.scanner import load_scanner, profile_from_table, profile_ta
 from chebmpi.io.toml.text import PATH_ADVICE, check_version, parse_toml, toml_text, with_plain_keys
 from chebmpi.settings import PATH_KEYS, ScannerProfile, Settings, public_key
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 #: By version: what a text of that version, or of an earlier one, means by leaving out a key. A setting belongs here
 #: when its default would give an old text another result than it had.
 IMPLIED_VALUES: dict[int, dict[str, Any]] = {

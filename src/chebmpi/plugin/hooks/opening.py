@@ -23,6 +23,7 @@ from chebmpi.plugin.state.layers import LayerData, inert
 from chebmpi.plugin.state.opened_scan import OpenedScan, matrix_layers
 from chebmpi.plugin.state.snapshot import Context
 from chebmpi.settings import Settings
+from chebmpi.signal.matrix_order import in_checked_order
 from chebmpi.workflows.study.file import is_study
 from chebmpi.workflows.study.members import member_name
 from chebmpi.workflows.study.opening import read_study, study_file
@@ -59,6 +60,8 @@ class Opening:
     def add_scan(self, scan: Scan) -> None:
         """A scan, or a system matrix."""
         if scan.calibration:
+            scan = in_checked_order(scan)
+            self.problems += [inert(note.about(scan.name)) for note in scan.notes if note.severity != "note"]
             self.layers += matrix_layers(scan)
             self.stage = "Matrix"
             return
