@@ -57,7 +57,7 @@ def test_round_trip_and_paths_relative_to_the_file(tmp_path):
         ("rank = 1\nRANK = 2", "twice"),
         ("[solver]\nlambda = 1", r"remove the heading \[solver\]"),
         ("rank = ", "not valid TOML"),
-        ("format_version = 5", "format version 5"),
+        ("format_version = 6", "format version 6"),
         ('flip = "w"', "by the letters x, y and z, such as x or xy.$"),
         ('receive_axes = "x,y,z,x"', "for each channel, such as xz.$"),
         ("frames = -1", "one frame such as 5"),

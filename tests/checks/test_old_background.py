@@ -12,7 +12,9 @@ from chebmpi.data.scan import MemorySource
 def test_an_old_background_is_named(letter, tmp_path):
     random, signal, bins = np.random.default_rng(3), letter.source.data[:1], np.arange(817)
     level = np.abs(np.fft.rfft(signal))[..., :2, 53:294].mean()
-    feed_through = 2 * level * ((bins % 16 == 0) | (bins % 17 == 0)) * np.exp(2j * np.pi * random.random((3, 817)))
+    feed_through = (
+        2 * level * np.isin(bins, np.outer([16, 17], range(3, 11))) * np.exp(2j * np.pi * random.random((3, 817)))
+    )
 
     def recorded(samples, time):
         data = samples + 1e-3 * signal.std() * random.standard_normal((4, 1, 3, 1632))

@@ -14,6 +14,7 @@ from chebmpi.estimation import transfer_fit
 from chebmpi.io.layouts import Hdf5Source
 from chebmpi.physics.grid import meandering
 from chebmpi.settings import GeometrySettings, ParticleSettings
+from chebmpi.signal.matrix_order import in_checked_order
 from chebmpi.simulation.simulator import SAMPLE_MOMENT, simulate_calibration
 
 GRID = chebmpi.Grid((3, 13, 14), (2e-3, 1.9e-3, 1.8e-3), (2e-3, 0, 0))
@@ -79,7 +80,8 @@ def test_reads_only_the_plane_and_the_bins_that_reach_the_snr(calibration, lette
     )
     assert error(image_by(calibration, letter), "letter") < 0.3
     frames, _, columns = requests[-1]
-    assert all(request[0].stop <= 13 * 14 for request in requests)
+    # Other planes are read only in the few bins that check the order.
+    assert all(request[0].stop <= 13 * 14 or len(request[2]) <= 24 for request in requests)
     assert (frames.start, frames.stop, columns.tolist()) == (0, 13 * 14, list(range(53, 200)))
     with pytest.raises(chebmpi.ChebMPIError, match="SNR of at least 10"):
         image_by(calibration, letter, min_snr=10)
@@ -187,7 +189,7 @@ def test_bruker_calibration(original, letter, expected, tmp_path, processed):
         "PVM_MPI_NrBackgroundMeasurementCalibrationAdditionalScans": 2,
         "PVM_MPI_BackgroundMeasurementCalibrationIncrement": 182,
         "PVM_MPI_TracerConcentration": 0.1,
-        "PVM_MPI_TracerVolume": SAMPLE_MOMENT * scale / 127 / 55.845e-3 / 0.1 * 1e6,
+        "PVM_MPI_TracerVolume": SAMPLE_MOMENT / 127 / 55.845e-3 / 0.1 * 1e6,
     }
     folder = write_bruker(tmp_path / "7", np.rint(2 * scale * raw * (not processed)).astype("<i4"), **parameters)
     if processed:
@@ -195,7 +197,8 @@ def test_bruker_calibration(original, letter, expected, tmp_path, processed):
         (2 * scale * spectra + 5).tofile(folder / "pdata/1/systemMatrix")
         np.full((3, 817, 4), 5 + 0j).tofile(folder / "pdata/1/background")
         np.full((3, 817), 50.0).tofile(folder / "pdata/1/snr")
-    assert distance(image_by(folder, replace(letter, transfer_function=None, in_volts=False)), expected) < 0.02
+    in_counts = replace(letter, transfer_function=None, in_volts=False, gain=letter.gain * scale)
+    assert distance(image_by(folder, in_counts), expected) < 0.02
 
 
 @pytest.mark.parametrize(
@@ -271,7 +274,7 @@ def test_a_fit_reads_only_its_voxels(letter, tmp_path, monkeypatch):
     monkeypatch.setattr(transfer_fit, "_MAX_VOXELS", 48)
     matrix = simulate_calibration(letter, replace(GRID, shape=(1, 13, 14)), ParticleSettings(), GeometrySettings())
     chebmpi.save_scan(matrix, tmp_path / "matrix.mdf")
-    scan, settings = chebmpi.open_scan(tmp_path / "matrix.mdf"), chebmpi.Settings()
+    scan, settings = in_checked_order(chebmpi.open_scan(tmp_path / "matrix.mdf")), chebmpi.Settings()
     band = chebmpi.Pipeline(letter).spectrum().in_band(settings)
     frames, original_read = [], Hdf5Source.read
     monkeypatch.setattr(Hdf5Source, "read", lambda *given: frames.append(given[1]) or original_read(*given))
