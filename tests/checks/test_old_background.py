@@ -13,11 +13,11 @@ def test_an_old_background_is_named(letter, tmp_path):
     random, signal, bins = np.random.default_rng(3), letter.source.data[:1], np.arange(817)
     level = np.abs(np.fft.rfft(signal))[..., :2, 53:294].mean()
     feed_through = (
-        2 * level * np.isin(bins, np.outer([16, 17], range(3, 11))) * np.exp(2j * np.pi * random.random((3, 817)))
+        6 * level * np.isin(bins, np.outer([16, 17], range(3, 11))) * np.exp(2j * np.pi * random.random((3, 817)))
     )
 
     def recorded(samples, time):
-        data = samples + 1e-3 * signal.std() * random.standard_normal((4, 1, 3, 1632))
+        data = samples + 0.015 * signal.std() * random.standard_normal((4, 1, 3, 1632))
         frames = {"is_background": np.zeros(4, bool), "acquired": np.arange(4), "background_corrected": False}
         metadata = letter.metadata | {"acquisition/startTime": time}
         return replace(letter, source=MemorySource(data), metadata=metadata, **frames)
