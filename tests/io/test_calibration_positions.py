@@ -14,7 +14,7 @@ from chebmpi.settings import GeometrySettings, ParticleSettings
 from chebmpi.signal.matrix_order import in_checked_order
 from chebmpi.signal.matrix_view import lazy_matrix
 from chebmpi.simulation.simulator import simulate_calibration
-from chebmpi.validation.places import Places
+from chebmpi.validation.calibration_positions import Places
 
 GRID = chebmpi.Grid((3, 6, 7), (1e-3, 2.5e-3, 2e-3), (0.0, -1e-3, 3e-3))
 COUNT, POSITIONS, GRADIENT = 126, GRID.positions(), np.array([-1, -1, 2])

@@ -78,7 +78,7 @@ def test_an_empty_scan_serves_scans_without_empty_frames_and_the_fit_finds_the_t
     (tmp_path / "bare.csv").write_text("\n".join(rows[:-1]), encoding="utf-8")
     assert [note.code for note in chebmpi.open_scan(tmp_path / "bare.csv").notes] == ["places-without-background"]
     (tmp_path / "all.csv").write_text("\n".join(rows), encoding="utf-8")
-    with pytest.warns(chebmpi.ChebMPIWarning, match="taken for the empty scan"):
+    with pytest.warns(chebmpi.ChebMPIWarning, match="taken for the background measurement"):
         settings = chebmpi.fit_particles(tmp_path / "all.csv").settings
     assert settings.core_diameter_nm == pytest.approx(23, abs=0.2)
     assert np.array(settings.sample_response)[:, 1] == pytest.approx(1, rel=0.05)

@@ -86,7 +86,7 @@ def test_twenty_places_image_and_weigh_a_bound_tracer(bench):
     assert share == pytest.approx(1, abs=0.1)
     assert image.amount_range.low < share < image.amount_range.high
     assert not codes(image)
-    assert "20 places" in message(image, "learned-error")
+    assert "20 positions" in message(image, "learned-error")
     assert image.data.shape == (1, 1, 21, 21)
     assert image.contrasts == (image,)
 
@@ -138,7 +138,7 @@ def test_mislabelled_places_are_named_and_left_out(bench):
     image = bench.image(bench.calibration("swapped", bench.places, stated=stated))
     named = [f"place {n + 1} (x = {stated[n, 0] * 1e3:g}, y = {stated[n, 1] * 1e3:g} mm)" for n in (3, 11)]
     assert " and of ".join(named) in message(image, "place-disagrees")
-    assert "18 places" in message(image, "learned-error")
+    assert "18 positions" in message(image, "learned-error")
     assert error(image, bench.phantom) < error(bench.image(), bench.phantom) + 0.03
 
 
@@ -149,8 +149,8 @@ def test_places_that_were_set_by_hand_are_refined(bench, monkeypatch):
     image = bench.image(path)
     assert message(image, "places-refined")
     (warning,) = (notice for notice in image.warnings if notice.severity != "note")
-    assert "The signal of place 6 (" in warning
-    monkeypatch.setattr("chebmpi.calibration.places._MOST_BY_HAND", 0)
+    assert "The signal of position 6 (" in warning
+    monkeypatch.setattr("chebmpi.calibration.position_fit._MOST_BY_HAND", 0)
     bench.pipeline.forget_models()
     assert error(image, bench.phantom) < min(error(bench.image(path), bench.phantom) - 0.03, 0.22)
     bench.pipeline.forget_models()
@@ -186,7 +186,7 @@ def test_a_calibration_that_cannot_serve_is_refused(bench, tmp_path):
         chebmpi.ChebMPIError, match=r"another sequence.*drive strength \(14, 12, 0\) against \(12, 12, 0\)"
     ):
         bench.image(tmp_path / "other.mdf")
-    with pytest.raises(chebmpi.ChebMPIError, match="only 0 of its places lie in the field of view"):
+    with pytest.raises(chebmpi.ChebMPIError, match="only 0 of its positions lie in the field of view"):
         bench.image(bench.calibration("far", bench.places[:4], stated=bench.places[:4] * 1e3))
     with pytest.raises(chebmpi.ChebMPIError, match=r"no regular grid. Use the method learned"):
         bench.image(method="sm-measured")

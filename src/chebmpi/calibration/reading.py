@@ -1,4 +1,4 @@
-"""Reading a calibration: a few of its voxels, or its best rows, without ever holding the whole matrix."""
+"""Reading a system matrix: a few of its voxels, or its best rows, without ever holding the whole matrix."""
 
 import math
 from collections.abc import Iterator
@@ -75,7 +75,7 @@ class Calibration:
         return np.abs(self.positions * sequence.gradient)[:, sequence.axes] / sequence.driven(sequence.amplitudes)
 
     def tiles(self, frames: Array, bins: Array) -> Iterator[tuple[slice, Array, Array]]:
-        """Yield places in ``frames`` and in ``bins``, and their spectra (frames, channels, bins) without background.
+        """Yield a slice of ``frames``, indices into ``bins``, and the spectra (frames, channels, bins) less background.
 
         Bins that the file lacks are skipped. A stored spectrum is read a few bins at a time, since its frames lie
         side by side; samples are read a few frames at a time, since each transform gives all bins.
@@ -108,7 +108,7 @@ class Calibration:
         return spectra
 
     def noise(self, bins: Array) -> Array:
-        """Standard deviation (channels, bins) of one frame, or 0 if there are too few empty frames to tell."""
+        """Standard deviation (channels, bins) of one frame, or 0 if there are too few background frames to tell."""
         noise = np.zeros((len(self.geometry.channels), len(bins)))
         stored, empty = np.isin(bins, self.scan.bins), self.scan.frames(background=True)
         if len(empty) > 1 and stored.any():
@@ -126,7 +126,7 @@ class Calibration:
             values=level[None],
             noise=noise,
             image_noise=noise,
-            noise_source="empty frames",
+            noise_source="background frames",
             notes=(),
         )
 
@@ -201,7 +201,7 @@ def matching_geometry(calibration: Scan, scan: Scan, settings: GeometrySettings)
 
 
 def _swept(calibration: Scan, geometry: Geometry, flip: str) -> tuple[Array, Array, Grid | None, Notices]:
-    """Stored frames, positions and any grid of the places in the line, plane or volume that ``geometry`` sweeps."""
+    """Stored frames, positions and any grid of the positions in the line, plane or volume that ``geometry`` sweeps."""
     (positions, frames), layout = sample_positions(calibration), calibration.calibration
     mirror = np.array([-1 if name in flip else 1 for name in "zyx"])
     if layout and layout.grid:
@@ -222,7 +222,8 @@ def _plane(frames: Array, grid: Grid, geometry: Geometry, mirror: Array) -> tupl
             Notice(
                 "calibration-recentred",
                 "warning",
-                "Its grid misses the field-free point, so it was taken as centred on it.",
+                "Its grid misses the field-free point, so it was taken as centred on it. The image may be shifted: "
+                "check /calibration/fieldOfViewCenter.",
             )
         )
         centre[:] = 0
@@ -262,8 +263,8 @@ def _power(tile: Array) -> Array:
 def _row_quality(calibration: Calibration, bins: Array, min_snr: float) -> tuple[Array, Array]:
     """Which rows (channels, bins) reach ``min_snr``, and a figure that ranks them.
 
-    Where the file states no SNR, it is the RMS over the voxels divided by the noise of the empty frames. With no
-    empty frames either, every row that is not zero passes, and the strongest rank first.
+    Where the file states no SNR, it is the RMS over the voxels divided by the noise of the background frames. With no
+    background frames either, every row that is not zero passes, and the strongest rank first.
     """
     if (snr := _stated_snr(calibration, bins)) is not None:
         return snr >= min_snr, snr
@@ -296,11 +297,11 @@ def read_best_rows(calibration: Calibration, bins: Array, min_snr: float) -> Cho
         )
 
     wanted = np.flatnonzero(chosen.any(axis=0))
-    place = np.cumsum(chosen).reshape(chosen.shape) - 1
+    row_of = np.cumsum(chosen).reshape(chosen.shape) - 1
     spectra, power = np.zeros((voxels, chosen.sum()), np.complex64), np.zeros(chosen.shape)
     for rows, among_wanted, tile in calibration.tiles(calibration.frames, bins[wanted]):
         columns = wanted[among_wanted]
-        spectra[rows, place[:, columns][chosen[:, columns]]] = tile[:, chosen[:, columns]]
+        spectra[rows, row_of[:, columns][chosen[:, columns]]] = tile[:, chosen[:, columns]]
         power[:, columns] += _power(tile)
     if not power[chosen].any():
         raise scan.refusal(f"the band has no usable bins with an SNR of at least {min_snr:g} (min_snr).")

@@ -1,10 +1,10 @@
 """Each row of a calibration as a mixture of patterns, by Bayesian ridge regression.
 
-A row's values at the places are y = Φw + e, where the features Φ are real and the weights w complex. Both w and e are
-Gaussian, with variances that all rows share. So the rows together tell which features matter, and the few places of
-one row need only tell how much. With A = ΦᵀΦ/σ² + diag(1/variances),
+A row's values at the positions are y = Φw + e, where the features Φ are real and the weights w complex. Both w and e
+are Gaussian, with variances that all rows share. So the rows together show which features matter, and the few positions
+of one row only how much. With A = ΦᵀΦ/σ² + diag(1/variances),
 
-    w = A⁻¹Φᵀy/σ²,    leverage h = diag(ΦA⁻¹Φᵀ)/σ²,    residual if a place is left out = (y − Φw)/(1 − h)
+    w = A⁻¹Φᵀy/σ²,    leverage h = diag(ΦA⁻¹Φᵀ)/σ²,    residual if a position is left out = (y − Φw)/(1 − h)
 """
 
 from dataclasses import dataclass
@@ -19,13 +19,13 @@ _ROUNDS = 8
 _FIRST_SHARE, _FIRST_MISFIT = 1e-2, 1e-3
 #: The tables are no more exact than the root of this.
 _LEAST_MISFIT = 1e-6
-#: A row's own residuals correct the variance of its errors, against which the shared one counts as so many places.
-_SHARED_PLACES = 3
+#: A row's own residuals correct the variance of its errors, against which the shared one counts as so many positions.
+_SHARED_POSITIONS = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """``features`` (rows, places, features), complex ``values`` (rows, places), and their ``noise`` (rows,)."""
+    """``features`` (rows, positions, features), complex ``values`` (rows, positions), and their ``noise`` (rows,)."""
 
     features: Array
     values: Array
@@ -42,9 +42,9 @@ class Prior:
 
 @dataclass(frozen=True, eq=False)
 class Mixtures:
-    """``weights`` (rows, features) with their ``covariance``, and the ``variance`` (rows,) of an error at a place.
+    """``weights`` (rows, features) with their ``covariance``, and the ``variance`` (rows,) of an error at a position.
 
-    ``residuals`` and ``leverage`` are (rows, places). ``power`` (rows,) is the unit of the prior.
+    ``residuals`` and ``leverage`` are (rows, positions). ``power`` (rows,) is the unit of the prior.
     """
 
     weights: Array
@@ -56,16 +56,16 @@ class Mixtures:
 
     @property
     def left_out(self) -> Array:
-        """(rows, places): each value less what the other places predict for it."""
+        """(rows, positions): each value less what the other positions predict for it."""
         return self.residuals / (1 - self.leverage)
 
     @property
     def surprise(self) -> Array:
-        """(rows, places): |`left_out`|² over what the fit expects it to be."""
+        """(rows, positions): |`left_out`|² over what the fit expects it to be."""
         return np.abs(self.residuals) ** 2 / (1 - self.leverage) / self.variance[:, None]
 
-    def doubt(self, features: Array) -> Array:
-        """The variance (rows,) of what is predicted at places with these ``features``, as a mean over them."""
+    def predicted_variance(self, features: Array) -> Array:
+        """The variance (rows,) of what is predicted at positions with these ``features``, as a mean over them."""
         return np.vecdot(features @ self.covariance, features).mean(axis=1)
 
 
@@ -87,9 +87,9 @@ def times(matrices: Array, vectors: Array) -> Array:
 
 
 def _power(rows: Rows, kinds: Array) -> Array:
-    """Each row's mean square over the field of view, from that at the places and from its own patterns there."""
-    at_places = np.mean(np.abs(rows.values) ** 2, axis=1)
-    signal = np.maximum(at_places - rows.noise**2, 0.1 * at_places)
+    """Each row's mean square over the field of view, from that at the positions and from its own patterns there."""
+    at_positions = np.mean(np.abs(rows.values) ** 2, axis=1)
+    signal = np.maximum(at_positions - rows.noise**2, 0.1 * at_positions)
     return divide(signal, np.mean(rows.features[..., kinds == 0] ** 2, axis=(1, 2)) + 1e-3) + 1e-30
 
 
@@ -113,4 +113,6 @@ def fit_rows(rows: Rows, kinds: Array, prior: Prior) -> Mixtures:
     power = _power(rows, kinds)
     first = _solved(rows, prior.variances, power, rows.noise**2 + prior.misfit * power)
     seen, expected = (np.abs(first.residuals) ** 2).sum(axis=1), (1 - first.leverage).sum(axis=1)
-    return _solved(rows, prior.variances, power, (seen + _SHARED_PLACES * first.variance) / (expected + _SHARED_PLACES))
+    return _solved(
+        rows, prior.variances, power, (seen + _SHARED_POSITIONS * first.variance) / (expected + _SHARED_POSITIONS)
+    )

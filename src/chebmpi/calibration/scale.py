@@ -1,4 +1,4 @@
-"""The links from a calibration's signal to an amount: its sample, its unit, and summed sub-periods."""
+"""What turns an image in units of the calibration's sample into an amount: moment, unit and summed sub-periods."""
 
 import itertools
 import math
@@ -21,13 +21,13 @@ _MIN_LIKENESS, _MIN_VALUES = 0.9, 6
 #: Feed-through drifts between sessions. Within the first factor of 1, nothing was summed. Within the second of a
 #: number of sub-periods, that many were: any wider, and 16 could not be told from 33.
 _DRIFT, _MATCH = 3.0, 1.4
-#: Enough empty frames for the feed-through; more only cost time.
+#: Enough background frames for the feed-through; more only cost time.
 _EMPTY_FRAMES = 32
 
 
 @dataclass(frozen=True)
 class Link:
-    """The scan's signal is ``factor`` times the calibration's for the same tracer; ``notes`` say why, or doubt it."""
+    """The scan's signal is ``factor`` times the calibration's for the same tracer; ``notes`` give the reason."""
 
     factor: float = 1.0
     notes: Notices = ()
@@ -71,7 +71,7 @@ def _feed_through_ratio(
 ) -> float | None:
     """‖scan's background‖/‖calibration's × ``expected``‖ at the drive's harmonics, or None if they are not alike."""
     scan, empty = calibration.scan, calibration.scan.frames(background=True)[:_EMPTY_FRAMES]
-    # What is left in the empty frames of a corrected file is drift, and an empty scan in a folder is never summed.
+    # The background frames of a corrected file hold only drift, and those of a Bruker folder are never summed.
     only_drift = scan.background_corrected and scan.format.startswith("MDF")
     if (
         spectrum.background is None
@@ -113,7 +113,7 @@ def sub_period_link(calibration: Calibration, spectrum: Spectrum, expected: Arra
                 f"{found}, so its converter summed {count} sub-periods. The amount allows for that.",
             )
             return Link(count, (note,))
-    doubt = (
+    problem = (
         f"{found}, so the two may differ in gain, and the amount be wrong by about that factor."
         if found
         else f"The amount may be {counts[-1]} times too large: converters sum the sub-periods of a Bruker scan that "
@@ -124,7 +124,7 @@ def sub_period_link(calibration: Calibration, spectrum: Spectrum, expected: Arra
             Notice(
                 "sub-periods-unknown",
                 "warning",
-                f"{doubt} Open the scan's Bruker folder instead, or check with a known sample.",
+                f"{problem} Open the scan's Bruker folder instead, or check with a known sample.",
             ),
         )
     )

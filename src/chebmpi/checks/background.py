@@ -121,7 +121,7 @@ def check_background(reader: FrameReader, frames: Array, full: Array) -> tuple[A
                 "tracer-in-background",
                 "do not trust",
                 "Every background frame seems to hold tracer, which is subtracted from the image and its amount. "
-                "Give an empty scan as background, or turn subtract_background off.",
+                "Give a separate background measurement, or turn subtract_background off.",
                 {"subtract_background": False},
             )
         )

@@ -13,9 +13,9 @@ from chebmpi.signal.spectrum import Spectrum
 #: With an estimated tracer less is left. Below the second share, a poor fit was only the default values' fault.
 _POOR_ESTIMATE, _GOOD_ESTIMATE = 0.15, 0.06
 _NO_MODEL = (
-    "Check the particle values and the background. The scanner's fields may not be as stated: fit-scanner measures "
-    "them from a calibration. If the tracer is immobilised or relaxes slowly, use the method learned, with a sample of "
-    "it at twenty places."
+    "Check the particle values, and that the background measurement is recent. The scanner's fields may not be as "
+    "stated: fit-scanner measures them from a calibration. If the tracer is immobilised or relaxes slowly, use the "
+    "method learned, with a sample of it at twenty positions."
 )
 _NO_MODEL_OF_PERIODS = (
     "Check the background, any particle values that were given, and each period's gradient and offset. The object may "

@@ -1,4 +1,4 @@
-"""The fit of the measured bins with patterns that are learned from a sample at a few places."""
+"""The fit of the measured bins with patterns that are learned from a sample at a few positions."""
 
 import math
 from collections.abc import Sequence as Several
@@ -74,7 +74,7 @@ class LearnedTracers:
             Samples.read(Calibration.matching(calibration, band.reader.scan, settings), band.bins)
             for calibration in calibrations
         ]
-        reach = max(reach, *(float(np.abs(samples.places).max()) for samples in all_samples))
+        reach = max(reach, *(float(np.abs(samples.positions).max()) for samples in all_samples))
         # The weights hold the phases of the drive.
         sequence = replace(setup.sequence, phases=(0.0,) * 3)
         recipe = (sequence, setup.channels, setup.bins, lattice_size(len(sequence.axes), reach))

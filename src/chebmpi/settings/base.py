@@ -55,7 +55,7 @@ def cross_talk_setting() -> Any:
     description = (
         "Share of another axis that a coil sees: xy is y in the x coil. One number, or xy, yx[, xz, zx, yz, zy]."
     )
-    return setting((0.0,) * 6, "Cross-talk", description, advanced=True)
+    return setting((0.0,) * 6, "Crosstalk", description, advanced=True)
 
 
 def public_key(name: str) -> str:

@@ -81,8 +81,8 @@ class MethodSettings(SampleSettings):
         "field-free line or a raster, gets chebfit.",
     )  # fmt: skip
     calibration: Path | tuple[Path, ...] | None = setting(
-        None, "Calibration", "Scans of a small sample at known places, for learned and sm-measured. Give one for each "
-        "tracer to separate several.",
+        None, "Calibration", "A measured system matrix, or a sample at a few positions, for sm-measured and learned. "
+        "Give one for each tracer to separate several.",
     )  # fmt: skip
     sample_size_mm: float = setting(
         0.0, "Sample size", "Edge of the calibration's sample. 0: as the calibration states it.", "mm", advanced=True,

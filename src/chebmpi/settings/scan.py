@@ -37,10 +37,12 @@ class FrameSettings(SettingsModel):
     gate_rate_hz: Auto | Annotated[float, Field(ge=0.01, le=1000)] = setting(
         "auto", "Gate rate", "About the rate of that motion. auto: of the strongest in the scan.", "Hz", advanced=True
     )
-    background: Path | None = setting(None, "Empty scan", "An empty scan to subtract instead of marked frames.")
-    subtract_background: bool = setting(True, "Subtract background", "Subtract marked frames or the empty scan.")
+    background: Path | None = setting(
+        None, "Background", "A background measurement to subtract instead of marked frames."
+    )
+    subtract_background: bool = setting(True, "Subtract background", "Subtract the background measurement.")
     background_drift: Auto | Annotated[float, Field(ge=0, le=100)] = setting(
-        "auto", "Background drift", "auto: allow for the drift that the scan and the empty frames show. A number: also "
+        "auto", "Background drift", "auto: allow for the drift that scan and background frames show. A number: also "
         "for one by this share of the background. 0: take it as steady.", advanced=True,
     )  # fmt: skip
     check_scan: bool = setting(

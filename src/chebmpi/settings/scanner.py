@@ -77,7 +77,7 @@ class ScannerProfile(ScannerFlaws):
     frequencies_khz: Vector | None = setting(None, "Drive frequencies", "0 where not measured.", "kHz", hidden=True)
     calibration_name: str = setting("", "Calibration", "The file that it was fitted to.", hidden=True)
     residual: float = setting(0.0, "Residual", "The share of that signal that the fit left.", hidden=True, ge=0)
-    places_mm: tuple[Vector, ...] = setting((), "Places", "Where the fitted samples were.", "mm", hidden=True)
+    places_mm: tuple[Vector, ...] = setting((), "Positions", "Where the fitted samples were.", "mm", hidden=True)
     uncertainty: Uncertainty = setting(Uncertainty(), "Uncertainty", "Of each value.", hidden=True)
     origin: Origin | None = setting(None, "Origin", "What the profile was made from.", hidden=True)
 

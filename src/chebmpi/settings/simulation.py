@@ -53,9 +53,9 @@ class SimulationSettings(ScannerFlaws, ParticleSettings):
     damping: float = setting(0.1, "Damping", "Gilbert's damping, for Néel relaxation.", advanced=True, ge=1e-3, le=1)
     cross_talk: CrossTalk = cross_talk_setting()
     frame_count: int = setting(1, "Frames", "Frames with tracer.", ge=1, le=10**7)
-    background_count: int = setting(0, "Empty frames", "Empty frames before, and again after.", ge=0, le=10**6)
+    background_count: int = setting(0, "Background frames", "Before the tracer, and again after.", ge=0, le=10**6)
     places: int = setting(
-        0, "Places", "For the phantom calibration: this many scattered places, or with 0 a grid.", advanced=True,
+        0, "Positions", "For the phantom calibration: this many scattered positions, or with 0 a grid.", advanced=True,
         ge=0, le=10**5,
     )  # fmt: skip
     dividers: tuple[Annotated[int, Field(ge=2, le=10**6)], ...] = setting(

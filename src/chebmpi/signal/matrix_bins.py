@@ -52,7 +52,7 @@ class MatrixBins:
         return cls(scan.bins, scan.bins / scan.acquisition.cycle / 1e3, _ratios(scan, channel), sequence)
 
     def place(self, bin_: int) -> int:
-        """Of the stored bin that is nearest."""
+        """The index into ``bins`` of the one nearest to ``bin_``."""
         return int(np.abs(self.bins - bin_).argmin())
 
     def at_frequency(self, kilohertz: float) -> int:
@@ -74,7 +74,7 @@ class MatrixBins:
         return ", ".join(map(str, lowest_orders(self.sequence, np.array([bin_]))[0, ::-1]))
 
     def at_orders(self, text: str) -> int:
-        """The bin in which these mixing orders sound, given with x first."""
+        """The bin of these mixing orders, given with x first."""
         if self.sequence is None:
             raise ChebMPIError("This matrix is of no Lissajous sequence, so its bins have no mixing orders.")
         axes, words = self.sequence.axes[::-1], re.split(r"[,;\s]+", text.replace("−", "-").strip("()[] "))
@@ -83,6 +83,6 @@ class MatrixBins:
         bin_ = abs(sum(int(word) * self.sequence.harmonics[axis] for word, axis in zip(words, axes, strict=True)))
         if bin_ not in self.bins:
             raise ChebMPIError(
-                f"These orders sound at {bin_ / self.sequence.cycle / 1e3:.1f} kHz, which is not stored."
+                f"These mixing orders lie at {bin_ / self.sequence.cycle / 1e3:.1f} kHz, which is not stored."
             )
         return bin_

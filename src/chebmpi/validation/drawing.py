@@ -11,9 +11,9 @@ from matplotlib.patches import Rectangle
 from chebmpi.common.arrays import Array, divide
 from chebmpi.figures.panels import draw_image
 from chebmpi.physics.grid import AXIS_NAMES
+from chebmpi.validation.calibration_positions import Places, view_of
 from chebmpi.validation.matrix_images import MatrixImages
 from chebmpi.validation.patterns import Patterns
-from chebmpi.validation.places import Places, view_of
 from chebmpi.validation.result import AMOUNT, MAP_TITLES, POSITION_ERROR, Findings
 from chebmpi.validation.trial import Outcome, Trial
 from chebmpi.validation.verdict import quantile

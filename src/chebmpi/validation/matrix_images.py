@@ -11,8 +11,8 @@ from chebmpi.data.image import Image
 from chebmpi.pipeline.image_stages import ImageStages
 from chebmpi.pipeline.steps import Steps
 from chebmpi.settings import Settings
+from chebmpi.validation.calibration_positions import Readings
 from chebmpi.validation.phantoms import image_error, true_image
-from chebmpi.validation.places import Readings
 from chebmpi.validation.trial import position_spectra
 
 

@@ -11,7 +11,7 @@ from chebmpi.operators.signal_model import system_matrix
 from chebmpi.physics.grid import AXIS_NAMES, Grid
 from chebmpi.physics.orders import lowest_orders
 from chebmpi.signal.cross_talk import coupling_matrix
-from chebmpi.validation.places import Places, Readings
+from chebmpi.validation.calibration_positions import Places, Readings
 from chebmpi.validation.trial import Trial
 
 _ROWS = 6

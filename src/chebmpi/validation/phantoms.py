@@ -6,7 +6,7 @@ from scipy import ndimage
 from chebmpi.common.arrays import Array
 from chebmpi.physics.grid import Grid
 from chebmpi.physics.sequence import DEFAULT_PIXELS
-from chebmpi.validation.places import Places
+from chebmpi.validation.calibration_positions import Places
 from chebmpi.workflows.comparison import relative_error
 
 #: An F, which no mirror or turn maps onto itself, as (left, right, bottom, top) where the view spans −1 to 1.

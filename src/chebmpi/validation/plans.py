@@ -12,7 +12,7 @@ from chebmpi.pipeline.samples import of_calibration
 from chebmpi.pipeline.scanner_fit import FEWEST_PLACES, ScannerFit, as_stated, fitted_scanner
 from chebmpi.settings import ScannerProfile, Settings
 from chebmpi.signal.geometry import imaging_geometry
-from chebmpi.validation.places import Places, view_of
+from chebmpi.validation.calibration_positions import Places, view_of
 from chebmpi.validation.verdict import AS_STATED, FITTED, GIVEN
 
 #: With fewer places to judge, a median says little.

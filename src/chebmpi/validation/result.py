@@ -12,9 +12,9 @@ from chebmpi.common.notices import Notices
 from chebmpi.data.scan import Scan
 from chebmpi.physics.grid import AXIS_NAMES, Grid
 from chebmpi.pipeline.scanner_fit import ScannerFit
+from chebmpi.validation.calibration_positions import Places, view_of
 from chebmpi.validation.matrix_images import MatrixImages
 from chebmpi.validation.patterns import Patterns
-from chebmpi.validation.places import Places, view_of
 from chebmpi.validation.trial import Outcome, Trial
 from chebmpi.validation.verdict import Verdict, quantile
 

@@ -25,11 +25,11 @@ from chebmpi.physics.grid import Grid
 from chebmpi.pipeline.scanner_fit import ScannerFit
 from chebmpi.settings import FrameSettings, Settings
 from chebmpi.signal.geometry import imaging_geometry
+from chebmpi.validation.calibration_positions import Places, Readings, view_of
 from chebmpi.validation.matrix_images import matrix_images
 from chebmpi.validation.page import page_text
 from chebmpi.validation.patterns import compare_patterns
 from chebmpi.validation.phantoms import phantom_weights
-from chebmpi.validation.places import Places, Readings, view_of
 from chebmpi.validation.plans import (
     FEWEST_JUDGED,
     Plan,

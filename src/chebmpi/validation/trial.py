@@ -26,8 +26,8 @@ from chebmpi.settings import Settings
 from chebmpi.signal.chain import Measurement
 from chebmpi.signal.geometry import Geometry
 from chebmpi.signal.spectrum import Spectrum
+from chebmpi.validation.calibration_positions import Places, Readings
 from chebmpi.validation.phantoms import image_error, true_image
-from chebmpi.validation.places import Places, Readings
 from chebmpi.validation.spots import is_cut_off, spot_centre, spot_width
 
 #: Places that are solved for at once, by number of driven axes.

@@ -9,7 +9,7 @@ from chebmpi.common.arrays import Array
 from chebmpi.common.shell import command_line
 from chebmpi.pipeline.scanner_fit import ScannerFit
 from chebmpi.settings import ScannerFlaws
-from chebmpi.validation.places import view_of
+from chebmpi.validation.calibration_positions import view_of
 from chebmpi.validation.trial import Outcome, Trial
 
 AS_STATED, GIVEN, FITTED = "fields as stated", "given profile", "profile fitted here"

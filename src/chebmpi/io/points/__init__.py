@@ -1,1 +1,1 @@
-"""A calibration made by hand: one short scan for each place, and a table of where they were."""
+"""A calibration made by hand: one short scan for each position, and a table of where they were."""

@@ -1,4 +1,4 @@
-"""Scans of one sample at several places, gathered into a calibration with scattered places."""
+"""Scans of one sample at several positions, gathered into a calibration with scattered positions."""
 
 import math
 import re
@@ -27,15 +27,15 @@ _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp932", "gbk", "cp949")
 
 
 def place_table_in(folder: Path) -> Path | None:
-    """The one table of places in ``folder``, if it has any."""
+    """The one table of positions in ``folder``, if it has any."""
     tables = [path for path in sorted(folder.iterdir()) if path.name[0] not in ".~" and is_place_table(path)]
     if len(tables) > 1:
-        raise ChebMPIError(f"{folder}: both {tables[0].name} and {tables[1].name} list places; name one of them.")
+        raise ChebMPIError(f"{folder}: both {tables[0].name} and {tables[1].name} list positions; name one of them.")
     return tables[0] if tables else None
 
 
 def _scan_path(table: Path, row: Row) -> Path:
-    """People leave out the suffix and mind no letter case, and a spreadsheet takes a Bruker folder for a number."""
+    """The scan that ``row`` names, with or without its suffix, in any letter case, or as a spreadsheet's number."""
     named = table.parent / row.file.replace("\\", "/")
     if named.exists():
         return named
@@ -65,7 +65,7 @@ def _geometry(scan: Scan) -> Geometry:
     lacks_gradient = scan.acquisition.gradient is None
     geometry = imaging_geometry(scan, GeometrySettings(gradient=(1, 1, 1) if lacks_gradient else None))
     if scan.calibration or len(geometry.offsets) > 1 or not len(scan.acquired):
-        raise scan.refusal("each place needs a plain scan of a single patch.")
+        raise scan.refusal("each position needs a plain scan of a single patch.")
     return replace(geometry, channels=tuple(range(scan.acquisition.channels)))
 
 
@@ -92,7 +92,7 @@ def _mean_and_noise(scan: Scan, frames: Array) -> tuple[Array, Array | None]:
     return share * first + (1 - share) * second, (first - second) * math.sqrt(share * (1 - share))
 
 
-def _place(scan: Scan, empty: tuple[Array, Array | None] | None) -> tuple[Array, Array | None]:
+def _without_background(scan: Scan, empty: tuple[Array, Array | None] | None) -> tuple[Array, Array | None]:
     """`_mean_and_noise` less the scan's own background or else ``empty``."""
     if not len(scan.frames()):
         raise scan.refusal("the scan has only background frames, but its row gives a position.")
@@ -108,7 +108,7 @@ def _place(scan: Scan, empty: tuple[Array, Array | None] | None) -> tuple[Array,
 def _one_value(values: list[float | None], what: str, table: Path) -> float | None:
     given = [value for value in values if value is not None]
     if given and not 0 < min(given) >= 0.99 * max(given):
-        raise ChebMPIError(f"{table}: all places need the same sample, with one positive {what}.")
+        raise ChebMPIError(f"{table}: all positions need the same sample, with one positive {what}.")
     return given[0] if given else None
 
 
@@ -131,19 +131,23 @@ def _layout(table: Path, rows: list[Row], first: Scan) -> CalibrationGrid:
 def _notes(placed: list[Scan], empties: list[Scan]) -> Notices:
     notes = [note.about(scan.name) for scan in (*placed, *empties) for note in scan.notes]
     for scan in empties:
-        notes.append(Notice("empty-place", "note", f"{scan.name} has no position, so it was taken for the empty scan."))
+        notes.append(
+            Notice(
+                "empty-place", "note", f"{scan.name} has no position, so it was taken for the background measurement."
+            )
+        )
     bare = [scan for scan in placed if not (empties or scan.background_corrected or scan.is_background.any())]
     if bare:
         message = (
-            f"{len(bare)} of the scans, such as {bare[0].name}, have no empty frames, so their background counts as "
-            "signal. Add a row for an empty scan, with no position."
+            f"{len(bare)} of the scans, such as {bare[0].name}, have no background frames, so their background counts "
+            "as signal. Add a row for a background measurement, with no position."
         )
         notes.append(Notice("places-without-background", "warning", message))
     return tuple(notes)
 
 
 def read_points(table: Path, open_scan: Callable[[Path], Scan]) -> Scan:
-    """One frame for each place in ``table``: the mean of its scan, without background.
+    """One frame for each position in ``table``: the mean of its scan, without background.
 
     The frames that are marked as empty hold only noise, as large as that of those means.
     """
@@ -158,7 +162,7 @@ def read_points(table: Path, open_scan: Callable[[Path], Scan]) -> Scan:
         raise ChebMPIError(f"{table}: no row gives a position.")
     if len(empties) > 1:
         raise ChebMPIError(
-            f"{table}: {empties[0].name} and {empties[1].name} both lack a position. Only the empty scan may."
+            f"{table}: {empties[0].name} and {empties[1].name} both lack a position. Only a background scan may."
         )
     first = placed[0]
     for scan in scans:
@@ -167,8 +171,8 @@ def read_points(table: Path, open_scan: Callable[[Path], Scan]) -> Scan:
     empty = _mean_and_noise(empties[0], np.argsort(empties[0].acquired)) if empties else None
     means, noises = [], []
     for step, scan in enumerate(placed):
-        report("Reading the places", step, len(placed))
-        mean, noise = _place(scan, empty)
+        report("Reading the positions", step, len(placed))
+        mean, noise = _without_background(scan, empty)
         means.append(mean)
         noises += [] if noise is None else [noise]
     data = (np.array([*means, *noises]) * first.acquisition.samples).astype(np.complex64)
@@ -176,7 +180,7 @@ def read_points(table: Path, open_scan: Callable[[Path], Scan]) -> Scan:
         first,
         path=table,
         stamp=(),
-        format=f"{first.format}, a scan for each place",
+        format=f"{first.format}, a scan for each position",
         acquisition=replace(first.acquisition, periods=1, offset=first.acquisition.offset[:1]),
         source=MemorySource(data),
         is_background=np.arange(len(data)) >= len(means),

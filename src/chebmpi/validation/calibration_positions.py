@@ -1,4 +1,4 @@
-"""The places of a calibration: where they lie, which are read, and their sums as ordinary scans."""
+"""The sample positions that a validation images: where they lie, their spectra, and their sums as ordinary scans."""
 
 from dataclasses import dataclass, replace
 

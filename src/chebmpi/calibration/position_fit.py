@@ -1,4 +1,4 @@
-"""Fitting the patterns to a sample at some places, of which a few may be mislabelled and all a little off."""
+"""Fitting the system function to a sample at a few positions, some of them mislabelled and all a little off."""
 
 import itertools
 from dataclasses import dataclass, replace
@@ -11,40 +11,40 @@ from chebmpi.common.arrays import Array, divide
 from chebmpi.common.runtime import report
 from chebmpi.operators.patterns import PatternBank
 
-#: A place is suspect if it surprises the fit this many times as much as the median place does.
+#: A position is suspect if it surprises the fit this many times as much as the median position does.
 _SURPRISE = 2.5
 #: It is wrong if the others miss it by more than the first share of its signal, while another position or amount
-#: leaves less than the second share of that miss. A true place that is only hard to predict is no better elsewhere.
+#: leaves less than the second share of that miss. A true position that is only hard to predict is no better elsewhere.
 _MISSED, _ELSEWHERE = 0.2, 0.55
 #: It is also wrong if no position and amount explain more of it than this.
 _FOREIGN = 0.3
 #: Positions that are tried along each axis, by number of axes. The time goes with their power.
 _TRIED = {1: 101, 2: 37, 3: 17}
-#: If more than this share of the places seem wrong, the fault is not with single ones.
+#: If more than this share of the positions seem wrong, the fault is not with single ones.
 _MOST_WRONG = 0.2
 #: In drive amplitudes: how far a hand is expected to miss, the longest step, and that of the difference quotient.
 _HAND, _LONGEST_STEP, _NUDGE = 0.04, 0.06, 1e-3
 _MOST_STEPS = 8
 #: Steps go on while they promise to explain this share of the residuals.
 _PROMISE = 0.05
-#: Moved places are kept if they leave less than this share of the error. Moving a robot's places gains less, or
+#: Moved positions are kept if they leave less than this share of the error. Moving a robot's positions gains less, or
 #: moves none by the second number of drive amplitudes.
 _GAIN, _NOTICEABLE = 0.85, 0.015
-#: Nobody sets more places than this by hand.
+#: Nobody sets more positions than this by hand.
 _MOST_BY_HAND = 100
 
 
-def view_places(axes: int) -> Array:
-    """Places (96, ``axes``) all over the field of view, in drive units."""
+def view_positions(axes: int) -> Array:
+    """Positions (96, ``axes``) all over the field of view, in drive units."""
     return np.random.default_rng(0).uniform(-1, 1, (96, axes))
 
 
 @dataclass(frozen=True, eq=False)
-class PlaceFit:
-    """The ``rows`` of ``bank`` that have ``values`` (rows, places) with ``noise`` (rows,), at ``places``.
+class PositionFit:
+    """The ``rows`` of ``bank`` that have ``values`` (rows, positions) with ``noise`` (rows,), at ``positions``.
 
-    ``places`` (places, axes) and the sample's ``size`` are in drive units. ``importance`` (rows,) weighs the rows in
-    the `error`, and ``indices`` tell which of the calibration's places these are.
+    ``positions`` (positions, axes) and the sample's ``size`` are in drive units. ``importance`` (rows,) weighs the
+    rows in the `error`, and ``indices`` tell which of the calibration's positions these are.
     """
 
     bank: PatternBank
@@ -52,16 +52,16 @@ class PlaceFit:
     values: Array
     noise: Array
     importance: Array
-    places: Array
+    positions: Array
     size: Array
     indices: Array
 
-    def _features(self, places: Array) -> Array:
-        return self.bank.features(places, self.size, self.rows).astype(float)
+    def _features(self, positions: Array) -> Array:
+        return self.bank.features(positions, self.size, self.rows).astype(float)
 
     @cached_property
     def _rows(self) -> Rows:
-        return Rows(self._features(self.places), self.values, self.noise)
+        return Rows(self._features(self.positions), self.values, self.noise)
 
     @cached_property
     def prior(self) -> Prior:
@@ -80,30 +80,32 @@ class PlaceFit:
 
     @property
     def error(self) -> float:
-        """By how much the other places miss one that is left out."""
+        """By how much the other positions miss one that is left out."""
         return self.share(np.mean(np.abs(self.mixtures.left_out) ** 2, axis=1))
 
     @property
     def error_in_view(self) -> float:
-        """What the fit expects to miss over the whole field of view, where there may be no places."""
-        return self.share(self.mixtures.doubt(self._features(view_places(self.places.shape[1]))))
+        """What the fit expects to miss over the whole field of view, where there may be no positions."""
+        return self.share(self.mixtures.predicted_variance(self._features(view_positions(self.positions.shape[1]))))
 
-    def _without(self, places: Array) -> "PlaceFit":
-        kept = ~np.isin(np.arange(len(self.places)), places)
-        return replace(self, values=self.values[:, kept], places=self.places[kept], indices=self.indices[kept])
+    def _without(self, positions: Array) -> "PositionFit":
+        kept = ~np.isin(np.arange(len(self.positions)), positions)
+        return replace(self, values=self.values[:, kept], positions=self.positions[kept], indices=self.indices[kept])
 
-    def _predicted(self, places: Array) -> Array:
-        """(rows, places), weighted by the importance."""
-        return times(self.bank.features(places, self.size, self.rows), self.mixtures.weights) * self.importance[:, None]
+    def _predicted(self, positions: Array) -> Array:
+        """(rows, positions), weighted by the importance."""
+        return (
+            times(self.bank.features(positions, self.size, self.rows), self.mixtures.weights) * self.importance[:, None]
+        )
 
-    def _wrong_places(self, most: int) -> Array:
-        """Wrong places spoil the prediction of each other, so all suspects are judged by the remaining ones."""
+    def _wrong_positions(self, most: int) -> Array:
+        """Wrong positions spoil the prediction of each other, so all suspects are judged by the remaining ones."""
         surprise = (self.importance**2 * np.mean(np.abs(self.values) ** 2, axis=1)) @ self.mixtures.surprise
         suspects = np.argsort(-surprise)[: min(np.count_nonzero(surprise > _SURPRISE * np.median(surprise)), most)]
         if not len(suspects):
             return suspects
-        others, axes = self._without(suspects), self.places.shape[1]
-        seen, stated = self.values[:, suspects] * self.importance[:, None], others._predicted(self.places[suspects])
+        others, axes = self._without(suspects), self.positions.shape[1]
+        seen, stated = self.values[:, suspects] * self.importance[:, None], others._predicted(self.positions[suspects])
         ticks = np.linspace(-1.1, 1.1, _TRIED[axes])
         anywhere = np.hstack([stated, others._predicted(np.array(list(itertools.product(ticks, repeat=axes))))])
         explained = divide((seen.conj().T @ anywhere).real, np.linalg.norm(anywhere, axis=0)).max(axis=1).clip(0)
@@ -111,39 +113,39 @@ class PlaceFit:
         is_better_elsewhere = sizes**2 - explained**2 < (_ELSEWHERE * missed) ** 2
         return suspects[(missed > _MISSED * sizes) & (is_better_elsewhere | (explained**2 < _FOREIGN * sizes**2))]
 
-    def checked(self) -> tuple["PlaceFit", "PlaceFit"]:
-        """The fit without the places that are wrong, and the same `_refined`."""
-        fit, fewest = self, len(self.places) - int(_MOST_WRONG * len(self.places))
+    def checked(self) -> tuple["PositionFit", "PositionFit"]:
+        """The fit without the positions that are wrong, and the same `_refined`."""
+        fit, fewest = self, len(self.positions) - int(_MOST_WRONG * len(self.positions))
         while True:
             refined = fit._refined()
-            if not len(wrong := refined._wrong_places(len(fit.places) - fewest)):
+            if not len(wrong := refined._wrong_positions(len(fit.positions) - fewest)):
                 return fit, refined
             fit = fit._without(wrong)
 
     def _step(self, stated: Array) -> tuple[Array, float]:
-        """A Gauss-Newton step (places, axes) with the weights projected out, and the share that it should explain."""
-        fit, features, axes = self.mixtures, self._rows.features, self.places.shape[1]
-        nudged = (self._features(self.places + _NUDGE * axis) for axis in np.eye(axes))
+        """A Gauss-Newton step (positions, axes) with the weights projected out, and the share it should explain."""
+        fit, features, axes = self.mixtures, self._rows.features, self.positions.shape[1]
+        nudged = (self._features(self.positions + _NUDGE * axis) for axis in np.eye(axes))
         slopes = np.stack([times(item - features, fit.weights) / _NUDGE for item in nudged], axis=-1)
         variance = fit.variance[:, None, None]
         unexplained = (np.eye(len(stated)) - features @ fit.covariance @ features.mT / variance) / variance
         curvature = np.einsum("ria,rij,rjb->iajb", slopes.conj(), unexplained, slopes).real.reshape(stated.size, -1)
         pull = (slopes.conj() * fit.residuals[..., None] / variance).real.sum(axis=0).ravel()
         total = (fit.residuals.conj() * self.values / variance[..., 0]).real.sum()
-        # All rows share the patterns' shortcomings, so against the stated places they count as only a few.
+        # All rows share the patterns' shortcomings, so against the stated positions they count as only a few.
         stiffness = len(self.rows) / 20 / _HAND**2
-        pull -= stiffness * (self.places - stated).ravel()
+        pull -= stiffness * (self.positions - stated).ravel()
         step = np.linalg.solve(curvature + stiffness * np.eye(stated.size), pull)
         return np.clip(step, -_LONGEST_STEP, _LONGEST_STEP).reshape(stated.shape), float(divide(step @ pull, total))
 
-    def _refined(self) -> "PlaceFit":
-        """With the places where the signals show the sample to have been, if that is clearly better."""
+    def _refined(self) -> "PositionFit":
+        """With the positions where the signals show the sample to have been, if that is clearly better."""
         fit = self
-        for count in range(_MOST_STEPS if len(self.places) <= _MOST_BY_HAND else 0):
-            report("Refining the places", count, _MOST_STEPS)
-            step, promise = fit._step(self.places)
+        for count in range(_MOST_STEPS if len(self.positions) <= _MOST_BY_HAND else 0):
+            report("Refining the positions", count, _MOST_STEPS)
+            step, promise = fit._step(self.positions)
             if promise < _PROMISE:
                 break
-            fit = replace(fit, places=fit.places + step)
-        has_moved = np.abs(fit.places - self.places).max() > _NOTICEABLE
+            fit = replace(fit, positions=fit.positions + step)
+        has_moved = np.abs(fit.positions - self.positions).max() > _NOTICEABLE
         return fit if has_moved and fit.error < _GAIN * self.error else self
