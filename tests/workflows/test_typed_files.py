@@ -1,5 +1,6 @@
 """What a user types into a study, a profile or an alignment is used, or it is named."""
 
+import nibabel
 import numpy as np
 import pytest
 from support.cohort import NAMES
@@ -82,10 +83,10 @@ def test_a_folder_s_study_is_read_however_its_first_line_is_typed(line, name, co
     ("name", "text", "refusal"),
     [
         ("study.toml", 'format = "chebmpi studie"', 'Line 1 is: format = "chebmpi studie"'),
-        ("study.toml", 'formt = "chebmpi study"', 'whose first line is format = "chebmpi study"'),
+        ("study.toml", 'formt = "chebmpi study"', 'first line must be format = "chebmpi study"'),
         ("a.toml", "format = chebmpi study", "line 1.*The line is: format = chebmpi study"),
         ("a.toml", 'format: "chebmpi study"', "line 1.*The line is: format:"),
-        ("a.toml", LIVER.format("''"), "whose first line is"),
+        ("a.toml", LIVER.format("''"), "first line must be"),
         ("a.toml", HEAD + "[[regions]]\nscan = 'mouse1'", "regions.1.scan is unknown. Line 4 is: scan = 'mouse1'"),
         ("a.toml", HEAD + "Folder = '..'", "'folder' is given twice"),
         ("a.toml", HEAD + "[[scans]]\nfile = 'a.mdf'\nis_image = true\nsettings.flip = 'x'", "a is a saved image"),
@@ -103,6 +104,16 @@ def test_other_toml_files_in_a_folder_are_no_studies(name, text, cohort):
 
 def test_a_study_in_a_folder_below_is_named(cohort):
     assert opened(cohort, HEAD, "mouse1/study.toml")[1]["setting-unused"].startswith("mouse1/study.toml has no effect")
+
+
+def test_a_file_among_given_labels_that_holds_none_is_named(cohort, tmp_path):
+    (masks := tmp_path / "masks").mkdir()
+    for name, value in (("mouse1_day1", 1), ("mouse1_day2", 0)):
+        nibabel.save(nibabel.Nifti1Image(np.full((4, 4, 4), value, np.uint8), np.eye(4)), masks / f"{name}.nii")
+    (masks / "mouse2_day1.nii").write_text("cut short")
+    with pytest.warns(chebmpi.ChebMPIWarning) as caught:
+        chebmpi.open_study(cohort).with_regions(masks)
+    assert "were not used: mouse1_day2.nii, mouse2_day1.nii." in " ".join(str(item.message) for item in caught)
 
 
 def test_listed_scans_are_named_by_their_path_and_what_has_no_effect_is_named(cohort):

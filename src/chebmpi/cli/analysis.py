@@ -53,7 +53,7 @@ def compare(
     settings_file: Path | None,
     changes: dict[str, Any],
 ) -> None:
-    """Reconstruct with every method that applies, and draw them side by side."""
+    """Show a scan by every method that applies, side by side."""
     from chebmpi.figures.panels import check_figure_output, save_figure
     from chebmpi.io.exchange.tables import check_table_suffix, save_table
     from chebmpi.workflows.comparison_figure import comparison_figure
@@ -106,7 +106,7 @@ def demo(
         bool, typer.Option("--measured", help="Download two measured letters (76 kB) and image those instead.")
     ] = False,
 ) -> None:
-    """Compare the methods on a simulated scan, in napari if a window can open, and otherwise as a PNG."""
+    """Compare the methods on a simulated scan. It opens napari if it can, and otherwise writes a PNG."""
     from chebmpi.plugin.hooks.display import window_problem
 
     if live and measured:

@@ -92,7 +92,7 @@ def calibrate(
     settings: Settings,
     settings_file: Path | None,
 ) -> None:
-    """Estimate the receive chain's transfer function from a scan, for use with other scans."""
+    """Estimate the receive chain from a scan. Its transfer function can be saved for other scans."""
     inputs = checked_inputs(output, overwrite, settings, scan, settings_file)
     pipeline = chebmpi.Pipeline(scan)
     if pipeline.scan.calibration and not settings.transfer_function:
@@ -153,7 +153,7 @@ def system_matrix(
     settings: Settings,
     settings_file: Path | None,
 ) -> None:
-    """Simulate the system matrix of a scan's sequence; --anisotropy 0 gives the Langevin model."""
+    """Simulate the system matrix of a scan's sequence. With --anisotropy 0 it is of the Langevin model."""
     inputs = checked_inputs(output, overwrite, settings, scan, settings_file, writes_scan=True)
     chebmpi.save_scan(chebmpi.Pipeline(scan).system_matrix(settings), output, overwrite=overwrite, inputs=inputs)
     say(f"Wrote {output} (simulated)")

@@ -66,7 +66,7 @@ def info(
     settings_file: Path | None,
     changes: dict[str, Any],
 ) -> Document | None:
-    """Summarise and check a scan, summarise a system matrix or an image, or list the scans in a folder."""
+    """Summarise a scan, a system matrix, an image or a folder. A scan is also checked."""
     from chebmpi.cli.documents import file_document, image_document, scan_document
     from chebmpi.io.opening import contents, find_scans, open_images
     from chebmpi.io.summary import describe_image

@@ -20,7 +20,7 @@ def motion(
     settings: Settings,
     settings_file: Path | None,
 ) -> None:
-    """Find the rate of a heartbeat or of breathing, as --gate does, and plot the motion signal."""
+    """Find the heart or breathing rate in a scan. This is the motion that --gate follows."""
     from chebmpi.figures.motion import motion_figure
     from chebmpi.figures.panels import check_figure_output, save_figure
 

@@ -82,13 +82,13 @@ class PerfusionRequest:
         from chebmpi.data.units import unit_named
 
         if self.is_wanted and is_study:
-            raise ChebMPIError("Perfusion is measured in one series at a time. Name a single scan or image.")
+            raise ChebMPIError("Perfusion is measured in one series, so name its scan or image and not a study.")
         if self.maps and self.artery is None:
             raise ChebMPIError("Maps of volume, flow and transit time need an artery (--artery).")
         if self.unit is not None:
             unit_named(self.unit)
 
-    def run(self, measurements: "Measurements", is_scan: bool, inputs: list[Path], **options: Any) -> None:
+    def run(self, measurements: "Measurements", inputs: list[Path], is_scan: bool = False, **options: Any) -> None:
         """Print the table and the warnings that ``measurements`` lack, and write the files."""
         from chebmpi.workflows.perfusion import perfusion
 

@@ -25,7 +25,7 @@ def propose_places(
     settings: Settings,
     settings_file: Path | None,
 ) -> None:
-    """Propose positions at which to scan a small sample, for the method learned or for fit-scanner."""
+    """Propose positions at which to scan a small sample. They serve the method learned, and fit-scanner."""
     from chebmpi.figures.panels import check_figure_output, save_figure
     from chebmpi.figures.places import places_figure
     from chebmpi.io.exchange.tables import check_table_suffix, save_table

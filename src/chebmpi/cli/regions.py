@@ -37,23 +37,23 @@ def _rule(kind: str, text: str, margin_mm: float | None) -> "Rule":
     from chebmpi.workflows.region_rules import RULES
 
     point, _, size = text.lower().replace(" ", "").partition(":")
-    place = tuple(map(float, point.strip("()").split(",")))
+    centre = tuple(map(float, point.strip("()").split(",")))
     made: Any = RULES[kind]
     if kind != "threshold":
         edges = tuple(map(float, re.split("[,x]", size.removesuffix("mm"))))
-        return made(place, edges)
+        return made(centre, edges)
     level = {"margin_mm": margin_mm} if margin_mm else {}
     if size.endswith("se"):
         level["standard_errors"] = float(size[:-2])
     elif size:
         level["share_of_peak"] = float(size[:-1]) / 100 if size.endswith("%") else float(size)
-    return made(place, **level)
+    return made(centre, **level)
 
 
 def given_rules(margin_mm: float | None, **texts: list[str] | None) -> dict[str, "Rule"]:
     """The rules by name, from the ``texts`` of each kind's option."""
     if margin_mm is not None and not texts["threshold"]:
-        raise ChebMPIError("--margin-mm widens the regions of --threshold, so give that too.")
+        raise ChebMPIError("--margin-mm widens the regions of --threshold, but none is given.")
     rules: dict[str, Rule] = {}
     for kind, text in ((kind, text) for kind, own in texts.items() for text in own or ()):
         name, _, rest = text.rpartition("=")

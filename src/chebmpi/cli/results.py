@@ -97,7 +97,7 @@ def _measure_study(
 def _study_of_one(
     path: Path, settings_file: Path | None, changes: dict[str, Any], needs_series: bool
 ) -> "chebmpi.Study":
-    """Of a saved image, or of a scan. What ``needs_series`` takes all frames in place of their mean."""
+    """A study of one saved image or scan. With ``needs_series``, a scan gives all frames instead of their mean."""
     from chebmpi.io.opening import contents
     from chebmpi.workflows.study.members import member_name
     from chebmpi.workflows.study.parts import Member
@@ -220,7 +220,7 @@ def measure(
     settings_file: Path | None,
     changes: dict[str, Any],
 ) -> Document:
-    """Measure iron and concentration in regions, frame by frame, in one image or in many."""
+    """Measure the iron in regions. It takes one image or many, and each frame of a series."""
     from chebmpi.io.bruker.reader import is_bruker_folder
     from chebmpi.io.exchange.tables import table_marks
     from chebmpi.workflows.study.course import quantity_named
@@ -259,7 +259,7 @@ def measure(
         say(f"Wrote {save_study}")
     if is_many:
         return _measure_study(study, output, curves, quantity, **options)
-    bolus.run(_measure_one(study, output, curves, maps, **options), bool(study.members[0].settings), **options)
+    bolus.run(_measure_one(study, output, curves, maps, **options), is_scan=bool(study.members[0].settings), **options)
     return {}
 
 
@@ -288,7 +288,7 @@ def export(
     settings_file: Path | None,
     changes: dict[str, Any],
 ) -> Document:
-    """Write an image in another format, as a figure or as a movie. Except in MDF, each tracer gets its own file."""
+    """Write an image as NIfTI, OME-TIFF, a figure or a movie. Except in MDF, each tracer gets its own file."""
     from chebmpi.data.units import unit_named
     from chebmpi.io.opening import open_images
 

@@ -42,7 +42,7 @@ def validate(
     settings: Settings,
     settings_file: Path | None,
 ) -> Document:
-    """Test the model against a measured system matrix of your scanner."""
+    """Test the model against your scanner's system matrix."""
     from chebmpi.cli.documents import file_document
     from chebmpi.io.exchange.tables import check_table_suffix
     from chebmpi.validation.run import check_page_suffix

@@ -1,4 +1,4 @@
-"""Files of labels, which keep their place in the scanner."""
+"""Files of labels, which keep their position in the scanner."""
 
 import numpy as np
 

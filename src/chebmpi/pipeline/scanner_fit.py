@@ -85,7 +85,7 @@ def _profile(found: FoundScanner, recorded: Recorded, scan: Scan, notes: Notices
 def as_stated(settings: Settings) -> tuple[Settings, Notices]:
     """A profile is relative to what the files state, so no other correction of the fields may come between."""
     given = {name: value for name, value in Settings() if name in _CORRECTIONS and getattr(settings, name) != value}
-    message = f"The fit finds the fields by itself, so it did not use {' or '.join(given)}."
+    message = f"The fit determines the fields itself, so it did not use {' or '.join(given)}."
     return settings.replace(**given), (Notice("corrections-unused", "note", message),) if given else ()
 
 

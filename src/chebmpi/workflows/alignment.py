@@ -54,7 +54,7 @@ def marker_transform(moving: Array, fixed: Array) -> tuple[Array, float]:
 
 
 def _has_symmetry(points: Array, tolerance: float) -> bool:
-    """Whether a turn takes ``points`` (n, 3), which lie on no line, to each other's places, to this RMS distance."""
+    """Whether a turn takes ``points`` (n, 3), which lie on no line, to each other's positions, to this RMS distance."""
     from scipy.optimize import linear_sum_assignment
     from scipy.spatial.distance import cdist
 
@@ -77,7 +77,7 @@ def _has_symmetry(points: Array, tolerance: float) -> bool:
 def marker_notes(markers: Array, distance: float) -> Notices:
     """A warning if another turn would fit ``markers`` (n, 3) as well as one that leaves this RMS ``distance``.
 
-    Both are in metres. One marker gives only a shift, which is never in doubt.
+    Both are in metres. One marker gives only a shift, which is never ambiguous.
     """
     if len(markers) < 2:
         return ()
@@ -85,7 +85,7 @@ def marker_notes(markers: Array, distance: float) -> Notices:
     tolerance = _CLICK_ERROR + min(distance, _CLICK_ERROR)
     spreads = np.linalg.svd(markers - markers.mean(axis=0), compute_uv=False) / np.sqrt(len(markers))
     if np.linalg.norm(spreads[1:]) < tolerance:
-        cause = "lie in a line, so any turn about it fits as well, and so may the reverse order"
+        cause = "lie in a line, so any rotation about it fits as well, and so may the reverse order"
     elif _has_symmetry(markers, tolerance):
         cause = "form a symmetric figure, so they fit as well with the anatomy turned over or around"
     else:
@@ -107,7 +107,7 @@ def from_millimetres(rows: Any, of_indices: bool = False) -> Array:
     """The inverse of `in_millimetres`."""
     matrix = np.array(rows, float).reshape(4, 4)
     if not np.isfinite(matrix).all() or np.linalg.matrix_rank(matrix[:3, :3]) < 3 or matrix[3].tolist() != [0, 0, 0, 1]:
-        raise ChebMPIError("A transform must be an affine 4 × 4 matrix that can be undone.")
+        raise ChebMPIError("A transform must be an affine 4 × 4 matrix that can be inverted.")
     return swapped_order(matrix @ (np.eye(4) if of_indices else _MILLIMETRES), 1e-3)
 
 

@@ -50,8 +50,8 @@ def _averaged(image: Image, scheduler: Any) -> tuple[Array, Array]:
     picture = np.arange(len(image.data)) // math.ceil(len(image.data) / _MOST_PICTURES)
     counts = np.bincount(picture)
     totals = np.zeros((len(counts), *image.grid.shape), np.float32)
-    for places, frames, _ in frame_blocks(image, "Averaging", scheduler):
-        present, starts = np.unique(picture[places], return_index=True)
+    for indices, frames, _ in frame_blocks(image, "Averaging", scheduler):
+        present, starts = np.unique(picture[indices], return_index=True)
         totals[present] += np.add.reduceat(np.asarray(frames, np.float32), starts)
     return totals / counts[:, None, None, None], np.bincount(picture, image.frame_times()) / counts
 

@@ -39,7 +39,7 @@ def _named_region(name: str, shares: Any, image: Image) -> Region:
         return rule_regions([(str(name), shares)], image, np.eye(4))[0]
     shares = _on_grid(shares, image).astype(float)
     if not ((shares >= 0) & (shares <= 1)).all():
-        raise ChebMPIError(f"The region {name} must hold each voxel's share, from 0 to 1.")
+        raise ChebMPIError(f"The region {name} must hold the fraction of each voxel, from 0 to 1.")
     return Region(str(name), shares)
 
 

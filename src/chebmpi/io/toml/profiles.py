@@ -15,7 +15,7 @@ FOLDER_VARIABLE = "CHEBMPI_PROFILES"
 
 
 def _profile_values(settings: Settings) -> dict[str, Any]:
-    """A sample at a known place also measures the gradient, which then belongs to the profile."""
+    """A sample at a known position also measures the gradient, which then belongs to the profile."""
     values = dict(settings.part(TracerSettings))
     return (
         values

@@ -9,7 +9,7 @@ from chebmpi.io.suffixes import require_suffix
 from chebmpi.io.toml.text import check_version, parse_toml, toml_text, with_plain_keys
 from chebmpi.settings import ScannerProfile, Settings
 
-#: Version 1 has no [origin], and so no doubts.
+#: Version 1 has no [origin], and so no warnings.
 FORMAT_VERSION = 2
 
 

@@ -24,16 +24,16 @@ _PIECE = re.compile(
 def check_version(found: Any, known: int, what: str) -> int:
     """The stored format version, which may stand in quotes. One that this release does not know is refused."""
     if not re.fullmatch(r"[0-9]{1,9}(\.0)?", str(found).strip()) or not (version := int(float(found))):
-        raise ChebMPIError(f"{what} has format version {found!r}, but that is a whole number from 1 to {known}.")
+        raise ChebMPIError(f"{what} has format version {found!r}, but it must be a whole number from 1 to {known}.")
     if version > known:
         raise ChebMPIError(f"{what} has format version {version}, but this release reads up to {known}. Upgrade it.")
     return version
 
 
 def _syntax_error(text: str, error: Exception) -> ChebMPIError:
-    place = re.search(r"at line (\d+)", str(error))
+    found = re.search(r"at line (\d+)", str(error))
     lines = text.rstrip().split("\n")
-    line = lines[min(int(place[1]), len(lines)) - 1 if place else -1]
+    line = lines[min(int(found[1]), len(lines)) - 1 if found else -1]
     advice = f"{PATH_ADVICE} " if re.search(r'"[^"]*\\', line) else ""
     return ChebMPIError(f"This is not valid TOML: {error}. {advice}The line is: {line.strip()[:80]}")
 

@@ -82,7 +82,7 @@ def _time_point(text: str, column: _Column) -> str:
     if dotted := re.fullmatch(r"(\d\d?)\.(\d\d?)\.(\d{4})", text):
         return f"{dotted[3]}-{dotted[2]:0>2}-{dotted[1]:0>2}"
     if re.fullmatch(r"\d+/\d+/\d+.*|\d\d?[-. ]\w+[-. ]\d+", text):
-        raise ChebMPIError(f"the date {text!r} can be read in two ways. Write it as 2024-03-01, or give the day.")
+        raise ChebMPIError(f"the date {text!r} can be read in two ways. Write it as 2024-03-01, or as day 7.")
     if column.unit and (stated := stated_time(text)) and not stated[1]:
         return f"{_time_unit(column.unit).removesuffix('s')} {stated[0]:g}"
     return re.sub(r"[ T]00:00(:00)?$", "", text)

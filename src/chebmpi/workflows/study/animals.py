@@ -87,7 +87,7 @@ class Visit:
 
     @property
     def subject(self) -> tuple[str, str]:
-        """What tells its animal from the others; each group may have an animal 1."""
+        """The key of its animal; each group may have an animal 1."""
         return self.group, self.animal
 
     @property

@@ -365,10 +365,10 @@ def _line_of(key: str, text: str) -> str:
 def _read(text: str, folder: Path) -> Study:
     values = with_plain_keys(parse_toml(text))
     if re.sub(r"[\W_]", "", str(values.get("format")).lower()) != FORMAT.replace(" ", ""):
-        raise ChebMPIError(f'This is no study, whose first line is format = "{FORMAT}".{_line_of("format", text)}')
+        raise ChebMPIError(f'This is no study: its first line must be format = "{FORMAT}".{_line_of("format", text)}')
     version = check_version(values.get("format_version", FORMAT_VERSION), FORMAT_VERSION, "The study")
     try:
-        stored = _migrated(_Study(**values | {"format": FORMAT}), version)
+        stored = _migrated(_Study.model_validate(values | {"format": FORMAT}), version)
     except ValidationError as error:
         problem = error.errors()[0]
         entry = ".".join(str(part + 1 if isinstance(part, int) else part) for part in problem["loc"])
@@ -377,7 +377,7 @@ def _read(text: str, folder: Path) -> Study:
         raise ChebMPIError(f"The entry {entry} cannot be read: {problem['msg']}.") from None
     all_limits = [stored.display.limits, *(item.limits for item in stored.scans), *(i.limits for i in stored.anatomies)]
     if any(limits[0] >= limits[1] for limits in all_limits if limits):
-        raise ChebMPIError("The limits of a colour scale must rise.")
+        raise ChebMPIError("The lower limit of a colour scale must be below the upper one.")
     colour_map(stored.display.colormap)
     stored.settings = ({"method": FITTING_METHOD} if version > 1 else {}) | with_plain_keys(stored.settings)
     settings = _read_settings(stored.settings, folder)

@@ -13,7 +13,7 @@ from chebmpi.io.exchange import nifti
 from chebmpi.io.labels import labels_in
 from chebmpi.io.suffixes import NIFTI, format_suffix, without_suffix
 from chebmpi.workflows.study.animals import from_name
-from chebmpi.workflows.study.parts import RegionSet, scopes_of
+from chebmpi.workflows.study.parts import RegionSet, listed, scopes_of
 
 #: In the name of a file these say that it is a mask, and not of what.
 _MASK_WORDS = re.compile("masks?|labels?|seg|segmentation|rois?|vois?|regions?")
@@ -88,19 +88,25 @@ def paired_masks(
 
     With ``only_own``, just those that name one scan are taken.
     """
-    sets, pairs, notices = [], [], list[Notice]()
+    sets, pairs, others, notices = [], [], [], list[Notice]()
     for path in sorted(masks.rglob("*")):
         if format_suffix(path) not in NIFTI or any(part[0] == "." for part in path.relative_to(masks).parts):
             continue
-        scope, doubts = scope_of_file(path, folder, names)
-        if (only_own and scope not in names and not doubts) or not _holds_labels(path):
+        scope, unpaired = scope_of_file(path, folder, names)
+        if only_own and scope not in names and not unpaired:
             continue
-        notices += [Notice(doubt.code, doubt.severity, f"{doubt} It was not used.") for doubt in doubts]
-        if not doubts:
+        if not _holds_labels(path):
+            others.append(path.relative_to(masks).as_posix())
+        elif unpaired:
+            notices += [Notice(item.code, item.severity, f"{item} It was not used.") for item in unpaired]
+        else:
             sets.append(paired_mask(path, scope, alignment))
             pairs.append(f"{path.relative_to(masks).as_posix()} for {scope or 'all scans'}")
+    if others and not only_own:  # Beside the scans, such files are their anatomies and images.
+        message = f"These files are empty, damaged or not label images, and were not used: {listed(others)}."
+        notices.append(Notice("mask-unpaired", "warning", message))
     if pairs:
-        notices.append(Notice("masks-paired", "note", f"These labels are regions: {'; '.join(pairs)}."))
+        notices.append(Notice("masks-paired", "note", f"These label images are used as regions: {'; '.join(pairs)}."))
     return tuple(sets), tuple(notices)
 
 
@@ -115,6 +121,6 @@ def masks_at(
             raise ChebMPIError(" ".join([f"{path}: {cause}.", *(() if scope else notices)]))
         return sets, notices
     scope, notices = (scope, ()) if scope else scope_of_file(path, folder, names)
-    message = f"By its path, {path.name} is for {scope} alone. Other scans have no region of it."
+    message = f"By its path, {path.name} is for {scope} alone, so it is not applied to the other scans."
     paired = (Notice("masks-paired", "note", message),) * any(scope not in scopes_of(name) for name in names)
     return (paired_mask(path, scope, alignment),), notices + paired

@@ -129,7 +129,7 @@ class NamedRule:
 class RegionSet:
     """``shapes``, ``rules`` or ``labels``, the last with ``label_names`` and ``label_colours`` by value.
 
-    ``placing`` holds the doubts about their position. Labels that were drawn on an ``anatomy`` move with it.
+    ``placing`` holds the warnings about their position. Labels that were drawn on an ``anatomy`` move with it.
     """
 
     name: str
