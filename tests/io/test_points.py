@@ -98,6 +98,7 @@ def test_an_empty_scan_serves_scans_without_empty_frames_and_the_fit_finds_the_t
         ("file,x_m,y_m\n1.mdf,6,3\n", "over 0.5 m away"),
         ("file,x,y\n1,6,3\n2,,\n3,,", "both lack a position"),
         ("file,x,y,size\n1,6,3,2\n2,1,1,3", "the same sample"),
+        ("file;x;y;size_um\n1;6;3;1.500", "thousands or decimals"),
         ("file,x,y,size\n1,6,3,2000", "a sample of over 20 mm"),
         ("file,x,y\n1,6,3\nother,1,1", r"does not match 1\.mdf: drive strength"),
     ],

@@ -100,6 +100,8 @@ def _number(text: str, name: str, column: _Column, line: int) -> float:
     plain = re.sub(r"[−–—]", "-", _plain(text)).replace(" ", "").removesuffix("fe")
     units = _UNITS[name]
     unit = next((unit for unit in units if plain.endswith(unit)), column.unit or next(iter(units)))
+    if unit in ("um", "ng") and re.fullmatch(r"-?[1-9]\d?[.,]\d{3}", plain.removesuffix(unit)):
+        raise ChebMPIError(f"line {line} has {text!r}, which may be thousands or decimals. Write it with no separator.")
     try:
         value = float(plain.removesuffix(unit).lstrip("'").replace(",", "."))
     except ValueError:
