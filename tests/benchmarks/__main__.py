@@ -17,6 +17,7 @@ BENCHMARKS = {
     "remedies": ("remedies",),
     "sharing": ("two_at_once",),
     "accuracy": ("accuracy", "relaxing", "false_alarms", "volume_estimate"),
+    "folders": ("opening_studies", "finished_scan"),
     "live": ("live_plane", "live_volume"),
     "courses": ("drift", "gating"),
     "viewer": ("responsiveness", "fifty_scans"),

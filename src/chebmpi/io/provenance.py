@@ -73,7 +73,7 @@ def _named_records(settings: Settings) -> tuple[SourceRecord, ...]:
 
 def has_changed(scan: Scan) -> bool:
     """Whether the file of ``scan`` has been written to or removed since it was opened."""
-    return bool(scan.path and scan.stamp) and stamp_of(scan.path) != scan.stamp
+    return scan.path is not None and bool(scan.stamp) and stamp_of(scan.path) != scan.stamp
 
 
 def change_notices(scan: Scan) -> Notices:
