@@ -24,6 +24,7 @@ def test_a_running_scan_is_shown_measured_stopped_and_joins_the_study(viewer, tm
 
     writer.write(10)
     shown_at(-3.4)
+    wait_until(lambda: dock.scans.currentText() == "7 (live)", 5)
     click(stage.tools.draw_button)
     draw_box(viewer, -8, -2, 0, 8)
     writer.write(100.5)
@@ -36,3 +37,4 @@ def test_a_running_scan_is_shown_measured_stopped_and_joins_the_study(viewer, tm
     (opened,) = dock.workbench.scans
     assert (dock.workbench.current, opened.is_done, len(opened.image.data)) == (opened, True, 110)
     assert sorted(visible_names(viewer)) == ["chebfit · 7", "regions"]
+    wait_until(lambda: (dock.scans.count(), dock.scans.currentText(), viewer.dims.nsteps[0]) == (1, "7", 110), 5)

@@ -33,7 +33,6 @@ from support.cohort import BOXES, NAMES, TRACER, iron_in, read_rows
 from support.command import run
 
 from chebmpi.io.toml.profiles import profile_path, save_profile
-from chebmpi.plugin.state.scene import MOST_WITH_LAYERS
 
 GRID = chebmpi.Grid((1, 12, 12), (1e-3, 2e-3, 2e-3))
 
@@ -154,7 +153,7 @@ def test_box_list_canvas_table_and_export_mean_one_image_among_fifty(viewer, tmp
     agree(20)
     viewer.layers.selection.active = viewer.layers["11"]
     agree(11)
-    assert (len(viewer.layers), len(stage.table.row_headers)) == (MOST_WITH_LAYERS, 50)
+    assert (len(viewer.layers), len(stage.table.row_headers)) == (7, 50)
     asked = []
     monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *details: asked.append(details[2]) or (details[2], ""))
     click(dock.open_stage("Export").save_button)
@@ -194,10 +193,10 @@ def test_anatomy_labels_and_colours_come_back_and_are_in_the_figure(viewer, tmp_
 
     (folder / "m2" / "a.mdf").unlink()
     stage.unit.value = "mg Fe/mL"
-    monkeypatch.setattr(QMessageBox, "question", lambda *_: QMessageBox.StandardButton.No)
+    monkeypatch.setattr(QMessageBox, "question", lambda *_: QMessageBox.StandardButton.Cancel)
     drop(viewer, folder / "study.toml")
     assert dock.scans.currentText() == "m2/a"
-    monkeypatch.setattr(QMessageBox, "question", lambda *_: QMessageBox.StandardButton.Yes)
+    monkeypatch.setattr(QMessageBox, "question", lambda *_: QMessageBox.StandardButton.Discard)
     opened_study(viewer, folder / "study.toml")
     assert any("a.mdf is missing" in text for text in messages())
     assert (measured(stage).names, stage.result.iron_ug) == (("kidney",), pytest.approx(before, rel=1e-4))

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +18,10 @@ from chebmpi.io.exchange.ome_tiff import has_record
 from chebmpi.io.formats import file_format
 from chebmpi.io.opening import contents
 from chebmpi.io.suffixes import HDF5, NIFTI, format_suffix
+from chebmpi.plugin.hooks.closing import may_close_study
 from chebmpi.plugin.hooks.opening import Opening
-from chebmpi.plugin.parts.dialogs import confirm, remember_folder
+from chebmpi.plugin.parts.dialogs import remember_folder
+from chebmpi.plugin.parts.jobs import one_shot_timer
 from chebmpi.plugin.parts.notices import announce
 from chebmpi.plugin.parts.waiting import in_event_loop, wait_for
 from chebmpi.plugin.state.layers import inert
@@ -39,9 +40,7 @@ _FOLDER_DEPTH = 3
 
 def _take_study(opening: Opening, study: Study, workbench: Workbench) -> None:
     if opening.file:
-        if has_unsaved_work(workbench) and not confirm(
-            None, "The open study has changes that are not saved. Close it?"
-        ):
+        if not may_close_study(workbench):
             raise Cancelled
         close_study(workbench)
         absent = opening.context.absent
@@ -55,6 +54,7 @@ def _take_study(opening: Opening, study: Study, workbench: Workbench) -> None:
 
 def _present(opening: Opening, workbench: Workbench) -> None:
     """The dock opens with a scan, so that its verdict, or the setting that it lacks, is in view."""
+    is_no_work = opening.file or not (workbench.file or has_unsaved_work(workbench))
     if opening.study:
         _take_study(opening, opening.study, workbench)
     workbench.add_opened(opening.scans)
@@ -65,16 +65,26 @@ def _present(opening: Opening, workbench: Workbench) -> None:
         # Notifications are placed by the canvas's size, so the dock must take its room before any is shown.
         QApplication.processEvents(QEventLoop.ProcessEventsFlag.ExcludeUserInputEvents)
         if opening.file or all(opened.is_saved for opened in opening.scans):
-            QTimer.singleShot(0, partial(_resume, workbench, dock.study_bar, bool(opening.file)))
+            QTimer.singleShot(0, dock.study_bar.run)
+    if is_no_work:
+        _count_as_saved(workbench, len(opening.layers))
     if opening.study:
         announce((opening.file or opening.study.folder or Path()).name, list(opening.study.warnings))
 
 
-def _resume(workbench: Workbench, study_bar: Any, is_saved: bool) -> None:
-    """Once napari has added the layers, the other images follow."""
-    if is_saved:
-        workbench.saved_text = state_text(workbench)
-    study_bar.run()
+def _count_as_saved(workbench: Workbench, layers: int) -> None:
+    """Note the study's text as saved as soon as napari has added this many ``layers``, or has given up on them."""
+    viewer, count = workbench.viewer, len(workbench.viewer.layers) + layers
+
+    def note(event: Any = None) -> None:
+        if event is None or len(viewer.layers) >= count:
+            timer.stop()
+            viewer.layers.events.inserted.disconnect(note)
+            workbench.saved_text = state_text(workbench)
+
+    timer = one_shot_timer(workbench.window, note)
+    viewer.layers.events.inserted.connect(note, position="last")
+    timer.start(0)
 
 
 def open_with(title: str, fill: Callable[[Opening], None]) -> Opening:

@@ -13,7 +13,7 @@ from superqt import QCollapsible
 
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.plugin.parts.dialogs import ask_paths
-from chebmpi.plugin.parts.frames import FramesEdit
+from chebmpi.plugin.parts.frames import FramesEdit, GateEdit
 from chebmpi.plugin.parts.jobs import notify
 from chebmpi.settings import SettingsModel, as_text, choices, is_advanced, is_hidden, unit
 from chebmpi.settings.base import takes
@@ -92,6 +92,8 @@ def _control(name: str, field: FieldInfo) -> Any:
     if name == "frames":
         return FramesEdit()
     limits = {key: getattr(item, key) for item in field.metadata for key in ("ge", "le") if hasattr(item, key)}
+    if name == "gate":
+        return GateEdit(limits["le"])
     if field.annotation is bool:
         return CheckBox(text=" ")
     if words := choices(field) or (("auto", "true", "false") if takes(field, bool) else ()):

@@ -1,4 +1,4 @@
-"""The setting ``frames`` as a choice."""
+"""The controls of the settings ``frames`` and ``gate``."""
 
 from typing import Any
 
@@ -11,11 +11,46 @@ _KINDS = {"mean": "Mean of all", "all": "Each, as a series", "": "Range"}
 _TO_THE_END = -1
 
 
-class FramesEdit:
-    """Like a control of magicgui, with the setting's text as its ``value``. A range shows its first and last frame."""
+class _Edit:
+    """What a form needs of a control of magicgui, apart from its ``value``."""
 
     changed = Signal()
     name = label = ""
+    native: Any
+
+    @property
+    def tooltip(self) -> str:
+        return str(self.native.toolTip())
+
+    @tooltip.setter
+    def tooltip(self, text: str) -> None:
+        self.native.setToolTip(text)
+
+
+class GateEdit(_Edit):
+    """The number of images over one cycle, up to ``most``. One image is no gating, so the step below 2 is "off"."""
+
+    def __init__(self, most: int) -> None:
+        self.native = QSpinBox()
+        self.native.setRange(1, most)
+        self.native.setSpecialValueText("off")
+        self.native.setSuffix(" images per cycle")
+        self.native.setKeyboardTracking(False)
+        self.native.setCorrectionMode(QAbstractSpinBox.CorrectionMode.CorrectToNearestValue)
+        self.native.valueChanged.connect(lambda _: self.changed.emit())
+
+    @property
+    def value(self) -> int:
+        """0 for no gating."""
+        return 0 if self.native.value() == 1 else int(self.native.value())
+
+    @value.setter
+    def value(self, count: int) -> None:
+        self.native.setValue(count)
+
+
+class FramesEdit(_Edit):
+    """Its ``value`` is the setting's text. A range shows its first and last frame."""
 
     def __init__(self) -> None:
         self.native, self._is_setting = QWidget(), False
@@ -36,15 +71,6 @@ class FramesEdit:
         layout.setContentsMargins(0, 0, 0, 0)
         for part in (self.kind, *self._range):
             layout.addWidget(part, int(part is self.kind))
-
-    @property
-    def tooltip(self) -> str:
-        """That of the whole."""
-        return str(self.native.toolTip())
-
-    @tooltip.setter
-    def tooltip(self, text: str) -> None:
-        self.native.setToolTip(text)
 
     @property
     def value(self) -> str:

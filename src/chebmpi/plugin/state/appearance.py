@@ -104,14 +104,6 @@ class Appearance:
         scaled = data.scaled(factor) if hasattr(data, "scaled") else data * np.float32(factor)
         return scaled, keywords | {"metadata": metadata, "contrast_limits": limits}
 
-    def put_anew(self, new: LayerData, spare: Any = None) -> Any:
-        """Add ``new``, or put it in a ``spare`` layer, of which only the colours stay."""
-        if spare is not None:
-            self.move_back(spare)
-            self._set_contrast([spare], spare.metadata[_GIVEN]["contrast_limits"])
-            spare.name = spare.metadata[_GIVEN]["name"]
-        return self.put(new, spare)
-
     def put(self, new: LayerData, layer: Any = None) -> Any:
         """Add ``new``, or update ``layer`` with it. The user's name, translation, contrast and colours stay."""
         data, keywords = self._in_unit(*new[:2])

@@ -9,6 +9,7 @@ import numpy as np
 from napari import layers as napari_layers
 from qtpy.QtCore import QTimer
 
+from chebmpi.plugin.parts.jobs import one_shot_timer
 from chebmpi.plugin.state.layers import ANATOMY, IMAGE, KERNEL, MATRIX, is_result, metres_per_unit, tag_of
 
 _LAYOUT_MILLISECONDS = 100
@@ -49,6 +50,42 @@ class Canvas:
         self._set_aside: weakref.WeakSet[Any] = weakref.WeakSet()
         self._focused: weakref.WeakSet[Any] = weakref.WeakSet()
         viewer.dims.events.current_step.connect(self._follow_slider, position="last")
+        viewer.dims.events.range.connect(self._fit_sliders, position="last")
+        viewer.dims.events.axis_labels.connect(self._fit_sliders, position="last")
+        viewer.layers.events.inserted.connect(self._on_inserted, position="last")
+        self._order_timer = one_shot_timer(None, self._renew_order)
+        viewer.dims.events.ndisplay.connect(self._order_soon)
+        for layer in viewer.layers:
+            layer.events.visible.connect(self._fit_sliders)
+
+    def _on_inserted(self, event: Any) -> None:
+        event.value.events.visible.connect(self._fit_sliders)
+
+    def _order_soon(self) -> None:
+        self._order_timer.start(0)
+
+    def _renew_order(self) -> None:
+        """Between 2D and 3D, napari gives an image the drawing order that it last had there, which may hide regions."""
+        if (viewer := self.viewer) is None or len(viewer.layers) < 2:
+            return
+        if all(layer.loaded or not layer.visible for layer in viewer.layers):
+            viewer.layers.events.reordered(value=viewer.layers)
+        else:
+            self._order_timer.start(_LAYOUT_MILLISECONDS)
+
+    def _fit_sliders(self) -> None:
+        """Let our hidden layers count for nothing in the sliders and the axes' names. napari spans all layers."""
+        layers, dims = self.viewer.layers, self.viewer.dims
+        counted = [layer for layer in layers if layer.visible or not tag_of(layer)]
+        if not any(map(tag_of, counted)) or max(layer.ndim for layer in layers) != dims.ndim:
+            return
+        extent, labels = layers.get_extent(counted), list(dims.axis_labels)
+        ranges = [*zip(*extent.world, extent.step, strict=True)]
+        for layer in filter(tag_of, counted):
+            labels[-layer.ndim :] = layer.axis_labels
+        # An axis that no counted layer has gets a single step, and so no slider.
+        dims.range = (*((point, point, 1) for point in dims.point[: dims.ndim - len(ranges)]), *ranges)
+        dims.axis_labels = tuple(labels)
 
     @property
     def viewer(self) -> Any:

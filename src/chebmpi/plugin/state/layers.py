@@ -11,8 +11,10 @@ import numpy as np
 
 from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError, printable
+from chebmpi.common.notices import Notice
 from chebmpi.data.image import Image
 from chebmpi.io.exchange.record import time_step
+from chebmpi.io.provenance import changed_inputs
 from chebmpi.physics.grid import SLICE_THICKNESS, Grid
 from chebmpi.settings import PICTURE_WIDTH_MM, Settings, public_key
 
@@ -29,7 +31,7 @@ FIRST_PLACE = "first_place"
 PLACING = "placing"
 #: The keys in the metadata of regions or an anatomy of the scans that they are for; and of a painted phantom.
 SCOPE, NO_REGIONS = "scans", "no_regions"
-#: How the name of a layer begins whose settings have changed since.
+#: How the name of a layer begins whose settings or files have changed since.
 STALE = "STALE · "
 AXIS_UNITS = ("dimensionless", "s", "mm", "mm", "mm")
 #: Duration in seconds of the single frame of a stack, so that it shows wherever a series puts the time slider.
@@ -43,7 +45,7 @@ _DIVERGING = {"name": "blue-white-red", "colors": ["#053061", "#4393c3", "#f7f7f
 class Tag:
     """Marks a layer as ours, whatever its name: its ``role`` for an ``opened`` scan, and the image behind it.
 
-    The layer holds the image times ``factor``. ``source`` is the system matrix or the anatomy that it shows.
+    The layer holds the image times ``factor``. ``source`` is its system matrix, its anatomy or its group of maps.
     ``basis`` are the settings that its scan had when it was made.
     """
 
@@ -63,6 +65,18 @@ class Tag:
     def is_result(self) -> bool:
         """Whether the layer is an image of tracer, which can be measured."""
         return self.family == IMAGE or self.role == COPY or self.role.startswith(f"{COMPARED} {IMAGE}")
+
+    def file_changes(self) -> list[str]:
+        """What has changed on disk since the image was made here. A saved image stands by itself."""
+        is_made_here = self.opened and not self.opened.is_saved and self.image.provenance
+        return changed_inputs(self.image) if is_made_here else []
+
+    def image_to_write(self) -> Image:
+        """The image, with a warning if its files have changed, so that it never leaves the window as if current."""
+        if not (changes := "; ".join(self.file_changes())):
+            return self.image
+        message = f"This image is stale: {changes}. It shows the earlier data. Reconstruct the scan again."
+        return replace(self.image, notes=(*self.image.notes, Notice("scan-changed", "warning", message)))
 
     def __deepcopy__(self, memo: Any) -> "Tag":
         """A tag never changes, and an opened scan cannot be copied."""
@@ -194,7 +208,7 @@ def image_of_layer(data: Any, state: dict[str, Any], width_mm: float = PICTURE_W
     """The inverse of `image_layer`, for any image or labels layer; one in pixels is centred and ``width_mm`` wide."""
     name, tag = state["name"], state["metadata"].get(KEY)
     if isinstance(tag, Tag) and tag.role.endswith(BY_ANGLE):
-        raise ChebMPIError(f"The layer {name} holds data by angle, and is no image of the tracer.")
+        raise ChebMPIError(f"The layer {name} holds data by angle (a sinogram), not an image of the tracer.")
     if state.get("multiscale"):
         data = data[0]
     if state.get("rgb"):
@@ -205,7 +219,7 @@ def image_of_layer(data: Any, state: dict[str, Any], width_mm: float = PICTURE_W
     upright = all(np.allclose(matrix, np.eye(len(matrix))) for matrix in (state["rotate"], linear))
     if not upright or np.any(state["shear"]) or min(state["scale"]) <= 0:
         raise ChebMPIError(f"The layer {name} is rotated, sheared or mirrored; reset its transform first.")
-    known = tag.image if isinstance(tag, Tag) else None
+    known = tag.image_to_write() if isinstance(tag, Tag) else None
     factor = metres_per_unit(state["units"])
     count = spatial_axes(data.ndim, state["units"])
     shape = data.shape[-count:]

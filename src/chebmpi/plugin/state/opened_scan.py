@@ -6,11 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from chebmpi.common.cache import StageCache
+from chebmpi.common.cache import FileStamp, StageCache
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.data.image import Image
 from chebmpi.data.scan import Scan
 from chebmpi.data.units import unit_factor, why_no_amount
+from chebmpi.io.opening import sources_behind, stamp_of
+from chebmpi.io.provenance import changed_inputs, has_changed, provenance_of
 from chebmpi.io.summary import seen_geometry
 from chebmpi.operators.inspection import KernelView
 from chebmpi.physics.grid import AXIS_NAMES
@@ -37,14 +39,20 @@ from chebmpi.workflows.study.parts import Member
 from chebmpi.workflows.study.sharing import differences
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Outcome:
-    """What ``settings`` gave: an ``image`` with a layer for each contrast, or a ``refusal``."""
+    """What ``settings`` gave: an ``image`` with a layer for each contrast, or a ``refusal``.
+
+    ``file_changes`` say what has changed on disk since. A refusal and a saved image have no record to tell that by, so
+    for them the ``stamps`` of the files are kept.
+    """
 
     settings: Settings
     image: Image | None = None
     layers: Sequence[LayerData] = ()
     refusal: str = ""
+    stamps: dict[Path, FileStamp] = field(default_factory=dict)
+    file_changes: list[str] = field(default_factory=list)
 
 
 @dataclass(eq=False)
@@ -93,7 +101,9 @@ class OpenedScan:
     def pipeline(self) -> Pipeline:
         """Its cached stages."""
         if self.is_saved:
-            raise ChebMPIError(f"{self.name} is a saved image. Open its scan to work on that.")
+            raise ChebMPIError(f"{self.name} is a saved image, without raw data. Open the scan itself.")
+        if self.scan and has_changed(self.scan) and self.member.path.exists():
+            self.scan = self._pipeline = None
         pipeline = self._pipeline = self._pipeline or Pipeline(self.scan or self.member.path)
         return pipeline
 
@@ -107,11 +117,20 @@ class OpenedScan:
         return self.outcome.image if self.outcome else None
 
     def _answers(self, outcome: Outcome | None) -> bool:
-        return outcome is not None and (self.is_saved or outcome.settings == self.settings)
+        return outcome is not None and not outcome.file_changes and (self.is_saved or outcome.settings == self.settings)
+
+    def check_files(self) -> bool:
+        """Compare the last image and refusal with the files as they are now. Returns whether that has found news."""
+        has_news = False
+        for outcome in filter(None, [self.outcome, self.failure]):
+            changes = [f"{path.name} has changed" for path, stamp in outcome.stamps.items() if stamp_of(path) != stamp]
+            changes += changed_inputs(outcome.image) if outcome.image and not self.is_saved else []
+            has_news, outcome.file_changes = has_news or changes != outcome.file_changes, changes
+        return has_news
 
     @property
     def is_done(self) -> bool:
-        """Whether it has the image of its settings."""
+        """Whether it has the image of its settings and of its files, as far as `check_files` has seen."""
         return self._answers(self.outcome)
 
     @property
@@ -121,6 +140,9 @@ class OpenedScan:
 
     def take(self, outcome: Outcome) -> None:
         """Keep ``outcome``, unless it is late and would replace the image of the present settings."""
+        if outcome.image is None or self.is_saved:
+            paths = [self.member.path] if self.is_saved else outcome.settings.input_paths(self.path)
+            outcome.stamps = {path: stamp_of(path) for path in sources_behind(paths)}
         if outcome.image is None:
             self.failure = outcome
         elif self._answers(outcome) or not self.is_done:
@@ -193,12 +215,12 @@ class OpenedScan:
     def kernel_layers(self, view: KernelView, settings: Settings) -> list[LayerData]:
         """Bases and weights as stacks over the terms."""
         centre = tuple(self.pipeline.spectrum(settings).geometry.centres[0, ::-1].tolist())
-        layers = []
+        layers, provenance = [], provenance_of(self.pipeline.scan, settings)
         for kind, (stacks, grid) in (("bases", view.bases()), ("weights", view.weights())):
             axes = [f" {AXIS_NAMES[axis]}" for axis in view.basis.kernel.channels] if len(stacks) > 1 else [""]
             for axis, stack in zip(axes, stacks, strict=True):
-                image = Image(stack, replace(grid, centre=centre), settings=settings)
-                name, role = f"{kind}{axis} · {self.name}", f"{KERNEL} {kind}{axis}"
+                image = Image(stack, replace(grid, centre=centre), settings=settings, provenance=provenance)
+                name, role = f"kernel {kind}{axis} · {self.name}", f"{KERNEL} {kind}{axis}"
                 layers.append(image_layer(image, name, role, self, signed=True, index="term"))
         return layers
 

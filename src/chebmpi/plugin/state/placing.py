@@ -67,13 +67,13 @@ def _place_coordinates(layer: Any) -> Notices:
     if isinstance(layer, napari_layers.Shapes):  # napari's white faces would hide the image.
         layer.face_color, layer.edge_width = "transparent", OUTLINE_MM
         layer.edge_color = "white"
-    message = "This file states no unit. Its coordinates were taken for the scanner's millimetres, as drawn ones are."
+    message = "This file states no unit. Its coordinates were read as the scanner's millimetres. Check the position."
     return (Notice("millimetres-assumed", "note", message),)
 
 
 def _place_labels(layer: Any, images: list[Any]) -> Notices:
     """On the first of ``images`` whose voxels, or whose pixels for painting, they match in number."""
-    shape, advice = (1, *layer.data.shape)[-3:], "Labels keep their position as NIfTI."
+    shape, advice = (1, *layer.data.shape)[-3:], "Check where they lie. Saved as NIfTI, labels keep their position."
     for image in images:
         grid = image.metadata[KEY].image.grid
         for own in (paint_grid(grid), grid):

@@ -1,8 +1,7 @@
-"""Which layers a viewer has and shows: one stage of one scan, among the regions and the anatomy that are for it."""
+"""Which layers a viewer shows: one stage of one scan, among its regions and anatomy. The others stay, hidden."""
 
-import math
 import weakref
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -15,13 +14,9 @@ from chebmpi.plugin.state.canvas import Canvas, is_context
 from chebmpi.plugin.state.geometry import displace
 from chebmpi.plugin.state.layers import (
     ANATOMY,
-    BLURRED,
-    BY_ANGLE,
-    COMPARED,
     COPY,
     FIRST_PLACE,
     IMAGE,
-    KERNEL,
     KEY,
     MAP,
     MATRIX,
@@ -38,22 +33,8 @@ from chebmpi.workflows.study.members import member_name
 from chebmpi.workflows.study.parts import scopes_of
 from chebmpi.workflows.study.study import Study
 
-#: So many scans, the last that were looked at, keep their layers and their cached stages. More fill the layer list.
-MOST_WITH_LAYERS = 4
-
-
-def _frame_count(layer: Any) -> int:
-    return len(layer.data) if layer.ndim == 4 and tag_of(layer) else 1
-
-
-def _misleads_when_hidden(layer: Any, shown: list[Any]) -> bool:
-    """Whether one of our layers that is quick to make again would keep an idle slider, or its names on the axes."""
-    family = layer.metadata[KEY].family
-    if layer.metadata[KEY].role == BY_ANGLE:
-        return True
-    if family == BLURRED:
-        return _frame_count(layer) > max(map(_frame_count, shown))
-    return layer.ndim == 5 and family in (KERNEL, COMPARED)
+#: So many scans, the last that were looked at, keep their cached stages. More would save time and fill memory.
+_MOST_WITH_STAGES = 4
 
 
 def scope_in(study: Study, path: Path) -> tuple[str, Notices]:
@@ -76,8 +57,7 @@ def is_for(layer: Any, opened: OpenedScan | None) -> bool:
 class Scene:
     """It follows the current scan that it is told to `visit`."""
 
-    def __init__(self, viewer: Any, canvas: Canvas, appearance: Appearance, remember: Callable[[Any], None]) -> None:
-        self.remember = remember
+    def __init__(self, viewer: Any, canvas: Canvas, appearance: Appearance) -> None:
         self._viewer, self._canvas, self._appearance = weakref.ref(viewer), canvas, appearance
         self.is_arranging = False
         self._recent: list[OpenedScan] = []
@@ -117,6 +97,8 @@ class Scene:
         """``opened`` has become the current scan."""
         self._current = opened
         self._recent = [*(other for other in self._recent if other is not opened), *filter(None, [opened])]
+        while len(self._recent) > _MOST_WITH_STAGES:
+            self._recent.pop(0).release()
 
     def adopt(self, layer: Any, study: Study) -> None:
         """An image returns to how it was. Regions or an anatomy whose path names some scans are for those."""
@@ -137,32 +119,6 @@ class Scene:
         if tag.opened.member.limits and tag.role == IMAGE:
             self._appearance.set_own_limits(layer, tag.opened.member.limits)
 
-    def _forgotten(self) -> list[OpenedScan]:
-        """Those that were looked at too long ago, or whose hidden layers would lengthen the time slider.
-
-        None is in view, or holds a layer that cannot be made again.
-        """
-        frames = max(map(_frame_count, self.layers(self._current, IMAGE)), default=math.inf)
-        layers = {
-            opened: self.layers(opened)
-            for age, opened in enumerate(reversed(self._recent))
-            if age >= MOST_WITH_LAYERS or (age and any(_frame_count(item) > frames for item in self.layers(opened)))
-        }
-        return [
-            opened
-            for opened, own in layers.items()
-            if not any(layer.visible or layer.metadata[KEY].family in (COPY, PHANTOM) for layer in own)
-        ]
-
-    def _spare_layer(self, new: LayerData) -> Any:
-        """That of a `_forgotten` scan, if it can hold ``new``: exchanging a layer takes napari half a second."""
-        for opened in self._forgotten():
-            own = self.layers(opened, IMAGE)
-            if len(own) == 1 and own[0].ndim == new[0].ndim and "blending" not in new[1]:
-                self.remember(own[0])
-                return own[0]
-        return None
-
     def _put_image(self, opened: OpenedScan, add: bool) -> list[Any]:
         """The layers of the image of ``opened``, up to date; with ``add`` also if it had none."""
         layers, old = opened.outcome.layers if opened.outcome else (), self.layers(opened, IMAGE)
@@ -176,7 +132,7 @@ class Scene:
                 for new, layer in pairs
             ]
         self.remove(old)
-        shown = [self._appearance.put_anew(new, self._spare_layer(new)) for new in layers] if add else []
+        shown = [self._appearance.put(new) for new in layers] if add else []
         for layer in shown:
             self._recall(layer)
         return shown
@@ -197,8 +153,6 @@ class Scene:
 
     def show_together(self, scans: list[OpenedScan], current: OpenedScan | None) -> None:
         """Their images side by side, and that of ``current`` selected."""
-        for opened in [*scans, current]:
-            self.visit(opened)
         with self.arranging():
             shown: list[Any] = []
             for opened in scans:
@@ -223,7 +177,7 @@ class Scene:
         """Replace the layers of ``opened`` in this ``family`` of roles; with ``focus``, show them and no other stage.
 
         Without ``focus`` this is an update, which neither brings a deleted layer back nor changes the view.
-        The layer ``keep`` stays, and stays in view.
+        The layer ``keep`` stays, and stays in view. A map replaces only the map of its own name.
         """
         old, shown = {layer.metadata[KEY].role: layer for layer in self.layers(opened, family)}, []
         with self.arranging():
@@ -233,7 +187,7 @@ class Scene:
                 role = new[1]["metadata"][KEY].role
                 if focus or role in old:
                     shown.append(self._appearance.put(new, old.pop(role, None)))
-            self.remove(layer for layer in old.values() if layer is not keep)
+            self.remove(layer for layer in old.values() if layer is not keep and family != MAP)
             if focus and shown:
                 self._focus(shown if keep is None else [keep, *shown])
             self._appearance.refresh()
@@ -241,7 +195,6 @@ class Scene:
 
     def _focus(self, shown: list[Any]) -> None:
         """The contrasts of an image add up, and all else stands side by side."""
-        self.remove(layer for layer in self._ours() if layer not in shown and _misleads_when_hidden(layer, shown))
         are_contrasts = all((tag := tag_of(layer)) and tag.family == IMAGE for layer in shown)
         self._canvas.focus(shown, self._ours(), side_by_side=len(shown) > 1 and not are_contrasts)
         self._lay_context_around()
@@ -253,7 +206,9 @@ class Scene:
         if tag.family in (COPY, PHANTOM):
             return [layer]
         family = self.layers(tag.opened, tag.family)
-        return [other for other in family if tag.family != MATRIX or other.metadata[KEY].source == tag.source]
+        return [
+            other for other in family if tag.family not in (MATRIX, MAP) or other.metadata[KEY].source == tag.source
+        ]
 
     def reveal(self, layer: Any) -> None:
         """Bring a layer that the user has selected into view, unless it is and nothing of ours lies over it."""
@@ -279,13 +234,9 @@ class Scene:
         self._go_to_first_place(layer)
 
     def tidy(self, current: OpenedScan | None) -> None:
-        """Once napari is at rest: drop the layers of forgotten scans, and show only the context of ``current``."""
+        """Once napari is at rest: show only the context of ``current``."""
         layers = self.viewer.layers
         with self.arranging():
-            for opened in self._forgotten():
-                self.remove(self.layers(opened))
-                self._recent.remove(opened)
-                opened.release()
             for layer in filter(is_context, layers):
                 if not is_for(layer, current) and layer.visible:
                     layer.visible = False

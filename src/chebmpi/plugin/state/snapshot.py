@@ -21,6 +21,9 @@ from chebmpi.workflows.study.members import member_name
 from chebmpi.workflows.study.parts import PlacedAnatomy, marks_on
 from chebmpi.workflows.study.study import Study
 
+#: Any folder serves for comparing the texts of studies, as long as it stays the same.
+_ROOT = Path.home()
+
 
 def _limits(layer: Any, factor: float = 1.0) -> tuple[float, float]:
     low, high = layer.contrast_limits
@@ -51,13 +54,13 @@ def study_of(workbench: Workbench, only_files: bool = False) -> Study:
 
 def state_text(workbench: Workbench) -> str:
     """Changes whenever a saved study would."""
-    return study_text(study_of(workbench, only_files=True), Path.cwd())
+    return study_text(study_of(workbench, only_files=True), _ROOT)
 
 
 def has_unsaved_work(workbench: Workbench) -> bool:
-    """Whether closing the study would lose anything."""
-    has_work = any(opened.path for opened in workbench.scans) or any(map(holds_regions, workbench.viewer.layers))
-    return has_work and state_text(workbench) != workbench.saved_text
+    """Whether closing the study would lose anything that opening the same files again would not bring back."""
+    study = study_of(workbench, only_files=True)
+    return bool(study.members or study.regions or study.anatomies) and study_text(study, _ROOT) != workbench.saved_text
 
 
 def close_study(workbench: Workbench) -> None:

@@ -1,8 +1,8 @@
-"""Layers that no longer show what their scan's settings would give."""
+"""Layers that no longer show what their scan's settings and files would give."""
 
 from typing import Any
 
-from chebmpi.plugin.state.layers import BLURRED, COPY, KERNEL, PHANTOM, STALE, tag_of
+from chebmpi.plugin.state.layers import BLURRED, COPY, IMAGE, KERNEL, PHANTOM, STALE, tag_of
 from chebmpi.settings import KernelSettings, MethodSettings, SolverSettings
 
 _AFTER_KERNELS = {*SolverSettings.model_fields, *MethodSettings.model_fields} - {"method"}
@@ -15,7 +15,9 @@ def is_stale(layer: Any) -> bool:
     tag = tag_of(layer)
     if tag is None or tag.opened is None or tag.family in (COPY, PHANTOM):
         return False
-    return bool(tag.opened.outdating_changes(tag.basis) - _LATER.get(tag.family, set()))
+    outcome = tag.opened.outcome
+    file_changes = outcome.file_changes if outcome and tag.family == IMAGE else tag.file_changes()
+    return bool(file_changes or tag.opened.outdating_changes(tag.basis) - _LATER.get(tag.family, set()))
 
 
 def mark_stale(layers: Any) -> None:

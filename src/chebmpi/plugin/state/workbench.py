@@ -6,12 +6,14 @@ import weakref
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import napari
 from napari.utils.notifications import show_info
 from psygnal import Signal
+from qtpy.QtCore import QTimer
 
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import Notice
@@ -19,7 +21,7 @@ from chebmpi.data.image import Image
 from chebmpi.data.scan import Scan
 from chebmpi.io.provenance import is_source_of
 from chebmpi.io.toml.settings import anchored
-from chebmpi.plugin.parts.jobs import one_shot_timer
+from chebmpi.plugin.parts.jobs import Job, one_shot_timer
 from chebmpi.plugin.parts.notices import announce
 from chebmpi.plugin.state.appearance import Appearance
 from chebmpi.plugin.state.canvas import Canvas, is_context
@@ -39,7 +41,13 @@ from chebmpi.workflows.study.study import Study
 _MANY_VOXELS, _MANY_PATCHES = 2000, 2
 #: An image that follows a slider is replaced sooner than this, and so is not marked as stale at every step.
 _STALE_MILLISECONDS = 250
+#: How often the files behind all images are looked at. More often shows a change sooner, and loads a network share.
+_WATCH_MILLISECONDS = 1000
 _workbenches: "weakref.WeakKeyDictionary[Any, Workbench]" = weakref.WeakKeyDictionary()
+
+
+def _check_files(scans: list[OpenedScan]) -> int:
+    return sum(opened.check_files() for opened in scans)
 
 
 class Workbench:
@@ -61,11 +69,14 @@ class Workbench:
         self.current: OpenedScan | None = None
         #: Whether changes of settings are for the current scan alone.
         self.alone = False
+        #: The name of the recording that is followed. It is no scan of the study until it ends.
+        self.followed = ""
         #: Whether the user has picked a method, so that Measure must keep even the default.
         self.has_chosen_method = False
         #: Where the study was last saved or opened, and its text at that time.
         self.file: Path | None = None
         self.saved_text = ""
+        self.guard: Any = None
         self.widgets: weakref.WeakSet[Any] = weakref.WeakSet()
         self._warned: set[tuple[str, str]] = set()
         self._selected: Any = lambda: None
@@ -73,8 +84,11 @@ class Workbench:
         self._is_chosen = False
         self._arriving: OpenedScan | None = None
         self.canvas, self.appearance, self._placing = Canvas(viewer), Appearance(viewer), Placing(viewer)
-        self.scene = Scene(viewer, self.canvas, self.appearance, self.remember)
+        self.scene = Scene(viewer, self.canvas, self.appearance)
         self._stale_timer, self._update_timer = (one_shot_timer(None, call) for call in (self._mark, self._settle))
+        self._watch, self._watch_timer = Job(bool), QTimer(self.window)
+        self._watch_timer.timeout.connect(self._watch_files)
+        self._watch_timer.start(_WATCH_MILLISECONDS)
         for layer in viewer.layers:
             self._adopt(layer)
         viewer.layers.events.inserted.connect(self._on_inserted, position="last")
@@ -99,6 +113,11 @@ class Workbench:
     def viewer(self) -> Any:
         """The viewer."""
         return self._viewer()
+
+    @property
+    def window(self) -> Any:
+        """The viewer's Qt window."""
+        return self.viewer.window.main_menu.parentWidget()
 
     @property
     def study(self) -> Study:
@@ -167,12 +186,27 @@ class Workbench:
         self._update_timer.start(0)
         self._stale_timer.start(_STALE_MILLISECONDS)
 
+    def check_files(self) -> None:
+        """See now whether the files behind any image have changed, as must be done before anything is saved."""
+        if _check_files(self.scans):
+            self.touch()
+
+    def _watch_files(self) -> None:
+        """The same in a thread, since a network share may be slow to answer."""
+        if not self._watch.is_alive():
+            finished, self._watch = self._watch, Job(partial(_check_files, self.scans))
+            self._watch.start()
+            if finished.outcome():
+                self.touch()
+
     def require_scan(self) -> OpenedScan:
         """The current scan, which is no saved image."""
+        if self.current is None and self.followed:
+            raise ChebMPIError(f"{self.followed} is still being recorded. Wait, or press Stop under More > Follow.")
         if self.current is None:
             raise ChebMPIError("No scan is open. Drop an MDF file on napari, or choose File > Open Sample > ChebMPI.")
         if self.current.is_saved:
-            raise ChebMPIError(f"{self.current.name} is a saved image. Open its scan to work on that.")
+            raise ChebMPIError(f"{self.current.name} is a saved image, without raw data. Open the scan itself.")
         return self.current
 
     def add_scan(self, source: Scan | Path) -> OpenedScan:
@@ -224,6 +258,8 @@ class Workbench:
             self._show_outcome(self.current, focus=True)
         else:
             self.scene.show_none(self.current)
+            for live in self.layers(None, IMAGE)[:1] if self.current is None else ():
+                self.scene.reveal(live)
 
     def close(self, scans: Iterable[OpenedScan]) -> None:
         """Take ``scans`` out of the study, with their layers."""
@@ -336,7 +372,7 @@ class Workbench:
         if (image := saved.image) is None or image.settings is None:
             return
         for opened in self.scans:
-            if not opened.is_saved and (not opened.path or image.scan_name in ("", opened.path.name)):
+            if not opened.is_saved:
                 with suppress(ChebMPIError):
                     if is_source_of(opened.pipeline.scan, image):
                         self.give(opened, image.settings)

@@ -33,8 +33,8 @@ class AnimalsDialog(QDialog):
         self.table, self.status = QTableWidget(), plain_label(_HINT)
         self.table.horizontalHeader().setSectionResizeMode(QHeaderView.ResizeMode.Stretch)
         self.table.verticalHeader().setDefaultSectionSize(24)
-        self.import_button = button("Import…", "A CSV table with a row for each scan or each animal.", self._import)
-        self.close_button = button("Close", "The changes are kept.", self.close)
+        self.import_button = button("Import…", "Read a CSV table with a row for each scan or animal.", self._import)
+        self.close_button = button("Close", "Close this table. The changes are kept.", self.close)
         self._buttons, layout = row(self.import_button, self.close_button), QVBoxLayout(self)
         for part in (self.table, self.status.native, self._buttons.native):
             layout.addWidget(part)
@@ -92,7 +92,7 @@ class AnimalsDialog(QDialog):
         rows = [line.split("\t") for line in QApplication.clipboard().text().splitlines()]
         top, left = max(self.table.currentRow(), 0), max(self.table.currentColumn(), 0)
         if top + len(rows) > len(self._names) or left + max(map(len, rows), default=0) > len(self._columns):
-            raise ChebMPIError("The copied cells do not fit from here on. For a table with titles, press Import.")
+            raise ChebMPIError("The copied cells reach beyond the table. If they have column headings, press Import.")
         self._enter({(top + n, left + k): text for n, cells in enumerate(rows) for k, text in enumerate(cells)})
 
     def keyPressEvent(self, event: Any) -> None:

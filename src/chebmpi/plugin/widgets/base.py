@@ -32,6 +32,8 @@ def fields_of(*models: type[SettingsModel]) -> tuple[str, ...]:
     return tuple(name for model in models for name in model.model_fields)
 
 
+#: Which images are made of a scan's frames. These stand on the first screen.
+FRAME_FIELDS = ("frames", "average", "gate", "gate_rate_hz")
 #: What the receive chain depends on.
 CHAIN_FIELDS = fields_of(FrameSettings, GeometrySettings, SignalSettings, TracerSettings)
 
@@ -116,11 +118,12 @@ class StageWidget(Container):
         """The form's controls by the name of their setting."""
         return {} if self.form is None else self.form.controls
 
-    def add(self, *parts: Any) -> None:
-        """Append magicgui or Qt widgets to the scrolling body."""
+    def add(self, *parts: Any, after: Any = None) -> None:
+        """Put magicgui or Qt widgets at the end of the scrolling body, or ``after`` a magicgui widget in it."""
         self._parts += parts
-        for part in parts:
-            self._layout.addWidget(getattr(part, "native", part))
+        start = self._layout.count() if after is None else self._layout.indexOf(after.native) + 1
+        for index, part in enumerate(parts, start):
+            self._layout.insertWidget(index, getattr(part, "native", part))
 
     def add_foot(self, *parts: Any) -> None:
         """Put magicgui widgets under the body, where they stay in view however long that grows."""
@@ -144,11 +147,16 @@ class StageWidget(Container):
         return opened.image if opened else None
 
     def staleness(self) -> str:
-        """A line on how the `selected_image` differs from the form, if it does."""
-        opened, image = self.workbench.current, self.selected_image()
+        """A line on why the `selected_image` is not that of the present files and settings; empty if it is."""
+        opened, image, layer = self.workbench.current, self.selected_image(), self.workbench.image_layer
         if not (opened and image):
             return ""
-        basis = opened.outcome.settings if opened.outcome and image is opened.image else image.settings
+        if opened.outcome and image is opened.image:
+            changes, basis = opened.outcome.file_changes, opened.outcome.settings
+        else:
+            changes, basis = layer.metadata[KEY].file_changes(), image.settings
+        if changes:
+            return f"Stale: {'; '.join(changes)}. Press Reconstruct to bring the image up to date."
         names = opened.outdating_changes(basis)
         return f"Stale: this image was made with other settings ({titles_of(names)})." if names else ""
 

@@ -2,18 +2,20 @@
 
 from chebmpi.figures.stages import draw_projections
 from chebmpi.plugin.parts.dialogs import button
+from chebmpi.plugin.parts.jobs import JobBar
 from chebmpi.plugin.parts.plots import Plot
 from chebmpi.plugin.state.layers import BLURRED, BY_ANGLE, BY_ROW, KEY, LayerData
 from chebmpi.plugin.state.opened_scan import OpenedScan
 from chebmpi.plugin.widgets.base import CHAIN_FIELDS, StageWidget
 
 _BLURRED = (
-    "The spectrum gives the tracer as blurred by the kernel, one layer per channel. Red is positive and blue "
-    "negative: the x channel marks horizontal edges, and the y channel vertical ones."
+    "c̃ is the tracer distribution convolved with the kernel, computed directly from the spectrum. There is one layer "
+    "for each receive channel. Red is positive and blue negative: the x channel marks horizontal edges, and the y "
+    "channel vertical ones."
 )
 _EXPLANATIONS = {
     BY_ANGLE: "A field-free line sums the tracer along itself. Each row is that blurred projection at one angle, so a "
-    "dot draws a sine curve. Upwards is the angle and not y: this is no image of the tracer.",
+    "dot draws a sine curve. The vertical axis is the angle: this is a sinogram, not an image.",
     BY_ROW: "Each row of the raster shows the tracer in and near it, as blurred by the kernel, in arbitrary units.",
 }
 
@@ -25,7 +27,7 @@ class BlurredWidget(StageWidget):
     depends_on = (*CHAIN_FIELDS, "grid")
 
     def build(self) -> None:
-        self.run_button = button("Show blurred image", "Show the data before the blur is removed.", self.run)
+        self.run_button = button("Show c̃", "Show the blurred image, before deconvolution.", self.run)
         self.plot = Plot(self.workbench.viewer, 220)
         self.add(self.status, self.form, self.run_button, self.plot)
 
@@ -33,11 +35,11 @@ class BlurredWidget(StageWidget):
         self.say(_BLURRED)
         self.plot.plot(None)
 
-    def run(self, focus: bool = True) -> None:
-        """Compute and show the layers."""
+    def run(self, focus: bool = True, job: JobBar | None = None) -> None:
+        """Compute and show the layers, as its own job or as the ``job`` of another tab."""
         opened = self.workbench.require_scan()
-        settings = opened.settings
-        self.job.start(lambda: opened.blurred_layers(settings), lambda layers: self._show(opened, layers, focus))
+        settings, job = opened.settings, job or self.job
+        job.start(lambda: opened.blurred_layers(settings), lambda layers: self._show(opened, layers, focus))
 
     def _show(self, opened: OpenedScan, layers: list[LayerData], focus: bool) -> None:
         self.workbench.show(opened, BLURRED, layers, focus)

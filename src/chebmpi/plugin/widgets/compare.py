@@ -15,6 +15,7 @@ from chebmpi.common.errors import ChebMPIError
 from chebmpi.data.image import Image
 from chebmpi.data.units import why_no_amount
 from chebmpi.io.exchange.tables import save_table
+from chebmpi.io.provenance import changed_inputs
 from chebmpi.io.summary import amount_caveat
 from chebmpi.methods import all_methods
 from chebmpi.plugin.parts.dialogs import ask_table, button
@@ -204,7 +205,7 @@ class CompareWidget(StageWidget):
         if self.sweep.value:
             notes.append("Slider: " + "; ".join(f"{index}: {label}" for index, label in enumerate(images)))
         notes += [f"Amounts are given {caveat}."] if caveat and None in reasons else []
-        notes += [f"Amount –: {reason}" for reason in reasons if reason]
+        notes += [f"Some columns show no amount. {reason}" for reason in reasons if reason]
         notes += [f"{label} was skipped. {reason}" for label, reason in comparison.skipped.items()]
         return notes + notice_lines(notice for notice in comparison.warnings if notice not in reasons)
 
@@ -258,6 +259,8 @@ class CompareWidget(StageWidget):
 
     def _export(self) -> None:
         _, comparison = self._require_result()
+        if changes := "; ".join(changed_inputs(next(iter(comparison.images.values())))):
+            raise ChebMPIError(f"Nothing was saved, since this comparison is stale: {changes}. Press Compare again.")
         path, marks = ask_table(self, "comparison.csv")
         if path:
             save_table(self.rows, path, overwrite=True, inputs=next(iter(comparison.images.values())).inputs, **marks)

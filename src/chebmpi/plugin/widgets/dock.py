@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from magicgui.widgets import Container
+from magicgui.widgets import Container, Label
 from qtpy.QtGui import QIcon
 from qtpy.QtWidgets import (
     QGridLayout,
@@ -17,8 +17,10 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
+from chebmpi.plugin.hooks.closing import save_study
 from chebmpi.plugin.parts.dialogs import button, guarded
 from chebmpi.plugin.parts.forms import WheelGuard, plain_label, row
+from chebmpi.plugin.parts.jobs import JobBar, is_docked
 from chebmpi.plugin.parts.verdict import OPEN, badge
 from chebmpi.plugin.state.workbench import Workbench
 from chebmpi.plugin.widgets.base import MINIMUM_WIDTH, StageWidget, scrolling
@@ -34,23 +36,23 @@ from chebmpi.plugin.widgets.reconstruct import ReconstructWidget
 from chebmpi.plugin.widgets.scan import ScanWidget
 from chebmpi.plugin.widgets.signal import SignalWidget
 from chebmpi.plugin.widgets.simulate import SimulateWidget
-from chebmpi.plugin.widgets.study_bar import ScanChooser, StudyBar, save_study
+from chebmpi.plugin.widgets.study_bar import ScanChooser, StudyBar
 from chebmpi.plugin.widgets.tracer import TracerWidget
 from chebmpi.plugin.widgets.validate import ValidateWidget
 
 _MAIN = {"Scan": ScanWidget, "Reconstruct": ReconstructWidget, "Measure": MeasureWidget, "Export": ExportWidget}
 #: Each with a line on what it is.
 _MORE: dict[str, tuple[type[StageWidget], str]] = {
-    "Follow": (FollowWidget, "A scan while it is recorded, with the curves of its regions."),
+    "Follow": (FollowWidget, "Watch a scan while it is recorded, with a curve for each region."),
     "Tracer": (TracerWidget, "The particles: their estimate, and profiles from a known sample."),
-    "Overlay": (OverlayWidget, "An MRI or CT under the image, and slices of a volume."),
-    "Compare": (CompareWidget, "Methods, ranks and values of λ side by side."),
-    "Validate": (ValidateWidget, "Whether the model holds on your scanner, from a calibration."),
-    "Signal": (SignalWidget, "The spectrum, the raw signal and the receive chain."),
-    "Blur": (BlurredWidget, "c̃, the tracer as the scanner blurs it; or a line's data by angle."),
-    "Kernels": (KernelWidget, "That blur from place to place, as a few bases and their weights."),
-    "Matrix": (MatrixWidget, "The patterns of a calibration scan."),
-    "Simulate": (SimulateWidget, "A scan of a phantom, a picture or a painting."),
+    "Overlay": (OverlayWidget, "Lay the image over an MRI or CT, and slice a volume."),
+    "Compare": (CompareWidget, "Compare methods, ranks or values of λ side by side."),
+    "Validate": (ValidateWidget, "Test the model against a system matrix from your scanner."),
+    "Signal": (SignalWidget, "See the spectrum, the raw signal and the receive chain."),
+    "Blur": (BlurredWidget, "See the tracer as the scanner blurs it, before deconvolution."),
+    "Kernels": (KernelWidget, "See the blurring kernel at any position, and its rank-p error."),
+    "Matrix": (MatrixWidget, "Browse the frequency components of a system matrix."),
+    "Simulate": (SimulateWidget, "Simulate a scan of a phantom, a picture or a painting."),
 }
 #: These show their layers as soon as they are chosen in the list.
 _AT_ONCE = ("Blur", "Kernels", "Signal")
@@ -86,8 +88,10 @@ class WorkbenchWidget(Container):
         self.margins = (4, 4, 4, 4)
         self.workbench = Workbench.of(napari_viewer)
         self.scans, self.study_bar = ScanChooser(self.workbench), StudyBar(self.workbench)
-        tooltip = "Scans, settings, regions, anatomies and colours, as one small file."
-        self.save_button = button("Save study…", tooltip, partial(save_study, self.workbench, self))
+        tooltip = "Save the list of scans, settings, regions, anatomies and colours. A star marks unsaved changes."
+        self.save_button = button("", tooltip, partial(save_study, self.workbench))
+        self.study_bar.guard.marked.connect(self._mark_unsaved)
+        self._mark_unsaved(self.study_bar.guard.is_marked)
         self.stages, self.tabs = _Stages(self._make), QTabWidget()
         self.tabs.tabBar().setStyleSheet("QTabBar::tab { min-width: 10px; padding: 3px 7px; }")
         self.tabs.setUsesScrollButtons(False)
@@ -106,12 +110,34 @@ class WorkbenchWidget(Container):
         self.native.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
         WheelGuard(self.native)
         verdict = self.open_stage("Reconstruct").verdict
+        self._add_views(self.stages["Reconstruct"])
         verdict.judged.connect(self._show_badge)
         self._show_badge(verdict.level)
         self.tabs.currentChanged.connect(self._on_tab)
 
+    def _add_views(self, first: Any) -> None:
+        """Put the paper's own layers one click from the ``first`` screen, which stays in front."""
+        job = JobBar()
+
+        def shower(title: str) -> Callable[[], object]:
+            return lambda: self.stages[title].run(job=job)
+
+        self.image_button = button("Image", "Show the reconstructed image again.", self.workbench.require_image)
+        tooltip = "Show c̃, the tracer distribution as the scanner blurs it, for each receive channel."
+        self.blurred_button = button("c̃ (blurred)", tooltip, shower("Blur"))
+        tooltip = "Show the bases and weights of the rank-p approximation of the blurring kernel."
+        self.bases_button = button("Kernel bases", tooltip, shower("Kernels"))
+        views = row(Label(value="Show"), self.image_button, self.blurred_button, self.bases_button)
+        for index in (1, 2, 3):
+            views.native.layout().setStretch(index, 1)
+        first.add(views, job, after=first.run_button)
+
+    def _mark_unsaved(self, is_unsaved: bool) -> None:
+        if is_docked(self.native) or not self.save_button.text:
+            self.save_button.text = "Save study… *" if is_unsaved else "Save study…"
+
     def _more_page(self) -> QWidget:
-        self.more_buttons = {title: QPushButton(title) for title in _MORE}
+        self.more_buttons = {title: QPushButton("c̃" if title == "Blur" else title) for title in _MORE}
         listing, self._more, self._about = QWidget(), QStackedWidget(), plain_label()
         layout = QGridLayout(listing)
         layout.setContentsMargins(4, 4, 4, 4)
@@ -122,7 +148,7 @@ class WorkbenchWidget(Container):
         layout.setColumnStretch(1, 1)
         layout.setRowStretch(len(_MORE), 1)
         self._more.addWidget(scrolling(listing))
-        self.back_button = button("‹ More", "Back to the list.", partial(self._turn_to, None))
+        self.back_button = button("‹ More", "Go back to the list.", partial(self._turn_to, None))
         self._heading = row(self.back_button, self._about)
         self._heading.margins = (4, 4, 4, 0)
         self._heading.native.layout().setStretch(1, 1)

@@ -47,8 +47,8 @@ class RegionTools:
         self._stage, self._workbench, self._on_edit = stage, stage.workbench, on_edit
         self._layer: Any = None
         self._key: int | None = None
-        self.draw_button = button("Draw", "Draw regions as shapes on the image.", self._draw)
-        self.paint_button = button("Paint", "Paint regions as labels on the image.", self._paint)
+        self.draw_button = button("Draw", "Draw a box. The layer controls have other shapes.", self._draw)
+        self.paint_button = button("Paint", "Paint a region on the image. Each press starts a new region.", self._paint)
         tooltip = "Make a region with one click: by a threshold around a peak, or as a sphere or a box."
         self.click_button, self.rule_form = button("Click", tooltip, self._click), RuleForm(self._change_rule)
         self._turned_away: weakref.WeakSet[Any] = weakref.WeakSet()

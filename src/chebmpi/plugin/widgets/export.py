@@ -10,9 +10,8 @@ from typing import Any
 from magicgui.widgets import ComboBox
 from napari.utils.notifications import show_info
 
-from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.extras import install_command
-from chebmpi.data.image import MOMENT_UNIT, Image
+from chebmpi.data.image import MOMENT_UNIT
 from chebmpi.data.units import why_no_amount
 from chebmpi.io.suffixes import FIGURES, MOVIES, format_suffix
 from chebmpi.plugin.hooks.writer import save_chosen, with_suffix
@@ -22,13 +21,13 @@ from chebmpi.plugin.parts.notices import announce
 from chebmpi.plugin.parts.verdict import OPEN, Verdict
 from chebmpi.plugin.parts.waiting import wait_for
 from chebmpi.plugin.state.layers import IMAGE, KEY, MAP, image_of_layer, inert
-from chebmpi.plugin.state.snapshot import study_of, style_of
+from chebmpi.plugin.state.snapshot import style_of
 from chebmpi.plugin.widgets.base import StageWidget
-from chebmpi.plugin.widgets.study_bar import complete, pending
+from chebmpi.plugin.widgets.study_bar import finished_study
 from chebmpi.workflows.export import contrast_files, save_pictures
 from chebmpi.workflows.study.animals import Visit
 from chebmpi.workflows.study.gallery import titled
-from chebmpi.workflows.study.study import Study, refuse_failures
+from chebmpi.workflows.study.study import refuse_failures
 
 _AS_SHOWN = "in the unit chosen under Measure"
 _FIGURE = "The frame that is shown, with its colours, regions and anatomy, a colour bar and a scale bar."
@@ -96,7 +95,7 @@ class ExportWidget(StageWidget):
         return f"{Path(tag.opened.name if tag.opened else 'scan').name}-{what}{self._suffix}"
 
     def _picture_writer(self, layers: list[Any], target: Path, unit: str | None) -> Callable[[], Any]:
-        images = [layer.metadata[KEY].image for layer in layers]
+        images = [layer.metadata[KEY].image_to_write() for layer in layers]
         if opened := layers[0].metadata[KEY].opened:
             images = titled(images, opened.name, self.workbench.study.visits.get(opened.name, Visit()))
         styles, frame = [style_of(self.workbench, layer) for layer in layers], self.workbench.shown_frame(layers[0])
@@ -130,20 +129,10 @@ class ExportWidget(StageWidget):
         show_info(inert(f"Saved {', '.join(item.name for item in files)}"))
         announce(target.name, list(notices or ()))
 
-    def _finished_study(self) -> tuple[Study, dict[str, Image], dict[str, str]]:
-        """That of the scans that give an image, their images, and the refusals of the others."""
-        workbench = self.workbench
-        complete(workbench)
-        failed, study = {opened.name: opened.refusal for opened in pending(workbench)}, study_of(workbench)
-        study = replace(study, members=tuple(member for member in study.members if member.name not in failed))
-        if not study.names:
-            raise ChebMPIError(f"There is no image to export. {next(iter(failed.values()), '')}")
-        return study, {opened.name: opened.image for opened in workbench.scans if opened.image}, failed
-
     def _save_all(self) -> None:
         if not (folder := ask_folder(self, "A folder for the images")):
             return
-        study, images, failed = self._finished_study()
+        study, images, failed = finished_study(self.workbench)
         files = study.files(folder, self._suffix)
         # In the scans' own folder, an MDF image would have the name of its scan.
         if {path.resolve() for path in files.values()} & {path.resolve() for path in study.inputs}:
@@ -158,7 +147,7 @@ class ExportWidget(StageWidget):
 
     def _save_figure(self) -> None:
         if path := ask_path(self, "Save a figure of all scans", "Figures (*.png *.pdf *.svg)", "scans.png"):
-            (study, images, failed), target = self._finished_study(), with_suffix(path, ".png")
+            (study, images, failed), target = finished_study(self.workbench), with_suffix(path, ".png")
             self.save(target, lambda: study.write_figure(target, target == path, images))
             show_info(inert(f"Saved {target.name}"))
             refuse_failures(failed)

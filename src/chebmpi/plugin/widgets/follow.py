@@ -83,13 +83,11 @@ class FollowWidget(StageWidget):
         self._plotted: Curves | None = None
         self._judged: Notices | None = None
         self._top, self._has_layer = 0.0, False
-        tooltip = "A Bruker scan that is running, or a study's folder in which scans will appear."
+        tooltip = "Follow a running Bruker scan, or a folder in which new scans will appear."
         self.folder_button = button("Follow folder…", tooltip, self._choose_folder)
-        self.file_button = button(
-            "Follow file…", "An MDF file that is written in single-writer mode.", self._choose_file
-        )
-        self.sample_button = button("Replay sample", "A simulated bolus, at the scanner's rate.", self.run)
-        self.stop_button = button("Stop", "End it here, and keep all frames that have come.", self._stop)
+        self.file_button = button("Follow file…", "Follow an MDF file while it is being written.", self._choose_file)
+        self.sample_button = button("Replay sample", "Replay a simulated bolus at the scanner's frame rate.", self.run)
+        self.stop_button = button("Stop", "Stop following, and keep the frames so far.", self._stop)
         self._starts = row(self.folder_button, self.file_button, self.sample_button)
         self.verdict, self.plot = Verdict(lambda _: None), Plot(self.workbench.viewer, 190)
         self.tools = RegionTools(self, self._note_edit)
@@ -136,14 +134,20 @@ class FollowWidget(StageWidget):
                     yield error
 
         self._watcher, self._newest, self._plotted = watcher, newest, None
+        self._name(name)
         self.workbench.select(None)
         self._take_regions()
         self.plot.plot(None)
         self._judge(())
-        self.say(f"Following {name} with {settings.method}.")
+        self.say(f"Following {name}. Method: {settings.method}.")
         self.job.stream(finished, self._take, lambda: None)
         self._timer.start(_POLL_MILLISECONDS)
         self._show_buttons()
+
+    def _name(self, name: str) -> None:
+        if name != self.workbench.followed:
+            self.workbench.followed = name
+            self.workbench.touch()
 
     def _stop(self) -> None:
         self._watcher.stop.set()
@@ -163,6 +167,7 @@ class FollowWidget(StageWidget):
         newest = self._newest
         if not self.job.busy:
             self._timer.stop()
+            self._name("")
             self._remove_layers()
             self._show_buttons()
         elif (image := newest.image) and image is not self._shown:
@@ -196,6 +201,7 @@ class FollowWidget(StageWidget):
             layers = [(data, keywords | limits, kind) for data, keywords, kind in new]
             workbench.show(None, IMAGE, layers, focus=not self._has_layer)
         self._shown, self._has_layer = image, True
+        self._name(image.scan_name or workbench.followed)
         self.job.bar.hide()  # Each of its steps would cost a frame.
         self._judge(image.warnings, has_image=True)
 
@@ -210,7 +216,7 @@ class FollowWidget(StageWidget):
             self.plot.draw_idle()
         else:
             self.plot.plot(paint)
-        self.say(f"At {curves.times[-1]:.1f} s. The curves are of the frames that were shown.")
+        self.say(f"At {curves.times[-1]:.1f} s. Until the scan ends, the curves hold only the displayed frames.")
 
     def _remove_layers(self) -> None:
         self.workbench.scene.remove(self.workbench.layers(None, IMAGE))
@@ -230,4 +236,4 @@ class FollowWidget(StageWidget):
         workbench.show_image(opened, image)
         workbench.select(opened)
         self.verdict.judge(image.warnings, "The checks found nothing wrong", "this series")
-        self.say(f"{opened.name} has ended with {len(image.data)} images. Measure and Export now have all of them.")
+        self.say(f"{opened.name} has ended. Its {len(image.data)} images are ready under Measure and Export.")

@@ -13,6 +13,7 @@ from chebmpi.figures.stages import draw_rank_errors
 from chebmpi.operators.inspection import KernelView
 from chebmpi.physics.grid import AXIS_NAMES, Grid
 from chebmpi.plugin.parts.dialogs import button
+from chebmpi.plugin.parts.jobs import JobBar
 from chebmpi.plugin.parts.plots import CLICK_PIXELS, Plot
 from chebmpi.plugin.state.layers import KERNEL, LayerData
 from chebmpi.plugin.state.opened_scan import OpenedScan
@@ -21,7 +22,7 @@ from chebmpi.settings import KernelSettings
 
 
 class KernelWidget(StageWidget):
-    """Once the kernels are shown, a click on the canvas plots the exact and the rank-p kernel at that place."""
+    """Once the kernels are shown, a click on the canvas plots the exact and the rank-p kernel at that position."""
 
     fields = ("rank", "kernel_at", "rank_tolerance")
     depends_on = (*fields_of(KernelSettings), *CHAIN_FIELDS, "method")
@@ -29,13 +30,13 @@ class KernelWidget(StageWidget):
     def build(self) -> None:
         self._shown: tuple[KernelView, Array] | None = None
         self._point: Array | None = None
-        self.run_button = button("Show kernels", "Add the bases and weights as stacks, and plot their error.", self.run)
+        self.run_button = button("Show kernel bases", "Show the bases and weights, and plot their error.", self.run)
         self.error_plot, self.kernel_plot = (Plot(self.workbench.viewer, 165) for _ in range(2))
         self.add(self.form, self.run_button, self.status, self.error_plot, self.kernel_plot)
         self.workbench.viewer.mouse_drag_callbacks.append(self._on_press)
 
-    def run(self, focus: bool = True) -> None:
-        """Compute and show the basis."""
+    def run(self, focus: bool = True, job: JobBar | None = None) -> None:
+        """Compute and show the basis, as its own job or as the ``job`` of another tab."""
         opened = self.workbench.require_scan()
         settings = opened.settings
 
@@ -44,7 +45,7 @@ class KernelWidget(StageWidget):
             centres = opened.pipeline.spectrum(settings).geometry.centres
             return view, centres, view.error_map(), opened.kernel_layers(view, settings)
 
-        self.job.start(work, lambda result: self._show(opened, focus, *result))
+        (job or self.job).start(work, lambda result: self._show(opened, focus, *result))
 
     def refresh(self, opened: OpenedScan) -> None:
         if self._shown or self.workbench.layers(opened, KERNEL):
@@ -69,7 +70,7 @@ class KernelWidget(StageWidget):
         if opened is not self.workbench.current:
             return
         self._shown = view, centres
-        self.say(f"Rank {view.basis.rank}, {view.basis.nbytes / 1e3:.0f} kB. Click the image to see a kernel.")
+        self.say(f"Rank {view.basis.rank}, {view.basis.nbytes / 1e3:.0f} kB. Click the canvas to plot a kernel.")
         self.error_plot.plot(partial(self._paint_errors, view, errors))
         if self._point is not None:
             self.inspect(self._point)

@@ -1,8 +1,10 @@
 """Iron in regions, by scan and in time."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from functools import partial
 from itertools import compress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -48,13 +50,14 @@ from chebmpi.plugin.widgets.animals import AnimalsDialog
 from chebmpi.plugin.widgets.base import StageWidget
 from chebmpi.plugin.widgets.drawing import RegionTools
 from chebmpi.plugin.widgets.perfusion import PerfusionPanel
-from chebmpi.plugin.widgets.study_bar import complete, outcomes, pending
+from chebmpi.plugin.widgets.study_bar import finished_study, outcomes, pending
 from chebmpi.workflows.comparison import format_cell
 from chebmpi.workflows.measuring import Measurements
 from chebmpi.workflows.runner import for_each
 from chebmpi.workflows.study.course import QUANTITIES
-from chebmpi.workflows.study.parts import region_colours, region_names, sets_for
+from chebmpi.workflows.study.parts import Member, region_colours, region_names, sets_for
 from chebmpi.workflows.study.sharing import changing_all
+from chebmpi.workflows.study.study import Study
 from chebmpi.workflows.study.table import StudyTable
 
 #: napari announces a stroke before it is in the data, and a drag announces many.
@@ -92,14 +95,14 @@ class MeasureWidget(StageWidget):
         appearance, viewer = self.workbench.appearance, self.workbench.viewer
         self.tools, self.verdict = RegionTools(self, self.update, with_rules=True), Verdict(self.remedy_for)
         self.unit = ComboBox(choices=UNITS, value=appearance.unit, tooltip="The unit in which images are shown.")
-        self.one_scale = CheckBox(value=appearance.one_scale, text="One colour scale", tooltip="For all scans.")
-        self.save_button = button("Save table…", "A CSV row for each scan, region and frame.", self._save)
+        self.one_scale = CheckBox(value=appearance.one_scale, text="One colour scale", tooltip="Same for all scans.")
+        self.save_button = button("Save table…", "Save a CSV row for each scan, region and frame.", self._save)
         self.maps_button = button("Time maps", "Add maps of time to peak and area under the curve.", self._add_maps)
-        self.noise_button = button("Noise map", "Add the standard deviation of each voxel.", self._add_noise)
-        self.limit_button = button("Limit map", "Add the detection limit of a small source.", self._add_limit)
-        tooltip = "Each scan's animal, time point, group and dose."
+        self.noise_button = button("Noise map", "Add a map of the noise's standard deviation.", self._add_noise)
+        self.limit_button = button("Limit map", "Add a map of the detection limit for a point source.", self._add_limit)
+        tooltip = "Enter each scan's animal, time point, group and dose."
         self.animals_button, self.quantity = button("Animals…", tooltip, self._open_animals), QComboBox()
-        self.quantity.setToolTip("What the plot and the table show. Per cent of dose and cells need Animals.")
+        self.quantity.setToolTip("What the plot and the table show. For % of dose or cells, fill in Animals first.")
         self.quantity.activated.connect(lambda _: self._show())
         self._study_row = row(self.animals_button)
         self._study_row.native.layout().addWidget(self.quantity, 1)
@@ -136,7 +139,7 @@ class MeasureWidget(StageWidget):
             and has_code([reason], "not-quantitative")
         ):
             workbench.study = changing_all(workbench.study, for_measuring)
-            show_info(f"The default method gives no amounts, so Method is now {settings.method}.")
+            show_info(f"Method is now {settings.method}, since the default method gives no amounts of iron.")
             self.remaking.stream(partial(outcomes, [opened]), lambda item: workbench.take(*item), lambda: None)
 
     def _open_animals(self) -> None:
@@ -294,7 +297,7 @@ class MeasureWidget(StageWidget):
         if stale := self.staleness():
             self.verdict.show(OPEN, stale, notices)
         elif waiting and len(self.workbench.scans) > 1:
-            self.verdict.show(OPEN, f"Missing or stale: {waiting} of the scans. Press Reconstruct all.", notices)
+            self.verdict.show(OPEN, f"{waiting} of the scans lack a current image. Press Reconstruct all.", notices)
         elif level_of(notices) != SOUND:
             self.verdict.judge(notices, "", "these amounts")
         else:
@@ -396,29 +399,34 @@ class MeasureWidget(StageWidget):
             frame = int(np.abs(self.result.times - place).argmin())
             self.workbench.viewer.dims.set_point(-4, layer.data_to_world([frame, 0, 0, 0])[0])
 
-    def _measured(self, only: str | None = None) -> StudyTable:
-        """With what is still missing, or ``only`` that, measured behind a dialog."""
+    def _measured(self) -> Measurements:
+        """The `result`, measured behind a dialog if it is still missing."""
         self._take_stock()
-        missing = {name: subject for name, subject in self._missing().items() if only in (None, name)}
-        for name, result in wait_for("Measuring", lambda: list(for_each({n: s.measure for n, s in missing.items()}))):
-            self._take(missing[name], result)
-        return self._table()
+        if subject := self._missing().get(self._chosen):
+            self._take(subject, wait_for("Measuring", subject.measure))
+        return self._table().scans[self._chosen]
 
     def _save(self) -> None:
-        """Scans without the image of their settings get it first, so that the table is the study's."""
+        """Save the study's own table. A compared image or a duplicate is measured as a study of that image alone."""
         workbench = self.workbench
         is_of_study = workbench.current is not None and self._chosen == workbench.current.name
-        if not is_of_study:
-            workbench.require_image()
+        layer = None if is_of_study else workbench.require_image()
         path, marks = ask_table(self, "regions.csv")
         if path is None:
             return
-        complete(workbench, None if is_of_study else [])
-        failed = {opened.name: opened.refusal for opened in pending(workbench)} if is_of_study else {}
-        results = {name: item for name, item in self._measured().scans.items() if name not in failed}
-        table = StudyTable(results, failed, workbench.study.entries)
+        if layer is None:
+            study, images, failed = finished_study(workbench)
+        else:
+            (name, subject), *_ = self._gather().items()
+            regions = tuple(replace(item, scope="") for item in subject.sets)
+            study = Study((Member(name, Path(name), None, subject.moved),), regions=regions)
+            images, failed = {name: layer.metadata[KEY].image_to_write()}, {}
+        self._take_stock()
+        measured = self._table().scans if layer is None else {}
+        table = wait_for("Measuring", partial(study.table, images, measured))
+        table = replace(table, failed={**failed, **table.failed})
         if not table.scans:
-            raise ChebMPIError(f"There is nothing to measure. {next(iter(failed.values()), '')}")
+            raise ChebMPIError(f"There is nothing to measure. {next(iter(table.failed.values()), '')}")
         target = with_suffix(path, ".csv")
         self.save(target, lambda: table.save(target, overwrite=target == path, **marks))
         announce(target.name, [notice for notice in table.warnings if notice.code in ("scan-failed", "tracers-differ")])
@@ -427,24 +435,25 @@ class MeasureWidget(StageWidget):
         """Each has its unit in its caption, beside a colour bar."""
         layers = [image_layer(image, name, f"{MAP} {name}", opened) for name, image in maps.items()]
         for _, keywords, _ in layers:
-            keywords["colormap"] = "viridis"
+            keywords["colormap"], metadata = "viridis", keywords["metadata"]
+            metadata[KEY] = replace(metadata[KEY], source=tuple(maps))  # Maps that came together are shown together.
         self.workbench.show(opened, MAP, layers, focus=True)
         for layer in self.workbench.layers(opened, MAP):
             layer.colorbar.visible = True
 
     def _add_maps(self) -> None:
         tag, maps = self.workbench.require_image().metadata[KEY], dict[str, Image]()
-        for result in self._measured(self._chosen).scans[self._chosen].contrasts:
+        for result in self._measured().contrasts:
             if not (result.time_to_peak and (area := result.area_under_curve)):
-                raise ChebMPIError("These maps need a series. Under Reconstruct, set Frames to each.")
+                raise ChebMPIError("These maps need a series. Under Reconstruct, set Frames to “Each, as a series”.")
             of = f"{result.image.contrast}: " * bool(result.image.contrast)
             maps |= {f"{of}time to peak (s)": result.time_to_peak, f"{of}area under curve ({area.unit})": area}
         self._show_maps(tag.opened, maps)
 
     def _add_limit(self) -> None:
         tag = self.workbench.require_image().metadata[KEY]
-        parts = self._measured(self._chosen).scans[self._chosen].contrasts
-        limits = wait_for("Mapping the limit", lambda: [part.detection_limit_map() for part in parts])
+        parts = self._measured().contrasts
+        limits = wait_for("Computing the detection limit", lambda: [part.detection_limit_map() for part in parts])
         names = (
             f"{f'{image.contrast}: ' * bool(image.contrast)}detection limit ({_short_unit(image)})" for image in limits
         )
@@ -453,5 +462,5 @@ class MeasureWidget(StageWidget):
     def _add_noise(self) -> None:
         tag, unit = self.workbench.require_image().metadata[KEY], self.workbench.appearance.unit
         opened = self.workbench.require_scan()
-        noise = wait_for("Drawing noise", lambda: opened.noise_map(tag.image.settings, unit))
+        noise = wait_for("Computing the noise map", lambda: opened.noise_map(tag.image.settings, unit))
         self._show_maps(opened, {f"noise ({noise.unit})": noise})

@@ -64,13 +64,13 @@ class OverlayWidget(StageWidget):
         self._timer = one_shot_timer(self.native, self._catch_up)
         viewer = self.workbench.viewer
         self.scope = ScopeChooser(self.workbench, "anatomy")
-        self.shifts = [FloatSpinBox(min=-2000, max=2000, step=0.1, tooltip=f"Along {name}.") for name in "xyz"]
-        self.angles = [FloatSpinBox(min=-180, max=180, step=1, tooltip=f"About {name}.") for name in "xyz"]
-        self.open_button = button("Open MRI/CT…", "A NIfTI file.", self._open)
+        self.shifts = [FloatSpinBox(min=-2000, max=2000, step=0.1, tooltip=f"Shift along {name}.") for name in "xyz"]
+        self.angles = [FloatSpinBox(min=-180, max=180, step=1, tooltip=f"Rotation about {name}.") for name in "xyz"]
+        self.open_button = button("Open MRI/CT…", "Open an anatomical image in NIfTI format.", self._open)
         self.mark_button = button("Mark pairs", "Click each marker in the anatomy, then in the image.", self._mark)
         self.run_button = button("Align", "Move the anatomy so that the marked pairs meet.", self.run)
-        self.save_button = button("Save alignment…", "For --alignment, and for other scans.", self._save)
-        self.load_button = button("Load alignment…", "One that was saved here.", self._load)
+        self.save_button = button("Save alignment…", "Save the shift and rotation for other scans.", self._save)
+        self.load_button = button("Load alignment…", "Apply an alignment that was saved before.", self._load)
         self.plot = Plot(viewer, 330, self._on_click)
         for box in self.shifts + self.angles:
             box.native.setKeyboardTracking(False)
@@ -87,7 +87,7 @@ class OverlayWidget(StageWidget):
         layout.setSpacing(2)
         for column, name in enumerate("xyz", start=1):
             layout.addWidget(QLabel(name), 0, column, Qt.AlignmentFlag.AlignHCenter)
-        for line, (title, boxes) in enumerate((("Shift along (mm)", self.shifts), ("Turn about (°)", self.angles)), 1):
+        for line, (title, boxes) in enumerate((("Shift (mm)", self.shifts), ("Rotation (°)", self.angles)), 1):
             layout.addWidget(QLabel(title), line, 0)
             for column, box in enumerate(boxes, start=1):
                 box.native.setButtonSymbols(QAbstractSpinBox.ButtonSymbols.NoButtons)  # They would hide the number.
@@ -112,7 +112,7 @@ class OverlayWidget(StageWidget):
 
     def _anatomy(self) -> Any:
         if (layer := anatomy_layer(self.workbench.viewer)) is None:
-            raise ChebMPIError("No anatomy is open. Drop an MRI or CT in NIfTI on napari.")
+            raise ChebMPIError("No anatomy is open. Press Open MRI/CT, or drop a NIfTI file on napari.")
         return layer
 
     def _open(self) -> None:

@@ -24,7 +24,7 @@ from chebmpi.plugin.widgets.base import StageWidget
 from chebmpi.workflows.measuring import Measurements
 from chebmpi.workflows.perfusion import Perfusion, explanation, perfusion
 
-_COLUMNS = {"peak": "peak", "time_to_peak_s": "at\ns", "area": "area", "mean_transit_time_s": "transit\ns"}
+_COLUMNS = {"peak": "peak", "time_to_peak_s": "time to\npeak, s", "area": "area", "mean_transit_time_s": "transit\ns"}
 #: These come first, since the dock shows only four columns.
 _ARTERY_COLUMNS = {
     "mean_transit_time_s": "transit\ns",
@@ -51,12 +51,15 @@ class PerfusionPanel:
         self._shown: Hashable = None
         self.result: Perfusion | None = None
         self.artery, self.job, self.status = QComboBox(), JobBar(), plain_label()
-        self.artery.setToolTip("A region inside the vessel that feeds the others. It adds blood volume and flow.")
+        self.artery.setToolTip("The region for the arterial input function. Relative blood volume and flow need it.")
         self.artery.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
         self.artery.activated.connect(self._choose)
-        self.table, self.verdict = ResultTable("Each region's curve, above its baseline."), Verdict(stage.remedy_for)
+        self.table, self.verdict = (
+            ResultTable("Values of each region's curve, after subtracting its baseline."),
+            Verdict(stage.remedy_for),
+        )
         self.maps_button = button("Flow maps", "Add maps of blood volume, flow and transit time.", self._add_maps)
-        self.save_button = button("Save perfusion…", "A CSV row for each region.", self._save)
+        self.save_button = button("Save perfusion…", "Save a CSV table with a row for each region.", self._save)
         choice, self._buttons = QWidget(), row(self.save_button, self.maps_button)
         layout = QFormLayout(choice)
         layout.setContentsMargins(0, 0, 0, 0)
@@ -129,6 +132,9 @@ class PerfusionPanel:
         self._show_maps(opened, layers)
 
     def _save(self) -> None:
+        self._stage.workbench.check_files()
+        if stale := self._stage.staleness():
+            raise ChebMPIError(f"Nothing was saved. {stale}")
         result = self.result
         path, marks = ask_table(self._stage, "perfusion.csv")
         if result and path:

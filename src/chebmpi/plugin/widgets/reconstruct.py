@@ -20,12 +20,12 @@ from chebmpi.plugin.parts.plots import Plot
 from chebmpi.plugin.parts.verdict import OPEN, UNTRUSTED, Verdict
 from chebmpi.plugin.state.layers import IMAGE
 from chebmpi.plugin.state.opened_scan import OpenedScan, Outcome
-from chebmpi.plugin.widgets.base import StageWidget, fields_of
+from chebmpi.plugin.widgets.base import FRAME_FIELDS, StageWidget, fields_of
 from chebmpi.plugin.widgets.profiles import ProfileChooser
 from chebmpi.settings import MethodSettings, Settings, SolverSettings
 
 _SLIDER_DECADES = (-7, 0)
-_FIRST = ("method", "calibration", "frames", "average")
+_FIRST = ("method", "calibration", *FRAME_FIELDS)
 
 
 def _method_label(method: str) -> str:
@@ -122,17 +122,23 @@ class ReconstructWidget(StageWidget):
         assert self.form is not None
         opened, settings = self.workbench.current, self._shown_settings()
         method = method_named(settings.method)
-        self.form.show_only(lambda name: method.uses(name) and (name != "average" or settings.frames != "mean"))
+        applies = {
+            "average": settings.frames != "mean" and not settings.gate,
+            "gate": bool(opened or settings.gate),
+            "gate_rate_hz": bool(settings.gate),
+        }
+        self.form.show_only(lambda name: method.uses(name) and applies.get(name, True))
         self.form.show_row(self.tracer, not method.needs_calibration)
         self.tracer.follow()
-        for part in (self.form, self.run_button):
-            part.enabled = not (opened and opened.is_saved)
+        self.form.enabled = not (opened and opened.is_saved)
+        self.run_button.enabled = not (opened and opened.is_saved and opened.is_done)
         image = self.selected_image()
         if opened and opened.refusal:
             self.verdict.show(UNTRUSTED, f"No image. {opened.refusal}")
         elif image is None:
             waiting = "Reconstructing…" if self.job.busy else "No image yet."
-            self.verdict.show(OPEN, waiting if opened else "Drop a scan, a folder of scans or a study on napari.")
+            advice = "Waiting for frames…" if self.workbench.followed else "Drop a scan, a folder or a study on napari."
+            self.verdict.show(OPEN, waiting if opened else advice)
         elif (stale := self.staleness()) and not self.job.busy:
             self.verdict.show(OPEN, stale, image.warnings)
         else:

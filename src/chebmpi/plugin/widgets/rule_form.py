@@ -38,7 +38,7 @@ def _typed(text: str) -> tuple[float, ...]:
     """One number with either decimal mark, or several with x or spaces between them."""
     with suppress(ValueError):
         return tuple(float(part.replace(",", ".")) for part in re.split(r"\s*[x×;]\s*|,?\s+", text.strip().lower()))
-    raise ChebMPIError(f"{text!r} is no number. Write the edges of a box as 6 x 6 x 4.")
+    raise ChebMPIError(f"{text!r} is not a number. Write the edges of a box as 6 x 6 x 4.")
 
 
 class RuleForm:
@@ -46,9 +46,9 @@ class RuleForm:
 
     def __init__(self, on_change: Callable[[], object]) -> None:
         self._on_change = on_change
-        self.kind = ComboBox(choices=tuple(_KINDS), tooltip="A threshold finds its peak anew in every scan.")
+        self.kind = ComboBox(choices=tuple(_KINDS), tooltip="A threshold follows the nearest peak in each scan.")
         self.value = LineEdit(tooltip="The threshold, the diameter, or the edges along x, y and z, as 6 x 6 x 4.")
-        self.margin = LineEdit(tooltip="Widens the region by so many mm, to take in the blur around the threshold.")
+        self.margin = LineEdit(tooltip="Widen the region by this many mm, to include the blurred edge of the source.")
         self._margin_parts = (Label(value="margin, mm"), self.margin)
         self.row = row(self.value, self.kind, *self._margin_parts)
         self.margin.native.setMaximumWidth(40)

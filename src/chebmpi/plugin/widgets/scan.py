@@ -15,7 +15,7 @@ from chebmpi.plugin.parts.forms import folded, row
 from chebmpi.plugin.parts.plots import Plot
 from chebmpi.plugin.parts.verdict import UNTRUSTED, Verdict, badge
 from chebmpi.plugin.state.opened_scan import OpenedScan
-from chebmpi.plugin.widgets.base import CHAIN_FIELDS, MINIMUM_WIDTH, StageWidget, fields_of
+from chebmpi.plugin.widgets.base import CHAIN_FIELDS, FRAME_FIELDS, MINIMUM_WIDTH, StageWidget, fields_of
 from chebmpi.plugin.widgets.study_bar import complete, standing
 from chebmpi.settings import FrameSettings, GeometrySettings, Settings
 
@@ -42,7 +42,7 @@ class ScanWidget(StageWidget):
     """It also opens a scan that cannot be imaged as it is, so that a missing gradient can be supplied."""
 
     fields = (
-        *(name for name in fields_of(FrameSettings, GeometrySettings) if name not in ("frames", "average")),
+        *(name for name in fields_of(FrameSettings, GeometrySettings) if name not in FRAME_FIELDS),
         "memory_limit_gb",
     )
     depends_on = CHAIN_FIELDS

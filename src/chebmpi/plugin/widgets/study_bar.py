@@ -1,16 +1,19 @@
 """What stands around every tab: the choice of scan above it, and the work on all scans below it."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from magicgui.widgets import CheckBox, Container
-from napari.utils.notifications import show_error, show_info, show_warning
+from napari.utils.notifications import show_error
 from qtpy.QtWidgets import QComboBox, QSizePolicy
 
 from chebmpi.common.cache import StageCache
 from chebmpi.common.errors import ChebMPIError, printable
-from chebmpi.plugin.hooks.writer import with_suffix
-from chebmpi.plugin.parts.dialogs import ask_path, button
+from chebmpi.common.notices import SEVERITIES
+from chebmpi.data.image import Image
+from chebmpi.plugin.hooks.closing import WorkGuard
+from chebmpi.plugin.parts.dialogs import button
 from chebmpi.plugin.parts.forms import plain_label, row
 from chebmpi.plugin.parts.jobs import JobBar, is_docked
 from chebmpi.plugin.parts.verdict import OPEN, UNTRUSTED, badge, level_of
@@ -18,9 +21,10 @@ from chebmpi.plugin.parts.waiting import wait_for
 from chebmpi.plugin.parts.wording import titles_of
 from chebmpi.plugin.state.layers import inert
 from chebmpi.plugin.state.opened_scan import OpenedScan, Outcome
-from chebmpi.plugin.state.snapshot import state_text, study_of
+from chebmpi.plugin.state.snapshot import study_of
 from chebmpi.plugin.state.workbench import Workbench
 from chebmpi.workflows.runner import for_each
+from chebmpi.workflows.study.study import Study
 
 
 def standing(opened: OpenedScan) -> tuple[str, str]:
@@ -30,7 +34,7 @@ def standing(opened: OpenedScan) -> tuple[str, str]:
     if not (opened.image and opened.is_done):
         return OPEN, "stale" if opened.image else "no image yet"
     level = level_of(notice for contrast in opened.image.contrasts for notice in contrast.warnings)
-    return level, level
+    return level, level if level in SEVERITIES else "no warnings"
 
 
 class ScanChooser(QComboBox):
@@ -38,8 +42,8 @@ class ScanChooser(QComboBox):
 
     def __init__(self, workbench: Workbench) -> None:
         super().__init__()
-        self._workbench, self._shown = workbench, list[tuple[OpenedScan, str]]()
-        self.setToolTip("The scan that the canvas shows and that every tab acts on.")
+        self._workbench, self._shown = workbench, list[tuple[OpenedScan | None, str, str]]()
+        self.setToolTip("The scan that is shown. Every tab acts on this scan.")
         self.setPlaceholderText("No scan is open")
         self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         self._follow()
@@ -54,31 +58,19 @@ class ScanChooser(QComboBox):
     def _follow(self) -> None:
         workbench = self._workbench
         self.blockSignals(True)
-        if (shown := [(opened, standing(opened)[0]) for opened in workbench.scans]) != self._shown:
+        shown: list[Any] = [(opened, standing(opened)[0], opened.name) for opened in workbench.scans]
+        shown += [(None, OPEN, f"{workbench.followed} (live)")] if workbench.followed else []
+        if shown != self._shown:
             self._shown = shown
             self.clear()
-            for opened, level in shown:
-                self.addItem(badge(level), printable(opened.name))
-        self.setCurrentIndex(workbench.scans.index(workbench.current) if workbench.current else -1)
+            for _, level, name in shown:
+                self.addItem(badge(level), printable(name))
+        self.setCurrentIndex(next((line for line, item in enumerate(shown) if item[0] is workbench.current), -1))
         self.blockSignals(False)
 
     def _choose(self, index: int) -> None:
-        if index >= 0 and (opened := self._shown[index][0]) in self._workbench.scans:
+        if index >= 0 and (opened := self._shown[index][0]) in (None, *self._workbench.scans):
             self._workbench.select(opened)
-
-
-def save_study(workbench: Workbench, parent: Any) -> None:
-    """Ask for its file, and write it."""
-    if not (paths := [opened.path for opened in workbench.scans if opened.path]):
-        raise ChebMPIError("A study needs scans in files. Drop a folder of scans on napari.")
-    suggestion = workbench.file or (workbench.study.folder or paths[0].parent) / "study.toml"
-    if path := ask_path(parent, "Save the study", "Study (*.toml)", suggestion):
-        study_of(workbench, only_files=True).save(target := with_suffix(path, ".toml"), overwrite=target == path)
-        workbench.file, workbench.saved_text = target, state_text(workbench)
-        if unsaved := [opened.name for opened in workbench.scans if not opened.path]:
-            show_warning(inert(f"Saved {target.name}, but without the scans that have no file: {', '.join(unsaved)}."))
-        else:
-            show_info(inert(f"Saved {target.name}"))
 
 
 def pending(workbench: Workbench) -> list[OpenedScan]:
@@ -88,7 +80,7 @@ def pending(workbench: Workbench) -> list[OpenedScan]:
 
 
 def outcomes(scans: list[OpenedScan]) -> Any:
-    """Each scan with the outcome of the settings that it has when its turn comes."""
+    """Yield each scan with the outcome of the settings that it has when its turn comes."""
     models, by_name = StageCache(), {opened.name: opened for opened in scans}
 
     def work(opened: OpenedScan) -> Outcome | None:
@@ -101,6 +93,7 @@ def outcomes(scans: list[OpenedScan]) -> Any:
 
 def complete(workbench: Workbench, scans: list[OpenedScan] | None = None) -> None:
     """Give all scans, or these, the images of their settings, behind a dialog. Cancel keeps those that are done."""
+    workbench.check_files()
     chosen, done = [opened for opened in pending(workbench) if scans is None or opened in scans], list[Any]()
     try:
         wait_for("Reconstructing", lambda: done.extend(outcomes(chosen)))
@@ -109,16 +102,27 @@ def complete(workbench: Workbench, scans: list[OpenedScan] | None = None) -> Non
             workbench.take(opened, outcome)
 
 
+def finished_study(workbench: Workbench) -> tuple[Study, dict[str, Image], dict[str, str]]:
+    """`complete` the study. Returns it without the scans that give no image, its images, and why the others failed."""
+    complete(workbench)
+    failed = {opened.name: opened.refusal or "Its files are still changing." for opened in pending(workbench)}
+    study = study_of(workbench)
+    study = replace(study, members=tuple(member for member in study.members if member.name not in failed))
+    if not study.names:
+        raise ChebMPIError(f"There is no image to save. {next(iter(failed.values()), '')}")
+    return study, {opened.name: opened.image for opened in workbench.scans if opened.image}, failed
+
+
 class StudyBar(Container):
     """Hidden while there is one scan. It tells which settings are the current scan's own."""
 
     def __init__(self, workbench: Workbench) -> None:
-        self._workbench = workbench
+        self._workbench, self.guard = workbench, WorkGuard.of(workbench)
         self.own, self.job = plain_label(), JobBar()
         self.share_button = button("Use for all", "Give these settings to every scan.", self._share)
-        self.drop_button = button("Drop", "Give this scan the study's settings.", self._drop)
-        self.alone = CheckBox(text="Change only this scan", tooltip="Otherwise a setting changes for the whole study.")
-        self.run_button = button("Reconstruct all", "Make the images that are missing or stale.", self.run)
+        self.drop_button = button("Reset", "Give this scan the same settings as the others.", self._drop)
+        self.alone = CheckBox(text="Change only this scan", tooltip="Otherwise a change applies to all scans.")
+        self.run_button = button("Reconstruct all", "Reconstruct every scan whose image is missing or stale.", self.run)
         self._own_row = row(self.own, self.share_button, self.drop_button)
         self._own_row.native.layout().setStretch(0, 1)
         super().__init__(widgets=[self._own_row, row(self.alone, self.run_button), self.job], labels=False)

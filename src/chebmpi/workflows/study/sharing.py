@@ -10,8 +10,9 @@ from chebmpi.workflows.study.parts import Member, free_name
 from chebmpi.workflows.study.study import Study
 
 _OF_A_PROFILE = {"scanner", "gradient_scale"}
-#: These put right what one file lacks or states wrongly, and could spoil another scan without a sign.
-OF_ONE_SCAN = frozenset({"background", "subtract_background", *GeometrySettings.model_fields} - _OF_A_PROFILE)
+_OF_A_RECORDING = {"background", "subtract_background", "gate", "gate_rate_hz"}
+#: These describe one recording, or put right what its file states wrongly. They could spoil or refuse another scan.
+OF_ONE_SCAN = frozenset(_OF_A_RECORDING | set(GeometrySettings.model_fields) - _OF_A_PROFILE)
 _TRACER = frozenset(TracerSettings.model_fields)
 
 

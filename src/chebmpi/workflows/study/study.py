@@ -181,10 +181,14 @@ class Study:
             {name: str(result) for name, result in results.items() if isinstance(result, ChebMPIError)},
         )
 
-    def table(self, known: Mapping[str, Image] | None = None) -> StudyTable:
-        """`measure`, for front ends, which show the warnings themselves."""
+    def table(
+        self, known: Mapping[str, Image] | None = None, results: Mapping[str, Measurements] | None = None
+    ) -> StudyTable:
+        """`measure`, for front ends, which may have some images already, and the ``results`` of those."""
 
         def measured(member: Member, image: Image) -> Measurements:
+            if known and results and member.name in results and image is known.get(member.name):
+                return results[member.name]
             return _without_frames(measure_member(image, member.moved, sets_for(member.name, self.regions)))
 
         return StudyTable(*self._each(measured, known or {}), self.entries)
