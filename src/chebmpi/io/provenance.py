@@ -24,6 +24,7 @@ from chebmpi.settings import Settings
 _WHOLE_BYTES = 2**24
 #: The ends hold an MDF file's header. More blocks see smaller changes, and take longer on a disk that must seek.
 _END_BYTES, _BLOCK_BYTES, _BLOCKS = 2**20, 2**15, 128
+_MARKS = ("experiment/uuid", "acquisition/startTime")
 
 
 @functools.cache
@@ -64,7 +65,7 @@ def source_record(path: Path) -> SourceRecord:
 
 
 def _recording(metadata: Mapping[str, Any]) -> str:
-    return " ".join(str(metadata.get(name) or "") for name in ("experiment/uuid", "acquisition/startTime")).strip()
+    return " ".join(str(metadata.get(name) or "") for name in _MARKS).strip()
 
 
 def _named_records(settings: Settings) -> tuple[SourceRecord, ...]:
@@ -135,9 +136,9 @@ def _may_be_same_recording(image: Image, scan: Scan) -> bool:
     """Compare the UUID and start time where both have them. Old images keep them only among their MDF fields."""
     if image.provenance:
         return image.provenance.recording == _recording(scan.metadata)
-    shared = {name: value for name, value in scan.metadata.items() if name in image.metadata}
-    is_alike = _recording(shared) == _recording({name: image.metadata[name] for name, value in shared.items() if value})
-    return is_alike and bool(image.scan_name or _recording(shared))
+    shared = [name for name in _MARKS if scan.metadata.get(name) and name in image.metadata]
+    is_alike = all(str(scan.metadata[name]) == str(image.metadata[name]) for name in shared)
+    return is_alike and bool(image.scan_name or shared)
 
 
 def is_source_of(scan: Scan, image: Image) -> bool:
@@ -148,19 +149,29 @@ def is_source_of(scan: Scan, image: Image) -> bool:
     return image.scan_name in ("", scan.name) and _may_be_same_recording(image, scan)
 
 
-def source_scans(images: Mapping[Path, Image], scans: Iterable[Scan]) -> dict[Path, Path]:
-    """The scan that each saved image was made from, where it is among ``scans``, in a time linear in their number."""
+def source_scans(images: Mapping[Path, Image], scans: Iterable[Path]) -> dict[Path, Path]:
+    """The scan that each saved image was made from, where it is among ``scans``. None is opened more than once."""
     by_content, by_name = defaultdict(list), defaultdict(list)
     for scan in scans:
-        assert scan.path is not None
-        by_content[source_record(scan.path).digest or None].append(scan)
+        by_content[source_record(scan).digest or None].append(scan)
         by_name[scan.name].append(scan)
+
+    @functools.cache
+    def namesakes(name: str) -> dict[Path, Scan]:
+        opened = {}
+        for path in by_name[name]:
+            with suppress(ChebMPIError):
+                opened[path] = open_scan(path)
+        return opened
+
     sources = {}
     for path, image in images.items():
-        copies = by_content.get(image.provenance.scan.digest, []) if image.provenance else []
-        candidates = copies or [scan for scan in by_name[image.scan_name] if _may_be_same_recording(image, scan)]
+        candidates = by_content.get(image.provenance.scan.digest) if image.provenance else None
+        candidates = candidates or [
+            file for file, scan in namesakes(image.scan_name).items() if _may_be_same_recording(image, scan)
+        ]
         # Copies of one scan cannot be told apart, so the one is taken whose path is most like the image's.
         words = {*path.parent.parts, image.scan_name}
-        if paths := [scan.path for scan in candidates if scan.path]:
-            sources[path] = max(paths, key=lambda candidate: len(words.intersection(candidate.parts)))
+        if candidates:
+            sources[path] = max(candidates, key=lambda candidate: len(words.intersection(candidate.parts)))
     return sources

@@ -231,11 +231,13 @@ def read_images(path: PathLike) -> list[Image]:
             notes = (Notice("complex-image", "note", "The stored image is complex; this is its magnitude."),)
         metadata = read_groups(file, DESCRIPTIVE_GROUPS + _ACQUISITION_GROUPS)
         metadata |= {AVERAGES: averages} if (averages := stated_averages(file)) > 1 else {}
-        contrasts, images = np.moveaxis(np.atleast_3d(data).astype(np.float32), 2, 0), []
+        contrasts, images = np.moveaxis(np.atleast_3d(data).astype(np.float32, copy=False), 2, 0), []
+        grid, voxels = layout
+        is_in_order = np.array_equal(voxels.ravel(), np.arange(voxels.size))  # Then a long series needs no copy.
         for index, values in enumerate(contrasts):
             stored = Image(
-                values[:, layout[1]],
-                layout[0],
+                np.ascontiguousarray(values).reshape(-1, *grid.shape) if is_in_order else values[:, voxels],
+                grid,
                 notes=notes,
                 metadata=metadata,
                 inputs=(file.path.absolute(),),

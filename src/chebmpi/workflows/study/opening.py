@@ -1,7 +1,6 @@
 """A study from its file, or from what a folder holds."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,10 +8,9 @@ from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.notices import Notice, Notices, issue, no_effect
 from chebmpi.common.runtime import report
 from chebmpi.data.image import ARBITRARY_UNIT, MOMENT_UNIT, Image
-from chebmpi.data.scan import Scan
 from chebmpi.io.exchange import nifti, ome_tiff
 from chebmpi.io.files import PathLike, as_path
-from chebmpi.io.opening import contents, open_images, open_scan
+from chebmpi.io.opening import contents, open_images
 from chebmpi.io.provenance import source_scans
 from chebmpi.io.suffixes import HDF5, NIFTI, TIFF, format_suffix, without_suffix
 from chebmpi.io.toml.settings import anchored
@@ -62,12 +60,6 @@ def _images_of_tracer(files: list[Path]) -> Iterator[tuple[Path, Image | None]]:
                 yield path, replace(image, data=None, evidence=None)  # A folder's series need not fit into memory.
 
 
-def _readable(scans: Iterable[Path]) -> Iterator[Scan]:
-    for path in scans:
-        with suppress(ChebMPIError):
-            yield open_scan(path)
-
-
 def _with_members(study: Study, added: dict[Path, Settings | None]) -> Study:
     return replace(study, members=with_members(study.members, added, study.folder))
 
@@ -102,7 +94,7 @@ def _of_folder(folder: Path, given: Settings | None, default: Settings) -> Study
     found: dict[Path, Settings | None] = dict.fromkeys(scans, study.settings)
     restored, was_default = {}, False
     images = dict(_images_of_tracer(saved_images(folder)))
-    sources = source_scans({path: image for path, image in images.items() if image}, _readable(scans if images else ()))
+    sources = source_scans({path: image for path, image in images.items() if image}, scans)
     for path, image in images.items():
         if not (image and (scan := sources.get(path))):
             found[path] = None
