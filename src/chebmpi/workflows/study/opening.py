@@ -138,7 +138,10 @@ def study_file(path: Path) -> Path | None:
 
 
 def read_study(path: PathLike, settings: Settings | None = None, default: Settings | None = None) -> Study:
-    """`open_study`, for front ends, which show the warnings themselves and may have a ``default`` for a new study."""
+    """Read a study's file, or make a study of a folder, with the method of ``settings`` as it is.
+
+    ``default`` is for the scans of a new study that get no ``settings`` and have no saved image.
+    """
     path = as_path(path).absolute()
     file = study_file(path) if path.is_dir() else path
     if file is None:
@@ -159,11 +162,6 @@ def read_study(path: PathLike, settings: Settings | None = None, default: Settin
     return with_scopes_matched(replace(grown, warnings=notices))
 
 
-def with_method(study: Study, method: str | None) -> Study:
-    """With ``method``, if there is one, for all scans."""
-    return changing_all(study, lambda settings: settings.replace(method=method)) if method else study
-
-
 def open_study(path: PathLike, settings: Settings | None = None, *, method: str | None = None) -> Study:
     """The study in a file, or in a folder that holds one such file. A file that is missing is warned of.
 
@@ -175,6 +173,7 @@ def open_study(path: PathLike, settings: Settings | None = None, *, method: str 
     # Settings that were loaded, fitted or copied have every field set, so those say nothing of a choice.
     named = settings.model_fields_set if settings else set()
     is_chosen = "method" in named and len(named) < len(Settings.model_fields)
-    study = with_method(read_study(path, for_measuring(settings) if settings and not is_chosen else settings), method)
+    study = read_study(path, for_measuring(settings) if settings and not is_chosen else settings)
+    study = changing_all(study, lambda own: own.replace(method=method)) if method else study
     issue(study.warnings)
     return study
