@@ -53,7 +53,8 @@ CrossTalk = Annotated[tuple[Annotated[float, Field(ge=-0.45, le=0.45)], ...], Be
 def cross_talk_setting() -> Any:
     """The field for a `CrossTalk`."""
     description = (
-        "Share of another axis that a coil sees: xy is y in the x coil. One number, or xy, yx[, xz, zx, yz, zy]."
+        "Fraction of the signal along another axis that a receive coil picks up. One number, or xy, yx[, xz, zx, yz, "
+        "zy], where xy is the y signal in the x coil."
     )
     return setting((0.0,) * 6, "Crosstalk", description, advanced=True)
 

@@ -24,26 +24,29 @@ class KernelSettings(SettingsModel):
     """The grid and the approximation of the kernel."""
 
     grid: Auto | tuple[Annotated[int, Field(ge=1, le=10**5)], ...] = setting(
-        "auto",
-        "Grid",
-        "Pixels across the drive field of view, x first, such as 21x21. auto: 21 per driven axis, "
-        "or for other sequences what gradient and angles resolve.",
-    )
+        "auto", "Grid", "Pixels across the drive field of view, x first, such as 21x21. auto: 21 per driven axis; for "
+        "a field-free line or a raster, as many as the scan resolves.",
+    )  # fmt: skip
     rank: Literal["auto", "full"] | Annotated[int, Field(ge=1, le=1000)] = setting(
-        "auto", "Rank", "Terms of the kernel approximation. auto: from the rank tolerance. full: an explicit matrix."
-    )
+        "auto", "Rank", "Number of convolutions that approximate the space-variant kernel; more is slower and more "
+        "exact. auto: as the rank tolerance needs. full: an explicit matrix.",
+    )  # fmt: skip
     kernel_at: Literal["particle", "ffp"] = setting(
-        "particle", "Anisotropy at", "Where DCR takes the anisotropy: the particle, or the field-free point."
-    )
+        "particle", "Anisotropy at", "Where direct Chebyshev reconstruction (DCR) takes a fluid's anisotropy: at the "
+        "particle, or at the field-free point (ffp).",
+    )  # fmt: skip
     rank_tolerance: Auto | Annotated[float, Field(ge=1e-6, le=1)] = setting(
-        "auto", "Rank tolerance", "Relative kernel error allowed with rank auto.", advanced=True
-    )
+        "auto", "Rank tolerance", "Largest relative error of the kernel with rank auto. auto: the method's own.",
+        advanced=True,
+    )  # fmt: skip
     padding: Auto | Annotated[int, Field(ge=0, le=10**5)] = setting(
-        "auto", "Padding", "Repeated pixels around c̃. auto: 2 on a grid of 21.", "pixels", advanced=True
-    )
+        "auto", "Padding", "Edge pixels that are repeated around the blurred image c̃ before it is deconvolved. auto: "
+        "2 on a grid of 21.", "pixels", advanced=True,
+    )  # fmt: skip
     margin: Auto | Annotated[int, Field(ge=0, le=10**5)] = setting(
-        "auto", "Margin", "Pixels solved for on each side of the field of view, then cropped.", "pixels", advanced=True
-    )
+        "auto", "Margin", "Pixels that are reconstructed on each side of the field of view, for tracer outside it, "
+        "and then cropped. auto: the method's own.", "pixels", advanced=True,
+    )  # fmt: skip
 
     @field_validator("grid", mode="before")
     @classmethod
@@ -57,12 +60,12 @@ class SampleSettings(SettingsModel):
     """The amount in a sample, and the iron per moment."""
 
     sample_moment: Auto | _Moment | tuple[_Moment, ...] = setting(
-        "auto", "Sample moment", "Saturation moment of the sample, or one for each calibration. auto: as a "
-        "calibration states it.", "A m²", advanced=True,
+        "auto", "Sample moment", "Saturation moment of the sample behind a system matrix, or one for each system "
+        "matrix. auto: as its file states.", "A m²", advanced=True,
     )  # fmt: skip
     magnetisation_per_iron: float = setting(
-        127.0, "Moment per iron", "Saturation moment per mass of iron; the default is magnetite at 474 kA/m.",
-        "A m²/kg", advanced=True, ge=0.001, le=1000,
+        127.0, "Moment per iron", "Saturation moment per mass of iron, which turns moments into amounts. The default "
+        "is that of magnetite at 474 kA/m.", "A m²/kg", advanced=True, ge=0.001, le=1000,
     )  # fmt: skip
 
     @field_validator("sample_moment", mode="before")
@@ -81,20 +84,21 @@ class MethodSettings(SampleSettings):
         "field-free line or a raster, gets chebfit.",
     )  # fmt: skip
     calibration: Path | tuple[Path, ...] | None = setting(
-        None, "Calibration", "A measured system matrix, or a sample at a few positions, for sm-measured and learned. "
-        "Give one for each tracer to separate several.",
+        None, "System matrix", "A measured system matrix, or a sample at a few known positions, for the methods "
+        "sm-measured and learned. To separate tracers, give one for each.",
     )  # fmt: skip
     sample_size_mm: float = setting(
-        0.0, "Sample size", "Edge of the calibration's sample. 0: as the calibration states it.", "mm", advanced=True,
-        ge=0, le=20,
+        0.0, "Sample size", "Edge length of the sample behind a system matrix. 0: as its file states.", "mm",
+        advanced=True, ge=0, le=20,
     )  # fmt: skip
     patches: Literal["auto", "together", "separate"] = setting(
-        "auto", "Patches", "together: one image for all patches. separate: each by itself, then blended. auto: "
-        "together where method and solver can.", advanced=True,
+        "auto", "Patches", "together: one image is fitted to all patches. separate: each is reconstructed alone, and "
+        "then they are blended. auto: together where method and solver allow it.", advanced=True,
     )  # fmt: skip
     min_snr: float = setting(
-        3.0, "Minimum SNR", "sm-measured uses the bins whose calibration reaches this.", advanced=True, ge=0, le=1e6
-    )
+        3.0, "Minimum SNR", "sm-measured uses only the frequency bins in which the system matrix has at least this "
+        "signal-to-noise ratio.", advanced=True, ge=0, le=1e6,
+    )  # fmt: skip
 
     @field_validator("calibration", mode="before")
     @classmethod
@@ -122,30 +126,32 @@ class SolverSettings(SettingsModel):
         "tikhonov", "Regulariser", "tikhonov favours smooth images, l1 sparse ones and tv flat regions."
     )
     lambda_: Auto | Annotated[float, Field(ge=1e-12, le=1e3)] = setting(
-        "auto",
-        "λ",
-        "Relative weight of the regulariser; more gives less noise and less detail. auto: rises with the noise.",
-    )
+        "auto", "λ", "Relative weight of the regulariser; more gives less noise and less detail. auto: chosen for "
+        "each image from its noise, and for all methods but DCR also from the model's misfit.",
+    )  # fmt: skip
     ridge: Auto | Annotated[float, Field(ge=0, le=1e3)] = setting(
-        "auto", "Ridge", "Tikhonov weight kept beside l1 or tv; 0 gives the pure forms. auto: the method's own λ.",
-        advanced=True,
+        "auto", "Ridge", "Weight of a Tikhonov term that is added to l1 or tv; 0 gives their pure forms. auto: the "
+        "method's automatic λ.", advanced=True,
     )  # fmt: skip
     floor_penalty: Auto | Annotated[float, Field(ge=0, le=1)] = setting(
-        "auto", "Floor penalty", "With c ≥ 0, a cost on the amount, which removes a floor of false tracer. A number: "
-        "the same in every voxel. auto: highest where the image is empty.", advanced=True,
+        "auto", "Floor penalty", "Cost on the amount in a non-negative image, which removes a uniform floor of false "
+        "tracer. A number: the same in every voxel. auto: highest where the image is empty.", advanced=True,
     )  # fmt: skip
     non_negative: Auto | bool = setting(
-        "auto", "Non-negative", "Constrain the image to c ≥ 0. auto: for every method but DCR.", advanced=True
-    )
+        "auto", "Non-negative", "Allow no negative values in the image. auto: on for every method but DCR.",
+        advanced=True,
+    )  # fmt: skip
     solver: Literal["auto", "closed-form", "cg", "fista", "admm", "kaczmarz"] = setting(
-        "auto", "Solver", "auto: the fastest that suits the problem.", advanced=True
+        "auto", "Solver", "The algorithm that finds the image. auto: the fastest that suits the problem.", advanced=True
     )
     max_iterations: Auto | Annotated[int, Field(ge=1, le=10**6)] = setting(
-        "auto", "Iterations", "Most iterations, or sweeps for kaczmarz.", advanced=True
-    )
+        "auto", "Iterations", "Largest number of iterations, or of sweeps for kaczmarz. auto: the solver's own.",
+        advanced=True,
+    )  # fmt: skip
     tolerance: Auto | Annotated[float, Field(ge=0, le=1)] = setting(
-        "auto", "Tolerance", "Stop when an iteration changes the image by less than this share.", advanced=True
-    )
+        "auto", "Tolerance", "The solver stops when the relative change of the image in one iteration is below this. "
+        "auto: the solver's own.", advanced=True,
+    )  # fmt: skip
 
 
 class Settings(
@@ -169,8 +175,9 @@ class Settings(
     """
 
     memory_limit_gb: float = setting(
-        DEFAULT_MEMORY_LIMIT_GB, "Memory limit", "No single step may need more.", "GB", advanced=True, ge=1e-3, le=1e6
-    )
+        DEFAULT_MEMORY_LIMIT_GB, "Memory limit", "A step that would need more memory than this is refused.", "GB",
+        advanced=True, ge=1e-3, le=1e6,
+    )  # fmt: skip
 
     def notes(self) -> Notices:
         """Warnings about values that have no effect, or that a known sample was not weighed with."""

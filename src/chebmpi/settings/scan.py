@@ -29,29 +29,37 @@ class FrameSettings(SettingsModel):
         "mean", "Frames", "mean: one image of all frames. all: one image per frame. 5 is one frame, and 10:20 "
         "frames 10 to 19, counted from 0 without the background frames."
     )  # fmt: skip
-    average: int = setting(1, "Average", "Frames per image, with all or a range of frames.", ge=1, le=MAX_FRAMES)
+    average: int = setting(
+        1, "Average", "Frames that are averaged into each image, when the setting frames is all or a range.", ge=1,
+        le=MAX_FRAMES,
+    )  # fmt: skip
     gate: int = setting(
-        0, "Gate", "Images over one cycle of a periodic motion, such as of the heart or of breathing. 0: no gating.",
-        ge=0, le=1000,
+        0, "Gate", "Number of images over one cycle of a periodic motion, such as the heartbeat or breathing. 0: no "
+        "gating.", ge=0, le=1000,
     )  # fmt: skip
     gate_rate_hz: Auto | Annotated[float, Field(ge=0.01, le=1000)] = setting(
-        "auto", "Gate rate", "About the rate of that motion. auto: of the strongest in the scan.", "Hz", advanced=True
-    )
-    background: Path | None = setting(
-        None, "Background", "A background measurement to subtract instead of marked frames."
-    )
-    subtract_background: bool = setting(True, "Subtract background", "Subtract the background measurement.")
-    background_drift: Auto | Annotated[float, Field(ge=0, le=100)] = setting(
-        "auto", "Background drift", "auto: allow for the drift that scan and background frames show. A number: also "
-        "for one by this share of the background. 0: take it as steady.", advanced=True,
-    )  # fmt: skip
-    check_scan: bool = setting(
-        True, "Check scan", "Look for clipping, bad frames and interference, and leave out what can be spared.",
+        "auto", "Gate rate", "Approximate rate of the motion to gate on. auto: the strongest motion in the scan.", "Hz",
         advanced=True,
     )  # fmt: skip
-    leakage_correction: bool = setting(
-        False, "Leakage correction", "Blend each period with its neighbours under a Hann window.", advanced=True
+    background: Path | None = setting(
+        None, "Background", "A background measurement: a scan of the empty scanner, to subtract instead of the scan's "
+        "own background frames.",
+    )  # fmt: skip
+    subtract_background: bool = setting(
+        True, "Subtract background", "Subtract the scan's background frames, or the background measurement."
     )
+    background_drift: Auto | Annotated[float, Field(ge=0, le=100)] = setting(
+        "auto", "Background drift", "auto: allow for the drift that the scan and its background frames show. A "
+        "number: also for a drift by this fraction of the background. 0: assume no drift.", advanced=True,
+    )  # fmt: skip
+    check_scan: bool = setting(
+        True, "Check scan", "Look for clipping, faulty frames and interference, and repair them or leave them out "
+        "where that is safe.", advanced=True,
+    )  # fmt: skip
+    leakage_correction: bool = setting(
+        False, "Leakage correction", "Reduce spectral leakage by blending each period with its neighbours under a "
+        "Hann window.", advanced=True,
+    )  # fmt: skip
 
     @field_validator("frames", mode="before")
     @classmethod
@@ -92,30 +100,33 @@ class GeometrySettings(SettingsModel):
     """Corrections to the geometry that a file states."""
 
     scanner: ScannerProfile | Path | None = setting(
-        None, "Scanner profile", "The scanner's true fields, as fit-scanner has found them from a calibration."
-    )
+        None, "Scanner profile", "The scanner's true drive and selection fields, as fitted to a system matrix "
+        "(fit-scanner).",
+    )  # fmt: skip
     flip: str = setting("", "Flip axes", "Axes to mirror about the scanner centre, such as x or xy.")
     gradient: Vector | None = setting(
-        None, "Gradient", "Diagonal (x, y, z) of the gradient; it replaces the file's.", "T/m", advanced=True
-    )
+        None, "Gradient", "Diagonal (x, y, z) of the selection field's gradient. It replaces the file's.", "T/m",
+        advanced=True,
+    )  # fmt: skip
     gradient_scale: Factors = setting(
         (1.0, 1.0, 1.0), "Gradient scale", "Factor on the gradient: one, or one each for x, y and z.", advanced=True
     )
     drive_sign: Auto | Vector = setting(
-        "auto", "Drive sign", "1 or -1 on the drive (x, y, z) that the file states. auto: -1,-1,1 for Bruker scans, "
-        "or what a calibration or the scanner profile shows.", advanced=True,
+        "auto", "Drive sign", "Factor 1 or -1 on the drive field (x, y, z) that the file states. auto: -1,-1,1 for "
+        "Bruker scans, or what a system matrix or the scanner profile shows.", advanced=True,
     )  # fmt: skip
     drive_phase: Vector | None = setting(
-        None, "Drive phase", "Of the sine drive (x, y, z), where 1.5708 is a cosine; it replaces the file's.", "rad",
-        advanced=True,
+        None, "Drive phase", "Phase (x, y, z) of the sine drive, where 1.5708 is a cosine. It replaces the file's.",
+        "rad", advanced=True,
     )  # fmt: skip
     offset_sign: Auto | Vector = setting(
-        "auto", "Offset sign", "1 or -1 on the offset field (x, y, z), which places the patches. auto: as stored.",
-        advanced=True,
+        "auto", "Offset sign", "Factor 1 or -1 on the offset field (x, y, z), which sets the patches' positions. "
+        "auto: as stored.", advanced=True,
     )  # fmt: skip
     receive_axes: str = setting(
-        "auto", "Receive axes", "The axis of each stored receive channel in order, such as xz.", advanced=True
-    )
+        "auto", "Receive axes", "The axis of each stored receive channel in order, such as xz. auto: from the file.",
+        advanced=True,
+    )  # fmt: skip
 
     @field_validator("flip", mode="before")
     @classmethod
@@ -153,21 +164,23 @@ class SignalSettings(SettingsModel):
     min_frequency_khz: float = setting(80.0, "Band from", "Lowest frequency used.", "kHz", ge=0, le=1e5)
     max_frequency_khz: float = setting(450.0, "Band to", "Highest frequency used.", "kHz", ge=0, le=1e5)
     band_from_scan: bool = setting(
-        True, "Band from scan", "Let a limit of the band that is not given follow the drive. The defaults are those of "
-        "a Lissajous scan at 25 kHz.", advanced=True,
+        True, "Band from scan", "Adapt any limit of the band that is not given to the scan's drive frequency. The "
+        "default limits suit a Lissajous scan at 25 kHz.", advanced=True,
     )  # fmt: skip
-    self_calibrate: bool = setting(True, "Self-calibrate", "Estimate delay, phase, polarity and gain from the scan.")
+    self_calibrate: bool = setting(
+        True, "Self-calibrate", "Estimate the receive chain's delay, phase, polarity and gain from the scan."
+    )
     transfer_function: tuple[Path, ...] = setting(
-        (), "Transfer function", "An .h5 file, one Touchstone file per channel, or a calibration scan to fit it to. "
-        "It replaces the scan's own."
+        (), "Transfer function", "The receive chain's transfer function: an .h5 file, one Touchstone file per "
+        "channel, or a system matrix to fit it to. It replaces the scan's own.",
     )  # fmt: skip
     transfer_convention: Literal["voltage", "moment", "rate"] = setting(
-        "voltage", "Convention", "What dividing by the transfer function gives: the coil's voltage, the moment, or its "
-        "rate of change per second.", advanced=True,
+        "voltage", "Transfer convention", "What dividing by the transfer function gives: the coil's voltage, the "
+        "moment, or its rate of change per second.", advanced=True,
     )  # fmt: skip
     volts_per_count: Auto | Annotated[float, Field(ge=1e-15, le=1e15)] = setting(
-        "auto", "Volts per count", "For samples that are stored as ADC counts. auto: as the file states.", "V",
-        advanced=True,
+        "auto", "Volts per count", "Voltage of one step of the ADC, for samples that are stored as counts. auto: as "
+        "the file states.", "V", advanced=True,
     )  # fmt: skip
     transfer_scale: float = setting(
         1.0, "Transfer scale", "Factor on the transfer function, such as R/(N A) of a test coil.", advanced=True,

@@ -1,4 +1,4 @@
-"""How a scanner's fields differ from what its files state, and a profile of that as a calibration has shown it."""
+"""How a scanner's fields differ from what its files state, and a profile of that as a system matrix shows it."""
 
 from typing import Annotated, Any
 
@@ -28,28 +28,29 @@ _PAIRS = "One number, or xy, yx[, xz, zx, yz, zy], where xy is the y drive along
 
 
 class ScannerFlaws(SettingsModel):
-    """Flaws of the scanner."""
+    """Field errors of the scanner: how its true fields differ from those that its files state."""
 
     amplitude_scale: Factors = setting(
-        (1.0,) * 3, "Amplitude scale", "True drive amplitudes (x, y, z) over the stated ones.", advanced=True
+        (1.0,) * 3, "Amplitude scale", "True drive amplitudes (x, y, z) divided by the stated ones.", advanced=True
     )
     phase_shift_deg: _Degrees = setting(
-        (0.0,) * 3, "Phase shift", "True drive phases (x, y, z) less the stated ones; late is negative.", "°",
+        (0.0,) * 3, "Phase shift", "True drive phases (x, y, z) minus the stated ones; a late drive is negative.", "°",
         advanced=True,
     )  # fmt: skip
     drive_coupling: CrossTalk = setting(
-        (0.0,) * 6, "Drive coupling", f"Share of one drive that appears along another axis, in phase. {_PAIRS}",
+        (0.0,) * 6, "Drive coupling", f"Fraction of one drive field that appears along another axis, in phase. {_PAIRS}",
         advanced=True,
     )  # fmt: skip
     drive_coupling_quadrature: CrossTalk = setting(
-        (0.0,) * 6, "Quadrature coupling", f"The same, a quarter period early. {_PAIRS}", advanced=True
-    )
+        (0.0,) * 6, "Quadrature coupling", "Fraction of one drive field that appears along another axis, 90° ahead. "
+        f"{_PAIRS}", advanced=True,
+    )  # fmt: skip
     ffp_offset_mm: _Millimetres = setting(
-        (0.0,) * 3, "Field-free point offset", "True centre (x, y, z) of the field of view less the stated one.", "mm",
+        (0.0,) * 3, "Field-free point offset", "True centre (x, y, z) of the field of view minus the stated one.", "mm",
         advanced=True,
     )  # fmt: skip
     gradient_scale: Factors = setting(
-        (1.0,) * 3, "Gradient scale", "True gradient (x, y, z) over the stated one.", advanced=True
+        (1.0,) * 3, "Gradient scale", "True gradient (x, y, z) divided by the stated one.", advanced=True
     )
 
 
@@ -65,17 +66,17 @@ class Uncertainty(SettingsModel):
 
 
 class ScannerProfile(ScannerFlaws):
-    """The flaws of one scanner, which ``name``, ``facility`` and ``frequencies_khz`` (x, y, z) identify.
+    """The field errors of one scanner, which ``name``, ``facility`` and ``frequencies_khz`` (x, y, z) identify.
 
     They were fitted to the file ``calibration_name`` at ``places_mm``, each (x, y, z), which left ``residual``.
-    The ``origin`` has the doubts about that fit.
+    The ``origin`` has the warnings about that fit.
     """
 
     drive_sign: Vector | None = setting(None, "Drive sign", "1 or -1 on the drive (x, y, z) that files state.")
     name: str = setting("", "Scanner", "As its files name it.", hidden=True)
     facility: str = setting("", "Facility", "As its files name it.", hidden=True)
     frequencies_khz: Vector | None = setting(None, "Drive frequencies", "0 where not measured.", "kHz", hidden=True)
-    calibration_name: str = setting("", "Calibration", "The file that it was fitted to.", hidden=True)
+    calibration_name: str = setting("", "System matrix", "The file that it was fitted to.", hidden=True)
     residual: float = setting(0.0, "Residual", "The share of that signal that the fit left.", hidden=True, ge=0)
     places_mm: tuple[Vector, ...] = setting((), "Positions", "Where the fitted samples were.", "mm", hidden=True)
     uncertainty: Uncertainty = setting(Uncertainty(), "Uncertainty", "Of each value.", hidden=True)

@@ -15,35 +15,33 @@ _OF_A_PROFILE = ("cross_talk", "sample_response", "sample_recorded_as", "sample_
 class ParticleSettings(SettingsModel):
     """The tracer."""
 
-    core_diameter_nm: float = setting(21.0, "Core diameter", "Diameter of the magnetic core.", "nm", ge=5, le=50)
+    core_diameter_nm: float = setting(
+        21.0, "Core diameter", "Diameter of the magnetic core; with a size spread, the median.", "nm", ge=5, le=50
+    )
     anisotropy: float = setting(
-        2000.0,
-        "Anisotropy",
-        "K; for a fluid, its value at the corner of the drive field of view, or under a line or a raster at 17 mT.",
-        "J/m³",
-        ge=0,
-        le=2e4,
-    )
+        2000.0, "Anisotropy", "Anisotropy constant K. For a fluid it is the value at the corner of the drive field of "
+        "view, or for a field-free line or a raster at 17 mT.", "J/m³", ge=0, le=2e4,
+    )  # fmt: skip
     size_spread: float = setting(
-        0.0,
-        "Size spread",
-        "Log-normal width of the diameters, weighted by iron, about the core diameter.",
-        ge=0,
-        le=0.4,
-    )
+        0.0, "Size spread", "Standard deviation of the logarithm of the core diameter, weighted by iron. 0: all cores "
+        "have one size.", ge=0, le=0.4,
+    )  # fmt: skip
     tracer: Literal["fluid", "immobilised"] = setting(
         "fluid", "Tracer", "fluid: the easy axis follows the static field. immobilised: one axis and one K everywhere."
     )
     easy_axis: Vector = setting(
-        (1.0, 0.0, 0.0), "Easy axis", "Direction (x, y, z) for immobilised tracer.", advanced=True
+        (1.0, 0.0, 0.0), "Easy axis", "Direction (x, y, z) of the easy axis of immobilised tracer.", advanced=True
     )
     anisotropy_exponent: float = setting(
-        2.0, "Anisotropy exponent", "A fluid's K grows as the static field to this power.", advanced=True, ge=0.5, le=4
-    )
+        2.0, "Anisotropy exponent", "A fluid's anisotropy grows with this power of the static field.", advanced=True,
+        ge=0.5, le=4,
+    )  # fmt: skip
     saturation_ka_per_m: float = setting(
         474.0, "Saturation", "Saturation magnetisation of the core.", "kA/m", advanced=True, ge=10, le=2000
     )
-    temperature: float = setting(293.0, "Temperature", "Of the particles.", "K", advanced=True, ge=50, le=1000)
+    temperature: float = setting(
+        293.0, "Temperature", "Temperature of the particles.", "K", advanced=True, ge=50, le=1000
+    )
 
     @field_validator("easy_axis")
     @classmethod
@@ -57,10 +55,9 @@ class TracerSettings(ParticleSettings):
     """All that a tracer profile holds, but for the gradient scale. Naming a particle value turns the estimate off."""
 
     estimate_tracer: bool = setting(
-        True,
-        "Estimate tracer",
-        "Find diameter, anisotropy and size spread from the scan, unless a particle value is given.",
-    )
+        True, "Estimate tracer", "Estimate core diameter, anisotropy and size spread from the scan, unless a particle "
+        "value is given.",
+    )  # fmt: skip
     cross_talk: CrossTalk = cross_talk_setting()
     sample_response: tuple[tuple[float, float, float, float, float, float, float], ...] = setting(
         (), "Sample response", "Rows of kHz, then gain and phase for x, y and z.", hidden=True
