@@ -159,28 +159,34 @@ def _per_axis(angles: Array, sequence: Sequence) -> str:
 
 def _maybe_mirrored(reason: str) -> Notice:
     message = (
-        f"{reason} So the image may be mirrored: check with an asymmetric object, and then set drive_phase or flip, or "
-        "use a scanner profile (fit-scanner)."
+        f"{reason} So the image may be mirrored. Check with an asymmetric object, and then set drive_phase or flip, "
+        "or use a scanner profile (fit-scanner)."
     )
     return Notice("orientation-uncertain", "warning", message)
 
 
 def _far_from_stated(turn: Array, sequence: Sequence) -> Notice:
     return _maybe_mirrored(
-        f"The drive phases are far from what the file states ({_per_axis(turn, sequence)}), and half a turn more fits "
-        "as well."
+        f"The drive phases are far from what the file states ({_per_axis(turn, sequence)}), and phases that differ "
+        "from these by 180° fit equally well."
     )
 
 
 def _correction_notice(error: DriveError, sequence: Sequence) -> Notice:
     found = (
-        f"Beside a common delay, the drive phases are off by {_per_axis(error.across, sequence)}; that was corrected."
+        f"Apart from a common delay, the drive phases are off by {_per_axis(error.across, sequence)}, and were "
+        "corrected."
     )
     if error.misfit < _COHERENT:
-        return Notice("drive-phases", "note", f"{found} Only a calibration can show the other fields (fit-scanner).")
+        return Notice(
+            "drive-phases",
+            "note",
+            f"{found} To measure the other field errors too, fit a scanner profile to a system matrix (fit-scanner).",
+        )
     message = (
-        f"{found} The drives also seem to couple, so positions and shapes may be wrong. Measure the scanner from a "
-        "calibration with fit-scanner. An old background measurement can have the same effect: if so, repeat that."
+        f"{found} The drive coils also seem to couple, so positions and shapes may be wrong. Fit a scanner profile to "
+        "a system matrix of this scanner (fit-scanner). An old background measurement can have the same effect: if "
+        "so, repeat that."
     )
     return Notice("fields-not-as-stated", "warning", message)
 
@@ -217,8 +223,8 @@ def drive_turn(values: Array, noise: Array, bins: Array, sequence: Sequence, deg
         return nothing, ()
     if delay is not None and error.misfit < _COHERENT:
         reason = (
-            f"The signal was taken to be {delay * sequence.cycle * 1e6:.1f} µs late, but drive phases that are off by "
-            f"{_per_axis(error.whole, sequence)} would explain it as well."
+            f"The signal was corrected for a delay of {delay * sequence.cycle * 1e6:.1f} µs, but drive phases that "
+            f"are off by {_per_axis(error.whole, sequence)} would explain it equally well."
         )
         return nothing, (_maybe_mirrored(reason),)
     notes = (_correction_notice(error, sequence),)
@@ -233,7 +239,8 @@ def _turn_of_tones(values: Array, noise: Array, bins: Array, sequence: Sequence,
     if error is None or error.is_negligible:
         return np.zeros(len(sequence.axes)), ()
     found = (
-        f"Beside a common delay, the tones' phases are off by {_per_axis(error.across, sequence)}; that was corrected."
+        "Apart from a common delay, the phases of the drive frequencies are off by "
+        f"{_per_axis(error.across, sequence)}, and were corrected."
     )
     return error.across, (Notice("drive-phases", "note", found),)
 
@@ -251,8 +258,8 @@ def half_turn_notes(geometry: Geometry, chain: ReceiveChain) -> Notices:
     errors = sequence.driven(chain.drive_phases) - 2 * np.pi * harmonics * delays[0] / sequence.cycle
     slowest, change = abs(errors[harmonics.argmin()]), "turned by 180°" if len(axes) == 2 else "mirrored"
     message = (
-        f"No scan of this sequence shows whether the image is {change}, since half a turn of the drive gives the same "
-        f"signal. The phase nearer to the stated one was taken, {math.degrees(slowest):.0f}° from it. If a known "
+        f"No scan of this sequence shows whether the image is {change}, since shifting all drive phases by 180° gives "
+        f"the same signal. The phase nearer to the file's was taken, {math.degrees(slowest):.0f}° from it. If a known "
         f"object comes out {change}, set flip to {axes}."
     )
     if slowest < _PLAUSIBLE:

@@ -34,6 +34,9 @@ def without_feed_through(spectrum: Spectrum, chain: ReceiveChain) -> ReceiveChai
         else "No background was subtracted"
     )
     note = Notice(
-        "feed-through", "note", f"{cause}, and the drive's harmonics hold feed-through, so they were left out."
+        "feed-through",
+        "note",
+        f"{cause}, so the harmonics of the drive frequencies hold feed-through. They were left out, and the image "
+        "rests on the mixing frequencies.",
     )
     return replace(chain, transfer=chain.transfer * ~phase.suspect, notes=(*chain.notes, note))
