@@ -1,4 +1,4 @@
-"""What a profile or a receive chain was made from: the scan, the doubts about it, and the conditions that it holds for.
+"""What a profile or a receive chain was made from: the scan, its warnings, and the conditions that it holds for.
 
 Tracer profiles, scanner profiles and saved chains all keep an `Origin`, and every image made with one gets its `notes`.
 """
@@ -54,7 +54,7 @@ def require_trusted(notices: Iterable[Notice], refusal: str) -> None:
         raise ChebMPIError(f"{refusal} {worst} [{worst.code}]")
 
 
-class Doubt(SettingsModel):
+class StoredWarning(SettingsModel):
     """A `Notice` without its remedy, which would not cure another scan."""
 
     code: str = setting("uncoded", "Code", "", hidden=True)
@@ -63,14 +63,15 @@ class Doubt(SettingsModel):
 
 
 class Origin(SettingsModel):
-    """The name of the ``scan``, the ``doubts`` about it and its fit, and the ``conditions`` as pairs of name and value.
+    """The name of the ``scan``, the warnings about it and its fit, and the ``conditions`` as pairs of name and value.
 
-    A condition that is not listed does not matter, or was not recorded.
+    The warnings are stored under the key ``doubts``. A condition that is not listed does not matter, or was not
+    recorded.
     """
 
     scan: str = setting("", "Scan", "", hidden=True)
     conditions: tuple[tuple[str, Condition], ...] = setting((), "Conditions", "", hidden=True)
-    doubts: tuple[Doubt, ...] = setting((), "Doubts", "", hidden=True)
+    doubts: tuple[StoredWarning, ...] = setting((), "Warnings", "", hidden=True)
 
     @field_validator("conditions", mode="before")
     @classmethod
@@ -82,16 +83,19 @@ class Origin(SettingsModel):
         return {name: item if isinstance(item, str) else list(item) for name, item in value}
 
     def depending_on(self, *names: str) -> "Origin":
-        """With only these conditions."""
+        """Return this origin with only the conditions of these ``names``."""
         return self.replace(conditions=[pair for pair in self.conditions if pair[0] in names])
 
     def doubting(self, notices: Iterable[Notice]) -> "Origin":
-        """With those of ``notices`` that put a result in doubt."""
-        kept = [Doubt(code=item.code, severity=item.severity, message=item.message) for item in warnings_among(notices)]
+        """Return this origin with the warnings among ``notices``. Mere notes are not kept."""
+        kept = [
+            StoredWarning(code=item.code, severity=item.severity, message=item.message)
+            for item in warnings_among(notices)
+        ]
         return self.replace(doubts=kept)
 
     def differences(self, subject: str, present: Conditions) -> Notices:
-        """A warning if the ``subject``, such as "tracer profile", is used under other conditions than its own."""
+        """Warn if the ``subject``, such as "tracer profile", is used under other conditions than its own."""
         changed = [
             f"{name} {_in_words(value)} against {_in_words(present[name])} now"
             for name, value in self.conditions
@@ -106,7 +110,7 @@ class Origin(SettingsModel):
         return (Notice("other-conditions", "warning", message),)
 
     def notes(self, subject: str, present: Conditions) -> Notices:
-        """The doubts, marked as those of the ``subject``, and the `differences` to the ``present`` conditions."""
+        """Return the stored warnings, marked as the ``subject``'s, and the `differences` to the ``present``."""
         source = f"{subject.capitalize()} from {self.scan}"
         inherited = tuple(Notice(item.code, item.severity, item.message).about(source) for item in self.doubts)
         return inherited + self.differences(subject, present)

@@ -38,12 +38,12 @@ class ScannerFlaws(SettingsModel):
         advanced=True,
     )  # fmt: skip
     drive_coupling: CrossTalk = setting(
-        (0.0,) * 6, "Drive coupling", f"Fraction of one drive field that appears along another axis, in phase. {_PAIRS}",
+        (0.0,) * 6, "Drive coupling", f"Fraction of one drive along another axis, in phase. {_PAIRS}",
         advanced=True,
     )  # fmt: skip
     drive_coupling_quadrature: CrossTalk = setting(
-        (0.0,) * 6, "Quadrature coupling", "Fraction of one drive field that appears along another axis, 90° ahead. "
-        f"{_PAIRS}", advanced=True,
+        (0.0,) * 6, "Quadrature coupling", f"Fraction of one drive along another axis, 90° ahead. {_PAIRS}",
+        advanced=True,
     )  # fmt: skip
     ffp_offset_mm: _Millimetres = setting(
         (0.0,) * 3, "Field-free point offset", "True centre (x, y, z) of the field of view minus the stated one.", "mm",
