@@ -107,7 +107,7 @@ def test_scipy_and_a_prox_give_the_built_in_tikhonov_image(case):
         assert distance(all_tracers(image), all_tracers(built_in)) < 2e-3
         assert (image.grid, image.unit, image.tracer) == (built_in.grid, built_in.unit, built_in.tracer)
         assert image.residual == pytest.approx([residual], rel=2e-3)
-        assert codes(image) == codes(built_in) | {"own-solver"}
+        assert codes(image) == codes(built_in) - {"setting-unused"} | {"own-solver"}
 
 
 def test_the_weights_of_a_volume_do_not_magnify_rounding_in_its_convolutions(random):

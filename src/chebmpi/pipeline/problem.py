@@ -194,9 +194,10 @@ class InverseProblem:
         with self._running():
             typical = reconstructor.typical(self._spectra)
             image = self._stages.image(typical, None if is_single else reconstructor, is_examined=False)
-        marked = [
-            replace(part, notes=(*part.notes, _OWN_SOLVER), lambda_=None, amount_range=None) for part in image.contrasts
-        ]
+        marked = []
+        for part in image.contrasts:  # Which settings had no effect is known only for the built-in solver.
+            notes = (*(note for note in part.warnings if note.code != "setting-unused"), _OWN_SOLVER)
+            marked.append(replace(part, notes=notes, lambda_=None, amount_range=None))
         return replace(marked[0], others=tuple(marked[1:]))
 
 
