@@ -298,7 +298,7 @@ def _sampled(function: TransferFunction, spectrum: Spectrum) -> tuple[Array, lis
             Notice(
                 "transfer-function-gaps",
                 "note",
-                f"The transfer function is zero or not finite in {in_gap.sum()} frequency bins of the band: "
+                f"The transfer function is zero or not finite in {in_gap.sum()} bins of the band: "
                 f"{np.count_nonzero(values[in_gap])} were interpolated and the others left out.",
             )
         )
