@@ -55,6 +55,7 @@ class Hdf5:
 
     def __init__(self, file: Any, path: Path) -> None:
         self._file, self.path = file, path
+        self._groups: dict[str, Any] = {"": file}
         #: Set this for a file whose writer reversed the axes of all arrays; `value` then turns them back.
         self.column_major = False
 
@@ -71,8 +72,18 @@ class Hdf5:
         return dataset.dtype.kind == "c" or len(names) == 2
 
     def _resolve(self, name: str) -> Any:
-        """Walk link by link, since HDF5 would open another file on the way without asking."""
-        node, parts, followed = self._file, name.split("/"), 0
+        """The group or dataset ``name``, or None. Groups stay open, since most names share theirs with others."""
+        group, _, member = name.rpartition("/")
+        if group not in self._groups:
+            self._groups[group] = self._walk(self._file, group.split("/"), name)
+        node = self._walk(self._groups[group], [member], name)
+        if isinstance(node, h5py.Dataset) and (node.is_virtual or node.external):
+            raise self.refusal(f"/{name} is a link to data in another file, and such links are not followed.")
+        return node
+
+    def _walk(self, node: Any, parts: list[str], name: str) -> Any:
+        """Go link by link on the way to ``name``, since HDF5 would open another file without asking."""
+        followed = 0
         while parts:
             if (part := parts.pop(0)) in ("", "."):
                 continue
@@ -85,8 +96,6 @@ class Hdf5:
                 node, parts = self._file, [*posixpath.join(node.name, link.path).split("/"), *parts]
             else:
                 raise self.refusal(f"/{name} is a link to another file or to itself, and such links are not followed.")
-        if isinstance(node, h5py.Dataset) and (node.is_virtual or node.external):
-            raise self.refusal(f"/{name} is a link to data in another file, and such links are not followed.")
         return node
 
     def dataset(self, *names: str) -> Any:
