@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 from support.cohort import write_cohort
+from support.files import moments
 from support.realistic import through_scanner
 from support.reference import NO_SHARED
 from support.repeats import remember_numerics
@@ -47,12 +48,16 @@ def pytest_configure(config):
     if not hasattr(config, "workerinput"):
         os.environ["CHEBMPI_CACHE"] = folder = tempfile.mkdtemp(prefix="chebmpi-cache-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+        # The workers' glibc then reuses the memory of large arrays, which is far quicker than new pages for each.
+        os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**28))
+        os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**29))
 
 
 @pytest.fixture(scope="session", autouse=True)
 def _less_repeated_work():
     gc.collect()
     gc.freeze()  # The modules and the collected tests stay, so no later collection need visit them.
+    gc.set_threshold(20_000)
     with pytest.MonkeyPatch.context() as patch:
         remember_numerics(patch)
         yield
@@ -88,6 +93,11 @@ def clean_file(scanner_letter, tmp_path_factory):
 def scan_file(clean_file, tmp_path):
     """A copy of `clean_file` to edit."""
     return shutil.copy(clean_file, tmp_path / "scan.mdf")
+
+
+@pytest.fixture(scope="session")
+def clean_moments(clean_file):
+    return moments(clean_file)
 
 
 @pytest.fixture(scope="session")

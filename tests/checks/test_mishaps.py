@@ -84,11 +84,16 @@ def has_note(notes, pattern):
     return any(re.search(pattern, note) for note in notes)
 
 
+def frame_notes(pipeline, layout):
+    """The frames are checked before the tracer is estimated, so one layout is enough to go on through the estimate."""
+    return prepared_scan(pipeline, chebmpi.Settings(estimate_tracer=layout == "plane")).examination.notes
+
+
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("fault", FRAME_FAULTS, ids=lambda fault: fault.__name__)
 def test_a_bad_frame_is_named_and_the_spectrum_mended(layout, fault):
     pipeline, before = shared_pipeline(changed(clean(layout), fault)), shared_pipeline(clean(layout)).spectrum()
-    assert has_note(prepared_scan(pipeline, chebmpi.Settings()).examination.notes, FRAME_FAULTS[fault])
+    assert has_note(frame_notes(pipeline, layout), FRAME_FAULTS[fault])
     in_band = before.frequencies > 80e3
     assert distance(pipeline.spectrum().values[..., in_band], before.values[..., in_band]) < 0.04
 
@@ -98,7 +103,7 @@ def test_a_bad_frame_is_named_and_the_spectrum_mended(layout, fault):
 def test_lost_samples_are_shifted_back(layout, sample, count):
     scan, before = clean(layout), shared_pipeline(clean(layout)).spectrum()
     pipeline = shared_pipeline(with_lost_samples(scan, FRAME, scan.acquisition.periods - 1, sample, count))
-    assert has_note(prepared_scan(pipeline, chebmpi.Settings()).examination.notes, f"shifted by {count} sample.* to 19")
+    assert has_note(frame_notes(pipeline, layout), f"shifted by {count} sample.* to 19")
     assert distance(pipeline.spectrum().values, before.values) < 0.02
 
 
@@ -168,7 +173,7 @@ def test_clipping_is_named_with_channel_and_share(layout, integers):
     channel = int(np.argmax(np.abs(scan.source.data).max(axis=(0, 1, 3))))
     limit = np.quantile(np.abs(scan.source.data[:, :, channel]), 0.98, method="lower")
     clipped = changed(scan, lambda data: np.clip(data[:, :, channel], -limit, limit, out=data[:, :, channel]))
-    notes = prepared_scan(shared_pipeline(clipped), chebmpi.Settings()).examination.notes
+    notes = frame_notes(shared_pipeline(clipped), layout)
     assert has_note(notes, rf"Clipping: 2(\.\d)? % of the samples of channel {'xyz'[channel]}")
 
 

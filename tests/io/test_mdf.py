@@ -168,13 +168,13 @@ LAYOUTS = {
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_layouts_give_the_signal_of_the_clean_file_and_survive_saving(scan_file, clean_file, tmp_path, layout):
+def test_layouts_give_the_signal_of_the_clean_file_and_survive_saving(scan_file, clean_moments, tmp_path, layout):
     changes = LAYOUTS[layout]
     edit(scan_file, changes(scan_file) if callable(changes) else changes)
-    assert_same_signal(moments(scan_file), moments(clean_file))
+    assert_same_signal(moments(scan_file), clean_moments)
     assert describe_scan(chebmpi.open_scan(scan_file))["Imaging"].startswith("2D, field of view 24 × 24 mm")
     chebmpi.save_scan(chebmpi.open_scan(scan_file), tmp_path / "again.mdf")
-    assert_same_signal(moments(tmp_path / "again.mdf"), moments(clean_file))
+    assert_same_signal(moments(tmp_path / "again.mdf"), clean_moments)
 
 
 @pytest.mark.parametrize("fourier", [False, True])
@@ -230,7 +230,7 @@ def test_gaps_in_the_selected_bins(scan_file):
 @pytest.mark.parametrize("bad", [0, np.nan, np.inf])
 def test_holes_in_the_transfer_function_are_bridged(scan_file, clean_image, bad):
     edit(scan_file, {TRANSFER: lambda t: np.where(np.isin(np.arange(817), [0, 1, 66, 99, 100, 101, 816]), bad, t)})
-    with pytest.warns(chebmpi.ChebMPIWarning, match="zero or not finite in 8 bins"):
+    with pytest.warns(chebmpi.ChebMPIWarning, match="zero or not finite in 8 frequency bins"):
         assert distance(chebmpi.reconstruct(scan_file, method="chebfit"), clean_image) < 0.01
 
 
@@ -261,15 +261,15 @@ def test_an_odd_number_of_samples(tmp_path):
     np.testing.assert_allclose(image.grid.positions()[image.data.argmax()], [6e-3, 6e-3, 0], atol=0.8e-3)
 
 
-def test_an_awkward_read_only_path_is_read_and_left_unchanged(clean_file, tmp_path):
+def test_an_awkward_read_only_path_is_read_and_left_unchanged(clean_file, clean_moments, tmp_path):
     path = shutil.copy(clean_file, tmp_path / "Größe 磁 [1].MDF")
     path.chmod(0o444)
-    assert_same_signal(moments(str(path)), moments(clean_file))
+    assert_same_signal(moments(str(path)), clean_moments)
     assert path.read_bytes() == clean_file.read_bytes()
 
 
-def test_a_missing_gradient_can_be_supplied(scan_file, clean_file):
-    assert_same_signal(moments(edit(scan_file, {GRADIENT: None}), gradient="-1, -1, 2"), moments(clean_file))
+def test_a_missing_gradient_can_be_supplied(scan_file, clean_moments):
+    assert_same_signal(moments(edit(scan_file, {GRADIENT: None}), gradient="-1, -1, 2"), clean_moments)
 
 
 REFUSALS = {
@@ -407,8 +407,13 @@ def test_any_value_in_any_dataset_is_read_or_refused(clean_file, tmp_path, data,
     assert_finite_or_refused(edit(shutil.copy(clean_file, tmp_path / "junk.mdf"), {name: value}))
 
 
+@pytest.fixture(scope="module")
+def clean_frames(clean_file):
+    return moments(clean_file, frames="1:3")
+
+
 @given(st.permutations(range(16)), st.booleans(), st.booleans(), st.sampled_from(["f4", "f8", ">f8"]))
-def test_any_combination_of_layout_flags(clean_file, tmp_path, order, fast, fourier, dtype):
+def test_any_combination_of_layout_flags(clean_file, clean_frames, tmp_path, order, fast, fourier, dtype):
     data = read(clean_file, DATA)[order].astype(dtype)
     data = np.fft.rfft(data) if fourier else data
     flags = {
@@ -422,4 +427,4 @@ def test_any_combination_of_layout_flags(clean_file, tmp_path, order, fast, four
         shutil.copy(clean_file, tmp_path / "flags.mdf"),
         changes | {DATA: np.moveaxis(data, 0, -1) if fast else data, MARKS: lambda m: m[order]},
     )
-    assert_same_signal(moments(path, frames="1:3"), moments(clean_file, frames="1:3"))
+    assert_same_signal(moments(path, frames="1:3"), clean_frames)

@@ -51,8 +51,8 @@ def touchstone(folder, form, unit="Hz", radians=False, ports=1, encode=str.encod
         {"form": "MA", "encode": lambda text: text.upper().encode()},
     ],
 )
-def test_touchstone(bare, clean_file, tmp_path, options):
-    assert_same_signal(moments(bare, transfer_function=touchstone(tmp_path, **options)), moments(clean_file))
+def test_touchstone(bare, clean_moments, tmp_path, options):
+    assert_same_signal(moments(bare, transfer_function=touchstone(tmp_path, **options)), clean_moments)
 
 
 def test_radians_are_no_remedy_for_a_flat_amplifier(tmp_path):
@@ -61,15 +61,15 @@ def test_radians_are_no_remedy_for_a_flat_amplifier(tmp_path):
     assert read_touchstone(touchstone(tmp_path, "MA", radians=True)).notes[0].remedy == {"touchstone_angles": "radians"}
 
 
-def test_angles_in_radians_are_suspected_and_can_be_stated(bare, clean_file, tmp_path):
+def test_angles_in_radians_are_suspected_and_can_be_stated(bare, clean_moments, tmp_path):
     paths = touchstone(tmp_path, "MA", radians=True)
     assert "radians" in read_touchstone(paths).notes[0]
-    assert_same_signal(moments(bare, transfer_function=paths, touchstone_angles="radians"), moments(clean_file))
+    assert_same_signal(moments(bare, transfer_function=paths, touchstone_angles="radians"), clean_moments)
 
 
 @pytest.mark.parametrize("encode", [lambda v: v, lambda v: np.stack([v.real, v.imag], axis=-1)])
 @pytest.mark.parametrize("convention", ["voltage", "moment"])
-def test_hdf5(bare, clean_file, tmp_path, encode, convention):
+def test_hdf5(bare, clean_moments, tmp_path, encode, convention):
     values = VALUES * (2j * np.pi * FREQUENCIES * 652.8e-6 if convention == "moment" else 1)
     with h5py.File(tmp_path / "chain.h5", "w") as file:
         file["frequencies"], file["transferFunction"], file["inductionFactor"] = (
@@ -78,11 +78,11 @@ def test_hdf5(bare, clean_file, tmp_path, encode, convention):
             [2.0] * 3,
         )
     found = moments(bare, transfer_function=tmp_path / "chain.h5", transfer_convention=convention, transfer_scale=3)
-    assert_same_signal(found, moments(clean_file))
+    assert_same_signal(found, clean_moments)
 
 
-def test_the_function_of_another_scan(bare, clean_file):
-    assert_same_signal(moments(bare, transfer_function=clean_file), moments(clean_file))
+def test_the_function_of_another_scan(bare, clean_file, clean_moments):
+    assert_same_signal(moments(bare, transfer_function=clean_file), clean_moments)
 
 
 @needs_shared

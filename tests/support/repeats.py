@@ -17,7 +17,7 @@ from types import SimpleNamespace
 import numpy as np
 
 from chebmpi.estimation import trial_fits
-from chebmpi.operators import factorisation
+from chebmpi.operators import basis, factorisation
 
 #: Bytes of results kept for each function. The ones used longest ago go first.
 _ROOM = 3e8
@@ -57,8 +57,9 @@ def _trial_key(data, tracers):
 
 
 def remember_numerics(patch):
-    """The SVD of a matrix, and the trial fits of a scan under a group of tracers."""
+    """The SVD of a matrix or of a table of kernels, and the trial fits of a scan under a group of tracers."""
     patch.setattr(factorisation, "_decomposed", _remembering(factorisation._decomposed))
+    patch.setattr(basis, "_principal_components", _remembering(basis._principal_components))
     patch.setattr(trial_fits, "_fit_group", _remembering(trial_fits._fit_group, _trial_key))
 
 
