@@ -136,7 +136,7 @@ def test_mislabelled_places_are_named_and_left_out(bench):
     stated = bench.places.copy()
     stated[[3, 11]] = stated[[11, 3]]
     image = bench.image(bench.calibration("swapped", bench.places, stated=stated))
-    named = [f"place {n + 1} (x = {stated[n, 0] * 1e3:g}, y = {stated[n, 1] * 1e3:g} mm)" for n in (3, 11)]
+    named = [f"position {n + 1} (x = {stated[n, 0] * 1e3:g}, y = {stated[n, 1] * 1e3:g} mm)" for n in (3, 11)]
     assert " and of ".join(named) in message(image, "place-disagrees")
     assert "18 positions" in message(image, "learned-error")
     assert error(image, bench.phantom) < error(bench.image(), bench.phantom) + 0.03

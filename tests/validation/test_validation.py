@@ -177,8 +177,9 @@ def test_a_wrong_amount_is_not_passed():
 
 def test_what_no_profile_mends_is_not_passed():
     scan = line_calibration()
-    frames = np.random.default_rng(0).permutation(scan.calibration.frames.ravel()).reshape(1, 1, -1)
-    shuffled = quickly(replace(scan, calibration=replace(scan.calibration, frames=frames)))
+    data, frames = scan.source.data.copy(), scan.frames()
+    data[frames] = np.random.default_rng(0).permutation(data[frames])
+    shuffled = quickly(replace(scan, source=MemorySource(data)))
     assert (shuffled.verdict.answer, shuffled.scanner_fit) == ("no", None)
     assert quickly(line_calibration(noise=5)).verdict.answer == "cannot tell"
     assert quickly(scan, scanner=ScannerProfile(ffp_offset_mm=(1, 0, 0))).verdict.answer == "without the profile"

@@ -40,7 +40,7 @@ _CONTRADICTED, _CLEAR_SIGNAL, _FINE_STEP = 0.25, 0.15, 0.3
 
 
 def _correlation(first: Array, second: Array) -> float:
-    return float(divide(np.vdot(first, second).real, np.linalg.norm(first) * np.linalg.norm(second)))
+    return float(divide((first.conj() * second).real.sum(), float(np.linalg.norm(first) * np.linalg.norm(second))))
 
 
 @dataclass(frozen=True, eq=False)
