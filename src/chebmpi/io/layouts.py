@@ -79,7 +79,10 @@ def _map(path: Path, dtype: str, shape: tuple[int, ...]) -> Array:
 
 
 def read_frames(file: Any, dtype: np.dtype[Any], shape: tuple[int, ...], frames: slice, periods: slice) -> Array:
-    """A part of an open, headerless file of ``shape`` (frames, periods, ...). A map would crash if it shrank."""
+    """Read some frames and periods of an open, headerless file of ``shape`` (frames, periods, ...).
+
+    It uses no memory map, which would crash the process if the file shrank.
+    """
     rows, chosen = range(shape[0])[frames], range(shape[1])[periods]
     block = np.empty((len(rows), len(chosen), *shape[2:]), dtype)
     for row, part in zip(rows, [block] if len(chosen) == shape[1] else block, strict=False):
@@ -91,7 +94,7 @@ def read_frames(file: Any, dtype: np.dtype[Any], shape: tuple[int, ...], frames:
 
 @dataclass(frozen=True)
 class RawSource:
-    """A headerless file of ``shape`` (N, J, C, R, V), whose R sub-periods are averaged."""
+    """A headerless file of ``shape`` (frames, periods, channels, sub-periods, samples). Sub-periods are averaged."""
 
     path: Path
     dtype: str
@@ -109,7 +112,7 @@ class RawSource:
 
 @dataclass(frozen=True)
 class ProcessedSource:
-    """Headerless spectra (C, L, frames), file after file, of which every ``stride``-th bin belongs to a cycle."""
+    """Headerless spectra (channels, bins, frames), continued from file to file. Every ``stride``-th bin is read."""
 
     files: tuple[tuple[Path, tuple[int, ...]], ...]
     stride: int

@@ -40,7 +40,24 @@ def meandering(ranks: Array) -> Array:
 
 @dataclass(frozen=True)
 class Grid:
-    """Voxel counts, voxel size (m) and centre (m), each in array order (z, y, x). Coordinates rise with the index."""
+    """A regular grid of voxels in the scanner's coordinates. Coordinates rise with the index.
+
+    Along each axis, voxel i has its centre at centre + (i − (shape − 1)/2) · spacing. An axis that a scan does not
+    resolve has one voxel, which is 1 mm thick.
+
+    Attributes:
+        shape: The number of voxels (z, y, x).
+        spacing: The size of a voxel (z, y, x), in metres.
+        centre: The middle of the grid (z, y, x), in metres.
+
+    Examples:
+        >>> import chebmpi
+        >>> grid = chebmpi.Grid(shape=(1, 2, 3), spacing=(1e-3, 2e-3, 2e-3))
+        >>> (grid.coordinates(2) * 1e3).round(3).tolist()  # x in mm
+        [-2.0, 0.0, 2.0]
+        >>> (grid.extent * 1e3).round(3).tolist()
+        [1.0, 4.0, 6.0]
+    """
 
     shape: tuple[int, ...]
     spacing: tuple[float, ...]
@@ -48,7 +65,10 @@ class Grid:
 
     @classmethod
     def from_extent(cls, shape: Array | tuple[int, ...], extent: Array, centre: Array) -> "Grid":
-        """The grid that tiles ``extent`` (z, y, x) in metres; an axis without extent becomes one slice thick."""
+        """The grid of ``shape`` voxels that tiles ``extent`` around ``centre``, all as (z, y, x) and in metres.
+
+        An axis whose extent is 0 gets a spacing of 1 mm.
+        """
         spacing = np.where(extent > 0, extent / np.asarray(shape), SLICE_THICKNESS)
         return cls(tuple(map(int, shape)), tuple(spacing.tolist()), tuple(map(float, centre)))
 
@@ -58,7 +78,7 @@ class Grid:
         return np.multiply(self.shape, self.spacing)
 
     def coordinates(self, axis: int) -> Array:
-        """Voxel centres in metres along array axis 0 (z), 1 (y) or 2 (x)."""
+        """Voxel centres in metres along the array ``axis`` 0 (z), 1 (y) or 2 (x)."""
         return self.centre[axis] + pixel_centres(self.shape[axis]) * self.extent[axis] / 2
 
     def positions(self) -> Array:
@@ -67,7 +87,7 @@ class Grid:
         return np.stack([x, y, z], axis=-1).reshape(-1, 3)
 
     def overlap(self, source: "Grid", axis: int) -> Array:
-        """Share of each voxel of ``source`` (columns) that lies in each of ours (rows) along one array axis."""
+        """The share of each voxel of ``source`` (columns) that lies in each of this grid (rows), along one ``axis``."""
         if self.shape[axis] == source.shape[axis] == 1:
             return np.ones((1, 1))
         distance = np.abs(self.coordinates(axis)[:, None] - source.coordinates(axis))

@@ -68,7 +68,7 @@ def read_groups(file: Hdf5, groups: tuple[str, ...]) -> dict[str, Any]:
 
 
 def iron_mass(concentration: Any, volume: Any) -> float | None:
-    """Iron in kg from mol/L and litres, if they give any."""
+    """The iron in kg for a ``concentration`` in mol/L and a ``volume`` in litres; None if they give no valid mass."""
     try:
         mass = float(np.sum(np.asarray(concentration, float) * np.asarray(volume, float))) * _IRON_MOLAR_MASS
     except ValueError:
@@ -97,7 +97,7 @@ def complete(datasets: dict[str, Any]) -> dict[str, Any]:
 
 
 def grid_of_positions(positions: Array) -> tuple[Grid, Array] | None:
-    """The regular grid that ``positions`` (voxels, 3) fill, and for each voxel (z, y, x) its row; or else None."""
+    """The regular grid that ``positions`` (voxels, 3) fill, with each voxel's row in them; None if there is none."""
     if np.iscomplexobj(positions) or not np.isfinite(positions).all() or not len(positions):
         return None
     columns = positions[:, ::-1] - positions.min(axis=0)[::-1]
@@ -117,7 +117,7 @@ def grid_of_positions(positions: Array) -> tuple[Grid, Array] | None:
 
 
 def read_grid(file: Hdf5, group: str, count: int) -> tuple[Grid, Array] | None:
-    """`stated_grid`, or where ``group`` has none, the `grid_of_positions` that it lists."""
+    """The grid of ``count`` voxels in ``group``, and for each voxel (z, y, x) its index in the stored order."""
     if stated := stated_grid(file, group, count):
         return stated
     positions = file.array(f"{group}/positions")

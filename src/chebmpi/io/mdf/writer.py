@@ -119,9 +119,9 @@ def save_scan(scan: Scan, path: PathLike, *, overwrite: bool = False, inputs: It
     Args:
         scan: What to write, such as a simulated scan or a Bruker folder that `open_scan` has opened.
         path: The MDF file.
-        overwrite: Whether to replace an existing file. A simulated scan may always be replaced. A measured scan is
-            replaced only by another measured one, and only if this function wrote it or if ``scan`` holds all its
-            frames. The file of ``scan`` itself is never replaced.
+        overwrite: Whether to replace an existing file. Even then, a measured scan is replaced only by another measured
+            one, and only if this function wrote it or if ``scan`` holds all its frames. The file of ``scan`` itself is
+            never replaced.
         inputs: Further files that must not be replaced.
 
     Raises:
