@@ -18,6 +18,7 @@ from chebmpi.common.notices import collected
 from chebmpi.data.scan import MemorySource
 from chebmpi.io.layouts import Hdf5Source
 from chebmpi.settings import ScannerProfile
+from chebmpi.signal.matrix_order import in_checked_order
 from chebmpi.validation.matrix_images import matrix_images
 from chebmpi.validation.phantoms import image_error
 from chebmpi.validation.spots import is_cut_off, spot_centre, spot_width
@@ -84,25 +85,30 @@ def lab(tmp_path_factory):
         sizes.append((values := read(*arguments)).nbytes)
         return values
 
-    def counted_apart(*arguments):
-        start, images = len(sizes), matrix_images(*arguments)
-        of_matrix.extend(sizes[start:])
-        del sizes[start:]
-        return images
+    def counted_apart(function, own_sizes):
+        def wrapper(*arguments):
+            start, result = len(sizes), function(*arguments)
+            own_sizes.extend(sizes[start:])
+            del sizes[start:]
+            return result
 
+        return wrapper
+
+    of_order = []
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("chebmpi.validation.run.matrix_images", counted_apart)
+        patch.setattr("chebmpi.validation.run.matrix_images", counted_apart(matrix_images, of_matrix))
+        patch.setattr("chebmpi.calibration.reading.in_checked_order", counted_apart(in_checked_order, of_order))
         patch.setattr(Hdf5Source, "read", counted)
         outputs = ("-o", folder / "report.html", "--table", folder / "table.csv")
         result = run("validate", path, *outputs, "--json", "--no-estimate-tracer")
     with (folder / "table.csv").open(encoding="utf-8-sig") as file:
         rows = list(csv.DictReader(file))
-    shares = [sum(part) / path.stat().st_size for part in (sizes, of_matrix)]
+    shares = [sum(part) / path.stat().st_size for part in (sizes, of_matrix, of_order)]
     return json.loads(result.stdout), rows, Page(folder / "report.html"), shares
 
 
 def test_an_offset_is_seen_named_and_mended_in_a_converted_bruker_file(lab):
-    document, rows, _, (share_read, share_for_matrix) = lab
+    document, rows, _, (share_read, share_for_matrix, share_for_order) = lab
     assert document["answer"] == "with a profile"
     assert [flaw.split(" ± ")[0] for flaw in document["flaws"]] == [
         "field-free point along x +0.90",
@@ -117,6 +123,7 @@ def test_an_offset_is_seen_named_and_mended_in_a_converted_bruker_file(lab):
     assert not document["figures"][0]["amount_is_absolute"]
     assert share_read < 0.2
     assert 0 < share_for_matrix < 1.2 / 9  # One of the nine planes, once.
+    assert 0 < share_for_order < 0.05
 
 
 def test_the_table_has_every_place_and_figures_only_in_the_view(lab):
