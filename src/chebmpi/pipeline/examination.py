@@ -10,7 +10,7 @@ from chebmpi.data.evidence import VoxelEstimates
 from chebmpi.forward_models.base import Readout
 from chebmpi.solvers.second_look import SecondLook, summing_blurs
 
-#: A tracer is taken to show as another by this share at the least, since no calibration is exact.
+#: A tracer is taken to show as another by this share at the least, since no system matrix is exact.
 _LEAST_CROSSTALK = 0.03
 
 

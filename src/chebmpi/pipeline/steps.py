@@ -58,7 +58,7 @@ from chebmpi.signal.spectrum import Spectrum, read_spectrum
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """The ``geometry`` of a scan, the ``drive_sign`` in it if a calibration has shown one, and ``notes`` on signs."""
+    """The ``geometry`` of a scan, the ``drive_sign`` in it if a system matrix shows one, and ``notes`` on signs."""
 
     geometry: Geometry
     drive_sign: Signs | None
@@ -224,7 +224,7 @@ class Steps:
             stated = stated_chain(band, settings, given_transfer_function(band, settings))
             return with_sample_response(stated, band, settings)
 
-        sample = settings.part(SampleSettings) if files else None  # Only a calibration among the files has one.
+        sample = settings.part(SampleSettings) if files else None  # Only a system matrix among the files has one.
         # The trial model of a Lissajous scan is the same whether or not its tracer is estimated afterwards.
         estimates = settings.wants_estimate and band.geometry.needs_all_periods
         tracer = settings.replace(estimate_tracer=estimates, cross_talk=0).part(TracerSettings)

@@ -1,4 +1,4 @@
-"""Trial calibrations: the drive phases and the receive chain that a spectrum shows, and how well the model then fits.
+"""Trial self-calibrations: the drive phases and receive chain that a spectrum shows, and the fit of the model then.
 
 They find the scan's own chain, its steady interference lines, and the cause of a poor fit.
 """
