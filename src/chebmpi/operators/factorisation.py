@@ -18,7 +18,10 @@ MAX_FACTORISED_SIDE = 3000
 def per_block(batch: Array, matrices: Array) -> Array:
     """Multiply each block of ``batch`` (B, blocks, old) by its own of the ``matrices`` (blocks, old, new)."""
     result = np.empty((*batch.shape[:2], matrices.shape[2]), np.result_type(batch, matrices))
-    if matrices.mT.strides[2] == matrices.itemsize and matrices.shape[1] > 4 * matrices.shape[2] > len(batch):
+    if len(batch) == 2:
+        # A matrix product first copies the matrix, which takes twice as long as a pass over it for each of two items.
+        np.vecmat(batch.swapaxes(0, 1), matrices[:, None], out=result.swapaxes(0, 1))
+    elif matrices.mT.strides[2] == matrices.itemsize and matrices.shape[1] > 4 * matrices.shape[2] > len(batch):
         # With few items and long rows, BLAS is half as fast again if the matrix comes first.
         result[...] = (matrices.mT @ batch.transpose(1, 2, 0)).transpose(2, 0, 1)
     else:
