@@ -60,7 +60,7 @@ def test_named_values_and_old_settings_are_obeyed(tmp_path):
 
 @pytest.mark.parametrize(
     ("changes", "reason"),
-    [({"amplitudes_mt": (12, 0, 0)}, "a line"), ({"noise": 0.7, "background_count": 4}, "too noisy")],
+    [({"amplitudes_mt": (12, 0, 0)}, "a 1D scan"), ({"noise": 0.7, "background_count": 4}, "too noisy")],
 )
 def test_a_scan_that_cannot_tell_keeps_the_default_and_says_so(changes, reason):
     image = shared_pipeline(chebmpi.simulate("dot", core_diameter_nm=24, **changes)).image(method="chebfit")
