@@ -48,7 +48,9 @@ def with_renamed_files(study: Study, new_files: Iterable[Path]) -> Study:
     for old, new in names.items():
         if any((before in scopes_of(old)) != (after in scopes_of(new)) for before, after in scopes.items()):
             message = f"{new} has other regions or another anatomy than it had as {old}, since its folder has changed."
-            notices.append(Notice("scans-renamed", "warning", f"{message} Check them before you use its amounts."))
+            notices.append(
+                Notice("scan-regions-changed", "warning", f"{message} Check them before you use its amounts.")
+            )
     return replace(
         study,
         members=tuple(replace(item, name=names[item.name], path=paths.get(item, item.path)) for item in study.members),
