@@ -76,6 +76,27 @@ def test_a_recording_that_ends_during_the_run_is_named_and_made_again(raw, tmp_p
     assert changed_inputs(image) == ["5 has 8 frames, and the image was made from 5"]
 
 
+def test_a_saved_image_is_measured_with_a_warning_once_its_scan_has_changed(folder):
+    def codes():
+        results = [chebmpi.measure(path), *chebmpi.open_study(path.parent).measure().scans.values()]
+        return ["image-outdated" in {note.code for note in result.image.warnings} for result in results]
+
+    rerun(folder)
+    path = folder.with_name("out") / "a.mdf"
+    assert codes() == [False, False]
+    scale_data(folder / "a.mdf", 0.5)
+    assert codes() == [True, True]
+    (folder / "a.mdf").unlink()
+    assert codes() == [False, False]
+
+
+def test_the_image_of_a_renamed_scan_is_named(folder):
+    rerun(folder)
+    (folder / "a.mdf").rename(folder / "b.mdf")
+    result = run("reconstruct", folder, "-o", folder.with_name("out"), *FLAGS)
+    assert f"a.mdf is an image of {folder / 'b.mdf'} under an old name" in result.stderr
+
+
 def test_dates_and_a_move_of_the_folders_change_nothing(folder, tmp_path):
     rerun(folder)
     (folder / "a.mdf").touch()

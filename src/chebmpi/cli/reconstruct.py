@@ -20,6 +20,7 @@ def _finished(
     source: Path, output: Path, is_folder: bool, settings: Settings, scheduler: str | None, write: "Writer"
 ) -> Iterator["FileResult"]:
     from chebmpi.io.bruker.reader import why_not_a_scan
+    from chebmpi.workflows.batch import images_under_old_names
     from chebmpi.workflows.runner import connect
     from chebmpi.workflows.study.members import scans_in, why_no_object, with_members
 
@@ -33,6 +34,8 @@ def _finished(
     outputs = {member: output / f"{member.name}.mdf" if is_folder else output for member in members}
     with connect(scheduler) as client:
         yield from write(outputs, client=client)
+    for image, scan in sorted(images_under_old_names(outputs, output).items()) if is_folder else ():
+        say(f"{image} is an image of {scan} under an old name. Delete it, or it will be measured twice.", error=True)
 
 
 def _reported(results: Iterable["FileResult"], folder: Path | None, as_json: bool) -> Iterator[Document]:

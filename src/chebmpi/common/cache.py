@@ -1,5 +1,6 @@
 """Results of stages, kept by all that they depend on."""
 
+import stat
 from collections import Counter
 from collections.abc import Callable, Hashable
 from contextlib import suppress
@@ -72,10 +73,10 @@ FileStamp = tuple[FileState, ...]
 
 
 def file_stamp(*paths: Path) -> FileStamp:
-    """A key that changes when one of these files is written to. Those that are missing are left out."""
+    """A key that changes when one of these files is written to. What is missing or no file is left out."""
     states = []
     for path in paths:
         with suppress(OSError):
-            status = path.stat()
-            states.append(FileState(path, status.st_size, status.st_mtime_ns, status.st_ctime_ns))
+            if stat.S_ISREG((status := path.stat()).st_mode):
+                states.append(FileState(path, status.st_size, status.st_mtime_ns, status.st_ctime_ns))
     return tuple(states)

@@ -3,8 +3,9 @@
 import functools
 import hashlib
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -112,24 +113,37 @@ def _scan_change(record: Provenance, now: SourceRecord) -> str:
     return _change(record.scan, now)
 
 
+def _changes(image: Image, record: Provenance, scan: Path | None) -> Iterator[tuple[SourceRecord, SourceRecord, str]]:
+    """Each file that is not known to be as recorded: as it was, as it is, and the change in words."""
+    if (path := scan or record.scan.path) and not (now := source_record(Path(path))).equals(record.scan):
+        yield record.scan, now, _scan_change(record, now)
+    before = {file.path: file for file in record.files}
+    for now in _named_records(image.settings or Settings()):
+        if not now.equals(then := before.get(now.path, SourceRecord())):
+            yield then, now, _change(then, now)
+
+
 def changed_inputs(image: Image, scan: Path | None = None) -> list[str]:
     """Say what is no longer as it was when ``image`` was made, as in "empty.mdf has changed"; nothing if it is current.
 
     ``scan`` is where the image's scan is now, if it may have moved. Unchanged files cost one look at their dates
     after the first call.
     """
-    record = image.provenance
-    if record is None or record.version != release():
+    if image.provenance is None or image.provenance.version != release():
         return ["the image was made by another version of chebmpi"]
-    changes = []
-    if path := scan or record.scan.path:
-        now = source_record(Path(path))
-        changes += [] if now.equals(record.scan) else [_scan_change(record, now)]
-    before = {file.path: file for file in record.files}
-    for now in _named_records(image.settings or Settings()):
-        if not now.equals(then := before.get(now.path, SourceRecord())):
-            changes.append(_change(then, now))
-    return changes
+    return [words for _, _, words in _changes(image, image.provenance, scan)]
+
+
+def warned_if_outdated(image: Image) -> Image:
+    """``image``, with a warning if a file that it was made from is still there and now holds something else.
+
+    A saved image may well outlive its files or its version of the package, so neither is warned of.
+    """
+    found = _changes(image, image.provenance, None) if image.provenance else ()
+    if not (changes := [words for then, now, words in found if now.digest not in ("", then.digest)]):
+        return image
+    message = f"The image is outdated: {'; '.join(changes)}. Reconstruct it again before you use its amounts."
+    return replace(image, notes=(*image.notes, Notice("image-outdated", "warning", message)))
 
 
 def _may_be_same_recording(image: Image, scan: Scan) -> bool:

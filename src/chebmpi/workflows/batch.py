@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from chebmpi.common.errors import ChebMPIError
-from chebmpi.common.notices import Notice, collected
+from chebmpi.common.notices import collected
 from chebmpi.data.image import Image
 from chebmpi.io.files import check_output
-from chebmpi.io.opening import open_scan
-from chebmpi.io.provenance import changed_inputs, is_source_of
+from chebmpi.io.opening import open_images, open_scan
+from chebmpi.io.provenance import changed_inputs, is_source_of, source_scans, warned_if_outdated
 from chebmpi.io.toml.settings import IMPLIED_VALUES
 from chebmpi.pipeline.choice import with_default_method
 from chebmpi.settings import Settings, as_text, public_key
@@ -56,15 +56,27 @@ def _earlier_image(member: Member, output: Path, insists: bool) -> Image | None:
     """The image of ``member`` in ``output``, if there is one. That of another scan or other settings is refused."""
     image = None
     with suppress(ChebMPIError, OSError):  # Any other file is refused when the output is checked.
-        image = image_of(replace(member, path=output, settings=None))
+        first, *others = open_images(output)
+        image = replace(first, others=tuple(others))
     if image is None or image.settings is None or member.settings is None:
         return None
     scan = open_scan(member.path)
     if not is_source_of(scan, image):
         raise ChebMPIError(f"{output}: the file exists, and is the image of another scan. {_KEEP_OR_REPLACE}")
-    if others := _other_settings(image, member.settings if insists else with_default_method(scan, member.settings)):
-        raise ChebMPIError(f"{output}: the file exists, and was made with {'; '.join(others)}. {_KEEP_OR_REPLACE}")
+    if differing := _other_settings(image, member.settings if insists else with_default_method(scan, member.settings)):
+        raise ChebMPIError(f"{output}: the file exists, and was made with {'; '.join(differing)}. {_KEEP_OR_REPLACE}")
     return image
+
+
+def images_under_old_names(outputs: Mapping[Member, Path], folder: Path) -> dict[Path, Path]:
+    """Each image in ``folder`` whose scan has been renamed since, with that scan. A table would count it twice."""
+    images = {}
+    for path in {*folder.rglob("[!.]*.mdf")} - {*outputs.values(), *(member.path for member in outputs)}:
+        with suppress(ChebMPIError):
+            image = open_images(path)[0]
+            if image.provenance and not Path(image.provenance.scan.path).exists():
+                images[path] = replace(image, data=None, evidence=None)
+    return source_scans(images, (member.path for member in outputs)) if images else {}
 
 
 def reconstruct_files(
@@ -101,12 +113,8 @@ def reconstruct_files(
         replaces = overwrite or bool(reasons)
         with collected() as notes:
             save_image(image, output, overwrite=replaces, inputs=inputs, scheduler=client)
-        if late := changed_inputs(image, member.path):
-            message = f"The image is outdated already: {'; '.join(late)}. Run the command again."
-            notes.append(Notice("image-outdated", "warning", message))
-        return FileResult(
-            member.path, output, replace(image, notes=(*image.notes, *notes)), changes=tuple(reasons or ())
-        )
+        image = warned_if_outdated(replace(image, notes=(*image.notes, *notes)))  # A file may have changed meanwhile.
+        return FileResult(member.path, output, image, changes=tuple(reasons or ()))
 
     results = run_scans(list(outputs), write, known, make or partial(image_of, insists=insists), client)
     for (member, output), (_, result) in zip(outputs.items(), results, strict=True):

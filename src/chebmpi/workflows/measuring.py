@@ -15,6 +15,7 @@ from chebmpi.io.exchange.tables import save_table
 from chebmpi.io.files import PathLike
 from chebmpi.io.frames import examined_blocks, finite_rows
 from chebmpi.io.opening import open_images
+from chebmpi.io.provenance import warned_if_outdated
 from chebmpi.io.summary import amount_caveat, warning_summary
 from chebmpi.workflows.detection import Estimates, RegionEstimator, detection_limit_map, refitted_map
 from chebmpi.workflows.given_regions import regions_for
@@ -296,6 +297,6 @@ def measure(
         40.0
         >>> result.save("table.csv")
     """
-    image, *others = image.contrasts if isinstance(image, Image) else open_images(image)
+    image, *others = image.contrasts if isinstance(image, Image) else map(warned_if_outdated, open_images(image))
     chosen = regions_for(image, regions)
     return replace(measure_regions(image, chosen), others=tuple(measure_regions(other, chosen) for other in others))

@@ -15,6 +15,7 @@ from chebmpi.common.runtime import Progress, monitor, report
 from chebmpi.common.threads import one_blas_thread
 from chebmpi.data.image import Image
 from chebmpi.io.opening import open_images
+from chebmpi.io.provenance import warned_if_outdated
 from chebmpi.pipeline.pipeline import Pipeline, sharing_models
 from chebmpi.workflows.study.parts import Member
 
@@ -52,7 +53,7 @@ def image_of(member: Member, models: StageCache | None = None, insists: bool = F
     For a user who ``insists`` on the default method, a scan that it cannot image is refused.
     """
     if (settings := member.settings) is None:
-        first, *others = open_images(member.path)
+        first, *others = map(warned_if_outdated, open_images(member.path))
         return replace(first, others=tuple(others))
     pipeline = sharing_models(Pipeline(member.path, memory_limit_gb=settings.memory_limit_gb), models or StageCache())
     return pipeline.image(settings, method=settings.method) if insists else pipeline.image(settings)

@@ -14,7 +14,7 @@ from chebmpi.io.labels import LABEL_UNITS, labels_in
 from chebmpi.io.mdf.images import read_images
 from chebmpi.io.opening import contents, open_image, open_scan
 from chebmpi.io.points.reader import place_table_in
-from chebmpi.io.provenance import is_source_of
+from chebmpi.io.provenance import is_source_of, warned_if_outdated
 from chebmpi.io.suffixes import without_suffix
 from chebmpi.io.toml.settings import anchored
 from chebmpi.plugin.parts.wording import with_labels, with_short_path
@@ -71,7 +71,7 @@ class Opening:
 
     def _add_image(self, path: Path, images: list[Image]) -> None:
         self._add(opened := OpenedScan(Member(member_name(path.absolute(), self.folder, ()), path.absolute(), None)))
-        image = replace(images[0], others=tuple(images[1:]))
+        image = replace(warned_if_outdated(images[0]), others=tuple(images[1:]))
         opened.take(opened.outcome_of(image, image.settings or opened.settings))
 
     def add_path(self, path: Path) -> None:
