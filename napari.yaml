@@ -135,52 +135,43 @@ contributions:
     - key: paper
       display_name: The paper's snake (measured, 80 MB download)
       command: napari-chebmpi.paper_sample
+  # napari lists every widget in the Plugins menu, in this order. A widget that is not here cannot be opened by name.
   widgets:
     - command: napari-chebmpi.workbench
       display_name: Workbench
     - command: napari-chebmpi.scan
       display_name: Scan
+    - command: napari-chebmpi.reconstruct
+      display_name: Reconstruct
+    - command: napari-chebmpi.measure
+      display_name: Measure
+    - command: napari-chebmpi.export
+      display_name: Export
+    - command: napari-chebmpi.follow
+      display_name: Follow
+    - command: napari-chebmpi.tracer
+      display_name: Tracer
+    - command: napari-chebmpi.overlay
+      display_name: Overlay
+    - command: napari-chebmpi.compare
+      display_name: Compare
+    - command: napari-chebmpi.validate
+      display_name: Validate
     - command: napari-chebmpi.signal
       display_name: Signal
     - command: napari-chebmpi.blurred
       display_name: Blurred image
     - command: napari-chebmpi.kernels
       display_name: Kernels
-    - command: napari-chebmpi.reconstruct
-      display_name: Reconstruct
-    - command: napari-chebmpi.compare
-      display_name: Compare
-    - command: napari-chebmpi.simulate
-      display_name: Simulate
-    - command: napari-chebmpi.tracer
-      display_name: Tracer
-    - command: napari-chebmpi.measure
-      display_name: Measure
-    - command: napari-chebmpi.export
-      display_name: Export
-    - command: napari-chebmpi.overlay
-      display_name: Overlay
     - command: napari-chebmpi.matrix
       display_name: Matrix
-    - command: napari-chebmpi.follow
-      display_name: Follow
-    - command: napari-chebmpi.validate
-      display_name: Validate
+    - command: napari-chebmpi.simulate
+      display_name: Simulate
   menus:
     napari/layers/data:
       - command: napari-chebmpi.scan
       - command: napari-chebmpi.export
-      - command: napari-chebmpi.simulate
     napari/layers/measure:
       - command: napari-chebmpi.measure
-      - command: napari-chebmpi.tracer
-      - command: napari-chebmpi.signal
-      - command: napari-chebmpi.compare
-      - command: napari-chebmpi.validate
     napari/layers/transform:
-      - command: napari-chebmpi.blurred
       - command: napari-chebmpi.reconstruct
-    napari/layers/visualize:
-      - command: napari-chebmpi.overlay
-      - command: napari-chebmpi.matrix
-      - command: napari-chebmpi.kernels

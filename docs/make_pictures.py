@@ -6,70 +6,37 @@ With the argument ``letters``, the figure of the measured letters is made instea
 import os
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 os.environ["NAPARI_CONFIG"] = ""  # napari then neither reads nor changes the user's own settings.
 
-import numpy as np
-from support import grafts
+import pytest
+from napari._qt.dialogs.qt_notification import NapariQtNotification
 from support.anatomy import write_mri
-from support.window import (
-    PLUGIN,
-    click,
-    click_regions,
-    draw_box,
-    drop,
-    measured,
-    new_viewer,
-    open_dock,
-    pause,
-    pick,
-    press,
-    settle,
-    type_on,
-)
+from support.tutorial import PARTS, Reader, steps_of, write_scans
+from support.window import PLUGIN, new_viewer, open_dock, pause, settle
 
-import chebmpi
 from chebmpi.cli.analysis import demo
-from chebmpi.io.toml.profiles import profile_path, save_profile
 from chebmpi.plugin.hooks.demo import start_demo
 
 IMAGES = Path(__file__).parent / "images"
 
 
 def capture(viewer, name):
-    pause(0.7)
-    viewer.screenshot(str(IMAGES / f"{name}.png"), canvas_only=False, flash=False)
-
-
-def choose_fit(dock):
-    stage = dock.open_stage("Reconstruct")
-    pick(stage.controls["method"].native, "Amounts of iron (chebfit)")
-    settle(stage)
-    return stage
-
-
-def draw_regions(viewer, stage, boxes):
-    click(stage.tools.draw_button)
+    """The whole screen, since a screenshot of the window would lack its dialogs."""
+    pause(1.5)
+    window = viewer.window._qt_window
+    for notification in window.findChildren(NapariQtNotification):
+        notification.hide()
     pause(0.3)
-    for name, edges in boxes.items():
-        draw_box(viewer, *edges)
-        type_on(viewer, name)
+    window.screen().grabWindow(0, *window.geometry().getRect()).save(str(IMAGES / f"{name}.png"))
 
 
-def letter():
+def follow(part, folder):
     viewer = new_viewer()
-    viewer.open_sample(PLUGIN, "letter")
-    dock = open_dock(viewer)
-    capture(viewer, "opened")
-    reconstruct = choose_fit(dock)
-    capture(viewer, "reconstructed")
-    reconstruct.controls["method"].value = "dcr-eqanis"
-    reconstruct.controls["rank"].value = "5"
-    settle(reconstruct)
-    press(dock.open_stage("Kernels")).inspect(np.array([9e-3, 7e-3, 0]))
-    viewer.dims.set_current_step(0, 1)
-    capture(viewer, "kernels")
+    with pytest.MonkeyPatch.context() as patch:
+        Reader(viewer, folder, patch, partial(capture, viewer)).follow(steps_of(part))
     viewer.close()
 
 
@@ -80,59 +47,12 @@ def comparison():
     viewer.close()
 
 
-def bolus():
+def volume(folder):
     viewer = new_viewer()
-    viewer.open_sample(PLUGIN, "bolus")
-    viewer.dims.set_current_step(0, 34)
-    stage = open_dock(viewer).open_stage("Measure")
-    draw_regions(viewer, stage, {"vessel": (-10.3, -10.8, -2, 10.8), "organ": (0, -4.5, 10.3, 8.5)})
-    stage.unit.value = "mg Fe/mL"
-    measured(stage)
-    capture(viewer, "measured")
-    viewer.close()
-
-
-def pair():
-    viewer = new_viewer()
-    viewer.open_sample(PLUGIN, "pair")
-    open_dock(viewer)
-    capture(viewer, "pair")
-    viewer.close()
-
-
-def study(folder):
-    grafts.write_animals(folder)
-    save_profile(chebmpi.fit_particles(grafts.sample_scan(), **grafts.SAMPLE).settings, profile_path("batch 7"))
-    viewer = new_viewer()
-    drop(viewer, folder)
-    dock = open_dock(viewer)
-    pick(dock.stages["Reconstruct"].tracer, "batch 7")
-    click(dock.study_bar.run_button)
-    settle(dock.study_bar)
-    stage = dock.open_stage("Measure")
-    click_regions(viewer, stage, "2", liver=grafts.LIVER, graft=grafts.GRAFT)
-    measured(stage)
-    capture(viewer, "study")
-    viewer.close()
-
-
-def tracer_and_volume(folder):
-    viewer = new_viewer()
-    scan = chebmpi.simulate(
-        "snake", core_diameter_nm=24, anisotropy=3000, size_spread=0.15, noise=0.03, background_count=2
-    )
-    chebmpi.save_scan(scan, folder / "simulated-snake.mdf")
-    viewer.open(folder / "simulated-snake.mdf", plugin=PLUGIN)
-    dock = open_dock(viewer)
-    choose_fit(dock)
-    press(dock.open_stage("Tracer"))
-    capture(viewer, "tracer")
-    click(dock.open_stage("Scan").close_button)
     viewer.open_sample(PLUGIN, "volume")
-    viewer.open(write_mri(folder / "made-up MRI.nii"), plugin=PLUGIN)
-    dock.open_stage("Overlay")
+    viewer.open(write_mri(folder / "simulated MRI.nii"), plugin=PLUGIN)
+    open_dock(viewer).open_stage("Overlay")
     viewer.dims.set_point(0, 2)
-    pause(0.5)
     capture(viewer, "volume")
     viewer.close()
 
@@ -148,9 +68,8 @@ if __name__ == "__main__":
         sys.exit()
     with tempfile.TemporaryDirectory() as name:
         os.environ["CHEBMPI_PROFILES"] = name
-        letter()
+        write_scans(Path(name))
+        for part in PARTS:
+            follow(part, Path(name))
         comparison()
-        bolus()
-        pair()
-        study(Path(name) / "scans")
-        tracer_and_volume(Path(name))
+        volume(Path(name))

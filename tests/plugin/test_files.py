@@ -38,10 +38,10 @@ def test_a_scan_opens_as_its_image_with_only_the_controls_that_its_method_uses(v
     stage = dock.stages["Reconstruct"]
     wait_until(stage.run_button.native.isVisible)
     (layer,) = viewer.layers
-    assert (stage.verdict.level, stage.controls["method"].current_choice) == ("sound", "Quick look (dcr-eqanis)")
+    assert (stage.verdict.level, stage.controls["method"].current_choice) == ("no warnings", "Quick look (dcr-eqanis)")
     pause(0.1)
     in_view = [name for name, control in stage.controls.items() if not control.native.visibleRegion().isEmpty()]
-    assert in_view == ["method", "frames"]
+    assert in_view == ["method", "frames", "gate"]
     assert (layer.axis_labels, tuple(map(str, layer.units))) == (("y", "x"), ("millimeter",) * 2)
     assert layer.contrast_limits == pytest.approx([0, layer.data.max()])
     assert layer.metadata["settings"]["method"] == "dcr-eqanis"
@@ -107,7 +107,7 @@ def test_saved_settings_give_the_same_image_on_the_command_line_and_come_back(vi
     pause(0.1)
     click(stage.save_button)
     run("reconstruct", chebmpi.sample_path("letter"), "-o", tmp_path / "image.mdf", "--settings", tmp_path / "s.toml")
-    assert distance(chebmpi.open_image(tmp_path / "image.mdf").data[0, 0], viewer.layers[-1].data) < 1e-5
+    assert distance(chebmpi.open_image(tmp_path / "image.mdf").iron_mass()[0, 0] * 1e9, viewer.layers[-1].data) < 1e-5
     stage.live.value = False
     click(stage.reset_button)
     assert stage.controls["grid"].value == "auto"

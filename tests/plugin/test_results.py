@@ -103,7 +103,7 @@ def test_no_region_reports_the_whole_image_unless_it_covers_it(viewer, dock):
     layer, compare = fitted(dock), dock.stages["Compare"]
     compare.methods["dcr-eq"].value = compare.methods["dcr-eqanis"].value = False
     press(compare)
-    values = viewer.layers["chebfit"].data
+    values = viewer.layers["chebfit"].data * 127e-9  # From µg to A m².
     stage = dock.open_stage("Measure")
     where = {"scale": layer.scale, "translate": layer.translate, "units": layer.units}
     labels = viewer.add_labels(np.zeros(layer.data.shape, np.uint8), **where)
@@ -202,22 +202,39 @@ def test_a_matrix_by_frequency_order_and_ratio(viewer, letter, tmp_path):
     assert visible_names(viewer) == ["magnitude 2 · matrix", "phase 2 · matrix"]
 
 
-def test_the_tracer_is_estimated_fitted_saved_and_loaded_alone(viewer, tmp_path):
+def test_the_tracer_is_estimated_fitted_saved_and_loaded_alone(viewer, tmp_path, monkeypatch):
     chebmpi.save_scan(
         chebmpi.simulate("dot", core_diameter_nm=24, noise=0.01, background_count=2), tmp_path / "dot.mdf"
     )
     drop(viewer, tmp_path / "dot.mdf")
     dock = open_dock(viewer)
-    stage, workbench = press(dock.open_stage("Tracer")), dock.workbench
+    stage, workbench = dock.open_stage("Tracer"), dock.workbench
+    used, controls = workbench.current.image.tracer, stage.controls
+    wait_until(lambda: stage.status.value)
+    shown = [controls[name].value for name in ("core_diameter_nm", "anisotropy", "size_spread")]
+    assert shown == pytest.approx([used.core_diameter_nm, used.anisotropy, used.size_spread], abs=0.06)
+    assert (shown[0] > 23, controls["estimate_tracer"].value, workbench.settings) == (True, True, chebmpi.Settings())
+    controls["size_spread"].value = 0.1
+    assert (workbench.settings.core_diameter_nm, workbench.settings.size_spread) == (used.core_diameter_nm, 0.1)
+    press(stage)
     assert "estimated from the scan" in stage.status.value
     assert stage.plot.figure.axes[0].get_xlabel() == "core diameter (nm)"
-    stage.iron.value, stage.size.value, stage.profile_name.value = 40, 2, "batch 7"
-    stage.sample_panel.expand(animate=False)
+    choose_file(monkeypatch, tmp_path / "dot.mdf")
+    click(stage.profiles.calibrate_button)
+    dialog, before = stage.profiles.dialog, workbench.settings
+    dialog.name.value = "batch 7"
+    type_text(dialog.iron, "1,500")
+    assert "Iron (µg) must be a number" in dialog.verdict.text
+    dialog.iron.value = "40,0"
+    type_text(dialog.edge, "2")
+    settle(dialog)
+    assert ("40 µg of iron" in dialog.summary.value, workbench.settings) == (True, before)
+    fit, dialog.edge.value = dialog.fit, "3"
+    assert not dialog.apply_button.enabled
+    dialog._finish(fit, 40)
+    click(dialog.apply_button)
     pause(0.1)
-    click(stage.fit_button)
-    settle(stage)
-    pause(0.1)
-    click(stage.save_button)
+    assert (stage.profiles.currentText(), dialog.isVisible()) == ("batch 7", False)
     assert stage.controls["core_diameter_nm"].value == pytest.approx(24, abs=0.3)
     assert not stage.controls["estimate_tracer"].value
     profile = workbench.settings
@@ -227,5 +244,5 @@ def test_the_tracer_is_estimated_fitted_saved_and_loaded_alone(viewer, tmp_path)
     press(dock.stages["Reconstruct"])
     assert measured(dock.open_stage("Measure")).iron_ug[0, 0] == pytest.approx(40, rel=0.1)
     assert "a known sample" in dock.stages["Measure"].status.value
-    pick(stage.profiles, "Estimated from each scan")
+    pick(stage.profiles, "Estimated")
     assert workbench.settings == chebmpi.Settings(method="chebfit", grid=15)

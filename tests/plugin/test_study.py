@@ -9,15 +9,11 @@ from support.window import (
     PLUGIN,
     choose_file,
     click,
-    draw_box,
     drop,
     measured,
     new_viewer,
     open_dock,
-    pause,
     pick,
-    settle,
-    type_on,
     type_text,
     visible_names,
     wait_until,
@@ -29,10 +25,9 @@ import chebmpi
 from PIL import Image as Pillow
 from qtpy.QtWidgets import QFileDialog, QMessageBox
 from support.anatomy import write_mri, write_nifti
-from support.cohort import BOXES, NAMES, TRACER, iron_in, read_rows
+from support.cohort import TRACER, read_rows
 from support.command import run
-
-from chebmpi.io.toml.profiles import profile_path, save_profile
+from support.tutorial import Reader, steps_of, write_scans
 
 GRID = chebmpi.Grid((1, 12, 12), (1e-3, 2e-3, 2e-3))
 
@@ -53,40 +48,43 @@ def opened_study(viewer, path):
     return dock
 
 
-def test_from_a_folder_to_one_table_and_the_same_table_after_a_move(
-    viewer, cohort, clean_cohort, tmp_path, monkeypatch
+def test_the_tutorial_from_nine_scans_and_a_sample_to_a_table_and_the_same_table_after_a_move(
+    viewer, tmp_path, monkeypatch
 ):
-    """Twelve actions, as numbered."""
-    save_profile(chebmpi.Settings(**TRACER), profile_path("batch 7"))
-    drop(viewer, cohort)  # 1, and 2 in napari's choice of reader.
-    (dock,) = viewer.window.dock_widgets.values()
-    pick(dock.stages["Reconstruct"].tracer, "batch 7")  # 3
-    click(dock.study_bar.run_button)  # 4
-    settle(dock.study_bar)
-    stage = dock.open_stage("Measure")  # 5
-    click(stage.tools.draw_button)  # 6
-    pause(0.3)
-    for name, edges in BOXES.items():  # 7 to 10
-        draw_box(viewer, *edges)
-        type_on(viewer, name)
-    choose_file(monkeypatch, tmp_path / "before.csv")
-    click(stage.save_button)  # 11, and 12 in the dialog.
-    assert iron_in(tmp_path / "before.csv") == pytest.approx(clean_cohort[1], rel=0.05)
+    truth, cohort, steps = write_scans(tmp_path), tmp_path / "scans", steps_of("Measure iron in many scans")
+    reader = Reader(viewer, tmp_path, monkeypatch).follow(steps[:2])
+    assert ("Residual" in reader.dialog.summary.value, reader.dock.workbench.settings.sample_is_known) == (True, False)
+    reader.follow(steps[2:5])
+    assert len(reader.actions) <= 12, reader.actions
+    assert not [action for action in reader.actions if "More" in action]
+    rows = read_rows(tmp_path / "iron.csv")
+    livers = {scan: amount for (scan, region), amount in truth.items() if region == "liver"}
+    assert {row["scan"].removesuffix(".mdf"): float(row["iron_ug"]) for row in rows} == pytest.approx(livers, rel=0.05)
+    assert {row["rests_on"] for row in rows} == {"a known sample"}
+
+    dock = reader.follow(steps[5:]).dock
+    stage = dock.stages["Measure"]
     measured(stage)
-    assert stage.table.row_headers[1:3] == ("mouse1/day1 · spleen", "mouse1/day2 · liver")
+    assert stage.table.row_headers[1:3] == ("mouse1/day1 · graft", "mouse1/day7 · liver")
+    assert (
+        len({colour for item in chebmpi.open_study(tmp_path / "study.toml").regions for colour in item.colours()}) == 2
+    )
     wait_until(lambda: stage.plot.figure.axes, 20)
-    assert [label.get_text() for label in stage.plot.figure.axes[0].get_xticklabels()] == ["1", "2"]
+    assert [label.get_text() for label in stage.plot.figure.axes[0].get_xticklabels()] == ["1", "7", "14"]
     assert (viewer.window.geometry()[2:], stage.scroll_area.verticalScrollBar().isVisible()) == ((1366, 768), False)
+    choose_file(monkeypatch, tmp_path / "before.csv")
+    click(stage.save_button)
 
     choose_file(monkeypatch, cohort)
     click(dock.open_stage("Export").all_button)
-    assert chebmpi.open_image(cohort / "images" / f"{NAMES[3]}.mdf").settings.core_diameter_nm == 23
+    exported = chebmpi.open_image(cohort / "images" / "control" / "mouse2" / "day7.mdf").settings
+    assert exported.core_diameter_nm == dock.workbench.settings.core_diameter_nm == pytest.approx(22, abs=0.3)
     choose_file(monkeypatch, cohort / "study.toml")
     click(dock.save_button)
     moved, again = cohort.rename(tmp_path / "moved"), new_viewer()
     try:
         stage = opened_study(again, moved / "study.toml").stages["Measure"]
-        assert visible_names(again) == ["chebfit · mouse1/day1", "regions"]
+        assert visible_names(again) == ["chebfit · control/mouse1/day1", "regions", "rules"]
         choose_file(monkeypatch, tmp_path / "after.csv")
         click(stage.save_button)
     finally:
@@ -137,10 +135,10 @@ def test_box_list_canvas_table_and_export_mean_one_image_among_fifty(viewer, tmp
             [name],
             name,
         )
-        assert (result.iron_ug[0, 0], viewer.layers[name].data[0, 0]) == pytest.approx((144 * number, number * 127e-9))
+        assert (result.iron_ug[0, 0], viewer.layers[name].data[0, 0]) == pytest.approx((144 * number, number))
         assert [item.text(0) for item in listing.selectedItems()] == [name]
         assert (viewer.layers[name].contrast_limits[1], viewer.layers[name].colormap.name) == (
-            pytest.approx(50 * 127e-9),
+            pytest.approx(50),
             "green",
         )
 
@@ -205,3 +203,11 @@ def test_anatomy_labels_and_colours_come_back_and_are_in_the_figure(viewer, tmp_
     assert (visible_names(viewer), stage.unit.value) == (["mri", "m1/a", "organ"], "µg Fe per voxel")
     dock.stages["Overlay"].shifts[0].value = -22
     wait_until(lambda: viewer.layers["organ"].get_value((0, 2, -5), world=True) == 1, 10)
+
+
+def test_a_saved_study_keeps_its_stored_unit(viewer, tmp_path):
+    folder = write_images(tmp_path / "study", ("a", "b"))
+    chebmpi.open_study(folder).save(tmp_path / "study.toml")
+    assert 'unit = "A m²"' in (tmp_path / "study.toml").read_text(encoding="utf-8")
+    opened_study(viewer, tmp_path / "study.toml")
+    assert (viewer.layers["a"].metadata["unit"], viewer.layers["a"].data[0, 0]) == ("A m²", pytest.approx(127e-9))

@@ -16,12 +16,14 @@ def test_from_a_dropped_calibration_to_an_image_under_both_profiles(viewer, mess
     calibration, scan, profile = (tmp_path / name for name in ("calibration.mdf", "dot.mdf", "scanner.toml"))
     chebmpi.save_scan(chebmpi.simulate("calibration", noise=0.002, background_count=4, **LINE), calibration)
     widget = press(open_dock(viewer, "Validate"))
-    assert "Choose a calibration" in messages()[-1]
+    assert "Choose a system matrix" in messages()[-1]
     drop(viewer, calibration)
     press(widget)
     assert visible_names(viewer) == ["Position error (mm)", "Amount ratio", "Resolution (mm)"]
     assert np.nanmedian(viewer.layers["Position error (mm)"].data) == pytest.approx(1, abs=0.15)
     assert "field-free point along x +1.00" in widget.status.value
+    assert "for every scan: use “Save profile…” under More > Validate." in widget.status.value
+    assert "chebmpi " not in widget.status.value
     for control, path in ((widget.report_button, tmp_path / "report.html"), (widget.profile_button, profile)):
         choose_file(monkeypatch, path)
         click(control)

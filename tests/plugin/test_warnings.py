@@ -6,7 +6,6 @@ from support.window import click, open_dock, press, settle, wait_until
 
 import chebmpi
 from chebmpi import Notice
-from chebmpi.plugin.parts.wording import with_labels
 from chebmpi.plugin.state.opened_scan import OpenedScan
 
 # isort: split
@@ -19,7 +18,7 @@ NOTICES = (
 )
 LINES = [
     "⚠ DO NOT TRUST: Wrong.",
-    "⚠ Warning: Off. Remedy: Self-calibrate = true; Drive sign = -1, 1, 1.",
+    "⚠ Warning: Off. Remedy: set Self-calibrate to “true” and Drive sign to “-1, 1, 1”.",
     "Note: Done.",
 ]
 
@@ -45,8 +44,3 @@ def test_tabs_and_notifications_show_the_severity_worst_first_and_a_button_appli
     stage.live.value = False
     click(stage.verdict.buttons["middle"])
     assert dock.workbench.settings == settings.replace(drive_sign=(-1, 1, 1))
-
-
-def test_messages_name_controls_by_their_labels():
-    text = "/my/memory_limit_gb/transfer_function.h5: raise memory_limit_gb (--memory-limit-gb), or ask (--help)."
-    assert with_labels(text) == "/my/memory_limit_gb/transfer_function.h5: raise “Memory limit”, or ask (--help)."

@@ -39,5 +39,5 @@ def places_figure(places: Array, geometry: Geometry) -> Figure:
         axes.set_title(f"z from {heights[slab]:.3g} to {heights[slab + 1]:.3g} mm" if is_volume else "", size=10)
         axes.set_aspect("equal" if len(driven) > 1 else "auto")
         axes.grid(alpha=0.3)
-    figure.suptitle(f"{len(places)} places for the sample, in the field of view (dashed)")
+    figure.suptitle(f"{len(places)} sample positions in the field of view (dashed)")
     return figure

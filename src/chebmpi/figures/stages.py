@@ -109,7 +109,7 @@ def draw_orders(axes: Axes, spectrum: Spectrum, chain: ReceiveChain) -> None:
     chosen = chosen_bins(orders, usable & has_blurred)
     others = np.setdiff1d(np.flatnonzero(usable), chosen)
     names = [sequence.tone_name(tone) for tone in sequence.axes]
-    kinds = [(chosen, "o", "in c̃"), (others, "x", "fits only")] if has_blurred else [(others, "o", "bins")]
+    kinds = [(chosen, "o", "in c̃"), (others, "x", "only in chebfit")] if has_blurred else [(others, "o", "bins")]
     for bins, marker, label in kinds:
         vertical = orders[bins, -2] if len(names) > 1 else chain.frequencies[bins] / 1e3
         axes.plot(orders[bins, -1], vertical, marker, markersize=2.5, label=f"{label}: {len(bins)}")

@@ -61,7 +61,8 @@ class Method:
     - ``anisotropic``: it models anisotropy. Otherwise it gets particles without any.
     - ``has_kernel``: it has a kernel basis to show. ``has_rank``: its image depends on the rank.
     - ``quantitative``: its values are amounts. ``non_negative``: c ≥ 0 suits it.
-    - ``purpose`` says in a few words what a user chooses it for.
+    - ``purpose`` says in a few words what a user chooses it for. One that is ``for_comparison`` serves nothing
+      else, so the window offers it only under Advanced and Compare.
     - ``reads`` and ``ignores`` list the settings that it does or does not use, beyond what the traits imply.
     """
 
@@ -79,6 +80,7 @@ class Method:
     quantitative: bool = True
     non_negative: bool = True
     purpose: str = ""
+    for_comparison: bool = False
     reads: tuple[str, ...] = ()
     ignores: tuple[str, ...] = ()
 

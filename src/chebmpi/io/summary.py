@@ -209,7 +209,7 @@ def describe_image(image: Image) -> dict[str, str]:
         if image.unit == MOMENT_UNIT:
             moment = float(image.data.sum()) / len(image.data)
             iron = moment * unit_factor(image, IRON_UNIT)
-            rows["Amount"] = f"{moment:.3g} A m², or {iron:.4g} µg of iron"
+            rows["Amount"] = f"{iron:.4g} µg of iron ({moment:.3g} A m²)"
             rows["Amount"] += f", {caveat}" if (caveat := amount_caveat(image.grid)) else ""
             limits = image.iron_range()
             low, high = (rounded(iron * factor) for factor in (limits.low, limits.high))

@@ -13,5 +13,6 @@ METHOD = Method(
     quantitative=False,
     non_negative=False,
     purpose="Quick look, Langevin",
+    for_comparison=True,
     reads=("padding",),
 )

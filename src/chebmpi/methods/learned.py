@@ -63,5 +63,5 @@ METHOD = Method(
     position=7,
     needs_calibration=True,
     places_patterns=True,
-    purpose="From a few places",
+    purpose="From a few positions",
 )

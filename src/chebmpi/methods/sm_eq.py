@@ -8,5 +8,6 @@ METHOD = Method(
     lambda request: request.with_room().build(SimulatedMatrix),
     position=5,
     anisotropic=False,
-    purpose="Simulated matrix, Langevin",
+    purpose="Simulated system matrix, Langevin",
+    for_comparison=True,
 )

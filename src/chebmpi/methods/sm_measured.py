@@ -26,7 +26,7 @@ METHOD = Method(
     _model,
     position=6,
     needs_calibration=True,
-    purpose="Full calibration",
+    purpose="System matrix",
     reads=("min_snr",),
     ignores=("grid", "margin"),
 )

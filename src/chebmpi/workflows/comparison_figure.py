@@ -30,7 +30,7 @@ def comparison_figure(comparison: Comparison, title: str, reference: Image | Non
         draw_image(axes, values, grid)
         axes.set_title(printable(label), parse_math=False)
     projection = ", maximum along z" if min(grid.shape) > 1 else ""
-    figure.suptitle(f"{printable(title)}\neach panel on its own scale{projection}", parse_math=False)
+    figure.suptitle(f"{printable(title)}\neach panel is scaled to its own maximum{projection}", parse_math=False)
     axes = below.add_subplot()
     axes.set_axis_off()
     if (caveat := amount_caveat(grid)) and any(row["iron (µg)"] for row in table):

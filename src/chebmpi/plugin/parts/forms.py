@@ -15,6 +15,7 @@ from chebmpi.common.errors import ChebMPIError
 from chebmpi.plugin.parts.dialogs import ask_paths
 from chebmpi.plugin.parts.frames import FramesEdit, GateEdit
 from chebmpi.plugin.parts.jobs import notify
+from chebmpi.plugin.parts.wording import with_labels
 from chebmpi.settings import SettingsModel, as_text, choices, is_advanced, is_hidden, unit
 from chebmpi.settings.base import takes
 
@@ -139,7 +140,7 @@ class SettingsForm(Container):
             if is_hidden(field := fields[name]):
                 continue
             control = self.controls[name] = _control(name, field)
-            control.name, control.tooltip = name, field.description
+            control.name, control.tooltip = name, with_labels(str(field.description))
             control.label = f"{field.title} ({unit(field)})" if unit(field) else field.title
             if isinstance(control, CheckBox):
                 control.native.setText("")
@@ -162,6 +163,13 @@ class SettingsForm(Container):
         view = self.controls[name].native.view()
         view.setMinimumWidth(view.sizeHintForColumn(0) + 24)
         self.show_values()
+
+    def unlist_choices(self, name: str, values: Collection[str]) -> None:
+        """Leave ``values`` out of the list of a setting's box. It still shows one that was set elsewhere."""
+        box = self.controls[name].native
+        for index, value in enumerate(self.controls[name].choices):
+            box.view().setRowHidden(index, value in values)
+            box.model().item(index).setEnabled(value not in values)
 
     def add_row(self, label: str, widget: QWidget, after: str | None = None) -> None:
         """Put a Qt widget among the controls in front: at their end, or ``after`` one."""

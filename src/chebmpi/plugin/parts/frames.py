@@ -7,7 +7,7 @@ from qtpy.QtWidgets import QAbstractSpinBox, QComboBox, QHBoxLayout, QLabel, QSi
 
 from chebmpi.settings.scan import MAX_FRAMES
 
-_KINDS = {"mean": "Mean of all", "all": "Each, as a series", "": "Range"}
+FRAME_CHOICES = {"mean": "Mean of all", "all": "Each, as a series", "": "Range"}
 _TO_THE_END = -1
 
 
@@ -55,7 +55,7 @@ class FramesEdit(_Edit):
     def __init__(self) -> None:
         self.native, self._is_setting = QWidget(), False
         self.kind, self.first, self.last = QComboBox(), QSpinBox(), QSpinBox()
-        self.kind.addItems(list(_KINDS.values()))
+        self.kind.addItems(list(FRAME_CHOICES.values()))
         self.kind.currentIndexChanged.connect(self._on_edit)
         self.kind.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         self._range = (self.first, QLabel("to"), self.last)
@@ -77,14 +77,15 @@ class FramesEdit(_Edit):
         """mean, all, or a range such as 10:20."""
         first, last = self.first.value(), self.last.value()
         return (
-            list(_KINDS)[self.kind.currentIndex()] or f"{first}:{'' if last == _TO_THE_END else max(first, last) + 1}"
+            list(FRAME_CHOICES)[self.kind.currentIndex()]
+            or f"{first}:{'' if last == _TO_THE_END else max(first, last) + 1}"
         )
 
     @value.setter
     def value(self, text: str) -> None:
         start, colon, stop = text.partition(":")
         self._is_setting = True
-        self.kind.setCurrentText(_KINDS["" if colon else text])
+        self.kind.setCurrentText(FRAME_CHOICES["" if colon else text])
         if colon:
             self.first.setValue(min(int(start or 0), MAX_FRAMES))
             self.last.setValue(min(int(stop) - 1, MAX_FRAMES) if stop else _TO_THE_END)

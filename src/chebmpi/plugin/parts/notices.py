@@ -6,7 +6,7 @@ from napari.utils.notifications import show_info, show_warning
 
 from chebmpi.common.errors import printable
 from chebmpi.common.notices import Notice, warnings_among, worst_first
-from chebmpi.plugin.parts.wording import title_of, with_labels
+from chebmpi.plugin.parts.wording import choice_label, title_of, with_labels
 from chebmpi.plugin.state.layers import inert
 from chebmpi.settings import as_text
 
@@ -15,11 +15,12 @@ _STARTS = {"note": "Note:", "warning": "Warning:", "do not trust": "DO NOT TRUST
 
 def remedy_text(notice: Notice) -> str:
     """Its settings by the labels of their controls."""
-    return printable("; ".join(f"{title_of(name)} = {as_text(value)}" for name, value in notice.remedy.items()))
+    parts = (f"{title_of(name)} to “{choice_label(name, as_text(value))}”" for name, value in notice.remedy.items())
+    return printable(" and ".join(parts))
 
 
 def _line(notice: Notice, with_remedy: bool = True) -> str:
-    remedy = f" Remedy: {remedy_text(notice)}." if notice.remedy and with_remedy else ""
+    remedy = f" Remedy: set {remedy_text(notice)}." if notice.remedy and with_remedy else ""
     return printable(f"{_STARTS[notice.severity]} {with_labels(notice.message)}{remedy}")
 
 
@@ -29,7 +30,7 @@ def notice_lines(notes: Iterable[str], with_remedy: bool = True) -> list[str]:
 
 
 def announce(source: str, notices: list[Notice]) -> None:
-    """Notify of ``notices``. Each notification covers the one before, so all doubts come last, and as one."""
+    """Notify of ``notices``. Each notification covers the one before, so all warnings come last, and as one."""
     notes = worst_first(notice for notice in notices if notice.severity == "note")
     for show, chosen in ((show_info, notes), (show_warning, warnings_among(notices))):
         if chosen:

@@ -16,7 +16,7 @@ from chebmpi.plugin.parts.forms import folded, plain_label
 from chebmpi.plugin.parts.notices import notice_lines, remedy_text
 from chebmpi.plugin.parts.wording import titles_of, with_labels
 
-SOUND, WARNING, UNTRUSTED, OPEN = "sound", "warning", "do not trust", "open"
+SOUND, WARNING, UNTRUSTED, OPEN = "no warnings", "warning", "do not trust", "open"
 #: Each carries black text, in both themes.
 _COLOURS = {SOUND: "#7ccf8d", WARNING: "#f5c04e", UNTRUSTED: "#ff8a80", OPEN: "#b8bcc4"}
 _BADGE_PIXELS = 32
@@ -76,7 +76,7 @@ class Verdict:
         return "\n".join(filter(None, [self.headline.value, *self.lines]))
 
     def judge(self, notes: Iterable[str], sound: str, subject: str) -> None:
-        """The headline is ``sound`` if there are no doubts, and else tells how bad they are for the ``subject``."""
+        """The headline is ``sound`` without warnings, and else says how serious they are for the ``subject``."""
         notices = worst_first(map(Notice.of, notes))
         level, count = level_of(notices), len(warnings_among(notices))
         doubtful = f"{count} warning{'s' * (count > 1)} about {subject}"
@@ -106,7 +106,7 @@ class Verdict:
             if action:
                 text = remedy_text(notice)
                 short = text if len(notice.remedy) == 1 else titles_of(notice.remedy)
-                self.buttons[notice.code] = remedy = button(f"Set {short}", text, action)
+                self.buttons[notice.code] = remedy = button(f"Set {short}", f"Set {text}.", action)
                 remedy.native.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
                 remedy.native.setStyleSheet("text-align: left;")
                 self._parts.append(remedy)

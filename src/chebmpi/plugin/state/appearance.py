@@ -11,7 +11,7 @@ from matplotlib.colors import to_hex
 from napari.utils.colormaps import AVAILABLE_COLORMAPS, Colormap
 
 from chebmpi.data.image import MOMENT_UNIT
-from chebmpi.data.units import unit_factor
+from chebmpi.data.units import IRON_UNIT, unit_factor
 from chebmpi.figures.style import colour_map
 from chebmpi.plugin.state.layers import (
     IMAGE,
@@ -67,7 +67,7 @@ class Appearance:
 
     def __init__(self, viewer: Any) -> None:
         self._viewer = weakref.ref(viewer)
-        self.unit, self.one_scale, self._busy = MOMENT_UNIT, False, False
+        self.unit, self.one_scale, self._busy = IRON_UNIT, False, False
         self._colormap, self._gamma = _napari_colormap(Display.colormap), Display.gamma
         # In the images' own unit: the highest value of the study's by that unit, and the user's limits for one scale.
         self._highest: dict[str, float] = {}

@@ -17,7 +17,7 @@ from chebmpi.data.image import Image
 from chebmpi.plugin.parts.forms import SettingsForm, WheelGuard, plain_label
 from chebmpi.plugin.parts.jobs import JobBar, is_docked, one_shot_timer
 from chebmpi.plugin.parts.waiting import wait_for
-from chebmpi.plugin.parts.wording import titles_of
+from chebmpi.plugin.parts.wording import titles_of, with_labels
 from chebmpi.plugin.state.layers import IMAGE, KEY
 from chebmpi.plugin.state.opened_scan import OpenedScan
 from chebmpi.plugin.state.workbench import Workbench
@@ -137,7 +137,7 @@ class StageWidget(Container):
 
     def say(self, *lines: str) -> None:
         """Set the status text."""
-        self.status.value = "\n".join(map(printable, lines))
+        self.status.value = "\n".join(with_labels(printable(line)) for line in lines)
 
     def selected_image(self) -> Image | None:
         """That of `Workbench.image_layer`, with all its contrasts; or the current scan's, if that has no layer."""

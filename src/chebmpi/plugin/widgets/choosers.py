@@ -90,7 +90,7 @@ class ScopeChooser(QComboBox):
         super().__init__()
         self._workbench = workbench
         self._layer: Any = None
-        self.setToolTip(f"The scans that this layer of {what} is for.")
+        self.setToolTip(f"The scans to which this layer of {what} applies.")
         self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         self.activated.connect(self._choose)
 

@@ -24,6 +24,7 @@ from chebmpi.plugin.parts.jobs import notify, one_shot_timer
 from chebmpi.plugin.parts.notices import notice_lines
 from chebmpi.plugin.parts.plots import Plot
 from chebmpi.plugin.parts.tables import ResultTable
+from chebmpi.plugin.parts.wording import choice_label
 from chebmpi.plugin.state.layers import COMPARED, IMAGE, image_layer, placement
 from chebmpi.plugin.state.opened_scan import OpenedScan
 from chebmpi.plugin.widgets.base import StageWidget, fields_of
@@ -59,18 +60,21 @@ class CompareWidget(StageWidget):
         self._stale = False
         self.rows: Table = []
         self._timer = one_shot_timer(self.native, self._catch_up)
-        self.methods = _ticks([method.name for method in all_methods()], "Include this method.")
+        self.methods = _ticks([method.name for method in all_methods()], "")
         for method in all_methods():
             self.methods[method.name].value = method.ticked
-        self.ranks = _ticks(_RANKS, "Run the methods that have a rank at this one.")
+            self.methods[method.name].tooltip = choice_label("method", method.name)
+        self.ranks = _ticks(_RANKS, "Use this rank, for the methods that have one.")
         self.lambdas = _ticks(_LAMBDAS, "Run each method with this λ.")
-        self.differences = CheckBox(text="Differences", tooltip="Add each image less the reference, or less the first.")
+        self.differences = CheckBox(
+            text="Differences", tooltip="Also show each image minus the reference, or minus the first."
+        )
         self.sweep = CheckBox(text="As a slider", tooltip="Put all images in one layer, along a slider axis.")
         self.reference = LayerChooser(
             self,
             of_kind(napari_layers.Image, napari_layers.Labels),
             label="Reference",
-            tooltip="The layer that error and SSIM are measured against.",
+            tooltip="The true image. It adds the relative error and SSIM to the table.",
         )
         self.region = LayerChooser(
             self,
@@ -80,9 +84,9 @@ class CompareWidget(StageWidget):
             tooltip="Amounts are summed inside its labels or closed shapes; its last line gives the profile.",
         )
         self.run_button = button("Compare", "Reconstruct every ticked combination.", self.run)
-        self.line_button = button("Add line", "Add a Shapes layer with a line for the profile.", self._add_line)
-        self.export_button = button("Export…", "Save the table as CSV.", self._export)
-        self.table = ResultTable("Time includes each method's set-up.")
+        self.line_button = button("Add line", "Add a line, along which all images are plotted.", self._add_line)
+        self.export_button = button("Save table…", "Save the table as CSV.", self._export)
+        self.table = ResultTable("The time includes building each method's model.")
         self.outdated, self.plot = plain_label(), Plot(self.workbench.viewer, 170)
         for control in (self.differences, self.sweep):
             control.changed.connect(lambda: self._present())

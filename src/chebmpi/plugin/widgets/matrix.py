@@ -26,12 +26,14 @@ class MatrixWidget(StageWidget):
         self.bins: MatrixBins | None = None
         self._plotted: int | None = None
         viewer = self.workbench.viewer
-        self.channel = LayerChooser(self, _is_magnitude, label="Channel", tooltip="Of a system matrix that is open.")
+        self.channel = LayerChooser(
+            self, _is_magnitude, label="Channel", tooltip="A receive channel of an open system matrix."
+        )
         self.frequency = FloatSpinBox(
-            min=0, max=1e6, step=1, label="Frequency (kHz)", tooltip="Goes to the nearest bin."
+            min=0, max=1e6, step=1, label="Frequency (kHz)", tooltip="The nearest frequency is shown."
         )
         self.orders = LineEdit(label="Mixing orders", tooltip="One for each driven axis, x first, such as 5, -1.")
-        self.rank = SpinBox(min=1, max=10**7, label="Place by SNR", tooltip="1 is the bin with the best ratio.")
+        self.rank = SpinBox(min=1, max=10**7, label="Rank by SNR", tooltip="1 is the frequency with the highest SNR.")
         self.plot = Plot(viewer, 200, lambda _, kilohertz, __: self._go("at_frequency", kilohertz))
         for box, finder in ((self.frequency, "at_frequency"), (self.rank, "at_rank")):
             box.native.setKeyboardTracking(False)
@@ -76,7 +78,7 @@ class MatrixWidget(StageWidget):
         dims, bins = self.workbench.viewer.dims, self.bins
         if not self.is_docked or bins is None or dims.ndim < 5:
             if self.is_docked:
-                self.say("" if self.job.busy else "Drop a calibration scan on napari to browse it.")
+                self.say("" if self.job.busy else "Drop a system matrix on napari to browse it.")
                 self._plot(None)
             return
         shown = round(dims.point[-5])

@@ -2,7 +2,7 @@
 
 import math
 
-from magicgui.widgets import CheckBox, FloatSlider
+from magicgui.widgets import CheckBox, ComboBox, FloatSlider
 from napari.utils.notifications import show_info
 from qtpy.QtWidgets import QSizePolicy
 
@@ -14,10 +14,11 @@ from chebmpi.io.summary import describe_image
 from chebmpi.io.toml.settings import load_settings, save_settings
 from chebmpi.methods import all_methods, method_named
 from chebmpi.plugin.parts.dialogs import ask_path, button
-from chebmpi.plugin.parts.forms import plain_label, row
+from chebmpi.plugin.parts.forms import labelled, plain_label, row
 from chebmpi.plugin.parts.jobs import notify
 from chebmpi.plugin.parts.plots import Plot
 from chebmpi.plugin.parts.verdict import OPEN, UNTRUSTED, Verdict
+from chebmpi.plugin.parts.wording import choice_label
 from chebmpi.plugin.state.layers import IMAGE
 from chebmpi.plugin.state.opened_scan import OpenedScan, Outcome
 from chebmpi.plugin.widgets.base import FRAME_FIELDS, StageWidget, fields_of
@@ -26,11 +27,6 @@ from chebmpi.settings import MethodSettings, Settings, SolverSettings
 
 _SLIDER_DECADES = (-7, 0)
 _FIRST = ("method", "calibration", *FRAME_FIELDS)
-
-
-def _method_label(method: str) -> str:
-    purpose = method_named(method).purpose
-    return f"{purpose} ({method})" if purpose else method
 
 
 class ReconstructWidget(StageWidget):
@@ -57,8 +53,8 @@ class ReconstructWidget(StageWidget):
         self._smoothing = row(self.slider, self.auto_button)
         self._smoothing.native.layout().setStretch(0, 1)
         self.run_button = button("Reconstruct", "Compute and show the image of these settings.", self.run)
-        self.form.name_choices("method", {method.name: _method_label(method.name) for method in all_methods()})
-        self.form.add_row("Tracer", self.tracer, after="calibration")
+        self.form.name_choices("method", {item.name: choice_label("method", item.name) for item in all_methods()})
+        self.form.add_row("Tracer", self.tracer.row.native, after="calibration")
         self.form.add_row("Smoothing", self._smoothing.native)
         self._build_advanced()
         self.add(self.verdict, self.form, self.run_button, self.status, self.form.advanced)
@@ -68,12 +64,28 @@ class ReconstructWidget(StageWidget):
         self.live = CheckBox(value=True, text="Live", tooltip="Update the image whenever a setting changes.")
         self.details, self.plot = plain_label(), Plot(self.workbench.viewer, 130)
         self.load_button = button("Load settings…", "Read all settings from a TOML file or a saved image.", self._load)
-        self.save_button = button("Save settings…", "Write the TOML file that --settings takes.", self._save)
+        self.save_button = button("Save settings…", "Save all settings as a TOML file.", self._save)
         self.reset_button = button("Defaults", "Put every setting back to its default.", self._reset)
         self._files = row(self.load_button, self.save_button, self.reset_button)
-        for part in (self.live.native, self._files.native, self.details.native, self.plot):
+        others = [method.name for method in all_methods() if method.for_comparison]
+        self.form.unlist_choices("method", others)
+        choices = [("", ""), *((choice_label("method", name), name) for name in others)]
+        self.other_method = ComboBox(
+            choices=choices, label="Method to compare", tooltip="These serve only for comparison."
+        )
+        self.other_method.changed.connect(self._choose_other)
+        for part in (
+            labelled([self.other_method]),
+            self.live.native,
+            self._files.native,
+            self.details.native,
+            self.plot,
+        ):
             self.form.advanced.addWidget(part)
         self.form.advanced.toggled.connect(self._plot)
+
+    def _choose_other(self, method: str) -> None:
+        self.controls["method"].value = method or Settings().method
 
     def _shown_settings(self) -> Settings:
         opened, settings = self.workbench.current, self.workbench.settings
@@ -128,9 +140,11 @@ class ReconstructWidget(StageWidget):
             "gate_rate_hz": bool(settings.gate),
         }
         self.form.show_only(lambda name: method.uses(name) and applies.get(name, True))
-        self.form.show_row(self.tracer, not method.needs_calibration)
+        self.form.show_row(self.tracer.row.native, not method.needs_calibration)
         self.tracer.follow()
-        self.form.enabled = not (opened and opened.is_saved)
+        with self.other_method.changed.blocked():
+            self.other_method.value = method.name if method.for_comparison else ""
+        self.form.enabled = self.other_method.enabled = not (opened and opened.is_saved)
         self.run_button.enabled = not (opened and opened.is_saved and opened.is_done)
         image = self.selected_image()
         if opened and opened.refusal:

@@ -50,10 +50,10 @@ class ScanWidget(StageWidget):
     def build(self) -> None:
         self._listed: list[tuple[Any, ...]] = []
         self._checked: object = None
-        self.open_button = button("Open…", "Scans, saved images, a study, or acqp of a Bruker folder.", self._open)
+        self.open_button = button("Open…", "Open scans, images or a study. For Bruker, pick acqp.", self._open)
         self.folder_button = button("Folder…", "Add all scans in a folder.", self._open_folder)
-        self.close_button = button("Close", "Take the selected scans out of the study.", self._close)
-        self.together_button = button("Side by side", "Show the selected scans, or else all.", self._show_together)
+        self.close_button = button("Close", "Remove the selected scans from the study.", self._close)
+        self.together_button = button("Side by side", "Show the selected scans, or all of them.", self._show_together)
         self.listing = QTreeWidget()
         self.listing.setHeaderLabels(["Scan", "Started", "Image"])
         self.listing.setRootIsDecorated(False)
@@ -62,7 +62,7 @@ class ScanWidget(StageWidget):
         self.listing.header().setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
         self.listing.itemSelectionChanged.connect(self._on_selection)
         self.verdict, self.plot = Verdict(self.remedy_for), Plot(self.workbench.viewer, 130)
-        self.details = folded("What the file holds", self.status, self.plot)
+        self.details = folded("Details of the file", self.status, self.plot)
         self.add(row(self.open_button, self.folder_button, self.close_button, self.together_button), self.listing)
         self.add(self.verdict, self.form, self.details)
 
@@ -106,7 +106,7 @@ class ScanWidget(StageWidget):
             self.listing.clear()
             for opened, level, words, started, is_subject in listed:
                 item = QTreeWidgetItem(
-                    [printable(opened.name), printable(started), words if is_subject else "serves others"]
+                    [printable(opened.name), printable(started), words if is_subject else "used by other scans"]
                 )
                 item.setIcon(0, badge(level))
                 self.listing.addTopLevelItem(item)

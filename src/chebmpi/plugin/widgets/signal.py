@@ -32,7 +32,7 @@ class SignalWidget(StageWidget):
     def build(self) -> None:
         self._result: _Shown | None = None
         self.run_button = button("Show signal", "Plot the spectrum and the receive chain.", self.run)
-        self.save_button = button("Save chain…", "Save the receive chain for use with other scans.", self._save)
+        self.save_button = button("Save chain…", "Save the receive chain as a transfer function.", self._save)
         self.view = ComboBox(choices=("Spectrum", "Time", "Orders", "Chain", "Motion"), tooltip="What to plot.")
         self.view.changed.connect(self._draw)
         self.plot = Plot(self.workbench.viewer, 220)
@@ -63,8 +63,8 @@ class SignalWidget(StageWidget):
 
     def _show(self, result: _Shown) -> None:
         spectrum, chain, _, _ = self._result = result
-        band = f"Bins in use: {chain.frequencies[0] / 1e3:.4g} to {chain.frequencies[-1] / 1e3:.4g} kHz."
-        sources = f"{band} Noise: {spectrum.noise_source}. Transfer function: {chain.source or 'none'}."
+        band = f"Frequencies in use: {chain.frequencies[0] / 1e3:.4g} to {chain.frequencies[-1] / 1e3:.4g} kHz."
+        sources = f"{band} Noise estimate: {spectrum.noise_source}. Transfer function: {chain.source or 'none'}."
         self.say(sources, *map(str, chain.findings), *notice_lines([*spectrum.notes, *chain.notes]))
         self._draw()
 
@@ -83,7 +83,7 @@ class SignalWidget(StageWidget):
         elif view == "Motion" and spectrum.cycle:
             draw_motion(figure.subplots(), spectrum.cycle.motion)
         elif view == "Motion":
-            figure.text(0.5, 0.5, "Set Gate in the Scan tab to follow a motion.", ha="center")
+            figure.text(0.5, 0.5, "Set Gate under Reconstruct to see the motion.", ha="center")
         elif view == "Orders":
             draw_orders(figure.subplots(), spectrum, chain)
         else:

@@ -31,11 +31,11 @@ class SimulateWidget(StageWidget):
             self,
             of_kind(napari_layers.Image, napari_layers.Labels),
             label="Layer",
-            tooltip="The tracer: an image's positive values, or wherever labels are painted.",
+            tooltip="The tracer distribution: an image's positive values, or painted labels.",
         )
         self.phantom = ComboBox(choices=PHANTOM_NAMES, label="Or phantom", tooltip="Used if no layer is chosen.")
         self.picture_width = FloatSpinBox(
-            value=PICTURE_WIDTH_MM, min=0.1, label="Width (mm)", tooltip="Of a layer in pixels; others keep their size."
+            value=PICTURE_WIDTH_MM, min=0.1, label="Width (mm)", tooltip="The width given to a layer that has no unit."
         )
         self.paint_button = button("Paint", "Add an empty Labels layer to paint tracer in.", self._add_canvas)
         self.run_button = button("Simulate", "Compute the scan and open it.", self.run)

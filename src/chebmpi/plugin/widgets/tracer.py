@@ -1,21 +1,18 @@
-"""The tracer: its values, their estimate from the scan, the fit to a sample, and saved profiles."""
+"""The tracer: its values, their estimate from the scan, and saved profiles."""
 
 from typing import Any
 
-from magicgui.widgets import FloatSpinBox, LineEdit
+from magicgui.widgets import LineEdit
 
 from chebmpi.common.errors import ChebMPIError
-from chebmpi.common.notices import Notices, collected, warnings_among
+from chebmpi.common.notices import Notices, warnings_among
 from chebmpi.data.tracer import Tracer
 from chebmpi.figures.stages import draw_likelihood
 from chebmpi.io.toml.profiles import (
     profile_path,
-    save_profile,
-    with_tracer_of,
 )
-from chebmpi.pipeline.particle_fit import ParticleFit, fit_particles, parse_position
-from chebmpi.plugin.parts.dialogs import button, confirm
-from chebmpi.plugin.parts.forms import folded, labelled, row
+from chebmpi.plugin.parts.dialogs import button
+from chebmpi.plugin.parts.forms import folded, row
 from chebmpi.plugin.parts.notices import notice_lines
 from chebmpi.plugin.parts.plots import Plot
 from chebmpi.plugin.state.opened_scan import OpenedScan
@@ -23,10 +20,11 @@ from chebmpi.plugin.widgets.base import CHAIN_FIELDS, StageWidget, fields_of
 from chebmpi.plugin.widgets.profiles import ProfileChooser
 from chebmpi.settings import Settings, TracerSettings
 from chebmpi.settings.origin import Origin, require_trusted
+from chebmpi.workflows.study.sharing import differences
 
 
 class TracerWidget(StageWidget):
-    """Editing a particle value turns the estimate off, and turning that on puts the values back."""
+    """It shows the values that the image used. Editing one turns the estimate off, and keeps the others as shown."""
 
     fields = tuple(dict.fromkeys(("estimate_tracer", *fields_of(TracerSettings))))
     in_front = ("core_diameter_nm", "anisotropy", "size_spread", "tracer")
@@ -34,28 +32,39 @@ class TracerWidget(StageWidget):
 
     def build(self) -> None:
         self._tracer: Tracer | None = None
+        self._in_form: Tracer | None = None
         self._doubts: Notices = ()
-        self.run_button = button("Estimate", "Find the tracer from this scan, and show how sure that is.", self.run)
-        self.keep_button = button("Keep values", "Take the estimate as given, to edit it or to save it.", self._keep)
+        self.run_button = button("Estimate", "Estimate the particle values and their uncertainty.", self.run)
+        self.keep_button = button("Keep values", "Use this estimate for all scans instead of their own.", self._keep)
         self.plot = Plot(self.workbench.viewer, 160)
-        self.iron = FloatSpinBox(min=0, max=1e6, step=0.01, label="Iron (µg)", tooltip="In the sample; 0 if unknown.")
-        self.size = FloatSpinBox(min=0, max=20, step=0.1, label="Edge (mm)", tooltip="Of the sample.")
-        self.position = LineEdit(label="Position (mm)", tooltip="Such as 6, 6. If it is left empty, it is found.")
-        self.fit_button = button("Fit to this scan", "The current scan must be of the sample alone.", self._fit)
         self.profiles = ProfileChooser(self.workbench)
         self.profile_name = LineEdit(tooltip="A name for the current tracer, such as its product and batch.")
         self.profile_name.native.setPlaceholderText("name")
-        self.save_button = button("Save", "Keep the current tracer under this name.", self._save)
-        self.sample_panel = folded("Known sample", labelled([self.iron, self.size, self.position]), self.fit_button)
+        self.save_button = button("Save", "Save the current tracer as a profile with this name.", self._save)
         self.profile_panel = folded("Save as a profile", row(self.profile_name, self.save_button))
-        self.add(
-            self.profiles, self.form, self.sample_panel, self.profile_panel, row(self.run_button, self.keep_button)
-        )
+        self.add(self.profiles.row, self.form, self.profile_panel, row(self.run_button, self.keep_button))
         self.add(self.status, self.plot)
 
-    def _apply(self, settings: Any) -> None:
-        is_turned_on = settings.estimate_tracer and not self.workbench.settings.estimate_tracer
-        self.workbench.settings = settings.estimating() if is_turned_on else settings
+    def _estimate_in_use(self) -> Tracer | None:
+        """The tracer that was estimated for the current image, or else by the button."""
+        opened = self.workbench.current
+        if not (opened and self.workbench.settings.wants_estimate):
+            return None
+        return (opened.image.tracer if opened.image and opened.is_done else None) or self._tracer
+
+    def _shown_settings(self) -> Settings:
+        settings, tracer = self.workbench.settings, self._estimate_in_use()
+        return tracer.applied_to(settings).replace(estimate_tracer=True) if tracer else settings
+
+    def _apply(self, settings: Settings) -> None:
+        """The estimated values that are shown become settings only once the estimate is turned off."""
+        before = self.workbench.settings
+        if settings.estimate_tracer and not before.estimate_tracer:
+            settings = settings.estimating()
+        elif settings.estimate_tracer:
+            edited = differences(self._shown_settings(), settings)
+            settings = before.replace(**{name: getattr(settings, name) for name in edited})
+        self.workbench.settings = settings
 
     def run(self) -> None:
         """Turn the estimate on, and show it."""
@@ -83,7 +92,17 @@ class TracerWidget(StageWidget):
         self._show(None)
 
     def update(self) -> None:
+        assert self.form is not None
         self.profiles.follow()
+        if (tracer := self._estimate_in_use()) != self._in_form:
+            self._in_form = tracer
+            self.form.show_values()
+        opened = self.workbench.scan
+        if tracer and opened and opened.image and not (self._tracer or self.job.busy) and self.native.isVisible():
+            self._look_up(opened)
+
+    def come_into_view(self) -> None:
+        self.update()
 
     def _show(self, tracer: Tracer | None, notices: Notices = ()) -> None:
         self._tracer, self._doubts = tracer, notices
@@ -98,7 +117,7 @@ class TracerWidget(StageWidget):
         self.say(*lines)
 
     def _with_estimate(self, tracer: Tracer) -> Settings:
-        """The settings with the values that are shown. An estimate brings along the doubts about its scan."""
+        """The settings with the values that are shown. An estimate brings along the warnings about its scan."""
         settings, name = self.workbench.settings, self.workbench.require_scan().pipeline.scan.name
         if not settings.wants_estimate:
             return settings
@@ -109,30 +128,12 @@ class TracerWidget(StageWidget):
     def _keep(self) -> None:
         if self._tracer is None:
             raise ChebMPIError("There is no estimate yet. Press Estimate first.")
-        self._take(self._with_estimate(self._tracer), "The estimate is now given.", *notice_lines(self._doubts))
-
-    def _fit(self) -> None:
-        opened, position = self.workbench.require_scan(), parse_position(self.position.value)
-        settings, size, iron = opened.settings, self.size.value, self.iron.value or None
-
-        def done(fit: ParticleFit) -> None:
-            self._take(with_tracer_of(opened.settings, fit.settings), f"Fitted: {fit}.", *notice_lines(fit.notes))
-            self.profile_panel.expand(animate=False)
-
-        def work() -> ParticleFit:
-            with collected():  # The fit carries its notes.
-                scan = opened.pipeline.scan
-                return fit_particles(scan, settings, position_mm=position, sample_size_mm=size, sample_iron_ug=iron)
-
-        self.job.start(work, done)
+        self._take(self._with_estimate(self._tracer), "All scans now use these values.", *notice_lines(self._doubts))
 
     def _save(self) -> None:
         path, settings = profile_path(self.profile_name.value), self.workbench.settings
         if settings.wants_estimate and self._tracer is None:
-            raise ChebMPIError("There are no values to save yet. Estimate them, give them, or fit a sample.")
+            raise ChebMPIError("There are no values to save yet. Press Estimate or Calibrate…, or enter them.")
         settings = self._with_estimate(self._tracer) if self._tracer else settings
-        if path.exists() and not confirm(self, f"Replace the profile {path.stem}?"):
-            return
-        save_profile(settings, path, overwrite=True)
-        self.profiles.read_profiles()
-        self.say(f"Saved {path}")
+        if self.profiles.save_as(settings, self.profile_name.value):
+            self.say(f"Saved {path}")

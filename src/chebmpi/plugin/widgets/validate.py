@@ -10,6 +10,7 @@ from chebmpi.common.notices import collected
 from chebmpi.plugin.parts.dialogs import ask_path, button
 from chebmpi.plugin.parts.forms import labelled, row
 from chebmpi.plugin.parts.notices import notice_lines
+from chebmpi.plugin.parts.wording import in_place_of
 from chebmpi.plugin.state.layers import KEY, MAP, MATRIX, image_layer
 from chebmpi.plugin.widgets.base import StageWidget
 from chebmpi.validation.run import Validation, validate
@@ -24,12 +25,12 @@ class ValidateWidget(StageWidget):
 
     def build(self) -> None:
         self.result: Validation | None = None
-        self.calibration = FileEdit(label="Calibration", tooltip="If this is empty, the last one that was opened.")
+        self.calibration = FileEdit(label="System matrix", tooltip="Leave this empty to use the one opened last.")
         self.calibration.choose_btn.text = "…"
-        self.run_button = button("Validate", "Image the calibration's places by the model alone.", self.run)
-        self.report_button = button("Report…", "Save the whole report as an HTML page.", self._save_report)
-        self.table_button = button("Table…", "Save the figures of each place as CSV.", self._save_table)
-        self.profile_button = button("Profile…", "Save the scanner profile that was fitted, and use it.", self._profile)
+        self.run_button = button("Validate", "Reconstruct each sample position by the model alone.", self.run)
+        self.report_button = button("Save report…", "Save the whole report as an HTML page.", self._save_report)
+        self.table_button = button("Save table…", "Save the results at each position as CSV.", self._save_table)
+        self.profile_button = button("Save profile…", "Save the fitted scanner profile, and use it.", self._profile)
         self.add(labelled([self.calibration]), self.form, self.run_button)
         self.add(row(self.report_button, self.table_button, self.profile_button), self.status)
 
@@ -41,7 +42,7 @@ class ValidateWidget(StageWidget):
         text, settings = self.calibration.line_edit.value.strip(), self.workbench.settings
         opened = [layer.metadata[KEY].source[0] for layer in self.workbench.layers(None, MATRIX)]
         if not (text or opened):
-            raise ChebMPIError("Choose a calibration, or drop one on napari.")
+            raise ChebMPIError("Choose a system matrix, or drop one on napari.")
         calibration = Path(text) if text else opened[-1]
 
         def work() -> Validation:
@@ -56,7 +57,7 @@ class ValidateWidget(StageWidget):
         self.workbench.show(None, _ROLE, layers, focus=True)
         for layer in self.workbench.layers(None, _ROLE):
             layer.colorbar.visible = True
-        steps = (f"{text} {command}" for text, command in verdict.advice)
+        steps = (f"{text} {in_place_of(command)}" if command else text for text, command in verdict.advice)
         self.say(verdict.headline, "", *verdict.reasons, "", *steps, "", *notice_lines(result.warnings))
 
     def _finished(self) -> Validation:
@@ -77,6 +78,6 @@ class ValidateWidget(StageWidget):
 
     def _profile(self) -> None:
         if (fit := self._finished().scanner_fit) is None:
-            raise ChebMPIError("No scanner profile could be fitted to this calibration.")
+            raise ChebMPIError("No scanner profile could be fitted to this system matrix.")
         if self._write(fit.save, "TOML (*.toml)", "scanner.toml"):
             self.workbench.settings = self.workbench.settings.replace(scanner=fit.profile)
