@@ -86,7 +86,7 @@ class Method:
 
     def uses(self, name: str) -> bool:
         """Tell whether the setting ``name`` can change this method's image, so that a form should show it."""
-        implied = dict.fromkeys(("kernel_at", "padding", "min_snr"), False) | {
+        implied = dict.fromkeys(("kernel_at", "padding", "min_snr", "sample_size_mm"), False) | {
             "calibration": self.needs_calibration,
             "rank": self.has_rank,
             "rank_tolerance": self.has_rank,

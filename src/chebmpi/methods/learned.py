@@ -63,5 +63,6 @@ METHOD = Method(
     position=7,
     needs_calibration=True,
     places_patterns=True,
+    reads=("sample_size_mm",),
     purpose="From a few positions",
 )
