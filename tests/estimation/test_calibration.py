@@ -77,7 +77,8 @@ def test_feed_through_is_left_out_when_there_is_no_background_to_subtract(letter
 @pytest.mark.parametrize("method", ["chebfit", "sm-measured"])
 def test_feed_through_is_left_out_without_self_calibration_too(letter, tmp_path, method):
     chebmpi.save_scan(chebmpi.Pipeline(letter).system_matrix(), tmp_path / "matrix.mdf")
-    settings = chebmpi.Settings(method=method, self_calibrate=False, calibration=tmp_path / "matrix.mdf")
+    matrix = tmp_path / "matrix.mdf" if method == "sm-measured" else None
+    settings = chebmpi.Settings(method=method, self_calibrate=False, calibration=matrix)
     assert not chebmpi.Pipeline(letter).image(settings).notes
     image = chebmpi.Pipeline(with_feed_through(letter)).image(settings)
     assert "feed-through" in image.notes[0]
