@@ -84,7 +84,8 @@ def test_the_tutorial_from_nine_scans_and_a_sample_to_a_table_and_the_same_table
     moved, again = cohort.rename(tmp_path / "moved"), new_viewer()
     try:
         stage = opened_study(again, moved / "study.toml").stages["Measure"]
-        assert visible_names(again) == ["chebfit · control/mouse1/day1", "regions", "rules"]
+        measured(stage)
+        assert visible_names(again) == ["chebfit · control/mouse1/day1", "counted", "regions", "rules"]
         choose_file(monkeypatch, tmp_path / "after.csv")
         click(stage.save_button)
     finally:

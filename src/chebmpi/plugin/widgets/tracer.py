@@ -29,9 +29,10 @@ class TracerWidget(StageWidget):
     fields = tuple(dict.fromkeys(("estimate_tracer", *fields_of(TracerSettings))))
     in_front = ("core_diameter_nm", "anisotropy", "size_spread", "tracer")
     depends_on = CHAIN_FIELDS
+    #: The result that is shown under the form. The form asks for it before `build` runs.
+    _tracer: Tracer | None = None
 
     def build(self) -> None:
-        self._tracer: Tracer | None = None
         self._in_form: Tracer | None = None
         self._doubts: Notices = ()
         self.run_button = button("Estimate", "Estimate the particle values and their uncertainty.", self.run)
