@@ -22,18 +22,44 @@ IS_SIMULATION = "experiment/isSimulation"
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Image:
-    """``data`` is (frames, z, y, x) on ``grid``: a NumPy array, or a lazy dask array for a series.
+    """An image or a series, with its grid, its unit and what it was made from.
 
-    ``unit`` is "A m²" (saturation moment per voxel) or "arbitrary". ``residual`` (frames,) is the relative misfit of
-    the data, ``lambda_`` and ``rank`` are the values used, and ``changes`` is the relative change per iteration.
-    ``times`` (frames,) are seconds from the first frame with tracer. ``findings`` are self-calibration's,
-    ``notes`` are its `warnings`, ``metadata`` holds the scan's MDF datasets by path, and ``inputs`` are the files
-    that saving will never replace. ``tracer`` holds the particle values behind the image, and ``amount_range`` says
-    how far its amounts may be off. ``scan_name`` is that of the scan's file. ``contrast`` names the image among
-    several of one scan, such as one for each tracer, and is empty if it is the only one. The first of them holds the
-    ``others``, and all its other fields speak of itself alone. ``evidence`` is what the scan says about each voxel
-    beyond ``data``, for the errors of regions; it is ignored once ``data`` has been changed. ``provenance``
-    records the content of the files that it was made from.
+    Get one from `reconstruct` or `open_image`, or build one from an array and a `Grid`. Only ``data`` and ``grid`` are
+    required; what is not known is None or empty.
+
+    Attributes:
+        data: (frames, z, y, x). It is a NumPy array, or for a reconstructed series a lazy dask array.
+        grid: The positions of the voxels.
+        unit: "A m²" for the saturation moment per voxel, or "arbitrary". Maps, as of the time to peak, have their own.
+        settings: The settings that it was reconstructed with.
+        residual: (frames,): the misfit of the data relative to their norm, ‖K c − y‖/‖y‖.
+        lambda_: The relative regularisation weight λ that was used.
+        rank: The rank p of the kernel's approximation, for a method that has one.
+        times: (frames,): seconds from the first frame with tracer.
+        changes: The relative change of the solution in each iteration of the solver.
+        findings: What self-calibration found for each receive channel, in words.
+        notes: The warnings and notes as strings; `warnings` has their codes.
+        metadata: The scan's descriptive MDF datasets by path, such as "experiment/name".
+        inputs: The files that it was made from, which saving never replaces.
+        tracer: The particle values of the model.
+        amount_range: The 90 % interval of its amounts, as factors.
+        scan_name: The name of the scan's file.
+        contrast: Its name among several images of one scan, such as one for each tracer. It is empty for the only one.
+        others: The further contrasts, if this is the first. All other attributes are of this contrast alone.
+        evidence: What `measure` needs of the data for standard errors. It is ignored once ``data`` has been changed.
+        provenance: The package's version and the content hashes of the files that it was made from.
+
+    Examples:
+        Two frames with a moment of 0.127 µA m² in each of nine voxels, which is 1 µg of iron in each:
+
+        >>> import numpy as np
+        >>> import chebmpi
+        >>> grid = chebmpi.Grid((1, 3, 3), (1e-3, 1e-3, 1e-3))
+        >>> image = chebmpi.Image(np.full((2, 1, 3, 3), 0.127e-6), grid, unit="A m²")
+        >>> image.mean().shape
+        (1, 3, 3)
+        >>> print(f"{image.iron_mass()[0].sum() * 1e9:.1f} µg")
+        9.0 µg
     """
 
     data: Any
@@ -59,17 +85,17 @@ class Image:
 
     @property
     def contrasts(self) -> tuple["Image", ...]:
-        """One image for each tracer, in the order of the calibrations, each with no ``others``."""
+        """One image for each tracer, in the order of the system matrices, each with no ``others``."""
         return (replace(self, others=()), *self.others) if self.others else (self,)
 
     @property
     def warnings(self) -> Notices:
-        """``notes`` with their code, severity and remedy."""
+        """The warnings and notes about the image, each a `Notice` with its code, severity and remedy."""
         return tuple(map(Notice.of, self.notes))
 
     @property
     def is_simulated(self) -> bool:
-        """Whether its scan says so."""
+        """Whether its scan is marked as a simulation."""
         return np.array_equal(self.metadata.get(IS_SIMULATION, 0), 1)
 
     @property
@@ -82,28 +108,32 @@ class Image:
         return np.asarray(self.data.mean(axis=0))
 
     def frame_times(self) -> Array:
-        """``times``, or for an image that states none, one second per frame."""
+        """(frames,): ``times`` in seconds, or one second per frame if the image states none."""
         count = len(self.data)
         return np.arange(float(count)) if self.times is None or len(self.times) != count else self.times
 
     def strongest_frame(self) -> int:
-        """The frame with the highest value; for a lazy series, which is not computed for this, with most signal."""
+        """The index of the frame with the highest value. For a lazy series, it is the frame with most signal."""
         if self.is_lazy:
             return int(getattr(self.data, "strongest", (len(self.data) - 1) // 2))
         return int(np.fmax.reduce(self.data.reshape(len(self.data), -1), axis=1, initial=-np.inf, dtype=float).argmax())
 
     def iron_mass(self) -> Any:
-        """Iron per voxel in kg, shaped like ``data``: the moment over the setting ``magnetisation_per_iron``."""
+        """The iron per voxel in kg, shaped like ``data``: the moment over the setting ``magnetisation_per_iron``.
+
+        Raises:
+            ChebMPIError: If the image is not in A m².
+        """
         if self.unit != MOMENT_UNIT:
             raise ChebMPIError("The image is in arbitrary units, so it gives no iron mass.")
         return self.data / (self.settings or Settings()).magnetisation_per_iron
 
     def iron_range(self) -> AmountRange:
-        """`amount_range`, or for an image that states none the range of an assumed tracer."""
+        """The 90 % interval of the iron, as factors: ``amount_range``, or without one that of an assumed tracer."""
         return self.amount_range or AmountRange(*RANGES["assumed"], "assumed")
 
     def resampled(self, grid: Grid) -> Array:
-        """The mean frame (z, y, x) shared out over the voxels of ``grid``, which keeps amounts."""
+        """The mean frame as (z, y, x) on another ``grid``. Each voxel is shared out by overlap, which keeps amounts."""
         return along_axes(self.mean(), [grid.overlap(self.grid, axis) for axis in range(3)])
 
     def __repr__(self) -> str:

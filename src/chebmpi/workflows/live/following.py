@@ -127,14 +127,39 @@ def follow(
     idle_s: float | None = None,
     **changes: Any,
 ) -> Image:
-    """Reconstruct a scan while it is recorded, and return the lazy series of all its frames when it has ended.
+    """Reconstruct a scan while it is being recorded, and return its whole series when it has ended.
 
-    ``scan`` is a Bruker folder or an MDF file that is being written. Or the frames come from ``source``, each as
-    (channels, samples) or (periods, channels, samples), and ``scan`` only states their sequence, unit and transfer
-    function; the first ``empty_frames`` are then the background. ``on_image`` gets the image of the newest frame, and
-    misses those that came meanwhile. The scan ends at its planned count or with ``source``, on ``stop`` or Ctrl-C, or
-    after ``idle_s`` seconds without a frame. Unless the keyword ``method`` is given, chebfit takes the place of the
-    default method, so that the images give amounts.
+    The scan ends at its planned number of frames or with ``source``, on ``stop`` or Ctrl-C, or after ``idle_s``. Unless
+    the keyword ``method`` is given, chebfit replaces the default method, so that the images give amounts.
+
+    Args:
+        scan: A Bruker folder or an MDF file that is being written. With ``source``, it only states the sequence, the
+            unit and the transfer function.
+        settings: As for `reconstruct`, except that the default is one image for each frame.
+        source: An iterable of frames, each (channels, samples) or (periods, channels, samples), such as a generator
+            that reads your digitiser.
+        empty_frames: How many of the first frames of ``source`` are background measurements.
+        on_image: Called with the image of the newest frame. Frames that arrive meanwhile are kept, but not shown.
+        stop: Set this event from another thread to end the scan.
+        idle_s: The seconds without a new frame that end the scan. The default is 60 before the first frame, and then 10
+            or the time of five frames, whichever is longer.
+        **changes: Single settings, which override those in ``settings``.
+
+    Returns:
+        The lazy series of all frames, made with all checks, as `reconstruct` would from the finished scan.
+
+    Raises:
+        ChebMPIError: For a bad setting, a frame of the wrong shape, or a scan that cannot be imaged.
+
+    Examples:
+        Simulated frames stand in for a scanner:
+
+        >>> import chebmpi
+        >>> scan = chebmpi.simulate("dot", noise=0.02, frame_count=6, background_count=2)
+        >>> frames = scan.source.read(slice(0, 8), slice(0, 1), None)
+        >>> series = chebmpi.follow(scan, source=iter(frames), empty_frames=2)
+        >>> series.data.shape, series.unit
+        ((6, 1, 21, 21), 'A m²')
     """
     settings = for_measuring((settings or Settings()).replace(**changes), "method" in changes)
     watcher = Watcher(on_image, lambda note: issue([note]), stop or threading.Event(), idle_s)

@@ -163,12 +163,35 @@ def read_study(path: PathLike, settings: Settings | None = None, default: Settin
 
 
 def open_study(path: PathLike, settings: Settings | None = None, *, method: str | None = None) -> Study:
-    """The study in a file, or in a folder that holds one such file. A file that is missing is warned of.
+    """Open a saved study, or make a new one of all scans in a folder. Nothing is reconstructed yet.
 
-    Any other folder gives a new study of its scans and saved images, with the labels that are named after a scan as
-    regions. Its scans get ``settings``; without them, those of their saved images, or else the defaults. The default
-    method gives no amounts, so chebfit takes its place, unless it is named in ``Settings(method=...)``.
-    ``method`` is for all scans, whatever their settings say.
+    In a new study, label files that are named after a scan become its regions. A file that a saved study lacks is
+    reported as a `ChebMPIWarning`.
+
+    Args:
+        path: A study file, a folder that holds one, or any other folder of scans and saved images.
+        settings: For the scans of a new study. Without them, a scan gets those of its saved image, or else the
+            defaults. The default method gives no amounts, so chebfit replaces it unless ``Settings(method=...)`` names
+            it.
+        method: The method for all scans, whatever their settings say.
+
+    Returns:
+        The study.
+
+    Raises:
+        ChebMPIError: If the study file is missing or damaged, or the folder holds no scans or several studies.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> import chebmpi
+        >>> Path("scans/mouse1").mkdir(parents=True)
+        >>> for day in ("day0", "day7"):
+        ...     chebmpi.save_scan(chebmpi.simulate("dot"), f"scans/mouse1/{day}.mdf")
+        >>> study = chebmpi.open_study("scans")
+        >>> study.names
+        ('mouse1/day0', 'mouse1/day7')
+        >>> study.animals["mouse1/day7"]["animal"]
+        'mouse1'
     """
     # Settings that were loaded, fitted or copied have every field set, so those say nothing of a choice.
     named = settings.model_fields_set if settings else set()

@@ -70,10 +70,36 @@ def _without_frames(result: Measurements) -> Measurements:
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """``members`` with all that gives their table and their figures. Get one with `open_study`.
+    """Many scans with their settings, regions and animals, which give one table and one set of figures.
 
-    Scans that appear in ``folder`` join it with its ``settings``, unless they are ``left_out``. ``warnings`` are those
-    of opening it. ``entries`` hold what the user has said about each scan's animal, by the name of the scan.
+    Get one from `open_study`. It cannot be changed; the methods whose names begin with ``with_`` return a changed copy.
+    A scan's name is its path in the study's folder, without the suffix.
+
+    Attributes:
+        members: The scans and saved images, each with its ``name``, ``path`` and ``settings``.
+        settings: The settings for scans that join the study.
+        folder: Scans that appear in this folder join the study when it is opened.
+        left_out: The scans in the folder that do not join it.
+        regions: The sets of regions, each for all scans, for one folder or for one scan.
+        anatomies: The NIfTI images to show under the scans, with their alignment.
+        display: The unit, colour map and contrast limits of figures.
+        warnings: The warnings from opening it.
+        entries: What the user has entered for each scan, such as its animal or dose, by the scan's name.
+
+    Examples:
+        Two scans of a dot that holds 41 µg of iron:
+
+        >>> from pathlib import Path
+        >>> import chebmpi
+        >>> Path("scans").mkdir()
+        >>> for day in (0, 7):
+        ...     chebmpi.save_scan(chebmpi.simulate("dot", noise=0.02, seed=day), f"scans/day{day}.mdf")
+        >>> study = chebmpi.open_study("scans").with_regions({"graft": chebmpi.SphereRegion((6, 6))})
+        >>> table = study.measure()
+        >>> [(row["time_point"], round(row["iron_ug"], -1)) for row in table.rows()]
+        [('day0', 40.0), ('day7', 40.0)]
+        >>> table.save("table.csv")
+        >>> study.save("study.toml")
     """
 
     members: tuple[Member, ...] = ()
@@ -88,18 +114,18 @@ class Study:
 
     @property
     def subjects(self) -> dict[str, Member]:
-        """The members by name, but for those that only serve others, as an empty scan does."""
+        """The members by name, without those that only serve others, such as a background measurement."""
         is_helper = helper_test(member.settings for member in self.members)
         return {member.name: member for member in self.members if not is_helper(member.path)}
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Of the scans that are measured and exported."""
+        """The names of the scans that are measured and exported."""
         return tuple(self.subjects)
 
     @property
     def inputs(self) -> list[Path]:
-        """All files that it reads."""
+        """All files that the study reads. Saving never replaces one of them."""
         all_settings = filter(None, [self.settings, *(member.settings for member in self.members)])
         paths = [item.path for item in self.members] + [item.path for item in self.anatomies]
         return list(dict.fromkeys([*paths, *(path for settings in all_settings for path in settings.input_paths())]))
@@ -121,7 +147,7 @@ class Study:
         }
 
     def with_entries(self, entries: Mapping[str, Entries]) -> "Study":
-        """With these in addition, by the name of the scan."""
+        """A copy with ``entries`` added: for the name of each scan, its values by column. See also `with_animals`."""
         merged = {name: {**self.entries.get(name, {}), **own} for name, own in entries.items() if own}
         return replace(self, entries={**self.entries, **merged})
 
@@ -132,11 +158,13 @@ class Study:
         dose_ug: float | None = None,
         iron_per_cell_pg: float | None = None,
     ) -> "Study":
-        """A copy that knows more of its `animals`. What ``table`` does not match is warned of.
+        """A copy with more values for `animals`. Rows of the table that match no scan give a warning.
 
-        ``table`` is a CSV file with a row for each scan or animal, or a mapping such as
-        ``{"mouse1": {"group": "treated"}}`` from a scan or a folder of scans to its columns. ``dose_ug``, the injected
-        iron, and ``iron_per_cell_pg`` are for all scans, before the table is applied.
+        Args:
+            table: A CSV file with a row for each scan or animal, or a mapping from a scan or a folder of scans to its
+                columns, such as ``{"mouse1": {"group": "treated"}}``.
+            dose_ug: The injected iron, for all scans. The table overrides it.
+            iron_per_cell_pg: The iron in one labelled cell, for all scans. The table overrides it.
         """
         common = checked_entries({"dose_ug": dose_ug, "iron_per_cell_pg": iron_per_cell_pg})
         study = self.with_entries(dict.fromkeys(self.names, common))
@@ -147,10 +175,13 @@ class Study:
         return study.with_entries(entries)
 
     def with_regions(self, regions: Mapping[str, Rule] | PathLike, scans: str = "") -> "Study":
-        """A copy with more regions: a `ThresholdRegion`, `SphereRegion` or `BoxRegion` by name, or labels.
+        """A copy with more regions.
 
-        Labels are a NIfTI file or a folder of them, and each is for the scans that its path names, as
-        mouse1/day14_liver.nii.gz does. ``scans`` is the one scan or folder of scans that the regions are for.
+        Args:
+            regions: A mapping from names to `ThresholdRegion`, `SphereRegion` or `BoxRegion`; or a NIfTI file of
+                labels, or a folder of such files. Each file is for the scans that its path names, as
+                mouse1/day14_liver.nii.gz does.
+            scans: The one scan or folder of scans that the regions are for. The default is all.
         """
         scope = scope_named(scans, self.names)
         if isinstance(regions, Mapping):
@@ -160,7 +191,7 @@ class Study:
         return replace(self, regions=(*self.regions, *sets))
 
     def image(self, name: str) -> Image:
-        """That of one of `names`."""
+        """Reconstruct the scan called ``name``, one of `names`, or read it if it is a saved image."""
         if name not in self.subjects:
             raise ChebMPIError(f"The study has no scan {name!r}. It has {', '.join(self.names)}.")
         return image_of(self.subjects[name])
@@ -184,7 +215,12 @@ class Study:
     def table(
         self, known: Mapping[str, Image] | None = None, results: Mapping[str, Measurements] | None = None
     ) -> StudyTable:
-        """`measure`, for front ends, which may have some images already, and the ``results`` of those."""
+        """The table of `measure`, without issuing its warnings.
+
+        Args:
+            known: Images that are already at hand, by name. They are reconstructed again only if their files changed.
+            results: Measurements of those images that are already at hand.
+        """
 
         def measured(member: Member, image: Image) -> Measurements:
             if known and results and member.name in results and image is known.get(member.name):
@@ -194,14 +230,24 @@ class Study:
         return StudyTable(*self._each(measured, known or {}), self.entries)
 
     def measure(self, *, progress: ProgressCallback | None = None) -> StudyTable:
-        """Reconstruct every scan and measure its regions. A scan that fails is warned of, and the others go on."""
+        """Reconstruct every scan and measure its regions. A scan that fails gives a warning, and the others go on.
+
+        Args:
+            progress: Called with a `Progress` now and then. It may raise `Cancelled`.
+
+        Returns:
+            The table of all scans, which can be saved and plotted.
+        """
         with monitor(progress):
             table = self.table()
         issue(table.warnings)
         return table
 
     def style(self, member: Member, image: Image | None = None) -> Style:
-        """How the ``image`` of ``member`` is shown. Limits that all share are left open if their values decide them."""
+        """The colours, anatomy and region outlines with which figures show the ``image`` of ``member``.
+
+        Contrast limits that all scans share are None, unless the user has set them.
+        """
         display, scopes = self.display, scopes_of(member.name)
         marks = tuple(marks_on(image, member.moved, sets_for(member.name, self.regions))) if image else ()
         style = Style(
@@ -215,7 +261,7 @@ class Study:
         return replace(style, anatomy=anatomy, anatomy_limits=nearest.limits)
 
     def files(self, folder: PathLike, suffix: str) -> dict[str, Path]:
-        """Where `export` writes each scan."""
+        """The file that `export` writes for each scan, by name, given its ``folder`` and ``suffix``."""
         suffix = "." + suffix.strip().lower().lstrip(".")
         if not format_suffix(f"a{suffix}"):
             raise ChebMPIError(f"{suffix} is the suffix of no known format. Use .mdf, .nii.gz, .ome.tif, .png or .mp4.")
@@ -230,7 +276,16 @@ class Study:
     def write_files(
         self, files: Mapping[str, Path], overwrite: bool, known: Mapping[str, Image] | None = None
     ) -> tuple[dict[str, Notices], dict[str, str]]:
-        """`export` into `files`, for front ends: the warnings about each image, and the refusals."""
+        """Write each scan's image as `export` does, but return the warnings and errors instead of raising them.
+
+        Args:
+            files: The file for each scan, as from `files`.
+            overwrite: Whether to replace existing files.
+            known: Images that are already at hand, by name.
+
+        Returns:
+            The warnings about each image that was written, and the reason for each that was not, both by name.
+        """
         inputs, known, tops = self.inputs, known or {}, dict[str, float]()
         for path in files.values():
             prepare_output(path, overwrite, inputs)
@@ -267,9 +322,19 @@ class Study:
         overwrite: bool = False,
         progress: ProgressCallback | None = None,
     ) -> dict[str, Path]:
-        """Write each image into ``folder``, named after its scan, in the study's unit and colours; returns the files.
+        """Write each scan's image to a file of its own, in the study's unit and colours.
 
-        If a scan fails, the others are written before that is raised.
+        Args:
+            folder: Where to write. Each file is named after its scan.
+            suffix: It chooses the format, as in `save_image`.
+            overwrite: Whether to replace existing files. The study's `inputs` are never replaced.
+            progress: Called with a `Progress` now and then. It may raise `Cancelled`.
+
+        Returns:
+            The files by the name of their scan.
+
+        Raises:
+            ChebMPIError: If a file exists, or if a scan fails. In that case the other scans are written first.
         """
         files = self.files(folder, suffix)
         with monitor(progress):
@@ -290,11 +355,21 @@ class Study:
         return replace(style, marks=tuple(named))
 
     def save_figure(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """All images on one colour scale, each in its strongest frame; animals in rows, time points in columns."""
+        """Write one figure of all images on one colour scale, with animals in rows and time points in columns.
+
+        A series shows its strongest frame.
+
+        Args:
+            path: A .png, .pdf or .svg file.
+            overwrite: Whether to replace an existing file.
+        """
         issue(self.write_figure(path, overwrite))
 
     def write_figure(self, path: PathLike, overwrite: bool, known: Mapping[str, Image] | None = None) -> Notices:
-        """`save_figure`, for front ends: the warnings about the images."""
+        """`save_figure` with its ``path`` and ``overwrite``, but the warnings are returned instead of issued.
+
+        ``known`` holds images that are already at hand, by name.
+        """
         check_output(path, overwrite, self.inputs)
         panels, failed = self._each(lambda member, image: (image, self._gallery_style(member, image)), known or {})
         refuse_failures(failed)
@@ -304,7 +379,12 @@ class Study:
         return tuple(notice.about(name) for name, image in images.items() for notice in image.warnings)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write one TOML file atomically, with all paths relative to it."""
+        """Write the study as one TOML file for `open_study`. All paths in it are relative to that file.
+
+        Args:
+            path: The .toml file.
+            overwrite: Whether to replace an existing file. The study's `inputs` are never replaced.
+        """
         from chebmpi.workflows.study.file import save_study
 
         save_study(self, path, overwrite)
