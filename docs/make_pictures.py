@@ -3,6 +3,7 @@
 With the argument ``letters``, the figure of the measured letters is made instead, which needs their download.
 """
 
+import contextlib
 import os
 import sys
 import tempfile
@@ -20,7 +21,7 @@ from support.window import PLUGIN, new_viewer, open_dock, pause, settle
 from chebmpi.cli.analysis import demo
 from chebmpi.plugin.hooks.demo import start_demo
 
-IMAGES = Path(__file__).parent / "images"
+IMAGES = Path(__file__).resolve().parent / "images"
 
 
 def capture(viewer, name):
@@ -66,10 +67,10 @@ if __name__ == "__main__":
     if sys.argv[1:] == ["letters"]:
         letters()
         sys.exit()
-    with tempfile.TemporaryDirectory() as name:
+    with tempfile.TemporaryDirectory() as name, contextlib.chdir(name):  # No picture then shows a long path.
         os.environ["CHEBMPI_PROFILES"] = name
         write_scans(Path(name))
         for part in PARTS:
-            follow(part, Path(name))
+            follow(part, Path())
         comparison()
         volume(Path(name))

@@ -104,7 +104,8 @@ class Reader:
 
     def look_for(self, name):
         tabs = [bar.tabText(index) for bar in self._visible(QTabBar) for index in range(bar.count())]
-        assert name in [*tabs, *(item.text() for kind in (QLabel, QAbstractButton) for item in self._visible(kind))]
+        texts = [item.text() for kind in (QLabel, QAbstractButton) for item in self._visible(kind)]
+        assert name in [*tabs, *texts], f"{name} is not on the screen"
 
     def picture(self, name):
         self.on_picture(name)
@@ -116,7 +117,7 @@ class Reader:
         window.open_dock(self.viewer)
 
     def drop_folder(self, name):
-        window.drop(self.viewer, self.folder / name)
+        window.drop(self.viewer, (self.folder / name).absolute())
         self.actions.append("napari's choice of reader")
 
     def open_tab(self, name):

@@ -127,7 +127,7 @@ def _legend_entries(course: Course) -> dict[str, Line2D]:
         entries = {group: Line2D([], [], color=style["color"]) for (group, _), style in styles.items() if group}
     if not all(point.is_detected for point in course.points):
         hollow = Line2D([], [], color="grey", marker="v", markerfacecolor="none", linestyle="")
-        entries["not detected (drawn at the limit)"] = hollow
+        entries["not detected (limit)"] = hollow
     return entries
 
 

@@ -84,8 +84,10 @@ class KnownSampleDialog(QDialog):
         self._buttons = row(self.fit_button, self.apply_button, self.close_button)
         form = labelled([self._file_row, self.iron, self.edge, self.position, self.name])
         layout = QVBoxLayout(self)
-        for part in (self._about, form, self.verdict, self.summary, self.job, self._buttons):
+        for part in (self._about, form, self.verdict, self.summary, self.job):
             layout.addWidget(getattr(part, "native", part))
+        layout.addStretch(1)
+        layout.addWidget(self._buttons.native)
         for control in (self.file_button, self.job.cancel_button, *self._buttons):
             control.native.setAutoDefault(False)
         for field in (self.file, self.iron, self.edge, self.position):
