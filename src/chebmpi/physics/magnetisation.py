@@ -50,24 +50,24 @@ def _sphere(degree: int) -> tuple[Array, Array]:
     return np.stack(np.broadcast_arrays(polar[:, None], radius * np.cos(angle), radius * np.sin(angle))), weights
 
 
+def _subsets(axes: tuple[int, ...]) -> list[tuple[int, ...]]:
+    """List all subsets of ``axes`` by rising size, the empty one first."""
+    return [subset for size in range(len(axes) + 1) for subset in itertools.combinations(axes, size)]
+
+
 def _mixed_derivative(moment: Callable[[tuple[int, ...]], Array], component: int, over: tuple[int, ...]) -> Array:
     """Return E[``component``], differentiated in ξ once along each axis in ``over``.
 
     That is the joint cumulant of these components of m. It follows from their moments by Leibniz's rule on ⟨m_j⟩·Z =
     ∂_j Z.
     """
-
-    @cache
-    def cumulant(subset: tuple[int, ...]) -> Array:
+    cumulants: dict[tuple[int, ...], Array] = {}
+    for subset in _subsets(over):
         value = moment(tuple(sorted((component, *subset))))
-        for size in range(1, len(subset) + 1):
-            for taken in itertools.combinations(subset, size):
-                value = value - moment(taken) * cumulant(tuple(axis for axis in subset if axis not in taken))
-        return value
-
-    result = cumulant(over)
-    cumulant.cache_clear()  # The closure refers to itself, so its arrays would wait for the garbage collector.
-    return result
+        for taken in _subsets(subset)[1:]:
+            value = value - moment(taken) * cumulants[tuple(axis for axis in subset if axis not in taken)]
+        cumulants[subset] = value
+    return cumulants[over]
 
 
 class FieldTooStrongError(ChebMPIError):
