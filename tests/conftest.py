@@ -57,7 +57,6 @@ def pytest_configure(config):
 def _less_repeated_work():
     gc.collect()
     gc.freeze()  # The modules and the collected tests stay, so no later collection need visit them.
-    gc.set_threshold(20_000)
     with pytest.MonkeyPatch.context() as patch:
         remember_numerics(patch)
         yield
