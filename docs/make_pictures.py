@@ -50,6 +50,7 @@ def comparison():
 
 def volume(folder):
     viewer = new_viewer()
+    open_dock(viewer).workbench.apply({"method": "chebfit"})
     viewer.open_sample(PLUGIN, "volume")
     viewer.open(write_mri(folder / "simulated MRI.nii"), plugin=PLUGIN)
     open_dock(viewer).open_stage("Overlay")

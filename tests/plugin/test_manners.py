@@ -31,7 +31,7 @@ def test_a_comparison_belongs_to_its_scan_and_its_settings(viewer, dock):
     stage.methods["dcr-eq"].value = stage.methods["chebfit"].value = False
     rows = press(stage).rows
     assert "the mean of all its frames" in stage.status.value
-    assert "Some columns show no amount. The method dcr-eqanis is not quantitative" in stage.status.value
+    assert "Some rows show no amount. The method dcr-eqanis is not quantitative" in stage.status.value
     assert not stage.outdated.native.isVisible()
     letter = dock.workbench.current
     viewer.open_sample(PLUGIN, "snake")

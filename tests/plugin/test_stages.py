@@ -26,6 +26,7 @@ from support.files import distance
 from support.realistic import error, through_scanner
 
 from chebmpi.plugin.hooks.demo import start_demo
+from chebmpi.plugin.parts.wording import with_labels
 from chebmpi.plugin.widgets.dock import TITLES
 from chebmpi.settings import as_text, is_hidden, unit
 
@@ -41,7 +42,7 @@ def test_every_setting_has_a_control_with_the_cores_default_unit_and_help(viewer
         fields = (chebmpi.SimulationSettings if title == "Simulate" else chebmpi.Settings).model_fields
         for name, control in stage.controls.items():
             assert as_text(getattr(control, "line_edit", control).value) == as_text(fields[name].default), name
-            assert control.tooltip == fields[name].description
+            assert control.tooltip == with_labels(fields[name].description)
             assert unit(fields[name]) in control.label
     shown = {name for title, stage in dock.stages.items() if title != "Simulate" for name in stage.controls}
     assert shown == {name for name, field in chebmpi.Settings.model_fields.items() if not is_hidden(field)}
@@ -173,6 +174,7 @@ def test_compare_with_a_reference_differences_regions_a_profile_and_export(viewe
     settle(stage)
     assert visible_names(viewer) == ["phantom (simulated)", "dcr-eqanis", "dcr-eq", "chebfit"]
     assert viewer.canvas.grid.enabled
+    assert not viewer.canvas.overlays.text.visible, "the unit of chebfit would label the images by DCR too"
     fit = viewer.layers["chebfit"]
     assert stage.rows[2]["error"] == pytest.approx(error(image_of(fit), "snake"), abs=1e-4)
     assert stage.table.row_headers == ("dcr-eqanis", "dcr-eq", "chebfit")
@@ -183,12 +185,12 @@ def test_compare_with_a_reference_differences_regions_a_profile_and_export(viewe
     profile = stage.plot.figure.axes[0].lines[2].get_ydata()
     assert profile[[0, -1]] == pytest.approx(fit.data[10, [0, -1]] / fit.data.max(), abs=1e-4)
     stage.region.layer.add_rectangles([[[10.5, -1], [21, 21]]])
-    wait_until(lambda: stage.rows[2]["moment (A m²)"] == pytest.approx(fit.data[11:].sum(), rel=1e-4), 20)
+    wait_until(lambda: stage.rows[2]["iron (µg)"] == pytest.approx(fit.data[11:].sum(), rel=1e-4), 20)
     labels = viewer.add_labels(np.zeros((21, 21), int), scale=fit.scale, translate=fit.translate, units="mm")
     stage.region.value = labels
     labels.brush_size = 5
     labels.paint((10, 3), 1)
-    wait_until(lambda: stage.rows[2]["moment (A m²)"] == pytest.approx(fit.data[labels.data > 0].sum(), rel=1e-3), 20)
+    wait_until(lambda: stage.rows[2]["iron (µg)"] == pytest.approx(fit.data[labels.data > 0].sum(), rel=1e-3), 20)
 
     choose_file(monkeypatch, tmp_path / "table.csv")
     click(stage.export_button)

@@ -64,5 +64,5 @@ METHOD = Method(
     needs_calibration=True,
     places_patterns=True,
     reads=("sample_size_mm",),
-    purpose="From a few positions",
+    purpose="Few positions",
 )

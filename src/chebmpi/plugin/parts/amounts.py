@@ -17,7 +17,7 @@ from chebmpi.workflows.study.animals import Visit
 from chebmpi.workflows.study.reporting import NOT_DETECTED, is_missed, value_text
 
 PANELS_IN_A_ROW = 2
-_FIRST_ROW_PIXELS, _FURTHER_ROW_PIXELS = 205, 120
+_FIRST_ROW_PIXELS, _FURTHER_ROW_PIXELS = 185, 120
 COLUMNS = ("iron\nµg", "±\nµg", "range\nµg", "limit\nµg", "mean\nmg/mL", "peak\nmg/mL", "volume\nµL")
 TABLE_TOOLTIP = (
     "± is the standard error from noise. The range also includes the uncertainty of the tracer's calibration, and "

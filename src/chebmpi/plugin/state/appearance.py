@@ -14,6 +14,7 @@ from chebmpi.data.image import MOMENT_UNIT
 from chebmpi.data.units import IRON_UNIT, unit_factor
 from chebmpi.figures.style import colour_map
 from chebmpi.plugin.state.layers import (
+    ANATOMY,
     IMAGE,
     KEY,
     PLACING,
@@ -73,6 +74,7 @@ class Appearance:
         self._highest: dict[str, float] = {}
         self._limits: tuple[float, float] | None = None
         self._limits_unit: str | None = None
+        viewer.canvas.grid.events.enabled.connect(self._label_bars)
 
     @property
     def viewer(self) -> Any:
@@ -186,9 +188,9 @@ class Appearance:
             "contrast_limits": tuple(layer.contrast_limits),
         }
         layer.metadata.setdefault(_GIVEN, given)
+        layer.events.visible.connect(self._label_bars)
         if is_result(layer):
             layer.events.contrast_limits.connect(self._on_contrast)
-            layer.events.visible.connect(self._label_bars)
             self._convert(layer)
         if _takes_colours(layer):
             self._spread_colours()
@@ -267,15 +269,23 @@ class Appearance:
             self.set_own_limits(layer, self._limits if self._limits and self._limits_unit == tag.image.unit else limits)
 
     def _label_bars(self) -> None:
-        """napari's colour bar has no label, so the canvas's text stands beside it."""
+        """Show colour bars while all visible images are in the chosen unit.
+
+        napari's colour bar has no label, so one text on the canvas names the unit, and that must hold for all.
+        """
         text, results = self.viewer.canvas.overlays.text, self._results()
+        ours = (layer for layer in self.viewer.layers if (tag := tag_of(layer)) and tag.role != ANATOMY)
+        units = {layer.metadata.get("unit") for layer in ours if layer.visible}
+        is_labelled = self.unit != MOMENT_UNIT and units <= {self.unit}
         for layer in results:
-            has_bar = self.unit != MOMENT_UNIT and layer.metadata["unit"] == self.unit
+            has_bar = is_labelled and layer.metadata["unit"] == self.unit
             if layer.metadata.get("has_bar", False) != has_bar:
                 layer.colorbar.visible = layer.metadata["has_bar"] = has_bar
         if any(layer.visible and layer.metadata.get("has_bar") for layer in results):
-            text.text, text.position, text.visible = self.unit, "top_right", True
-            self.viewer.canvas.overlay_tiling.top_right, text.gridded = "vertical", True
+            # In a grid, the layers' names fill the top of each cell.
+            corner = "bottom_left" if self.viewer.canvas.grid.enabled else "top_right"
+            text.text, text.position, text.visible, text.gridded = self.unit, corner, True, False
+            self.viewer.canvas.overlay_tiling.top_right = "vertical"
         elif text.text.startswith(("µg", "mg")):
             text.visible = False
 

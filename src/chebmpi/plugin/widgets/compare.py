@@ -209,7 +209,8 @@ class CompareWidget(StageWidget):
         if self.sweep.value:
             notes.append("Slider: " + "; ".join(f"{index}: {label}" for index, label in enumerate(images)))
         notes += [f"Amounts are given {caveat}."] if caveat and None in reasons else []
-        notes += [f"Some columns show no amount. {reason}" for reason in reasons if reason]
+        one_of_each_kind = {reason.code: reason for reason in reversed(reasons) if reason}
+        notes += [f"Some rows show no amount. {reason}" for reason in one_of_each_kind.values()]
         notes += [f"{label} was skipped. {reason}" for label, reason in comparison.skipped.items()]
         return notes + notice_lines(notice for notice in comparison.warnings if notice not in reasons)
 
