@@ -1,3 +1,6 @@
+import gc
+import tracemalloc
+
 import numpy as np
 import pytest
 from support.physics import PLANE, bessel_magnetisation
@@ -56,3 +59,15 @@ def test_cumulants_are_mixed_derivatives(axes):
 def test_absurd_fields_are_refused_rather_than_nan():
     with pytest.raises(chebmpi.ChebMPIError, match="too strong"):
         evaluate([[5000], [5000]], 0, axes=(0, 1))
+
+
+def test_no_table_waits_for_the_garbage_collector():
+    gc.disable()
+    tracemalloc.start()
+    try:
+        evaluate([np.linspace(-5, 5, 20)] * 3, 2.4, derivative=True)
+        left, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+        gc.enable()
+    assert left < peak / 10
