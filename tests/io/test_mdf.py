@@ -230,7 +230,7 @@ def test_gaps_in_the_selected_bins(scan_file):
 @pytest.mark.parametrize("bad", [0, np.nan, np.inf])
 def test_holes_in_the_transfer_function_are_bridged(scan_file, clean_image, bad):
     edit(scan_file, {TRANSFER: lambda t: np.where(np.isin(np.arange(817), [0, 1, 66, 99, 100, 101, 816]), bad, t)})
-    with pytest.warns(chebmpi.ChebMPIWarning, match="zero or not finite in 8 frequency bins"):
+    with pytest.warns(chebmpi.ChebMPIWarning, match="zero or not finite in 8 bins"):
         assert distance(chebmpi.reconstruct(scan_file, method="chebfit"), clean_image) < 0.01
 
 
