@@ -49,6 +49,7 @@ nav:
   - Home: index.md
   - Tutorial: tutorial.md
   - Guides:
+      - window.md
       - usage.md
       - results.md
       - study.md
