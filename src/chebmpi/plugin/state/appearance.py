@@ -271,20 +271,19 @@ class Appearance:
     def _label_bars(self) -> None:
         """Show colour bars while all visible images are in the chosen unit.
 
-        napari's colour bar has no label, so one text on the canvas names the unit, and that must hold for all.
+        napari's colour bar has no label, so one text on the canvas names the unit, and that must hold for all. In a
+        grid of images the bars would cover the names.
         """
         text, results = self.viewer.canvas.overlays.text, self._results()
         ours = (layer for layer in self.viewer.layers if (tag := tag_of(layer)) and tag.role != ANATOMY)
         units = {layer.metadata.get("unit") for layer in ours if layer.visible}
-        is_labelled = self.unit != MOMENT_UNIT and units <= {self.unit}
+        is_labelled = self.unit != MOMENT_UNIT and units <= {self.unit} and not self.viewer.canvas.grid.enabled
         for layer in results:
             has_bar = is_labelled and layer.metadata["unit"] == self.unit
             if layer.metadata.get("has_bar", False) != has_bar:
                 layer.colorbar.visible = layer.metadata["has_bar"] = has_bar
         if any(layer.visible and layer.metadata.get("has_bar") for layer in results):
-            # In a grid, the layers' names fill the top of each cell.
-            corner = "bottom_left" if self.viewer.canvas.grid.enabled else "top_right"
-            text.text, text.position, text.visible, text.gridded = self.unit, corner, True, False
+            text.text, text.position, text.visible = self.unit, "top_right", True
             self.viewer.canvas.overlay_tiling.top_right = "vertical"
         elif text.text.startswith(("µg", "mg")):
             text.visible = False
