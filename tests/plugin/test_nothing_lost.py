@@ -102,7 +102,7 @@ def test_the_papers_layers_are_one_click_away_and_stay(viewer, dock, tmp_path):
         return [name.partition(" · ")[0] for name in visible_names(viewer)]
 
     assert shown_by(dock.blurred_button) == ["blurred c̃ x", "blurred c̃ y"]
-    assert shown_by(dock.bases_button) == ["kernel bases x", "kernel bases y", "kernel weights"]
+    assert shown_by(dock.bases_button) == ["bases x", "bases y", "weights"]
     assert sliders(viewer) == [len(viewer.layers[-1].data)]
     assert (shown_by(dock.image_button), sliders(viewer)) == (["dcr-eqanis"], [])
     first = dock.stages["Reconstruct"]

@@ -117,9 +117,9 @@ def test_kernels_as_stacks_and_at_a_click(viewer, dock):
     type_text(stage.controls["rank"], "4")
     press(stage)
     assert [(layer.name.split(" ·")[0], len(layer.data)) for layer in viewer.layers[1:]] == [
-        ("kernel bases x", 4),
-        ("kernel bases y", 4),
-        ("kernel weights", 4),
+        ("bases x", 4),
+        ("bases y", 4),
+        ("weights", 4),
     ]
     assert stage.error_plot.figure.axes[1].images[0].get_array().max() > 1
     press(dock.stages["Reconstruct"])

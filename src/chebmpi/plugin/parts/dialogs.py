@@ -48,6 +48,8 @@ def guarded(action: Callable[[], object]) -> Callable[[], None]:
 def button(text: str, tooltip: str, action: Callable[[], object]) -> PushButton:
     """A button with a `guarded` action."""
     widget = PushButton(text=text, tooltip=tooltip)
+    if "c̃" in text:  # In upright DejaVu Sans, the usual font on Linux, Qt draws the tilde below the c.
+        widget.native.setStyleSheet("font-style: italic;")
     widget.changed.connect(guarded(action))
     return widget
 

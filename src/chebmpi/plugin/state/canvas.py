@@ -159,10 +159,6 @@ class Canvas:
         cell = np.array(viewer.canvas.viewbox_size(viewer.layers), float)
         has_bar = any(layer.visible and tag_of(layer) and layer.colorbar.visible for layer in viewer.layers)
         bar = min(_BAR_PIXELS, cell[1] / 3) * has_bar
-        if viewer.dims.ndisplay == 3:
-            viewer.fit_to_view(layers=shown if min(layer.ndim for layer in shown) == viewer.dims.ndim else None)
-            viewer.scene.camera.zoom *= 1 - bar / max(cell[1], 1)
-            return
         # napari's own fit to some layers fails where they have fewer axes than the viewer.
         axes = [axis - viewer.dims.ndim for axis in viewer.dims.displayed]
         extents = [
@@ -173,8 +169,9 @@ class Canvas:
         if not extents:
             return
         edges = np.concatenate([(item.world + np.outer([-0.5, 0.5], item.step))[:, axes] for item in extents])
-        zoom = _FILLED * float(((cell - [0, bar]) / np.ptp(edges, axis=0)).min())
-        viewer.scene.camera.center = (0, *(edges.min(axis=0) + edges.max(axis=0)) / 2 + [0, bar / 2 / (zoom or 1)])
+        zoom = _FILLED * float(((cell - [0, bar]) / np.ptp(edges, axis=0)[-2:]).min())
+        centre = (edges.min(axis=0) + edges.max(axis=0)) / 2
+        viewer.scene.camera.center = (0, *centre[:-1], centre[-1] + bar / 2 / (zoom or 1))[-3:]
         viewer.scene.camera.zoom = zoom
         visible = [layer for layer in viewer.layers if layer.visible]
         longest = max((len(layer.name) + 2 for layer in visible), default=1)

@@ -220,7 +220,7 @@ class OpenedScan:
             axes = [f" {AXIS_NAMES[axis]}" for axis in view.basis.kernel.channels] if len(stacks) > 1 else [""]
             for axis, stack in zip(axes, stacks, strict=True):
                 image = Image(stack, replace(grid, centre=centre), settings=settings, provenance=provenance)
-                name, role = f"kernel {kind}{axis} · {self.name}", f"{KERNEL} {kind}{axis}"
+                name, role = f"{kind}{axis} · {self.name}", f"{KERNEL} {kind}{axis}"
                 layers.append(image_layer(image, name, role, self, signed=True, index="term"))
         return layers
 

@@ -9,7 +9,7 @@ from chebmpi.plugin.state.opened_scan import OpenedScan
 from chebmpi.plugin.widgets.base import CHAIN_FIELDS, StageWidget
 
 _BLURRED = (
-    "c̃ is the tracer distribution convolved with the kernel, computed directly from the spectrum. There is one layer "
+    "This is the tracer distribution convolved with the kernel, computed directly from the spectrum. There is a layer "
     "for each receive channel. Red is positive and blue negative: the x channel marks horizontal edges, and the y "
     "channel vertical ones."
 )

@@ -123,7 +123,7 @@ class WorkbenchWidget(Container):
             return lambda: self.stages[title].run(job=job)
 
         self.image_button = button("Image", "Show the reconstructed image again.", self.workbench.require_image)
-        tooltip = "Show c̃, the tracer distribution as the scanner blurs it, for each receive channel."
+        tooltip = "Show the tracer distribution as the scanner blurs it, for each receive channel."
         self.blurred_button = button("c̃ (blurred)", tooltip, shower("Blur"))
         tooltip = "Show the bases and weights of the rank-p approximation of the blurring kernel."
         self.bases_button = button("Kernel bases", tooltip, shower("Kernels"))
