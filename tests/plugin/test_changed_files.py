@@ -34,7 +34,7 @@ def test_a_changed_file_makes_its_image_stale_and_no_old_amount_is_saved(viewer,
 
     write_scaled(letter, 1, empty)
     wait_until(lambda: visible_names(viewer) == ["STALE · chebfit · day1"], 20)
-    assert first.verdict.headline.value.startswith("Stale: empty.mdf has changed.")
+    wait_until(lambda: first.verdict.headline.value.startswith("Stale: empty.mdf has changed."), 20)
     viewer.layers[0].save(str(tmp_path / "old.mdf"), plugin=PLUGIN)
     assert "stale: empty.mdf has changed" in " ".join(chebmpi.open_image(tmp_path / "old.mdf").warnings)
     press(dock.open_stage("Reconstruct"))

@@ -1,14 +1,20 @@
 import numpy as np
 import pytest
 from support.live import BrukerWriter, swinging_frames
-from support.window import choose_file, click, draw_box, open_dock, settle, visible_names, wait_until
+from support.window import choose_file, click, draw_box, drop, open_dock, settle, visible_names, wait_until
+
+import chebmpi
 
 
 def test_a_running_scan_is_shown_measured_stopped_and_joins_the_study(viewer, tmp_path, monkeypatch):
     monkeypatch.setattr("chebmpi.workflows.live.following.IDLE", 300)
     monkeypatch.setattr("chebmpi.plugin.widgets.follow._SECONDS_PER_PLOT", 0)
     (tmp_path / "study").mkdir()
+    grid = chebmpi.Grid((1, 4, 4), (1e-3, 5e-3, 5e-3))
+    chebmpi.save_image(chebmpi.Image(np.ones((90, 1, 4, 4)), grid, times=np.arange(90.0)), tmp_path / "long.mdf")
+    drop(viewer, tmp_path / "long.mdf")
     dock = open_dock(viewer)
+    dock.workbench.select(None)
     dock.workbench.apply({"method": "chebfit", "estimate_tracer": False, "drive_sign": (1, 1, 1)})
     stage = dock.open_stage("Follow")
     choose_file(monkeypatch, tmp_path / "study")
@@ -34,7 +40,7 @@ def test_a_running_scan_is_shown_measured_stopped_and_joins_the_study(viewer, tm
     assert curve.get_ydata()[-1] == pytest.approx(0, abs=0.1 * curve.get_ydata()[0])
     click(stage.stop_button)
     settle(stage)
-    (opened,) = dock.workbench.scans
+    _, opened = dock.workbench.scans
     assert (dock.workbench.current, opened.is_done, len(opened.image.data)) == (opened, True, 110)
     assert sorted(visible_names(viewer)) == ["chebfit · 7", "regions"]
-    wait_until(lambda: (dock.scans.count(), dock.scans.currentText(), viewer.dims.nsteps[0]) == (1, "7", 110), 5)
+    wait_until(lambda: (dock.scans.count(), dock.scans.currentText(), viewer.dims.nsteps[0]) == (2, "7", 110), 5)

@@ -76,7 +76,7 @@ def test_an_update_keeps_view_selection_contrast_and_place(viewer, dock):
     press(stage)
     pause(0.3)
     assert (max(viewer.dims.nsteps[:-2], default=1), viewer.scene.camera.zoom) == (1, pytest.approx(zoom, rel=0.05))
-    layer = viewer.layers[-1]
+    layer = viewer.layers[0]
     limits, place = [0, layer.contrast_limits[1] / 3], layer.translate + np.array([2, -1])
     layer.contrast_limits, layer.translate = limits, place
     stage.slider.value = -2
@@ -85,9 +85,9 @@ def test_an_update_keeps_view_selection_contrast_and_place(viewer, dock):
     for name, text in (("grid", "15"), ("frames", "all")):
         stage.controls[name].value = text
         settle(*dock.stages.values())
-        assert viewer.layers.selection.active is viewer.layers[-1]
+        assert viewer.layers.selection.active is viewer.layers[0]
         assert visible_names(viewer) == ["dcr-eqanis · simulated-letter"]
-    assert np.mean(viewer.layers[-1].extent.world[:, -2:], axis=0) == pytest.approx([2, -1], abs=1e-3)
+    assert np.mean(viewer.layers[0].extent.world[:, -2:], axis=0) == pytest.approx([2, -1], abs=1e-3)
 
 
 def test_pictures_stay_upright_and_in_place_and_shapes_land_on_an_image(viewer, quick):

@@ -7,6 +7,7 @@ from support.window import choose_file, click, draw_box, drop, open_dock, pause,
 import chebmpi
 
 # isort: split
+from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QMessageBox
 
 BUTTONS = QMessageBox.StandardButton
@@ -31,6 +32,7 @@ def sliders(viewer):
 
 def test_unsaved_work_is_marked_and_offered_for_saving_on_every_way_out(viewer, tmp_path, monkeypatch, messages):
     answers, window = [], viewer.window._qt_window
+    window.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose, False)  # The fixture closes it once more.
     monkeypatch.setattr(QMessageBox, "question", lambda *_: answers.pop())
     monkeypatch.setattr("napari._qt.qt_main_window.quit_app_", lambda: None)
     monkeypatch.setattr("napari._qt.qt_main_window.ConfirmCloseDialog.exec_", lambda _: 1)
@@ -84,8 +86,11 @@ def test_hidden_layers_stay_without_a_slider_and_a_box_is_seen_after_a_removal(v
     drop(viewer, write_image(tmp_path / "fast.mdf", frames=140, step=6.528e-4))
     assert sliders(viewer) == [140]
     drop(viewer, write_image(tmp_path / "volume.mdf", slices=7))
+    viewer.dims.set_point(-3, 3)
+    drop(viewer, write_image(tmp_path / "still.mdf"))
+    assert (sliders(viewer), viewer.dims.point[-3]) == ([], 0)
     pick(open_dock(viewer).scans, "long")
-    assert (sliders(viewer), len(viewer.layers)) == ([120], 3)
+    assert (sliders(viewer), len(viewer.layers)) == ([120], 4)
     pick(open_dock(viewer).scans, "volume")
     viewer.layers.remove("long")
     draw_region(viewer)

@@ -74,7 +74,7 @@ def test_the_stages_of_a_line_and_of_a_simulated_raster(viewer, quick, line_file
     assert visible_names(viewer) == ["data by angle (↑ 0° to 162°) · line"]
     peaks = [layer.data_to_world((row, column))[1] for row, column in enumerate(layer.data.argmax(axis=1))]
     assert peaks == pytest.approx(4 * np.cos(np.radians(layer.metadata["angles"])), abs=layer.scale[1])
-    assert "no image of the tracer" in blur.status.value
+    assert "a sinogram, not an image" in blur.status.value
     assert dock.workbench.image_layer is not layer
     with pytest.raises(Exception, match="holds data by angle"):
         layer.save(str(tmp_path / "angles.mdf"), plugin=PLUGIN)

@@ -9,10 +9,11 @@ from psygnal import Signal
 from qtpy.QtCore import QEvent, QObject
 from qtpy.QtWidgets import QMessageBox, QOpenGLWidget
 
-from chebmpi.common.errors import ChebMPIError
+from chebmpi.common.errors import Cancelled, ChebMPIError
 from chebmpi.plugin.hooks.writer import with_suffix
 from chebmpi.plugin.parts.dialogs import ask_path
 from chebmpi.plugin.parts.jobs import notify, one_shot_timer
+from chebmpi.plugin.parts.waiting import wait_for
 from chebmpi.plugin.state.layers import inert
 from chebmpi.plugin.state.snapshot import has_unsaved_work, state_text, study_of
 from chebmpi.plugin.state.workbench import Workbench
@@ -31,7 +32,8 @@ def save_study(workbench: Workbench) -> bool:
     path = ask_path(workbench.window, "Save the study", "Study (*.toml)", workbench.file or folder / "study.toml")
     if path is None:
         return False
-    study.save(target := with_suffix(path, ".toml"), overwrite=target == path)
+    target = with_suffix(path, ".toml")
+    wait_for(f"Saving {target.name}", lambda: study.save(target, overwrite=target == path))
     workbench.file, workbench.saved_text = target, state_text(workbench)
     workbench.touch()
     if simulated := ", ".join(opened.name for opened in workbench.scans if not opened.path):
@@ -52,6 +54,8 @@ def may_close_study(workbench: Workbench) -> bool:
     answer = QMessageBox.question(workbench.window, "ChebMPI", question, choices, buttons.Save)
     try:
         return save_study(workbench) if answer == buttons.Save else bool(answer == buttons.Discard)
+    except Cancelled:
+        return False
     except ChebMPIError as error:
         notify(error)
         return False

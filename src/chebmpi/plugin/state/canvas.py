@@ -77,14 +77,16 @@ class Canvas:
         """Let our hidden layers count for nothing in the sliders and the axes' names. napari spans all layers."""
         layers, dims = self.viewer.layers, self.viewer.dims
         counted = [layer for layer in layers if layer.visible or not tag_of(layer)]
-        if not any(map(tag_of, counted)) or max(layer.ndim for layer in layers) != dims.ndim:
+        ours = [tag for tag in map(tag_of, counted) if tag]
+        if not ours or max(layer.ndim for layer in layers) != dims.ndim:
             return
         extent, labels = layers.get_extent(counted), list(dims.axis_labels)
         ranges = [*zip(*extent.world, extent.step, strict=True)]
         for layer in filter(tag_of, counted):
             labels[-layer.ndim :] = layer.axis_labels
-        # An axis that no counted layer has gets a single step, and so no slider.
-        dims.range = (*((point, point, 1) for point in dims.point[: dims.ndim - len(ranges)]), *ranges)
+        # An axis that no counted layer has gets a single step, and so no slider. For z that is in the image's plane.
+        resting = (*dims.point[:-3], ours[-1].image.grid.centre[0] * 1e3)[: dims.ndim - len(ranges)]
+        dims.range = (*((point, point, 1) for point in resting), *ranges)
         dims.axis_labels = tuple(labels)
 
     @property

@@ -138,6 +138,7 @@ class WorkbenchWidget(Container):
 
     def _more_page(self) -> QWidget:
         self.more_buttons = {title: QPushButton("c̃" if title == "Blur" else title) for title in _MORE}
+        self.more_buttons["Blur"].setStyleSheet("font-style: italic;")  # As in `button`.
         listing, self._more, self._about = QWidget(), QStackedWidget(), plain_label()
         layout = QGridLayout(listing)
         layout.setContentsMargins(4, 4, 4, 4)
