@@ -58,7 +58,7 @@ class Opening:
         self.stage = self.stage or ("Measure" if opened.is_saved else "Reconstruct")
 
     def add_scan(self, scan: Scan) -> None:
-        """A scan, or a system matrix."""
+        """Add a scan, or the layers of a system matrix."""
         if scan.calibration:
             scan = in_checked_order(scan)
             self.problems += [inert(note.about(scan.name)) for note in scan.notes if note.severity != "note"]
@@ -75,7 +75,7 @@ class Opening:
         opened.take(opened.outcome_of(image, image.settings or opened.settings))
 
     def add_path(self, path: Path) -> None:
-        """Whatever ``path`` holds."""
+        """Add whatever ``path`` holds, or note why that fails."""
         kinds, kind = contents(path), file_format(path)
         try:
             if is_study(path) or (path.is_dir() and not kinds):

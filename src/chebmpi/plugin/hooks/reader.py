@@ -130,7 +130,7 @@ def read(path: str | list[str]) -> list[Any]:
 
 
 def open_in(workbench: Workbench, paths: list[Path]) -> None:
-    """As if ``paths`` had been dropped on the viewer."""
+    """Open ``paths`` as if they had been dropped on the viewer."""
     for path in paths:
         if get_reader(str(path)):
             workbench.viewer.open(path, plugin=PLUGIN)

@@ -35,7 +35,7 @@ def with_suffix(path: Path, suffix: str = ".mdf") -> Path:
 
 
 def _save_pixels(data: Any, state: dict[str, Any], output: Path, chosen: Path) -> None:
-    """napari sends every .ome.tif here, but a picture in pixels has no place in the scanner to record."""
+    """napari sends every .ome.tif here, but a picture in pixels has no position in the scanner to record."""
     with atomic_output(output, overwrite=output == chosen) as temporary:
         napari_write_image(str(temporary), data, state)
 
@@ -58,7 +58,7 @@ def write_images(path: str, layers: list[LayerData], suffix: str = ".mdf") -> li
 
 
 def write_labels(path: str, data: Any, meta: dict[str, Any], suffix: str = ".nii.gz") -> list[str]:
-    """A Labels layer with its place in the scanner."""
+    """Write a Labels layer with its position in the scanner."""
     output = with_suffix(Path(path), suffix)
     if format_suffix(output) in TIFF and metres_per_unit(meta["units"]) is None:
         _save_pixels(np.asarray(data[0] if meta["multiscale"] else data, np.uint32), meta, output, Path(path))

@@ -70,7 +70,7 @@ def _chosen(name: str) -> Path | None:
 
 
 def ask_path(parent: Any, caption: str, pattern: str, suggestion: str | Path | None = None) -> Path | None:
-    """A file to open, or with a ``suggestion`` one to save to; that dialog asks before it overwrites."""
+    """Ask for a file to open, or with a ``suggestion`` one to save to; that dialog asks before it overwrites."""
     if suggestion is None:
         return _chosen(QFileDialog.getOpenFileName(_native(parent), caption, str(_last.folder), pattern)[0])
     return _chosen(QFileDialog.getSaveFileName(_native(parent), caption, str(_last.folder / suggestion), pattern)[0])
@@ -83,14 +83,14 @@ def ask_paths(parent: Any, caption: str, pattern: str = "") -> list[Path]:
 
 
 def ask_folder(parent: Any, caption: str) -> Path | None:
-    """A folder that exists."""
+    """Ask for a folder that exists."""
     if name := QFileDialog.getExistingDirectory(_native(parent), caption, str(_last.folder)):
         remember_folder(Path(name))
     return Path(name) if name else None
 
 
 def ask_table(parent: Any, suggestion: str) -> tuple[Path | None, dict[str, Any]]:
-    """A file to save a table to, and the keywords for the separator and the decimal mark of the chosen kind."""
+    """Ask where to save a table. Also returns the chosen separator and decimal mark, as keywords."""
     start, kinds = str(_last.folder / suggestion), ";;".join(_TABLE_KINDS)
     name, kind = QFileDialog.getSaveFileName(_native(parent), "Save the table", start, kinds, _last.table_kind)
     _last.table_kind = kind if kind in _TABLE_KINDS else _last.table_kind

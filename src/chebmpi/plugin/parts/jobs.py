@@ -52,7 +52,7 @@ def is_docked(widget: Any) -> bool:
 
 
 class Job(threading.Thread):
-    """It holds no Qt object, so it may safely outlive its widget."""
+    """A thread for ``work`` that can be cancelled. It holds no Qt object, so it may safely outlive its widget."""
 
     def __init__(self, work: Callable[[], Any]) -> None:
         super().__init__(name="chebmpi")

@@ -33,7 +33,7 @@ class Anatomy:
     path: Path
 
     def layer(self, name: str) -> LayerData:
-        """In grey."""
+        """The anatomy as a grey layer."""
         values, grid = self.volume.moved(self.transform).upright()
         data, keywords, kind = image_layer(Image(values, grid), name, ANATOMY)
         keywords["metadata"][KEY] = replace(keywords["metadata"][KEY], source=self)
@@ -129,7 +129,7 @@ def nifti_layers(file: NiftiFile, name: str) -> list[LayerData]:
 
 
 def anatomy_layers(viewer: Any) -> list[Any]:
-    """From the bottom up, without duplicates."""
+    """The anatomy layers from the bottom up, without duplicates."""
     return [layer for layer in viewer.layers if (tag := tag_of(layer)) and tag.role == ANATOMY]
 
 

@@ -43,7 +43,7 @@ def _is_picture(layer: Any) -> bool:
 
 
 class Canvas:
-    """It shows y rising, and layers either side by side or on top of each other."""
+    """Arranges the canvas: y rises, and layers are either side by side or on top of each other."""
 
     def __init__(self, viewer: Any) -> None:
         self._viewer = weakref.ref(viewer)
@@ -192,7 +192,7 @@ class Canvas:
                 self.focus([under if under in images else images[-1], layer], hide=images)
 
     def slice_in_background(self) -> None:
-        """For series whose frames take so long that the slider would freeze the window.
+        """Compute slices off the main thread, for series whose frames are so slow that the window would freeze.
 
         napari's only public switch is a preference, which it saves at once and applies to every viewer. So this is the
         one place that sets a private attribute. In a napari that lacks it, the slider works and merely waits.

@@ -29,14 +29,14 @@ def _outlined(regions: Sequence[Region], grid: Grid, fine: Grid) -> Array:
 
 
 def hide_counted(workbench: Workbench) -> None:
-    """It must not stand for another image or other regions than its own."""
+    """Hide the layer of counted voxels, which must not be seen over another image or other regions."""
     for layer in workbench.viewer.layers:
         if _MARK in layer.metadata and layer.visible:
             layer.visible = False
 
 
 def remove_counted(workbench: Workbench) -> None:
-    """When no region needs it."""
+    """Remove the layer of counted voxels."""
     workbench.scene.remove(layer for layer in workbench.viewer.layers if _MARK in layer.metadata)
 
 

@@ -39,7 +39,7 @@ def displacement(layer: Any, grid: Grid) -> Array:
 
 
 def layer_labels(layer: Any, plane: Grid | None = None) -> Labels:
-    """A Labels layer in the scanner, with the doubts about its place; ``plane`` is as in `layer_affine`."""
+    """A Labels layer in the scanner, with the warnings about its position; ``plane`` is as in `layer_affine`."""
     count, data = spatial_axes(layer.ndim, layer.units), np.asarray(layer.data[0] if layer.multiscale else layer.data)
     frames = data.reshape(-1, *(1, *data.shape[-count:])[-3:])
     return Labels.of(Volume(frames, layer_affine(layer, plane), layer.metadata.get(PLACING, ())), is_flat=count == 2)

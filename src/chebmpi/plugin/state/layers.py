@@ -25,9 +25,9 @@ BLURRED, IMAGE, KERNEL, MATRIX, COPY = "blurred", "image", "kernel", "matrix", "
 COMPARED, MAP, ANATOMY, PHANTOM = "compared", "map", "anatomy", "phantom"
 #: The roles of a line's data by angle, whose rows are no places, and of a raster's data.
 BY_ANGLE, BY_ROW = f"{BLURRED} by angle", f"{BLURRED} by row"
-#: The key in a layer's metadata of the place where its slider starts.
+#: The key in a layer's metadata of the value at which its slider starts.
 FIRST_PLACE = "first_place"
-#: The key in a layer's metadata of the doubts about its place.
+#: The key in a layer's metadata of the warnings about its position.
 PLACING = "placing"
 #: The keys in the metadata of regions or an anatomy of the scans that they are for; and of a painted phantom.
 SCOPE, NO_REGIONS = "scans", "no_regions"
@@ -184,7 +184,7 @@ def angle_layer(projections: dict[float, Image], opened: Any) -> LayerData:
 
 
 def metres_per_unit(units: Any) -> Array | None:
-    """For the spatial axes among ``units``; None for a layer in pixels."""
+    """The length in metres of each of the last three ``units``; None for a layer in pixels."""
     import pint
 
     quantities = [pint.get_application_registry().Quantity(1, str(unit)) for unit in units[-3:]]
@@ -200,7 +200,7 @@ def spatial_axes(count: int, units: Any) -> int:
 
 
 def _is_mirrored(state: dict[str, Any]) -> bool:
-    """As pictures are, to stay upright where y rises."""
+    """Whether the layer is a picture that was mirrored to stay upright where y rises."""
     return metres_per_unit(state["units"]) is None and bool(state["affine"][-3][-3] == -1)
 
 

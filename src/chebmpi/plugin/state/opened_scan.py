@@ -89,12 +89,12 @@ class OpenedScan:
 
     @property
     def settings(self) -> Settings:
-        """For a saved image, those that it was made with."""
+        """Its settings in the study; for a saved image, those that it was made with."""
         return self.member.settings or (self.image.settings if self.image else None) or Settings()
 
     @property
     def path(self) -> Path | None:
-        """None for a scan that was simulated here."""
+        """Its file or folder; None for a scan that was simulated here."""
         return None if self.scan and not self.scan.path else self.member.path
 
     @property
@@ -154,7 +154,7 @@ class OpenedScan:
         return Outcome(settings, image, contrast_layers(image, name, self, settings))
 
     def reconstruct(self, settings: Settings, models: StageCache | None = None) -> Outcome:
-        """As one of many that share their ``models``, it keeps no stages that it did not have."""
+        """Make the image, or catch the refusal. Given shared ``models``, an unread scan caches no stages."""
         try:
             if self.is_saved or (models and not (self.scan or self._pipeline)):
                 image = image_of(replace(self.member, settings=None if self.is_saved else settings), models)
@@ -203,7 +203,7 @@ class OpenedScan:
         ]
 
     def noise_map(self, settings: Settings, unit: str) -> Image:
-        """In ``unit``, if the image is quantitative."""
+        """The standard deviation of each voxel, in ``unit`` if the image is quantitative."""
         noise = self.pipeline.noise_map(settings)
         return noise if why_no_amount(noise) else replace(noise, data=noise.data * unit_factor(noise, unit), unit=unit)
 

@@ -125,7 +125,7 @@ def _redo_conversion(viewer: Any, labels: Any, index: int) -> None:
 
 
 class Placing:
-    """Looks at the layers of a viewer as they arrive, in any order, and tells of doubts about where they lie."""
+    """Looks at the layers of a viewer as they arrive, in any order, and warns if their position is uncertain."""
 
     def __init__(self, viewer: Any) -> None:
         self._viewer = weakref.ref(viewer)

@@ -66,7 +66,7 @@ def _kinds(layer: Any) -> list[str]:
 
 
 def _shape_names(layer: Any) -> list[str]:
-    """Also those of points."""
+    """The name of each shape or point."""
     given = [*layer.features.get(_NAMES, ()), *[""] * len(kinds := _kinds(layer))]
     return [
         given[index] if isinstance(given[index], str) and given[index] else f"{kind} {index + 1}"
@@ -75,12 +75,12 @@ def _shape_names(layer: Any) -> list[str]:
 
 
 def _rule_text(rule: Rule) -> str:
-    """Without its point, which is the layer's."""
+    """``rule`` as JSON, without its point, which the layer holds."""
     return json.dumps([kind_of(rule), {name: value for name, value in asdict(rule).items() if name != "point_mm"}])
 
 
 def rule_at(layer: Any, key: int) -> Rule:
-    """That of a point in a `rules_layer`."""
+    """The rule of the point ``key`` in a `rules_layer`."""
     point = (layer_points(layer, layer.data[[key]])[0, ::-1] * 1e3).round(_DECIMALS) + 0.0
     point_mm, texts = (
         tuple(point[: spatial_axes(layer.ndim, layer.units)].tolist()),
@@ -111,7 +111,7 @@ def rules_layer(name: str, count: int, scope: str, rules: Iterable[NamedRule] = 
 
 
 def region_name(layer: Any, key: int) -> str:
-    """Of one of the `region_keys`."""
+    """The name of one of the `region_keys`."""
     if not isinstance(layer, napari_layers.Labels):
         return _shape_names(layer)[key]
     return str(layer.metadata.get(_NAMES, {}).get(key, f"label {key}"))
@@ -122,7 +122,7 @@ def _caption() -> dict[str, Any]:
 
 
 def name_region(layer: Any, key: int, name: str) -> None:
-    """A shape shows its name. Without one, a region is called by its kind and number."""
+    """Name one of the `region_keys`. A blank name gives its kind and number."""
     if not isinstance(layer, napari_layers.Labels):
         names = _shape_names(layer)
         names[key] = name.strip() or f"{_kinds(layer)[key]} {key + 1}"

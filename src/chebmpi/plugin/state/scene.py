@@ -55,7 +55,7 @@ def is_for(layer: Any, opened: OpenedScan | None) -> bool:
 
 
 class Scene:
-    """It follows the current scan that it is told to `visit`."""
+    """Shows and hides a viewer's layers for the current scan, which `visit` sets."""
 
     def __init__(self, viewer: Any, canvas: Canvas, appearance: Appearance) -> None:
         self._viewer, self._canvas, self._appearance = weakref.ref(viewer), canvas, appearance
@@ -88,7 +88,7 @@ class Scene:
         return [layer for layer in self.viewer.layers if not is_context(layer)]
 
     def remove(self, layers: Iterable[Any]) -> None:
-        """Without a change of the current scan."""
+        """Remove ``layers`` without changing the current scan."""
         with self.arranging():
             for layer in list(layers):
                 self.viewer.layers.remove(layer)
@@ -164,7 +164,7 @@ class Scene:
             self._appearance.refresh()
 
     def show_none(self, opened: OpenedScan | None) -> None:
-        """For a scan without an image: no other scan's may stand for it."""
+        """Hide the layers of all other scans, so that none is taken for the image of ``opened``."""
         with self.arranging():
             for layer in self._ours():
                 if layer.metadata[KEY].opened not in (None, opened):
@@ -220,7 +220,7 @@ class Scene:
                 self.viewer.layers.selection.active = layer
 
     def present(self, layer: Any) -> None:
-        """A layer from a reader. napari is still inserting, and must not see the list change under it."""
+        """Show a layer from a reader. The list must not change here, since napari is still inserting."""
         shown = [other for other in self._ours() if other.visible]
         with self.arranging():
             if is_context(layer):
@@ -234,7 +234,7 @@ class Scene:
         self._go_to_first_place(layer)
 
     def tidy(self, current: OpenedScan | None) -> None:
-        """Once napari is at rest: show only the context of ``current``."""
+        """Show only the regions and the anatomy of ``current``. Call it once napari has finished changing the list."""
         layers = self.viewer.layers
         with self.arranging():
             for layer in filter(is_context, layers):

@@ -53,7 +53,7 @@ def study_of(workbench: Workbench, only_files: bool = False) -> Study:
 
 
 def state_text(workbench: Workbench) -> str:
-    """Changes whenever a saved study would."""
+    """The text that saving the study would write, to compare with an earlier one."""
     return study_text(study_of(workbench, only_files=True), _ROOT)
 
 
@@ -97,7 +97,7 @@ class Context:
 
     @classmethod
     def of(cls, study: Study) -> "Context":
-        """This reads files, and touches no viewer."""
+        """Read the study's anatomies and make all its layers. This touches no viewer."""
         context = cls()
         for placed in study.anatomies:
             try:

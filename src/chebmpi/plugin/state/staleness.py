@@ -11,7 +11,7 @@ _LATER = {KERNEL: _AFTER_KERNELS, BLURRED: {*_AFTER_KERNELS, *KernelSettings.mod
 
 
 def is_stale(layer: Any) -> bool:
-    """A duplicate is kept on purpose, and a phantom depends on no setting."""
+    """Whether the layer's settings or files have changed. Duplicates and phantoms never count as stale."""
     tag = tag_of(layer)
     if tag is None or tag.opened is None or tag.family in (COPY, PHANTOM):
         return False
@@ -21,7 +21,7 @@ def is_stale(layer: Any) -> bool:
 
 
 def mark_stale(layers: Any) -> None:
-    """In their names, which are also their captions."""
+    """Begin the names of stale layers, which are also their captions, with `STALE`."""
     for layer in filter(tag_of, list(layers)):
         if (name := STALE * is_stale(layer) + layer.name.removeprefix(STALE)) != layer.name:
             layer.name = name

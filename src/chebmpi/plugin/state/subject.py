@@ -15,7 +15,7 @@ from chebmpi.workflows.study.table import measure_member
 
 
 def region_geometry(regions: RegionSet) -> Hashable:
-    """All of it that an amount depends on."""
+    """A key of all in ``regions`` that an amount depends on."""
     arrays = [shape.corners for shape in regions.shapes]
     arrays += [regions.labels.volume.data, regions.labels.volume.affine] if regions.labels else []
     rules = tuple(item.rule for item in regions.rules)

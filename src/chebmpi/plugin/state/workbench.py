@@ -105,7 +105,7 @@ class Workbench:
 
     @classmethod
     def in_front(cls) -> "Workbench | None":
-        """That of the viewer in front. A reader is not told its viewer, and there may be none."""
+        """The workbench of the viewer in front. A reader is not told its viewer, and there may be none."""
         viewer = napari.current_viewer() if threading.current_thread() is threading.main_thread() else None
         return viewer and cls.of(viewer)
 
@@ -139,7 +139,7 @@ class Workbench:
 
     @property
     def subjects(self) -> list[OpenedScan]:
-        """Those of `Study.subjects`."""
+        """The scans that are measured: all but background measurements and calibrations."""
         subjects = self.study.subjects
         return [opened for opened in self.scans if opened.name in subjects]
 
@@ -150,7 +150,7 @@ class Workbench:
 
     @property
     def settings(self) -> Settings:
-        """Those of the current scan; with none open, those that the next will get. See `changing`."""
+        """The current scan's settings; with none open, those that the next will get. See `changing`."""
         return self.current.settings if self.current else self.study.settings
 
     @settings.setter
@@ -192,7 +192,7 @@ class Workbench:
             self.touch()
 
     def _watch_files(self) -> None:
-        """The same in a thread, since a network share may be slow to answer."""
+        """`check_files` in a thread, since a network share may be slow to answer."""
         if not self._watch.is_alive():
             finished, self._watch = self._watch, Job(partial(_check_files, self.scans))
             self._watch.start()

@@ -72,7 +72,7 @@ class RegionTools:
 
     @property
     def layers(self) -> list[Any]:
-        """Those with regions for the current scan."""
+        """The layers with regions for the current scan."""
         workbench = self._workbench
         return [layer for layer in workbench.viewer.layers if holds_regions(layer) and is_for(layer, workbench.current)]
 
@@ -85,7 +85,7 @@ class RegionTools:
         return next((axis for axis in range(3) if dims.ndim - 3 + axis not in dims.displayed), 0)
 
     def choose(self, layer: Any, key: int | None = None) -> None:
-        """One of the `region_keys` of ``layer``."""
+        """Make the name box show one of the `region_keys` of ``layer``."""
         self._layer, self._key = layer, key
         self.name.native.setModified(False)
         self.follow()
@@ -206,7 +206,7 @@ class RegionTools:
                 self._on_edit()
 
     def _new_scope(self) -> str:
-        """As narrow as those of the other regions: where each animal has its own, so has the next."""
+        """The scans that a new layer is for. If each animal has its own regions, it is for the current animal."""
         drawn = filter(holds_regions, self._workbench.viewer.layers)
         depth = max((len(scopes_of(layer.metadata.get(SCOPE, ""))) for layer in drawn), default=1)
         return scopes_of(self._workbench.current.name if self._workbench.current else "")[:depth][-1]

@@ -55,7 +55,7 @@ class _Newest:
     measured_at: float = -np.inf
 
     def add(self, image: Image) -> None:
-        """In the job's thread."""
+        """Take the newest image, and now and then measure the curves. This runs in the job's thread."""
         self.image, self.note = image, None
         self.history.add(image)
         if time.monotonic() > self.measured_at + _SECONDS_PER_PLOT and len((series := self.history.series()).data) > 1:
@@ -75,7 +75,7 @@ def _in_folder(
 
 
 class FollowWidget(StageWidget):
-    """It uses the `for_measuring` of the study's at the start. A scan that has ended joins the study."""
+    """Follows with the study's settings, made quantitative. A scan that has ended joins the study."""
 
     def build(self) -> None:
         self._watcher, self._newest = Watcher(), _Newest([])
@@ -111,7 +111,7 @@ class FollowWidget(StageWidget):
             self.follow(path)
 
     def follow(self, path: Path) -> None:
-        """A scan, or the scans of a folder that the study lacks."""
+        """Follow a scan, or those scans of a folder that the study lacks."""
         if is_study_folder(path):
             self._start(path.name, partial(_in_folder, path, {opened.path for opened in self.workbench.scans}))
         else:

@@ -193,7 +193,7 @@ class MeasureWidget(StageWidget):
         self._catch_up()
 
     def switch(self) -> None:
-        """No number of the scan before may stand for this one."""
+        """Clear the numbers of the previous scan, so that none is taken for this one's."""
         self._outlined = None
         hide_counted(self.workbench)
         if self.native.isVisible():
@@ -214,7 +214,7 @@ class MeasureWidget(StageWidget):
 
     @property
     def result(self) -> Measurements | None:
-        """That of the selected image."""
+        """The measurements of the selected image."""
         return self._table().scans.get(self._chosen)
 
     def _gather(self) -> dict[str, Subject]:
@@ -388,7 +388,7 @@ class MeasureWidget(StageWidget):
             self.tools.choose(*regions[index])
 
     def _on_click(self, panel: int, place: float, value: float) -> None:
-        """It goes to that scan, or to that time."""
+        """A click on the plot goes to the nearest scan, or to that time in a series."""
         course, layer = self._course, self.workbench.image_layer
         if course:
             points = [point for point in course.points if point.region == course.regions[panel]]
@@ -432,7 +432,7 @@ class MeasureWidget(StageWidget):
         announce(target.name, [notice for notice in table.warnings if notice.code in ("scan-failed", "tracers-differ")])
 
     def _show_maps(self, opened: Any, maps: dict[str, Image]) -> None:
-        """Each has its unit in its caption, beside a colour bar."""
+        """Show ``maps`` side by side under their names, each with a colour bar."""
         layers = [image_layer(image, name, f"{MAP} {name}", opened) for name, image in maps.items()]
         for _, keywords, _ in layers:
             keywords["colormap"], metadata = "viridis", keywords["metadata"]

@@ -131,7 +131,7 @@ class OverlayWidget(StageWidget):
         self._draw()
 
     def _show_doubts(self) -> None:
-        """Below the last report."""
+        """Show the warnings about the anatomy's position, below the last report."""
         layer = self.workbench.image_layer
         anatomy = None if layer is None else anatomy_under(self.workbench.viewer, layer)
         notices = anatomy.warnings_under(layer.metadata[KEY].image.grid) if anatomy else ()

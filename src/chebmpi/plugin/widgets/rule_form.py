@@ -59,7 +59,7 @@ class RuleForm:
         self._fill()
 
     def show(self, rule: Rule | None) -> None:
-        """With None, the form is hidden."""
+        """Fill the form with ``rule``, or hide it for None."""
         self.row.native.setHidden(rule is None)
         if rule and rule != self.rule:
             self.rule = rule

@@ -114,7 +114,7 @@ def finished_study(workbench: Workbench) -> tuple[Study, dict[str, Image], dict[
 
 
 class StudyBar(Container):
-    """Hidden while there is one scan. It tells which settings are the current scan's own."""
+    """The current scan's own settings, and Reconstruct all. It is hidden while there is one scan."""
 
     def __init__(self, workbench: Workbench) -> None:
         self._workbench, self.guard = workbench, WorkGuard.of(workbench)
