@@ -150,12 +150,12 @@ def surface(root, documented_only=False):
     """The surface of the imported package, whose checkout is ``root``, by part and then by name.
 
     Classes in ``__all__`` count with all their members. Of an object that is only returned, a release promises the
-    members that its manual names for Python, and ``documented_only`` keeps to those.
+    members that the examples of its manual and its docstrings use, and ``documented_only`` keeps to those.
     """
     manual = "\n".join(path.read_text(encoding="utf-8") for path in [root / "README.md", *root.glob("docs/*.md")])
-    sections = " ".join(re.findall(r"^## Python\n.*?(?=^#|\Z)", manual, re.DOTALL | re.MULTILINE))
-    code = re.findall(r"```python.*?```", manual, re.DOTALL) + re.findall(r"`[^`\n]+`", sections)
-    words = set(re.findall(r"\w+", " ".join(code)))
+    source = "\n".join(path.read_text(encoding="utf-8") for path in root.glob("src/**/*.py"))
+    code = re.findall(r"```python.*?```", manual, re.DOTALL) + re.findall(r"^ *(?:>>>|\.\.\.) .*", source, re.MULTILINE)
+    words = set(re.findall(r"\.(\w+)", " ".join(code)))
     return {
         "python": _python(lambda name: name in words or not documented_only),
         "settings": _settings(),
