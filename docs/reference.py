@@ -19,6 +19,10 @@ from chebmpi.settings import ScannerProfile, as_text, choices, is_hidden, public
 from chebmpi.settings.base import flag_name, group_title
 
 README = Path(__file__).parents[1] / "README.md"
+RESULTS = (
+    "The names above return these objects, so you need not import them. Those of their members that a guide or an "
+    "example uses keep working in later releases."
+)
 
 
 def on_files(files, config):
@@ -90,12 +94,11 @@ def classes_in(hint):
     return [kind for part in typing.get_args(hint) for kind in classes_in(part)]
 
 
-def result_classes(public):
-    """The classes that ``public`` functions, or the methods of ``public`` classes, return, and that are not public."""
-    members = [member for item in public for name, member in vars(item).items() if not name.startswith("_")]
-    functions = filter(inspect.isfunction, map(inspect.unwrap, [*public, *members]))
-    kinds = {kind for item in functions for kind in classes_in(item.__annotations__.get("return"))}
-    return sorted(kinds - set(public), key=lambda kind: kind.__name__)
+def returned_classes(items):
+    """The package's classes that the functions among ``items``, or the public methods of the classes, return."""
+    members = [member for item in items for name, member in vars(item).items() if not name.startswith("_")]
+    functions = filter(inspect.isfunction, map(inspect.unwrap, [*items, *members]))
+    return {kind for function in functions for kind in classes_in(function.__annotations__.get("return"))}
 
 
 def python_page():
@@ -103,6 +106,9 @@ def python_page():
     parts = ["# Python API", "Import these names from `chebmpi`. Its submodules are internal."]
     for heading, is_kind in (("Functions", inspect.isfunction), ("Classes", inspect.isclass)):
         parts += [f"## {heading}", *(f"::: chebmpi.{item.__name__}" for item in public if is_kind(item))]
-    parts += ["## Results", "The names above return these objects. You need not import or construct them."]
-    parts += [f"::: {kind.__module__}.{kind.__name__}" for kind in result_classes(public)]
+    results = returned_classes(public)
+    results |= returned_classes(results)  # Such as that of measure(image).perfusion().
+    parts += ["## Results", RESULTS]
+    for kind in sorted(results - set(public), key=lambda kind: kind.__name__):
+        parts.append(f"::: {kind.__module__}.{kind.__name__}")
     return "\n\n".join(parts)
