@@ -143,6 +143,8 @@ def test_the_default_method_gives_way_to_amounts_unless_it_was_chosen(dock, view
     wait_until(lambda: (result := measured(stage)) and result.image.unit == "A m²", 60)
     click(stage.limit_button)
     assert (method.value, viewer.layers["detection limit (µg Fe)"].data.min() > 0) == ("chebfit", True)
+    click(stage.noise_button)
+    assert not viewer.layers["detection limit (µg Fe)"].visible  # A new map hides the one before, which stays.
     method.value = "dcr-eqanis"
     wait_until(lambda: "not-quantitative" in stage.verdict.buttons, 60)
     assert (measured(stage).image.unit, method.value) == ("arbitrary", "dcr-eqanis")

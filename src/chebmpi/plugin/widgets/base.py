@@ -151,13 +151,10 @@ class StageWidget(Container):
         opened, image, layer = self.workbench.current, self.selected_image(), self.workbench.image_layer
         if not (opened and image):
             return ""
-        if opened.outcome and image is opened.image:
-            changes, basis = opened.outcome.file_changes, opened.outcome.settings
-        else:
-            changes, basis = layer.metadata[KEY].file_changes(), image.settings
-        if changes:
+        outcome = opened.outcome if image is opened.image else None
+        if changes := outcome.file_changes if outcome else layer.metadata[KEY].file_changes():
             return f"Stale: {'; '.join(changes)}. Press Reconstruct to bring the image up to date."
-        names = opened.outdating_changes(basis)
+        names = opened.outdating_changes(outcome.settings if outcome else image.settings)
         return f"Stale: this image was made with other settings ({titles_of(names)})." if names else ""
 
     def remedy_for(self, notice: Notice) -> Callable[[], object] | None:
