@@ -14,7 +14,7 @@ from chebmpi.settings import GeometrySettings, ParticleSettings
 from chebmpi.signal.matrix_order import in_checked_order
 from chebmpi.signal.matrix_view import lazy_matrix
 from chebmpi.simulation.simulator import simulate_calibration
-from chebmpi.validation.calibration_positions import Places
+from chebmpi.validation.calibration_positions import MatrixLayout
 
 GRID = chebmpi.Grid((3, 6, 7), (1e-3, 2.5e-3, 2e-3), (0.0, -1e-3, 3e-3))
 COUNT, POSITIONS, GRADIENT = 126, GRID.positions(), np.array([-1, -1, 2])
@@ -108,7 +108,7 @@ LAYOUTS = {
 def test_every_user_finds_each_spectrum_at_its_position(path, matrix, layout):
     changes, codes = LAYOUTS[layout]
     scan, bins = chebmpi.open_scan(edit(path, changes)), np.arange(60, 300, 2)
-    ours, theirs = (Places.of(item, chebmpi.Settings(), 0) for item in (scan, matrix))
+    ours, theirs = (MatrixLayout.of(item, chebmpi.Settings(), 0) for item in (scan, matrix))
     assert [note.code for note in ours.calibration.notes] == codes
     np.testing.assert_allclose(ours.positions, POSITIONS, atol=1e-5)
     expected = theirs.spectra(VOXELS.ravel(), bins)

@@ -150,9 +150,9 @@ def test_a_chain_keeps_its_doubts_and_its_conditions(sample, tmp_path):
 
 def test_a_scanner_profile_keeps_its_doubts_and_a_poor_one_is_refused(sample, tmp_path):
     points = chebmpi.simulate("calibration", places=5, ffp_offset_mm=(0.8, 0, 0))
-    doubtful = replace(points, notes=(Notice("file-unclosed", "warning", "Never closed."),))
+    warned = replace(points, notes=(Notice("file-unclosed", "warning", "Never closed."),))
     with pytest.warns(chebmpi.ChebMPIWarning, match="Never closed"):
-        chebmpi.fit_scanner(doubtful).save(tmp_path / "scanner.toml")
+        chebmpi.fit_scanner(warned).save(tmp_path / "scanner.toml")
     settings = QUICK.replace(estimate_tracer=False, scanner=tmp_path / "scanner.toml")
     assert codes(shared_pipeline(sample).image(settings)) == ["file-unclosed"]
     assert codes(shared_pipeline(sample).image(settings, gradient=(-1.1, -1.1, 2.2)))[-1] == "other-conditions"

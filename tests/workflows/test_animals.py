@@ -115,7 +115,7 @@ def test_from_the_command_line_to_a_saved_study_a_plot_and_a_figure_of_all(folde
     draw_course(narrow := Figure((4, 3), layout="constrained"), course)
     assert narrow.legends[0].get_window_extent().width < narrow.bbox.width
     points = [point for point in course.points if (point.animal, point.region) == ("m1", "graft")]
-    assert [(point.place, point.is_detected, point.value > 0) for point in points] == [
+    assert [(point.position, point.is_detected, point.value > 0) for point in points] == [
         (1, True, True),
         (7, True, True),
         (14, False, True),

@@ -21,8 +21,8 @@ NOISY = Notice("noisy", "warning", "Noise is 40 % of the $signal^$.")
 CLIPPING = Notice("clipping", "do not trust", "Samples lie at the limit of the converter, in channel x. " * 4)
 GRID = chebmpi.Grid((1, 7, 7), (1e-3, 3e-3, 3e-3))
 DATA = np.arange(1, 99, dtype="f4").reshape(2, *GRID.shape) * 1e-9
-SOUND = chebmpi.Image(DATA, GRID, "A m²", residual=np.ones(2), notes=(SPIKE,))
-DOUBTFUL = replace(SOUND, notes=(SPIKE, NOISY, CLIPPING))
+NO_WARNINGS = chebmpi.Image(DATA, GRID, "A m²", residual=np.ones(2), notes=(SPIKE,))
+DOUBTFUL = replace(NO_WARNINGS, notes=(SPIKE, NOISY, CLIPPING))
 SUMMARY = "clipping (do not trust); noisy (warning)"
 
 
@@ -37,11 +37,13 @@ def test_measurements(tmp_path):
     assert [notice.code for notice in measured.warnings] == ["clipping", "noisy", "region-empty"]
     assert [row["warnings"] for row in measured.rows([0])] == [SUMMARY, f"{SUMMARY}; region-empty (warning)"]
     assert CLIPPING in measured.time_to_peak.warnings
-    assert (chebmpi.measure(SOUND).warnings, next(chebmpi.measure(SOUND).rows())["warnings"]) == ((), "")
-    assert next(chebmpi.measure(replace(SOUND, notes=("Old words.",))).rows())["warnings"] == "Old words. (warning)"
+    assert (chebmpi.measure(NO_WARNINGS).warnings, next(chebmpi.measure(NO_WARNINGS).rows())["warnings"]) == ((), "")
+    assert (
+        next(chebmpi.measure(replace(NO_WARNINGS, notes=("Old words.",))).rows())["warnings"] == "Old words. (warning)"
+    )
 
 
-@pytest.mark.parametrize("image", [SOUND, DOUBTFUL])
+@pytest.mark.parametrize("image", [NO_WARNINGS, DOUBTFUL])
 def test_a_figure_and_every_picture_of_a_movie(tmp_path, image):
     for name in ("a.svg", "a.gif"):
         chebmpi.save_image(image, tmp_path / name)
@@ -68,7 +70,7 @@ def test_no_text_of_a_figure_is_cut(shape, notes):
 
 
 def test_a_comparison():
-    comparison = Comparison({"a": SOUND, "b": DOUBTFUL}, {"a": 1, "b": 1}, {})
+    comparison = Comparison({"a": NO_WARNINGS, "b": DOUBTFUL}, {"a": 1, "b": 1}, {})
     assert [row["warnings"] for row in comparison.table()] == ["", SUMMARY]
     figure = comparison_figure(comparison, "")
     assert figure.get_supxlabel().startswith("DO NOT TRUST: Samples")
@@ -76,7 +78,7 @@ def test_a_comparison():
 
 
 def test_an_anatomy_that_misses_the_image(tmp_path):
-    chebmpi.save_image(SOUND, tmp_path / "a.mdf")
+    chebmpi.save_image(NO_WARNINGS, tmp_path / "a.mdf")
     for shift, misses in (((0, 20, 0), False), ((0, 0, 12), True)):
         anatomy = write_mri(tmp_path / "mri.nii", shift)
         result = run("export", tmp_path / "a.mdf", "-o", tmp_path / "a.svg", "--anatomy", anatomy, "--overwrite")
@@ -84,10 +86,10 @@ def test_an_anatomy_that_misses_the_image(tmp_path):
             misses
         ] * 2
     with pytest.warns(chebmpi.ChebMPIWarning, match=r"\(0, 0, 12\) mm"):
-        chebmpi.save_image(SOUND, tmp_path / "b.svg", anatomy=anatomy)
+        chebmpi.save_image(NO_WARNINGS, tmp_path / "b.svg", anatomy=anatomy)
 
 
 def test_two_outputs_may_not_share_a_name(tmp_path):
-    chebmpi.save_image(SOUND, tmp_path / "a.mdf")
+    chebmpi.save_image(NO_WARNINGS, tmp_path / "a.mdf")
     outputs = ["--curves", tmp_path / "a.png", "--time-to-peak", tmp_path / "a.png", "--overwrite"]
     assert "same name" in run("measure", tmp_path / "a.mdf", *outputs, status=1).stderr

@@ -65,7 +65,7 @@ def _cleanest(spectra: Array, full: Array, noise: float, is_line: bool) -> Array
 
 
 def _all_hold_tracer(bands: Bands, empty: Array, full: Array, noise: float) -> bool:
-    """For spectra (patches, channels, signal bins) and the ``noise`` energy of their telling bins."""
+    """For spectra (patches, channels, signal bins) and the ``noise`` energy of their bins with signal."""
     deviation = np.sqrt(noise / empty[..., bands.tracer_bins].size)
     if len(bands.sequence.axes) == 1:
         # The harmonics that feed-through spares are then one fixed share of the signal.

@@ -16,7 +16,7 @@ _SIGNAL = (3.1, 18)
 _QUIET = 30
 _FEWEST_QUIET_BINS = 12
 #: With fewer bins above the noise, any difference could be tracer.
-_FEWEST_TELLING_BINS = 8
+_FEWEST_SIGNAL_BINS = 8
 _CLEAR_SNR = 5
 _PHASE_DEGREE = 5
 #: Relaxation and second mixing terms turn up to about a tenth of the tracer's energy out of phase; noise, a half.
@@ -66,7 +66,7 @@ class Bands:
         values = spectrum[:, judged] / drive_phase(self.sequence, lowest_orders(self.sequence, bins))
         row = values[np.linalg.norm(values, axis=1).argmax()]
         clear = np.abs(row) > _CLEAR_SNR * noise
-        if clear.sum() < _FEWEST_TELLING_BINS:
+        if clear.sum() < _FEWEST_SIGNAL_BINS:
             return None
         turn = drive_turn(values, np.full(values.shape, noise), bins, self.sequence, _PHASE_DEGREE)[0]
         row = row / turn_factor(turn, self.sequence, bins)

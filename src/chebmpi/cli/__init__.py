@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from chebmpi.cli import analysis, imaging, info, motion, places, reconstruct, results, scanner, validate
+from chebmpi.cli import analysis, imaging, info, motion, propose_places, reconstruct, results, scanner, validate
 from chebmpi.cli.help import GroupedCommand
 from chebmpi.cli.spelling import spell_on
 from chebmpi.common.threads import limit_accelerate
@@ -30,7 +30,7 @@ for _command in (
     imaging.fit_particles,
     validate.validate,
     scanner.fit_scanner,
-    places.propose_places,
+    propose_places.propose_places,
     imaging.system_matrix,
     analysis.studies,
     analysis.fetch,

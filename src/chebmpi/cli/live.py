@@ -35,20 +35,20 @@ _SECONDS_PER_LINE = 1.0
 
 
 class LinePerSecond:
-    """Prints where the tracer is, and each doubt once."""
+    """Prints where the tracer is, and each warning once."""
 
     def __init__(self) -> None:
         self._printed, self._codes = -np.inf, set[str]()
 
     def __call__(self, image: Image) -> None:
-        warn(doubt for doubt in warnings_among(image.warnings) if doubt.code not in self._codes)
+        warn(notice for notice in warnings_among(image.warnings) if notice.code not in self._codes)
         self._codes |= {note.code for note in image.warnings}
         if time.monotonic() - self._printed < _SECONDS_PER_LINE:
             return
         self._printed = time.monotonic()
-        place = ", ".join(f"{value:.1f}" for value in image.grid.positions()[image.data.argmax()] * 1e3)
+        position = ", ".join(f"{value:.1f}" for value in image.grid.positions()[image.data.argmax()] * 1e3)
         iron = f"{image.iron_mass().sum() * 1e9:.3g} µg of iron, " if image.unit == MOMENT_UNIT else ""
-        say(f"{image.frame_times()[0]:7.1f} s: {iron}peak {image.data.max():.3g} at ({place}) mm", error=True)
+        say(f"{image.frame_times()[0]:7.1f} s: {iron}peak {image.data.max():.3g} at ({position}) mm", error=True)
 
 
 @contextmanager

@@ -14,7 +14,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from chebmpi.common.errors import printable
 from chebmpi.common.notices import Notices
-from chebmpi.figures.panels import add_doubts, add_legend, wrapped
+from chebmpi.figures.panels import add_legend, add_warnings, wrapped
 from chebmpi.figures.style import palette
 
 _MOST_PANELS, _MOST_IN_LEGEND, _MOST_TICKS = 12, 12, 10
@@ -36,7 +36,7 @@ class Point:
     region: str
     group: str
     animal: str
-    place: float
+    position: float
     value: float
     error: float
     is_detected: bool
@@ -44,14 +44,14 @@ class Point:
 
 @dataclass(frozen=True)
 class Course:
-    """``points`` with the labels of both axes, and the names of their places in ``ticks``.
+    """``points`` with the labels of both axes, and the names of their positions in ``ticks``.
 
     Points of one animal are joined. ``remark`` tells what was left out, and whether the scans are simulated.
     """
 
     points: tuple[Point, ...]
     ticks: Mapping[float, str]
-    place_label: str
+    axis_label: str
     value_label: str
     remark: str = ""
 
@@ -65,13 +65,13 @@ class Course:
         """Each with its group."""
         return list(dict.fromkeys((point.group, point.animal) for point in self.points))
 
-    def drawn_place(self, point: Point) -> float:
+    def drawn_position(self, point: Point) -> float:
         """Animals are set a little apart, so that none hides another."""
-        animals, places = self.animals, sorted(self.ticks)
-        if len(places) < 2:
-            return point.place
-        step = min(_DODGE * (places[-1] - places[0]), float(np.diff(places).min()) / 3 / len(animals))
-        return point.place + step * (animals.index((point.group, point.animal)) - (len(animals) - 1) / 2)
+        animals, positions = self.animals, sorted(self.ticks)
+        if len(positions) < 2:
+            return point.position
+        step = min(_DODGE * (positions[-1] - positions[0]), float(np.diff(positions).min()) / 3 / len(animals))
+        return point.position + step * (animals.index((point.group, point.animal)) - (len(animals) - 1) / 2)
 
 
 def _styles(course: Course) -> dict[tuple[str, str], dict[str, Any]]:
@@ -88,14 +88,16 @@ def _styles(course: Course) -> dict[tuple[str, str], dict[str, Any]]:
 def _draw_animal(axes: Axes, course: Course, points: list[Point], style: dict[str, Any]) -> None:
     for first, second in itertools.pairwise(points) if points[0].animal else ():
         dashes = "-" if first.is_detected and second.is_detected else ":"
-        places = [course.drawn_place(first), course.drawn_place(second)]
-        axes.plot(places, [first.value, second.value], color=style["color"], linestyle=dashes, linewidth=1.1)
+        positions = [course.drawn_position(first), course.drawn_position(second)]
+        axes.plot(positions, [first.value, second.value], color=style["color"], linestyle=dashes, linewidth=1.1)
     if found := [point for point in points if point.is_detected]:
-        places, values = list(map(course.drawn_place, found)), [point.value for point in found]
-        axes.errorbar(places, values, [point.error for point in found], linestyle="", elinewidth=1, capsize=2, **style)
+        positions, values = list(map(course.drawn_position, found)), [point.value for point in found]
+        axes.errorbar(
+            positions, values, [point.error for point in found], linestyle="", elinewidth=1, capsize=2, **style
+        )
     if missed := [point for point in points if not point.is_detected]:
         hollow: dict[str, Any] = style | {"marker": "v", "markersize": 6, "markerfacecolor": "none", "linestyle": ""}
-        axes.plot(list(map(course.drawn_place, missed)), [point.value for point in missed], **hollow)
+        axes.plot(list(map(course.drawn_position, missed)), [point.value for point in missed], **hollow)
 
 
 def _scale_axes(axes: Axes, course: Course, values: list[float], inches: float) -> None:
@@ -106,14 +108,14 @@ def _scale_axes(axes: Axes, course: Course, values: list[float], inches: float) 
         axes.yaxis.set_minor_formatter(NullFormatter())
     else:
         axes.set_ylim(bottom=min(*values, 0), top=1.05 * axes.get_ylim()[1])
-    places = sorted(course.ticks)
-    shown = places[:: math.ceil(len(places) / _MOST_TICKS)]
-    labels = [printable(course.ticks[place]) for place in shown]
+    positions = sorted(course.ticks)
+    shown = positions[:: math.ceil(len(positions) / _MOST_TICKS)]
+    labels = [printable(course.ticks[position]) for position in shown]
     is_crowded = sum(map(len, labels)) > _LETTERS_PER_INCH * inches
     turn: dict[str, Any] = {"rotation": 30, "ha": "right"} if is_crowded else {}
     axes.set_xticks(shown, labels, parse_math=False, **turn)
-    margin = 0.1 * (places[-1] - places[0]) or 0.5
-    axes.set_xlim(places[0] - margin, places[-1] + margin)
+    margin = 0.1 * (positions[-1] - positions[0]) or 0.5
+    axes.set_xlim(positions[0] - margin, positions[-1] + margin)
 
 
 def _legend_entries(course: Course) -> dict[str, Line2D]:
@@ -137,16 +139,18 @@ def draw_course(figure: Figure, course: Course, columns: int = 3, chosen: str | 
     columns = max(min(columns, len(regions)), 1)
     for index, region in enumerate(regions):
         axes = figure.add_subplot(math.ceil(len(regions) / columns), columns, index + 1)
-        own = sorted((point for point in course.points if point.region == region), key=lambda point: point.place)
+        own = sorted((point for point in course.points if point.region == region), key=lambda point: point.position)
         for key, style in styles.items():
             if points := [point for point in own if (point.group, point.animal) == key]:
                 _draw_animal(axes, course, points, style)
         for point in (point for point in own if point.scan == chosen):
-            axes.plot(course.drawn_place(point), point.value, "o", color="grey", markersize=11, markerfacecolor="none")
+            axes.plot(
+                course.drawn_position(point), point.value, "o", color="grey", markersize=11, markerfacecolor="none"
+            )
         _scale_axes(axes, course, [point.value for point in own], figure.get_figwidth() / columns)
         title = wrapped(region + " (log scale)" * (axes.get_yscale() == "log"), figure.get_figwidth() / columns)
         axes.set_title(title, fontsize="medium", parse_math=False)
-        axes.set_xlabel(course.place_label)
+        axes.set_xlabel(course.axis_label)
         axes.set_ylabel(course.value_label * (index % columns == 0), parse_math=False)
         axes.spines[["top", "right"]].set_visible(False)
     more = len({point.region for point in course.points}) - len(regions)
@@ -155,10 +159,10 @@ def draw_course(figure: Figure, course: Course, columns: int = 3, chosen: str | 
 
 
 def course_figure(course: Course, notices: Notices) -> Figure:
-    """`draw_course` for a paper, above what its error bars mean and the doubts among ``notices``."""
+    """`draw_course` for a paper, above what its error bars mean and the warnings among ``notices``."""
     count = max(len(course.regions), 1)
     columns = 2 if count == 4 else min(count, 3)
     figure = Figure((max(0.6 + 3.2 * columns, 4.6), 0.8 + 2.8 * math.ceil(count / columns)), layout="constrained")
     draw_course(figure, course, columns)
-    add_doubts(figure, notices)
+    add_warnings(figure, notices)
     return figure

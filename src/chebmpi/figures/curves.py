@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 
 from chebmpi.common.arrays import Array
 from chebmpi.common.notices import Notices
-from chebmpi.figures.panels import add_doubts, add_legend, wrapped
+from chebmpi.figures.panels import add_legend, add_warnings, wrapped
 from chebmpi.figures.style import COLOURS, distinct_colours, palette
 
 _MOST_IN_LEGEND, _MOST_PANELS = 12, 12
@@ -110,7 +110,7 @@ def scans_figure(scans: Mapping[str, Curves], notices: Notices) -> Figure:
     columns = 2 if count == 4 else min(count, 3)
     figure = Figure((max(0.6 + 3.2 * columns, 6), 1 + 2.8 * math.ceil(count / columns)), layout="constrained")
     draw_scans(figure, scans, columns=columns)
-    add_doubts(figure, notices)
+    add_warnings(figure, notices)
     return figure
 
 
@@ -118,5 +118,5 @@ def curve_figure(curves: Curves) -> Figure:
     """`draw_curves` above their warnings."""
     figure = Figure((5, 3.4), layout="constrained")
     draw_curves(figure.subplots(), curves)
-    add_doubts(figure, curves.warnings)
+    add_warnings(figure, curves.warnings)
     return figure

@@ -20,7 +20,7 @@ from chebmpi.common.errors import printable
 from chebmpi.common.notices import Notices
 from chebmpi.data.image import Image
 from chebmpi.data.volume import Volume, grid_affine, transformed
-from chebmpi.figures.panels import add_doubts, draw_image, wrapped
+from chebmpi.figures.panels import add_warnings, draw_image, wrapped
 from chebmpi.figures.style import Mark, Style, colour_map
 from chebmpi.physics.grid import Grid
 
@@ -204,7 +204,7 @@ def image_figure(parts: list[Array], look: Look, title: str) -> tuple[Figure, li
     """A figure of `draw_panels` under ``title``, and the artists: those of the panels, then the title."""
     figure = Figure((1.3 + 3.3 * len(parts), 3.9), layout="compressed")
     artists = draw_panels(figure, parts, look)
-    add_doubts(figure, look.warnings)
+    add_warnings(figure, look.warnings)
     return figure, [*artists, _add_title(figure, title)]
 
 
@@ -221,7 +221,7 @@ def contrasts_figure(frames: Sequence[tuple[str, tuple[Array, Look]]], title: st
             axes.set_title(wrapped(", ".join(filter(None, [name, axes.get_title()])), 3.3), parse_math=False)
         if look.cuts:
             _add_colour_bar(figure, list(panels), look)
-    add_doubts(figure, (notice for _, (_, look) in frames for notice in look.warnings))
+    add_warnings(figure, (notice for _, (_, look) in frames for notice in look.warnings))
     _add_title(figure, title)
     return figure
 
@@ -288,6 +288,6 @@ def gallery_figure(
         for axes in panels.flat[len(frames) :]:
             axes.remove()
     _add_colour_bar(figure, list(figure.axes), replace(looks[0], limits=limits))
-    doubts = (notice.about(title) for title, (_, look) in frames.items() for notice in look.warnings)
-    add_doubts(figure, [*notices, *doubts])
+    panel_notices = (notice.about(title) for title, (_, look) in frames.items() for notice in look.warnings)
+    add_warnings(figure, [*notices, *panel_notices])
     return figure

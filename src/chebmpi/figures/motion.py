@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from chebmpi.common.notices import Notices
-from chebmpi.figures.panels import add_doubts
+from chebmpi.figures.panels import add_warnings
 from chebmpi.signal.cycle import Motion, or_faster
 
 #: More cycles than this would run together, so the signal is drawn for the first ones alone.
@@ -33,5 +33,5 @@ def motion_figure(motion: Motion, title: str, warnings: Notices = ()) -> Figure:
         xlabel="time (s)", ylabel="rate (Hz)", xlim=motion.times[[0, -1]], ylim=(0.98 * rates.min(), 1.02 * rates.max())
     )
     figure.suptitle(f"{title}: {motion.rate_hz:.3g} Hz{or_faster(motion.aliases)}", wrap=True, parse_math=False)
-    add_doubts(figure, warnings)
+    add_warnings(figure, warnings)
     return figure

@@ -17,9 +17,9 @@ from chebmpi.io.suffixes import FIGURES
 from chebmpi.io.summary import warning_summary
 from chebmpi.physics.grid import Grid
 
-#: Further doubts are given by their codes, so that the text does not outgrow the picture.
+#: Further warnings are given by their codes, so that the text does not outgrow the picture.
 _MOST_IN_FULL = 3
-_DOUBT_POINTS, _DOUBT_COLOUR, _BRIGHT_DOUBT_COLOUR = 7.5, "#b00020", "#e5484d"
+_WARNING_POINTS, _WARNING_COLOUR, _BRIGHT_WARNING_COLOUR = 7.5, "#b00020", "#e5484d"
 #: Of the font's size; a little above the mean of running text.
 _LETTER_WIDTH = 0.58
 #: Also of the font's size: a letter of a title, which may be mostly digits, and a legend's marker with its gaps.
@@ -65,29 +65,29 @@ def add_legend(figure: Figure, entries: Mapping[str, Any], remark: str = "") -> 
         text.set_parse_math(False)
 
 
-def _doubt_lines(doubtful: Notices, width: int) -> list[str]:
-    sentences = [f"{notice.severity.upper()}: {notice} [{notice.code}]" for notice in doubtful[:_MOST_IN_FULL]]
-    sentences += [f"Also: {rest}"] if (rest := warning_summary(doubtful[_MOST_IN_FULL:])) else []
+def _warning_lines(warned: Notices, width: int) -> list[str]:
+    sentences = [f"{notice.severity.upper()}: {notice} [{notice.code}]" for notice in warned[:_MOST_IN_FULL]]
+    sentences += [f"Also: {rest}"] if (rest := warning_summary(warned[_MOST_IN_FULL:])) else []
     return [line for sentence in sentences for line in textwrap.wrap(printable(sentence), width)]
 
 
-def add_doubts(figure: Figure, notices: Iterable[Notice]) -> None:
-    """Write the `doubts` among ``notices`` under a finished ``figure``, which grows by the room that they take."""
-    if not (doubtful := warnings_among(notices)):
+def add_warnings(figure: Figure, notices: Iterable[Notice]) -> None:
+    """Write the warnings among ``notices`` under a finished ``figure``, which grows by the room that they take."""
+    if not (warned := warnings_among(notices)):
         return
     width, height = figure.get_size_inches()
-    lines = _doubt_lines(doubtful, int(width * 72 / (_LETTER_WIDTH * _DOUBT_POINTS)))
-    figure.set_size_inches(width, height + (len(lines) + 0.5) * 1.2 * _DOUBT_POINTS / 72)
-    style: dict[str, Any] = {"fontsize": _DOUBT_POINTS, "color": _DOUBT_COLOUR, "parse_math": False}
+    lines = _warning_lines(warned, int(width * 72 / (_LETTER_WIDTH * _WARNING_POINTS)))
+    figure.set_size_inches(width, height + (len(lines) + 0.5) * 1.2 * _WARNING_POINTS / 72)
+    style: dict[str, Any] = {"fontsize": _WARNING_POINTS, "color": _WARNING_COLOUR, "parse_math": False}
     figure.supxlabel("\n".join(lines), x=0.015, ha="left", **style)
 
 
-def add_doubt_codes(figure: Figure, notices: Iterable[Notice]) -> None:
-    """The short form of `add_doubts`, for a small plot of fixed size, on a light or a dark ground."""
+def add_warning_codes(figure: Figure, notices: Iterable[Notice]) -> None:
+    """The short form of `add_warnings`, for a small plot of fixed size, on a light or a dark ground."""
     if summary := warning_summary(notices):
-        width = int(figure.get_figwidth() * 72 / (_LETTER_WIDTH * _DOUBT_POINTS))
+        width = int(figure.get_figwidth() * 72 / (_LETTER_WIDTH * _WARNING_POINTS))
         text = textwrap.fill(f"⚠ {summary}", width, max_lines=2, placeholder=" …")
-        figure.supxlabel(text, fontsize=_DOUBT_POINTS, color=_BRIGHT_DOUBT_COLOUR, parse_math=False)
+        figure.supxlabel(text, fontsize=_WARNING_POINTS, color=_BRIGHT_WARNING_COLOUR, parse_math=False)
 
 
 def check_figure_output(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = ()) -> None:

@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 
 from chebmpi.common.errors import printable
 from chebmpi.data.image import Image
-from chebmpi.figures.panels import add_doubts, draw_image
+from chebmpi.figures.panels import add_warnings, draw_image
 
 
 def side_by_side_figure(images: dict[str, Image], title: str) -> Figure:
@@ -14,5 +14,5 @@ def side_by_side_figure(images: dict[str, Image], title: str) -> Figure:
         draw_image(axes, image.mean(), image.grid)
         axes.set_title(printable(name), parse_math=False)
     figure.suptitle(title, fontsize="medium", parse_math=False)
-    add_doubts(figure, (notice.about(name) for name, image in images.items() for notice in image.warnings))
+    add_warnings(figure, (notice.about(name) for name, image in images.items() for notice in image.warnings))
     return figure

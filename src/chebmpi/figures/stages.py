@@ -74,9 +74,9 @@ def draw_projections(axes: Axes, projections: dict[float, Image]) -> None:
 
 def draw_ratios(axes: Axes, bins: MatrixBins, chosen: int) -> None:
     """The signal-to-noise ratio of each bin of a system matrix, with the ``chosen`` bin marked."""
-    place = bins.place(chosen)
+    column_of_bin = bins.column_of_bin(chosen)
     axes.plot(bins.kilohertz, _positive(bins.snr), ".", markersize=2)
-    axes.plot(bins.kilohertz[place], _positive(bins.snr[place]), "o", markersize=6, color="C1")
+    axes.plot(bins.kilohertz[column_of_bin], _positive(bins.snr[column_of_bin]), "o", markersize=6, color="C1")
     axes.set(xlabel="frequency (kHz)", ylabel="SNR", yscale="log")
 
 

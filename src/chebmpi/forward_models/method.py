@@ -57,7 +57,7 @@ class Method:
 
     - ``position`` orders the methods in a comparison, where those that are ``ticked`` are on at first.
     - ``needs_calibration``: it needs a measured system matrix.
-    - ``places_patterns``: it also simulates patterns, and so uses the fields of a scanner profile.
+    - ``uses_true_fields``: it also simulates patterns, and so uses the fields of a scanner profile.
     - ``anisotropic``: it models anisotropy. Otherwise it gets particles without any.
     - ``has_kernel``: it has a kernel basis to show. ``has_rank``: its image depends on the rank.
     - ``quantitative``: its values are amounts. ``non_negative``: c ≥ 0 suits it.
@@ -73,7 +73,7 @@ class Method:
     position: int = 100
     ticked: bool = False
     needs_calibration: bool = False
-    places_patterns: bool = False
+    uses_true_fields: bool = False
     anisotropic: bool = True
     has_kernel: bool = False
     has_rank: bool = False
@@ -104,11 +104,11 @@ class Method:
         """Return ``settings`` without the corrections that this method's system matrix already holds.
 
         A measured system matrix includes the scanner, the tracer and the receive chain. A method that
-        ``places_patterns`` still gains from the true fields, though not from corrected data.
+        ``uses_true_fields`` still gains from the true fields, though not from corrected data.
         """
         if not self.needs_calibration:
             return settings
-        profile = settings.scanner_profile if self.places_patterns else None
+        profile = settings.scanner_profile if self.uses_true_fields else None
         uncoupled = profile and profile.replace(drive_coupling=(0,) * 6, drive_coupling_quadrature=(0,) * 6)
         return settings.replace(estimate_tracer=False, cross_talk=0, sample_response=(), scanner=uncoupled)
 

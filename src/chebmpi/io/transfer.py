@@ -135,7 +135,7 @@ def _origin_as_text(chain: ReceiveChain) -> str:
     """
     of_bins = ("drive_frequencies_khz",) if any(chain.drive_phases) or chain.is_fitted else ()
     origin = (chain.origin or Origin(scan="an unnamed scan")).depending_on(*_CONDITIONS, *of_bins)
-    return origin.doubting(chain.notes).model_dump_json()
+    return origin.with_warnings(chain.notes).model_dump_json()
 
 
 def read_transfer_function(path: Path) -> TransferFunction:

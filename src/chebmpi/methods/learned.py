@@ -1,4 +1,4 @@
-"""Patterns that are learned from a sample at a few places."""
+"""Patterns that are learned from a sample at a few positions."""
 
 from collections.abc import Hashable
 
@@ -62,7 +62,7 @@ METHOD = Method(
     lambda request: _model(request, is_joint=True),
     position=7,
     needs_calibration=True,
-    places_patterns=True,
+    uses_true_fields=True,
     reads=("sample_size_mm",),
     purpose="Few positions",
 )

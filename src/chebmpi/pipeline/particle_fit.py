@@ -82,7 +82,7 @@ def _profile(found: SampleTracer, moment: float | None, scan: Scan, is_by_iron: 
     require_trusted(notes, f"{scan.path or scan.name} gives no tracer profile.")
     if not found.size.any() and not (scan.calibration and scan.is_simulated):
         notes += (_SIZE_UNKNOWN,)
-    origin = origin_of(scan, settings).doubting(notes)
+    origin = origin_of(scan, settings).with_warnings(notes)
     if moment and is_by_iron:
         per_iron = {"magnetisation_per_iron": (settings.magnetisation_per_iron,)}
         origin = origin.replace(conditions=dict(origin.conditions) | per_iron)

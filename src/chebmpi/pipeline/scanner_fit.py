@@ -65,7 +65,7 @@ class ScannerFit:
 
 
 def _profile(found: FoundScanner, recorded: Recorded, scan: Scan, notes: Notices) -> ScannerProfile:
-    sample, origin = recorded.sample, origin_of(scan, recorded.settings).doubting(notes)
+    sample, origin = recorded.sample, origin_of(scan, recorded.settings).with_warnings(notes)
     flaws: dict[str, Any] = {name: (np.round(value, 4) + 0.0).tolist() for name, value in found.flaws}
     return ScannerProfile(
         **flaws,

@@ -11,7 +11,7 @@ def _idle(settings: Settings, method: Method, is_non_negative: bool, has_iterate
     visible = [name for name, field in Settings.model_fields.items() if not is_hidden(field)]
     for_method = [name for name in visible if not method.uses(name) and getattr(settings, name) != "separate"]
     if method.needs_calibration:
-        for_method += [*ParticleSettings.model_fields, "cross_talk", *["scanner"] * (not method.places_patterns)]
+        for_method += [*ParticleSettings.model_fields, "cross_talk", *["scanner"] * (not method.uses_true_fields)]
     elif not settings.sample_response:  # A tracer profile may state the moment of its own sample.
         for_method += ["sample_moment"]
     if not method.anisotropic:

@@ -86,7 +86,7 @@ class Origin(SettingsModel):
         """Return this origin with only the conditions of these ``names``."""
         return self.replace(conditions=[pair for pair in self.conditions if pair[0] in names])
 
-    def doubting(self, notices: Iterable[Notice]) -> "Origin":
+    def with_warnings(self, notices: Iterable[Notice]) -> "Origin":
         """Return this origin with the warnings among ``notices``. Mere notes are not kept."""
         kept = [
             StoredWarning(code=item.code, severity=item.severity, message=item.message)

@@ -51,7 +51,7 @@ class MatrixBins:
             sequence = imaging_geometry(scan, GeometrySettings(gradient=(1, 1, 1))).sequence
         return cls(scan.bins, scan.bins / scan.acquisition.cycle / 1e3, _ratios(scan, channel), sequence)
 
-    def place(self, bin_: int) -> int:
+    def column_of_bin(self, bin_: int) -> int:
         """The index into ``bins`` of the one nearest to ``bin_``."""
         return int(np.abs(self.bins - bin_).argmin())
 
@@ -65,7 +65,7 @@ class MatrixBins:
 
     def rank(self, bin_: int) -> int:
         """The inverse of `at_rank`."""
-        return int(np.flatnonzero(np.argsort(-self.snr, kind="stable") == self.place(bin_))[0]) + 1
+        return int(np.flatnonzero(np.argsort(-self.snr, kind="stable") == self.column_of_bin(bin_))[0]) + 1
 
     def orders(self, bin_: int) -> str:
         """Its lowest mixing orders, x first."""

@@ -1,1 +1,1 @@
-"""A calibration as a test of this package: its places and their sums are imaged by the model alone."""
+"""A calibration as a test of this package: its positions and their sums are imaged by the model alone."""

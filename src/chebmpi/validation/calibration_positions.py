@@ -11,11 +11,12 @@ from chebmpi.physics.grid import Grid
 from chebmpi.settings import Settings
 from chebmpi.signal.geometry import Geometry
 
-#: The most places that are imaged, by number of driven axes. A plane of 1 mm steps fits whole; a volume takes seconds.
+#: The most positions that are imaged, by number of driven axes. A plane of 1 mm steps fits whole; a volume takes
+#: seconds.
 _MOST_PLACES = {1: 600, 2: 600, 3: 36}
 #: Empty frames from which the scan of a sum learns its noise.
 _EMPTY_FRAMES = 16
-#: In metres. A profile holds its places to a micrometre.
+#: In metres. A profile holds its positions to a micrometre.
 _SAME_PLACE = 1e-5
 
 
@@ -26,8 +27,8 @@ def view_of(geometry: Geometry) -> Grid:
 
 
 @dataclass(frozen=True, eq=False)
-class Places:
-    """All ``positions`` (places, 3) of the sample, whose edges are ``size``; both (x, y, z) in the scanner's metres.
+class MatrixLayout:
+    """All ``positions`` (positions, 3) of the sample, whose edges are ``size``; both (x, y, z) in the scanner's metres.
 
     ``frames`` are their stored frames. ``swept`` are the indices of those that ``calibration`` has, in its order: a
     line or a plane sweeps only a part of a 3D grid.
@@ -40,7 +41,7 @@ class Places:
     size: Array
 
     @classmethod
-    def of(cls, scan: Scan, settings: Settings, size_mm: float) -> "Places":
+    def of(cls, scan: Scan, settings: Settings, size_mm: float) -> "MatrixLayout":
         """``size_mm`` replaces the edge that the file states, unless it is 0."""
         matched = Calibration.matching(scan, scan, settings.replace(scanner=None))
         positions, frames = sample_positions(matched.scan)
@@ -57,7 +58,7 @@ class Places:
         return sorted(self.calibration.geometry.sequence.axes)
 
     def in_units(self, view: Grid) -> Array:
-        """(places, driven axes), x first, where ``view`` spans −1 to 1."""
+        """(positions, driven axes), x first, where ``view`` spans −1 to 1."""
         return ((self.positions - view.centre[::-1]) / (view.extent[::-1] / 2))[:, self.axes]
 
     def inside(self, view: Grid) -> Array:
@@ -67,14 +68,14 @@ class Places:
         return within & np.isin(np.arange(len(self.frames)), self.swept)
 
     def among(self, positions: Array) -> Array:
-        """Whether each place is one of ``positions`` (count, 3) in metres."""
+        """Whether each position is one of ``positions`` (count, 3) in metres."""
         found = np.zeros(len(self.positions), bool)
         for position in positions:
             found |= np.abs(self.positions - position).max(axis=1) < _SAME_PLACE
         return found
 
     def thinned(self, wanted: Array) -> Array:
-        """``wanted`` (places,), or if those are too many to image, a seeded choice of them."""
+        """``wanted`` (positions,), or if those are too many to image, a seeded choice of them."""
         kept = np.random.default_rng(0).permutation(np.flatnonzero(wanted))[: _MOST_PLACES[len(self.axes)]]
         return np.isin(np.arange(len(wanted)), kept)
 
@@ -92,30 +93,30 @@ class Places:
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """``spectra`` (``indices``, channels, ``bins``) of some of the ``places``, and the ``noise`` of each, or zeros."""
+    """``spectra`` (``indices``, channels, ``bins``) of some of the ``layout``, and the ``noise`` of each, or zeros."""
 
-    places: Places
+    layout: MatrixLayout
     indices: Array
     bins: Array
     spectra: Array
     noise: Array
 
     @classmethod
-    def of(cls, places: Places, wanted: Array, settings: Settings) -> "Readings":
+    def of(cls, layout: MatrixLayout, wanted: Array, settings: Settings) -> "Readings":
         """In the band. With no empty frames the bins above it are read too, since only they show the noise."""
-        calibration, indices = places.with_all_channels, np.flatnonzero(wanted)
+        calibration, indices = layout.with_all_channels, np.flatnonzero(wanted)
         scan = calibration.scan
         nothing = np.zeros((scan.acquisition.channels, len(scan.bins)))
         whole = calibration.spectrum(scan.bins, nothing)
         band = whole.in_band(settings).bins
         bins = band if whole.noise.any() else scan.bins[scan.bins >= band[0]]
-        spectra = places.spectra(indices, bins)
+        spectra = layout.spectra(indices, bins)
         if not spectra.any():
             raise scan.refusal("the calibration holds no signal in the band.")
-        return cls(places, indices, bins, spectra, whole.noise[:, np.isin(scan.bins, bins)])
+        return cls(layout, indices, bins, spectra, whole.noise[:, np.isin(scan.bins, bins)])
 
     def as_sum(self, weights: Array) -> Scan:
-        """The scan of ``weights`` (places,) times the sample at each place, with drawn empty frames of its noise."""
+        """The scan of ``weights`` (positions,) samples at each position, with background frames of its noise."""
         count = _EMPTY_FRAMES * bool(self.noise.any())
         draws = np.random.default_rng(0).standard_normal((count, *self.noise.shape, 2)) @ [1, 1j] / np.sqrt(2)
         total = np.tensordot(weights[self.indices], self.spectra, 1)
@@ -127,7 +128,7 @@ class Readings:
 
     def _as_scan(self, spectra: Array, with_tracer: int) -> Scan:
         """It states what the calibration states, so its maker's signs, its unit and its chain hold."""
-        scan = self.places.calibration.scan
+        scan = self.layout.calibration.scan
         data = spectra.astype(np.complex64) * scan.acquisition.samples
         return replace(
             scan,

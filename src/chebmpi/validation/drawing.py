@@ -11,24 +11,24 @@ from matplotlib.patches import Rectangle
 from chebmpi.common.arrays import Array, divide
 from chebmpi.figures.panels import draw_image
 from chebmpi.physics.grid import AXIS_NAMES
-from chebmpi.validation.calibration_positions import Places, view_of
+from chebmpi.validation.calibration_positions import MatrixLayout, view_of
 from chebmpi.validation.matrix_images import MatrixImages
 from chebmpi.validation.patterns import Patterns
 from chebmpi.validation.result import AMOUNT, MAP_TITLES, POSITION_ERROR, Findings
-from chebmpi.validation.trial import Outcome, Trial
+from chebmpi.validation.trial import MethodResult, Trial
 from chebmpi.validation.verdict import quantile
 
 _WIDTH = 11.0
 #: A volume is drawn as this many slabs along z.
 _SLABS = 3
-#: A place that has no neighbours on a grid is drawn as this share of the view.
+#: A position that has no neighbours on a grid is drawn as this share of the view.
 _LONE_CELL = 0.09
 #: The least span of a map's colours, so that a good result does not look alarming.
 _LEAST_ERROR_MM, _LEAST_AMOUNT_SPAN = 0.5, 0.25
 
 
 def _draw_places(axes: Axes, points: Array, values: Array, cell: Array, **style: Any) -> Any:
-    """``values`` at ``points`` (places, 1 or 2) in mm: as a curve, or as cells with the edges ``cell``."""
+    """``values`` at ``points`` (positions, 1 or 2) in mm: as a curve, or as cells with the edges ``cell``."""
     if points.shape[1] == 1:
         order = np.argsort(points[:, 0])
         axes.set_ylim(style.get("clim"))
@@ -41,12 +41,12 @@ def _draw_places(axes: Axes, points: Array, values: Array, cell: Array, **style:
     return cells
 
 
-def _cell(places: Places, indices: Array, extent: Array, is_lattice: bool) -> Array:
+def _cell(layout: MatrixLayout, indices: Array, extent: Array, is_lattice: bool) -> Array:
     """Edges in mm along the first two driven axes: the step between ``indices`` if they fill a lattice."""
-    lone = 1e3 * _LONE_CELL * extent[::-1][places.axes[:2]]
-    if not (is_lattice and places.calibration.grid):
+    lone = 1e3 * _LONE_CELL * extent[::-1][layout.axes[:2]]
+    if not (is_lattice and layout.calibration.grid):
         return lone
-    steps = (np.diff(np.unique(1e3 * places.positions[indices, axis].round(8))) for axis in places.axes[:2])
+    steps = (np.diff(np.unique(1e3 * layout.positions[indices, axis].round(8))) for axis in layout.axes[:2])
     return np.array([step.min() if len(step) else size for step, size in zip(steps, lone, strict=True)])
 
 
@@ -61,11 +61,11 @@ def _style(name: str, values: Array) -> dict[str, Any]:
 
 def _maps(findings: Findings, panels: list[tuple[str, Trial, Array, Array | None, dict[str, Any]]]) -> Figure:
     """A column for each (title, trial, values, arrows, style), and a row for each slab."""
-    places = findings.places
-    points, flat = 1e3 * places.positions[:, places.axes[:2]], places.axes[:2]
-    heights = places.in_units(view_of(findings.asked.geometry))[:, -1]
+    layout = findings.layout
+    points, flat = 1e3 * layout.positions[:, layout.axes[:2]], layout.axes[:2]
+    heights = layout.in_units(view_of(findings.asked.geometry))[:, -1]
     slabs = np.zeros(len(points), int)
-    if len(places.axes) == 3:
+    if len(layout.axes) == 3:
         slabs = np.clip((heights + 1) / 2 * _SLABS, 0, _SLABS - 1).astype(int)
     rows = np.unique(slabs[findings.asked.judged])[::-1]
     size = (_WIDTH * max(len(panels), 2) / 3, len(rows) * (3.0 if len(flat) > 1 else 2.3) + 0.2)
@@ -75,7 +75,7 @@ def _maps(findings: Findings, panels: list[tuple[str, Trial, Array, Array | None
         view = view_of(trial.geometry)
         extent = 1e3 * view.extent[::-1][flat]
         corner = 1e3 * np.array(view.centre[::-1])[flat] - extent / 2
-        cell = _cell(places, np.flatnonzero(trial.judged), view.extent, len(places.axes) < 3)
+        cell = _cell(layout, np.flatnonzero(trial.judged), view.extent, len(layout.axes) < 3)
         for axes, slab in zip(column, rows, strict=True):
             shown = trial.judged & (slabs == slab)
             drawn = _draw_places(axes, points[shown], values[shown], cell, **style)
@@ -88,7 +88,7 @@ def _maps(findings: Findings, panels: list[tuple[str, Trial, Array, Array | None
             if arrows is not None and shown.any():
                 lengths = 1e3 * arrows[shown][:, flat]
                 axes.quiver(*points[shown].T, *lengths.T, angles="xy", scale_units="xy", scale=1, width=0.005)
-            within = f", z in the {('lower', 'middle', 'upper')[slab]} third" * (len(places.axes) == 3)
+            within = f", z in the {('lower', 'middle', 'upper')[slab]} third" * (len(layout.axes) == 3)
             axes.set_ylabel(f"{AXIS_NAMES[flat[1]]} (mm){within}" * (axes in grid[:, 0]))
         column[0].set_title(title, fontsize=11)
         if len(flat) > 1:
@@ -107,7 +107,7 @@ def maps_figure(findings: Findings) -> Figure:
     return _maps(findings, panels)
 
 
-def errors_figure(findings: Findings, outcomes: dict[str, tuple[Trial, Outcome]]) -> Figure:
+def errors_figure(findings: Findings, outcomes: dict[str, tuple[Trial, MethodResult]]) -> Figure:
     """The position errors of several ``outcomes`` by title, on one scale."""
     errors = {title: 1e3 * outcome.position_errors for title, (_, outcome) in outcomes.items()}
     style = _style(POSITION_ERROR, np.array(list(errors.values())))
@@ -118,7 +118,7 @@ def errors_figure(findings: Findings, outcomes: dict[str, tuple[Trial, Outcome]]
     return _maps(findings, list(panels))
 
 
-def phantoms_figure(outcomes: dict[str, Outcome], by_matrix: MatrixImages | None = None) -> Figure:
+def phantoms_figure(outcomes: dict[str, MethodResult], by_matrix: MatrixImages | None = None) -> Figure:
     """A row for each phantom: the truth, its image by the system matrix if there is one, and by each outcome."""
     first = next(iter(outcomes.values()))
     results = {"system matrix": (by_matrix.images, by_matrix.errors)} if by_matrix and by_matrix.images else {}
@@ -145,9 +145,9 @@ def phantoms_figure(outcomes: dict[str, Outcome], by_matrix: MatrixImages | None
 
 def patterns_figure(findings: Findings, patterns: Patterns) -> Figure:
     """A column for each row of the matrix: as measured, and under each trial's model."""
-    places, rows = findings.places, {"system matrix": patterns.measured} | patterns.modelled
-    points = 1e3 * places.positions[patterns.indices][:, places.axes[:2]]
-    cell = _cell(places, patterns.indices, view_of(findings.asked.geometry).extent, True)
+    layout, rows = findings.layout, {"system matrix": patterns.measured} | patterns.modelled
+    points = 1e3 * layout.positions[patterns.indices][:, layout.axes[:2]]
+    cell = _cell(layout, patterns.indices, view_of(findings.asked.geometry).extent, True)
     figure = Figure(figsize=(_WIDTH * len(patterns.titles) / 6 + 0.4, 1.85 * len(rows) + 0.4), layout="compressed")
     grid = figure.subplots(len(rows), len(patterns.titles), squeeze=False)
     for line, (label, values) in zip(grid, rows.items(), strict=True):

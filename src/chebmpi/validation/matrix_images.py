@@ -27,11 +27,11 @@ class MatrixImages:
 
 def matrix_images(readings: Readings, phantoms: dict[str, Array], settings: Settings) -> MatrixImages:
     """Reconstruct ``phantoms``, which are weights (positions,), by sm-measured. The system matrix is read once."""
-    places = readings.places
-    scan = places.calibration.scan
-    if places.calibration.grid is None:
+    layout = readings.layout
+    scan = layout.calibration.scan
+    if layout.calibration.grid is None:
         return MatrixImages(reason="the positions of this calibration form no regular grid.")
-    if len(places.axes) == 3:
+    if len(layout.axes) == 3:
         return MatrixImages(reason="that of a volume would have to be read whole, which takes too long.")
     if scan.path is None:
         return MatrixImages(reason="this calibration is not in a file.")
@@ -45,5 +45,5 @@ def matrix_images(readings: Readings, phantoms: dict[str, Array], settings: Sett
         return MatrixImages(reason=str(error).removeprefix(str(scan.refusal(""))))
     grid = stages.reconstructor.placement.grid
     images = {name: Image(frame[None], grid) for name, frame in zip(phantoms, values, strict=True)}
-    errors = {name: image_error(images[name].mean(), true_image(places, phantoms[name], grid)) for name in phantoms}
+    errors = {name: image_error(images[name].mean(), true_image(layout, phantoms[name], grid)) for name in phantoms}
     return MatrixImages(images, errors)

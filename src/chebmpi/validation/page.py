@@ -12,7 +12,7 @@ from chebmpi.signal.scanner import describe_flaws
 from chebmpi.validation.drawing import errors_figure, maps_figure, patterns_figure, phantoms_figure
 from chebmpi.validation.markup import Markup, picture, table, tag
 from chebmpi.validation.result import Findings
-from chebmpi.validation.trial import Outcome
+from chebmpi.validation.trial import MethodResult
 from chebmpi.validation.verdict import COMMON_FACTOR, GIVEN, checks_of
 
 _STYLE = Markup("""
@@ -73,7 +73,7 @@ def _maps(findings: Findings) -> list[Markup]:
     ]
 
 
-def _why_empty(findings: Findings, outcome: Outcome) -> str:
+def _why_empty(findings: Findings, outcome: MethodResult) -> str:
     """Why the table lacks a figure of ``outcome``, or "" if it has all."""
     if np.isnan(outcome.widths).all():
         return "No resolution or amount could be measured, since no image of a single position shows a spot."
@@ -88,7 +88,7 @@ def _why_empty(findings: Findings, outcome: Outcome) -> str:
     return ""
 
 
-def _figures(findings: Findings, heading: str, outcomes: dict[str, Outcome]) -> list[Markup]:
+def _figures(findings: Findings, heading: str, outcomes: dict[str, MethodResult]) -> list[Markup]:
     """A row for each of ``outcomes``, and under the table the reason for each empty cell."""
 
     def text(value: Any, form: str) -> str:
@@ -138,7 +138,7 @@ def _methods(findings: Findings) -> list[Markup]:
             "Each image is scaled to its own maximum. Gaps are positions that a profile was fitted to. "
             "An error of 0 is exact and 1 is unrelated, once the truth is blurred to the image's resolution."
             + " A volume is shown as its maximum along z."
-            * (len(findings.places.axes) == 3)
+            * (len(findings.layout.axes) == 3)
         ),
     ]
 

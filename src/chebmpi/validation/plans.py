@@ -1,4 +1,4 @@
-"""Which trials are run, and which places each may judge: never those that one of its profiles was fitted to."""
+"""Which trials are run, and which positions each may judge: never those that one of its profiles was fitted to."""
 
 from dataclasses import dataclass, replace
 
@@ -12,10 +12,10 @@ from chebmpi.pipeline.samples import of_calibration
 from chebmpi.pipeline.scanner_fit import FEWEST_PLACES, ScannerFit, as_stated, fitted_scanner
 from chebmpi.settings import ScannerProfile, Settings
 from chebmpi.signal.geometry import imaging_geometry
-from chebmpi.validation.calibration_positions import Places, view_of
+from chebmpi.validation.calibration_positions import MatrixLayout, view_of
 from chebmpi.validation.verdict import AS_STATED, FITTED, GIVEN
 
-#: With fewer places to judge, a median says little.
+#: With fewer positions to judge, a median says little.
 FEWEST_JUDGED = 3
 
 
@@ -23,9 +23,9 @@ def _is_own_chain(scan: Scan, settings: Settings) -> bool:
     return any(scan.path and path.exists() and path.samefile(scan.path) for path in settings.transfer_function)
 
 
-def own_fit(places: Places, settings: Settings, size_mm: float) -> tuple[ScannerFit | None, Notices]:
-    """The scanner from at most half of the places in the view, if that can be done."""
-    scan, inside = places.calibration.scan, Plan.of(places, settings).inside
+def own_fit(layout: MatrixLayout, settings: Settings, size_mm: float) -> tuple[ScannerFit | None, Notices]:
+    """The scanner from at most half of the positions in the view, if that can be done."""
+    scan, inside = layout.calibration.scan, Plan.of(layout, settings).inside
     half = int(inside.sum()) // 2
     if _is_own_chain(scan, settings):  # That function would take in some of the flaws.
         settings = settings.replace(transfer_function=())
@@ -44,8 +44,8 @@ def own_fit(places: Places, settings: Settings, size_mm: float) -> tuple[Scanner
     return fit, ()
 
 
-def _fitted_places(places: Places, profile: ScannerProfile | None) -> Array:
-    return places.among(1e-3 * np.reshape(profile.places_mm if profile else (), (-1, 3)))
+def _fitted_positions(layout: MatrixLayout, profile: ScannerProfile | None) -> Array:
+    return layout.among(1e-3 * np.reshape(profile.places_mm if profile else (), (-1, 3)))
 
 
 def _not_independent(reason: str) -> Notice:
@@ -55,17 +55,17 @@ def _not_independent(reason: str) -> Notice:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """The ``settings`` of a trial, the places ``inside`` its view, and those ``fitted``; both are (places,)."""
+    """The ``settings`` of a trial, the positions ``inside`` its view, and those ``fitted``; both are (positions,)."""
 
     settings: Settings
     inside: Array
     fitted: Array
 
     @classmethod
-    def of(cls, places: Places, settings: Settings) -> "Plan":
-        """With the places of the scanner profile in ``settings``."""
-        view = view_of(imaging_geometry(places.calibration.scan, settings))
-        return cls(settings, places.inside(view), _fitted_places(places, settings.scanner_profile))
+    def of(cls, layout: MatrixLayout, settings: Settings) -> "Plan":
+        """With the positions of the scanner profile in ``settings``."""
+        view = view_of(imaging_geometry(layout.calibration.scan, settings))
+        return cls(settings, layout.inside(view), _fitted_positions(layout, settings.scanner_profile))
 
     @property
     def free(self) -> Array:
@@ -73,17 +73,17 @@ class Plan:
         return self.inside & ~self.fitted
 
 
-def make_plans(places: Places, settings: Settings, fit: ScannerFit | None) -> tuple[dict[str, Plan], Notices]:
+def make_plans(layout: MatrixLayout, settings: Settings, fit: ScannerFit | None) -> tuple[dict[str, Plan], Notices]:
     """The trials by label, with the user's own first."""
-    scan, notes = places.calibration.scan, []
-    plans = {GIVEN: Plan.of(places, settings)} if settings.scanner else {}
-    plans[AS_STATED] = Plan.of(places, settings.replace(scanner=None))
+    scan, notes = layout.calibration.scan, []
+    plans = {GIVEN: Plan.of(layout, settings)} if settings.scanner else {}
+    plans[AS_STATED] = Plan.of(layout, settings.replace(scanner=None))
     if fit:
-        plans[FITTED] = Plan.of(places, as_stated(settings)[0].replace(scanner=fit.profile))
+        plans[FITTED] = Plan.of(layout, as_stated(settings)[0].replace(scanner=fit.profile))
     if (profile := settings.scanner_profile) and plans[GIVEN].free.sum() < FEWEST_JUDGED:
         if profile.calibration_name != scan.name:
             notes.append(_not_independent(f"The {profile} was fitted at these same positions, perhaps to these scans"))
-            plans[GIVEN] = Plan(settings, plans[GIVEN].inside, _fitted_places(places, None))
+            plans[GIVEN] = Plan(settings, plans[GIVEN].inside, _fitted_positions(layout, None))
         elif fit:
             message = (
                 "The given profile was fitted to nearly all these positions, so they cannot test it. One that was "
@@ -96,21 +96,21 @@ def make_plans(places: Places, settings: Settings, fit: ScannerFit | None) -> tu
     return plans, tuple(notes)
 
 
-def without_tracer_places(
-    plans: dict[str, Plan], places: Places, settings: Settings
+def without_tracer_positions(
+    plans: dict[str, Plan], layout: MatrixLayout, settings: Settings
 ) -> tuple[dict[str, Plan], Notices]:
-    """A tracer profile does not name its sample, so the places that it would have taken from this file are left out."""
+    """A tracer profile does not name its sample, so leave out the positions that it would take from this file."""
     if not settings.sample_response:
         return plans, ()
-    sample = of_calibration(places.calibration.scan, settings, places.size).sample
-    taken = places.among(sample.positions + sample.geometry.centres[0])
+    sample = of_calibration(layout.calibration.scan, settings, layout.size).sample
+    taken = layout.among(sample.positions + sample.geometry.centres[0])
     if (next(iter(plans.values())).free & ~taken).sum() < FEWEST_JUDGED:
         return plans, (_not_independent("The tracer profile may come from these positions"),)
     return {label: replace(plan, fitted=plan.fitted | taken) for label, plan in plans.items()}, ()
 
 
 def sharing_places(plans: dict[str, Plan], wanted: Array) -> tuple[dict[str, Plan], Array]:
-    """The plans that leave enough of the ``wanted`` places free in all of them, and those places, for the phantoms."""
+    """The plans that together leave enough of the ``wanted`` positions free for the phantoms, and those positions."""
     kept = {}
     for label, plan in plans.items():
         if (wanted & plan.free).sum() >= FEWEST_JUDGED:

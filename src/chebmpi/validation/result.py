@@ -12,10 +12,10 @@ from chebmpi.common.notices import Notices
 from chebmpi.data.scan import Scan
 from chebmpi.physics.grid import AXIS_NAMES, Grid
 from chebmpi.pipeline.scanner_fit import ScannerFit
-from chebmpi.validation.calibration_positions import Places, view_of
+from chebmpi.validation.calibration_positions import MatrixLayout, view_of
 from chebmpi.validation.matrix_images import MatrixImages
 from chebmpi.validation.patterns import Patterns
-from chebmpi.validation.trial import Outcome, Trial
+from chebmpi.validation.trial import MethodResult, Trial
 from chebmpi.validation.verdict import Verdict, quantile
 
 POSITION_ERROR, AMOUNT, RESOLUTION = "position_error_mm", "amount_ratio", "resolution_mm"
@@ -34,7 +34,7 @@ class Findings:
     never replaces one of ``inputs``.
     """
 
-    places: Places
+    layout: MatrixLayout
     trials: dict[str, Trial]
     fit: ScannerFit | None
     moment: float | None
@@ -47,7 +47,7 @@ class Findings:
     @property
     def scan(self) -> Scan:
         """The calibration."""
-        return self.places.calibration.scan
+        return self.layout.calibration.scan
 
     @property
     def flaws(self) -> tuple[str, ...]:
@@ -60,26 +60,26 @@ class Findings:
         return next(iter(self.trials.values()))
 
     def status(self) -> Array:
-        """(places,): "judged", or why not."""
-        places, is_swept = self.places, np.isin(np.arange(len(self.places.frames)), self.places.swept)
+        """(positions,): "judged", or why not."""
+        layout, is_swept = self.layout, np.isin(np.arange(len(self.layout.frames)), self.layout.swept)
         reasons = {
             "judged": self.asked.judged,
             "fitted": self.asked.fitted,
             "not swept": ~is_swept,
-            "outside the view": ~places.inside(view_of(self.asked.geometry)),
+            "outside the view": ~layout.inside(view_of(self.asked.geometry)),
         }
         return np.select(list(reasons.values()), list(reasons), "thinned out")
 
-    def columns(self, outcome: Outcome) -> dict[str, Array]:
-        """The three figures (places,) of one method in one trial."""
+    def columns(self, outcome: MethodResult) -> dict[str, Array]:
+        """The three figures (positions,) of one method in one trial."""
         return {
             POSITION_ERROR: 1e3 * outcome.position_errors,
             AMOUNT: outcome.amounts(self.moment),
             RESOLUTION: 1e3 * outcome.widths,
         }
 
-    def figures(self, outcome: Outcome) -> dict[str, Any]:
-        """The same over all places, and the errors of the phantoms; None is unknown."""
+    def figures(self, outcome: MethodResult) -> dict[str, Any]:
+        """The same over all positions, and the errors of the phantoms; None is unknown."""
         columns = self.columns(outcome)
         return {
             **{f"median_{name}": _cell(quantile(values, 0.5)) for name, values in columns.items()},
@@ -90,38 +90,38 @@ class Findings:
         }
 
     def table(self) -> list[dict[str, Any]]:
-        """A row for each place in stored order. Columns with no suffix are of the first method and trial."""
+        """A row for each position in stored order. Columns with no suffix are of the first method and trial."""
         asked, status = self.asked, self.status()
-        columns = {f"{AXIS_NAMES[axis]}_mm": 1e3 * self.places.positions[:, axis] for axis in range(3)}
+        columns = {f"{AXIS_NAMES[axis]}_mm": 1e3 * self.layout.positions[:, axis] for axis in range(3)}
         columns |= self.columns(asked.main)
-        columns |= {f"shift_{AXIS_NAMES[axis]}_mm": 1e3 * asked.main.shifts[:, axis] for axis in self.places.axes}
+        columns |= {f"shift_{AXIS_NAMES[axis]}_mm": 1e3 * asked.main.shifts[:, axis] for axis in self.layout.axes}
         others = list(asked.outcomes.items())[1:] + [(label, item.main) for label, item in self.trials.items()][1:]
         for label, outcome in others:
             suffix = label.replace("-", "_").replace(" ", "_")
             known = {name: values for name, values in self.columns(outcome).items() if np.isfinite(values).any()}
             columns |= {f"{name}_{suffix}": values for name, values in known.items()}
         return [
-            {"frame": int(self.places.frames[index]), "status": str(status[index])}
+            {"frame": int(self.layout.frames[index]), "status": str(status[index])}
             | {name: _cell(values[index]) for name, values in columns.items()}
-            for index in np.argsort(self.places.frames)
+            for index in np.argsort(self.layout.frames)
         ]
 
     def painted(self, values: Array) -> tuple[Array, Grid]:
-        """``values`` (places,) as a map (z, y, x) of the view, in which each voxel has that of the nearest place.
+        """``values`` (positions,) as a map (z, y, x) of the view, in which each voxel has that of the nearest position.
 
-        The voxels are the calibration's own if it has a grid. Around a place that was not judged the map is NaN,
+        The voxels are the calibration's own if it has a grid. Around a position that was not judged the map is NaN,
         unless that was only thinned out.
         """
-        places, view = self.places, view_of(self.asked.geometry)
-        grid = _around(places, places.inside(view)) if places.calibration.grid else view
+        layout, view = self.layout, view_of(self.asked.geometry)
+        grid = _around(layout, layout.inside(view)) if layout.calibration.grid else view
         shown = np.flatnonzero(~np.isin(self.status(), ("thinned out", "not swept")))
-        nearest = KDTree(places.positions[shown][:, places.axes]).query(grid.positions()[:, places.axes])[1]
+        nearest = KDTree(layout.positions[shown][:, layout.axes]).query(grid.positions()[:, layout.axes])[1]
         return values[shown[nearest]].reshape(grid.shape), grid
 
 
-def _around(places: Places, chosen: Array) -> Grid:
-    """The smallest part of the calibration's grid that holds the ``chosen`` places."""
-    assert places.calibration.grid is not None
-    spacing, positions = places.calibration.grid.spacing, places.positions[chosen][:, ::-1]
+def _around(layout: MatrixLayout, chosen: Array) -> Grid:
+    """The smallest part of the calibration's grid that holds the ``chosen`` positions."""
+    assert layout.calibration.grid is not None
+    spacing, positions = layout.calibration.grid.spacing, layout.positions[chosen][:, ::-1]
     shape = np.round(np.ptp(positions, axis=0) / spacing).astype(int) + 1
     return Grid(tuple(shape.tolist()), spacing, tuple(((positions.min(axis=0) + positions.max(axis=0)) / 2).tolist()))

@@ -25,7 +25,7 @@ from chebmpi.physics.grid import Grid
 from chebmpi.pipeline.scanner_fit import ScannerFit
 from chebmpi.settings import FrameSettings, Settings
 from chebmpi.signal.geometry import imaging_geometry
-from chebmpi.validation.calibration_positions import Places, Readings, view_of
+from chebmpi.validation.calibration_positions import MatrixLayout, Readings, view_of
 from chebmpi.validation.matrix_images import matrix_images
 from chebmpi.validation.page import page_text
 from chebmpi.validation.patterns import compare_patterns
@@ -37,7 +37,7 @@ from chebmpi.validation.plans import (
     make_plans,
     own_fit,
     sharing_places,
-    without_tracer_places,
+    without_tracer_positions,
 )
 from chebmpi.validation.result import MAP_TITLES, Findings
 from chebmpi.validation.trial import Trial, run_trial
@@ -65,7 +65,7 @@ class Validation:
 
     @property
     def scanner_fit(self) -> ScannerFit | None:
-        """What `fit_scanner` finds from at most half of the places, or None if the model does not explain those."""
+        """What `fit_scanner` finds from at most half of the positions, or None if the model does not explain those."""
         return self._findings.fit
 
     @property
@@ -82,11 +82,11 @@ class Validation:
         ]
 
     def table(self) -> list[dict[str, Any]]:
-        """A row for each place, with None where it was not judged."""
+        """A row for each position, with None where it was not judged."""
         return self._findings.table()
 
     def maps(self) -> dict[str, Image]:
-        """Position error, amount and resolution over the view, by title; NaN where no place was judged."""
+        """Position error, amount and resolution over the view, by title; NaN where no position was judged."""
         findings, maps = self._findings, {}
         for name, column in findings.columns(findings.asked.main).items():
             values, grid = findings.painted(column)
@@ -128,7 +128,7 @@ def _methods(names: Iterable[str]) -> list[str]:
 
 
 def _neutral(settings: Settings) -> Settings:
-    """Without what belongs to a scan of an object. A flip would mirror the places along with their images."""
+    """Without what belongs to a scan of an object. A flip would mirror the positions along with their images."""
     return settings.replace(**dict(FrameSettings()), flip="", calibration=None)
 
 
@@ -136,9 +136,9 @@ def _trials(
     readings: Readings, plans: dict[str, Plan], methods: list[str], view: Grid
 ) -> tuple[dict[str, Trial], dict[str, Array]]:
     """Run the first plan with all ``methods`` and the others with the first. Also returns the phantoms' weights."""
-    wanted = np.isin(np.arange(len(readings.places.frames)), readings.indices)
+    wanted = np.isin(np.arange(len(readings.layout.frames)), readings.indices)
     plans, shared = sharing_places(plans, wanted)
-    phantoms, trials = phantom_weights(readings.places, shared, view), dict[str, Trial]()
+    phantoms, trials = phantom_weights(readings.layout, shared, view), dict[str, Trial]()
     for label, plan in plans.items():
         # A second profile is worth its time only if the given one fails.
         if not (label == FITTED and GIVEN in trials and images_pass(trials[GIVEN])):
@@ -148,10 +148,10 @@ def _trials(
 
 
 def _findings(scan: Scan, settings: Settings, methods: list[str], size_mm: float) -> Findings:
-    places = Places.of(scan, settings, size_mm)
-    fit, fit_notes = own_fit(places, settings, size_mm)
-    plans, plan_notes = make_plans(places, settings, fit)
-    plans, tracer_notes = without_tracer_places(plans, places, settings)
+    layout = MatrixLayout.of(scan, settings, size_mm)
+    fit, fit_notes = own_fit(layout, settings, size_mm)
+    plans, plan_notes = make_plans(layout, settings, fit)
+    plans, tracer_notes = without_tracer_positions(plans, layout, settings)
     asked = next(iter(plans.values()))
     if (count := asked.free.sum()) < FEWEST_JUDGED:
         raise scan.refusal(
@@ -159,12 +159,12 @@ def _findings(scan: Scan, settings: Settings, methods: list[str], size_mm: float
             f"profile was fitted to, and this calibration has {count}."
         )
     view = view_of(imaging_geometry(scan, asked.settings))
-    readings = Readings.of(places, places.thinned(asked.free), settings)
+    readings = Readings.of(layout, layout.thinned(asked.free), settings)
     trials, phantoms = _trials(readings, plans, methods, view)
     moment = sample_moment(scan, settings)
-    notes = places.calibration.notes + fit_notes + plan_notes + tracer_notes + next(iter(trials.values())).main.warnings
+    notes = layout.calibration.notes + fit_notes + plan_notes + tracer_notes + next(iter(trials.values())).main.warnings
     return Findings(
-        places,
+        layout,
         trials,
         fit,
         moment,

@@ -1,7 +1,7 @@
-"""One way to run the package, tried on the places and on their sums.
+"""One way to run the package, tried on the positions and on their sums.
 
 Each sum goes through the whole pipeline as a scan of its own. The first also gives the receive chain and the tracer
-for the single places. Nothing on that way is told where the sample was.
+for the single positions. Nothing on that way is told where the sample was.
 """
 
 from dataclasses import dataclass, replace
@@ -26,21 +26,21 @@ from chebmpi.settings import Settings
 from chebmpi.signal.chain import Measurement
 from chebmpi.signal.geometry import Geometry
 from chebmpi.signal.spectrum import Spectrum
-from chebmpi.validation.calibration_positions import Places, Readings
+from chebmpi.validation.calibration_positions import MatrixLayout, Readings
 from chebmpi.validation.phantoms import image_error, true_image
 from chebmpi.validation.spots import is_cut_off, spot_centre, spot_width
 
-#: Places that are solved for at once, by number of driven axes.
+#: Positions that are solved for at once, by number of driven axes.
 _BATCH = {1: 64, 2: 64, 3: 6}
 #: These warnings are about the shape of a phantom, which is not the scanner's fault.
 _OF_THE_OBJECT = ("view-filled", "tracer-outside")
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
-    """What one method made of each place, which is NaN where that was not judged, and of each phantom by name.
+class MethodResult:
+    """What one method made of each position, which is NaN where that was not judged, and of each phantom by name.
 
-    ``shifts`` (places, 3) lead from the sample to its image, and ``widths`` are those of the image; both in metres.
+    ``shifts`` (positions, 3) lead from the sample to its image, and ``widths`` are those of the image; both in metres.
     ``sums`` are in the unit of the ``images``, and NaN for a method that gives no amounts. ``cut_off`` marks images
     that reach the edge of the view. ``truths`` lie on the grids of the ``images``.
     """
@@ -59,7 +59,7 @@ class Outcome:
 
     @property
     def position_errors(self) -> Array:
-        """(places,) in metres."""
+        """(positions,) in metres."""
         return np.linalg.norm(self.shifts, axis=1)
 
     @property
@@ -88,7 +88,7 @@ class Outcome:
         return float(np.quantile(np.abs(divide(sums, np.median(sums)) - 1), 0.9)) if len(sums) else np.nan
 
     def amounts(self, moment: float | None) -> Array:
-        """(places,): over the sample's ``moment`` in A m², or where a unit is missing, over their median."""
+        """(positions,): over the sample's ``moment`` in A m², or where a unit is missing, over their median."""
         if self.is_absolute(moment):
             return self.sums / moment
         return self.sums / np.median(self.sums[self.sums > 0]) if (self.sums > 0).any() else self.sums
@@ -96,18 +96,18 @@ class Outcome:
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """The ``outcomes`` by method at the ``judged`` places (places,), and the reasons for methods that were ``skipped``.
+    """The ``outcomes`` by method at the ``judged`` (positions,), and the reasons for methods that were ``skipped``.
 
     ``prepared`` is the first phantom's scan, with the drive and the tracer that were found. The profiles in
-    ``settings`` come from the ``fitted`` places.
-    ``noise_ratio`` is the noise over the signal of a typical place.
+    ``settings`` come from the ``fitted`` positions.
+    ``noise_ratio`` is the noise over the signal of a typical position.
     """
 
     settings: Settings
     prepared: PreparedScan
     judged: Array
     fitted: Array
-    outcomes: dict[str, Outcome]
+    outcomes: dict[str, MethodResult]
     skipped: dict[str, str]
     noise_ratio: float
 
@@ -117,7 +117,7 @@ class Trial:
         return self.prepared.geometry
 
     @property
-    def main(self) -> Outcome:
+    def main(self) -> MethodResult:
         """That of the first method."""
         return next(iter(self.outcomes.values()))
 
@@ -136,10 +136,10 @@ def _single_places(band: Spectrum, readings: Readings, indices: Array, noise: Ar
 
 
 def _place_images(stages: ImageStages, spectra: Array, typical: Spectrum) -> Array:
-    """Images (places, z, y, x) of ``spectra``, with the chain and the tracer that ``stages`` have found."""
-    # One place has another size than the sum, and so needs other weights.
+    """Images (positions, z, y, x) of ``spectra``, with the chain and the tracer that ``stages`` have found."""
+    # One position has another size than the sum, and so needs other weights.
     measurement = Measurement.of(typical, stages.chain)
-    # A start from that one place would draw the others towards it.
+    # A start from that one position would draw the others towards it.
     reconstructor = replace(stages.reconstructor, problem=replace(stages.model.problem(measurement), start=None))
     images = []
     for batch in batches(len(spectra), _BATCH[len(typical.geometry.sequence.axes)]):
@@ -148,40 +148,40 @@ def _place_images(stages: ImageStages, spectra: Array, typical: Spectrum) -> Arr
     return np.concatenate(images).astype(float)
 
 
-def _measured(spots: Array, grid: Grid, places: Places, indices: Array) -> tuple[Array, Array, Array]:
-    """The shifts, widths and sums of an `Outcome`, from the images ``spots`` of the places ``indices``."""
-    shifts, (widths, sums) = np.full(places.positions.shape, np.nan), np.full((2, len(places.positions)), np.nan)
+def _measured(spots: Array, grid: Grid, layout: MatrixLayout, indices: Array) -> tuple[Array, Array, Array]:
+    """The shifts, widths and sums of an `MethodResult`, from the images ``spots`` of the positions ``indices``."""
+    shifts, (widths, sums) = np.full(layout.positions.shape, np.nan), np.full((2, len(layout.positions)), np.nan)
     for index, spot in zip(indices, spots, strict=True):
         if spot.max() > 0:
-            shifts[index], widths[index] = spot_centre(spot, grid) - places.positions[index], spot_width(spot, grid)
+            shifts[index], widths[index] = spot_centre(spot, grid) - layout.positions[index], spot_width(spot, grid)
         else:  # A lost sample must count against the method.
             shifts[index] = grid.extent[::-1]
         sums[index] = spot.sum()
-    return shifts * np.isin(range(3), places.axes), widths, sums
+    return shifts * np.isin(range(3), layout.axes), widths, sums
 
 
 def run_trial(
     readings: Readings, phantoms: dict[str, Array], judged: Array, fitted: Array, settings: Settings, methods: list[str]
 ) -> Trial:
-    """``phantoms`` are weights (places,). A method that is refused is skipped, unless it is the first."""
-    places, indices = readings.places, np.flatnonzero(judged)
+    """``phantoms`` are weights (positions,). A method that is refused is skipped, unless it is the first."""
+    layout, indices = readings.layout, np.flatnonzero(judged)
     scans = {name: Steps(readings.as_sum(weights), settings, StageCache()) for name, weights in phantoms.items()}
     first = next(iter(scans))
     prepared = prepare(scans[first])
     band = prepared.signal.band
     spectra, typical = _single_places(band, readings, indices, band.noise / np.linalg.norm(phantoms[first]))
 
-    def outcome(chosen: Settings) -> Outcome:
+    def outcome(chosen: Settings) -> MethodResult:
         stages = {name: ImageStages.of(replace(steps, settings=chosen)) for name, steps in scans.items()}
         images = {name: InverseProblem(item).solve() for name, item in stages.items()}
-        truths = {name: true_image(places, phantoms[name], image.grid) for name, image in images.items()}
+        truths = {name: true_image(layout, phantoms[name], image.grid) for name, image in images.items()}
         spots = _place_images(stages[first], spectra, typical)
-        shifts, widths, sums = _measured(spots, images[first].grid, places, indices)
+        shifts, widths, sums = _measured(spots, images[first].grid, layout, indices)
         sums *= 1 if method_named(chosen.method).quantitative else np.nan
         cut_off = np.isin(np.arange(len(judged)), indices[list(map(is_cut_off, spots))])
-        return Outcome(shifts, widths, sums, cut_off, images, truths)
+        return MethodResult(shifts, widths, sums, cut_off, images, truths)
 
-    outcomes, skipped = dict[str, Outcome](), {}
+    outcomes, skipped = dict[str, MethodResult](), {}
     for method in methods:
         try:
             outcomes[method] = outcome(settings.replace(method=method, sample_moment="auto"))

@@ -10,15 +10,15 @@ from chebmpi.common.shell import command_line
 from chebmpi.pipeline.scanner_fit import ScannerFit
 from chebmpi.settings import ScannerFlaws
 from chebmpi.validation.calibration_positions import view_of
-from chebmpi.validation.trial import Outcome, Trial
+from chebmpi.validation.trial import MethodResult, Trial
 
 AS_STATED, GIVEN, FITTED = "fields as stated", "given profile", "profile fitted here"
-#: The share of the places, and the position error there in pixels of the default grid. Tighter limits fail flawless
+#: The share of the positions, and the position error there in pixels of the default grid. Tighter limits fail flawless
 #: scanners for the error of the tracer's estimate; looser ones pass an offset of half a millimetre.
 _POSITION_LIMITS = (("Median position error", 0.5, 1 / 3), ("Position error, 90th percentile", 0.9, 1.0))
 #: Small cores blur too much to place a sample that well, so a pixel counts as at least this share of the resolution.
 _OF_RESOLUTION = 0.3
-#: A sound model gives up to 0.35 by a fit. DCR gives about this much, so it passes only narrowly.
+#: A correct model gives up to 0.35 by a fit. DCR gives about this much, so it passes only narrowly.
 _IMAGE_ERROR = 0.5
 #: How far nine in ten amounts may lie from their median.
 _UNEVEN = 0.2
@@ -75,7 +75,7 @@ def quantile(values: Array, share: float) -> float:
     return float(np.quantile(known, share)) if len(known) else np.nan
 
 
-def _amount_checks(outcome: Outcome, moment: float | None) -> list[Check]:
+def _amount_checks(outcome: MethodResult, moment: float | None) -> list[Check]:
     if np.isnan(uneven := outcome.unevenness):
         return []
     checks = [Check("Amount variation", f"±{uneven:.0%}", f"±{_UNEVEN:.0%}", uneven <= _UNEVEN, True)]
@@ -125,7 +125,7 @@ def _median_mm(trial: Trial) -> str:
     return f"{1e3 * _median(trial):.2f} mm"
 
 
-def _amount_advice(outcome: Outcome, moment: float | None, failed: bool, name: str) -> Advice:
+def _amount_advice(outcome: MethodResult, moment: float | None, failed: bool, name: str) -> Advice:
     command = f"chebmpi fit-particles {name} --sample-moment MOMENT -o tracer.toml"
     if failed:
         return [("Check the sample's amount and the transfer function's unit, or calibrate with this sample:", command)]

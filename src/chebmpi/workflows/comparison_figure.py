@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from chebmpi.common.errors import printable
 from chebmpi.common.notices import warnings_among
 from chebmpi.data.image import Image
-from chebmpi.figures.panels import add_doubts, draw_image
+from chebmpi.figures.panels import add_warnings, draw_image
 from chebmpi.io.summary import amount_caveat
 from chebmpi.workflows.comparison import Comparison, format_cell
 
@@ -43,5 +43,5 @@ def comparison_figure(comparison: Comparison, title: str, reference: Image | Non
     for (row, _), cell in drawn.get_celld().items():
         cell.set_text_props(parse_math=False, fontsize=10, fontweight="bold" if row == 0 else "normal")
         cell.set_linewidth(0.4)
-    add_doubts(figure, comparison.warnings)
+    add_warnings(figure, comparison.warnings)
     return figure

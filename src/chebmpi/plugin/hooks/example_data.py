@@ -48,7 +48,7 @@ def volume_sample() -> list[LayerData]:
 
 
 def pair_sample() -> list[LayerData]:
-    """Free and bound tracer in one simulated object, with a sample of each at twenty places."""
+    """Free and bound tracer in one simulated object, with a sample of each at twenty positions."""
 
     def fill(opening: Opening) -> None:
         calibrations = sample_path("bound"), sample_path("free")

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from chebmpi.common.notices import Notices
 from chebmpi.figures.courses import Course, draw_course
 from chebmpi.figures.curves import Curves, draw_scans
-from chebmpi.figures.panels import add_doubt_codes
+from chebmpi.figures.panels import add_warning_codes
 from chebmpi.io.summary import rounded
 from chebmpi.plugin.parts.plots import Plot
 from chebmpi.workflows.measuring import Row
@@ -59,7 +59,7 @@ def paint_curves(
     curves: dict[str, Curves], colours: dict[str, str], chosen: str, notices: Notices, figure: Figure
 ) -> None:
     draw_scans(figure, curves, colours, chosen, PANELS_IN_A_ROW)
-    add_doubt_codes(figure, notices)
+    add_warning_codes(figure, notices)
 
 
 def paint_course(course: Course, chosen: str, notices: Notices, figure: Figure) -> None:
@@ -69,4 +69,4 @@ def paint_course(course: Course, chosen: str, notices: Notices, figure: Figure) 
         draw_course(figure, course)
     else:
         draw_course(figure, replace(course, value_label=""), PANELS_IN_A_ROW, chosen)
-    add_doubt_codes(figure, notices)
+    add_warning_codes(figure, notices)

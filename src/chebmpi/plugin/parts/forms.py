@@ -174,8 +174,8 @@ class SettingsForm(Container):
     def add_row(self, label: str, widget: QWidget, after: str | None = None) -> None:
         """Put a Qt widget among the controls in front: at their end, or ``after`` one."""
         layout = self._front.layout()
-        place = layout.getWidgetPosition(self.controls[after].native)[0] + 1 if after else layout.rowCount()
-        layout.insertRow(place, label, widget)
+        row_number = layout.getWidgetPosition(self.controls[after].native)[0] + 1 if after else layout.rowCount()
+        layout.insertRow(row_number, label, widget)
 
     def show_row(self, widget: QWidget, is_shown: bool) -> None:
         """Show or hide a Qt widget of the form, with its label."""

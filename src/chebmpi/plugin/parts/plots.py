@@ -41,7 +41,7 @@ class Plot(FigureCanvasQTAgg):
         self._zoom: dict[int, tuple[Any, Any]] = {}
         self._press: Any = None
         self._cursors: list[Any] = []
-        self._cursor_place: float | None = None
+        self._cursor_position: float | None = None
         self._timer = one_shot_timer(self, self._redraw)
         self._band = QRubberBand(QRubberBand.Shape.Rectangle, self)
         self._add_buttons()
@@ -83,12 +83,12 @@ class Plot(FigureCanvasQTAgg):
         else:
             self._redraw()
 
-    def mark(self, place: float | None) -> None:
-        """Put a vertical line at ``place``, if any, in every panel. It is no part of a saved plot."""
-        self._cursor_place = place
-        if self._cursors and place is not None:
+    def mark(self, position: float | None) -> None:
+        """Put a vertical line at ``position``, if any, in every panel. It is no part of a saved plot."""
+        self._cursor_position = position
+        if self._cursors and position is not None:
             for cursor in self._cursors:
-                cursor.set_xdata([place, place])
+                cursor.set_xdata([position, position])
             self.draw_idle()
 
     def show_all(self) -> None:
@@ -121,9 +121,9 @@ class Plot(FigureCanvasQTAgg):
             self._cursors = []
             if self._painter:
                 self._paint(self.figure)
-                if self._cursor_place is not None:
+                if self._cursor_position is not None:
                     self._cursors = [
-                        axes.axvline(self._cursor_place, color=text, linewidth=0.8) for axes in self.figure.axes
+                        axes.axvline(self._cursor_position, color=text, linewidth=0.8) for axes in self.figure.axes
                     ]
                 self.draw()
 

@@ -16,15 +16,15 @@ from chebmpi.plugin.parts.forms import folded, plain_label
 from chebmpi.plugin.parts.notices import notice_lines, remedy_text
 from chebmpi.plugin.parts.wording import titles_of, with_labels
 
-SOUND, WARNING, UNTRUSTED, OPEN = "no warnings", "warning", "do not trust", "open"
+NO_WARNINGS, WARNING, UNTRUSTED, OPEN = "no warnings", "warning", "do not trust", "open"
 #: Each carries black text, in both themes.
-_COLOURS = {SOUND: "#7ccf8d", WARNING: "#f5c04e", UNTRUSTED: "#ff8a80", OPEN: "#b8bcc4"}
+_COLOURS = {NO_WARNINGS: "#7ccf8d", WARNING: "#f5c04e", UNTRUSTED: "#ff8a80", OPEN: "#b8bcc4"}
 _BADGE_PIXELS = 32
 
 
 def level_of(notices: Iterable[str]) -> str:
-    """`SOUND`, or the worst severity."""
-    return next((notice.severity for notice in warnings_among(map(Notice.of, notices))), SOUND)
+    """`NO_WARNINGS`, or the worst severity."""
+    return next((notice.severity for notice in warnings_among(map(Notice.of, notices))), NO_WARNINGS)
 
 
 @cache
@@ -42,7 +42,7 @@ def badge(level: str) -> QIcon:
     font.setBold(True)
     painter.setFont(font)
     painter.setPen(QColor("black"))
-    sign = {SOUND: "✓", WARNING: "!", UNTRUSTED: "×", OPEN: ""}[level]
+    sign = {NO_WARNINGS: "✓", WARNING: "!", UNTRUSTED: "×", OPEN: ""}[level]
     painter.drawText(pixmap.rect(), Qt.AlignmentFlag.AlignCenter, sign)
     painter.end()
     return QIcon(pixmap)
@@ -75,12 +75,14 @@ class Verdict:
         """All that it says."""
         return "\n".join(filter(None, [self.headline.value, *self.lines]))
 
-    def judge(self, notes: Iterable[str], sound: str, subject: str) -> None:
-        """The headline is ``sound`` without warnings, and else says how serious they are for the ``subject``."""
+    def judge(self, notes: Iterable[str], all_clear: str, subject: str) -> None:
+        """The headline is ``all_clear`` without warnings, and else says how serious they are for the ``subject``."""
         notices = worst_first(map(Notice.of, notes))
         level, count = level_of(notices), len(warnings_among(notices))
-        doubtful = f"{count} warning{'s' * (count > 1)} about {subject}"
-        self.show(level, {SOUND: sound, WARNING: doubtful, UNTRUSTED: f"Do not trust {subject}"}[level], notices)
+        warned = f"{count} warning{'s' * (count > 1)} about {subject}"
+        self.show(
+            level, {NO_WARNINGS: all_clear, WARNING: warned, UNTRUSTED: f"Do not trust {subject}"}[level], notices
+        )
 
     def show(self, level: str = "", headline: str = "", notices: Iterable[Notice] = ()) -> None:
         """With no arguments, nothing. Under a headline, notes that ask for nothing are folded away."""

@@ -169,13 +169,13 @@ class Appearance:
     def _exchange(self, layer: Any, data: Any, keywords: dict[str, Any]) -> Any:
         """A layer cannot change its number of axes, so another takes its place in the list and in the selection."""
         layers = self.viewer.layers
-        place, selected = layers.index(layer), set(layers.selection)
+        index, selected = layers.index(layer), set(layers.selection)
         looks = {name: getattr(layer, name) for name in ("visible", "colormap", "gamma", "opacity", "blending")}
         count, affine = min(layer.ndim, data.ndim), np.eye(data.ndim + 1)
         affine[-count - 1 :, -count - 1 :] = layer.affine.affine_matrix[-count - 1 :, -count - 1 :]
         layers.remove(layer)
         added = self.viewer.add_image(data, **keywords | looks | {"affine": affine})
-        layers.move(len(layers) - 1, place)
+        layers.move(len(layers) - 1, index)
         layers.selection.clear()
         layers.selection.update(added if other is layer else other for other in selected)
         return added

@@ -40,7 +40,7 @@ from chebmpi.workflows.study.sharing import differences
 
 
 @dataclass(eq=False)
-class Outcome:
+class Attempt:
     """What ``settings`` gave: an ``image`` with a layer for each contrast, or a ``refusal``.
 
     ``file_changes`` say what has changed on disk since. A refusal and a saved image have no record to tell that by, so
@@ -64,8 +64,8 @@ class OpenedScan:
 
     member: Member
     scan: Scan | None = None
-    outcome: Outcome | None = None
-    failure: Outcome | None = None
+    outcome: Attempt | None = None
+    failure: Attempt | None = None
     _pipeline: Pipeline | None = None
     _default_methods: dict[GeometrySettings, str] = field(default_factory=dict)
 
@@ -116,7 +116,7 @@ class OpenedScan:
         """The last one, which may be stale."""
         return self.outcome.image if self.outcome else None
 
-    def _answers(self, outcome: Outcome | None) -> bool:
+    def _answers(self, outcome: Attempt | None) -> bool:
         return outcome is not None and not outcome.file_changes and (self.is_saved or outcome.settings == self.settings)
 
     def check_files(self) -> bool:
@@ -138,7 +138,7 @@ class OpenedScan:
         """Why its settings give no image, if they were tried."""
         return self.failure.refusal if self.failure and self._answers(self.failure) and not self.is_done else ""
 
-    def take(self, outcome: Outcome) -> None:
+    def take(self, outcome: Attempt) -> None:
         """Keep ``outcome``, unless it is late and would replace the image of the present settings."""
         if outcome.image is None or self.is_saved:
             paths = [self.member.path] if self.is_saved else outcome.settings.input_paths(self.path)
@@ -148,12 +148,12 @@ class OpenedScan:
         elif self._answers(outcome) or not self.is_done:
             self.outcome, self.failure = outcome, None
 
-    def outcome_of(self, image: Image, settings: Settings) -> Outcome:
+    def outcome_of(self, image: Image, settings: Settings) -> Attempt:
         """``image`` with its layers. For a lazy series this computes a frame."""
         name = self.name if self.is_saved else f"{(image.settings or settings).method} · {self.name}"
-        return Outcome(settings, image, contrast_layers(image, name, self, settings))
+        return Attempt(settings, image, contrast_layers(image, name, self, settings))
 
-    def reconstruct(self, settings: Settings, models: StageCache | None = None) -> Outcome:
+    def reconstruct(self, settings: Settings, models: StageCache | None = None) -> Attempt:
         """Make the image, or catch the refusal. Given shared ``models``, an unread scan caches no stages."""
         try:
             if self.is_saved or (models and not (self.scan or self._pipeline)):
@@ -162,7 +162,7 @@ class OpenedScan:
                 image = self.pipeline.image(settings)
             return self.outcome_of(image, settings)
         except ChebMPIError as error:
-            return Outcome(settings, refusal=self.in_short(error))
+            return Attempt(settings, refusal=self.in_short(error))
 
     def in_short(self, error: Exception) -> str:
         """``error`` with the name of its file for the path."""

@@ -107,9 +107,9 @@ class Scene:
             self._recall(layer)
         if is_context(layer) and SCOPE not in layer.metadata and layer.source.path and study.members:
             path = Path(layer.source.path)
-            scope, doubts = scope_in(study, path)
+            scope, notices = scope_in(study, path)
             layer.metadata.update({SCOPE: scope} if scope else {})
-            layer.metadata.update({PLACING: (*layer.metadata.get(PLACING, ()), *doubts)} if doubts else {})
+            layer.metadata.update({PLACING: (*layer.metadata.get(PLACING, ()), *notices)} if notices else {})
             if isinstance(layer, napari.layers.Labels) and scope and len(labels := region_keys(layer)) == 1:
                 name_region(layer, labels[0], region_name_of_file(path, scope))
 
@@ -255,9 +255,9 @@ class Scene:
         layers, self._is_disordered = self.viewer.layers, False
         selected, is_anatomy = layers.selection.active, lambda layer: (tag := tag_of(layer)) and tag.role == ANATOMY
         ordered = sorted(layers, key=lambda item: -1 if is_anatomy(item) else not isinstance(item, napari.layers.Image))
-        for place, layer in enumerate(ordered):
-            if layers[place] is not layer:
-                layers.move(layers.index(layer), place)
+        for index, layer in enumerate(ordered):
+            if layers[index] is not layer:
+                layers.move(layers.index(layer), index)
             if (tag := tag_of(layer)) and (tag.is_result or tag.family == MAP) and is_anatomy(ordered[0]):
                 layer.blending = "additive" if layer.blending.startswith("translucent") else layer.blending
         if layers.selection.active is not selected:

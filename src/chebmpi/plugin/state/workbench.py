@@ -27,7 +27,7 @@ from chebmpi.plugin.state.appearance import Appearance
 from chebmpi.plugin.state.canvas import Canvas, is_context
 from chebmpi.plugin.state.geometry import displacement
 from chebmpi.plugin.state.layers import ANATOMY, COPY, IMAGE, KEY, MAP, LayerData, Tag, inert, is_result, tag_of
-from chebmpi.plugin.state.opened_scan import OpenedScan, Outcome
+from chebmpi.plugin.state.opened_scan import Attempt, OpenedScan
 from chebmpi.plugin.state.placing import Placing
 from chebmpi.plugin.state.scene import Scene
 from chebmpi.plugin.state.staleness import mark_stale
@@ -263,14 +263,14 @@ class Workbench:
 
     def close(self, scans: Iterable[OpenedScan]) -> None:
         """Take ``scans`` out of the study, with their layers."""
-        place = self.scans.index(self.current) if self.current else 0
+        index = self.scans.index(self.current) if self.current else 0
         for opened in list(scans):
             self.scene.remove(self.layers(opened))
             self._hold(removing(self.study, opened.member))
         if not self.scans:
             self._study, self.file = Study(settings=self.study.settings), None
             self.alone = self.has_chosen_method = False
-        following = self.scans[min(place, len(self.scans) - 1)] if self.scans else None
+        following = self.scans[min(index, len(self.scans) - 1)] if self.scans else None
         self.select(self.current if self.current in self.scans else following)
 
     def layers(self, opened: OpenedScan | None, role: str = "") -> list[Any]:
@@ -321,7 +321,7 @@ class Workbench:
         """Make ``image`` that of ``opened`` with its present settings. See `take`."""
         self.take(opened, opened.outcome_of(image, opened.settings), focus)
 
-    def take(self, opened: OpenedScan, outcome: Outcome, focus: bool = False) -> None:
+    def take(self, opened: OpenedScan, outcome: Attempt, focus: bool = False) -> None:
         """Keep ``outcome``, and update the scan's layer. That comes into view if it is the first, or with ``focus``.
 
         Only the current scan ever does.

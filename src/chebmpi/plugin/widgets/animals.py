@@ -58,10 +58,10 @@ class AnimalsDialog(QDialog):
         table.setVerticalHeaderLabels(list(map(printable, self._names)))
         table.setHorizontalHeaderLabels([printable(_TITLES.get(column, column)) for column in self._columns])
         for line, name in enumerate(self._names):
-            for place, column in enumerate(self._columns):
+            for column_index, column in enumerate(self._columns):
                 value = animals[name].get(column)
-                if (item := table.item(line, place)) is None:
-                    table.setItem(line, place, item := QTableWidgetItem())
+                if (item := table.item(line, column_index)) is None:
+                    table.setItem(line, column_index, item := QTableWidgetItem())
                 item.setText(f"{value:.12g}" if isinstance(value, float) else value or "")
                 is_entered = column in study.entries.get(name, {})
                 item.setData(Qt.ItemDataRole.ForegroundRole, None if is_entered else QColor("#8a93a0"))
@@ -72,11 +72,11 @@ class AnimalsDialog(QDialog):
         study = self._workbench.study
         visits, entries = study.visits, {name: dict(own) for name, own in study.entries.items()}
         try:
-            for (line, place), text in cells.items():
-                name, column = self._names[line], self._columns[place]
+            for (line, column_index), text in cells.items():
+                name, column = self._names[line], self._columns[column_index]
                 value = number_in(text) if column in NUMBER_COLUMNS and text.strip() else text
                 subject = visits[name].subject if column in OF_AN_ANIMAL and visits[name].animal else None
-                given = {self._names[other] for other, own in cells if own == place}
+                given = {self._names[other] for other, own in cells if own == column_index}
                 for scan in {name} | {scan for scan, visit in visits.items() if visit.subject == subject} - given:
                     entries[scan] = checked_entries(entries.get(scan, {}) | {column: value})
             self._workbench.study = replace(study, entries={name: own for name, own in entries.items() if own})

@@ -60,8 +60,8 @@ class RegionTools:
         self.click_button.native.setHidden(not with_rules)
         self.row.native.layout().addWidget(self.scope)
         self.scope.setMinimumWidth(_SCOPE_PIXELS)
-        for place in (3, 4):
-            self.row.native.layout().setStretch(place, 1)
+        for index in (3, 4):
+            self.row.native.layout().setStretch(index, 1)
         layers = self._workbench.viewer.layers
         for layer in layers:
             self._watch(layer)

@@ -111,5 +111,5 @@ class KernelWidget(StageWidget):
             axes.set_xlim(np.divide(axes.get_xlim(), 2.5))
             if axes.images:
                 axes.set_ylim(np.divide(axes.get_ylim(), 2.5))
-        place = ", ".join(f"{value:.1f}" for value in kernel.sequence.driven(point)[::-1] * 1e3)
-        figure.suptitle(f"Kernel of channel {AXIS_NAMES[kernel.channels[0]]} at ({place}) mm", fontsize=8)
+        coordinates = ", ".join(f"{value:.1f}" for value in kernel.sequence.driven(point)[::-1] * 1e3)
+        figure.suptitle(f"Kernel of channel {AXIS_NAMES[kernel.channels[0]]} at ({coordinates}) mm", fontsize=8)

@@ -82,8 +82,8 @@ class MatrixWidget(StageWidget):
                 self._plot(None)
             return
         shown = round(dims.point[-5])
-        place = bins.place(shown)
-        kilohertz = bins.kilohertz[place]
+        column_of_bin = bins.column_of_bin(shown)
+        kilohertz = bins.kilohertz[column_of_bin]
         for control, value in (
             (self.frequency, kilohertz),
             (self.orders, bins.orders(shown)),
@@ -91,9 +91,9 @@ class MatrixWidget(StageWidget):
         ):
             with control.changed.blocked():
                 control.value = value
-        is_stored = bins.bins[place] == shown
+        is_stored = bins.bins[column_of_bin] == shown
         self.say(
-            f"Bin {shown}: {kilohertz:.2f} kHz, SNR {bins.snr[place]:.3g}."
+            f"Bin {shown}: {kilohertz:.2f} kHz, SNR {bins.snr[column_of_bin]:.3g}."
             if is_stored
             else f"Bin {shown} is not stored."
         )

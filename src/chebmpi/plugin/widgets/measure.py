@@ -38,7 +38,7 @@ from chebmpi.plugin.parts.jobs import JobBar, one_shot_timer
 from chebmpi.plugin.parts.notices import announce
 from chebmpi.plugin.parts.plots import Plot
 from chebmpi.plugin.parts.tables import ResultTable
-from chebmpi.plugin.parts.verdict import OPEN, SOUND, Verdict, level_of
+from chebmpi.plugin.parts.verdict import NO_WARNINGS, OPEN, Verdict, level_of
 from chebmpi.plugin.parts.waiting import wait_for
 from chebmpi.plugin.state.counted import hide_counted, remove_counted, show_counted
 from chebmpi.plugin.state.geometry import displacement
@@ -298,7 +298,7 @@ class MeasureWidget(StageWidget):
             self.verdict.show(OPEN, stale, notices)
         elif waiting and len(self.workbench.scans) > 1:
             self.verdict.show(OPEN, f"{waiting} of the scans lack a current image. Press Reconstruct all.", notices)
-        elif level_of(notices) != SOUND:
+        elif level_of(notices) != NO_WARNINGS:
             self.verdict.judge(notices, "", "these amounts")
         else:
             self.verdict.show(notices=notices)
@@ -387,16 +387,16 @@ class MeasureWidget(StageWidget):
         if index < len(regions):
             self.tools.choose(*regions[index])
 
-    def _on_click(self, panel: int, place: float, value: float) -> None:
+    def _on_click(self, panel: int, position: float, value: float) -> None:
         """A click on the plot goes to the nearest scan, or to that time in a series."""
         course, layer = self._course, self.workbench.image_layer
         if course:
             points = [point for point in course.points if point.region == course.regions[panel]]
-            places = [(place, value), *((course.drawn_place(point), point.value) for point in points)]
-            pixels = self.plot.figure.axes[panel].transData.transform(places)
+            positions = [(position, value), *((course.drawn_position(point), point.value) for point in points)]
+            pixels = self.plot.figure.axes[panel].transData.transform(positions)
             self._select(points[int(np.linalg.norm(pixels[1:] - pixels[0], axis=1).argmin())].scan)
         elif self.result and layer is not None and layer.ndim == 4:
-            frame = int(np.abs(self.result.times - place).argmin())
+            frame = int(np.abs(self.result.times - position).argmin())
             self.workbench.viewer.dims.set_point(-4, layer.data_to_world([frame, 0, 0, 0])[0])
 
     def _measured(self) -> Measurements:

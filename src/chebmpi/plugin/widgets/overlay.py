@@ -14,7 +14,7 @@ from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.data.volume import transformed
 from chebmpi.figures.images import Look, draw_panels
-from chebmpi.figures.panels import add_doubt_codes
+from chebmpi.figures.panels import add_warning_codes
 from chebmpi.plugin.hooks.reader import open_in
 from chebmpi.plugin.hooks.writer import with_suffix
 from chebmpi.plugin.parts.dialogs import ask_path, button, guarded
@@ -127,10 +127,10 @@ class OverlayWidget(StageWidget):
                 with box.changed.blocked():
                     box.value = float(np.clip(round(value, 2) + 0.0, box.min, box.max))
         self.scope.follow(anatomy)
-        self._show_doubts()
+        self._show_warnings()
         self._draw()
 
-    def _show_doubts(self) -> None:
+    def _show_warnings(self) -> None:
         """Show the warnings about the anatomy's position, below the last report."""
         layer = self.workbench.image_layer
         anatomy = None if layer is None else anatomy_under(self.workbench.viewer, layer)
@@ -139,7 +139,7 @@ class OverlayWidget(StageWidget):
 
     def _tell(self, *report: str) -> None:
         self._report = list(report)
-        self._show_doubts()
+        self._show_warnings()
 
     def _move_by_hand(self) -> None:
         shift, angles = (np.array([box.value for box in boxes]) for boxes in (self.shifts, self.angles))
@@ -220,7 +220,7 @@ class OverlayWidget(StageWidget):
     @staticmethod
     def _paint(look: Look, values: Array, figure: Figure) -> None:
         draw_panels(figure, look.parts(values), look, stacked=True)
-        add_doubt_codes(figure, look.warnings)
+        add_warning_codes(figure, look.warnings)
 
     def _on_click(self, panel: int, horizontal: float, vertical: float) -> None:
         if self._look is None or panel > 2:

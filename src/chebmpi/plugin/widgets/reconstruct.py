@@ -20,7 +20,7 @@ from chebmpi.plugin.parts.plots import Plot
 from chebmpi.plugin.parts.verdict import OPEN, UNTRUSTED, Verdict
 from chebmpi.plugin.parts.wording import choice_label
 from chebmpi.plugin.state.layers import IMAGE
-from chebmpi.plugin.state.opened_scan import OpenedScan, Outcome
+from chebmpi.plugin.state.opened_scan import Attempt, OpenedScan
 from chebmpi.plugin.widgets.base import FRAME_FIELDS, StageWidget, fields_of
 from chebmpi.plugin.widgets.profiles import ProfileChooser
 from chebmpi.settings import MethodSettings, Settings, SolverSettings
@@ -109,7 +109,7 @@ class ReconstructWidget(StageWidget):
         """Where nobody ``is_asked`` for it, a refusal is shown in the tab alone."""
         settings, self._focus_on = opened.settings, opened if focus else None
 
-        def done(outcome: Outcome) -> None:
+        def done(outcome: Attempt) -> None:
             self.workbench.take(opened, outcome, focus)
             if outcome.refusal and is_asked:
                 notify(ChebMPIError(outcome.refusal))

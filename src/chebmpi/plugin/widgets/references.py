@@ -10,7 +10,7 @@ from napari import layers as napari_layers
 
 from chebmpi.common.arrays import Array
 from chebmpi.data.image import Image
-from chebmpi.figures.panels import add_doubt_codes
+from chebmpi.figures.panels import add_warning_codes
 from chebmpi.physics.grid import Grid
 from chebmpi.plugin.state.geometry import displacement, layer_points
 from chebmpi.plugin.state.layers import KEY, picture_of_layer
@@ -58,4 +58,4 @@ def _paint_profile(comparison: Comparison, ends: Array, figure: Figure) -> None:
         axes.plot(distance * 1e3, profile, label=label)
     axes.set(xlabel="distance along the line (mm)", ylabel="value / maximum")
     figure.legend(loc="outside right upper", handlelength=1)
-    add_doubt_codes(figure, comparison.warnings)
+    add_warning_codes(figure, comparison.warnings)

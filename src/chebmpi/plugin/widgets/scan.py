@@ -77,7 +77,7 @@ class ScanWidget(StageWidget):
 
     def _chosen(self) -> list[OpenedScan]:
         rows = sorted(index.row() for index in self.listing.selectionModel().selectedRows())
-        return [self._listed[place][0] for place in rows if self._listed[place][0] in self.workbench.scans]
+        return [self._listed[line][0] for line in rows if self._listed[line][0] in self.workbench.scans]
 
     def _on_selection(self) -> None:
         if len(chosen := self._chosen()) == 1:
@@ -112,8 +112,8 @@ class ScanWidget(StageWidget):
                 self.listing.addTopLevelItem(item)
             rows = self.listing.sizeHintForRow(0) * min(len(scans), _LIST_ROWS)
             self.listing.setFixedHeight(max(rows, 0) + self.listing.header().sizeHint().height() + 6)
-        for place, opened in enumerate(scans):
-            self.listing.topLevelItem(place).setSelected(opened in chosen)
+        for line, opened in enumerate(scans):
+            self.listing.topLevelItem(line).setSelected(opened in chosen)
         if len(chosen) == 1 and current:
             self.listing.scrollToItem(self.listing.topLevelItem(scans.index(current)))
         self.listing.blockSignals(False)
@@ -171,7 +171,7 @@ class ScanWidget(StageWidget):
         if isinstance(report, ChebMPIError):
             self.verdict.show(UNTRUSTED, opened.in_short(report), notices)
         else:
-            sound = "The checks found nothing wrong" if opened.settings.check_scan else "No warnings, and no checks"
-            self.verdict.judge(notices + report.warnings, sound, "this scan")
+            all_clear = "The checks found nothing wrong" if opened.settings.check_scan else "No warnings, and no checks"
+            self.verdict.judge(notices + report.warnings, all_clear, "this scan")
             self._describe(scan_rows(opened.pipeline.scan, opened.settings, report))
             self.plot.plot(lambda figure: draw_levels(figure.subplots(), report))

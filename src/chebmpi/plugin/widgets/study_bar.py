@@ -20,7 +20,7 @@ from chebmpi.plugin.parts.verdict import OPEN, UNTRUSTED, badge, level_of
 from chebmpi.plugin.parts.waiting import wait_for
 from chebmpi.plugin.parts.wording import titles_of
 from chebmpi.plugin.state.layers import inert
-from chebmpi.plugin.state.opened_scan import OpenedScan, Outcome
+from chebmpi.plugin.state.opened_scan import Attempt, OpenedScan
 from chebmpi.plugin.state.snapshot import study_of
 from chebmpi.plugin.state.workbench import Workbench
 from chebmpi.workflows.runner import for_each
@@ -83,12 +83,12 @@ def outcomes(scans: list[OpenedScan]) -> Any:
     """Yield each scan with the outcome of the settings that it has when its turn comes."""
     models, by_name = StageCache(), {opened.name: opened for opened in scans}
 
-    def work(opened: OpenedScan) -> Outcome | None:
+    def work(opened: OpenedScan) -> Attempt | None:
         return opened.outcome if opened.is_done else opened.reconstruct(opened.settings, models)
 
     for name, result in for_each({name: partial(work, opened) for name, opened in by_name.items()}):
         opened = by_name[name]
-        yield opened, Outcome(opened.settings, refusal=str(result)) if isinstance(result, ChebMPIError) else result
+        yield opened, Attempt(opened.settings, refusal=str(result)) if isinstance(result, ChebMPIError) else result
 
 
 def complete(workbench: Workbench, scans: list[OpenedScan] | None = None) -> None:

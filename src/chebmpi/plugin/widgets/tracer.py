@@ -34,7 +34,7 @@ class TracerWidget(StageWidget):
 
     def build(self) -> None:
         self._in_form: Tracer | None = None
-        self._doubts: Notices = ()
+        self._warnings: Notices = ()
         self.run_button = button("Estimate", "Estimate the particle values and their uncertainty.", self.run)
         self.keep_button = button("Keep values", "Use this estimate for all scans instead of their own.", self._keep)
         self.plot = Plot(self.workbench.viewer, 160)
@@ -106,7 +106,7 @@ class TracerWidget(StageWidget):
         self.update()
 
     def _show(self, tracer: Tracer | None, notices: Notices = ()) -> None:
-        self._tracer, self._doubts = tracer, notices
+        self._tracer, self._warnings = tracer, notices
         self.say(*([f"{tracer}."] if tracer else []), *notice_lines(notices))
         self.plot.plot(
             (lambda figure: draw_likelihood(figure.subplots(), tracer)) if tracer and tracer.anisotropy_range else None
@@ -122,14 +122,14 @@ class TracerWidget(StageWidget):
         settings, name = self.workbench.settings, self.workbench.require_scan().pipeline.scan.name
         if not settings.wants_estimate:
             return settings
-        require_trusted(self._doubts, f"The tracer of {name} cannot be kept.")
-        origin = Origin(scan=name).doubting(self._doubts) if self._doubts else None
+        require_trusted(self._warnings, f"The tracer of {name} cannot be kept.")
+        origin = Origin(scan=name).with_warnings(self._warnings) if self._warnings else None
         return tracer.applied_to(settings).replace(tracer_origin=origin)
 
     def _keep(self) -> None:
         if self._tracer is None:
             raise ChebMPIError("There is no estimate yet. Press Estimate first.")
-        self._take(self._with_estimate(self._tracer), "All scans now use these values.", *notice_lines(self._doubts))
+        self._take(self._with_estimate(self._tracer), "All scans now use these values.", *notice_lines(self._warnings))
 
     def _save(self) -> None:
         path, settings = profile_path(self.profile_name.value), self.workbench.settings

@@ -44,19 +44,22 @@ def scan_label(name: str, visit: Visit) -> str:
 
 
 def _time_axis(visits: Mapping[str, Visit]) -> tuple[dict[str, float], dict[float, str], str]:
-    """Each scan's place, the names of the places, and the label. Time is to scale if all time points are numbers."""
+    """Each scan's position, the names of the positions, and the label.
+
+    Time is to scale if all time points are numbers.
+    """
     stated = {name: stated_time(visit.time_point) for name, visit in visits.items()}
     units = {time[1] if time else None for time in stated.values()}
     if len(units) == 1 and (unit := units.pop()) is not None:
-        places = {name: time[0] for name, time in stated.items() if time}
+        positions = {name: time[0] for name, time in stated.items() if time}
         label = f"time ({unit})" if unit in TIME_UNITS else "time point"
     elif all(visit.days is not None for visit in visits.values()):
-        places, label = {name: visit.days or 0.0 for name, visit in visits.items()}, "time (days)"
+        positions, label = {name: visit.days or 0.0 for name, visit in visits.items()}, "time (days)"
     else:
         keys = sorted({visit.time_key for visit in visits.values()})
-        places = {name: float(keys.index(visit.time_key)) for name, visit in visits.items()}
-        return places, {places[name]: visit.time_point for name, visit in visits.items()}, ""
-    return places, {place: f"{place:.3g}" for place in places.values()}, label
+        positions = {name: float(keys.index(visit.time_key)) for name, visit in visits.items()}
+        return positions, {positions[name]: visit.time_point for name, visit in visits.items()}, ""
+    return positions, {position: f"{position:.3g}" for position in positions.values()}, label
 
 
 def course_of(rows: Mapping[str, Sequence[Row]], visits: Mapping[str, Visit], quantity: str) -> "Course":
@@ -70,20 +73,20 @@ def course_of(rows: Mapping[str, Sequence[Row]], visits: Mapping[str, Visit], qu
     elif quantity in _NEEDS and all(row.get(quantity) is None and row.get(limit) is None for row in every):
         raise ChebMPIError(f"A plot of {label} needs {_NEEDS[quantity]}.")
     if is_timed := has_time_course(visits[name] for name in rows):
-        places, ticks, place_label = _time_axis({name: visits[name] for name in rows if visits[name].time_point})
+        positions, ticks, axis_label = _time_axis({name: visits[name] for name in rows if visits[name].time_point})
     else:
-        places = {name: float(place) for place, name in enumerate(rows)}
-        ticks, place_label = {place: scan_label(name, visits[name]) for name, place in places.items()}, ""
+        positions = {name: float(position) for position, name in enumerate(rows)}
+        ticks, axis_label = {position: scan_label(name, visits[name]) for name, position in positions.items()}, ""
     points = []
-    for name, place in places.items():
+    for name, position in positions.items():
         group, animal = (visits[name].group, visits[name].animal or "all") if is_timed else ("", "")
         own: Any = rows[name]
         for row in own:
             is_detected = row["detected"] == "yes" or quantity == "sum"
             if (value := row.get(quantity if is_detected else limit)) is not None:
                 region = ", contrast ".join(filter(None, [row["region"], row["contrast"]]))
-                points.append(Point(name, region, group, animal, place, value, row.get(error) or 0.0, is_detected))
+                points.append(Point(name, region, group, animal, position, value, row.get(error) or 0.0, is_detected))
     lacking = len(every) - len(points)
     remark = f"Not shown: {lacking} of {len(every)} table rows, which lack this value{' or a time point' * is_timed}"
     with_bars = label + " ± SE" * any(point.error for point in points)
-    return Course(tuple(points), ticks, place_label, with_bars, remark * bool(lacking))
+    return Course(tuple(points), ticks, axis_label, with_bars, remark * bool(lacking))

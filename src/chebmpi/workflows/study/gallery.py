@@ -71,7 +71,7 @@ def save_gallery(
 
     if len(units := {image.unit for image, _ in panels.values()}) > 1:
         raise ChebMPIError(f"Images in {' and in '.join(sorted(units))} units cannot share a colour scale.")
-    frames, places, notes, is_timed = {}, [], [], has_time_course(visits.values())
+    frames, subjects, notes, is_timed = {}, [], [], has_time_course(visits.values())
     is_simulated = all(image.is_simulated for image, _ in panels.values())
     for name, visit in visits.items():
         first, style = panels[name]
@@ -83,10 +83,10 @@ def save_gallery(
             label = scan_label(name, visit) + " (simulated)" * image.is_simulated
             title = ", ".join(filter(None, [label, image.contrast, when]))
             frames[title] = values, Look.of(image, values, own, style.times(factor))
-            places.append((visit, image.contrast))
+            subjects.append((visit, image.contrast))
             mark = "simulated" * (image.is_simulated and not is_simulated)
             notes.append(", ".join(filter(None, [name * (not (is_timed and visit.time_point)), mark, when])))
-    figure = gallery_figure(frames, notices, layout := _layout(places), notes)
+    figure = gallery_figure(frames, notices, layout := _layout(subjects), notes)
     if layout and is_simulated:
         figure.suptitle("Simulated scans", fontsize="medium")
     save_figure(figure, path, overwrite, inputs, FIGURE_DPI)

@@ -10,16 +10,19 @@ from chebmpi.common.arrays import Array
 from chebmpi.physics.grid import AXIS_NAMES
 from chebmpi.signal.geometry import Geometry
 
-#: A volume is drawn as this many slabs, so that few places hide each other.
+#: A volume is drawn as this many slabs, so that few positions hide each other.
 _SLABS = 4
 _SMALL: dict[str, Any] = {"ha": "center", "size": 8}
 
 
-def places_figure(places: Array, geometry: Geometry) -> Figure:
-    """The numbered ``places`` (places, 3) in metres. A volume has a panel for each slab, and the heights in writing."""
+def positions_figure(positions: Array, geometry: Geometry) -> Figure:
+    """The numbered ``positions`` (positions, 3) in metres.
+
+    A volume has a panel for each slab, and the heights in writing.
+    """
     sequence, driven = geometry.sequence, sorted(geometry.sequence.axes)
     extent = sequence.grid(sequence.image_shape("auto")).extent[::-1] * 1e3
-    corner, millimetres = geometry.centres[0] * 1e3 - extent / 2, places * 1e3
+    corner, millimetres = geometry.centres[0] * 1e3 - extent / 2, positions * 1e3
     across, up = driven[:2] if len(driven) > 1 else (driven[0], (driven[0] + 1) % 3)
     is_volume = len(driven) == 3
     heights = corner[2] + np.linspace(0, extent[2], (_SLABS if is_volume else 1) + 1)
@@ -39,5 +42,5 @@ def places_figure(places: Array, geometry: Geometry) -> Figure:
         axes.set_title(f"z from {heights[slab]:.3g} to {heights[slab + 1]:.3g} mm" if is_volume else "", size=10)
         axes.set_aspect("equal" if len(driven) > 1 else "auto")
         axes.grid(alpha=0.3)
-    figure.suptitle(f"{len(places)} sample positions in the field of view (dashed)")
+    figure.suptitle(f"{len(positions)} sample positions in the field of view (dashed)")
     return figure

@@ -27,7 +27,7 @@ def propose_places(
 ) -> None:
     """Propose positions at which to scan a small sample. They serve the method learned, and fit-scanner."""
     from chebmpi.figures.panels import check_figure_output, save_figure
-    from chebmpi.figures.places import places_figure
+    from chebmpi.figures.sample_positions import positions_figure
     from chebmpi.io.exchange.tables import check_table_suffix, save_table
     from chebmpi.signal.geometry import imaging_geometry, require_lissajous
     from chebmpi.workflows.sample_positions import position_rows, proposed_positions
@@ -39,7 +39,7 @@ def propose_places(
     warn(opened.notes)
     geometry = imaging_geometry(opened, settings)
     require_lissajous(geometry, opened, "a calibration")
-    places = proposed_positions(geometry, count)
-    save_table(position_rows(places), output, overwrite=overwrite, inputs=inputs)
-    save_figure(places_figure(places, geometry), picture, overwrite, inputs)
-    say(f"Wrote {output} and {picture}, with {len(places)} positions")
+    positions = proposed_positions(geometry, count)
+    save_table(position_rows(positions), output, overwrite=overwrite, inputs=inputs)
+    save_figure(positions_figure(positions, geometry), picture, overwrite, inputs)
+    say(f"Wrote {output} and {picture}, with {len(positions)} positions")
