@@ -176,7 +176,10 @@ def test_no_row_or_column_is_passed_over_in_silence(tmp_path):
     entries, notices = imported(tmp_path, "My mice\nMouse ID,Dose (mg/kg),Weight\n1,5,21\n3,5,22\n")
     assert entries == {name: {"Dose (mg/kg)": "5", "Weight": "21"} for name in list(GRAFTS)[:3]}
     told = " ".join(notices)
-    assert all(text in told for text in ("line 4 (3)", "no row for m2/day1", "from 'Dose (mg/kg)'", "comments: 1"))
+    assert all(
+        text in told
+        for text in ("line 4 (3)", "no row for m2/day1", "'Dose (mg/kg)' gives no per cent of dose", "comments: 1")
+    )
 
 
 @pytest.mark.parametrize(
