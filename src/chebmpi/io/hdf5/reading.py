@@ -55,7 +55,7 @@ class Hdf5:
 
     def __init__(self, file: Any, path: Path) -> None:
         self._file, self.path = file, path
-        self._groups: dict[str, Any] = {"": file}
+        self._nodes: dict[str, Any] = {"": file}
         #: Set this for a file whose writer reversed the axes of all arrays; `value` then turns them back.
         self.column_major = False
 
@@ -72,14 +72,14 @@ class Hdf5:
         return dataset.dtype.kind == "c" or len(names) == 2
 
     def _resolve(self, name: str) -> Any:
-        """The group or dataset ``name``, or None. Groups stay open, since most names share theirs with others."""
-        group, _, member = name.rpartition("/")
-        if group not in self._groups:
-            self._groups[group] = self._walk(self._file, group.split("/"), name)
-        node = self._walk(self._groups[group], [member], name)
-        if isinstance(node, h5py.Dataset) and (node.is_virtual or node.external):
-            raise self.refusal(f"/{name} is a link to data in another file, and such links are not followed.")
-        return node
+        """The group or dataset ``name``, or None. Each is looked up once, since that takes longer than reading it."""
+        if name not in self._nodes:
+            group, _, member = name.rpartition("/")
+            node = self._walk(self._resolve(group), [member], name)
+            if isinstance(node, h5py.Dataset) and (node.is_virtual or node.external):
+                raise self.refusal(f"/{name} is a link to data in another file, and such links are not followed.")
+            self._nodes[name] = node
+        return self._nodes[name]
 
     def _walk(self, node: Any, parts: list[str], name: str) -> Any:
         """Go link by link on the way to ``name``, since HDF5 would open another file without asking."""
