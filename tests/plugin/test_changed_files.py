@@ -48,3 +48,19 @@ def test_a_changed_file_makes_its_image_stale_and_no_old_amount_is_saved(viewer,
     write_scaled(letter, 3, scan)
     wait_until(lambda: not opened.refusal, 20)
     assert not opened.is_done
+
+
+def test_no_comparison_or_perfusion_of_a_changed_scan_is_saved(viewer, letter, tmp_path, monkeypatch, messages):
+    write_scaled(letter, 1, scan := tmp_path / "day1.mdf")
+    dock = open_dock(viewer)
+    dock.workbench.settings = chebmpi.Settings(method="chebfit", grid=9, self_calibrate=False, **TRACER)
+    drop(viewer, scan)
+    perfusion = dock.open_stage("Measure").perfusion
+    press(compare := dock.open_stage("Compare"))
+    write_scaled(letter, 2, scan)
+    choose_file(monkeypatch, tmp_path / "table.csv")
+    click(compare.export_button)
+    assert "Nothing was saved, since this comparison is stale: day1.mdf has changed" in messages()[-1]
+    with pytest.raises(chebmpi.ChebMPIError, match=r"Nothing was saved\. Stale: day1\.mdf has changed"):
+        perfusion._save()
+    assert not (tmp_path / "table.csv").exists()
