@@ -24,6 +24,7 @@ def messages():
 @pytest.fixture
 def viewer(monkeypatch, messages, tmp_path_factory, _quick_drawing):
     """A real window. An exception in a Qt callback, or an unexpected one in a job, fails the test."""
+    from qtpy.QtCore import QCoreApplication, QEvent
     from support.window import new_viewer, pause
 
     monkeypatch.setenv("CHEBMPI_PROFILES", str(tmp_path_factory.mktemp("profiles")))
@@ -36,6 +37,8 @@ def viewer(monkeypatch, messages, tmp_path_factory, _quick_drawing):
     yield viewer
     pause(0.05)
     viewer.close()
+    # On PySide6, a window that Qt deletes only during the next test still gets, and fails on, napari's progress events.
+    QCoreApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
     if errors:
         raise errors[0]
     assert not [text for text in messages() if "Unexpected" in text]
