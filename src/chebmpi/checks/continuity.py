@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from enum import Enum
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
 from chebmpi.checks.bands import Bands, energy
 from chebmpi.checks.survey import Survey
@@ -77,7 +77,9 @@ class _Walk:
         )
         for chain in self.chains.values():
             if len(chain) > _AROUND // 2:
-                self.usual[chain[1:]] = ndimage.percentile_filter(self.steps[chain[1:]], 35, _AROUND, mode="mirror")
+                from scipy.ndimage import percentile_filter
+
+                self.usual[chain[1:]] = percentile_filter(self.steps[chain[1:]], 35, _AROUND, mode="mirror")
         self.found = Discontinuities(np.zeros(self.repairs.dropped.shape, bool))
         # The last period before the samples turn to zero for good.
         ends_blank = len(self.frames) and survey.silent[order[-1], -1].all()

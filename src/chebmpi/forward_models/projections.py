@@ -11,7 +11,6 @@ raster is the same with n along the row, and shows the tracer in and near that r
 """
 
 import numpy as np
-from scipy.optimize import nnls
 
 from chebmpi.common.arrays import Array
 from chebmpi.common.runtime import require_memory
@@ -44,6 +43,8 @@ def blurred_projection(setup: Setup, measurement: Measurement, chosen: Array, no
 
     ``positions`` are the evenly spaced values of n·r in metres.
     """
+    from scipy.optimize import nnls
+
     size = len(positions) * (_OVERSAMPLING * setup.bins[-1] + len(chosen) * measurement.usable.size)
     require_memory(48.0 * size, f"A projection of {len(positions)} pixels")
     weights = measurement.usable * np.array(setup.bins)

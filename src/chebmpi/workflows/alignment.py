@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import tomli_w
-from scipy.spatial.transform import Rotation
 
 from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
@@ -24,6 +23,8 @@ _CLICK_ERROR = 0.5e-3
 
 def rigid_transform(shift: Array, angles: Array) -> Array:
     """Turn about the scanner's x, y and z by ``angles`` in degrees, in that order; then ``shift`` (x, y, z) metres."""
+    from scipy.spatial.transform import Rotation
+
     transform = np.eye(4)
     transform[:3, :3], transform[:3, 3] = Rotation.from_euler("xyz", angles, degrees=True).as_matrix(), shift
     return swapped_order(transform, 1)
@@ -31,6 +32,8 @@ def rigid_transform(shift: Array, angles: Array) -> Array:
 
 def shift_and_angles(transform: Array) -> tuple[Array, Array]:
     """The inverse of `rigid_transform`, as far as ``transform`` is rigid."""
+    from scipy.spatial.transform import Rotation
+
     ordered = swapped_order(transform, 1)
     linear = ordered[:3, :3] * np.sign(np.linalg.det(ordered[:3, :3]))
     with warnings.catch_warnings(action="ignore"):  # At a quarter turn about y, any of the solutions will do.
@@ -42,6 +45,8 @@ def marker_transform(moving: Array, fixed: Array) -> tuple[Array, float]:
 
     One pair gives a shift, and two the least turn as well.
     """
+    from scipy.spatial.transform import Rotation
+
     if len(moving) != len(fixed) or not len(fixed):
         raise ChebMPIError("Mark each point twice: first in the anatomy, then in the image.")
     transform, centred = np.eye(4), [points - points.mean(axis=0) for points in (fixed, moving)]

@@ -19,7 +19,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
-from scipy.interpolate import CubicSpline
 
 from chebmpi.common.arrays import Array, batches
 from chebmpi.common.runtime import report
@@ -107,6 +106,8 @@ class Deconvolution:
 
     def _build(self, times: Array, artery: Array) -> None:
         """Make an orthonormal basis for each candidate: its curve, and its derivatives by delay and by log T."""
+        from scipy.interpolate import CubicSpline
+
         span = times[-1] - times[0]
         # The room around the scan keeps a long residue from wrapping around. The artery holds its last value a while.
         fine = times[0] + np.linspace(-span, 5 * span, 2 * _FINE_POINTS, endpoint=False)

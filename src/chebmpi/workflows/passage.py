@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from chebmpi.common.arrays import Array
 
@@ -58,6 +57,8 @@ def frame_noise(curves: Array) -> Array:
 
 def _smoothed(curve: Array, frames: float) -> Array:
     """The running mean over an odd number of ``frames``."""
+    from scipy.ndimage import uniform_filter1d
+
     return uniform_filter1d(curve, 2 * int(frames / 2) + 1, mode="reflect")
 
 
