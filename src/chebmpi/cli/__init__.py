@@ -1,5 +1,7 @@
 """The ``chebmpi`` command. Commands import the core only when they run, which keeps ``--help`` quick."""
 
+import atexit
+import gc
 import signal
 import sys
 
@@ -45,9 +47,16 @@ def _exit_cleanly_on_signals() -> None:
             signal.signal(number, lambda received, _: sys.exit(128 + received))
 
 
+def _collect_seldom() -> None:
+    """Python would search the many objects of the imports for cycles, several times at the start and at the exit."""
+    gc.set_threshold(20_000)
+    atexit.register(gc.freeze)
+
+
 def main() -> None:
     """The entry point."""
     limit_accelerate()
+    _collect_seldom()
     for stream in (sys.stdout, sys.stderr):
         spell_on(stream)
     if sys.argv[1:2] != ["demo"]:  # Qt's event loop would hold a handler back.
