@@ -10,6 +10,10 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+# Linux's allocator hands freed arrays back to the system until it has seen a larger one freed, and each new temporary
+# is then paged in afresh, which takes longer than the arithmetic on it. This is about the largest size that it learns.
+np.empty(31 * 2**20, np.uint8)
+
 
 def batches(count: int, size: float) -> Iterator[slice]:
     """Cut ``range(count)`` into slices of at most ``size`` items, and of at least one."""
