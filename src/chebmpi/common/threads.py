@@ -21,6 +21,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 #: Threads of `in_parallel`. More hold more pieces in memory, and gain little, since files are read one at a time.
 _MOST_WORKERS = 4
+_is_worker = contextvars.ContextVar("is_worker", default=False)
 
 #: Who sets one of these has chosen the number of threads, and keeps it.
 THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS", "OMP_NUM_THREADS")
@@ -86,16 +87,22 @@ def one_blas_thread() -> Iterator[None]:
         yield
 
 
-def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """`map` on a few threads, in order, and never far ahead of its reader. Progress is for that reader to report."""
+def in_parallel(
+    function: Callable[[Item], Result], items: Iterable[Item], most: float = _MOST_WORKERS
+) -> Iterator[Result]:
+    """`map` on at ``most`` so many threads, in order, and never far ahead of its reader.
+
+    Progress is for that reader to report. Inside such a thread it is a plain `map`, since the cores are taken.
+    """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    remaining, workers = iter(items), min(cores, _MOST_WORKERS)
+    remaining, workers = iter(items), 1 if _is_worker.get() else int(min(cores, most))
     first = list(itertools.islice(remaining, 2))
     if len(first) < 2 or workers == 1:
         yield from map(function, itertools.chain(first, remaining))
         return
 
     def run(item: Item) -> Result:
+        _is_worker.set(True)
         with unmonitored():
             return function(item)
 

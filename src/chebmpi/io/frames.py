@@ -1,16 +1,46 @@
 """The frames of an image in order, with flat memory however long a lazy series is."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from chebmpi.common.arrays import Array, batches
-from chebmpi.common.runtime import CHUNK_BYTES, report
+from chebmpi.common.runtime import CHUNK_BYTES, report, unmonitored
+from chebmpi.common.threads import in_parallel
 from chebmpi.data.image import Image
 
 #: Blocks per worker thread that are computed before any is used; this bounds the memory of a series.
 _BLOCKS_PER_THREAD = 4
+
+
+def _in_threads(arrays: list[Any]) -> Iterator[Sequence[Array]]:
+    """Yield the blocks of dask ``arrays`` of the same chunks, while the following ones are computed.
+
+    One thread does all tasks of a block. dask's own scheduler would stand still while its results are used.
+    """
+    from dask.core import flatten, get
+    from dask.optimization import cull
+
+    graph = {key: task for array in arrays for key, task in array.dask.items()}
+
+    def compute(keys: tuple[Any, ...]) -> Sequence[Array]:
+        with unmonitored():
+            parts: Sequence[Array] = get(cull(graph, list(keys))[0], list(keys))
+        return parts
+
+    blocks = zip(*(flatten(array.__dask_keys__()) for array in arrays), strict=True)
+    return in_parallel(compute, blocks, most=math.inf)
+
+
+def _on_cluster(arrays: list[Any], client: Any) -> Iterator[Sequence[Array]]:
+    """`_in_threads` for the workers of a `distributed.Client`."""
+    import dask
+
+    blocks = list(zip(*(array.to_delayed(optimize_graph=False).ravel() for array in arrays), strict=True))
+    for window in batches(len(blocks), _BLOCKS_PER_THREAD * max(sum(client.nthreads().values()), 1)):
+        yield from dask.compute(*blocks[window], scheduler=client)
 
 
 def _computed(data: Any, along: Sequence[Any], scheduler: Any) -> Iterator[tuple[Any, ...]]:
@@ -19,17 +49,12 @@ def _computed(data: Any, along: Sequence[Any], scheduler: Any) -> Iterator[tuple
         for part in batches(len(data), CHUNK_BYTES / max(data[:1].nbytes, 1)):
             yield data[part], *(None if item is None else item[part] for item in along)
         return
-    import dask.threaded  # Its name, unlike the function, would make dask import all of distributed.
-    from dask.system import CPU_COUNT
+    import dask.array
 
-    columns = [list(data.rechunk(dict.fromkeys((1, 2, 3), -1)).to_delayed(optimize_graph=False).ravel())]
-    for item in along:
-        lazy = None if item is None else dask.array.asarray(item).rechunk(data.chunks[:1])
-        columns.append([None] * len(columns[0]) if lazy is None else list(lazy.to_delayed(optimize_graph=False)))
-    blocks = list(zip(*columns, strict=True))
-    window = _BLOCKS_PER_THREAD * max(sum(scheduler.nthreads().values()) if scheduler else CPU_COUNT, 1)
-    for start in range(0, len(blocks), window):
-        yield from dask.compute(*blocks[start : start + window], scheduler=scheduler or dask.threaded.get)
+    arrays = [data.rechunk(dict.fromkeys((1, 2, 3), -1))]
+    arrays += [dask.array.asarray(item).rechunk(data.chunks[:1]) for item in along if item is not None]
+    for frames, *parts in _on_cluster(arrays, scheduler) if scheduler else _in_threads(arrays):
+        yield frames, *(None if item is None else parts.pop(0) for item in along)
 
 
 def _with_slices(data: Any, along: Sequence[Any], stage: str, scheduler: Any) -> Iterator[Any]:
