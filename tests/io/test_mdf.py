@@ -428,3 +428,47 @@ def test_any_combination_of_layout_flags(clean_file, clean_frames, tmp_path, ord
         changes | {DATA: np.moveaxis(data, 0, -1) if fast else data, MARKS: lambda m: m[order]},
     )
     assert_same_signal(moments(path, frames="1:3"), clean_frames)
+
+
+def _with_data(source, path, values, **options):
+    with h5py.File(source) as old, h5py.File(path, "w", userblock_size=options.pop("userblock_size", 0)) as new:
+        for name in old:
+            old.copy(name, new)
+        del new[DATA]
+        new.create_dataset(DATA, data=values, **options)
+    return path
+
+
+def _twelve_bits():
+    kind = h5py.h5t.STD_I16LE.copy()
+    kind.set_precision(12)
+    kind.set_offset(4)
+    return h5py.Datatype(kind)
+
+
+@pytest.mark.parametrize(
+    ("options", "is_plain"),
+    [
+        ({"dtype": "<i2"}, True),
+        ({"dtype": ">f4"}, True),
+        ({"dtype": "<i4", "userblock_size": 1024}, True),
+        ({"dtype": "<i2", "chunks": (2, 1, 3, 1632)}, False),
+        ({"dtype": "<f8", "compression": "gzip"}, False),
+        ({"dtype": _twelve_bits()}, False),
+    ],
+)
+def test_samples_are_read_as_hdf5_reads_them(clean_file, tmp_path, random, options, is_plain):
+    values = random.integers(-2000, 2000, read(clean_file, DATA).shape)
+    source = chebmpi.open_scan(_with_data(clean_file, tmp_path / "scan.mdf", values, **options)).source
+    assert (source.plain is not None) == is_plain
+    assert np.array_equal(source.read(slice(3, 7), slice(0, 1), None), values[3:7])
+
+
+def test_a_file_that_was_laid_out_anew_is_not_read_at_the_old_place(clean_file, tmp_path, random):
+    values = random.integers(-2000, 2000, read(clean_file, DATA).shape)
+    source = chebmpi.open_scan(_with_data(clean_file, tmp_path / "scan.mdf", values, dtype="i2")).source
+    _with_data(clean_file, tmp_path / "scan.mdf", -values, dtype="f8", userblock_size=512)
+    assert np.array_equal(source.read(slice(0, 2), slice(0, 1), None), -values[:2])
+    (tmp_path / "scan.mdf").unlink()
+    with pytest.raises(chebmpi.ChebMPIError, match=r"scan\.mdf"):
+        source.read(slice(0, 2), slice(0, 1), None)

@@ -1,30 +1,79 @@
 """Frame sources for the ways in which MDF and Bruker files lay out their data."""
 
 import math
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from chebmpi.common.arrays import Array, batches, runs
+from chebmpi.common.cache import FileStamp, file_stamp
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.runtime import CHUNK_BYTES, require_memory
-from chebmpi.io.hdf5.reading import as_number, from_pairs, open_hdf5
+from chebmpi.io.hdf5.reading import Hdf5, as_number, from_pairs, open_hdf5
+
+
+def read_frames(
+    file: Any, dtype: np.dtype[Any], shape: tuple[int, ...], frames: slice, periods: slice, offset: int = 0
+) -> Array:
+    """Read some frames and periods of ``shape`` (frames, periods, ...), which an open file holds from ``offset`` on.
+
+    It uses no memory map, which would crash the process if the file shrank.
+    """
+    rows, chosen = range(shape[0])[frames], range(shape[1])[periods]
+    block = np.empty((len(rows), len(chosen), *shape[2:]), dtype)
+    for row, part in zip(rows, [block] if len(chosen) == shape[1] else block, strict=False):
+        file.seek(offset + (row * shape[1] + chosen.start) * math.prod(shape[2:]) * dtype.itemsize)
+        if file.readinto(part.data) < part.nbytes:
+            raise EOFError("the file has shrunk since it was opened")
+    return block
+
+
+@dataclass(frozen=True)
+class PlainValues:
+    """Where a dataset (frames, periods, ...) lies as plain numbers in its file, as long as that keeps its ``stamp``.
+
+    HDF5 takes longer to open a file than to read a block of it, and serves only one thread at a time.
+    """
+
+    stamp: FileStamp
+    offset: int
+    dtype: np.dtype[Any]
+    shape: tuple[int, ...]
+
+    @classmethod
+    def of(cls, file: Hdf5, name: str) -> "PlainValues | None":
+        """None if only HDF5 can read the dataset ``name``."""
+        dataset, offset = file.dataset(name), file.plain_offset(name)
+        return None if offset is None else cls(file_stamp(file.path.absolute()), offset, dataset.dtype, dataset.shape)
+
+    def read(self, path: Path, frames: slice, periods: slice) -> Array | None:
+        """None if the file has changed or cannot be read; HDF5 then finds the values, or the reason."""
+        if file_stamp(path) != self.stamp:
+            return None
+        with suppress(OSError, EOFError), path.open("rb") as file:
+            block = read_frames(file, self.dtype, self.shape, frames, periods, self.offset)
+            return block if file_stamp(path) == self.stamp else None
+        return None
 
 
 @dataclass(frozen=True)
 class Hdf5Source:
     """A dataset whose ``axes`` are named in order: n frames, j periods, c channels, k samples or bins, r real/imag.
 
-    An axis of length 1 may be absent.
+    An axis of length 1 may be absent. Samples in the order njck may also be known as ``plain`` values.
     """
 
     path: Path
     name: str
     axes: str
+    plain: PlainValues | None = field(default=None, compare=False)
 
     def read(self, frames: slice, periods: slice, columns: Array | None) -> Array:
+        if self.plain and columns is None and (block := self.plain.read(self.path, frames, periods)) is not None:
+            return block
         parts = [slice(None)] if columns is None else [slice(columns[r][0], columns[r][-1] + 1) for r in runs(columns)]
         with open_hdf5(self.path) as file:
             dataset = file.dataset(self.name)
@@ -76,20 +125,6 @@ def _map(path: Path, dtype: str, shape: tuple[int, ...]) -> Array:
         return np.memmap(path, dtype, "r", shape=shape)
     except (OSError, ValueError) as error:
         raise ChebMPIError(f"{path}: cannot be read ({error}).") from None
-
-
-def read_frames(file: Any, dtype: np.dtype[Any], shape: tuple[int, ...], frames: slice, periods: slice) -> Array:
-    """Read some frames and periods of an open, headerless file of ``shape`` (frames, periods, ...).
-
-    It uses no memory map, which would crash the process if the file shrank.
-    """
-    rows, chosen = range(shape[0])[frames], range(shape[1])[periods]
-    block = np.empty((len(rows), len(chosen), *shape[2:]), dtype)
-    for row, part in zip(rows, [block] if len(chosen) == shape[1] else block, strict=False):
-        file.seek((row * shape[1] + chosen.start) * math.prod(shape[2:]) * dtype.itemsize)
-        if file.readinto(part.data) < part.nbytes:
-            raise EOFError("the file has shrunk since it was opened")
-    return block
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from chebmpi.common.arrays import Array
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.runtime import require_memory
 from chebmpi.io.files import PathLike, decode, existing_file
-from chebmpi.io.hdf5.activity import BeingWritten, has_single_writer, is_unclosed, undisturbed
+from chebmpi.io.hdf5.activity import BeingWritten, has_single_writer, is_marked_open, is_unclosed, undisturbed
 
 _MAX_LINKS = 64
 #: What h5py raises for damaged structures, and NumPy for values of an unexpected kind.
@@ -102,6 +102,18 @@ class Hdf5:
         """The first of ``names`` that is a dataset with values, or None."""
         nodes = (self._resolve(name) for name in names)
         return next((node for node in nodes if isinstance(node, h5py.Dataset) and node.size), None)
+
+    def plain_offset(self, name: str) -> int | None:
+        """The byte at which the dataset ``name`` starts, if it is one run of real numbers as NumPy lays them out.
+
+        A file that a writer may still have open has none.
+        """
+        dataset = self.dataset(name)
+        is_plain = dataset.dtype.kind in "iuf" and dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype)
+        if not is_plain or dataset.id.get_storage_size() != dataset.nbytes or is_marked_open(self.path):
+            return None
+        offset: int | None = dataset.id.get_offset()
+        return offset
 
     def members(self, group: str) -> list[str]:
         """Paths of the entries of ``group``."""

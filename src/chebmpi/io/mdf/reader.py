@@ -12,7 +12,7 @@ from chebmpi.common.runtime import require_memory
 from chebmpi.data.scan import FrameSource, Scan
 from chebmpi.io.hdf5.activity import has_single_writer, is_unclosed
 from chebmpi.io.hdf5.reading import Hdf5, from_pairs, open_hdf5
-from chebmpi.io.layouts import Hdf5Source, SparseSource
+from chebmpi.io.layouts import Hdf5Source, PlainValues, SparseSource
 from chebmpi.io.mdf.acquisition import RECEIVER, cycles_per_period, read_acquisition
 from chebmpi.io.mdf.axes import PERIOD_COUNTS, header_is_reversed, stored_axes
 from chebmpi.io.mdf.calibration import read_calibration
@@ -63,7 +63,8 @@ def _locate(file: Hdf5) -> _Data:
     axes, is_reversed = stored_axes(file, name, axes, is_spectrum)
     sizes = dict.fromkeys("njc", 1) | dict(zip(axes, dataset.shape, strict=True))
     is_integer = (dataset.dtype[0] if dataset.dtype.names else dataset.dtype).kind in "iu"
-    return _Data(Hdf5Source(file.path.absolute(), name, axes), sizes, is_spectrum, is_integer, is_reversed)
+    plain = PlainValues.of(file, name) if axes == "njck" else None
+    return _Data(Hdf5Source(file.path.absolute(), name, axes, plain), sizes, is_spectrum, is_integer, is_reversed)
 
 
 def _samples_and_bins(file: Hdf5, data: _Data) -> tuple[int, Array | None]:
