@@ -3,11 +3,12 @@
 import os
 import subprocess
 import sys
+import threading
 
 import pytest
 from threadpoolctl import ThreadpoolController, threadpool_info
 
-from chebmpi.common.threads import THREAD_VARIABLES, one_blas_thread
+from chebmpi.common.threads import THREAD_VARIABLES, in_parallel, one_blas_thread
 
 PRELUDE = """
 import sys, threading
@@ -91,3 +92,10 @@ def test_a_blas_that_threadpoolctl_cannot_reach_is_left_alone(monkeypatch):
     monkeypatch.setattr("chebmpi.common.threads._blas_libraries", lambda: nothing)
     with one_blas_thread():
         assert threadpool_info() == before
+
+
+def test_work_inside_a_worker_stays_on_its_thread():
+    def inner(_):
+        return {threading.get_ident(), *in_parallel(lambda _: threading.get_ident(), range(4))}
+
+    assert list(map(len, in_parallel(inner, range(4)))) == [1] * 4

@@ -1,13 +1,16 @@
 """The mirror-symmetric blocks against the convolutions and against brute force."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from support.files import distance
 from support.physics import LINE, PLANE, SKEW, SPACE, kernel
 
 import chebmpi
+from chebmpi.operators.exchange import exchanges
 from chebmpi.operators.signal_model import as_real, system_matrix
-from chebmpi.operators.tables import Voxels, mirrored_blur, mirrored_fit
+from chebmpi.operators.tables import Voxels, _coefficients, coefficient_table, mirrored_blur, mirrored_fit
 from chebmpi.physics.grid import pixel_centres
 
 
@@ -47,3 +50,27 @@ def test_both_paths_give_one_image_and_an_oblique_axis_takes_the_convolutions(le
     assert (blocks.rank, convolved.rank) == (None, 30)
     assert distance(blocks, convolved) < 0.03
     assert pipeline.image(method="chebfit", tracer="immobilised", easy_axis=(1, 1, 0)).rank == 1
+
+
+@pytest.mark.parametrize(
+    ("amplitudes", "gradient", "channels", "count"),
+    [
+        ((6, 6, 6), (-1, -1, 2), (0, 1, 2), 6),
+        ((6, 6, 6), (1, -2, 1), (2, 0), 6),
+        ((6, 4, 6), (-1, 2, 1), (1, 0, 2), 2),
+        ((6, 6, 0), (1, -1, 2), (0,), 2),
+    ],
+)
+def test_equal_drives_give_the_table_of_every_voxel_from_a_few(amplitudes, gradient, channels, count, random):
+    sequence = replace(SPACE, amplitudes=tuple(np.multiply(amplitudes, 1e-3)), gradient=gradient)
+    model, axes = replace(kernel(sequence), channels=channels), len(sequence.axes)
+    field = Voxels.in_drive_units(model, [pixel_centres(size) for size in (5, 5, 7)[:axes]]).static_field(octant=True)
+    sizes, counts = np.array([5, 6, 4][:axes]), np.full(axes, 12)
+    rows = [random.permutation(sizes.prod())[:20] for _ in channels]
+    assert len(exchanges(model, counts)) == count
+    few, every = (table(model, field, sizes, rows, counts) for table in (coefficient_table, _coefficients))
+    assert np.abs(few - every).max() < 1e-5 * np.abs(every).max()
+
+
+def test_an_easy_axis_is_not_exchanged():
+    assert len(exchanges(kernel(PLANE, tracer="immobilised", easy_axis=(0, 1, 0)), np.full(2, 12))) == 1

@@ -4,7 +4,6 @@ The response is smooth in the logarithm of the diameter and in the anisotropy, s
 give any other by interpolation, and a size spread by averaging that.
 """
 
-import itertools
 from dataclasses import replace
 from functools import reduce
 
@@ -12,6 +11,7 @@ import numpy as np
 
 from chebmpi.common.arrays import Array
 from chebmpi.common.runtime import report
+from chebmpi.common.threads import in_parallel
 from chebmpi.operators.interpolation import local_interpolation, polynomial_interpolation
 from chebmpi.operators.kernel import Kernel
 from chebmpi.operators.tables import Voxels, coefficient_table, parity_parts, term_sizes
@@ -28,7 +28,7 @@ _MOST_ROWS = {2: 90, 3: 160}
 _SAMPLED_VOXELS = 24
 #: Nodes beyond the highest order, per unit of βA. Fewer are faster, and fold higher orders back into the rows.
 _SPARE_NODES = {1: 3.0, 2: 1.2, 3: 0.6}
-_SPREAD_POINTS = 9
+_SPREAD_POINTS = np.polynomial.hermite_e.hermegauss(9)
 #: Tracer beyond the edge gives less signal, so its cost in a fit falls with this power of its distance.
 _OUTSIDE_POWER = 3
 
@@ -54,15 +54,17 @@ class TracerBank:
         field = voxels.static_field(octant=True)
         self.lowest_sizes, self.other_sizes = term_sizes(with_tracer(kernel, 22, 2000), bins)
         self._choose_rows(kernel, voxels, field)
-        tables, lattice = [], list(itertools.product(self.diameters, self.anisotropies))
-        for step, (diameter, anisotropy) in enumerate(lattice):
-            report("Tabulating tracers", step, len(lattice))
-            tables.append(
-                order_table(with_tracer(kernel, diameter, anisotropy), field, self.orders[self.order], self.channel)
-            )
         room = reduce(np.multiply.outer, [np.maximum(positions, 1) ** _OUTSIDE_POWER] * axes).ravel()
         self.is_inside = reduce(np.multiply.outer, [positions < 1.1] * axes).ravel()
-        self._tables = np.array(tables) * room.astype(np.float32)
+        lattice = [(diameter, anisotropy) for anisotropy in self.anisotropies for diameter in self.diameters]
+        self._tables = np.empty((len(lattice), *self.order.shape, len(field)), np.float32)
+
+        def tabulate(tracer: tuple[float, float]) -> Array:
+            return order_table(with_tracer(kernel, *tracer), field, self.orders[self.order], self.channel)
+
+        for step, table in enumerate(in_parallel(tabulate, lattice)):
+            report("Tabulating tracers", step, len(lattice))
+            np.multiply(table, room.astype(np.float32), out=self._tables[step])
         self.sizes = np.linalg.norm(self.blocks(np.array([[22.0, 2000, 0.1]]))[0], axis=-1)
 
     def _choose_rows(self, kernel: Kernel, voxels: Voxels, field: Array) -> None:
@@ -80,13 +82,15 @@ class TracerBank:
 
         A tracer is its core diameter in nm, its anisotropy in J/m³ and its size spread.
         """
-        points, shares = np.polynomial.hermite_e.hermegauss(_SPREAD_POINTS)
+        points, shares = _SPREAD_POINTS
         lattice = np.log(self.diameters)
         sizes = np.clip(np.log(tracers[:, :1]) + tracers[:, 2:] * points, lattice[0], lattice[-1])
         by_size = shares @ local_interpolation(lattice, sizes.ravel()).reshape(*sizes.shape, -1) / shares.sum()
         by_anisotropy = polynomial_interpolation(self.anisotropies, tracers[:, 1])
-        mixtures = (by_size[:, :, None] * by_anisotropy[:, None]).reshape(len(tracers), -1)
-        return np.tensordot(mixtures.astype(np.float32), self._tables, 1)
+        mixtures = (by_anisotropy[:, :, None] * by_size[:, None]).reshape(len(tracers), -1)
+        # Tables are stored by anisotropy, so tracers with that of one table read only its neighbours in memory.
+        first, last = np.flatnonzero(mixtures.any(axis=0))[[0, -1]]
+        return np.tensordot(mixtures[:, first : last + 1].astype(np.float32), self._tables[first : last + 1], 1)
 
 
 def order_table(kernel: Kernel, field: Array, orders: Array, channel: Array) -> Array:

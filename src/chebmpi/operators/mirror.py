@@ -19,6 +19,7 @@ from scipy import sparse
 
 from chebmpi.common.arrays import Array, divide
 from chebmpi.common.runtime import report, require_memory
+from chebmpi.common.threads import in_parallel
 from chebmpi.operators.base import Matrix, Operator
 from chebmpi.operators.factorisation import FactorisedOperator, row_space, stacked
 from chebmpi.settings import ParticleSettings
@@ -127,13 +128,16 @@ def mirrored_operator(
     ]
     require_memory(20.0 * max(map(len, members)) * groups.shape[1] * table.shape[1], "A block of the operator")
     weighted, loads, spans = (sparse.diags_array(importance) @ mixing).tocsr(), [], []
-    for block, rows in enumerate(members):
-        report("Factorising", block, len(members))
-        matrix = np.hstack([_of_part(weighted[rows], parts == part) @ table for part in groups[block]])
+
+    def spanned(block: int) -> tuple[Array, Array]:
+        matrix = np.hstack([_of_part(weighted[members[block]], parts == part) @ table for part in groups[block]])
         # Single precision resolves a Gram matrix down to a thousandth of its rows.
         precise = tolerance < 2e-3 * np.linalg.norm(matrix, axis=1).max(initial=0)
-        load, span = row_space(matrix.astype(float) if precise else matrix, tolerance)
-        loads.append(load / importance[rows, None])
+        return row_space(matrix.astype(float) if precise else matrix, tolerance)
+
+    for block, (load, span) in enumerate(in_parallel(spanned, range(len(members)))):
+        report("Factorising", block, len(members))
+        loads.append(load / importance[members[block], None])
         spans.append(span)
     padded = stacked(loads)
     columns = np.concatenate([block * padded.shape[1] + np.arange(len(rows)) for block, rows in enumerate(members)])

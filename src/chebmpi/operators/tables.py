@@ -1,8 +1,8 @@
 """Exact responses of the voxels of one octant, and the mirror-symmetric operators that are made of them."""
 
 import math
-from dataclasses import dataclass
-from functools import reduce
+from dataclasses import dataclass, replace
+from functools import lru_cache, reduce
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -11,6 +11,7 @@ from scipy import sparse
 from chebmpi.common.arrays import Array, along_axes, batches, divide
 from chebmpi.common.runtime import CHUNK_BYTES, require_memory
 from chebmpi.operators.base import Composition, Matrix, Reshape, Separable
+from chebmpi.operators.exchange import exchanged_table, exchanges
 from chebmpi.operators.factorisation import FactorisedOperator
 from chebmpi.operators.interpolation import chebyshev_nodes
 from chebmpi.operators.kernel import Kernel
@@ -73,6 +74,7 @@ def _node_counts(kernel: Kernel) -> Array:
     return np.ceil(_DECADES[len(kernel.drive)] * math.log(10) / np.arcsinh(2 / kernel.sharpness)).astype(int) + 4
 
 
+@lru_cache(maxsize=32)
 def _series(count: int) -> tuple[Array, Array, Array]:
     """Return ``count`` Chebyshev nodes, the matrix from values there to coefficients, and their derivative matrix."""
     nodes = chebyshev_nodes(count)
@@ -110,13 +112,16 @@ def _table(
                 table[target, batch] = values[:, channel].reshape(len(values), -1)[:, row].T
         return table
     fields = [scale * drive for scale, drive in zip(kernel.drive, drives, strict=True)]
-    for batch, potential in potential_batches(sequence.axes, fields, anisotropy, beta * field):
+
+    def read_out(batch: slice, potential: Array) -> None:
         firsts = [np.tensordot(matrix, potential, 1) for matrix in readouts[0]]
         for channel, row, target in zip(kernel.channels, rows, columns, strict=True):
             along = sequence.axes.index(channel)
             values = along_axes(firsts[along == 0], [pair[axis == along] for axis, pair in enumerate(readouts)][1:])
             first, rest = np.divmod(row, math.prod(values.shape[2:]))
             table[target, batch] = values.reshape(*values.shape[:2], -1)[first, :, rest] / kernel.drive[along]
+
+    potential_batches(sequence.axes, fields, anisotropy, beta * field, read_out)
     return table
 
 
@@ -128,7 +133,26 @@ def coefficient_table(
     For each channel, ``rows`` holds flat indices into the orders below ``sizes``. ``counts`` are the nodes per axis; by
     default they follow the kernel's decay.
     """
-    nodes, analyses, derivatives = zip(*map(_series, _node_counts(kernel) if counts is None else counts), strict=True)
+    counts = _node_counts(kernel) if counts is None else counts
+    permutations, axes = exchanges(kernel, counts), kernel.sequence.axes
+    if len(permutations) == 1:
+        return _coefficients(kernel, field, sizes, rows, counts)
+    channels = np.repeat(list(map(axes.index, kernel.channels)), list(map(len, rows)))
+    terms = np.column_stack([channels, *np.unravel_index(np.concatenate(rows), tuple(sizes))])
+    require_memory(12.0 * len(field) * len(terms), f"The responses of {len(field)} voxels")
+    sizes = sizes[permutations].max(axis=0)
+
+    def tabulate(terms: Array, field: Array) -> Array:
+        flat = np.ravel_multi_index(tuple(terms[:, 1:].T), sizes)
+        rows = [flat[terms[:, 0] == index] for index in range(len(axes))]
+        return _coefficients(replace(kernel, channels=axes), field, sizes, rows, counts)
+
+    return exchanged_table(tabulate, terms, field, axes, permutations)
+
+
+def _coefficients(kernel: Kernel, field: Array, sizes: Array, rows: list[Array], counts: Array) -> Array:
+    """`coefficient_table`, with every voxel simulated."""
+    nodes, analyses, derivatives = zip(*map(_series, counts), strict=True)
     readouts = [
         (analysis[:size], (derivative @ analysis)[:size])
         for analysis, derivative, size in zip(analyses, derivatives, sizes, strict=True)
@@ -157,7 +181,7 @@ def term_sizes(kernel: Kernel, bins: Array) -> tuple[Array, Array]:
     field[:, sequence.axes] = np.random.default_rng(0).random((_SAMPLED_VOXELS, len(counts)))
     index, orders = mixing_terms(sequence, bins, tuple(counts - 3))
     rows = [np.ravel_multi_index(tuple(np.abs(orders).T), counts)] * len(kernel.channels)
-    table = coefficient_table(kernel, field * sequence.edge_field, counts, rows)
+    table = _coefficients(kernel, field * sequence.edge_field, counts, rows, counts)
     squares = (table.astype(float) ** 2).sum(axis=1).reshape(len(rows), -1) / 4.0 ** np.count_nonzero(orders, axis=1)
     is_lowest = (orders == lowest_orders(sequence, bins)[index]).all(axis=1)
     lowest, others = (

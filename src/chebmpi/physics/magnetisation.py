@@ -19,6 +19,7 @@ import numpy as np
 from chebmpi.common.arrays import Array, batches
 from chebmpi.common.errors import ChebMPIError
 from chebmpi.common.runtime import report, require_memory
+from chebmpi.common.threads import in_parallel
 
 # Each factor is scaled by its own maximum; their product must stay above the smallest float, exp(−708).
 _MAX_EXPONENT_LOSS = 650
@@ -38,7 +39,7 @@ def langevin_ratio(sizes: Array) -> Array:
     return np.where(sizes < 0.1, 1 / 3 - sizes**2 / 45, (1 / np.tanh(large) - 1 / large) / large)
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=64)
 def _sphere(degree: int) -> tuple[Array, Array]:
     """Return a quadrature of the sphere that is exact up to this ``degree`` of spherical harmonics.
 
@@ -97,8 +98,12 @@ class _Quadrature:
 
     def _weights(self, shifts: Array, anisotropy: Array) -> Array:
         nodes = self.nodes.transpose(1, 0, 2)
-        exponent = shifts @ nodes + (anisotropy @ nodes) ** 2
-        return np.exp(exponent - exponent.max(axis=(0, 2), keepdims=True)) * self.ring_weights[:, None, None]
+        exponent = anisotropy @ nodes
+        exponent *= exponent
+        exponent += shifts @ nodes
+        exponent -= exponent.max(axis=0).max(axis=1, keepdims=True)
+        exponent = np.exp(exponent, out=exponent)
+        return np.multiply(exponent, self.ring_weights[:, None, None], out=exponent)
 
     def log_partition(self, shifts: Array, anisotropy: Array) -> Array:
         """Return log Z as (first axis, particles, *other axes), up to a constant for each particle."""
@@ -137,18 +142,23 @@ def _quadrature_for(fields: list[Array], anisotropy: Array, shifts: Array, rough
 
 
 def potential_batches(
-    axes: tuple[int, ...], fields: list[Array], anisotropy: Array, shifts: Array
-) -> Iterator[tuple[slice, Array]]:
-    """Yield a slice of the particles and their log Z, as (first axis, particles, *other axes).
+    axes: tuple[int, ...], fields: list[Array], anisotropy: Array, shifts: Array, use: Callable[[slice, Array], None]
+) -> None:
+    """Call ``use`` with each slice of the particles and their log Z, as (first axis, particles, *other axes).
 
-    The arguments are those of `magnetisation_batches`. E is the gradient of log Z in ξ, so this one integral serves all
-    channels.
+    The other arguments are those of `magnetisation_batches`. E is the gradient of log Z in ξ, so this one integral
+    serves all channels. The calls may come from several threads at once.
     """
     order = [*axes, *(axis for axis in range(3) if axis not in axes)]
     quadrature = _quadrature_for(fields, anisotropy, shifts, rough=True)
-    for batch in batches(len(anisotropy), _BATCH_VALUES / max(math.prod(quadrature.shape), quadrature.nodes[0].size)):
-        report("Magnetisation", batch.start, len(anisotropy))
-        yield batch, quadrature.log_partition(shifts[batch][:, order], anisotropy[batch][:, order])
+
+    def integrate(batch: slice) -> int:
+        use(batch, quadrature.log_partition(shifts[batch][:, order], anisotropy[batch][:, order]))
+        return batch.stop
+
+    size = _BATCH_VALUES / max(math.prod(quadrature.shape), quadrature.nodes[0].size)
+    for done in in_parallel(integrate, batches(len(anisotropy), size)):
+        report("Magnetisation", done, len(anisotropy))
 
 
 def magnetisation_batches(
@@ -171,9 +181,14 @@ def magnetisation_batches(
     over = tuple(range(len(axes))) if derivative else ()
     size = math.prod(quadrature.shape)
     require_memory(8 * size * (40 if derivative else 10), "The kernel")
-    for batch in batches(len(anisotropy), _BATCH_VALUES / max(size, quadrature.nodes[0].size)):
-        report("Magnetisation", batch.start, len(anisotropy))
+
+    def integrate(batch: slice) -> tuple[slice, Array]:
         moment = quadrature.moments(shifts[batch][:, order], anisotropy[batch][:, order])
         values = np.stack([_mixed_derivative(moment, order.index(channel), over) for channel in channels])
         values = values.reshape(len(channels), quadrature.shape[0], -1, *quadrature.shape[1:])
-        yield batch, np.moveaxis(values, 2, 0)
+        return batch, np.moveaxis(values, 2, 0)
+
+    parts = batches(len(anisotropy), _BATCH_VALUES / max(size, quadrature.nodes[0].size))
+    for batch, values in in_parallel(integrate, parts):
+        report("Magnetisation", batch.start, len(anisotropy))
+        yield batch, values
