@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from support import sequences
+from support.physics import ALPHA, BETA, bessel_magnetisation
 
 import chebmpi
 from chebmpi.operators.kernel import Kernel
 from chebmpi.operators.periods import periods_operator
+from chebmpi.operators.raster import RowByRow
 from chebmpi.operators.signal_model import as_complex, mirrored_spectra, point_spectra
 from chebmpi.physics.grid import Grid
 from chebmpi.settings import ParticleSettings
@@ -88,3 +90,61 @@ def test_two_tones_on_one_axis_reach_the_quadrature_in_order():
         for value in (1e-3, 0)
     )
     assert np.linalg.norm(nearly - langevin) < 1e-4 * np.linalg.norm(langevin)
+
+
+def _turned_raster():
+    """Its rows run across the drive."""
+    scanner = sequences.raster(steps=(5, 20))
+    slant = np.outer(np.arange(100) % 5, [0, 1e-4, 0])
+    return replace(scanner, offsets=scanner.offsets + slant + np.outer(np.arange(100), [0, 7e-6, 0]))
+
+
+def _ragged_raster():
+    scanner, kept = sequences.raster(slant=1), np.random.default_rng(0).permutation(216)[:170]
+    return replace(scanner, offsets=scanner.offsets[kept], gradients=scanner.gradients[kept])
+
+
+def _scattered_raster():
+    scanner = sequences.raster()
+    return replace(scanner, offsets=scanner.offsets + np.random.default_rng(0).random((216, 3)) * [1e-3, 1e-3, 0])
+
+
+def _unevenly_swept_line():
+    scanner = sequences.swept_line(angles=6)
+    return replace(scanner, offsets=scanner.offsets + np.random.default_rng(0).random((102, 1)) * [0, 0, 1e-3])
+
+
+@pytest.mark.parametrize(
+    ("make", "is_by_rows"),
+    [
+        (sequences.raster, True),
+        (_turned_raster, True),
+        (_ragged_raster, True),
+        (_scattered_raster, False),
+        (_unevenly_swept_line, False),
+    ],
+)
+def test_a_plane_of_anisotropic_fluid_is_the_sum_over_time_for_any_offsets(make, is_by_rows, random):
+    scanner = make()
+    geometry, bins = geometry_of(scanner), np.arange(2, 14)
+    positions = Grid((1, 11, 14), (1e-3, *[scanner.radius / 7] * 2)).positions().reshape(11, 14, 3)
+    kernel = Kernel(geometry.sequence, ParticleSettings(), geometry.channel_axes, derivative=False)
+    operator = periods_operator(kernel, geometry.periods, positions, bins)
+    assert isinstance(operator.parts[0], RowByRow) == is_by_rows
+
+    image, periods = np.zeros((1, 11, 14), np.float32), random.choice(len(scanner.offsets), 24, replace=False)
+    image[0, 8, 3] = 1
+    exact = []
+    for period in periods:
+        static = scanner.gradients[period] @ positions[8, 3] + scanner.offsets[period]
+        size = np.linalg.norm(static)
+        alpha = ALPHA * (size / geometry.sequence.corner_field) ** 2
+        moment = bessel_magnetisation(BETA * (static + scanner.drive()[period]), alpha, static / size)
+        exact.append(np.fft.rfft(moment.T)[np.ix_(geometry.channel_axes, bins)] / scanner.samples)
+    ours = as_complex(operator.forward(image))[0, geometry.patch_of_period[periods]]
+    assert np.linalg.norm((ours - exact) * bins) < 0.01 * np.linalg.norm(exact * bins)
+
+    images, outputs = (random.standard_normal((3, *shape)) for shape in (operator.input_shape, operator.output_shape))
+    forward = operator.forward(images).reshape(3, -1) @ outputs.reshape(3, -1).T
+    backward = images.reshape(3, -1) @ operator.adjoint(outputs).reshape(3, -1).T
+    assert np.linalg.norm(forward - backward) < 1e-5 * np.linalg.norm(forward)

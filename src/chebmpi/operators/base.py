@@ -173,11 +173,39 @@ class Matrix(Operator):
         return sparse.csr_array(self.values)
 
 
+class SparseMatrix(Matrix):
+    """A sparse matrix whose transpose is held too, since SciPy would build that anew for each product."""
+
+    def __init__(self, values: Any, input_shape: tuple[int, ...], output_shape: tuple[int, ...]) -> None:
+        super().__init__(values, input_shape, output_shape)
+        self._transposed = self.values.T.tocsr()
+
+    def forward(self, batch: Array) -> Array:
+        return (self.values @ batch.reshape(len(batch), -1).T).T.reshape(-1, *self.output_shape)
+
+    def adjoint(self, batch: Array) -> Array:
+        return (self._transposed @ batch.reshape(len(batch), -1).T).T.reshape(-1, *self.input_shape)
+
+
+class EachPeriod(Operator):
+    """Applies one ``table`` (inputs, *outputs) to every period: (periods, inputs) to (periods, *outputs)."""
+
+    def __init__(self, table: Array, periods: int) -> None:
+        self._table = table.reshape(len(table), -1).astype(np.float32)
+        self.input_shape, self.output_shape = (periods, len(table)), (periods, *table.shape[1:])
+
+    def forward(self, batch: Array) -> Array:
+        return (batch.reshape(-1, len(self._table)) @ self._table).reshape(-1, *self.output_shape)
+
+    def adjoint(self, batch: Array) -> Array:
+        return (batch.reshape(-1, self._table.shape[1]) @ self._table.T).reshape(-1, *self.input_shape)
+
+
 class Diagonal(Operator):
     """Multiplies by ``weights``, element by element."""
 
     def __init__(self, weights: Array) -> None:
-        self.weights = weights.astype(np.float32)
+        self.weights = np.ascontiguousarray(weights, np.float32)
         self.input_shape = self.output_shape = weights.shape
 
     def forward(self, batch: Array) -> Array:
