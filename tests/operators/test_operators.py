@@ -12,7 +12,7 @@ from chebmpi.operators.factorisation import FactorisedOperator
 from chebmpi.operators.inspection import KernelView
 from chebmpi.operators.response import response_operator
 from chebmpi.operators.signal_model import as_real, spectrum_operator, system_matrix
-from chebmpi.operators.windows import Windows
+from chebmpi.operators.windows import Windows, patches_operator
 from chebmpi.physics.grid import pixel_centres
 
 
@@ -131,3 +131,19 @@ def test_norm_agrees_with_scipy():
     expected = svds(operator.as_linear_operator(), 1, v0=np.arange(24 * 15.0)[: np.prod(operator.input_shape)])[1][0]
     assert operator.norm == pytest.approx(expected, rel=5e-3)
     assert compress(operator, True, 1e-5).norm == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("jitter", [0, 0.4])
+@pytest.mark.parametrize("stepped", [(0,), (0, 1), (0, 2), (0, 1, 2)])
+def test_many_windows_as_a_convolution_are_the_same_map(stepped, jitter, random):
+    """The rows are smooth and fade towards the window's edge, as responses do."""
+    axes = np.ix_(*(np.linspace(-1, 1, size) for size in (25, 21, 23)))
+    rows = [np.exp(-9 * sum((axis - random.uniform(-0.1, 0.1)) ** 2 for axis in axes)) * axes[n] for n in range(3)]
+    window, starts = Matrix(np.reshape(rows, (3, -1)), (25, 21, 23), (3,)), np.full((60, 3), -6.0)
+    starts[:, stepped] += random.integers(-4, 5, (60, len(stepped))) + jitter * random.random((60, len(stepped)))
+    fast, plain = patches_operator(window, (12, 9, 10), starts), Windows(window, (12, 9, 10), starts)
+    assert not isinstance(fast, Windows)
+    x, y = (random.random((2, *shape), np.float32) for shape in (plain.input_shape, plain.output_shape))
+    for ours, theirs in ((fast.forward(x), plain.forward(x)), (fast.adjoint(y), plain.adjoint(y))):
+        assert ours.dtype == np.float32
+        assert np.linalg.norm(ours - theirs) < (2e-3 if jitter else 1e-5) * np.linalg.norm(theirs)

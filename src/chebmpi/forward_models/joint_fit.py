@@ -17,7 +17,7 @@ from chebmpi.forward_models.simulated_matrix import matrix_operator
 from chebmpi.forward_models.weighted_fit import WeightedFit
 from chebmpi.operators.signal_model import system_matrix
 from chebmpi.operators.tables import Voxels, mirrored_fit, suits_mirror, wants_no_rank
-from chebmpi.operators.windows import Windows
+from chebmpi.operators.windows import patches_operator
 from chebmpi.physics.particles import field_scale
 from chebmpi.physics.sequence import Sequence
 from chebmpi.settings import KernelSettings, ParticleSettings
@@ -137,7 +137,7 @@ class JointFit(Model):
         single = self.window.problem(measurement)
         tracers = self.readout.tracers
         starts = np.pad(self._starts, [(0, 0), (len(tracers), 0)])
-        operator = Windows(single.operator, (*tracers, *self._shape), starts)
+        operator = patches_operator(single.operator, (*tracers, *self._shape), starts)
         share = (single.operator.norm / operator.norm) ** 2
         low, high = single.rule.limits
         rule = replace(single.rule, factor=single.rule.factor * share, limits=(low * share, high))
