@@ -108,6 +108,16 @@ print(chebmpi.reconstruct(chebmpi.sample_path("letter"), method="dcr-eq", frames
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "(1, 21, 21)"
 
 
+def test_one_image_imports_no_library_that_it_does_not_need(tmp_path):
+    script = """
+import sys, chebmpi.cli
+chebmpi.cli.app(["reconstruct", *sys.argv[1:], "--method", "chebfit", "--no-estimate-tracer"], standalone_mode=False)
+print({"dask", "matplotlib", "scipy.interpolate", "scipy.optimize", "scipy.spatial"} & set(sys.modules))
+"""
+    arguments = [chebmpi.sample_path("letter"), "-o", tmp_path / "image.mdf"]
+    assert subprocess.check_output([sys.executable, "-c", script, *arguments], text=True).split()[-1] == "set()"
+
+
 def test_each_step_runs_once_and_the_spectrum_needs_no_later_one(clean_file):
     pipeline = chebmpi.Pipeline(clean_file)
     pipeline.spectrum()
