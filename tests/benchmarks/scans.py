@@ -8,6 +8,7 @@ from unittest import mock
 
 import numba
 import numpy as np
+from support import sequences
 from support.patches import lattice, patch_scan, repeated_mosaic
 from support.realistic import error
 from support.reference import SHARED, reference_path
@@ -16,7 +17,6 @@ from threadpoolctl import threadpool_limits
 
 import chebmpi
 from benchmarks.measure import median_seconds, row, whole_process
-from chebmpi.operators.signal_model import as_real
 from chebmpi.pipeline.pipeline import reconstructor_of
 from chebmpi.pipeline.tracer_stage import _bank
 
@@ -57,13 +57,21 @@ def compiled_kaczmarz(matrix, data, weight, sweeps):
     return images
 
 
-def _kaczmarz_row(name, path, phantoms, sweeps, count):
+def _row_sizes(operator):
+    if len(operator.input_shape) == 3:  # Too many columns to go through.
+        return operator.output_norms.ravel()
+    units = np.eye(np.prod(operator.input_shape), dtype=np.float32)
+    columns = (operator.forward(np.reshape(part, (-1, *operator.input_shape))) for part in _groups(units))
+    return np.sqrt(sum((part**2).sum(axis=0) for part in columns)).ravel()
+
+
+def _kaczmarz_row(name, path, phantoms, sweeps, count, **tracer):
     """Both go from spectra to images on one thread. Kaczmarz has our weights, its best λ and the rows it needs."""
-    pipeline, settings = chebmpi.Pipeline(path), chebmpi.Settings(method="chebfit", frames="all", estimate_tracer=False)
+    pipeline = chebmpi.Pipeline(path)
+    settings = chebmpi.Settings(method="chebfit", frames="all", estimate_tracer=False, **tracer)
     ours = reconstructor_of(pipeline, settings)
     spectra, operator, grid = ours.spectrum.of_images(0, count), ours.problem.operator, ours.placement.grid
-    factor = (ours.inverse_chain * ours.problem.data.weights).astype(np.complex64)
-    sizes = operator.output_norms.ravel()
+    sizes = _row_sizes(operator)
 
     def mean_error(images):
         frames = (chebmpi.Image(image.reshape(1, *grid.shape), grid) for image in images)
@@ -75,7 +83,7 @@ def _kaczmarz_row(name, path, phantoms, sweeps, count):
         matrix = np.concatenate([operator.adjoint(np.array(part)).reshape(len(part), -1) for part in _groups(units)])
 
         def theirs(lambda_, frames):
-            data = np.ascontiguousarray(as_real(spectra[:frames, 0] * factor).reshape(frames, -1)[:, rows])
+            data = np.ascontiguousarray(ours.data(spectra[:frames]).reshape(frames, -1)[:, rows])
             images = compiled_kaczmarz(matrix, data, np.float32(lambda_ * operator.norm**2), sweeps)
             return ours.readout(images.reshape(-1, *operator.input_shape))
 
@@ -110,6 +118,11 @@ def _groups(items, size=100):
 def against_kaczmarz(folder):
     yield _kaczmarz_row("frame", write_series(folder / "kaczmarz.mdf", 256), moving_tracer()[1], 10, 256)
     yield _kaczmarz_row("volume", write_volumes(folder / "kaczmarz-3d.mdf", 32), turning_volumes()[1], 3, 32)
+    scanners = {"turning line": sequences.turning_line(20, 4.0), "raster": sequences.raster(steps=(30, 30), slant=1)}
+    for name, scanner in scanners.items():
+        letter = sequences.letter(scanner.radius)
+        scan = sequences.record(scanner, letter, noise=0.02, amounts=(1.0,) * 32)
+        yield _kaczmarz_row(f"frame of a {name}", scan, [letter] * 8, 10, 32, anisotropy=0)
 
 
 def many_patches(folder):

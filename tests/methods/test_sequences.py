@@ -12,6 +12,8 @@ from support.sequences import Fluid, band_pass, record, score, with_scanner
 
 import chebmpi
 from chebmpi.io.toml.settings import settings_from_text
+from chebmpi.operators.factorisation import FactorisedOperator
+from chebmpi.pipeline.pipeline import reconstructor_of
 
 FLUID = Fluid(22.5, 0.1, lag=1e-7)
 SCANNERS = {
@@ -252,3 +254,17 @@ def test_the_measured_letters_are_as_the_manual_says(name):
     found = (score(image, strokes)[0], image.residual[0], pipeline.check().prediction_error)
     assert np.all(found <= np.ravel(stated("sequences.md", name)) + ERROR_MARGIN)
     assert not doubts(image)
+
+
+@pytest.mark.parametrize("name", ["two tones", "raster"])
+def test_a_long_series_is_factorised_and_agrees_with_single_images(name):
+    scanner, amounts = SCANNERS[name](), np.linspace(0.3, 1, 32)
+    phantom = sequences.letter(scanner.radius, 32)
+    pipeline = chebmpi.Pipeline(record(scanner, phantom, FLUID, noise=0.02, amounts=amounts))
+    settings = chebmpi.Settings(method="chebfit", frames="all", grid=20, self_calibrate=False, **TRUE)
+    assert isinstance(reconstructor_of(pipeline, settings).problem.operator, FactorisedOperator)
+    series, iterated = pipeline.image(settings), pipeline.image(settings, solver="fista")
+    assert np.asarray(series.data.sum(axis=(1, 2, 3))) / phantom.data.sum() == pytest.approx(amounts, rel=0.1)
+    last, alone = (replace(image, data=np.asarray(image.data[31])[None]) for image in (series, iterated))
+    assert last.data.sum() == pytest.approx(alone.data.sum(), rel=0.05)
+    assert score(last, phantom)[0] < score(alone, phantom)[0] + 0.02

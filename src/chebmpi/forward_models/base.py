@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from chebmpi.common.arrays import Array, divide
 from chebmpi.common.notices import Notices
 from chebmpi.operators.base import Operator
 from chebmpi.operators.basis import KernelBasis
+from chebmpi.operators.factorisation import factorised
 from chebmpi.physics.grid import Grid
 from chebmpi.settings import SolverSettings
 from chebmpi.signal.chain import Measurement, ReceiveChain
@@ -17,7 +18,7 @@ from chebmpi.solvers.floor import FloorCost
 from chebmpi.solvers.solve import Penalties
 
 #: On a volume's convolutions an iteration is dear, so FISTA stops short of convergence.
-VOLUME_STOPPING = (45, 1e-4)
+VOLUME_STOPPING = {"fista": (45, 1e-4)}
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Problem:
 
     ``data`` takes complex moments (B, channels, bins) to the real y. ``rule`` gives the method's own λ, and
     ``floor_cost`` its own floor penalty, if it has one. ``start`` (1, *unknowns) is a guess for the mean of the frames.
-    ``stopping`` is FISTA's iteration limit and tolerance, where the solver's own do not suit.
+    ``stopping`` gives, by solver, an iteration limit and a tolerance where the solver's own do not suit.
     """
 
     operator: Operator
@@ -54,7 +55,12 @@ class Problem:
     rule: LambdaRule
     start: Array | None = None
     floor_cost: FloorCost | None = None
-    stopping: tuple[int, float] | None = None
+    stopping: dict[str, tuple[int, float]] | None = None
+
+    def factorised(self) -> "Problem":
+        """Return this problem with the SVD of its operator, if that is affordable. Each image then costs far less."""
+        operator = factorised(self.operator)
+        return self if operator is self.operator else replace(self, operator=operator, start=None)
 
     def penalties(self, norms: Array, settings: SolverSettings) -> Penalties:
         """Return the weights for data of these ``norms`` (B,): those in ``settings``, or for "auto" the method's."""

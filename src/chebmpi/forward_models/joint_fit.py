@@ -33,7 +33,7 @@ _THICKEST_SLICE = 1.6
 #: Slices that absorb tracer beyond the ends of a stack reach this many drive amplitudes.
 _STACK_MARGIN = 0.35
 #: FISTA stops after this many steps, or at this relative change. Going on changes the error by less than 0.005.
-_STOPPING = (1000, 6e-4)
+_STOPPING = {"fista": (1000, 6e-4)}
 
 
 @dataclass(frozen=True)

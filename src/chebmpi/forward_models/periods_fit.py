@@ -27,8 +27,8 @@ _COARSEST_PART = 2e-3
 #: These sequences see uniform tracer even less than a Lissajous figure does, so an empty voxel costs this many times as
 #: much. With 1, a floor adds a tenth to the amount of a turning line; with 10, smooth objects turn spotty.
 _EMPTIER = 4
-#: FISTA stops after this many steps, or at this relative change. Going on changes the error by less than 0.01.
-_STOPPING = (600, 3e-4)
+#: A solver stops after this many steps, or at this relative change. Going on changes the error by less than 0.01.
+_STOPPING = {"fista": (600, 3e-4), "admm": (300, 5e-4)}
 
 
 def view_grid(setup: Setup, sizes: str | tuple[int, ...]) -> Grid:

@@ -8,11 +8,14 @@ import numpy as np
 from scipy import sparse
 
 from chebmpi.common.arrays import Array, batches, divide
-from chebmpi.common.runtime import CHUNK_BYTES, report, require_memory
+from chebmpi.common.runtime import CHUNK_BYTES, memory_limit_gb, report, require_memory
+from chebmpi.common.threads import in_parallel
 from chebmpi.operators.base import Composition, Matrix, Operator, Reshape
 
 #: Most rows or columns, whichever are fewer, of a matrix that is worth factorising.
 MAX_FACTORISED_SIDE = 3000
+#: `factorised` takes this many columns of KᵀK at once, and keeps the eigenvalues that single precision resolves.
+_UNIT_VECTORS, _LEAST_SQUARE = 16, 3e-7
 
 
 def per_block(batch: Array, matrices: Array) -> Array:
@@ -157,17 +160,54 @@ class FactorisedOperator(Operator):
         require_memory(
             8.0 * len(self.blocks) * min(self.blocks.shape[1:]) * (self.blocks.shape[1] + width), "Factorising"
         )
-        lefts, values, rights = [], [], []
-        for index, block in enumerate(self.blocks):
-            report("Factorising", index, len(self.blocks))
-            left, value, right = _decomposed(block)
-            lefts.append(left.astype(np.float32))
-            values.append(value[None])
-            rights.append(
-                right.astype(np.float32) if self.span is None else right.astype(np.float32) @ self.span[index]
-            )
+
+        def decomposed(index: int) -> tuple[Array, Array, Array]:
+            left, value, right = _decomposed(self.blocks[index])
+            right = right.astype(np.float32)
+            return left.astype(np.float32), value[None], right if self.span is None else right @ self.span[index]
+
+        parts: list[tuple[Array, Array, Array]] = []
+        for part in in_parallel(decomposed, range(len(self.blocks))):
+            report("Factorising", len(parts), len(self.blocks))
+            parts.append(part)
+        lefts, values, rights = map(list, zip(*parts, strict=True))
         return stacked(lefts), stacked(values)[:, 0].astype(float), stacked(rights)
 
     @cached_property
     def norm(self) -> float:
         return float(self.factors[1].max(initial=0))
+
+
+class _Eigenbasis(FactorisedOperator):
+    """Any operator K with few inputs, and its SVD from the eigenvectors V of KᵀK. Its U = K V/s is never stored."""
+
+    def __init__(self, operator: Operator, values: Array, right: Array) -> None:
+        rank, size = right.shape
+        expand = Composition(Matrix(right.T / values, (1, rank), operator.input_shape), operator)
+        super().__init__(np.diag(values)[None], Reshape(operator.input_shape, (1, size)), expand, right[None])
+        self._operator, self.factors = operator, (np.eye(rank, dtype=np.float32)[None], values[None], right[None])
+
+    def forward(self, batch: Array) -> Array:
+        return self._operator.forward(batch)
+
+    def adjoint(self, batch: Array) -> Array:
+        return self._operator.adjoint(batch)
+
+
+def factorised(operator: Operator) -> Operator:
+    """Return ``operator`` with its SVD, or unchanged if it has too many inputs. That costs a product for each input."""
+    size = math.prod(operator.input_shape)
+    if size > MAX_FACTORISED_SIDE or 32.0 * size**2 > memory_limit_gb() * 1e9:
+        return operator
+
+    def columns(part: slice) -> Array:
+        units = np.eye(part.stop - part.start, size, part.start, np.float32).reshape(-1, *operator.input_shape)
+        return operator.adjoint(operator.forward(units)).reshape(len(units), -1)
+
+    normal, parts = np.empty((size, size)), list(batches(size, _UNIT_VECTORS))
+    for part, values in zip(parts, in_parallel(columns, parts), strict=True):
+        report("Factorising", part.start, size)
+        normal[part] = values
+    squares, vectors = np.linalg.eigh((normal + normal.T) / 2)
+    keep = np.flatnonzero(squares > _LEAST_SQUARE * squares[-1])[::-1]
+    return _Eigenbasis(operator, np.sqrt(squares[keep]), vectors[:, keep].T.astype(np.float32, "C"))

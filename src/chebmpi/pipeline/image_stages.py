@@ -62,9 +62,12 @@ _POOR_FIT = 0.7
 _SHOWN_TOLERANCE = 0.02
 #: Harmonics are left out if the fit then misses less than this share of what it did.
 _CURED = 0.7
+#: Factorising the model of a line or a raster takes about as long as iterating on this many images without it.
+_WORTH_FACTORISING = 32
 
 _CHAIN = Stage[tuple[Model, Signal], ReceiveChain]("model's chain", holds_model=True)
 _PROBLEM = Stage[tuple[Model, Signal], Problem]("problem", holds_model=True)
+_FACTORISED = Stage[Problem, Problem]("problem", holds_model=True, is_minor=True)
 _PLACEMENT = Stage[tuple[Model, Spectrum], Placement]("placement", holds_model=True)
 _VERDICT = Stage[tuple[Model, Signal], Notices]("verdict", holds_model=True)
 
@@ -172,13 +175,15 @@ class ImageStages:
         model, signal, chain, cache = self.model, self.signal, self.chain, self.steps.cache
         band, solver = signal.band, self.settings.part(SolverSettings)
         problem = cache.get(_PROBLEM, (model, signal), lambda: model.problem(Measurement.of(signal.typical, chain)))
+        if band.geometry.periods and len(band.times) >= _WORTH_FACTORISING and solver.solver == "auto":
+            problem = cache.get(_FACTORISED, problem, problem.factorised)
         centres = np.zeros((1, 3)) if model.joins_patches else band.geometry.centres
         placement = cache.get(_PLACEMENT, (model, band), lambda: Placement.of(model.readout.grid, centres))
         if solver.non_negative == "auto":
             suits = self.method.non_negative and solver.solver not in ("closed-form", "cg")
             solver = solver.replace(non_negative=suits)
-        if problem.stopping and choose_solver(problem.operator, solver) == "fista":
-            own = dict(zip(("max_iterations", "tolerance"), problem.stopping, strict=True))
+        if problem.stopping and (stopping := problem.stopping.get(choose_solver(problem.operator, solver))):
+            own = dict(zip(("max_iterations", "tolerance"), stopping, strict=True))
             solver = solver.replace(**{name: value for name, value in own.items() if getattr(solver, name) == "auto"})
         limit = self.settings.memory_limit_gb
         return Reconstructor(band, chain.inverse, problem, model.readout, placement, solver, limit)

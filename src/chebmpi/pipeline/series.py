@@ -173,9 +173,7 @@ class Reconstructor:
             return None
         if len(operator.blocks) > 1 or self.own_solver:
             return None
-        data = self.problem.data(
-            as_complex(np.eye(count).reshape(count, *self.inverse_chain.shape, 2)) * self.inverse_chain
-        )
+        data = self.data(as_complex(np.eye(count).reshape(count, 1, *self.inverse_chain.shape, 2)))
         used = np.flatnonzero(row_norms(data.astype(float)))
         left, _, right = (factor[0] for factor in operator.factors)
         flat = data[used].reshape(len(used), -1).astype(float)
@@ -213,18 +211,27 @@ class Reconstructor:
             images = solved.images
         return _Block(np.column_stack([images.reshape(len(images), -1), residuals]), solved)
 
+    @property
+    def _block_size(self) -> float:
+        """The images to solve for at once. Only matrix products gain from more than `_BLOCK` patches."""
+        operator, patches = self.problem.operator, len(self.spectrum.values)
+        is_factorised, is_volume = isinstance(operator, FactorisedOperator), len(self.readout.margin) == 3
+        if self.own_solver or (is_volume and not is_factorised):
+            return 1
+        by_memory = CHUNK_BYTES / (16 * math.prod(operator.input_shape) * self.separate_patches)
+        if is_factorised and self._is_joint:
+            return min(by_memory, _BLOCK, CHUNK_BYTES / (8 * self.spectrum.values.size))
+        return min(by_memory, (_VOLUMES if is_volume else _BLOCK) / patches)
+
     def lazy(self, strongest: int, examiner: Examiner | None) -> tuple[list[Any], Any, Any]:
         """The series as dask arrays: each tracer's images (frames, z, y, x), the residuals, and the evidence.
 
         The evidence is the records (frames, tracers) of ``examiner``, or None. It costs nothing unless it is read.
         ``strongest`` is the index of the frame with most signal.
         """
-        shape, unknowns = self.placement.grid.shape, self.problem.operator.input_shape
+        shape = self.placement.grid.shape
         _ = self._linear  # Before the workers get their copies.
-        size = CHUNK_BYTES / (16 * math.prod(unknowns)) * (len(self.spectrum.values) if self._is_joint else 1)
-        if len(self.readout.margin) == 3:
-            size = min(size, _VOLUMES) if isinstance(self.problem.operator, FactorisedOperator) else 1
-        task = _Task(self.spectrum, self.block, self.memory_limit_gb, 1 if self.own_solver else size)
+        task = _Task(self.spectrum, self.block, self.memory_limit_gb, self._block_size)
         voxels, tracers = math.prod(shape), math.prod(self.readout.tracers)
         blocks = task.lazy()
         rows = task.rows(blocks, tracers * voxels + 1)
@@ -259,7 +266,8 @@ class BlurredSeries:
         if len(self.spectrum.times) == 1:
             return list(self.rows(self.spectrum.values[None]).reshape(channels, 1, *shape))
         width = channels * math.prod(shape)
-        task = _Task(self.spectrum, self.block, memory_limit_gb, CHUNK_BYTES / (64 * width))
+        size = min(CHUNK_BYTES / (64 * width), _BLOCK) / len(self.spectrum.values)
+        task = _Task(self.spectrum, self.block, memory_limit_gb, size)
         rows = task.rows(task.lazy(), width)
         return [task.series(rows, channel * math.prod(shape), shape, strongest) for channel in range(channels)]
 
@@ -281,7 +289,7 @@ class _Task:
         self, spectrum: Spectrum, block: Callable[[Array], _Block], memory_limit_gb: float, most: float
     ) -> None:
         self.spectrum, self.block, self.memory_limit_gb = spectrum, block, memory_limit_gb
-        self.size = max(int(min(most, _BLOCK) / len(spectrum.values)), 1)
+        self.size = max(int(most), 1)
 
     def run(self, indices: Array) -> _Block:
         with memory_limit(self.memory_limit_gb), one_blas_thread():
