@@ -69,15 +69,17 @@ def refine_phase(squares: Array, weights: Array, basis: Array, phase: Array) -> 
     The terms join one after another, so that no fit wraps around.
     """
     phase = phase + np.angle((weights * squares) @ np.exp(-2j * phase)) / 2
-    angles, sizes = np.angle(squares), weights * np.abs(squares)
+    # Less than a turn of each bin is left, for which single precision is enough, and its sine ten times as fast.
+    lacking, sizes = np.angle(squares * np.exp(-2j * phase)).astype(np.float32), weights * np.abs(squares)
+    amounts, products = np.zeros(basis.shape[1]), (basis.T * weights) @ basis
+    doubled, pulls = np.array(2 * basis.T, np.float32, order="C"), np.array(basis.T * sizes / 2, np.float32, order="C")
     for count in range(2, basis.shape[1] + 1):
-        part = basis[:, :count]
         # The ridge keeps the curve tame where there is no signal.
-        normal = (part.T * weights) @ part + 1e-3 * weights.sum() * np.diag(np.arange(count) > 1) + 1e-9 * np.eye(count)
-        step = np.linalg.solve(normal, part.T * sizes / 2)
+        ridge = 1e-3 * weights.sum() * np.diag(np.arange(count) > 1) + 1e-9 * np.eye(count)
+        inverse = np.linalg.inv(products[:count, :count] + ridge)
         for _ in range(6):
-            phase = phase + part @ (step @ np.sin(angles - 2 * phase))
-    return phase
+            amounts[:count] += inverse @ (pulls[:count] @ np.sin(lacking - amounts.astype(np.float32) @ doubled))
+    return phase + basis @ amounts
 
 
 def bin_weights(values: Array, noise: Array, bins: Array) -> Array:
