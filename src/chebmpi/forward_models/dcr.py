@@ -46,10 +46,13 @@ class DirectChebyshev(Model):
         is_open = len(self.shape) == 3 and at_particle and wants_no_rank(settings)
         if is_open and all(suits_mirror(kernel, Voxels.in_drive_units(kernel, axes)) for axes in (pixels, targets)):
             self.operator: Operator = mirrored_blur(kernel, pixels, targets)
-            return
-        tolerance = RANK_TOLERANCE[len(self.shape)] if settings.rank_tolerance == "auto" else settings.rank_tolerance
-        convolution, self.basis = response_operator(kernel, pixels, targets, settings.rank, tolerance, at_particle)
-        self.operator = compress(convolution, True, 0 if settings.rank == "full" else COMPRESSION)
+        else:
+            stated = settings.rank_tolerance
+            tolerance = RANK_TOLERANCE[len(self.shape)] if stated == "auto" else stated
+            convolution, self.basis = response_operator(kernel, pixels, targets, settings.rank, tolerance, at_particle)
+            self.operator = compress(convolution, True, 0 if settings.rank == "full" else COMPRESSION)
+        if isinstance(self.operator, FactorisedOperator):
+            _ = self.operator.factors  # No scan weights this operator, so the disk cache can keep these too.
 
     def problem(self, measurement: Measurement) -> Problem:
         """Build the deconvolution. What c̃ lacks for unusable channels or bins is unknown, so K must omit it too."""
