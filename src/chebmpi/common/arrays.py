@@ -45,7 +45,14 @@ def per_item(values: Array, batch: Array) -> Array:
 def divide(numerator: Array | float, denominator: Array | float) -> Array:
     """Quotient that is 0 where the denominator is 0."""
     zero = np.asarray(denominator) == 0
+    if not zero.any():
+        return np.asarray(numerator / np.asarray(denominator))
     return np.where(zero, 0, numerator / np.where(zero, 1, denominator))
+
+
+def clip_negative(batch: Array) -> Array:
+    """Set the negative values of ``batch`` (B, ...) to zero, in place. Against a number, NumPy is four times slower."""
+    return np.maximum(batch, np.zeros(batch.shape[1:], batch.dtype), out=batch)
 
 
 def along_axes(array: Array, matrices: Sequence[Array | None]) -> Array:

@@ -58,7 +58,7 @@ def exchanged_table(
 
     def fill(rows: slice) -> None:
         choices = simulated[term[rows]] * signs[rows, None, None]
-        choices.reshape(len(choices), -1).take(columns, axis=1, out=table[rows], mode="clip")
+        choices.reshape(len(choices), -1).take(columns, axis=1, out=table[rows], mode="wrap")
 
     list(in_parallel(fill, batches(len(terms), _PIECE_VALUES / len(field))))
     return table

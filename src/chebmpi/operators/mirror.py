@@ -56,13 +56,17 @@ class Octants(Operator):
         self._indices, self.input_shape, self.output_shape = indices, shape, indices.shape
         # The copies of a voxel are equal in all that an operator gives back, so the way back may read just one.
         self._first = np.unique(indices, return_index=True)[1]
+        self._spread = np.tile(self.scales, (len(indices), 1))
         self._restore = 1 / self.scales[self._first % indices.shape[1]]
 
     def forward(self, batch: Array) -> Array:
-        return batch.reshape(len(batch), -1).take(self._indices, axis=1) * self.scales
+        # No index wraps; that mode merely has NumPy's fastest check.
+        octants = batch.reshape(len(batch), -1).take(self._indices, axis=1, mode="wrap")
+        return np.multiply(octants, self._spread, out=octants)
 
     def adjoint(self, batch: Array) -> Array:
-        return (batch.reshape(len(batch), -1).take(self._first, axis=1) * self._restore).reshape(-1, *self.input_shape)
+        voxels = batch.reshape(len(batch), -1).take(self._first, axis=1, mode="wrap")
+        return np.multiply(voxels, self._restore, out=voxels).reshape(-1, *self.input_shape)
 
 
 def parity_signs(axes: int) -> Array:

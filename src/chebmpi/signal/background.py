@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -44,6 +45,11 @@ class Background:
             spectra = np.stack([reader.mean(frames[block]) for block in blocks])
         return cls(spectra, np.array([acquired[block].mean() for block in blocks]), counts)
 
+    @cached_property
+    def _parts(self) -> Array:
+        """The real and imaginary parts of each block, in the precision of single frames."""
+        return np.ascontiguousarray(self.spectra, np.complex64).reshape(len(self.spectra), -1).view(np.float32)
+
     def weights(self, acquired: Array) -> sparse.csr_array:
         """Return the interpolation (frames, blocks): linear in time between blocks, and constant beyond them."""
         position = np.interp(acquired, self.times, np.arange(len(self.times)))
@@ -56,8 +62,8 @@ class Background:
 
     def at(self, acquired: Array) -> Array:
         """Return the background (frames, patches, channels, bins) of the frames ``acquired`` at these indices."""
-        flat = self.weights(acquired) @ self.spectra.reshape(len(self.spectra), -1)
-        return flat.reshape(-1, *self.spectra.shape[1:])
+        flat = self.weights(acquired).astype(np.float32) @ self._parts
+        return flat.view(np.complex64).reshape(-1, *self.spectra.shape[1:])
 
     def mean_at(self, acquired: Array) -> Array:
         """Return the mean (patches, channels, bins) of `at` over the frames."""

@@ -60,8 +60,11 @@ class FloorCost:
     def __call__(self, images: Array) -> Array:
         """Return w for non-negative ``images`` (B, *shape), in their shape and unit."""
         blurred = self._blur.forward(images)
-        brightness = blurred * divide(1 / _FAINT, _peaks(blurred)).astype(np.float32)
-        return _EMPTY_COST * _peaks(images) / (1 + brightness**2) - _GIVEN_BACK * blurred
+        costs = blurred * divide(1 / _FAINT, _peaks(blurred)).astype(np.float32)
+        costs *= costs
+        costs += 1
+        np.divide(_EMPTY_COST * _peaks(images), costs, out=costs)
+        return np.subtract(costs, _GIVEN_BACK * blurred, out=costs)
 
 
 def _peaks(batch: Array) -> Array:

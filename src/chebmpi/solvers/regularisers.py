@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from chebmpi.common.arrays import Array, divide
+from chebmpi.common.arrays import Array, clip_negative, divide
 from chebmpi.solvers.floor import is_renewed_after
 
 _DUAL_STEPS = 10
@@ -75,7 +75,7 @@ class Regulariser:
         return prox
 
     def _project(self, batch: Array) -> Array:
-        return np.maximum(batch, 0, out=batch) if self.non_negative else batch
+        return clip_negative(batch) if self.non_negative else batch
 
     def _denoise(self, batch: Array, amount: Array) -> Array:
         """Approximate the proximal map of ``amount``·Σ|∇c| by projected gradient steps on the dual (Chambolle).
