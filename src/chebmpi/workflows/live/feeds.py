@@ -21,7 +21,7 @@ from chebmpi.io.mdf.reader import frames_to_come
 from chebmpi.io.opening import open_scan, stamp_of
 
 #: Seconds between looks at a file. Fewer show a frame sooner, and parse the file's header more often.
-_POLL = 0.04
+_POLL = 0.02
 #: Seconds for which a file that was readable may be unreadable, as on a share that reconnects.
 _PATIENCE = 3.0
 #: Seconds since its last change after which a closed MDF file is over, with room for a share's clock to be off.
