@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import lru_cache, reduce
+from functools import lru_cache
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -92,13 +92,24 @@ def _table(
     the values, and one that first differentiates them in v. ``rows`` picks, for each channel, from the flattened
     result.
     """
-    if kernel.particles.size_spread:
-        return reduce(
-            np.add, (share * _table(part, field, drives, readouts, rows) for share, part in kernel.size_classes)
-        )
-    sequence, beta = kernel.sequence, field_scale(kernel.particles)
     require_memory(12.0 * len(field) * sum(map(len, rows)), f"The responses of {len(field)} voxels")
-    table = np.empty((sum(map(len, rows)), len(field)), np.float32)
+    table = np.zeros((sum(map(len, rows)), len(field)), np.float32)
+    for share, part in kernel.size_classes:
+        _add_to_table(table, share, part, field, drives, readouts, rows)
+    return table
+
+
+def _add_to_table(
+    table: Array,
+    share: float,
+    kernel: Kernel,
+    field: Array,
+    drives: list[Array],
+    readouts: list[tuple[Array, Array]],
+    rows: list[Array],
+) -> None:
+    """Add ``share`` times the `_table` of a ``kernel`` with one core size."""
+    sequence, beta = kernel.sequence, field_scale(kernel.particles)
     columns = [slice(end - len(row), end) for row, end in zip(rows, np.cumsum(list(map(len, rows))), strict=True)]
     anisotropy = anisotropy_vectors(kernel.particles, sequence, field)
     if not set(kernel.channels) <= set(sequence.axes):
@@ -109,8 +120,8 @@ def _table(
         for batch in batches(len(field), CHUNK_BYTES / (12 * math.prod(map(len, drives)))):
             values = along_axes(kernel.values(anisotropy[batch], offsets, field[batch]), [pair[0] for pair in readouts])
             for channel, (row, target) in enumerate(zip(rows, columns, strict=True)):
-                table[target, batch] = values[:, channel].reshape(len(values), -1)[:, row].T
-        return table
+                table[target, batch] += share * values[:, channel].reshape(len(values), -1)[:, row].T
+        return
     fields = [scale * drive for scale, drive in zip(kernel.drive, drives, strict=True)]
 
     def read_out(batch: slice, potential: Array) -> None:
@@ -119,10 +130,10 @@ def _table(
             along = sequence.axes.index(channel)
             values = along_axes(firsts[along == 0], [pair[axis == along] for axis, pair in enumerate(readouts)][1:])
             first, rest = np.divmod(row, math.prod(values.shape[2:]))
-            table[target, batch] = values.reshape(*values.shape[:2], -1)[first, :, rest] / kernel.drive[along]
+            chosen = values.reshape(*values.shape[:2], -1)[first, :, rest]
+            table[target, batch] += chosen * (share / kernel.drive[along])
 
     potential_batches(sequence.axes, fields, anisotropy, beta * field, read_out)
-    return table
 
 
 def coefficient_table(

@@ -23,7 +23,8 @@ from chebmpi.common.threads import in_parallel
 
 # Each factor is scaled by its own maximum; their product must stay above the smallest float, exp(−708).
 _MAX_EXPONENT_LOSS = 650
-_BATCH_VALUES = 3e5
+#: Fewer leave the products with the quadrature too thin, and more leave the cache.
+_BATCH_VALUES = 6e5
 
 #: A model of the tracer: the field (..., 3) in tesla to the mean moment (..., 3) as a share of saturation.
 Magnetisation = Callable[[Array], Array]
