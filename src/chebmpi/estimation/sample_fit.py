@@ -9,6 +9,7 @@ factor for each bin would absorb that, and a sample that is taken for a point wo
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -16,6 +17,7 @@ import numpy as np
 
 from chebmpi.common.arrays import Array, divide
 from chebmpi.common.runtime import report
+from chebmpi.common.threads import in_parallel
 from chebmpi.estimation.phase import band_polynomials, estimate_phase
 from chebmpi.estimation.unknowns import FreeParameter, Unknowns, flaw_parameters, tracer_parameters
 from chebmpi.forward_models.weighted_fit import MODEL_ERROR
@@ -49,6 +51,8 @@ START_SCALES = np.linspace(0.75, 1.35, 13)
 #: The gradient is corrected only if that leaves less than this share of the misfit, since a lag mimics a little of it.
 _GRADIENT_MARGIN = 0.8
 _MOST_EVALUATIONS = 25
+#: The relative step of a derivative. Single precision resolves no much smaller one.
+_DIFFERENCE = 3e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +94,41 @@ class SampleFit:
     residual: float
 
 
+def _simulator(sample: Sample, bins: Array) -> Callable[[ParticleSettings, ScannerFlaws], Array]:
+    """Return a function that gives M_k (positions, channels, ``bins``) of a unit moment in ``sample``.
+
+    Most steps of a fit change only the tracer, only the drive's path or only the crosstalk, so each part is cached.
+    """
+    stated = sample.geometry.sequence
+
+    @lru_cache(maxsize=8)
+    def moments(
+        particles: ParticleSettings, gradient: tuple[float, ...], offset_mm: tuple[float, ...], box: tuple[float, ...]
+    ) -> tuple[Array, list[Array]]:
+        """The sample's moment (positions, channels, *nodes), and those nodes in units of the stated drive."""
+        centres = sample.positions - np.multiply(offset_mm, 1e-3)
+        corners = centres[:, None] + (sample_corners(sample.size) if sample.size.any() else 0)
+        kernel = Kernel(stated, particles, sample.geometry.channel_axes, derivative=False)
+        nodes = box_nodes(kernel, np.array(box), _DECADES[len(box)])
+        values = np.concatenate([part for _, part in point_responses(kernel, corners.reshape(-1, 3) * gradient, nodes)])
+        return values.reshape(*corners.shape[:2], *values.shape[1:]).mean(axis=1), nodes
+
+    @lru_cache(maxsize=4)
+    def path(sequence: Sequence, nodes: tuple[tuple[float, ...], ...]) -> PathTransform:
+        return PathTransform.along(sequence, list(map(np.array, nodes)), bins)
+
+    @lru_cache(maxsize=32)
+    def spectra(particles: ParticleSettings, flaws: ScannerFlaws) -> Array:
+        true = with_flaws(stated, flaws)
+        true, scales = replace(true, coupling=true.coupling or stated.coupling), stated.driven(flaws.amplitude_scale)
+        box = tuple(math.ceil(width / _BOX_STEP - 1e-9) * _BOX_STEP for width in scales * reach(true))
+        values, nodes = moments(particles, true.gradient, flaws.ffp_offset_mm, box)
+        in_true_drive = tuple(tuple(axis / scale) for axis, scale in zip(nodes, scales, strict=True))
+        return path(replace(true, gradient=stated.gradient), in_true_drive).to_bins(values)
+
+    return spectra
+
+
 class SampleModel:
     """The misfit W(M − response·X·model) of ``sample`` as a function of the `Unknowns`.
 
@@ -117,46 +156,16 @@ class SampleModel:
         self._data = self._weights * (sample.moments * np.exp(-1j * self._phase))[..., self._kept]
         #: (channels, bins): where the weighted signal lies.
         self.energy = (weights * level) ** 2
-        self._moments, self._path = lru_cache(maxsize=8)(self._tabulate), lru_cache(maxsize=2)(self._follow)
+        self._spectra = _simulator(sample, sample.bins[self._kept])
 
     def turned(self, phases: Array) -> "SampleModel":
         """Return this model for a drive whose phases are larger by ``phases`` (x, y, z) in radians."""
         return SampleModel(replace(self.sample, geometry=self.sample.geometry.turned(phases))) if phases.any() else self
 
-    def _tabulate(
-        self,
-        particles: ParticleSettings,
-        gradient: tuple[float, ...],
-        offset_mm: tuple[float, ...],
-        box: tuple[float, ...],
-    ) -> tuple[Array, list[Array]]:
-        """Return the sample's moment (positions, channels, *nodes), and those nodes in units of the stated drive."""
-        sample, sequence = self.sample, self.sample.geometry.sequence
-        size = sample.size
-        corners = (sample.positions - np.multiply(offset_mm, 1e-3))[:, None] + (
-            sample_corners(size) if size.any() else 0
-        )
-        kernel = Kernel(sequence, particles, sample.geometry.channel_axes, derivative=False)
-        nodes = box_nodes(kernel, np.array(box), _DECADES[len(box)])
-        values = np.concatenate([part for _, part in point_responses(kernel, corners.reshape(-1, 3) * gradient, nodes)])
-        return values.reshape(*corners.shape[:2], *values.shape[1:]).mean(axis=1), nodes
-
-    def _follow(self, sequence: Sequence, nodes: tuple[tuple[float, ...], ...]) -> PathTransform:
-        return PathTransform.along(sequence, list(map(np.array, nodes)), self.sample.bins[self._kept])
-
-    def _spectra(self, unknowns: Unknowns) -> Array:
-        """Return M_k (positions, channels, kept bins) of a unit moment."""
-        flaws, stated = unknowns.flaws, self.sample.geometry.sequence
-        true = with_flaws(stated, flaws)
-        true, scales = replace(true, coupling=true.coupling or stated.coupling), stated.driven(flaws.amplitude_scale)
-        box = tuple(math.ceil(width / _BOX_STEP - 1e-9) * _BOX_STEP for width in scales * reach(true))
-        moments, nodes = self._moments(unknowns.particles, true.gradient, flaws.ffp_offset_mm, box)
-        in_true_drive = tuple(tuple(axis / scale) for axis, scale in zip(nodes, scales, strict=True))
-        return self._path(replace(true, gradient=stated.gradient), in_true_drive).to_bins(moments)
-
     def _fitted(self, unknowns: Unknowns) -> tuple[Array, Array]:
         """Return the complex misfit, and the coefficients (channels, terms) of the best response."""
-        model, basis = self._weights * (unknowns.cross_talk @ self._spectra(unknowns)), self._basis[self._kept]
+        spectra = self._spectra(unknowns.particles, unknowns.flaws)
+        model, basis = self._weights * (unknowns.cross_talk @ spectra), self._basis[self._kept]
         normal = np.einsum("ck,ki,kj->cij", (np.abs(model) ** 2).sum(axis=0), basis, basis)
         # The ridge keeps the response tame where there is no signal.
         normal += (1e-7 * normal[:, :1, :1] + 1e-300) * np.diag(1 + np.arange(basis.shape[1]) ** 3.0)
@@ -204,11 +213,18 @@ def refined(model: SampleModel, start: Unknowns, free: list[FreeParameter]) -> R
         report("Fitting the sample", next(evaluations), _MOST_EVALUATIONS * (len(point) + 1))
         return model.misfit(unpack(point))
 
+    def jacobian(point: Array) -> Array:
+        """Forward differences, on all cores. A step that would cross a limit goes the other way."""
+        changes = _DIFFERENCE * point * np.where(point * (1 + _DIFFERENCE) > limits[1], -1, 1)
+        here, moved = model.misfit(unpack(point)), []
+        for values in in_parallel(lambda other: model.misfit(unpack(other)), point + np.diag(changes)):
+            report("Fitting the sample", next(evaluations), _MOST_EVALUATIONS * (len(point) + 1))
+            moved.append(values)
+        return np.transpose(moved - here) / changes
+
     # Counted from 1 in typical steps, so that relative differences are large enough for single precision.
     first, limits = 1 + (np.clip(start.values(free), lower, upper) - lower) / steps, (1, 1 + (upper - lower) / steps)
-    result = least_squares(
-        misfit, first, bounds=limits, diff_step=3e-3, xtol=1e-3, ftol=1e-3, max_nfev=_MOST_EVALUATIONS
-    )
+    result = least_squares(misfit, first, jacobian, bounds=limits, xtol=1e-3, ftol=1e-3, max_nfev=_MOST_EVALUATIONS)
     return Refinement(unpack(result.x), result.fun, result.jac / steps)
 
 

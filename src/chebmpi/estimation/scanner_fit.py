@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from chebmpi.common.arrays import Array
+from chebmpi.common.threads import in_parallel
 from chebmpi.estimation.drive_phases import estimate_drive_error
 from chebmpi.estimation.sample_fit import PHASE_DEGREE, START_SCALES, Refinement, Sample, SampleModel, movable, refined
 from chebmpi.estimation.unknowns import FreeParameter, Unknowns, scanner_parameters, tracer_parameters
@@ -54,7 +55,8 @@ def _coarse_search(model: SampleModel, start: Unknowns) -> tuple[Array, Array]:
     def residual(trial: tuple[Array, Array]) -> float:
         return model.residual(start.with_flaws(amplitude_scale=trial[0], phase_shift_deg=180 * trial[1]))
 
-    scale, half = min(itertools.product(scales, halves), key=residual)
+    trials = list(itertools.product(scales, halves))
+    scale, half = trials[int(np.argmin(list(in_parallel(residual, trials))))]
     return half, scale
 
 
