@@ -43,7 +43,7 @@ Writer = Callable[..., Iterator[FileResult]]
 
 
 def _other_settings(image: Image, wanted: Settings) -> list[str]:
-    """Say in which settings ``image`` differs from those ``wanted``, as in "method dcr-eq, not chebfit"."""
+    """Say in which settings ``image`` differs from those ``wanted``, as in "grid 9 where it is now auto"."""
     used = image.settings or wanted
     names = differences(used, wanted) - {"memory_limit_gb"}
     if image.provenance is None:  # What an earlier release lacked was not the user's choice.

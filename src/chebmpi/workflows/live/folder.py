@@ -43,8 +43,9 @@ def appearing_scans(folder: Path, settings: Settings, watcher: Watcher) -> Itera
     while not watcher.stop.is_set() and time.monotonic() - last_scan < (watcher.idle_s or IDLE_IN_FOLDER):
         report("Waiting for a scan", 0, 0)
         stamps = {path: stamp_of(path) for path in scans_in(folder, [settings])}
-        changed = (path for path, stamp in stamps.items() if stamp != given.get(path))
-        begun = [path for path in changed if has_begun(path) and not why_no_object(path)]
+        changed = [path for path, stamp in stamps.items() if stamp != given.get(path) and has_begun(path)]
+        given |= {path: stamps[path] for path in changed if why_no_object(path)}  # Not to be read at every look.
+        begun = [path for path in changed if stamps[path] != given.get(path)]
         for path in sorted(begun, key=lambda path: natural_key(path.as_posix())):
             if watcher.stop.is_set():
                 return

@@ -152,9 +152,10 @@ def read_study(path: PathLike, settings: Settings | None = None, default: Settin
     study = load_study(file)
     if settings:
         raise ChebMPIError(f"{file}: a study has its own settings, so no others can be given.")
-    study = with_renamed_files(study, _newcomers(study))
+    stored, newcomers = study, _newcomers(study)
+    study = with_renamed_files(stored, newcomers)
     notices = study.warnings + _missing(study)
-    grown = _with_members(study, _newcomers(study))
+    grown = _with_members(study, newcomers if study is stored else _newcomers(study))
     if names := ", ".join(member.name for member in grown.members[len(study.members) :]):
         notices += (
             Notice("scans-added", "note", f"These are new in the study's folder, and have joined it: {names}."),
