@@ -10,7 +10,8 @@ from pathlib import Path
 BENCHMARKS = {
     "operators": ("against_matrix", "against_peers", "stored_kernel", "growth"),
     "scans": ("long_series", "against_kaczmarz", "many_patches", "volumes", "estimate", "second_scan", "curves"),
-    "scanner": ("flawed_scanners", "drive_phases", "verdicts", "calibration_commands"),
+    "bounds": ("least_times",),
+    "scanner": ("flawed_scanners", "drive_phases", "verdicts", "calibration_commands", "volume_validation"),
     "sequences": ("line_against_matrix", "first_images", "sequence_family"),
     "regions": ("reference_lesions", "lesion_families", "lesions_at_the_limit", "whole_objects", "measuring_cost"),
     "perfusion": ("bolus_flows",),

@@ -72,3 +72,13 @@ def calibration_commands(folder):
         for command, output in (("fit-scanner", "scanner.toml"), ("validate", "report.html")):
             seconds, peak = whole_process(command, path, "-o", folder / output, repeats=1)
             yield row(f"`{command}` of {name}", f"{seconds:.1f} s, {seconds / first:.1f} first images; {peak:.0f} MB")
+
+
+def volume_validation(folder):
+    """Simulating each system matrix takes longer than validating it."""
+    flaws = {"amplitude_scale": (0.9, 0.93, 1), "phase_shift_deg": (3, -2, 0), "core_diameter_nm": 23}
+    for name, changes in (("flawless", {}), ("flawed", flaws)):
+        scan = chebmpi.simulate("calibration", amplitudes_mt=(12, 12, 12), background_count=4, noise=0.01, **changes)
+        chebmpi.save_scan(scan, folder / "volume.mdf", overwrite=True)
+        seconds, peak = whole_process("validate", folder / "volume.mdf", "-o", folder / "report.html", repeats=1)
+        yield row(f"`validate` of a {name} 3D scanner, 7³ positions", f"{seconds:.1f} s, {peak:.0f} MB")

@@ -39,12 +39,18 @@ def first_images(folder):
         "swept line of 420 periods": (chebmpi.simulate("letter", sequence="swept-line", noise=0.02),),
         "raster of 900 periods": (chebmpi.simulate("letter", sequence="raster", sweep_steps=30, noise=0.02),),
     }
-    for name, (scan, *flags) in scans.items():
+
+    def first_image(scan, *flags):
         chebmpi.save_scan(scan, folder / "scan.mdf", overwrite=True)
-        seconds, megabytes = whole_process(
-            "reconstruct", folder / "scan.mdf", "-o", folder / "image.mdf", *flags, repeats=1
-        )
-        yield row(f"First image of a {name}", f"{seconds:.1f} s, {megabytes:.0f} MB")
+        return whole_process("reconstruct", folder / "scan.mdf", "-o", folder / "image.mdf", *flags)
+
+    letter = chebmpi.simulate("letter", noise=0.02)
+    plain, fitted = first_image(letter)[0], first_image(letter, "--method", "chebfit")[0]
+    yield row("First image of a plain 2D scan", f"{plain:.1f} s by default, and {fitted:.1f} s by `chebfit`")
+    for name, arguments in scans.items():
+        seconds, megabytes = first_image(*arguments)
+        times = f"{seconds / plain:.1f} and {seconds / fitted:.1f} times those"
+        yield row(f"First image of a {name}", f"{seconds:.1f} s, {times}; {megabytes:.0f} MB")
 
 
 def sequence_family(_):
