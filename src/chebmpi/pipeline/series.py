@@ -54,13 +54,14 @@ class _LinearMap:
 
     def __call__(self, spectra: Array, problem: Problem, settings: SolverSettings) -> tuple[Array, Array]:
         parts = as_real(spectra).reshape(len(spectra), -1).take(self.used, axis=1).astype(float)
-        squares, coefficients = np.maximum(row_dots(parts @ self.gram, parts), 0), parts @ self.analysis
-        weights = problem.penalties(np.sqrt(squares), settings).lambdas * self.operator.norm**2
-        gain = tikhonov_filter(self.operator, weights)[:, 0]
+        norms = np.sqrt(np.maximum(row_dots(parts @ self.gram, parts), 0))
+        gain = tikhonov_filter(self.operator, problem.penalties(norms, settings).lambdas * self.operator.norm**2)[:, 0]
         count = gain.shape[1]
-        coefficients, passed = coefficients[:, :count], gain * self.operator.factors[1][0, :count]
-        misfits = np.maximum(squares - row_dots(coefficients * (2 - passed), coefficients * passed), 0)
-        return (coefficients * gain).astype(np.float32) @ self.synthesis[:count], np.sqrt(divide(misfits, squares))
+        # Data of unit size keep single precision far from its limits.
+        coefficients = divide(parts, norms[:, None]).astype(np.float32) @ self.analysis[:, :count]
+        passed = gain * self.operator.factors[1][0, :count].astype(np.float32)
+        misfits = np.maximum((norms > 0) - row_dots(coefficients * (2 - passed), coefficients * passed), 0)
+        return (coefficients * gain) @ self.synthesis[:count] * norms[:, None].astype(np.float32), np.sqrt(misfits)
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,7 +181,7 @@ class Reconstructor:
         analysis = operator.expand.adjoint(data[used]).reshape(len(used), -1).astype(float) @ left.T
         unknowns = operator.reduce.adjoint(right[:, None])
         synthesis = self.readout(unknowns).reshape(len(right), -1)
-        return _LinearMap(operator, used, flat @ flat.T, analysis, synthesis)
+        return _LinearMap(operator, used, flat @ flat.T, analysis.astype(np.float32), synthesis)
 
     def typical(self, spectra: Array) -> TypicalImage:
         """The image of ``spectra`` (patches, channels, bins), with what went into it."""
