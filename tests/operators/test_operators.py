@@ -12,7 +12,8 @@ from chebmpi.operators.factorisation import FactorisedOperator
 from chebmpi.operators.inspection import KernelView
 from chebmpi.operators.response import response_operator
 from chebmpi.operators.signal_model import as_real, spectrum_operator, system_matrix
-from chebmpi.operators.windows import Windows, patches_operator
+from chebmpi.operators.sliding import patches_operator
+from chebmpi.operators.windows import Windows
 from chebmpi.physics.grid import pixel_centres
 
 

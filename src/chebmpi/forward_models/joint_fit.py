@@ -16,8 +16,8 @@ from chebmpi.forward_models.chebfit import ChebyshevFit
 from chebmpi.forward_models.simulated_matrix import matrix_operator
 from chebmpi.forward_models.weighted_fit import WeightedFit
 from chebmpi.operators.signal_model import system_matrix
+from chebmpi.operators.sliding import patches_operator
 from chebmpi.operators.tables import Voxels, mirrored_fit, suits_mirror, wants_no_rank
-from chebmpi.operators.windows import patches_operator
 from chebmpi.physics.particles import field_scale
 from chebmpi.physics.sequence import Sequence
 from chebmpi.settings import KernelSettings, ParticleSettings
