@@ -148,3 +148,17 @@ def test_a_plane_of_anisotropic_fluid_is_the_sum_over_time_for_any_offsets(make,
     forward = operator.forward(images).reshape(3, -1) @ outputs.reshape(3, -1).T
     backward = images.reshape(3, -1) @ operator.adjoint(outputs).reshape(3, -1).T
     assert np.linalg.norm(forward - backward) < 1e-5 * np.linalg.norm(forward)
+
+
+@pytest.mark.parametrize("anisotropy", [0, 5000])
+def test_far_fields_are_simulated_closely_enough_under_a_strong_drive(anisotropy, monkeypatch, random):
+    """An easy axis makes the spectra sharp up to half the drive's amplitude away from its line."""
+    scanner = sequences.raster(0.025, (0.005, 0.025), (3, 18))
+    geometry, positions = geometry_of(scanner), Grid((1, 6, 6), (1e-3, 6e-3, 6e-3)).positions().reshape(6, 6, 3)
+    particles = ParticleSettings(core_diameter_nm=24, anisotropy=anisotropy)
+    arguments = Kernel(geometry.sequence, particles, (0, 1), False), geometry.periods, positions, np.arange(2, 18)
+    images = random.standard_normal((2, 6, 6), np.float32)
+    thinned = periods_operator(*arguments).forward(images)
+    monkeypatch.setattr("chebmpi.operators.periods._sharp_reach", lambda *_: np.full(2, np.inf))
+    whole = periods_operator(*arguments).forward(images)
+    assert np.linalg.norm(thinned - whole) < 1e-3 * np.linalg.norm(whole)

@@ -1,4 +1,4 @@
-"""The convolution of `operators.periods` for a plane that is scanned row by row.
+"""The convolution of `operators.offsets` for a plane that is scanned row by row.
 
 Across the rows, a few dozen functions span all kernels, and only the rows themselves are needed. Along them the
 convolution is a product of spectra, which is summed at each period's own offset. That is several times less arithmetic
