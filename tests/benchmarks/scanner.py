@@ -67,7 +67,8 @@ def verdicts(_):
 
 def calibration_commands(folder):
     first, _ = whole_process("reconstruct", reference_path("skewed-letter"), "-o", folder / "image.mdf", repeats=1)
-    large = write_lab_calibration(folder / "large.mdf", amplitude_scale=(0.9, 0.93, 1), phase_shift_deg=(3, -2, 0))
+    flaws = {"amplitude_scale": (0.9, 0.93, 1), "phase_shift_deg": (3, -2, 0)}
+    large = write_lab_calibration(folder / "large.mdf", mirrors=False, **flaws)
     for name, path in (("`skewed-calibration`", reference_path("skewed-calibration")), ("37³ places, 1 GB", large)):
         for command, output in (("fit-scanner", "scanner.toml"), ("validate", "report.html")):
             seconds, peak = whole_process(command, path, "-o", folder / output, repeats=1)

@@ -39,11 +39,12 @@ def calibration_on(scanner, places=0, noise=0.01, **tracer):
     )
 
 
-def write_lab_calibration(path, size=37, step_mm=(1, 1, 0.5), **changes):
+def write_lab_calibration(path, size=37, step_mm=(1, 1, 0.5), mirrors=True, **changes):
     """A 2D sequence on a 3D grid of ``size``³ as a converter leaves it: spectra with the frames last, in ADC counts
     through a chain that is not stored, with an empty frame after each line, feed-through, and Bruker's drive signs.
 
-    Planes beside the middle one hold a weaker copy of it, mirrored, which gives away a reader that takes them.
+    Planes beside the middle one hold a weaker copy of it. If the file ``mirrors`` that, it gives away a reader that
+    takes them; on a fine grid, the check of the frames' order rightly refuses such a file.
     """
     scanner = chebmpi.simulate("dot", phases=(-np.pi / 2, -np.pi / 2, np.pi / 2), **changes)
     settings = chebmpi.SimulationSettings(**changes)
@@ -83,7 +84,7 @@ def write_lab_calibration(path, size=37, step_mm=(1, 1, 0.5), **changes):
         data = file.create_dataset(DATA, (1, 3, len(bins), count), np.complex64)
         for channel, index in np.ndindex(3, len(bins)):
             own = lines[:, :, channel, index]
-            planes = np.array([own if number == size // 2 else 0.5 * own[::-1] for number in range(size)])
+            planes = np.array([own if number == size // 2 else 0.5 * own[:: -1 if mirrors else 1] for number in range(size)])
             feed_through = 3e3 * (index % 16 == 0)
             noise = 2 * random.standard_normal(2 * count, np.float32).view(np.complex64)
             data[0, channel, index] = planes.ravel() + feed_through + noise
