@@ -125,7 +125,8 @@ def _inverses(matrices: Array) -> Array:
 
 
 def _fit_group(data: Coefficients, tracers: Array) -> tuple[Array, ...]:
-    blocks, values = data.bank.blocks(tracers) * data.weights[..., None], data.values
+    blocks, values = data.bank.blocks(tracers), data.values
+    blocks *= data.weights[..., None]
     signs = parity_signs(data.bank.axes)
     gram = blocks @ blocks.mT
     vector = np.ones((*gram.shape[:3], 1), np.float32)

@@ -57,6 +57,8 @@ class WeightedFit(Model):
     axes: int
     #: The size of what S lacks in each bin, relative to its largest row.
     left_out: Array | float = 0.0
+    #: The checks and the image often have the same weights, and each weighted operator is factorised anew.
+    _last_weighted: tuple[Operator, WeightedBins] | None = None
 
     @property
     def weakest_row(self) -> float:
@@ -102,7 +104,10 @@ class WeightedFit(Model):
         weights = divide(usable, np.hypot(measurement.noise, typical * model_error))
         weights = divide(weights, (weights * self.row_norms).max()).astype(np.float32)
         if isinstance(self.operator, FactorisedOperator):
-            return self.operator.weighted(weights[..., None]), WeightedBins(weights)
+            last = self._last_weighted
+            if last is None or not np.array_equal(last[1].weights, weights):
+                last = self._last_weighted = self.operator.weighted(weights[..., None]), WeightedBins(weights)
+            return last
         diagonal = Diagonal(np.broadcast_to(weights[..., None], self.operator.output_shape))
         return Composition(self.operator, diagonal), WeightedBins(weights)
 
