@@ -68,7 +68,7 @@ def test_equal_drives_give_the_table_of_every_voxel_from_a_few(amplitudes, gradi
     sizes, counts = np.array([5, 6, 4][:axes]), np.full(axes, 12)
     rows = [random.permutation(sizes.prod())[:20] for _ in channels]
     assert len(exchanges(model, counts)) == count
-    few, every = (table(model, field, sizes, rows, counts) for table in (coefficient_table, _coefficients))
+    few, every = (table(model, field, sizes, rows, counts)[:] for table in (coefficient_table, _coefficients))
     assert np.abs(few - every).max() < 1e-5 * np.abs(every).max()
 
 

@@ -84,7 +84,9 @@ def write_lab_calibration(path, size=37, step_mm=(1, 1, 0.5), mirrors=True, **ch
         data = file.create_dataset(DATA, (1, 3, len(bins), count), np.complex64)
         for channel, index in np.ndindex(3, len(bins)):
             own = lines[:, :, channel, index]
-            planes = np.array([own if number == size // 2 else 0.5 * own[:: -1 if mirrors else 1] for number in range(size)])
+            planes = np.array(
+                [own if number == size // 2 else 0.5 * own[:: -1 if mirrors else 1] for number in range(size)]
+            )
             feed_through = 3e3 * (index % 16 == 0)
             noise = 2 * random.standard_normal(2 * count, np.float32).view(np.complex64)
             data[0, channel, index] = planes.ravel() + feed_through + noise

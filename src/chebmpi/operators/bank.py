@@ -104,7 +104,7 @@ def order_table(kernel: Kernel, field: Array, orders: Array, channel: Array) -> 
     flat = np.ravel_multi_index(tuple(np.moveaxis(orders, -1, 0)), sizes)
     masks = [channel == index for index in range(len(kernel.channels))]
     counts = sizes + 2 + np.ceil(_SPARE_NODES[axes] * kernel.drive).astype(int)
-    values = coefficient_table(kernel, field, sizes, [flat[mask] for mask in masks], counts)
+    values = coefficient_table(kernel, field, sizes, [flat[mask] for mask in masks], counts)[:]
     table = np.empty((channel.size, len(field)), np.float32)
     table[np.concatenate([np.flatnonzero(mask) for mask in masks])] = values
     return table.reshape(*channel.shape, -1) * (0.5 ** np.count_nonzero(orders, axis=-1)[..., None]).astype("f4")

@@ -5,16 +5,39 @@ and in the channel of each Chebyshev coefficient. With three equal drives, one v
 """
 
 import itertools
+import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from chebmpi.common.arrays import Array, batches
-from chebmpi.common.threads import in_parallel
+from chebmpi.common.arrays import Array
 from chebmpi.operators.kernel import Kernel
 
-#: The table is filled in pieces that stay in the processor's cache.
-_PIECE_VALUES = 5e5
+
+@dataclass(frozen=True, eq=False)
+class ExchangedTable:
+    """A table (terms, voxels) whose rows are put together when they are indexed, since the whole is large.
+
+    ``terms`` (terms, permutations) is each one's row in ``simulated`` under each permutation, and ``signs`` (terms,)
+    its factor. ``columns`` (voxels,) counts through the simulated voxels of one permutation after another.
+    """
+
+    simulated: Array
+    terms: Array
+    signs: Array
+    columns: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(terms, voxels)."""
+        return len(self.terms), len(self.columns)
+
+    def __getitem__(self, rows: slice | Array) -> Array:
+        choices = self.simulated.take(self.terms[rows], axis=0)
+        choices *= self.signs[rows, None, None]
+        side_by_side = choices.reshape(len(choices), math.prod(choices.shape[1:]))
+        return side_by_side.take(self.columns, axis=1, mode="wrap")
 
 
 def exchanges(kernel: Kernel, counts: Array) -> Array:
@@ -31,7 +54,7 @@ def exchanges(kernel: Kernel, counts: Array) -> Array:
 
 def exchanged_table(
     tabulate: Callable[[Array, Array], Array], terms: Array, field: Array, axes: tuple[int, ...], permutations: Array
-) -> Array:
+) -> ExchangedTable:
     """Return ``tabulate(terms, field)``, calling it for only one voxel of each set that ``permutations`` exchange.
 
     The table is (terms, voxels). Each of ``terms`` (n, 1 + axes) is the index of its channel among the driven ``axes``,
@@ -53,12 +76,5 @@ def exchanged_table(
     needed, term = np.unique(np.ravel_multi_index(tuple(np.concatenate(moved).T), shape), return_inverse=True)
     simulated = tabulate(np.column_stack(np.unravel_index(needed, shape)), standing[first])
 
-    table, term = np.empty((len(terms), len(field)), np.float32), term.reshape(len(permutations), -1).T
-    columns = chosen * len(first) + voxel.ravel()
-
-    def fill(rows: slice) -> None:
-        choices = simulated[term[rows]] * signs[rows, None, None]
-        choices.reshape(len(choices), -1).take(columns, axis=1, out=table[rows], mode="wrap")
-
-    list(in_parallel(fill, batches(len(terms), _PIECE_VALUES / len(field))))
-    return table
+    term = term.reshape(len(permutations), -1).T
+    return ExchangedTable(simulated, term, signs, chosen * len(first) + voxel.ravel())

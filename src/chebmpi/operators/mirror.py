@@ -11,18 +11,23 @@ on the negative side.
 """
 
 import math
+from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from chebmpi.common.arrays import Array, divide
+from chebmpi.common.arrays import Array, batches, divide
 from chebmpi.common.runtime import report, require_memory
 from chebmpi.common.threads import in_parallel
 from chebmpi.operators.base import Matrix, Operator
+from chebmpi.operators.exchange import ExchangedTable
 from chebmpi.operators.factorisation import FactorisedOperator, row_space, stacked
 from chebmpi.settings import ParticleSettings
+
+#: A table is gone through in pieces of this size, which stay in the processor's cache.
+_PIECE_VALUES = 2e5
 
 
 def is_symmetric(particles: ParticleSettings) -> bool:
@@ -102,27 +107,33 @@ def coupled_parts(parts: Array, rows: Array, axes: int) -> Array:
     return np.unique(np.sort(np.arange(2**axes)[:, None] ^ np.array(sorted(group)), axis=1), axis=0)
 
 
-def _of_part(mixing: Any, terms: Array) -> Any:
-    """Return ``mixing`` with only the columns that ``terms`` marks."""
-    chosen = mixing.multiply(terms).tocsr()
-    chosen.eliminate_zeros()
-    return chosen
+def _of_part(mixing: Any, terms: Array, table_rows: Callable[[Array], Array]) -> Array:
+    """Return ``mixing`` times a table, with only the ``terms`` (terms,) that are marked."""
+    used = np.unique(mixing.indices[terms[mixing.indices]])
+    return np.asarray(mixing[:, used] @ table_rows(used))
 
 
 def mirrored_operator(
-    table: Array, parts: Array, mixing: Any, shape: tuple[int, ...], weakest: float, tolerance: float
+    table: Array | ExchangedTable, parts: Array, mixing: Any, shape: tuple[int, ...], weakest: float, tolerance: float
 ) -> FactorisedOperator:
     """Build the operator ``mixing``·T on images of ``shape``, as the blocks of the mirror symmetry.
 
     T is given by ``table`` (terms, octant voxels), each term's response in the positive octant, and by ``parts``
-    (terms,), the parity part that it sees. ``mixing`` (rows, terms) is sparse. ``table`` is overwritten.
+    (terms,), the parity part that it sees. ``mixing`` (rows, terms) is sparse.
 
     Each block keeps the directions of the image that make its rows right within ``tolerance`` of their own norm, or of
     ``weakest`` times the largest. These directions are few, so the blocks are quick to weight and factorise.
     """
     layout, mixing = Octants(shape), sparse.coo_array(mixing, dtype=np.float32)
-    table *= math.sqrt(layout.output_shape[0]) * layout.scales
-    norms = np.sqrt(mixing.power(2) @ np.vecdot(table, table))
+    scales = math.sqrt(layout.output_shape[0]) * layout.scales
+
+    def scaled(terms: slice | Array) -> Array:
+        return table[terms] * scales
+
+    squares = np.empty(table.shape[0], np.float32)
+    for terms in batches(len(squares), _PIECE_VALUES / table.shape[1]):
+        squares[terms] = np.vecdot(piece := scaled(terms), piece)
+    norms = np.sqrt(mixing.power(2) @ squares)
     importance = divide(1, np.hypot(norms, weakest * norms.max(initial=0))).astype(np.float32)
     groups = coupled_parts(parts[mixing.col], mixing.row, len(shape))
     block_of_row = np.full(len(norms), -1)
@@ -134,7 +145,7 @@ def mirrored_operator(
     weighted, loads, spans = (sparse.diags_array(importance) @ mixing).tocsr(), [], []
 
     def spanned(block: int) -> tuple[Array, Array]:
-        matrix = np.hstack([_of_part(weighted[members[block]], parts == part) @ table for part in groups[block]])
+        matrix = np.hstack([_of_part(weighted[members[block]], parts == part, scaled) for part in groups[block]])
         # Single precision resolves a Gram matrix down to a thousandth of its rows.
         precise = tolerance < 2e-3 * np.linalg.norm(matrix, axis=1).max(initial=0)
         return row_space(matrix.astype(float) if precise else matrix, tolerance)

@@ -11,7 +11,7 @@ from scipy import sparse
 from chebmpi.common.arrays import Array, along_axes, batches, divide
 from chebmpi.common.runtime import CHUNK_BYTES, require_memory
 from chebmpi.operators.base import Composition, Matrix, Reshape, Separable
-from chebmpi.operators.exchange import exchanged_table, exchanges
+from chebmpi.operators.exchange import ExchangedTable, exchanged_table, exchanges
 from chebmpi.operators.factorisation import FactorisedOperator
 from chebmpi.operators.interpolation import chebyshev_nodes
 from chebmpi.operators.kernel import Kernel
@@ -138,7 +138,7 @@ def _add_to_table(
 
 def coefficient_table(
     kernel: Kernel, field: Array, sizes: Array, rows: list[Array], counts: Array | None = None
-) -> Array:
+) -> Array | ExchangedTable:
     """Tabulate Chebyshev coefficients a_n of the moment as (rows, voxels), in the static ``field`` (voxels, 3).
 
     For each channel, ``rows`` holds flat indices into the orders below ``sizes``. ``counts`` are the nodes per axis; by
