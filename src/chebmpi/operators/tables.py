@@ -131,7 +131,7 @@ def _add_to_table(
             values = along_axes(firsts[along == 0], [pair[axis == along] for axis, pair in enumerate(readouts)][1:])
             first, rest = np.divmod(row, math.prod(values.shape[2:]))
             chosen = values.reshape(*values.shape[:2], -1)[first, :, rest]
-            table[target, batch] += chosen * (share / kernel.drive[along])
+            table[target, batch] += share * (chosen / kernel.drive[along]).astype(np.float32)
 
     potential_batches(sequence.axes, fields, anisotropy, beta * field, read_out)
 
