@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import dask.array
 import nibabel
 import numpy as np
 import pytest
@@ -145,3 +146,13 @@ def test_one_frame_of_a_lazy_series_costs_one_and_a_loop_costs_each_once(tmp_pat
     chebmpi.save_image(image, tmp_path / "series.nii")
     np.testing.assert_allclose(chebmpi.open_image(tmp_path / "series.nii").data, frames, atol=1e-4 * single.max())
     np.testing.assert_allclose(frames[300, 0], single, atol=1e-4 * single.max())
+
+
+def test_a_series_that_is_divided_by_its_maximum_is_computed_twice_and_not_for_each_block(tmp_path, random):
+    values, calls = random.random((12, 1, 3, 4), np.float32), []
+    counted = dask.array.from_array(values, (2, 1, 3, 4)).map_blocks(
+        lambda block: calls.append(1) or block, meta=values[:0]
+    )
+    chebmpi.save_image(chebmpi.Image(counted / counted.max(), chebmpi.Grid((1, 3, 4), (1e-3,) * 3)), tmp_path / "a.mdf")
+    assert np.array_equal(chebmpi.open_image(tmp_path / "a.mdf").data, values / values.max())
+    assert len(calls) <= 12

@@ -20,17 +20,23 @@ def _in_threads(arrays: list[Any]) -> Iterator[Sequence[Array]]:
 
     One thread does all tasks of a block. dask's own scheduler would stand still while its results are used.
     """
+    import dask.threaded
     from dask.core import flatten, get
     from dask.optimization import cull
 
     graph = {key: task for array in arrays for key, task in array.dask.items()}
+    blocks = list(map(list, zip(*(flatten(array.__dask_keys__()) for array in arrays), strict=True)))
+    # What all blocks need, such as the maximum of a series that a user has divided by it, is computed once.
+    first, last = (cull(graph, keys)[1] for keys in (blocks[0], blocks[-1]))
+    if shared := list({key for own in first.keys() - last.keys() for key in first[own] if key in last}):
+        for key, value in zip(shared, dask.threaded.get(cull(graph, shared)[0], shared), strict=True):
+            graph[key] = (lambda value=value: value,)
 
-    def compute(keys: tuple[Any, ...]) -> Sequence[Array]:
+    def compute(keys: list[Any]) -> Sequence[Array]:
         with unmonitored():
-            parts: Sequence[Array] = get(cull(graph, list(keys))[0], list(keys))
+            parts: Sequence[Array] = get(cull(graph, keys)[0], keys)
         return parts
 
-    blocks = zip(*(flatten(array.__dask_keys__()) for array in arrays), strict=True)
     return in_parallel(compute, blocks, most=math.inf)
 
 
