@@ -12,7 +12,7 @@ BENCHMARKS = {
     "scans": ("long_series", "against_kaczmarz", "many_patches", "volumes", "estimate", "second_scan", "curves"),
     "bounds": ("least_times",),
     "scanner": ("flawed_scanners", "drive_phases", "verdicts", "calibration_commands", "volume_validation"),
-    "sequences": ("line_against_matrix", "first_images", "sequence_family"),
+    "sequences": ("line_against_matrix", "first_images", "sequence_family", "factorised_series"),
     "regions": ("reference_lesions", "lesion_families", "lesions_at_the_limit", "whole_objects", "measuring_cost"),
     "perfusion": ("bolus_flows",),
     "remedies": ("remedies",),

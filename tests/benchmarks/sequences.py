@@ -1,5 +1,9 @@
 """Field-free lines and rasters: the figures of docs/sequences.md."""
 
+import itertools
+import time
+from dataclasses import replace
+
 import numpy as np
 from support import sequences
 
@@ -7,6 +11,7 @@ import chebmpi
 from benchmarks.measure import median_seconds, row, whole_process
 from chebmpi.common.threads import one_blas_thread
 from chebmpi.forward_models.periods_fit import PeriodsFit
+from chebmpi.pipeline.pipeline import reconstructor_of
 from chebmpi.settings import KernelSettings, ParticleSettings
 from chebmpi.signal.chain import Setup
 
@@ -70,3 +75,26 @@ def sequence_family(_):
             else ""
         )
         yield row(f"Family {kind}", f"error {np.mean(errors):.2f}, at most {max(errors):.2f}{weighed}")
+
+
+@one_blas_thread()
+def factorised_series(_):
+    """The same spectrum, solved as a single image and as a frame of a long series."""
+    errors, amounts, setups = [], [], []
+    for kind, seed in itertools.product(sequences.KINDS, SEEDS[:2]):
+        scan, phantom, _ = sequences.family(kind, seed)
+        pipeline = chebmpi.Pipeline(scan)
+        image, single = pipeline.image(), reconstructor_of(pipeline, chebmpi.Settings(method="chebfit"))
+        start, problem = time.perf_counter(), single.problem.factorised()
+        if problem is not single.problem:
+            setups.append(time.perf_counter() - start)
+            most, tolerance = problem.stopping["admm"]
+            settings = single.settings.replace(max_iterations=most, tolerance=tolerance)
+            frame = replace(single, problem=problem, settings=settings).apply(single.spectrum.values[None])[0]
+            errors.append(sequences.score(replace(image, data=frame), phantom)[0] - sequences.score(image, phantom)[0])
+            amounts.append(abs(frame.sum() / image.data.sum() - 1))
+    yield row(
+        f"A factorised series against single images, {len(errors)} scans",
+        f"error {min(errors):+.3f} to {max(errors):+.3f}; amounts differ by {np.median(amounts):.1%} in the median "
+        f"and {max(amounts):.1%} at most; factorising takes {min(setups):.1f} to {max(setups):.1f} s",
+    )
