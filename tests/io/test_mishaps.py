@@ -3,17 +3,16 @@
 import errno
 import os
 import shutil
-import signal
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
+from support.disk import room_for
 from support.files import DATA, assert_same_signal, moments
 
 import chebmpi
@@ -61,19 +60,6 @@ def test_a_share_without_locks(clean_file, tmp_path, monkeypatch):
 def test_a_file_that_is_already_open_without_a_lock(scan_file):
     with h5py.File(scan_file, locking=False):
         assert len(chebmpi.open_scan(scan_file).frames()) == 8
-
-
-@contextmanager
-def room_for(size):
-    """Writes beyond ``size`` bytes fail in the kernel, as on a full disk."""
-    resource = pytest.importorskip("resource")
-    limits, handler = resource.getrlimit(resource.RLIMIT_FSIZE), signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
-    try:
-        yield
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-        signal.signal(signal.SIGXFSZ, handler)
 
 
 @pytest.mark.parametrize("size", [0, 3000, 30_000, 200_000])

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 from support import courses
 from support.command import run
+from support.disk import room_for
 from support.files import write_bruker
 from support.live import BrukerWriter, MdfWriter, reopening_writer, swinging_frames
 
@@ -144,13 +145,8 @@ def test_a_faulty_iterable_loses_nothing_and_a_refused_gating_gives_all_frames(r
 
 
 def test_a_full_disk_ends_the_recording_and_keeps_what_fitted(raw):
-    resource = pytest.importorskip("resource")
-    before = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (round(1000.5 * raw[0].nbytes), before[1]))
-    try:
+    with room_for(round(1000.5 * raw[0].nbytes)):
         scan = record(FrameStream(swinging_frames(), [raw[0]] * 1100, 0), FIT, Watcher(idle_s=PATIENT))
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, before)
     assert (len(scan.acquired), [note.code for note in scan.notes]) == (1000, ["source-lost"])
     np.testing.assert_array_equal(scan.source.read(slice(999, 1000), slice(0, 1), None), raw[:1])
 
